@@ -1,0 +1,185 @@
+"""Checks that turn what users pass into fresh float arrays."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import DataError, DimensionError
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def as_array(value: Any, name: str, *, nan: bool = False, inf: bool = False) -> Array:
+    """A float copy of `value`, which must be real, regular and (unless allowed) finite."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise DimensionError(f"{name} is ragged: give every row the same length.") from None
+    if raw.dtype.kind == "c":
+        raise DataError(
+            f"{name} is complex, but must be real. If the imaginary part is round-off, pass .real."
+        )
+    try:
+        if raw.dtype.kind not in "biufO" or value is None:
+            raise TypeError
+        array = np.array(raw, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise DataError(
+            f"{name} must hold real numbers, in a list or an array; got {type(value).__name__} "
+            f"{value!r:.60}."
+        ) from None
+    if isinstance(value, np.ma.MaskedArray):
+        array[np.ma.getmaskarray(value)] = np.nan
+    if not np.isfinite(array).all():
+        for allowed, found, what in ((nan, np.isnan, "NaN"), (inf, np.isinf, "an infinity")):
+            if not allowed and found(array).any():
+                where = np.argwhere(found(np.atleast_1d(array)))[0].tolist()
+                raise DataError(f"{name} holds {what} at {where}: replace it by a finite number.")
+    return array
+
+
+def as_vector(value: Any, name: str, size: int | None = None, *, inf: bool = False) -> Array:
+    """A 1-D array from a number, a list, a row or a column."""
+    array = as_array(value, name, inf=inf)
+    if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > 1):
+        raise DimensionError(
+            f"{name} must be a vector, but has shape {array.shape}: pass one row or column."
+        )
+    if size is not None and array.size != size:
+        raise DimensionError(
+            f"{name} has {array.size} entries, but needs {size}: pass a vector of length {size}."
+        )
+    return array.ravel()
+
+
+def as_matrix(value: Any, name: str, rows: int | None = None, cols: int | None = None) -> Array:
+    """A 2-D array. A 1-D one is read as the row or the column that fits."""
+    array = as_array(value, name)
+    given = array.shape
+    if array.size == 0 and array.ndim <= 2 and (rows is None) != (cols is None):
+        return np.zeros((rows or 0, cols or 0))
+    if array.ndim < 2:
+        is_row = rows in (None, 1) and cols in (None, array.size)
+        array = array.reshape((1, -1) if is_row else (-1, 1))
+    if array.ndim > 2 or rows not in (None, array.shape[0]) or cols not in (None, array.shape[1]):
+        wanted = f"({'any' if rows is None else rows}, {'any' if cols is None else cols})"
+        flipped = len(given) == 2 and rows in (None, given[1]) and cols in (None, given[0])
+        remedy = "pass its transpose, .T" if flipped else "pass a matrix of that shape"
+        raise DimensionError(f"{name} has shape {given}, but needs {wanted}: {remedy}.")
+    return array
+
+
+def as_points(value: Any, name: str, dim: int) -> tuple[Array, bool]:
+    """Points as rows, and whether `value` was a single vector rather than a batch."""
+    array = as_array(value, name)
+    if array.size == dim and (array.ndim < 2 or (dim > 1 and array.shape == (dim, 1))):
+        return array.reshape(1, dim), True
+    if array.ndim == 2 and array.shape[1] == dim:
+        return array, False
+    if array.ndim == 1 and (dim == 1 or array.size == 0):
+        return array.reshape(-1, dim), False
+    flipped = array.ndim == 2 and array.shape[0] == dim
+    remedy = "points are rows, so pass its transpose, .T" if flipped else f"pass {dim} numbers each"
+    raise DimensionError(f"{name} has shape {array.shape}, but the dimension is {dim}: {remedy}.")
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
+        raise DataError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return operator.index(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    number = float(as_vector(value, name, 1)[0])
+    if number <= 0:
+        raise DataError(f"{name} must be above zero; got {number:g}.")
+    return number
+
+
+def as_dims(dims: Any, dim: int) -> Indices:
+    """Coordinates, counted from 0, from a number, a list, a mask or a slice."""
+    try:
+        key = dims if isinstance(dims, slice) else np.atleast_1d(np.asarray(dims))
+        chosen: Indices = np.arange(dim)[key]
+    except (IndexError, TypeError, ValueError):
+        chosen = np.zeros(0, dtype=np.intp)
+    if chosen.ndim != 1 or chosen.size == 0:
+        raise DimensionError(
+            f"{dims!r} picks no coordinates of a {dim}-dimensional set: pass whole numbers from 0 "
+            f"to {dim - 1}. Coordinates count from 0."
+        )
+    return chosen
+
+
+def as_weight(value: ArrayLike, name: str, size: int) -> Array:
+    """A symmetric positive semidefinite matrix from a number, a diagonal or a matrix."""
+    array = as_array(value, name)
+    if array.size == 1:
+        array = array.item() * np.eye(size)
+    elif array.size == size:
+        array = np.diag(array.ravel())
+    array = as_matrix(array, name, size, size)
+    slack = 1e-10 * np.abs(array).max()
+    if np.abs(array - array.T).max() > slack or np.linalg.eigvalsh(array)[0] < -slack:
+        raise DataError(f"{name} must be symmetric with no negative eigenvalue: check its entries.")
+    return (array + array.T) / 2
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def row_norms(matrix: Array) -> Array:
+    """Euclidean length of each row."""
+    norms: Array = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return norms
+
+
+def unit_rows(matrix: Array) -> tuple[Array, Array]:
+    """Rows scaled to length 1, and the divisors. A zero row stays, with divisor 1."""
+    norms = row_norms(matrix)
+    norms[norms == 0] = 1.0
+    return matrix / norms[:, None], norms
+
+
+def distinct_rows(matrix: NDArray[Any]) -> Indices:
+    """Index of the first of each group of identical rows, in the original order."""
+    if matrix.shape[1] == 0:
+        return np.arange(min(len(matrix), 1))
+    packed = np.ascontiguousarray(matrix + 0)  # adding zero turns -0.0 into 0.0
+    keys = packed.view(f"V{packed.itemsize * packed.shape[1]}").ravel()
+    return np.sort(np.unique(keys, return_index=True)[1])
+
+
+def sign_patterns(count: int) -> Array:
+    """All 2^count rows of ±1."""
+    return ((np.arange(2**count)[:, None] >> np.arange(count)) & 1) * 2.0 - 1.0
+
+
+def chunks(count: int, width: int) -> list[slice]:
+    """Slices of `count` rows such that a block with `width` columns stays near 16 MB."""
+    step = max(1, 2_000_000 // max(width, 1))
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]

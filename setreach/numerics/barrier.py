@@ -1,0 +1,56 @@
+"""The log-barrier problem of the paper's Lemma 3, by a primal-dual interior-point method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import SolverError
+from .arrays import Array
+from .tolerance import RELATIVE
+
+
+def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array, Array]:
+    """Maximise Σ weights_l log β_l subject to A c + B β <= b; returns (c, β).
+
+    Needs B >= 0, b > 0 and a bounded problem. Every iterate is strictly feasible, so the
+    answer is inside whatever the accuracy.
+    """
+    free, rows = A.shape[1], len(b)
+    # β > 0 enters as further rows, whose products of slack and multiplier aim at the weights.
+    C = np.block(
+        [[A / b[:, None], B / b[:, None]], [np.zeros((len(B.T), free)), -np.eye(len(B.T))]]
+    )
+    aim = np.concatenate([np.zeros(rows), weights / weights.sum()])
+    point = np.zeros(C.shape[1])
+    point[free:] = 0.5 / (len(B.T) * C[:rows, free:].max(axis=0))
+    slack = np.concatenate([np.ones(rows), np.zeros(len(B.T))]) - C @ point
+    multipliers = (aim + 1 / rows) / slack
+    error = np.inf
+    for _ in range(200):
+        gap = float(slack[:rows] @ multipliers[:rows])
+        error = max(
+            gap,
+            float(np.abs(slack * multipliers - aim)[rows:].max()),
+            float(np.abs((multipliers @ C) * np.maximum(np.abs(point), 1e-3)).max()),
+        )
+        if error < RELATIVE:
+            break
+        target = aim + max(0.1 * gap, 0.01 * error) / rows
+        ratio = multipliers / slack
+        try:
+            step = np.linalg.solve((C.T * ratio) @ C, -(target / slack) @ C)
+        except np.linalg.LinAlgError:
+            break
+        slack_step = -C @ step
+        multiplier_step = target / slack - multipliers - ratio * slack_step
+        shrink = max((-slack_step / slack).max(), (-multiplier_step / multipliers).max(), 0.99)
+        length = 0.99 / shrink
+        point = point + length * step
+        slack = slack + length * slack_step
+        multipliers = multipliers + length * multiplier_step
+    if not error < 1e-5:
+        raise SolverError(
+            "The inner zonotope's optimisation did not converge: try a template with fewer, less "
+            "nearly parallel columns."
+        )
+    return point[:free], point[free:]

@@ -1,0 +1,81 @@
+"""The second engine: cddlib through pypoman, on full-dimensional polytopes of size about 1.
+
+Floating-point cddlib can lose facets, so every answer is checked and, if need be, recomputed in
+other coordinates.
+"""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolverError
+from .arrays import Array, distinct_rows, unit_rows
+from .tolerance import RELATIVE
+
+HOW_TO_INSTALL = (
+    "The cdd engine needs the library cddlib (on Debian: apt install libcdd-dev libgmp-dev) and "
+    'then the extra "cdd" (in the source folder: pip install ".[cdd]").'
+)
+
+
+def is_installed() -> bool:
+    """Whether the extra is there."""
+    return find_spec("pypoman") is not None
+
+
+def _pypoman() -> Any:
+    try:
+        import pypoman
+    except ImportError:
+        raise ImportError(HOW_TO_INSTALL) from None
+    return pypoman
+
+
+def require_installed() -> None:
+    """Raise an ImportError that says how to install the extra, unless it is there."""
+    _pypoman()
+
+
+def facets(points: Array) -> tuple[Array, Array]:
+    """Unit normals and offsets of the facets of the hull of `points`."""
+    pypoman = _pypoman()
+    center, dim = points.mean(axis=0), points.shape[1]
+    rng, turn = np.random.default_rng(0), np.eye(dim)
+    for _ in range(8):
+        try:
+            A, _ = pypoman.compute_polytope_halfspaces(list((points - center) @ turn))
+        except (RuntimeError, ValueError):
+            A = np.zeros((0, dim))
+        normals = unit_rows(A[A.any(axis=1)] @ turn.T)[0]
+        heights = normals @ points.T
+        offsets = heights.max(axis=1)
+        touching = heights >= offsets[:, None] - RELATIVE
+        kept = distinct_rows(touching)
+        if len(kept) > dim and _closes_up(points, touching[kept]):
+            return normals[kept], offsets[kept]
+        turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0] * rng.uniform(1, 100)
+    raise SolverError(
+        "cddlib lost facets of this set: use the default engine, or simplify the set."
+    )
+
+
+def _closes_up(points: Array, touching: Any) -> bool:
+    """Whether these facets are all: by Minkowski's theorem, their area vectors then sum to zero."""
+    from .hull import boundary_simplices
+
+    dim, center = points.shape[1], points.mean(axis=0)
+    total, size = np.zeros(dim), 0.0
+    for on_facet in touching:
+        face = points[on_facet]
+        middle = face.mean(axis=0)
+        _, spread, axes = np.linalg.svd(face - middle)
+        if dim > 1 and (len(face) < dim or spread[dim - 2] <= RELATIVE):
+            return False
+        flat = (face - middle) @ axes[:-1].T
+        area = np.abs(np.linalg.det(flat[boundary_simplices(flat)])).sum() if dim > 1 else 1.0
+        total += area * axes[-1] * np.sign(axes[-1] @ (middle - center))
+        size += area
+    return bool(np.linalg.norm(total) <= RELATIVE * size)

@@ -1,0 +1,94 @@
+"""Limits on work that grows exponentially, and the estimates that are held against them."""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal
+
+from ..errors import DataError, LimitError
+from .arrays import as_count
+
+_current = {
+    "vertices": 500_000,
+    "facets": 500_000,
+    "terms": 20_000_000,
+    "entries": 100_000_000,
+    "iterations": 500,
+    "family_facets": 200,
+}
+
+CHEAP = 5_000
+"""Up to this many vertices or facets, listing them is quicker than working around them."""
+
+
+class limits:
+    """Change limits for good, or within a ``with`` block.
+
+    ================= =========== ===============================================================
+    Name              Default     Bounds
+    ================= =========== ===============================================================
+    ``vertices``      500,000     vertices that one call may list
+    ``facets``        500,000     facets that one call may list
+    ``terms``         20,000,000  determinants or simplices in one volume
+    ``entries``       100,000,000 numbers in one array that is built on demand
+    ``iterations``    500         steps of an invariant-set iteration
+    ``family_facets`` 200         facets of a controller's set before an inner one replaces it
+    ================= =========== ===============================================================
+
+    >>> from setreach import limits
+    >>> with limits(vertices=10**7):
+    ...     limits.current()["vertices"]
+    10000000
+    """
+
+    def __init__(self, **changes: int) -> None:
+        for name in changes.keys() - _current.keys():
+            raise DataError(f"There is no limit {name!r}: choose from {', '.join(_current)}.")
+        self._before = dict(_current)
+        _current.update({name: as_count(value, name, 1) for name, value in changes.items()})
+
+    def __enter__(self) -> limits:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _current.update(self._before)
+
+    @staticmethod
+    def current() -> dict[str, int]:
+        """The limits in force."""
+        return dict(_current)
+
+
+def limit(name: str) -> int:
+    """The limit of this name."""
+    return _current[name]
+
+
+def require(name: str, estimate: int, work: str, cheaper: str) -> None:
+    """Refuse `work` if `estimate` is past the limit `name`."""
+    if estimate > _current[name]:
+        shown = f"{estimate:,}" if estimate < 10**9 else f"{Decimal(estimate):.1e}"
+        raise LimitError(
+            f"{work} would take an estimated {shown} {name.replace('_', ' ')}, past the limit of "
+            f"{_current[name]:,}. Raise it with setreach.limits({name}=...), or {cheaper}."
+        )
+
+
+def hull_size(count: int, dim: int) -> int:
+    """Estimated facets of the hull of `count` points; equally, vertices of `count` half-spaces.
+
+    McMullen's upper bound, or what points on a sphere typically give if that is less.
+    """
+    if dim <= 1 or count <= dim + 1:
+        return min(count, dim + 1)
+    low, high = dim // 2, (dim + 1) // 2
+    most = math.comb(count - high, low) + math.comb(count - low - 1, high - 1)
+    per_point = -(-math.factorial(dim - 1) * 3**dim // (2**dim * 5))
+    return min(most, count * per_point)
+
+
+def zonotope_size(count: int, dim: int) -> int:
+    """The most vertices of a zonotope with `count` generators."""
+    if count == 0:
+        return 1
+    return 2 * sum(math.comb(count - 1, i) for i in range(min(dim, count)))

@@ -1,0 +1,213 @@
+"""Linear and quadratic programs: DAQP first, its answer checked, HiGHS where that fails.
+
+Callers scale their problems to size 1, so the tolerances here are absolute.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+
+from ..errors import SolverError
+from .arrays import Array
+from .tolerance import RELATIVE, SOLVER
+
+_INFINITE = 1e30  # DAQP's spelling of "no bound"
+_ACCEPTED = 20 * SOLVER
+_LP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER}
+# A dense active-set method pays for each active bound; the simplex method does not.
+_MOST_BOUNDED_VARIABLES = 250
+
+
+class Solution(NamedTuple):
+    """`value` is inf if unbounded and -inf if infeasible; the arrays are then NaN."""
+
+    value: float
+    point: Array
+    duals: Array
+
+
+class Program:
+    """The constraints lower <= A y <= upper and floor <= y <= ceiling."""
+
+    def __init__(
+        self,
+        A: Array,
+        upper: Array,
+        lower: Array | None = None,
+        floor: Array | None = None,
+        ceiling: Array | None = None,
+    ) -> None:
+        rows, self.size = A.shape
+        self.A = np.require(A, float, "CW")
+        self.upper = upper
+        self.lower = np.full(rows, -np.inf) if lower is None else lower
+        self._boxed = floor is not None or ceiling is not None
+        self.floor = np.full(self.size, -np.inf) if floor is None else floor
+        self.ceiling = np.full(self.size, np.inf) if ceiling is None else ceiling
+        high, low = self.upper, self.lower
+        if self._boxed:
+            high, low = np.concatenate([self.ceiling, high]), np.concatenate([self.floor, low])
+        self._high, self._low = np.minimum(high, _INFINITE), np.maximum(low, -_INFINITE)
+
+    def with_rows(self, A: Array, upper: Array, lower: Array | None = None) -> Program:
+        """These constraints and further rows."""
+        lower = np.full(len(A), -np.inf) if lower is None else lower
+        return self._with_same_box(
+            np.vstack([self.A, A]),
+            np.concatenate([self.upper, upper]),
+            np.concatenate([self.lower, lower]),
+        )
+
+    def relaxed(self, amount: float) -> Program:
+        """These constraints with every row loosened by `amount`."""
+        return self._with_same_box(self.A, self.upper + amount, self.lower - amount)
+
+    def _with_same_box(self, A: Array, upper: Array, lower: Array) -> Program:
+        box = (self.floor, self.ceiling) if self._boxed else (None, None)
+        return Program(A, upper, lower, *box)
+
+    def one_sided(self, *, box: bool = True) -> tuple[Array, Array]:
+        """The same constraints as A y <= b."""
+        A = np.vstack([self.A, -self.A])
+        b = np.concatenate([self.upper, -self.lower])
+        if box and self._boxed:
+            A = np.vstack([A, np.eye(self.size), -np.eye(self.size)])
+            b = np.concatenate([b, self.ceiling, -self.floor])
+        return A[b < np.inf], b[b < np.inf]
+
+    def _values(self, point: Array) -> Array:
+        return np.concatenate([point, self.A @ point]) if self._boxed else self.A @ point
+
+    def violation(self, point: Array) -> float:
+        """How far `point` is outside; 0 inside."""
+        values = self._values(point)
+        return float(np.maximum(values - self._high, self._low - values).max(initial=0.0))
+
+    def maximize(self, cost: Array) -> Solution:
+        """Maximise cost . y."""
+        length = float(np.sqrt(cost @ cost)) or 1.0
+        unit = cost / length
+        if self.size == 0 or self._high.size == 0:
+            return self._unconstrained(cost)
+        small = self.size <= _MOST_BOUNDED_VARIABLES or len(self.A) > self.size
+        found = self._maximize_daqp(unit) if small else None
+        value, point, duals = found or self._maximize_highs(unit)
+        return Solution(value * length, point, duals * length)
+
+    def _unconstrained(self, cost: Array) -> Solution:
+        point = np.zeros(self.size)
+        if self.violation(point) > _ACCEPTED:
+            return self._without_point(-np.inf)
+        if cost.any():
+            return self._without_point(np.inf)
+        return Solution(0.0, point, np.zeros(len(self.A)))
+
+    def _without_point(self, value: float) -> Solution:
+        return Solution(value, np.full(self.size, np.nan), np.full(len(self.A), np.nan))
+
+    def _maximize_daqp(self, cost: Array) -> Solution | None:
+        point, _, status, info = daqp.solve(
+            None, -cost, self.A, self._high, self._low, **_LP_SETTINGS
+        )
+        if status != 1:
+            return None
+        multipliers = info["lam"]
+        duals = multipliers[self.size :] if self._boxed else multipliers
+        residual = cost - duals @ self.A
+        if self._boxed:
+            residual -= multipliers[: self.size]
+        value = float(cost @ point)
+        gap = multipliers @ np.where(multipliers > 0, self._high, self._low) - value
+        accepted = _ACCEPTED * (1 + np.abs(point).max())
+        if self.violation(point) <= accepted and abs(gap) + np.abs(residual).max() <= accepted:
+            return Solution(value, point, duals)
+        return None
+
+    def _maximize_highs(self, cost: Array) -> Solution:
+        from scipy.optimize import linprog
+
+        equal = self.lower == self.upper
+        above, below = ~equal & (self.upper < 1e19), ~equal & (self.lower > -1e19)
+        # HiGHS drops coefficients below 1e-9, so the rows are scaled up.
+        gain = 1e3
+        for method, presolve, tolerance in (
+            ("highs-ds", False, 1e-10),
+            ("highs-ds", True, RELATIVE),
+            ("highs-ipm", False, gain * RELATIVE / 10),
+        ):
+            result = linprog(  # type: ignore[call-overload]
+                -cost,
+                gain * np.vstack([self.A[above], -self.A[below]]),
+                gain * np.concatenate([self.upper[above], -self.lower[below]]),
+                gain * self.A[equal],
+                gain * self.upper[equal],
+                bounds=np.column_stack([self.floor, self.ceiling]),
+                method=method,
+                options={
+                    "presolve": presolve,
+                    "primal_feasibility_tolerance": max(tolerance, gain * SOLVER),
+                    "dual_feasibility_tolerance": tolerance,
+                },
+            )
+            if result.status in (2, 3) and not presolve:  # presolve confuses the two
+                return self._without_point(-np.inf if result.status == 2 else np.inf)
+            if result.status == 0 and self.violation(result.x) <= RELATIVE * (
+                1 + np.abs(result.x).max()
+            ):
+                duals, marginals = np.zeros(len(self.A)), result.ineqlin.marginals
+                duals[above] -= marginals[: above.sum()]
+                duals[below] += marginals[above.sum() :]
+                duals[equal] = -result.eqlin.marginals
+                return Solution(float(cost @ result.x), result.x, gain * duals)
+        raise SolverError(
+            "Neither DAQP nor HiGHS solved a linear program. The sets are probably very badly "
+            "conditioned: choose units in which all coordinates have a similar size."
+        )
+
+    def least_violation(self, soft: slice = slice(None)) -> tuple[float, Array]:
+        """The least t >= 0 by which the rows `soft` must be loosened, and a point that shows it."""
+        give = np.zeros((len(self.A), 1))
+        give[soft] = 1.0
+        above, below = self.upper < np.inf, self.lower > -np.inf
+        program = Program(
+            np.vstack([np.hstack([self.A, -give])[above], np.hstack([-self.A, -give])[below]]),
+            np.concatenate([self.upper[above], -self.lower[below]]),
+            floor=np.append(self.floor, 0.0),
+            ceiling=np.append(self.ceiling, np.inf),
+        )
+        value, point, _ = program.maximize(np.append(np.zeros(self.size), -1.0))
+        return -value, point[:-1]
+
+    def minimize(self, hessian: Array | None = None, slope: Array | None = None) -> Array | None:
+        """A checked point that minimises y'Hy/2 + slope . y, by default |y|²/2.
+
+        None means that DAQP found none, which is no proof that there is none.
+        """
+        hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, "CW")
+        slope = np.zeros(self.size) if slope is None else np.array(slope)
+        if self.size == 0:
+            return slope if self.violation(slope) <= _ACCEPTED else None
+        point: Array
+        point, _, status, _ = daqp.solve(
+            hessian, slope, self.A, self._high, self._low, primal_tol=SOLVER, eta_prox=SOLVER
+        )
+        if status != 1 or not self.violation(point) <= _ACCEPTED * (1 + np.abs(point).max()):
+            return None
+        return point
+
+
+def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:
+    """The y >= 0 that brings A y closest to b, and the distance left."""
+    from scipy.optimize import nnls
+
+    try:
+        weights: Array = nnls(A, b, maxiter=50 * max(A.shape) + 100)[0]
+    except RuntimeError:
+        raise SolverError(
+            "A least-squares problem did not converge: choose units in which all coordinates "
+            "have a similar size."
+        ) from None
+    return weights, float(np.linalg.norm(A @ weights - b))

@@ -1,0 +1,65 @@
+"""The one tolerance policy; docs/tolerances.md explains it.
+
+Nothing here is absolute. A set's tolerance along a unit normal a is
+
+    RELATIVE * (|a| . half-widths)  +  ROUNDOFF * distance from the origin  +  inherited noise.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+
+RELATIVE = 1e-9
+"""Share of a set's own size within which points count as inside, and a width counts as none."""
+
+ROUNDOFF = 16 * float(np.finfo(float).eps)
+"""Share of a set's distance from the origin that floating point cannot resolve."""
+
+SOLVER = 1e-11
+"""Accuracy asked of LP, QP and hull solvers, on problems scaled to size 1."""
+
+NEGLIGIBLE = 1e-12
+"""Below this, an angle or a coefficient of a problem scaled to size 1 is round-off."""
+
+DECISIVE = 1e-6
+"""A gap above this share of the numbers involved is no matter of tolerance."""
+
+MARGIN = 2e-7
+"""Share of a target's half-width that controllers and invariant sets keep in reserve."""
+
+
+class Scale(NamedTuple):
+    """Where a set is and how large: all that its tolerance depends on."""
+
+    radius: Array
+    noise: float
+
+    @classmethod
+    def of(cls, center: Array, radius: Array, inherited: float = 0.0) -> Scale:
+        """The scale of a set with this bounding box."""
+        return cls(radius, inherited + roundoff(np.abs(center) + radius))
+
+    def along(self, normals: Array) -> Array:
+        """The tolerance along each unit row of `normals`."""
+        return RELATIVE * (np.abs(normals) @ self.radius) + self.noise
+
+    def per_axis(self) -> Array:
+        """The tolerance along each axis; never zero, so that it can divide."""
+        return RELATIVE * self.radius + max(self.noise, 1e-150)
+
+
+def roundoff(point: Array) -> float:
+    """The distance that floating point cannot resolve near `point`."""
+    return ROUNDOFF * float(np.sqrt(point @ point))
+
+
+def mapped_noise(matrix: Array, size: Array, noise: float) -> float:
+    """The round-off in matrix x, for |x| <= size that already carries `noise`.
+
+    It outlives the product: a map can cancel a set's size, but not its error.
+    """
+    return float((np.abs(matrix) @ (noise + ROUNDOFF / 8 * size)).max(initial=0.0))

@@ -1,0 +1,88 @@
+"""Zonotopes inside and around polytopes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..numerics.arrays import Array, row_norms, unit_rows
+from ..numerics.barrier import largest_scales
+from ..numerics.limits import CHEAP
+from ..numerics.tolerance import RELATIVE
+from .forms import Form, Generators, Halfspaces
+from .forms.arrangement import merge_parallel
+from .measure import as_zonotope
+from .reduction import log_volume
+
+
+def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = None) -> Generators:
+    """Lemma 3, on a non-empty, bounded polytope. Columns that leave a flat set get scale 0."""
+    assert form.interior is not None
+    frame, polar, _ = form.interior
+    lengths = row_norms(template.T)
+    weights = lengths if weights is None else weights
+    usable = (lengths > 0) & (row_norms(template.T @ frame.normals.T) <= RELATIVE * lengths)
+    G = np.zeros(template.shape)
+    if frame.rank == 0 or not weights[usable].any():
+        return Generators(frame.origin, G, form.noise)
+    local = unit_rows(template[:, usable].T @ frame.dual.T)[0].T
+    center, scales = largest_scales(
+        polar, np.abs(polar @ local), np.ones(len(polar)), weights[usable]
+    )
+    G[:, usable] = frame.basis @ (local * scales)
+    return Generators(frame.to_world(center), G, form.noise)
+
+
+def best_inner_zonotope(form: Halfspaces) -> Generators:
+    """The largest result of Lemma 3 over a few templates taken from the polytope's shape."""
+    frame = form.frame
+    if form.box is not None or frame.rank == 0:
+        return as_zonotope(form) or Generators(frame.origin, frame.basis, form.noise)
+    templates = [_facet_aligned(form), np.eye(frame.rank)]
+    templates.append(np.hstack(templates))
+    if frame.rank in (2, 3) and form.vertex_estimate() <= CHEAP // 5:
+        edges = _longest_edges(form)
+        templates += [edges[:, :count] for count in {frame.rank + 1, 2 * frame.rank, 12}]
+    results = [inner_zonotope(form, frame.basis @ G, row_norms(G.T)) for G in templates]
+    return max(results, key=lambda result: log_volume(frame.dual @ result.G))
+
+
+def _facet_aligned(form: Halfspaces) -> Array:
+    """The edges, in the frame, of a parallelotope that shares the closest independent facets."""
+    assert form.interior is not None
+    polar = form.interior.polar
+    chosen = qr(polar.T, mode="r", pivoting=True)[1][: polar.shape[1]]
+    edges: Array = np.linalg.inv(polar[chosen])
+    return edges
+
+
+def _longest_edges(form: Halfspaces) -> Array:
+    """The polytope's edge directions in the frame, parallel ones joined, the longest first."""
+    A, b = form.minimal.inequalities
+    corners = form.points.V
+    facets = len(form.minimal.b)
+    touching = (b - corners @ A.T <= form.scale.along(A))[:, :facets] * 1.0
+    first, second = np.nonzero(np.triu(touching @ touching.T >= form.frame.rank - 1, 1))
+    edges = form.frame.dual @ (corners[first] - corners[second]).T
+    edges = merge_parallel(edges, edges)
+    return edges[:, np.argsort(-row_norms(edges.T))]
+
+
+def outer_parallelotope(form: Form) -> Generators:
+    """The smallest of a few parallelotopes around a non-empty, bounded set."""
+    box = Generators.between(*form.bounds, form.noise)
+    frame = form.frame
+    if frame.rank == 0 or as_zonotope(form) is not None:
+        return box
+    bases = [frame.basis]
+    if isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP:
+        rows = form.halfspaces
+        bases.append(rows.frame.basis @ _facet_aligned(rows))
+    results = [box] if frame.is_full else []
+    for basis in bases:
+        dual = np.linalg.solve(frame.dual @ basis, frame.dual)
+        upper = (form.maximize(dual)[1] - frame.origin) * dual
+        lower = (form.maximize(-dual)[1] - frame.origin) * dual
+        middle, radius = (upper + lower).sum(axis=1) / 2, (upper - lower).sum(axis=1) / 2
+        results.append(Generators(frame.origin + basis @ middle, basis * radius, form.noise))
+    return min(results, key=lambda result: log_volume(frame.dual @ result.G))

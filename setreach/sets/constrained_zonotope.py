@@ -1,0 +1,82 @@
+"""Constrained zonotopes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..numerics.arrays import Array, as_matrix, as_vector, read_only, unit_rows
+from ..numerics.program import Program
+from .convex_set import ConvexSet
+from .forms import Lifted
+from .zonotope import center_and_generators
+
+
+class ConstrainedZonotope(ConvexSet):
+    """The set {center + generators β : Ae β = be, every entry of β in [-1, 1]}.
+
+    It can be any bounded polytope (Scott et al., 2016). Sums, maps, intersections and hulls only
+    stack matrices, and each query is one LP.
+
+    >>> from setreach import Zonotope
+    >>> lens = Zonotope.box([0, 0], [2, 2]) & Zonotope([2, 2], [[1, 1], [1, -1]])
+    >>> type(lens).__name__, round(lens.volume(), 9)
+    ('ConstrainedZonotope', 2.0)
+    """
+
+    _generality = 1
+
+    def __init__(
+        self, center: ArrayLike, generators: ArrayLike, Ae: ArrayLike, be: ArrayLike
+    ) -> None:
+        center, G = center_and_generators(center, generators)
+        be, ones = as_vector(be, "be"), np.ones(G.shape[1])
+        Ae = as_matrix(Ae, "Ae (one column a generator)", len(be) or None, len(ones))
+        rows, lengths = unit_rows(Ae)
+        levels = as_vector(be, "be", len(Ae)) / lengths
+        self._form = Lifted(center, G, Program(rows, levels, levels, -ones, ones))
+        self._arrays = center, G, Ae, be
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        """The standard form of a computed set: each inequality gets a generator as its slack."""
+        lifted = self._form.lifted
+        program = lifted.program
+        middle, radius = (
+            (program.ceiling + program.floor) / 2,
+            (program.ceiling - program.floor) / 2,
+        )
+        rows, level = program.A * radius, program.A @ middle
+        reach = np.abs(rows).sum(axis=1)
+        upper, lower = program.upper - level, program.lower - level
+        upper, lower = np.clip(reach, lower, upper), np.clip(-reach, lower, upper)
+        slack = np.diag((upper - lower) / 2)[:, upper > lower]
+        G = np.hstack([lifted.matrix * radius, np.zeros((self.dim, slack.shape[1]))])
+        center = lifted.center + lifted.matrix @ middle
+        return center, G, np.hstack([rows, slack]), (upper + lower) / 2
+
+    @property
+    def center(self) -> Array:
+        """The centre of the unconstrained zonotope; it need not lie in the set."""
+        return read_only(self._arrays[0])
+
+    @property
+    def generators(self) -> Array:
+        """The generators, as columns."""
+        return read_only(self._arrays[1])
+
+    @property
+    def Ae(self) -> Array:
+        """The constraints on the coefficients, as rows."""
+        return read_only(self._arrays[2])
+
+    @property
+    def be(self) -> Array:
+        """The right-hand sides of the constraints."""
+        return read_only(self._arrays[3])
+
+    def __repr__(self) -> str:
+        constraints, generators = self.Ae.shape
+        return f"ConstrainedZonotope(dim={self.dim}, {generators=}, {constraints=})"

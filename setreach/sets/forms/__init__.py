@@ -1,0 +1,9 @@
+"""The representations behind the public sets. They trust their arguments and never check them."""
+
+from .base import Form
+from .generators import Generators
+from .halfspaces import Halfspaces
+from .lifted import Lifted
+from .points import Points
+
+__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points"]

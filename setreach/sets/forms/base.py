@@ -1,0 +1,134 @@
+"""What every representation of a polyhedron can do."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...numerics.arrays import Array, Mask
+from ...numerics.program import nonnegative_fit
+from ...numerics.tolerance import NEGLIGIBLE, Scale
+from .frame import Frame
+from .outline import spanning_points
+
+if TYPE_CHECKING:
+    from .halfspaces import Halfspaces
+    from .lifted import Lifted
+    from .points import Points
+
+
+class Form(ABC):
+    """A convex polyhedron in one representation. The others are made on demand, and cached."""
+
+    dim: int
+    noise: float = 0.0
+    """Round-off inherited from the operands that this set was computed from."""
+
+    @abstractmethod
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        """The support along each row and a point that attains it; NaN where it is not finite."""
+
+    @abstractmethod
+    def contains(self, points: Array) -> Mask:
+        """Whether each row is in the set, within the tolerance."""
+
+    @abstractmethod
+    def image(self, matrix: Array, shift: Array) -> Form:
+        """{matrix x + shift : x in the set}."""
+
+    @property
+    @abstractmethod
+    def is_empty(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def halfspaces(self) -> Halfspaces:
+        """The set by inequalities and equalities, not necessarily minimal."""
+
+    @property
+    @abstractmethod
+    def points(self) -> Points:
+        """The set by its extreme points and rays."""
+
+    @property
+    @abstractmethod
+    def lifted(self) -> Lifted:
+        """The set as the image of a polyhedron of size about 1. Never expensive."""
+
+    @abstractmethod
+    def vertex_estimate(self) -> int:
+        """About how many vertices `points` would have to list."""
+
+    @abstractmethod
+    def facet_estimate(self) -> int:
+        """About how many rows `halfspaces` would have to list."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The size of the representation, in a few words and without any work."""
+
+    def support(self, directions: Array) -> Array:
+        return self.maximize(directions)[0]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        axes = np.eye(self.dim)
+        values = self.support(np.vstack([-axes, axes]))
+        return 0.0 - values[: self.dim], values[self.dim :]
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.is_empty or bool(np.isfinite(self.bounds).all())
+
+    @cached_property
+    def scale(self) -> Scale:
+        """What the tolerance of this set rests on."""
+        if self.is_empty:
+            return Scale(np.zeros(self.dim), self.noise)
+        lower, upper = self.bounds
+        finite = np.isfinite(lower) & np.isfinite(upper)
+        if finite.all():
+            return Scale.of((lower + upper) / 2, (upper - lower) / 2, self.noise)
+        anchor, radius = self._features()
+        radius = np.where(finite, (upper - lower) / 2, radius)
+        return Scale.of(anchor, radius, self.noise)
+
+    def _features(self) -> tuple[Array, Array]:
+        """Where the corners of an unbounded set are, and how far apart along each axis."""
+        return self.lifted.center, np.abs(self.lifted.matrix).sum(axis=1)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """Coordinates on the affine hull of a non-empty set."""
+        if not self.is_bounded:
+            return self.halfspaces.frame
+        return Frame.around(spanning_points(self), self.scale)
+
+    def nearest(self, point: Array) -> Array:
+        """The closest point of a non-empty set, by Wolfe's method on the support function."""
+        if not self.is_bounded:
+            return self.halfspaces.nearest(point)
+        best = self._guess_nearest(point)
+        corners, size = best[None], float(np.linalg.norm(self.scale.radius))
+        while (distance := float(np.linalg.norm(point - best))) > self.scale.noise:
+            direction = (point - best) / distance
+            corner = self.maximize(direction[None])[1][0]
+            if direction @ (corner - best) <= NEGLIGIBLE * size:
+                break
+            corners = np.vstack([corners, corner])
+            offsets = (corners - point).T / (distance + size)
+            weights = nonnegative_fit(
+                np.vstack([offsets, np.ones(len(corners))]), np.append(np.zeros(self.dim), 1.0)
+            )[0]
+            closer = best + weights @ (corners - best) / weights.sum()
+            if (closer - best) @ (2 * point - best - closer) <= 0:  # only round-off is left
+                break
+            best, corners = closer, corners[weights > 0]
+        return best
+
+    def _guess_nearest(self, point: Array) -> Array:
+        corner: Array = self.maximize((point - sum(self.bounds) / 2)[None])[1][0]
+        return corner

@@ -1,0 +1,173 @@
+"""Zonotopes as a centre and generators."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
+from ...numerics.program import Program
+from ...numerics.tolerance import RELATIVE, mapped_noise
+from . import arrangement
+from .base import Form
+from .frame import Frame
+from .halfspaces import Halfspaces
+from .lifted import Lifted
+from .points import Points
+
+_CHEAPER = "reduce the order first, or use support(), contains() or a projection"
+
+
+class Generators(Form):
+    """{center + G β : |β| <= 1}."""
+
+    def __init__(self, center: Array, G: Array, noise: float = 0.0) -> None:
+        self.dim, self.center, self.G, self.noise = len(center), center, G, noise
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array, noise: float = 0.0) -> Generators:
+        return cls((lower + upper) / 2, np.diag((upper - lower) / 2), noise)
+
+    @property
+    def is_empty(self) -> bool:
+        return False
+
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
+    @cached_property
+    def radius(self) -> Array:
+        radius: Array = np.abs(self.G).sum(axis=1)
+        return radius
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.center - self.radius, self.center + self.radius
+
+    def support(self, directions: Array) -> Array:
+        parts = chunks(len(directions), self.G.shape[1])
+        reach = np.concatenate([np.abs(directions[part] @ self.G).sum(axis=1) for part in parts])
+        return directions @ self.center + reach
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        signs = np.where(directions @ self.G < 0, -1.0, 1.0)
+        return self.support(directions), self.center + signs @ self.G.T
+
+    def image(self, matrix: Array, shift: Array) -> Generators:
+        noise = mapped_noise(matrix, np.abs(self.center) + self.radius, self.noise)
+        return Generators(matrix @ self.center + shift, matrix @ self.G, noise)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.spanning(self.center, self.G.T, self.scale, additive=True)
+
+    @cached_property
+    def merged(self) -> Array:
+        """The generators, with parallel ones added up and null ones left out."""
+        return arrangement.merge_parallel(self.G, self.frame.dual @ self.G)
+
+    @cached_property
+    def _directions(self) -> Array:
+        """The merged generators in the frame, as unit rows."""
+        return unit_rows((self.frame.dual @ self.merged).T)[0]
+
+    def contains(self, points: Array) -> Mask:
+        if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):
+            return self.halfspaces.contains(points)
+        inside, decided = self._certify(points)
+        inside[~decided] = self.lifted.contains(points[~decided])
+        return inside
+
+    def _certify(self, points: Array) -> tuple[Mask, Mask]:
+        """Membership where Newton's method finds coefficients or a separating direction.
+
+        The least-norm coefficients in the unit box are clip(G'λ) for the λ that solves
+        G clip(G'λ) = x. If there are none, λ runs off along a direction that separates.
+        """
+        frame = self.frame
+        G, local = frame.dual @ self.G, frame.to_local(points)
+        off_plane = np.abs((points - self.center) @ frame.normals.T)
+        on_plane = (off_plane <= self.scale.along(frame.normals)).all(axis=1)
+        inside, decided = np.zeros(len(points), dtype=bool), ~on_plane
+        gram = G @ G.T
+        starts = np.linalg.solve(gram, local.T).T
+        for i in np.flatnonzero(on_plane):
+            target, multiplier = local[i], starts[i]
+            for _ in range(30):
+                pull = multiplier @ G
+                residual = target - G @ np.clip(pull, -1, 1)
+                inside[i] = np.abs(residual).max() <= RELATIVE / 100
+                normal = multiplier @ frame.dual
+                gap = multiplier @ target - np.abs(pull).sum()
+                allowed = RELATIVE * (np.abs(normal) @ self.radius)
+                if inside[i] or gap > allowed + self.scale.noise * np.abs(normal).sum():
+                    decided[i] = True
+                    break
+                free = G[:, np.abs(pull) < 1]
+                step = np.linalg.solve(free @ free.T + RELATIVE * gram, residual)
+                lengths = 0.25 ** np.arange(16)
+                trials = np.abs(pull + np.outer(lengths, step @ G))
+                huber = np.where(trials < 1, trials**2 / 2, trials - 0.5).sum(axis=1)
+                multiplier = (
+                    multiplier + lengths[(huber - lengths * (step @ target)).argmin()] * step
+                )
+        return inside, decided
+
+    @cached_property
+    def halfspaces(self) -> Halfspaces:
+        """The paper's Lemma 1: each facet is normal to dim - 1 generators."""
+        limits.require("facets", self.facet_estimate(), self._work("facets"), _CHEAPER)
+        frame = self.frame
+        normals = unit_rows(arrangement.facet_normals(self._directions) @ frame.dual)[0]
+        A = np.vstack([normals, 0.0 - normals])
+        return Halfspaces(
+            A, self.support(A), frame.normals, frame.normals @ self.center, self.noise
+        )
+
+    @cached_property
+    def points(self) -> Points:
+        limits.require("vertices", self.vertex_estimate(), self._work("vertices"), _CHEAPER)
+        offsets = np.zeros((1, self.dim))
+        for block in self._blocks:
+            corners = block.signs() @ block.merged.T
+            offsets = (offsets[:, None] + corners).reshape(-1, self.dim)
+        return Points(self.center + offsets, noise=self.noise, extreme=True)
+
+    def signs(self) -> Array:
+        """For each vertex, the signs of the merged generators."""
+        return arrangement.vertex_signs(self._directions)
+
+    @cached_property
+    def _blocks(self) -> list[Generators]:
+        """Zonotopes on disjoint sets of axes whose product this is."""
+        if self.frame.rank <= 2:
+            return [self]
+        groups = arrangement.independent_groups(self.merged)
+        if len(groups) == 1:
+            return [self]
+        return [Generators(np.zeros(self.dim), self.merged[:, group]) for group in groups]
+
+    def _work(self, what: str) -> str:
+        count = self.G.shape[1]
+        return f"Listing the {what} of a zonotope with {count} generators in {self.dim} dimensions"
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        G = self.G[:, row_norms(self.G.T) > 0]
+        ones = np.ones(G.shape[1])
+        box = Program(np.zeros((0, len(ones))), np.zeros(0), floor=-ones, ceiling=ones)
+        return Lifted(self.center, G, box, self.noise)
+
+    def vertex_estimate(self) -> int:
+        sizes = (limits.zonotope_size(b.merged.shape[1], b.frame.rank) for b in self._blocks)
+        return math.prod(sizes)
+
+    def facet_estimate(self) -> int:
+        return 2 * math.comb(self.merged.shape[1], max(self.frame.rank - 1, 0))
+
+    def describe(self) -> str:
+        return f"generators={self.G.shape[1]}"

@@ -1,0 +1,186 @@
+"""Polyhedra as projections that are never carried out."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, Mask, row_norms, unit_rows
+from ...numerics.program import Program
+from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER, Scale, mapped_noise
+from .base import Form
+from .halfspaces import Halfspaces
+from .outline import trace_outline
+
+if TYPE_CHECKING:
+    from .points import Points
+
+# Beyond this dimension, pushing facets outwards is slower than enumerating the lifted set.
+_MOST_TRACED_DIMENSIONS = 6
+
+
+class Lifted(Form):
+    """{center + matrix y : y meets `program`}, where y and the rows are of size about 1."""
+
+    def __init__(
+        self,
+        center: Array,
+        matrix: Array,
+        program: Program,
+        noise: float = 0.0,
+        known_scale: Scale | None = None,
+    ) -> None:
+        self.dim, self.noise = len(center), noise
+        self.center, self.matrix, self.program = center, matrix, program
+        # Round-off follows the data, which may be larger than the set that they describe.
+        self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), noise)
+
+    @classmethod
+    def empty(cls, dim: int) -> Lifted:
+        return cls(np.zeros(dim), np.zeros((dim, 0)), Program(np.zeros((1, 0)), -np.ones(1)))
+
+    @cached_property
+    def feasible(self) -> Program | None:
+        """The program, loosened within the tolerance if round-off has emptied it."""
+        if not len(self.program.A) or self.program.minimize() is not None:
+            return self.program
+        shortfall = self.program.least_violation()[0]
+        return self.program.relaxed(shortfall + SOLVER) if shortfall <= RELATIVE else None
+
+    @property
+    def is_empty(self) -> bool:
+        return self.feasible is None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.is_boxed or super().is_bounded
+
+    @property
+    def is_boxed(self) -> bool:
+        return bool(np.isfinite(self.program.ceiling - self.program.floor).all())
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        if "points" in self.__dict__:
+            return self.points.maximize(directions)
+        values, corners = np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+        if self.feasible is None:
+            return values, corners
+        costs = directions @ self.matrix
+        costs[np.abs(costs) <= NEGLIGIBLE / 100 * (np.abs(directions) @ np.abs(self.matrix))] = 0
+        for i, cost in enumerate(costs):
+            value, local, _ = self.feasible.maximize(cost)
+            if value == -np.inf:  # feasible, but only just
+                value, local, _ = self.feasible.relaxed(RELATIVE / 4).maximize(cost)
+            values[i], corners[i] = value, self.center + self.matrix @ local
+        return values + directions @ self.center, corners
+
+    def contains(self, points: Array) -> Mask:
+        if self.feasible is None:
+            return np.zeros(len(points), dtype=bool)
+        if self.facet_estimate() <= len(points):
+            return self.halfspaces.contains(points)
+        unit = self.scale.per_axis() / RELATIVE
+        rows = self.matrix / unit[:, None]
+        targets = (points - self.center) / unit
+        return np.array([self._reaches(self.feasible, rows, target) for target in targets], bool)
+
+    def _reaches(self, program: Program, rows: Array, target: Array) -> bool:
+        if np.abs(target).max() > 1 / RELATIVE and self.is_boxed:
+            return False
+        if program.with_rows(rows, target + RELATIVE, target - RELATIVE).minimize() is not None:
+            return True
+        pinned = program.with_rows(rows, target, target)
+        return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
+
+    def image(self, matrix: Array, shift: Array) -> Lifted:
+        noise = mapped_noise(matrix, np.abs(self.center) + self.scale.radius, self.noise)
+        return Lifted(matrix @ self.center + shift, matrix @ self.matrix, self.program, noise)
+
+    def restricted(self, A: Array, lower: Array, upper: Array, noise: float = 0.0) -> Lifted:
+        """The part of the set with lower <= A x <= upper, for unit rows known to `noise`."""
+        unit = np.maximum((self.scale.along(A) + noise) / RELATIVE, 1e-150)
+        rows, shift = A @ self.matrix / unit[:, None], A @ self.center
+        rows[row_norms(rows) < NEGLIGIBLE] = 0.0
+        lower, upper = (lower - shift) / unit, (upper - shift) / unit
+        constant = ~rows.any(axis=1)
+        if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
+            return Lifted.empty(self.dim)
+        program = self.program.with_rows(rows[~constant], upper[~constant], lower[~constant])
+        return Lifted(self.center, self.matrix, program, self.noise)
+
+    @cached_property
+    def _source(self) -> Halfspaces:
+        """The polyhedron of the y."""
+        assert self.feasible is not None
+        A, b = self.feasible.one_sided()
+        A, lengths = unit_rows(A)
+        return Halfspaces(A, b / lengths, noise=10 * SOLVER)
+
+    @cached_property
+    def points(self) -> Points:
+        from .points import Points
+
+        if self.is_empty:
+            return Points(np.zeros((0, self.dim)))
+        limits.require(
+            "vertices",
+            self.vertex_estimate(),
+            f"Listing the corners of an implicit set in {self.dim} dimensions",
+            "use support(), bounds(), contains() or a 2-D projection, which need none",
+        )
+        noise = self.scale.noise + NEGLIGIBLE * float(self.scale.radius.max())
+        if not self.program.size:
+            return Points(self.center[None], noise=noise)
+        if self._traced_estimate() is not None:
+            return Points(trace_outline(self)[0], noise=noise).points
+        source = self._source.points
+        image = Points(source.V, source.rays).image(self.matrix, self.center)
+        return Points(image.V, image.rays, noise).points
+
+    @property
+    def halfspaces(self) -> Halfspaces:
+        return self.points.halfspaces
+
+    @property
+    def lifted(self) -> Lifted:
+        return self
+
+    @cached_property
+    def _counts(self) -> tuple[int, int]:
+        """The number of facet directions and of free variables of the y."""
+        program = self.program
+        equal = int((program.lower == program.upper).sum())
+        bounded = int((np.isfinite(program.floor) | np.isfinite(program.ceiling)).sum())
+        return len(program.A) - equal + bounded, max(program.size - equal, 1)
+
+    def _traced_estimate(self) -> int | None:
+        """The corners to expect from tracing; None if the lifted set must be enumerated."""
+        directions, free = self._counts
+        if min(self.dim, free) > _MOST_TRACED_DIMENSIONS or not self.is_bounded:
+            return None
+        return limits.zonotope_size(directions, min(self.dim, free))
+
+    def vertex_estimate(self) -> int:
+        if "points" in self.__dict__:
+            return len(self.points.V)
+        directions, free = self._counts
+        source = max(1, limits.hull_size(2 * directions, free))
+        return min(self._traced_estimate() or source, source)
+
+    def facet_estimate(self) -> int:
+        if "points" in self.__dict__:
+            return self.points.facet_estimate()
+        return limits.hull_size(self.vertex_estimate(), min(self.dim, self._counts[1]))
+
+    def describe(self) -> str:
+        return f"implicit in {self.program.size} variables"
+
+    def _guess_nearest(self, point: Array) -> Array:
+        assert self.feasible is not None
+        size = float(np.abs(self.matrix).max(initial=0.0)) or 1.0
+        matrix, target = self.matrix / size, (point - self.center) / size
+        local = self.feasible.minimize(matrix.T @ matrix, -target @ matrix)
+        return super()._guess_nearest(point) if local is None else self.center + self.matrix @ local

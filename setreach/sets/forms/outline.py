@@ -1,0 +1,73 @@
+"""The corners of a bounded set that is known only by its support function."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...numerics.arrays import Array, distinct_rows
+from ...numerics.hull import convex_hull
+from ...numerics.limits import require
+from ...numerics.tolerance import RELATIVE
+from .frame import Frame
+
+if TYPE_CHECKING:
+    from .base import Form
+
+
+def spanning_points(form: Form) -> Array:
+    """Points of a non-empty, bounded set that span its affine hull; two LPs a dimension."""
+    unit = form.scale.per_axis()
+    unseen, found = np.eye(form.dim), []
+    while len(unseen):
+        pair = form.maximize(np.array([unseen[0], -unseen[0]]) / unit)[1]
+        found.append(pair)
+        chord = unseen @ ((pair[0] - pair[1]) / unit)
+        if chord[0] <= 2:
+            unseen = unseen[1:]
+        else:
+            unseen = np.linalg.qr(chord[:, None], mode="complete")[0][:, 1:].T @ unseen
+    return np.vstack(found)
+
+
+def trace_outline(
+    form: Form, gap: float = 0.0, most_facets: int | None = None
+) -> tuple[Array, bool]:
+    """Corners of a non-empty, bounded set, the most telling first, and whether they are all.
+
+    The hull of the corners so far is pushed outwards facet by facet (Lassez and Lassez's convex
+    hull method), so it is always inside the set. It stops early once no facet is more than `gap`
+    half-widths short, or before it would have more than `most_facets` facets.
+    """
+    corners = spanning_points(form)
+    frame = Frame.around(corners, form.scale)
+    if frame.rank == 0:
+        return corners[:1], True
+    exact = max(RELATIVE / 10, frame.local_noise)
+    answers: dict[bytes, Array] = {}
+    while True:
+        hull = convex_hull(frame.to_local(corners), frame.local_noise)
+        corners = corners[np.sort(hull.vertices)]
+        require("facets", len(hull.offsets), "Listing this set's corners", "use support()")
+        keys = [row.tobytes() for row in hull.normals.round(12) + 0.0]
+        fresh = [i for i, key in enumerate(keys) if key not in answers]
+        if fresh:
+            found = form.maximize(hull.normals[fresh] @ frame.dual)[1]
+            answers.update(zip((keys[i] for i in fresh), found, strict=True))
+        beyond = np.array([answers[key] for key in keys])
+        local = frame.to_local(beyond)
+        short = np.einsum("ij,ij->i", hull.normals, local) - hull.offsets
+        wanted = max(gap, exact)
+        if most_facets is not None:  # spend the facets where they gain most
+            wanted = max(wanted, short.max() / 4)
+        order = np.argsort(-short)[: int((short > wanted).sum())]
+        order = order[distinct_rows(local[order].round(10))]
+        if most_facets is not None:
+            growth = max(1.0, len(keys) / len(corners), frame.rank - 1.0)
+            order = order[: max(0, int((most_facets - len(keys)) / growth))]
+        if not len(order):
+            return corners, bool(short.max() <= exact)
+        # Each facet is pushed once, so that a point which Qhull merges away ends the search.
+        answers.update((keys[i], corners[0]) for i in order)
+        corners = np.vstack([corners, beyond[order]])

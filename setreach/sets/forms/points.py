@@ -1,0 +1,160 @@
+"""Polyhedra as the hull of points plus the cone of rays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_norms, unit_rows
+from ...numerics.hull import Hull, convex_hull
+from ...numerics.program import Program, nonnegative_fit
+from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, mapped_noise
+from .base import Form
+from .frame import Frame
+from .halfspaces import Halfspaces
+from .lifted import Lifted
+
+
+class Points(Form):
+    """Points and rays are rows. They may be redundant unless `extreme` says otherwise."""
+
+    def __init__(
+        self, V: Array, rays: Array | None = None, noise: float = 0.0, *, extreme: bool = False
+    ) -> None:
+        self.dim, self.V, self.noise, self._extreme = V.shape[1], V, noise, extreme
+        self.rays = V[:0] if rays is None or not len(V) else unit_rows(rays[rays.any(axis=1)])[0]
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.V)
+
+    @property
+    def is_bounded(self) -> bool:
+        return not len(self.rays)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self.V.min(axis=0, initial=np.inf), self.V.max(axis=0, initial=-np.inf)
+        lower[(self.rays < -RELATIVE).any(axis=0)] = -np.inf
+        upper[(self.rays > RELATIVE).any(axis=0)] = np.inf
+        return lower, upper
+
+    def _features(self) -> tuple[Array, Array]:
+        return self.V[0], np.ptp(self.V, axis=0) / 2 + 1e-3 * np.abs(self.V[0])
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        if self.is_empty:
+            return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+        offsets = self.V - self.V[0]
+        parts = chunks(len(directions), len(offsets))
+        corners = self.V[np.concatenate([(directions[p] @ offsets.T).argmax(1) for p in parts])]
+        values = np.einsum("ij,ij->i", directions, corners)
+        if len(self.rays):
+            endless = (directions @ self.rays.T).max(axis=1) > RELATIVE * row_norms(directions)
+            values[endless], corners[endless] = np.inf, np.nan
+        return values, corners
+
+    def contains(self, points: Array) -> Mask:
+        if self.facet_estimate() <= min(limits.CHEAP + 100 * len(points), limits.limit("facets")):
+            return self.halfspaces.contains(points)
+        return self.lifted.contains(points)
+
+    def image(self, matrix: Array, shift: Array) -> Points:
+        rays = self.rays @ matrix.T
+        rays = rays[row_norms(rays) > NEGLIGIBLE * row_norms(np.abs(self.rays) @ np.abs(matrix.T))]
+        size = np.abs(self.V).max(axis=0, initial=0.0)
+        return Points(self.V @ matrix.T + shift, rays, mapped_noise(matrix, size, self.noise))
+
+    @cached_property
+    def _solid(self) -> Points:
+        """A bounded set that has all of this set's facets, and some more."""
+        if self.is_bounded:
+            return self
+        length = float(np.linalg.norm(self._features()[1])) or 1.0
+        moved = self.V[:, None] + length * self.rays
+        return Points(np.vstack([self.V, moved.reshape(-1, self.dim)]), noise=self.noise)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.around(self._solid.V, self._solid.scale)
+
+    @cached_property
+    def _hull(self) -> Hull:
+        return convex_hull(self.frame.to_local(self._solid.V), self.frame.local_noise)
+
+    @cached_property
+    def halfspaces(self) -> Halfspaces:
+        if self.is_empty:
+            return Halfspaces.empty(self.dim)
+        limits.require(
+            "facets",
+            self.facet_estimate(),
+            f"Listing the facets of the hull of {len(self.V)} points in {self.dim} dimensions",
+            "use support(), contains() or a projection, which need no facets",
+        )
+        frame = self.frame
+        A, b = np.zeros((0, self.dim)), np.zeros(0)
+        if frame.rank:
+            A, lengths = unit_rows(self._hull.normals @ frame.dual)
+            b = self._hull.offsets / lengths + A @ frame.origin
+        if len(self.rays):
+            valid = (A @ self.rays.T).max(axis=1) <= max(RELATIVE, frame.local_noise)
+            A, b = A[valid], b[valid]
+        return Halfspaces(A, b, frame.normals, frame.normals @ frame.origin, self.noise)
+
+    @cached_property
+    def points(self) -> Points:
+        if self._extreme or self.is_empty:
+            return self
+        if not self.is_bounded:
+            return self.halfspaces.points
+        if self.frame.rank == 0:
+            corners = np.arange(1)
+        elif self.frame.rank <= 4 or self.facet_estimate() <= 40 * len(self.V):
+            corners = self._hull.vertices
+        else:
+            corners = self._corners_one_by_one()
+        reduced = Points(self.V[np.sort(corners)], noise=self.noise, extreme=True)
+        if "_hull" in self.__dict__:  # the same hull gives the facets
+            reduced.frame, reduced._hull = self.frame, self._hull
+        return reduced
+
+    def _corners_one_by_one(self) -> Indices:
+        """A point is a corner unless it is a mix of the others."""
+        local = self.frame.to_local(self.V)
+        columns = np.vstack([local.T, np.ones(len(local))])
+        kept = np.zeros(len(local), dtype=bool)
+        kept[distinct_rows(self.V)] = True
+        allowed = max(RELATIVE / 10, self.frame.local_noise)
+        for i in np.flatnonzero(kept):
+            kept[i] = False
+            kept[i] = nonnegative_fit(columns[:, kept], columns[:, i])[1] > allowed
+        return np.flatnonzero(kept)
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        if self.is_empty:
+            return Lifted.empty(self.dim)
+        center, count = self.V.mean(axis=0), len(self.V)
+        length = float(np.linalg.norm(self._features()[1])) or 1.0
+        matrix = np.vstack([self.V - center, length * self.rays]).T
+        is_point = np.arange(count + len(self.rays)) < count
+        weights = Program(
+            is_point[None] * 1.0,
+            np.ones(1),
+            np.ones(1),
+            np.zeros(len(is_point)),
+            np.where(is_point, 1.0, np.inf),
+        )
+        return Lifted(center, matrix, weights, self.noise, known_scale=self.scale)
+
+    def vertex_estimate(self) -> int:
+        return len(self.V)
+
+    def facet_estimate(self) -> int:
+        return 1 if self.is_empty else limits.hull_size(len(self._solid.V), self.frame.rank)
+
+    def describe(self) -> str:
+        return f"points={len(self.V)}" + (f", rays={len(self.rays)}" if len(self.rays) else "")

@@ -1,0 +1,104 @@
+"""Volumes and random points."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..numerics import limits
+from ..numerics.arrays import Array
+from ..numerics.hull import boundary_simplices
+from .forms import Form, Generators, Halfspaces, Points
+from .forms.arrangement import independent_groups, subsets
+
+_MOST_TILED_DIMENSIONS = 6
+
+
+def as_zonotope(form: Form) -> Generators | None:
+    """The set by generators, if it is given so or is plainly a box."""
+    if isinstance(form, Halfspaces) and form.box is not None:
+        return Generators.between(*form.box, form.noise)
+    return form if isinstance(form, Generators) else None
+
+
+def volume(form: Form) -> float:
+    if form.is_empty:
+        return 0.0
+    zonotope = as_zonotope(form)
+    if not (zonotope or form).frame.is_full:
+        return 0.0
+    if zonotope is not None:
+        blocks = (zonotope.merged[:, group] for group in independent_groups(zonotope.merged))
+        return math.prod(_zonotope_volume(G[G.any(axis=1)]) for G in blocks)
+    if not form.is_bounded:
+        return math.inf
+    corners = form.points
+    if not corners.frame.is_full:
+        return 0.0
+    tiles = np.abs(np.linalg.det(_tiles(corners))).sum() / math.factorial(form.dim)
+    return float(tiles * abs(np.linalg.det(corners.frame.basis)))
+
+
+def _zonotope_volume(G: Array) -> float:
+    """Shephard's formula: one parallelotope for each choice of dim generators."""
+    dim, count = G.shape
+    limits.require(
+        "terms",
+        math.comb(count, dim),
+        f"The volume of a zonotope with {count} generators in {dim} dimensions",
+        "bracket it by the volumes of reduce_inner(1) and reduce_outer(1)",
+    )
+    return float(sum(np.abs(np.linalg.det(2 * G.T[pick])).sum() for pick in subsets(count, dim)))
+
+
+def _tiles(corners: Points) -> Array:
+    """Simplices that tile the set, each by its corners other than the frame's origin."""
+    limits.require(
+        "terms",
+        # A simplex of Qhull costs about as much as forty determinants.
+        40 * limits.hull_size(len(corners.V), corners.frame.rank),
+        f"The volume of a polytope with {len(corners.V)} vertices in {corners.dim} dimensions",
+        "bracket it by the volumes of inner_zonotope() and outer_zonotope()",
+    )
+    local = corners.frame.to_local(corners.V)
+    return local[boundary_simplices(local)]
+
+
+def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
+    """Random points of a non-empty, bounded set; see `ConvexSet.sample`."""
+    zonotope = as_zonotope(form)
+    form = zonotope or form
+    rank = form.frame.rank
+    tileable = rank <= _MOST_TILED_DIMENSIONS and form.vertex_estimate() <= limits.CHEAP
+    if zonotope is not None and (zonotope.merged.shape[1] == rank or not tileable):
+        G = zonotope.merged
+        return zonotope.center + rng.uniform(-1, 1, (count, G.shape[1])) @ G.T
+    if tileable and limits.hull_size(len(form.points.V), rank) <= 100 * limits.CHEAP:
+        return _sample_tiles(form.points, count, rng)
+    if isinstance(form, Halfspaces):
+        return _hit_and_run(form, count, rng)
+    corners = form.maximize(rng.normal(size=(2 * form.dim + 2, form.dim)))[1]
+    return rng.dirichlet(np.full(len(corners), 2 / len(corners)), count) @ corners
+
+
+def _sample_tiles(corners: Points, count: int, rng: np.random.Generator) -> Array:
+    if corners.frame.rank == 0:
+        return np.tile(corners.V[0], (count, 1))
+    tiles = _tiles(corners)
+    sizes = np.abs(np.linalg.det(tiles))
+    chosen = tiles[rng.choice(len(tiles), count, p=sizes / sizes.sum())]
+    weights = rng.dirichlet(np.ones(corners.frame.rank + 1), count)[:, 1:]
+    return corners.frame.to_world(np.einsum("ij,ijk->ik", weights, chosen))
+
+
+def _hit_and_run(form: Halfspaces, count: int, rng: np.random.Generator) -> Array:
+    assert form.interior is not None
+    frame, polar, _ = form.interior
+    points, slack = np.zeros((count, frame.rank)), np.ones((count, len(polar)))
+    for axis in np.tile(np.arange(frame.rank), 30):
+        loss = polar[:, axis] / np.maximum(slack, 1e-300)
+        step = rng.uniform(1 / loss.min(axis=1), 1 / loss.max(axis=1))
+        points[:, axis] += step
+        slack -= np.outer(step, polar[:, axis])
+    return frame.to_world(points)

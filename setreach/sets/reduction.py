@@ -1,0 +1,84 @@
+"""Order reduction: fewer generators for a zonotope around, or inside, a given one."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..numerics.arrays import Array, row_norms, unit_rows
+from ..numerics.limits import CHEAP
+from ..numerics.tolerance import NEGLIGIBLE
+from .forms.arrangement import subsets
+
+
+def girard(G: Array, count: int) -> Array:
+    """Keep the generators that a box fits worst, and box the others."""
+    sizes = np.abs(G)
+    order = np.argsort(sizes.sum(axis=0) - sizes.max(axis=0), kind="stable")
+    boxed = np.zeros(G.shape[1], dtype=bool)
+    boxed[order[: G.shape[1] - count + len(G)]] = True
+    return np.concatenate((G[:, ~boxed], np.diag(sizes @ boxed)), axis=1)
+
+
+def tightest(G: Array, count: int) -> Array:
+    """The smallest of three enclosures, found within the span of the generators."""
+    widths = np.abs(G).sum(axis=1)
+    widths[widths == 0] = 1.0
+    axes, spread, _ = np.linalg.svd(G / widths[:, None], full_matrices=False)
+    rank = int((spread > NEGLIGIBLE / 100 * spread[0]).sum())
+    if rank == 0:
+        return G[:, :0]
+    local = (axes[:, :rank] / spread[:rank]).T @ (G / widths[:, None])
+    back = widths[:, None] * axes[:, :rank] * spread[:rank]
+    if local.shape[1] <= count:
+        return G
+    candidates = [girard(local, count), _fold_into_basis(local, count)]
+    if rank == len(G):
+        candidates.append(np.linalg.solve(back, girard(G, count)))
+    return back @ min(candidates, key=log_volume)
+
+
+def _fold_into_basis(G: Array, count: int) -> Array:
+    """Write the generators in a basis of long ones, and box those that add the least volume."""
+    dim = len(G)
+    order = qr(G, mode="r", pivoting=True)[1]
+    basis = G[:, order[:dim]]
+    rest = np.linalg.solve(basis, G[:, order[dim:]])
+    while rest.shape[1] > count - dim:
+        sizes = np.abs(rest)
+        added = np.expm1(np.log1p(sizes).sum(axis=0)) - sizes.sum(axis=0)
+        going = np.argsort(added)[: max(1, (rest.shape[1] - count + dim) // 8)]
+        growth = 1 + sizes[:, going].sum(axis=1)
+        basis, rest = basis * growth, np.delete(rest, going, axis=1) / growth[:, None]
+    return np.hstack([basis, basis @ rest])
+
+
+def log_volume(G: Array) -> float:
+    """A score that ranks zonotopes by volume: exact where that is cheap, else by an ellipsoid."""
+    dim, count = G.shape
+    if count < dim:
+        return -np.inf
+    if count == dim:
+        return float(np.linalg.slogdet(G)[1])
+    if math.comb(count, dim) <= 4 * CHEAP:
+        logs = [np.linalg.slogdet(G.T[pick])[1] for pick in subsets(count, dim)]
+        return float(np.logaddexp.reduce(np.concatenate(logs)))
+    units, lengths = unit_rows(G.T)
+    return float(np.linalg.slogdet((units.T * lengths) @ units)[1])
+
+
+def inner(G: Array, count: int) -> Array:
+    """Keep a basis and the longest others; add each remaining generator to its closest match."""
+    basis = qr(G, mode="r", pivoting=True)[1][: len(G)]
+    priority = row_norms(G.T)
+    priority[basis] = np.inf
+    kept = np.argsort(-priority, kind="stable")[:count]
+    cosines = unit_rows(G[:, kept].T)[0] @ G
+    match = np.abs(cosines).argmax(axis=0)
+    match[kept] = np.arange(count)
+    columns = np.arange(G.shape[1])
+    signs = np.zeros((G.shape[1], count))
+    signs[columns, match] = np.where(cosines[match, columns] < 0, -1.0, 1.0)
+    return G @ signs

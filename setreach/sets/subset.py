@@ -1,0 +1,79 @@
+"""Whether one set lies in another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.limits import CHEAP, limit
+from ..numerics.tolerance import DECISIVE, RELATIVE
+from .forms import Form, Generators, Halfspaces
+
+
+def is_subset(inner: Form, outer: Form) -> bool:
+    """By the outer set's facets or the inner set's vertices, whichever is less work."""
+    if inner is outer or inner.is_empty:
+        return True
+    if outer.is_empty:
+        return False
+    facets = outer.facet_estimate()
+    if facets <= CHEAP or isinstance(outer, Halfspaces):
+        return _below_facets(inner, outer)
+    # The question is co-NP-complete in general, so look for a short proof first.
+    if _sticks_out(inner, outer):
+        return False
+    if isinstance(inner, Generators) and isinstance(outer, Generators):
+        answer = _compare_generators(inner, outer)
+        if answer is not None:
+            return answer
+    vertices = inner.vertex_estimate()
+    if inner.is_bounded and (100 * vertices < facets or facets > limit("facets")):
+        return bool(outer.contains(inner.points.V).all())
+    return _below_facets(inner, outer)
+
+
+def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
+    excess = inner.support(normals) - offsets
+    if (excess <= 0).all():
+        return False
+    return bool((excess > outer.scale.along(normals) + inner.scale.along(normals)).any())
+
+
+def _below_facets(inner: Form, outer: Form) -> bool:
+    return not _exceeds(inner, outer, *outer.halfspaces.inequalities)
+
+
+def _sticks_out(inner: Form, outer: Form) -> bool:
+    """Whether one of a few probing directions shows the inner set beyond the outer."""
+    probes = unit_rows(np.random.default_rng(0).normal(size=(8, inner.dim)))[0]
+    if isinstance(inner, Generators) and isinstance(outer, Generators):
+        probes = np.vstack([probes, np.eye(inner.dim), outer.frame.normals])
+    probes = np.vstack([probes, -probes])
+    reach = outer.support(probes)
+    return _exceeds(inner, outer, probes[reach < np.inf], reach[reach < np.inf])
+
+
+def _compare_generators(inner: Generators, outer: Generators) -> bool | None:
+    """The answer if the generators show it, else None. Shared generators cancel: A + C ⊆ B + C
+    iff A ⊆ B."""
+    (own, own_lengths), (its, its_lengths) = unit_rows(inner.merged.T), unit_rows(outer.merged.T)
+    cosines = own @ its.T
+    for i, j in np.argwhere(np.abs(cosines) > 1 - DECISIVE):
+        if np.abs(own[i] - np.sign(cosines[i, j]) * its[j]).max() <= RELATIVE / 100:
+            shared = min(own_lengths[i], its_lengths[j])
+            own_lengths[i] -= shared
+            its_lengths[j] -= shared
+    noise = outer.scale.noise + RELATIVE / 100 * float(outer.radius.min())
+    rest = Generators(inner.center, (own.T * own_lengths)[:, own_lengths > 0], noise)
+    room = Generators(outer.center, (its.T * its_lengths)[:, its_lengths > 0], noise)
+    if room.facet_estimate() <= CHEAP:
+        return _below_facets(rest, room)
+    # Sadraddini and Tedrake: enough if the one's generators are small mixes of the other's.
+    wanted = np.column_stack([rest.G, rest.center - room.center])
+    mixes = np.linalg.lstsq(room.G, wanted)[0]
+    exact = (np.abs(room.G @ mixes - wanted).sum(axis=1) <= outer.scale.per_axis()).all()
+    if exact and np.abs(mixes).sum(axis=1).max() <= 1 + RELATIVE:
+        return True
+    if rest.vertex_estimate() <= CHEAP:
+        return bool(room.contains(rest.points.V).all())
+    return None

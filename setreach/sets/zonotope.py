@@ -1,0 +1,109 @@
+"""Zonotopes."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import DataError, DimensionError
+from ..numerics.arrays import Array, as_choice, as_matrix, as_positive, as_vector, read_only
+from . import reduction
+from .convex_set import ConvexSet
+from .forms import Generators
+
+
+class Zonotope(ConvexSet):
+    """The set {center + generators β : every entry of β in [-1, 1]}. Generators are columns.
+
+    Sums, maps, supports and bounds are a few matrix operations in any dimension.
+
+    >>> from setreach import Zonotope
+    >>> Z = Zonotope([1, 0], [[1, 0, 1], [0, 1, 1]])
+    >>> Z.support([1, 1]), Z.order, len(Z.vertices())
+    (5.0, 1.5, 6)
+    """
+
+    _generality = 0
+    _form: Generators
+
+    def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
+        self._form = Generators(*center_and_generators(center, generators))
+
+    @classmethod
+    def box(cls, lower: ArrayLike, upper: ArrayLike) -> Zonotope:
+        """The box lower <= x <= upper."""
+        return cls._of(Generators.between(*box_bounds(lower, upper, inf=False)))
+
+    @property
+    def center(self) -> Array:
+        """The centre."""
+        return read_only(self._form.center)
+
+    @property
+    def generators(self) -> Array:
+        """The generators, as columns."""
+        return read_only(self._form.G)
+
+    @property
+    def order(self) -> float:
+        """The number of generators for each dimension."""
+        return float(self._form.G.shape[1] / self.dim)
+
+    def reduce_outer(self, order: float, method: str = "girard") -> Zonotope:
+        """A zonotope of at most this order that holds this one.
+
+        ``"girard"`` boxes the generators that are closest to the axes (Girard, 2005).
+        ``"tight"`` also boxes along principal axes, and folds generators into a basis of the
+        others (Scott et al., 2016), and returns the smallest of the three. It is slower, and much
+        tighter for sets that lie askew.
+        """
+        as_choice(method, "method", ("girard", "tight"))
+        count = self._generators_at(order)
+        if count >= self._form.G.shape[1]:
+            return self
+        reduce = reduction.girard if method == "girard" else reduction.tightest
+        return self._with_generators(reduce(self._form.G, count))
+
+    def reduce_inner(self, order: float) -> Zonotope:
+        """A zonotope of at most this order inside this one.
+
+        Each generator that goes is added to the remaining one that it is most aligned with.
+        """
+        count = self._generators_at(order)
+        if count >= self._form.G.shape[1]:
+            return self
+        return self._with_generators(reduction.inner(self._form.G, count))
+
+    def _generators_at(self, order: float) -> int:
+        order = as_positive(order, "order")
+        if order < 1:
+            raise DataError(
+                f"order counts generators for each dimension and must be at least 1; got {order:g}."
+            )
+        return int(order * self.dim + 1e-9)
+
+    def _with_generators(self, G: Array) -> Zonotope:
+        return self._of(Generators(self._form.center, G, self._form.noise))
+
+
+def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Array, Array]:
+    """The checked arguments of a zonotope."""
+    center = as_vector(center, "center")
+    if not len(center):
+        raise DimensionError("center is empty: pass one number for each dimension.")
+    return center, as_matrix(generators, "generators (one a column)", rows=len(center))
+
+
+def box_bounds(lower: ArrayLike, upper: ArrayLike, *, inf: bool) -> tuple[Array, Array]:
+    """The checked arguments of a box."""
+    lower = as_vector(lower, "lower", inf=inf)
+    upper = as_vector(upper, "upper", len(lower), inf=inf)
+    if not len(lower):
+        raise DimensionError("The bounds are empty: pass one number for each dimension.")
+    wrong = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
+    if len(wrong):
+        raise DataError(
+            f"No number lies between lower = {lower[wrong[0]]:g} and upper = {upper[wrong[0]]:g} "
+            f"on axis {wrong[0]}: swap them, or use Polytope.empty(dim) for the empty set."
+        )
+    return lower, upper
