@@ -3,7 +3,81 @@
 The names in ``__all__`` are the public interface. The modules behind them are private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ._version import __version__
-from .errors import *
+from .control import Run, SetTheoreticMPC, VerificationReport
+from .errors import (
+    DataError,
+    DimensionError,
+    InfeasibleError,
+    LimitError,
+    OutsideDomainError,
+    SetReachError,
+    SolverError,
+    UnboundedError,
+)
+from .matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from .numerics.limits import limits
 from .sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
+from .systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
+
+if TYPE_CHECKING:
+    from .io.archive import load, save
+    from .io.matlab import load_matlab, save_matlab
+    from .io.tables import read_log, read_table
+
+# File readers bring in further libraries, so they load on first use.
+_ON_FIRST_USE = {
+    "load": "archive",
+    "save": "archive",
+    "load_matlab": "matlab",
+    "save_matlab": "matlab",
+    "read_log": "tables",
+    "read_table": "tables",
+}
+
+__all__ = [
+    "ConstrainedZonotope",
+    "ConvexSet",
+    "DataDrivenSystem",
+    "DataError",
+    "DimensionError",
+    "InfeasibleError",
+    "LimitError",
+    "LinearSystem",
+    "MatPolytope",
+    "MatZonotope",
+    "MatrixSet",
+    "OutsideDomainError",
+    "Polytope",
+    "Run",
+    "SetReachError",
+    "SetTheoreticMPC",
+    "SolverError",
+    "Trajectory",
+    "UnboundedError",
+    "UncertainSystem",
+    "VerificationReport",
+    "Zonotope",
+    "__version__",
+    "limits",
+    "load",
+    "load_matlab",
+    "read_log",
+    "read_table",
+    "save",
+    "save_matlab",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'setreach' has no attribute {name!r}")
+        return getattr(import_module(f".io.{_ON_FIRST_USE[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -14,6 +14,7 @@ _current = {
     "terms": 20_000_000,
     "entries": 100_000_000,
     "iterations": 500,
+    "series": 20_000,
     "family_facets": 200,
 }
 
@@ -32,6 +33,7 @@ class limits:
     ``terms``         20,000,000  determinants or simplices in one volume
     ``entries``       100,000,000 numbers in one array that is built on demand
     ``iterations``    500         steps of an invariant-set iteration
+    ``series``        20,000      powers of a closed loop that are summed
     ``family_facets`` 200         facets of a controller's set before an inner one replaces it
     ================= =========== ===============================================================
 

@@ -15,6 +15,7 @@ from .arrays import Array
 from .tolerance import RELATIVE, SOLVER
 
 _INFINITE = 1e30  # DAQP's spelling of "no bound"
+_DAQP_INFEASIBLE = -1
 _ACCEPTED = 20 * SOLVER
 _LP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER}
 # A dense active-set method pays for each active bound; the simplex method does not.
@@ -51,6 +52,17 @@ class Program:
         if self._boxed:
             high, low = np.concatenate([self.ceiling, high]), np.concatenate([self.floor, low])
         self._high, self._low = np.minimum(high, _INFINITE), np.maximum(low, -_INFINITE)
+
+    @classmethod
+    def paired(cls, A: Array, upper: Array, floor: Array, ceiling: Array) -> Program:
+        """A y <= upper, with opposite rows joined into one, which halves a solver's work."""
+        flipped = A[np.arange(len(A)), (A != 0).argmax(axis=1)] < 0
+        A = np.where(flipped[:, None], -A, A) + 0.0
+        keys = A.view(f"V{A.itemsize * A.shape[1]}").ravel()
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        ends = np.full((2, len(first)), np.inf)
+        np.minimum.at(ends, (flipped.astype(int), group), upper)
+        return cls(A[first], ends[0], -ends[1], floor, ceiling)
 
     def with_rows(self, A: Array, upper: Array, lower: Array | None = None) -> Program:
         """These constraints and further rows."""
@@ -186,17 +198,32 @@ class Program:
 
         None means that DAQP found none, which is no proof that there is none.
         """
+        return self._minimize(hessian, slope)[0]
+
+    def _minimize(self, hessian: Array | None, slope: Array | None) -> tuple[Array | None, int]:
         hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, "CW")
         slope = np.zeros(self.size) if slope is None else np.array(slope)
-        if self.size == 0:
-            return slope if self.violation(slope) <= _ACCEPTED else None
-        point: Array
-        point, _, status, _ = daqp.solve(
-            hessian, slope, self.A, self._high, self._low, primal_tol=SOLVER, eta_prox=SOLVER
+        point, status = slope, 1
+        if self.size:
+            point, _, status, _ = daqp.solve(
+                hessian, slope, self.A, self._high, self._low, primal_tol=SOLVER, eta_prox=SOLVER
+            )
+        good = status == 1 and self.violation(point) <= _ACCEPTED * (
+            1 + np.abs(point).max(initial=0)
         )
-        if status != 1 or not self.violation(point) <= _ACCEPTED * (1 + np.abs(point).max()):
-            return None
-        return point
+        return (point if good else None), status
+
+    def shortest(self, *, confirm: bool = True) -> Array | None:
+        """The feasible point closest to 0, or None if there is none.
+
+        Where DAQP fails, an LP decides and any feasible point is returned. Without `confirm`,
+        DAQP's own verdict "infeasible" is taken on trust.
+        """
+        point, status = self._minimize(None, None)
+        if point is not None or (status == _DAQP_INFEASIBLE and not confirm):
+            return point
+        shortfall, point = self.least_violation()
+        return point if shortfall <= _ACCEPTED else None
 
 
 def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:

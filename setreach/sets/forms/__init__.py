@@ -5,5 +5,6 @@ from .generators import Generators
 from .halfspaces import Halfspaces
 from .lifted import Lifted
 from .points import Points
+from .shadow import Shadow
 
-__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points"]
+__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points", "Shadow"]

@@ -73,6 +73,11 @@ class Form(ABC):
     def support(self, directions: Array) -> Array:
         return self.maximize(directions)[0]
 
+    def half_widths(self, normals: Array) -> Array:
+        """Half the width along each row; where that is infinite, the size of the set's features."""
+        widths = (self.support(normals) + self.support(-normals)) / 2
+        return np.where(np.isfinite(widths), widths, np.abs(normals) @ self.scale.radius)
+
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         axes = np.eye(self.dim)

@@ -1,0 +1,182 @@
+"""The worst models of a system, found afresh for `verify`.
+
+Nothing here uses the model-set code that the design rests on: a data-driven system's models are
+rebuilt from its raw transitions, and each worst case is a plain sum, maximum or LP.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..errors import SolverError
+from ..matrix_sets import MatZonotope
+from ..numerics import limits
+from ..numerics.arrays import Array, Indices
+from ..numerics.program import Program
+from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..sets import Zonotope
+from ..systems import DataDrivenSystem, UncertainSystem
+
+
+class Adversary(ABC):
+    """Picks models, as matrices that multiply z = (x, u) or (x, u, 1)."""
+
+    @abstractmethod
+    def extreme(self, direction: Array) -> Array:
+        """The model M with the largest Σ direction_ij M_ij."""
+
+    @abstractmethod
+    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
+        """The least b_i - H_i M z over all models M, rows i and rows z of Z."""
+
+
+def adversary_of(system: UncertainSystem) -> Adversary:
+    if not isinstance(system, DataDrivenSystem):
+        models = system.models
+        if isinstance(models, MatZonotope):
+            return _Generated(models.center, models.generators)
+        return _Listed(models.vertices())
+    x, u, following = (
+        np.vstack(part) for part in zip(*(log.transitions() for log in system.data), strict=True)
+    )
+    Z = np.hstack([x, u, np.ones((len(x), system.models.shape[1] - x.shape[1] - u.shape[1]))])
+    if isinstance(system.models, MatZonotope):
+        return _Factored(Z, following, system)
+    return _Consistent(Z, following, system)
+
+
+class _Listed(Adversary):
+    def __init__(self, models: Array) -> None:
+        self._models = models
+
+    def extreme(self, direction: Array) -> Array:
+        return np.array(self._models[np.tensordot(self._models, direction).argmax()])
+
+    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
+        return min(float((b - Z @ (H @ M).T).min()) for M in self._models)
+
+
+class _Generated(Adversary):
+    def __init__(self, center: Array, generators: Array) -> None:
+        self._center, self._generators = center, generators
+
+    def extreme(self, direction: Array) -> Array:
+        signs = np.sign(np.tensordot(self._generators, direction))
+        return self._center + np.tensordot(signs, self._generators, 1)
+
+    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
+        spread = sum(np.abs(Z @ (H @ G).T) for G in self._generators)
+        return float((b - Z @ (H @ self._center).T - spread).min())
+
+
+class _Factored(Adversary):
+    """The least-squares fits of the data, less any sequence of disturbances."""
+
+    def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
+        W, peaks = system.W, np.abs(Z).max(axis=0)
+        self._W = W if isinstance(W, Zonotope) else Zonotope.box(*W.bounds())
+        self._inverse = np.linalg.pinv(Z / peaks).T / peaks
+        self._center = (following - self._W.center).T @ self._inverse
+
+    def extreme(self, direction: Array) -> Array:
+        G = self._W.generators
+        model: Array = self._center + G @ np.sign(G.T @ direction @ self._inverse.T) @ self._inverse
+        return model
+
+    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
+        reach = np.abs(H @ self._W.generators).sum(axis=1)
+        spread = np.outer([np.abs(self._inverse @ z).sum() for z in Z], reach)
+        return float((b - Z @ (H @ self._center).T - spread).min())
+
+
+class _Consistent(Adversary):
+    """The models whose residuals lie in W, by LPs: one a state if W is a box, else one for all."""
+
+    def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
+        self._nominal = np.array(system.models._middle)
+        residuals = following - Z @ self._nominal.T
+        polytope = system.W.to_polytope()
+        F = np.vstack([polytope.A, polytope.Ae, -polytope.Ae])
+        f = np.concatenate([polytope.b, polytope.be, -polytope.be])
+        roundoff = 8 * ROUNDOFF * np.abs(self._nominal) @ np.abs(Z).max(axis=0)
+        lower, upper = system.W.bounds()
+        f = f + np.abs(F) @ (RELATIVE * (upper - lower) / 2 + roundoff) + 1e-150
+        touches = np.abs(F) > ROUNDOFF * np.abs(F).max(axis=1, keepdims=True)
+        is_box = (touches.sum(axis=1) <= 1).all()
+        self._groups = (
+            list(np.eye(len(lower), dtype=bool)) if is_box else [np.ones(len(lower), bool)]
+        )
+        self._problems = []
+        for group in self._groups:
+            facets = touches[:, group].any(axis=1)
+            slack = f[facets, None] - F[facets] @ residuals.T
+            if (slack <= 0).any():
+                raise SolverError(
+                    "The nominal model does not explain the data: please report this."
+                )
+            self._problems.append(_RowsOnDemand(-F[facets][:, group], Z, slack))
+
+    def extreme(self, direction: Array) -> Array:
+        model = self._nominal.copy()
+        for group, problem in zip(self._groups, self._problems, strict=True):
+            if direction[group].any():
+                model[group] += problem.maximize(direction[group])
+        return model
+
+    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
+        # The range of each next state alone bounds every row, exactly so for a box W. The
+        # candidates are then solved exactly, in the order of that bound.
+        axes = np.eye(H.shape[1])
+        high, low = (
+            np.array(
+                [[axis @ self.extreme(sign * np.outer(axis, z)) @ z for axis in axes] for z in Z]
+            )
+            for sign in (1, -1)
+        )
+        bounds = b - high @ np.maximum(H, 0).T - low @ np.minimum(H, 0).T
+        least = np.inf
+        for point, row in zip(
+            *np.unravel_index(np.argsort(bounds, None), bounds.shape), strict=True
+        ):
+            if bounds[point, row] >= least or (np.isfinite(least) and len(self._groups) > 1):
+                break
+            worst = self.extreme(np.outer(H[row], Z[point]))
+            least = min(least, float(b[row] - H[row] @ worst @ Z[point]))
+        return least
+
+
+class _RowsOnDemand:
+    """LPs over {Δ : F_i Δ z_t <= slack_it for all i, t}, on the samples that prove to matter."""
+
+    def __init__(self, F: Array, Z: Array, slack: Array) -> None:
+        self._F, self._Z, self._slack = F, Z, slack
+        size = F.shape[1] * Z.shape[1]
+        limits.require("entries", slack.size * size, "Verifying on these data", "use less data")
+        # Dividing by the slack and whitening makes the set round, however thin it is.
+        self._root = np.linalg.inv(np.linalg.qr(self._rows(np.arange(slack.size)), mode="r"))
+        self._start = np.argsort(slack, None)[: 20 * size]
+
+    def _rows(self, chosen: Indices) -> Array:
+        facet, sample = np.divmod(chosen, len(self._Z))
+        rows = (self._F[facet, :, None] * self._Z[sample, None, :]).reshape(len(chosen), -1)
+        scaled: Array = rows / self._slack[facet, sample, None]
+        return scaled
+
+    def maximize(self, direction: Array) -> Array:
+        chosen, cost = self._start, direction.ravel() @ self._root
+        while True:
+            point = Program(self._rows(chosen) @ self._root, np.ones(len(chosen))).maximize(cost)[1]
+            if np.isnan(point).any():  # these samples alone leave the set unbounded
+                if len(chosen) == self._slack.size:
+                    raise SolverError("The model set seems unbounded: rescale the signals.")
+                chosen = np.argsort(self._slack, None)[: 4 * len(chosen)]
+                continue
+            change: Array = (self._root @ point).reshape(direction.shape)
+            levels = (self._F @ change @ self._Z.T / self._slack).ravel()
+            levels[chosen] = 0.0
+            broken = np.flatnonzero(levels > 1 + RELATIVE)
+            if not len(broken):
+                return change
+            chosen = np.append(chosen, broken[np.argsort(-levels[broken])[: 5 * len(cost)]])

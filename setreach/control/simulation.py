@@ -1,0 +1,135 @@
+"""Closed-loop runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._value import Value
+from ..errors import DimensionError, OutsideDomainError
+from ..numerics.arrays import Array, Indices, Seed, as_choice, as_count, as_points, as_vector
+from ..sets import ConvexSet
+from ..systems import LinearSystem, UncertainSystem
+
+if TYPE_CHECKING:
+    from matplotlib.animation import Animation
+    from matplotlib.axes import Axes
+
+    from ..sets.convex_set import Dims
+    from .controller import SetTheoreticMPC
+
+Plant = LinearSystem | Callable[[Array, Array], ArrayLike]
+
+
+class Run(Value):
+    """A closed-loop run, as `SetTheoreticMPC.simulate` returns it. Time runs along the rows."""
+
+    x: Array
+    """The states, one more than there are steps."""
+    u: Array
+    """The inputs."""
+    w: Array
+    """The disturbances."""
+    index: Indices
+    """The set index of each state."""
+    controller: SetTheoreticMPC
+    """The controller that made the run."""
+
+    def __init__(
+        self, controller: SetTheoreticMPC, x: Array, u: Array, w: Array, index: Indices
+    ) -> None:
+        self._assign(controller=controller, x=x, u=u, w=w, index=index)
+
+    @property
+    def steps_to_terminal(self) -> int | None:
+        """The step at which the state first is in the terminal set; None if it never is."""
+        arrived = np.flatnonzero(self.index == self.controller.terminal_index)
+        return int(arrived[0]) if len(arrived) else None
+
+    def __repr__(self) -> str:
+        return (
+            f"Run(steps={len(self.u)}, first_index={self.index[0]}, "
+            f"steps_to_terminal={self.steps_to_terminal})"
+        )
+
+    def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
+        """Draw the states, the inputs with their limits, and the index; returns the three axes."""
+        from ..plotting import plot_run
+
+        return plot_run(self, ax, **style)
+
+    def animate(self, dims: Dims | None = None, *, interval: int = 400) -> Animation:
+        """The run moving through the family, `interval` milliseconds a step.
+
+        It plays as the last line of a notebook cell, and has matplotlib's ``save``.
+        """
+        from ..plotting import animate_run
+
+        return animate_run(self, dims, interval=interval)
+
+
+def simulate(
+    controller: SetTheoreticMPC,
+    plant: Plant,
+    x0: ArrayLike,
+    steps: int,
+    disturbance: str | ArrayLike,
+    rng: Seed,
+) -> Run:
+    """See `SetTheoreticMPC.simulate`."""
+    n, m = controller.system.n_states, controller.system.n_inputs
+    if isinstance(plant, LinearSystem):
+        if (plant.n_states, plant.n_inputs) != (n, m):
+            raise DimensionError(
+                f"The plant has {plant.n_states} states and {plant.n_inputs} inputs, but the "
+                f"controller has {n} and {m}: pass the plant that it was designed for."
+            )
+    elif isinstance(plant, UncertainSystem) or not callable(plant):
+        raise TypeError(
+            "plant must be a LinearSystem or a function (x, u) -> next state; for a model set, pass "
+            "system.nominal."
+        )
+    steps = as_count(steps, "steps")
+    step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)
+    w = _disturbances(disturbance, W, steps, n, np.random.default_rng(rng))
+    x, u = np.empty((steps + 1, n)), np.empty((steps, m))
+    index = np.empty(steps + 1, dtype=np.intp)
+    x[0] = as_vector(x0, "x0", n)
+    for k in range(steps + 1):
+        try:
+            index[k], move = controller._locate_and_move(x[k])
+        except OutsideDomainError as error:
+            if k == 0:
+                raise
+            raise OutsideDomainError(
+                f"The state left the controller's domain at step {k}, at {x[k]}. That can only "
+                "happen if the plant is not in the model set or a disturbance is not in W: design "
+                "with a larger W."
+            ) from error
+        if k < steps:
+            u[k] = move
+            x[k + 1] = as_vector(step(x[k].copy(), move), "The plant's next state", n) + w[k]
+    return Run(controller, x, u, w, index)
+
+
+def _disturbances(
+    kind: str | ArrayLike, W: ConvexSet | None, steps: int, n: int, rng: np.random.Generator
+) -> Array:
+    if not isinstance(kind, str):
+        given, single = as_points(kind, "disturbance", n)
+        if len(given) < steps and not single:
+            raise DimensionError(
+                f"disturbance has {len(given)} rows, but the run has {steps} steps: pass one row a "
+                "step, or one vector for all."
+            )
+        return np.tile(given, (steps, 1)) if single else given[:steps]
+    as_choice(kind, "disturbance", ("uniform", "vertex"))
+    if W is None or not steps:
+        return np.zeros((steps, n))
+    if kind == "uniform":
+        return W.sample(steps, rng)
+    frame = W._form.frame
+    return W._form.maximize(rng.normal(size=(steps, frame.rank)) @ frame.dual)[1]

@@ -1,0 +1,222 @@
+"""The consistent set: every model whose residuals all lie in W."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from ..matrix_sets import MatPolytope
+from ..numerics import limits
+from ..numerics.arrays import Array, Mask, read_only, sign_patterns
+from ..numerics.tolerance import RELATIVE
+from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets.forms import Form, Generators, Points, Shadow
+from ..sets.measure import as_zonotope
+from .regression import Regression
+from .residual_block import ResidualBlock
+
+_INTERVAL = np.array([[1.0], [-1.0]])
+
+
+def smallest_box(fit: Regression) -> list[ResidualBlock]:
+    """One block a state; `tightest` is the half-width of the smallest centred box that fits."""
+    return [ResidualBlock(fit.whitened, column[:, None], _INTERVAL) for column in fit.residuals.T]
+
+
+class ConsistentModels(MatPolytope):
+    """{M : x+ - M z lies in W for every transition}. Nothing is enumerated until it is needed.
+
+    W is written as center + axes v, where groups of entries of v vary independently: for a box,
+    one entry each. The set is then a product of one small polytope a group.
+    """
+
+    def __init__(self, fit: Regression, W: Form, box: list[ResidualBlock] | None = None) -> None:
+        """`box` is the result of `smallest_box`, if W is a centred box and that is at hand."""
+        center, axes, dual, facets = _factors(W)
+        self._assign(shape=fit.estimate.shape)
+        ends = np.cumsum([part.shape[1] for part in facets])
+        groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
+        residuals = (fit.residuals - center) @ dual.T
+        if box is not None:
+            axes = dual = np.eye(W.dim)
+            bounds, blocks = list(W.bounds[1]), box
+        else:
+            bounds = [float(group.start < W.frame.rank) for group in groups]
+            pairs = zip(groups, facets, strict=True)
+            blocks = [ResidualBlock(fit.whitened, residuals[:, g], f) for g, f in pairs]
+        blur = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
+        for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
+            # Data on the very edge of W must not be rejected for round-off.
+            allowance = RELATIVE * bound + float((np.abs(rows) @ blur[group]).max())
+            if not block.limit_to(bound, allowance):
+                raise _too_small(fit, blocks, bounds)
+        self._blocks, self._groups, self._axes, self._dual = blocks, groups, axes, dual
+        self._whitening, self._count, self._noise_center = fit.whitening, len(fit.whitened), center
+        centers = np.vstack([block.center for block in blocks])
+        self._center = fit.estimate + fit.to_models(axes @ centers)
+
+    def __repr__(self) -> str:
+        return f"MatPolytope(shape={self.shape}, consistent with {self._count} transitions)"
+
+    @property
+    def _middle(self) -> Array:
+        return read_only(self._center)
+
+    def _assemble(self, parts: list[Array]) -> Array:
+        """Models from the same number of points of each block."""
+        local = np.hstack(parts).reshape(-1, *self.shape)
+        return self._center + self._axes @ local @ self._whitening.T
+
+    def _split(self, local: Array) -> list[Array]:
+        pairs = zip(self._groups, self._blocks, strict=True)
+        return [local[:, group].reshape(len(local), block.size) for group, block in pairs]
+
+    def flatten(self) -> ConvexSet:
+        return self._flat
+
+    @cached_property
+    def _flat(self) -> ConvexSet:
+        rows = sum(len(block.polytope.b) for block in self._blocks)
+        limits.require(
+            "entries", rows * self._size, "Flattening this model set", "use support() or bounds()"
+        )
+        product = reduce(mul, (Polytope._of(block.polytope.lifted) for block in self._blocks))
+        flat: ConvexSet = np.kron(self._axes, self._whitening) @ product + self._center.ravel()
+        return flat
+
+    def is_empty(self) -> bool:
+        return False
+
+    def vertices(self) -> Array:
+        work, cheaper = "Listing the vertex models", "use support(), bounds() or sample()"
+        least = math.prod(limits.hull_size(2 * block.size, block.size) for block in self._blocks)
+        if not all(block.is_listed for block in self._blocks):
+            limits.require("vertices", least, work, cheaper)
+        corners = [block.polytope.points.V for block in self._blocks]
+        counts = [len(part) for part in corners]
+        limits.require("vertices", math.prod(counts), work, cheaper)
+        choices = np.indices(counts).reshape(len(counts), -1)
+        parts = [part[choice] for part, choice in zip(corners, choices, strict=True)]
+        return read_only(self._assemble(parts))
+
+    @cached_property
+    def _members(self) -> Array:
+        return self.vertices()
+
+    def _contains(self, matrices: Array) -> Mask:
+        local = self._dual @ (matrices - self._center) @ np.linalg.inv(self._whitening).T
+        pairs = list(zip(self._groups, self._blocks, strict=True))
+        return np.array([all(block.holds(M[group]) for group, block in pairs) for M in local], bool)
+
+    def _maximize(self, directions: Array) -> tuple[Array, Array]:
+        parts = self._split(self._axes.T @ directions @ self._whitening)
+        pairs = zip(self._blocks, parts, strict=True)
+        matrices = self._assemble([block.maximize(part)[1] for block, part in pairs])
+        return np.einsum("kij,kij->k", directions, matrices), matrices
+
+    def _maximize_flat(self, directions: Array) -> tuple[Array, Array]:
+        values, matrices = self._maximize(directions.reshape(-1, *self.shape))
+        return values, matrices.reshape(directions.shape)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return Shadow(self._maximize_flat, np.eye(self._size), np.zeros(self._size)).bounds
+
+    def _project(self, entries: Any) -> ConvexSet:
+        rows = (np.arange(self._size) == entries[:, None]) * 1.0
+        return Polytope._of(Shadow(self._maximize_flat, rows, np.zeros(len(rows))))
+
+    def _sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self._assemble([Polytope._of(b.polytope).sample(count, rng) for b in self._blocks])
+
+    def _times(self, other: ConvexSet) -> ConvexSet:
+        rows = self.shape[0]
+        if len(self._blocks) < rows:
+            return super()._times(other)
+        # For each z, the products M z fill a box along the axes of W.
+        limits.require(
+            "vertices",
+            other._form.vertex_estimate() * 2**rows,
+            "The hull of these products",
+            "use the system's post(), which encloses them",
+        )
+        Z = other._form.points.V
+        both = np.vstack([Z, -Z]) @ self._whitening
+        reach = np.column_stack([block.maximize(both)[0] for block in self._blocks])
+        errors = np.where(sign_patterns(rows)[:, None] > 0, reach[: len(Z)], -reach[len(Z) :])
+        return Polytope._of(Points((Z @ self._center.T + errors @ self._axes.T).reshape(-1, rows)))
+
+    @property
+    def _bound_is_exact(self) -> bool:  # type: ignore[override]
+        return all(block.is_listed for block in self._blocks)
+
+    def _bound(self, H: Array, Z: Array) -> Array:
+        bound: Array = Z @ (H @ self._center).T
+        local, whitened = H @ self._axes, Z @ self._whitening
+        for group, block in zip(self._groups, self._blocks, strict=True):
+            bound += block.bound_products(local[:, group], whitened)
+        return bound
+
+    def _worst_rows(self, H: Array, Z: Array) -> Array:
+        return super(MatPolytope, self)._worst_rows(H, Z)
+
+    def _deviation(self, Z: Generators) -> Array:
+        columns = self._whitening.T @ np.column_stack([Z.center, Z.G])
+        return np.abs(self._axes) @ np.concatenate([b.deviation(columns) for b in self._blocks])
+
+    def _explains(self, Z: Array, residuals: Array) -> Mask:
+        """For each transition, whether some model leaves a residual in W."""
+        local, whitened = (residuals - self._noise_center) @ self._dual.T, Z @ self._whitening
+        explained = np.ones(len(Z), dtype=bool)
+        for group, block in zip(self._groups, self._blocks, strict=True):
+            explained[explained] = block.explains(whitened[explained], local[explained, group])
+        return explained
+
+
+def _factors(W: Form) -> tuple[Array, Array, Array, list[Array]]:
+    """W as center + axes v: returns the centre, the axes, their inverse, and each group's facets.
+
+    The groups within W's affine hull come first and have bound 1; those across it have bound 0.
+    """
+    frame, zonotope = W.frame, as_zonotope(W)
+    if zonotope is None and frame.rank == 1:
+        low, high = W.points.V
+        zonotope = Generators((low + high) / 2, (high - low)[:, None] / 2)
+    if zonotope is not None and zonotope.merged.shape[1] == frame.rank:
+        center, along, facets = zonotope.center, zonotope.merged, [_INTERVAL] * frame.rank
+    elif frame.rank == 0:
+        center, along, facets = frame.origin, frame.basis, []
+    else:
+        rows = W.halfspaces.minimal
+        center, along = frame.origin, frame.basis
+        facets = [rows.A @ along / (rows.b - rows.A @ center)[:, None]]
+    across = frame.normals
+    if np.count_nonzero(along) == frame.rank:  # keep the axes of a box apart, whatever their units
+        across = np.eye(W.dim)[~along.any(axis=1)]
+    axes = np.hstack([along, across.T])
+    return center, axes, np.linalg.inv(axes), facets + [_INTERVAL] * len(across)
+
+
+def _too_small(fit: Regression, blocks: list[ResidualBlock], bounds: list[float]) -> DataError:
+    def rounded_up(value: float) -> str:
+        step = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
+        return f"{math.ceil(value / step) * step:.4g}"
+
+    box = ", ".join(rounded_up(block.tightest) for block in smallest_box(fit))
+    scaling = ""
+    if all(bounds):
+        scaling = f", or W scaled by {rounded_up(max(block.tightest for block in blocks))}"
+    return DataError(
+        "W is too small for the data: no linear model keeps every residual inside it. The smallest "
+        f"that fits is the box about 0 with half-widths [{box}]{scaling}. Enlarge W or pass W=None; "
+        "if that seems too much, look for outliers, or try offset=True."
+    )
+
+
+def box_around(blocks: list[ResidualBlock], factor: float) -> Zonotope:
+    """The result of `smallest_box` as a set, enlarged by `factor`."""
+    return Zonotope(np.zeros(len(blocks)), factor * np.diag([block.tightest for block in blocks]))

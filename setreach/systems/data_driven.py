@@ -1,0 +1,148 @@
+"""Plants known only by their logs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import DataError, DimensionError
+from ..numerics.arrays import Array, as_choice
+from ..sets import ConvexSet, Zonotope
+from ..sets.forms import Generators
+from ..sets.measure import as_zonotope
+from .consistent_models import ConsistentModels, box_around, smallest_box
+from .regression import Regression, regressors
+from .trajectory import Trajectory, as_trajectories, stack_transitions
+from .uncertain import UncertainSystem, checked_noise
+from .zonotope_models import ZonotopeModels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..sets.convex_set import Dims
+
+_SAFETY_FACTOR = 1.1
+
+
+class DataDrivenSystem(UncertainSystem):
+    """Every linear plant that fits the logs `data` with disturbances in `W`.
+
+    ``models="consistent"`` is exactly the set of models that explain every transition; it shrinks
+    as the data grow. ``models="zonotope"`` is the paper's matrix zonotope, which holds that set and
+    does not shrink. ``offset=True`` learns a constant too, as the last column of each model.
+
+    ``W=None`` takes 1.1 times the smallest box about 0 that explains the data. That is an estimate,
+    not a bound: check it with `validate` on other data.
+
+    Time and memory are linear in the number of samples.
+
+    >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
+    >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
+    >>> data = LinearSystem([[0.9]], [[0.5]], W).collect(box, box, trajectories=2, steps=10, rng=0)
+    >>> [[0.9, 0.5]] in DataDrivenSystem(data, W).models
+    True
+    """
+
+    models: ConsistentModels | ZonotopeModels
+    data: tuple[Trajectory, ...]
+    """The logs."""
+
+    def __init__(
+        self,
+        data: Trajectory | Iterable[Trajectory],
+        W: ConvexSet | None = None,
+        *,
+        models: str = "consistent",
+        offset: bool = False,
+    ) -> None:
+        as_choice(models, "models", ("consistent", "zonotope"))
+        if not isinstance(offset, bool | np.bool_):
+            raise DataError("offset must be True or False: it says whether to learn a constant.")
+        logs, box = as_trajectories(data), None
+        W = None if W is None else checked_noise(W, logs[0].n_states)
+        fit = Regression(logs, bool(offset))
+        if W is None:
+            if len(fit.whitened) == fit.whitened.shape[1]:
+                raise DataError(
+                    f"With only {len(fit.whitened)} transitions any log fits without noise, so W "
+                    "cannot be estimated: pass W, or record many more."
+                )
+            box = smallest_box(fit)
+            W = box_around(box, _SAFETY_FACTOR)
+        # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
+        found: ConsistentModels | ZonotopeModels = ConsistentModels(fit, W._form, box)
+        if models == "zonotope":
+            zonotope = as_zonotope(W._form)
+            if zonotope is None:
+                raise DataError(
+                    'models="zonotope" needs W as a Zonotope or a box: pass '
+                    "W.to_polytope().outer_zonotope(), or keep the default models."
+                )
+            found = ZonotopeModels(fit, zonotope)
+        super().__init__(found, W, offset=offset)
+        self._assign(data=logs, state_names=logs[0].state_names, input_names=logs[0].input_names)
+        self._count = len(fit.whitened)
+        self._estimated_noise = box is not None
+
+    @property
+    def n_transitions(self) -> int:
+        """The number of transitions that the models rest on."""
+        return self._count
+
+    def __repr__(self) -> str:
+        kind = "consistent" if isinstance(self.models, ConsistentModels) else "zonotope"
+        return (
+            f"DataDrivenSystem(states={self.n_states}, inputs={self.n_inputs}, "
+            f"transitions={self._count}, models={kind!r}, offset={self._has_offset})"
+        )
+
+    def _transitions(self, data: Trajectory | Iterable[Trajectory]) -> tuple[Array, Array]:
+        """The regressors of `data`, and its residuals under the nominal model."""
+        x, u, following = stack_transitions(as_trajectories(data))
+        if (x.shape[1], u.shape[1]) != (self.n_states, self.n_inputs):
+            raise DimensionError(
+                f"The data have {x.shape[1]} states and {u.shape[1]} inputs, but the system has "
+                f"{self.n_states} and {self.n_inputs}: pass logs of the same signals."
+            )
+        Z = regressors(x, u, self._has_offset)
+        return Z, following - Z @ self.models._middle.T
+
+    def residuals(self, data: Trajectory | Iterable[Trajectory] | None = None) -> Array:
+        """The nominal model's prediction errors, one row a transition; by default on own data."""
+        return self._transitions(self.data if data is None else data)[1]
+
+    def validate(self, data: Trajectory | Iterable[Trajectory]) -> float:
+        """The share of the transitions in `data` that some model and some disturbance explain.
+
+        Anything below 1 shows that W is too small or the plant is not linear, and that the
+        guarantees do not cover such transitions.
+        """
+        Z, residuals = self._transitions(data)
+        if not len(Z):
+            raise DataError("The data hold no transition without a gap: pass a longer log.")
+        doubtful = ~self.W._form.contains(residuals)
+        explained = self.models._explains(Z[doubtful], residuals[doubtful])
+        return 1 - int((~explained).sum()) / len(Z)
+
+    def _products(self, pairs: ConvexSet) -> ConvexSet:
+        if not isinstance(self.models, ConsistentModels) or pairs.is_empty():
+            return super()._products(pairs)
+        pairs._require_bounded("its next states have no bounded enclosure")
+        cover = as_zonotope(pairs._form) or Generators.between(*pairs.bounds())
+        error = Zonotope(np.zeros(self.n_states), np.diag(self.models._deviation(cover)))
+        return self.models._middle @ pairs + error
+
+    def plot(
+        self,
+        dims: Dims | None = None,
+        ax: Axes | None = None,
+        *,
+        data: Trajectory | Iterable[Trajectory] | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw the residuals against W, and those of other `data` if given; returns the axes."""
+        from ..plotting import plot_residuals
+
+        return plot_residuals(self, dims, ax, data=data, **style)

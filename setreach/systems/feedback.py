@@ -1,0 +1,55 @@
+"""Linear feedback: LQR gains, and the powers of a closed loop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from ..errors import InfeasibleError, LimitError
+from ..numerics.arrays import Array
+from ..numerics.limits import limit
+from ..numerics.tolerance import RELATIVE
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """The stabilising LQR gain for u = -K x."""
+    try:
+        with np.errstate(all="ignore"):
+            P = solve_discrete_are(A, B, Q, R)
+            K: Array = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            if spectral_radius(A - B @ K) < 1 - RELATIVE:
+                return K
+    except ValueError:  # includes LinAlgError
+        pass
+    raise InfeasibleError(
+        "No LQR gain stabilises the nominal model: an unstable mode is out of the inputs' reach, or "
+        "Q does not weigh it. Check B and Q; with a learnt model, excite the inputs more strongly."
+    )
+
+
+def require_stable(loop: Array) -> None:
+    radius = spectral_radius(loop)
+    if radius >= 1 - RELATIVE:
+        raise InfeasibleError(
+            f"K does not stabilise the nominal model: A - B K has spectral radius {radius:.4g}. "
+            "Gains mean u = -K x here, so change the sign of one from MPT3, or use system.lqr()."
+        )
+
+
+def powers(loop: Array) -> Iterator[Array]:
+    """I, F, F², ..., up to the limit on series."""
+    power = np.eye(len(loop))
+    for _ in range(limit("series")):
+        yield power
+        power = power @ loop
+    raise LimitError(
+        f"The closed loop, of spectral radius {spectral_radius(loop):.6g}, has not died out after "
+        f"the limit of {limit('series'):,} steps. Raise it with setreach.limits(series=...), or use "
+        "a faster gain or a longer sample time."
+    )

@@ -1,0 +1,82 @@
+"""The largest invariant and control invariant subsets of a polyhedron."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import LimitError
+from ..numerics.arrays import Array
+from ..numerics.limits import limit
+from ..numerics.tolerance import MARGIN, NEGLIGIBLE
+from ..sets.algebra import cartesian_product
+from ..sets.forms import Form, Halfspaces
+
+if TYPE_CHECKING:
+    from .uncertain import UncertainSystem
+
+_LIMIT_MARGIN = MARGIN / 10
+_NEARLY_SETTLED = 1e-5
+
+
+def largest_invariant(system: UncertainSystem, K: Array, admissible: Halfspaces) -> Halfspaces:
+    def pre(H: Array, b: Array) -> Form:
+        return system._restrict(admissible, system._rows_into(H, b, K))
+
+    return _settled(shrink_to_invariant(admissible, pre, limit("iterations")))
+
+
+def largest_control_invariant(system: UncertainSystem, X: Halfspaces, U: Halfspaces) -> Halfspaces:
+    return _settled(shrink_to_invariant(X, controlled_pre(system, X, U), limit("iterations")))
+
+
+def controlled_pre(
+    system: UncertainSystem, X: Halfspaces, U: Halfspaces
+) -> Callable[[Array, Array], Form]:
+    """The map from a target's rows to the states in X that some input in U takes there."""
+    base, n = cartesian_product(X, U, implicit=False).halfspaces, system.n_states
+
+    def pre(H: Array, b: Array) -> Form:
+        pairs = system._restrict(base, system._rows_into(H, b))
+        return pairs.image(np.eye(n, base.dim), np.zeros(n))
+
+    return pre
+
+
+def shrink_to_invariant(
+    start: Halfspaces, pre: Callable[[Array, Array], Form], steps: int, margin: float = 0.0
+) -> Halfspaces | None:
+    """Apply `pre` until the set is invariant; None if that takes more than `steps`.
+
+    The iterates approach from outside, so none of them is invariant unless the iteration ends
+    exactly. Once it nearly has, the target is shrunk by a margin; the first result that holds its
+    own shrunken target, with half the margin to spare, is then truly invariant.
+    """
+    current = start
+    for _ in range(steps):
+        if current.is_empty:
+            return Halfspaces.empty(start.dim)
+        H, b = current.inequalities
+        target = Halfspaces(H, b - margin * current.half_widths(H)) if margin else current
+        current = pre(*target.inequalities).halfspaces.minimal
+        if current.is_empty:
+            continue
+        H, b = current.inequalities
+        excess, widths = target.support(H) - b - current.scale.noise, current.half_widths(H)
+        if (excess <= (NEGLIGIBLE - margin / 2) * widths).all():
+            return current
+        if not margin and (excess <= _NEARLY_SETTLED * widths).all():
+            margin = _LIMIT_MARGIN
+    return None
+
+
+def _settled(result: Halfspaces | None) -> Halfspaces:
+    if result is None:
+        raise LimitError(
+            f"The invariant-set iteration has not settled after the limit of {limit('iterations')} "
+            "steps, and no iterate is invariant. Raise the limit with "
+            "setreach.limits(iterations=...), bound X, or use a faster gain or a longer sample time."
+        )
+    return result

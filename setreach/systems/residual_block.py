@@ -1,0 +1,199 @@
+"""The model rows whose residuals stay in one factor of the disturbance set."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolverError
+from ..numerics import limits
+from ..numerics.arrays import Array, Indices, Mask, chunks, unit_rows
+from ..numerics.program import Program
+from ..numerics.tolerance import SOLVER
+from ..sets.forms import Halfspaces
+from .robust import with_rows
+
+_MOST_LISTED_DIMENSIONS = 7
+_MOST_BOXED_DIMENSIONS = 16
+
+
+class ResidualBlock:
+    """The matrices Δ with facets (residual_t - Δ regressor_t) <= bound for every sample t.
+
+    The regressors are whitened, and the constructor finds the Δ that needs the least bound,
+    `tightest`. All else is relative to that Δ, because after many samples the set is far smaller
+    than a solver's tolerance would be in absolute terms.
+    """
+
+    def __init__(self, regressors: Array, residuals: Array, facets: Array) -> None:
+        self._regressors, self._facets = regressors, facets
+        self.shape = residuals.shape[1], regressors.shape[1]
+        self.size = self.shape[0] * self.shape[1]
+        self.center, self.tightest = self._minimax(residuals)
+        self._residuals = residuals - regressors @ self.center.T
+        self.bound = self.allowance = np.inf
+
+    def limit_to(self, bound: float, allowance: float) -> bool:
+        """Set the bound, with an allowance for round-off; returns whether any Δ meets it."""
+        self.bound, self.allowance = bound + allowance, allowance
+        return self.tightest <= bound + allowance / 2
+
+    def _rows(self, pairs: Indices) -> Array:
+        """The gradient in Δ of the constraints numbered sample * facets + facet."""
+        sample, facet = np.divmod(pairs, len(self._facets))
+        rows = self._facets[facet, :, None] * self._regressors[sample, None, :]
+        return -rows.reshape(len(pairs), self.size)
+
+    def _minimax(self, residuals: Array) -> tuple[Array, float]:
+        """One LP, on the few samples that turn out to matter."""
+        start = (residuals @ self._facets.T).ravel()
+        size, center = float(start.max()), np.zeros(self.shape)
+        if size <= 0:
+            return center, 0.0
+        working = _largest(start, 6 * self.size + 10)
+        cost = np.append(np.zeros(self.size), -1.0)
+        for attempt in range(200):
+            rows = np.vstack([np.column_stack([self._rows(working), -np.ones(len(working))]), cost])
+            step = Program(rows, np.append(-start[working] / size, 0.0)).maximize(cost).point
+            center = size * step[:-1].reshape(self.shape)
+            levels = ((residuals - self._regressors @ center.T) @ self._facets.T).ravel()
+            tightest, reached = float(levels.max()), float(levels[working].max())
+            if tightest <= max(reached, size * step[-1]) + SOLVER * size:
+                return center, tightest
+            # Samples that came close are likely to be next, so they join the violated ones.
+            kept = working[_largest(levels[working], 3 * self.size + 10)]
+            levels[working] = -np.inf
+            fresh = _largest(levels, 3 * self.size + 10)
+            # Dropping samples keeps the LP small, but only keeping them all is sure to end.
+            working = np.union1d(working if attempt > 10 else kept, fresh)
+        raise SolverError("The minimax fit of the data did not converge: rescale the signals.")
+
+    def _slack(self) -> Array:
+        return self.bound - (self._residuals @ self._facets.T).ravel()
+
+    def holds(self, offset: Array) -> bool:
+        """Whether center + offset is a member."""
+        levels = (self._residuals - self._regressors @ offset.T) @ self._facets.T
+        return bool(levels.max() <= self.bound + self.allowance)
+
+    @cached_property
+    def polytope(self) -> Halfspaces:
+        """The set of Δ - center, flattened, without the samples that cannot touch it."""
+        slack, count = self._slack(), 30 * self.size
+        if self.size > _MOST_BOXED_DIMENSIONS:
+            limits.require(
+                "entries", len(slack) * self.size, "This model set", "use a box for W, or less data"
+            )
+            count = len(slack)
+        while True:
+            closest = _largest(-slack, count)
+            outer = Halfspaces(self._rows(closest), slack[closest])
+            if count >= len(slack) and self.size > _MOST_BOXED_DIMENSIONS:
+                return outer
+            if outer.is_bounded:
+                break
+            if count >= len(slack):
+                raise SolverError("The model set seems unbounded: rescale the signals.")
+            count *= 4
+        radius = np.abs(outer.bounds).max(axis=0).reshape(self.shape) * 1.001
+        reach = np.abs(self._regressors) @ (np.abs(self._facets) @ radius).T
+        touching = np.flatnonzero(reach.ravel() >= slack)
+        return Halfspaces(self._rows(touching), slack[touching])
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the vertices are few enough to stand in for the LPs."""
+        return self.size <= _MOST_LISTED_DIMENSIONS
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        """Support values and points of `polytope`; a zero direction gets the centre."""
+        values, points = np.zeros(len(directions)), np.zeros(directions.shape)
+        moving = directions.any(axis=1)
+        if moving.any():
+            form = self.polytope.points if self.is_listed else self.polytope
+            values[moving], points[moving] = form.maximize(directions[moving])
+        return values, points
+
+    def bound_products(self, H: Array, Z: Array) -> Array:
+        """At least max h'(Δ - center) z, for each z (down) and h (across); exact if listed."""
+        if self.shape[0] == 1 and self.is_listed:
+            V = self.polytope.points.V
+            heights = [Z[part] @ V.T for part in chunks(len(Z), len(V))]
+            above = np.concatenate([part.max(axis=1) for part in heights])
+            below = np.concatenate([part.min(axis=1) for part in heights])
+            return np.maximum(np.outer(above, H), np.outer(below, H))
+        if self.is_listed:
+            directions = (H[None, :, :, None] * Z[:, None, None, :]).reshape(-1, self.size)
+            return self.maximize(directions)[0].reshape(len(Z), len(H))
+        lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
+        return Z @ (H @ (upper + lower)).T / 2 + np.abs(Z) @ (np.abs(H) @ (upper - lower)).T / 2
+
+    def explains(self, Z: Array, residuals: Array) -> Mask:
+        """For each further sample, whether some member keeps its residual within the bound."""
+        excess = residuals @ self._facets.T - self.bound - self.allowance
+        explained = np.asarray((excess <= 0).all(axis=1))
+        for k in np.flatnonzero(~explained):
+            rows = -np.kron(self._facets, Z[k])
+            if self.shape[0] == 1:
+                explained[k] = (self.maximize(-rows)[0] >= excess[k]).all()
+            else:
+                explained[k] = not with_rows(self.polytope, rows, -excess[k]).is_empty
+        return explained
+
+    def deviation(self, columns: Array) -> Array:
+        """For each row, at least the largest |(Δ - center) columns β| over the set and |β| <= 1."""
+        if self.is_listed:
+            errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
+            exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
+            return exact
+        bounds = []
+        if self.size <= _MOST_BOXED_DIMENSIONS or self.shape[0] > 1:
+            radius = np.abs(self.polytope.bounds).max(axis=0).reshape(self.shape)
+            bounds.append(radius @ np.abs(columns).sum(axis=1))
+        for middle, root in self._ellipsoids if self.shape[0] == 1 else []:
+            bounds.append(np.array([np.abs(middle @ columns).sum() + longest(root @ columns)]))
+        least: Array = np.min(bounds, axis=0)
+        return least
+
+    @cached_property
+    def _ellipsoids(self) -> list[tuple[Array, Array]]:
+        """Ellipsoids {middle + root' v : |v| <= 1} around a one-row set, without any LP.
+
+        Every member has Σ residual² <= Σ bound² over any choice of samples. Those closest to the
+        bound leave the least room, and come closer as the data grow.
+        """
+        residuals = self._residuals[:, 0]
+        reach = self.bound / np.abs(self._facets).min()
+        found = []
+        for count in {min(factor * self.size, len(residuals)) for factor in (3, 6, 24)}:
+            chosen = _largest(np.abs(residuals), count)
+            Z, r = self._regressors[chosen], residuals[chosen]
+            values, axes = np.linalg.eigh(Z.T @ Z)
+            if values[0] > 1e-8 * values[-1]:
+                found.append(_ellipsoid(Z, r, reach, axes / np.sqrt(values)))
+        everything = np.eye(self.size) / np.sqrt(len(residuals))
+        return [*found, _ellipsoid(self._regressors, residuals, reach, everything)]
+
+
+def _ellipsoid(Z: Array, r: Array, reach: float, whitening: Array) -> tuple[Array, Array]:
+    fit = (r @ Z) @ whitening
+    room = float(((reach - r) * (reach + r)).sum() + fit @ fit)
+    return whitening @ fit, 1.0001 * np.sqrt(room) * whitening.T
+
+
+def longest(G: Array) -> float:
+    """At least the largest |G β| over |β| <= 1."""
+    units, lengths = unit_rows(G.T[G.any(axis=0)])
+    # |G β|² <= λmax(Σ l_i u_i u_i') Σ l_i β_i², for columns l_i u_i.
+    square = np.linalg.eigvalsh((units.T * lengths) @ units)[-1] * lengths.sum()
+    if G.shape[1] <= 4 * len(G):
+        square = min(square, np.abs(G.T @ G).sum())
+    return float(np.sqrt(square))
+
+
+def _largest(values: Array, count: int) -> Indices:
+    """Indices of the `count` largest values, in ascending order of index."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.sort(np.argpartition(values, -count)[-count:])

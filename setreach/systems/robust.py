@@ -1,0 +1,188 @@
+"""Constraints that must hold for every model, and the polyhedron that they cut out.
+
+The models are never enumerated. A point is tested against its own worst model, which then gives
+one more row, so only the rows that matter are ever built.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolverError
+from ..matrix_sets import MatrixSet
+from ..numerics import limits
+from ..numerics.arrays import Array, Indices, Mask, distinct_rows, row_norms, unit_rows
+from ..numerics.program import Program
+from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..sets.forms import Form, Halfspaces, Lifted, Points, Shadow
+
+MOST_ROUNDS = 300
+
+
+def not_settled() -> SolverError:
+    return SolverError(
+        "Adding worst-case models did not settle: choose units in which all states and inputs "
+        "have a similar size."
+    )
+
+
+class RobustRows:
+    """H M (lift y + shift) <= b for every M in `models`."""
+
+    def __init__(self, models: MatrixSet, H: Array, b: Array, lift: Array, shift: Array) -> None:
+        self.models, self.H, self.b, self.lift, self.shift = models, H, b, lift, shift
+
+    def with_offsets(self, b: Array) -> RobustRows:
+        return RobustRows(self.models, self.H, b, self.lift, self.shift)
+
+    def nominal(self) -> tuple[Array, Array]:
+        """The rows A y <= b of the central model."""
+        return self._in_y(self.H @ self.models._middle, self.b)
+
+    def _in_y(self, rows: Array, b: Array) -> tuple[Array, Array]:
+        A = rows @ self.lift
+        # Cancellation, as in a deadbeat loop, leaves round-off where there should be no row.
+        A[row_norms(A) <= ROUNDOFF * row_norms(np.abs(rows) @ np.abs(self.lift))] = 0.0
+        return A, b - rows @ self.shift
+
+    def cuts(
+        self, Y: Array, allowed: Array, *, rays: bool = False
+    ) -> tuple[Array, Array, Indices, Indices]:
+        """Rows A y <= b that points (or rays) Y break by more than `allowed`, one value a row of
+        H. Also returns, for each cut, the index of its point and of its row of H."""
+        Z = Y @ self.lift.T + (0.0 if rays else self.shift)
+        limit = allowed + (0.0 if rays else self.b)
+        excess = self.models._bound(self.H, Z) - limit
+        suspect = excess > 0
+        if self.models._bound_is_exact and len(self.H) > 3:
+            suspect &= excess >= np.partition(excess, -3, axis=1)[:, -3, None]
+        point, row = np.nonzero(suspect)
+        if not len(point):
+            return np.zeros((0, Y.shape[1])), np.zeros(0), point, row
+        worst = self.models._worst_rows(self.H[row], Z[point])
+        broken = np.einsum("ij,ij->i", worst, Z[point]) > limit[row]
+        return *self._in_y(worst[broken], self.b[row[broken]]), point[broken], row[broken]
+
+
+def with_rows(form: Halfspaces, A: Array, b: Array) -> Halfspaces:
+    """The polyhedron with further inequalities."""
+    return Halfspaces(np.vstack([form.A, A]), np.append(form.b, b), form.Ae, form.be, form.noise)
+
+
+class RobustSet(Form):
+    """The points of `base` that meet `rows` for every model."""
+
+    def __init__(self, base: Halfspaces, rows: RobustRows) -> None:
+        self.dim, self.base, self.rows, self.noise = base.dim, base, rows, base.noise
+        self._outer = with_rows(base, *rows.nominal())
+        self._known: tuple[Array, Array] | None = None
+
+    @cached_property
+    def _tolerance(self) -> Array:
+        """For each robust row, the excess that counts as none."""
+        A = self.rows.nominal()[0]
+        spread = np.abs(self.rows.H) @ np.abs(self.rows.models._middle) @ np.abs(self.rows.lift)
+        frame = self._outer.frame
+        noise = ROUNDOFF * np.abs(self.rows.b) + frame.noise * row_norms(spread)
+        # The second term covers rows that vanish for the central model alone.
+        size = row_norms(A @ frame.basis) + np.abs(self.rows.nominal()[1] - A @ frame.origin)
+        tolerance: Array = RELATIVE / 10 * size + noise
+        return tolerance
+
+    @property
+    def _by_cuts(self) -> bool:
+        """Whether LPs with cuts apply; they cannot follow a ray."""
+        return "halfspaces" not in self.__dict__ and self._outer.is_bounded
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        if self._outer.is_empty or not self._by_cuts:
+            return self.halfspaces.maximize(directions)
+        assert self._outer.interior is not None
+        frame, polar, _ = self._outer.interior
+        A, b = self._known or (polar, np.ones(len(polar)))
+        costs, corners = directions @ frame.basis, np.empty(directions.shape)
+        unsettled = np.arange(len(directions))
+        for _ in range(MOST_ROUNDS):
+            program = Program(A, b)
+            local = np.array([program.maximize(cost).point for cost in costs[unsettled]])
+            if program.size and np.isnan(local).any() or not program.size and (b < 0).any():
+                return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+            corners[unsettled] = frame.to_world(local.reshape(len(unsettled), frame.rank))
+            rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)
+            if not len(point):
+                self._known = A, b
+                return np.einsum("ij,ij->i", directions, corners), corners
+            fresh = distinct_rows(np.column_stack([rows, offsets]))
+            rows, offsets = rows[fresh], offsets[fresh] - rows[fresh] @ frame.origin
+            rows, lengths = unit_rows(rows @ frame.basis)
+            A, b = np.vstack([A, rows]), np.append(b, offsets / lengths)
+            unsettled = unsettled[np.unique(point)]
+        raise not_settled()
+
+    def contains(self, points: Array) -> Mask:
+        inside = self._outer.contains(points)
+        if inside.any():
+            candidates = np.flatnonzero(inside)
+            inside[candidates[self.rows.cuts(points[inside], 10 * self._tolerance)[2]]] = False
+        return inside
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        if self._by_cuts and len(matrix) < self.dim:
+            return Shadow(self.maximize, matrix, shift)
+        return self.halfspaces.image(matrix, shift)
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return bool(self.maximize(np.zeros((1, self.dim)))[0][0] == -np.inf)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self._outer.is_bounded or self.halfspaces.is_bounded
+
+    @cached_property
+    def halfspaces(self) -> Halfspaces:
+        """Cut until every vertex and ray holds for every model."""
+        outer = self._outer
+        for _ in range(MOST_ROUNDS):
+            if outer.is_empty:
+                return Halfspaces.empty(self.dim)
+            corners = outer.points
+            A, b, *_ = self.rows.cuts(corners.V, self._tolerance)
+            if len(corners.rays):
+                allowed = RELATIVE * row_norms(self.rows.H @ self.rows.models._middle)
+                more_A, more_b, *_ = self.rows.cuts(corners.rays, allowed, rays=True)
+                A, b = np.vstack([A, more_A]), np.append(b, more_b)
+            if not len(b):
+                minimal = outer.minimal
+                minimal.points = corners
+                return minimal
+            fresh = distinct_rows(np.column_stack([A, b]))
+            outer = with_rows(outer.minimal, A[fresh], b[fresh])
+            limits.require(
+                "facets",
+                10 * len(outer.b),  # each is checked against the models many times
+                "Listing the facets of this robust set",
+                "use support(), contains() or a projection, which need none",
+            )
+        raise not_settled()
+
+    @property
+    def points(self) -> Points:
+        return self.halfspaces.points
+
+    @property
+    def lifted(self) -> Lifted:
+        return self.halfspaces.lifted
+
+    def vertex_estimate(self) -> int:
+        return limits.hull_size(self.facet_estimate(), self.dim)
+
+    def facet_estimate(self) -> int:
+        if "halfspaces" in self.__dict__:
+            return len(self.halfspaces.b)
+        return int(len(self.base.b) + len(self.rows.b) * 3 ** (self.dim - 1))
+
+    def describe(self) -> str:
+        return f"inequalities={len(self.base.b)}, and {len(self.rows.b)} for every model"

@@ -1,0 +1,206 @@
+"""Logs of states and inputs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._value import Value
+from ..errors import DataError, DimensionError
+from ..numerics.arrays import Array, as_array, as_count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Trajectory(Value):
+    """A log with time along the rows: input ``u[k]`` takes state ``x[k]`` to ``x[k + 1]``.
+
+    `x` has one row more than `u`, or as many. A NaN is a gap: no transition crosses it. Arrays,
+    lists and pandas objects all work; the names, which label plots and errors, default to a pandas
+    object's columns.
+
+    >>> from setreach import Trajectory
+    >>> Trajectory([0.0, 0.5, float("nan"), 0.9, 1.0], [1, 1, 1, 1])
+    Trajectory(states=1, inputs=1, transitions=2)
+    """
+
+    x: Array
+    """The states, one row a sample."""
+    u: Array
+    """The inputs, one row a sample."""
+    state_names: tuple[str, ...]
+    """A name for each column of `x`."""
+    input_names: tuple[str, ...]
+    """A name for each column of `u`."""
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        states, inputs = _signals(x, "x"), _signals(u, "u")
+        shapes = f"x has shape {states.shape} and u has shape {inputs.shape}"
+        if len(states) - len(inputs) not in (0, 1):
+            flipped = any(a - b in (0, 1) and b > 1 for a in states.shape for b in inputs.shape)
+            remedy = "transpose the log that has time along its columns" if flipped else "trim one"
+            raise DimensionError(
+                f"{shapes}, but time runs along the rows, and x needs one row more than u or as "
+                f"many: {remedy}."
+            )
+        samples = states.shape[1]
+        wide = samples > max(2 * len(states), 5) and samples - inputs.shape[1] in (0, 1)
+        if wide and state_names is None:
+            raise DimensionError(
+                f"{shapes}, which looks transposed: time runs along the rows, so pass x.T and u.T. "
+                f"If the plant does have {samples} states, pass state_names."
+            )
+        self._assign(
+            x=states,
+            u=inputs,
+            state_names=_names(state_names, x, "x", states.shape[1]),
+            input_names=_names(input_names, u, "u", inputs.shape[1]),
+        )
+
+    @classmethod
+    def _of(cls, x: Array, u: Array, names: tuple[tuple[str, ...], tuple[str, ...]]) -> Trajectory:
+        made = object.__new__(cls)
+        made._assign(x=x, u=u, state_names=names[0], input_names=names[1])
+        return made
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return int(self.x.shape[1])
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs."""
+        return int(self.u.shape[1])
+
+    @property
+    def n_transitions(self) -> int:
+        """The number of transitions that no gap touches."""
+        return len(self.transitions()[0])
+
+    def transitions(self) -> tuple[Array, Array, Array]:
+        """The states, inputs and next states of all transitions that no gap touches, as rows."""
+        return stack_transitions([self])
+
+    def subsample(self, every: int) -> Trajectory:
+        """Every `every`-th sample, as if logged with a longer sample time.
+
+        A step that holds a gap becomes a gap. The model assumes that the input is held over a
+        step, so this warns if it changes within one; the step's first input is kept.
+        """
+        every = as_count(every, "every", 1)
+        x, u = self.x[::every].copy(), self.u[::every].copy()
+        steps = len(x) - 1
+        if steps < 1:
+            raise DataError(
+                f"every={every} leaves no transition of a log with {len(self.x)} samples: choose "
+                "a smaller value."
+            )
+        held = self.u[: steps * every].reshape(steps, every, -1)
+        passed = self.x[: steps * every].reshape(steps, every, -1)[:, 1:]
+        broken = np.isnan(held).any(axis=(1, 2)) | np.isnan(passed).any(axis=(1, 2))
+        changing = int(((held != held[:, :1]).any(axis=(1, 2)) & ~broken).sum())
+        if changing:
+            warnings.warn(
+                f"The input changes within {changing} of {steps} steps of {every} samples. The "
+                "first value of each step is kept, and the rest acts as noise, so W must be larger. "
+                "Choose a step over which the input is held.",
+                stacklevel=2,
+            )
+        u[:steps][broken] = np.nan
+        return self._of(x, u, (self.state_names, self.input_names))
+
+    def __repr__(self) -> str:
+        return (
+            f"Trajectory(states={self.n_states}, inputs={self.n_inputs}, "
+            f"transitions={self.n_transitions})"
+        )
+
+    def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
+        """Draw the states and the inputs over time, and return the two axes."""
+        from ..plotting import plot_trajectory
+
+        return plot_trajectory(self, ax, **style)
+
+
+def _signals(value: Any, name: str) -> Array:
+    if hasattr(value, "to_numpy"):
+        columns = value.items() if hasattr(value, "columns") else [(value.name, value)]
+        for label, column in columns:
+            if column.dtype.kind in "mM":
+                raise DataError(f"Column {label!r} of {name} holds times: leave it out.")
+        try:
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{name} must hold numbers ({error}): leave out the text.") from None
+    array = as_array(value, name, nan=True, inf=True)
+    if array.ndim not in (1, 2) or not array.size:
+        raise DimensionError(
+            f"{name} has shape {array.shape}: pass one row a sample and one column a signal, and "
+            "one Trajectory for each experiment."
+        )
+    array = array.reshape(len(array), -1)
+    if np.isinf(array).any():
+        row, column = np.argwhere(np.isinf(array))[0]
+        raise DataError(
+            f"{name} holds an infinity in row {row}, column {column}: replace it by NaN to mark a "
+            "gap."
+        )
+    return array
+
+
+def _names(given: Sequence[str] | None, source: Any, prefix: str, count: int) -> tuple[str, ...]:
+    if given is None:
+        labels = list(getattr(source, "columns", [getattr(source, "name", None)]))
+        if len(labels) != count or not all(isinstance(label, str) for label in labels):
+            return default_names(prefix, count)
+        given = labels
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if len(names) != count:
+        raise DimensionError(f"{prefix} has {count} columns but {len(names)} names: give one each.")
+    return names
+
+
+def default_names(prefix: str, count: int) -> tuple[str, ...]:
+    """x[0], x[1], ..."""
+    return tuple(f"{prefix}[{i}]" for i in range(count))
+
+
+def as_trajectories(data: Trajectory | Iterable[Trajectory]) -> tuple[Trajectory, ...]:
+    """One trajectory or several, checked to be of one plant."""
+    logs = tuple(data) if isinstance(data, Iterable) else (data,)
+    if not logs or not all(isinstance(log, Trajectory) for log in logs):
+        raise DataError(
+            "data must be a Trajectory or a list of them: build one with Trajectory(x, u) or "
+            "read_log(path, states, inputs)."
+        )
+    sizes = {(log.x.shape[1], log.u.shape[1]) for log in logs}
+    if len(sizes) > 1:
+        raise DimensionError(
+            f"The trajectories have different numbers of (states, inputs): {sorted(sizes)}. Pass "
+            "logs of one plant, with time along the rows."
+        )
+    return logs
+
+
+def stack_transitions(logs: Sequence[Trajectory]) -> tuple[Array, Array, Array]:
+    """The states, inputs and next states of all whole transitions."""
+    x = np.concatenate([log.x[:-1] for log in logs])
+    u = np.concatenate([log.u[: len(log.x) - 1] for log in logs])
+    following = np.concatenate([log.x[1:] for log in logs])
+    if any(np.isnan(part.sum()) for part in (x, u, following)):
+        whole = ~np.isnan(np.hstack([x, u, following])).any(axis=1)
+        return x[whole], u[whole], following[whole]
+    return x, u, following
