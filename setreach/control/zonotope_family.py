@@ -6,10 +6,11 @@ import numpy as np
 
 from ..numerics import limits
 from ..numerics.arrays import Array, distinct_rows, unit_rows
+from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope, Zonotope, reduction
 from ..sets.approximation import inner_zonotope
-from ..sets.forms import Generators
+from ..sets.forms import Generators, Halfspaces
 from ..sets.forms.arrangement import merge_parallel
 from ..sets.measure import as_zonotope
 from ..systems.robust import MOST_ROUNDS, not_settled, with_rows
@@ -75,7 +76,7 @@ def _inner_pairs(target: Target, template: Array) -> Generators | None:
     for _ in range(MOST_ROUNDS):
         if outer.is_empty:
             return None
-        pairs = inner_zonotope(outer, template)
+        pairs = _recentered(problem, inner_zonotope(outer, template), outer)
         if problem.system._is_known:
             return pairs
         A, b, *_ = rows.cuts(pairs.points.V, target.tolerance / 100)
@@ -84,6 +85,19 @@ def _inner_pairs(target: Target, template: Array) -> Generators | None:
         fresh = distinct_rows(np.column_stack([A, b]))
         outer = with_rows(outer, A[fresh], b[fresh])
     raise not_settled()
+
+
+def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Generators:
+    """The same zonotope, as close to the set point as it fits.
+
+    Lemma 3 fixes the scales but often not the centre, which would drift from step to step.
+    """
+    G, (A, b) = pairs.G * (1 - RELATIVE), outer.inequalities
+    wanted = np.append(problem.setpoint, problem.steady_input)
+    units = np.where(pairs.radius > 0, pairs.radius, 1.0)
+    rows, lengths = unit_rows(A * units)
+    step = Program(rows, (b - A @ wanted - np.abs(A @ G).sum(axis=1)) / lengths).minimize()
+    return pairs if step is None else Generators(wanted + units * step, G, pairs.noise)
 
 
 def _templates(problem: Problem, previous: ConvexSet) -> list[Array]:
