@@ -1,0 +1,78 @@
+"""What every reader checks: the size of a file, damage to it, and the libraries that it needs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ..errors import DataError, LimitError, SetReachError
+from ..numerics.limits import limit
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+NUMBER_BYTES = 8
+
+
+def as_path(path: FilePath) -> Path:
+    """The path, with ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name or a Path; got {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def readable_file(path: FilePath) -> Path:
+    """The path of a file that exists, has content and is within the size limit as stored."""
+    file = as_path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder: name one file in it.")
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {file.absolute()}: check the name and folder.")
+    if not file.is_file():
+        raise DataError(f"{file} is a pipe or a device: copy its content to a file first.")
+    # Opening it here keeps a PermissionError from being reported as damage later.
+    with file.open("rb") as stream:
+        if not stream.read(1):
+            raise DataError(f"{file} is empty: export or copy it again.")
+    require_size(file, file.stat().st_size)
+    return file
+
+
+def require_size(path: Path, unpacked_bytes: int) -> None:
+    """Refuse a file that takes more room than the `entries` limit allows."""
+    entries = limit("entries")
+    if unpacked_bytes > NUMBER_BYTES * entries:
+        raise LimitError(
+            f"{path} takes at least {unpacked_bytes:,} bytes once unpacked, past the limit of "
+            f"{NUMBER_BYTES * entries:,} bytes ({entries:,} entries of {NUMBER_BYTES} bytes). "
+            "Raise it with setreach.limits(entries=...), or save a part of the data."
+        )
+
+
+@contextmanager
+def reporting_damage(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged or foreign file into a `DataError`."""
+    try:
+        yield
+    except (SetReachError, ImportError, MemoryError, Warning):
+        raise
+    except BaseException as error:
+        # A panic in a Rust library does not derive from Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise DataError(
+            f"{path} is cut off, damaged or not {kind} ({str(error) or type(error).__name__:.120})"
+            ": check that its extension fits its format, or copy or save it again."
+        ) from None
+
+
+def from_extra(module: str, extra: str, purpose: str, note: str = "") -> Any:
+    """A module that an optional extra installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        advice = f'{purpose} needs the extra "{extra}": run pip install "setreach[{extra}]".'
+        raise ImportError(f"{advice} {note}".strip()) from error

@@ -1,0 +1,106 @@
+"""Opening a MAT-file of any version, within the size limit."""
+
+from __future__ import annotations
+
+import math
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import scipy.io
+
+from ...errors import DataError
+from ..guards import NUMBER_BYTES, from_extra, reporting_damage, require_size
+from .survey import HEADER_BYTES, survey_hdf5, survey_level5
+
+_KIND = "a MAT-file"
+
+
+class _Header(NamedTuple):
+    version: float
+    order: str = "<"
+    objects_at: int = 0
+
+
+def read_workspace(path: Path) -> dict[str, Any]:
+    """The variables with their objects, as mat-io gives them."""
+    header = _read_header(path)
+    return _with_matio(_matio("load_matlab"), path, header)
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    """The variables of a log. SciPy reads plain arrays, so that these need no extra."""
+    header = _read_header(path)
+    if header.version == 7.3:
+        return _with_matio(_matio(f"Reading {path}, of version 7.3,"), path, header)
+    if header.objects_at:  # it may hold a table
+        with suppress(ImportError):
+            return _with_matio(_matio("Reading objects"), path, header)
+    with _reading(path, header):
+        return _variables(scipy.io.loadmat(path, appendmat=False, spmatrix=False))
+
+
+def _matio(purpose: str) -> Any:
+    return from_extra("matio", "matlab", purpose, "It takes Python 3.11 or later.")
+
+
+def _with_matio(matio: Any, path: Path, header: _Header) -> dict[str, Any]:
+    with _reading(path, header):
+        return _variables(matio.load_from_mat(path, spmatrix=False))
+
+
+@contextmanager
+def _reading(path: Path, header: _Header) -> Iterator[None]:
+    with reporting_damage(path, _KIND), warnings.catch_warnings():
+        # The libraries remark on objects that we pass over or report ourselves, but they also
+        # merely warn of a variable that they could not read.
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", "Unreadable variable")
+        if header.version == 7.3:
+            survey_hdf5(path, from_extra("h5py", "matlab", f"Reading {path}"))
+        elif header.version == 5:
+            survey_level5(path, header.order, header.objects_at)
+        else:
+            shapes = (shape for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse")
+            require_size(path, sum(NUMBER_BYTES * _count(shape) for shape in shapes))
+        try:
+            yield
+        except Warning as warning:
+            raise ValueError(str(warning)) from None
+
+
+def _count(shape: tuple[int, ...]) -> int:
+    return math.prod(map(int, shape))
+
+
+def _variables(loaded: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in loaded.items() if not name.startswith("__")}
+
+
+def _read_header(path: Path) -> _Header:
+    with path.open("rb") as file:
+        head = file.read(HEADER_BYTES)
+    if head.startswith((b"# Created by Octave", b"Octave-1-", b"\x89HDF", b"\x1f\x8b")):
+        raise DataError(
+            f"{path} is in one of Octave's own formats or plain HDF5, not a MAT-file: save it with "
+            "save('-v7', ...)."
+        )
+    if order := {b"IM": "<", b"MI": ">"}.get(head[126:]):
+        objects_at, code = struct.unpack(f"{order}QH", head[116:126])
+        if code not in (0x100, 0x200):
+            raise DataError(
+                f"{path} is a MAT-file of an unknown or newer version ({code:#06x}): save it with "
+                "the option -v7 or -v7.3."
+            )
+        has_objects = head[116:124].strip(b" \0")
+        return _Header(5 if code == 0x100 else 7.3, order, objects_at if has_objects else 0)
+    # Version 4 has no signature, but starts with a small number that codes the first array's type.
+    if len(head) >= 20 and any(0 <= struct.unpack(f"{o}i", head[:4])[0] <= 1052 for o in "<>"):
+        return _Header(4)
+    raise DataError(
+        f"{path} is cut off or not a MAT-file: copy or save it again. If it was saved with -ascii, "
+        "name it .txt."
+    )

@@ -1,0 +1,109 @@
+"""`save_matlab`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from ...errors import DataError, LimitError
+from ..atomic import replacing
+from ..guards import FilePath, as_path
+from .structs import to_struct
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
+_KEYWORDS = (
+    "break case catch classdef continue else elseif end for function global if otherwise parfor "
+    "persistent return spmd switch try while"
+)
+_LARGEST_ARRAY_BYTES = 2**31
+_LARGEST_EXACT_INTEGER = 2**53
+
+
+def save_matlab(path: FilePath, variables: Mapping[str, Any]) -> None:
+    """Write a MAT-file that MATLAB and GNU Octave load without any toolbox.
+
+    Sets, matrix sets, a `LinearSystem` and a `Trajectory` become plain structs, which
+    `load_matlab` turns back into them. Dicts become structs, lists of numbers arrays, other lists
+    cells, vectors columns, whole numbers doubles and ``None`` an empty matrix. A failed save
+    leaves an older file whole.
+    """
+    if not isinstance(variables, Mapping):
+        raise TypeError(
+            f"variables must be a dict of names and values, as in {{'X': X}}; got "
+            f"{type(variables).__name__}."
+        )
+    workspace = _struct(variables, "")
+    for name in workspace.keys() & _KEYWORDS.split():
+        raise DataError(f"{name!r} is a keyword in MATLAB: give the variable another name.")
+    with replacing(as_path(path)) as file:
+        stream: Any = file  # SciPy takes an open file, though its stubs name only paths
+        scipy.io.savemat(stream, workspace, long_field_names=True, do_compression=True)
+
+
+def _struct(fields: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
+    for name in fields:
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
+            raise DataError(
+                f"{prefix}{name!r} is no name in MATLAB: start with a letter, and use at most 63 "
+                "ASCII letters, digits and underscores."
+            )
+    return {name: _plain(value, prefix + name) for name, value in fields.items()}
+
+
+def _plain(value: Any, place: str) -> Any:
+    """The value in the types that SciPy writes faithfully."""
+    if value is None:
+        return np.zeros((0, 0))
+    if isinstance(value, str) or scipy.sparse.issparse(value):
+        return value
+    if fields := to_struct(value):
+        return _struct(fields, f"{place}.")
+    if isinstance(value, Mapping):
+        return _struct(value, f"{place}.")
+    if isinstance(value, list | tuple | range):
+        return _array(value, place) if _shape(value) else _cells(value, place)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OUT":
+        return _plain(value.tolist(), place)
+    if isinstance(value, int | float | complex) or hasattr(value, "__array__"):
+        return _array(value, place)
+    raise DataError(
+        f"{place} is a {type(value).__name__}, which has no form in MATLAB: pass its sets and "
+        "arrays, such as mpc.sets or system.models, or keep it whole with setreach.save."
+    )
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    """The shape of a number or of regular lists of numbers; None for anything else."""
+    if isinstance(value, int | float | complex | np.number | np.bool_):
+        return ()
+    if not isinstance(value, list | tuple | range):
+        return None
+    shapes = set(map(_shape, value))
+    inner = shapes.pop() if len(shapes) == 1 else None
+    return None if inner is None else (len(value), *inner)
+
+
+def _cells(entries: Any, place: str) -> Any:
+    cells = np.empty((min(len(entries), 1), len(entries)), dtype=object)
+    for i, entry in enumerate(entries):
+        cells[0, i] = _plain(entry, f"{place}[{i}]")
+    return cells
+
+
+def _array(value: Any, place: str) -> Any:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise DataError(f"{place} holds {array.dtype} values: convert them to floats first.")
+    if array.nbytes >= _LARGEST_ARRAY_BYTES:
+        raise LimitError(f"{place} is past the 2 GB that a MAT-file holds in one array: split it.")
+    # MATLAB's integers round in arithmetic and refuse matrix products.
+    if array.dtype.kind in "iu" and (np.abs(array.astype(float)) < _LARGEST_EXACT_INTEGER).all():
+        array = array.astype(float)
+    if isinstance(value, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array.reshape(array.size, 1) if array.ndim < 2 else array

@@ -1,0 +1,76 @@
+"""Our objects as plain MATLAB structs, and back. The fields are named as in CORA and MPT3."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...errors import DataError
+from ...matrix_sets import MatPolytope, MatZonotope
+from ...sets import ConstrainedZonotope, Polytope, Zonotope
+from ...systems import LinearSystem, Trajectory
+from .toolboxes import BUILDERS, Stored
+
+MARKER = "setreach"
+"""The field that holds the name of our class."""
+
+
+def to_struct(value: object) -> dict[str, Any] | None:
+    """The fields for one of our objects; None for anything else."""
+    fields: dict[str, Any]
+    match value:
+        case Polytope():
+            kind, fields = "Polytope", {"A": value.A, "b": value.b, "Ae": value.Ae, "be": value.be}
+        case Zonotope():
+            kind, fields = "Zonotope", {"c": value.center, "G": value.generators}
+        case ConstrainedZonotope():
+            kind = "ConstrainedZonotope"
+            fields = {"c": value.center, "G": value.generators, "A": value.Ae, "b": value.be}
+        case MatZonotope():
+            kind, fields = "MatZonotope", {"C": value.center, "G": _pages(value.generators)}
+        case MatPolytope():
+            if value.is_empty():
+                raise DataError("An empty MatPolytope has no form in MATLAB: leave it out.")
+            kind, fields = "MatPolytope", {"V": _pages(value.vertices())}
+        case LinearSystem():
+            kind = "LinearSystem"
+            fields = {"A": value.A, "B": value.B, "offset": value.offset, "W": value.W}
+        case Trajectory():
+            kind, fields = "Trajectory", {"x": value.x, "u": value.u}
+            fields |= {"state_names": value.state_names, "input_names": value.input_names}
+        case _:
+            return None
+    return {MARKER: kind, **fields}
+
+
+def _pages(stack: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    return np.moveaxis(stack, 0, -1)
+
+
+def _linear_system(stored: Stored, fields: dict[str, Any]) -> LinearSystem:
+    offset = stored.array("offset")
+    A, B = stored.array("A"), stored.array("B")
+    return LinearSystem(A, B, fields.get("W"), offset if offset.any() else None)
+
+
+def _trajectory(stored: Stored, fields: dict[str, Any]) -> Trajectory:
+    names = {key: fields.get(key) for key in ("state_names", "input_names")}
+    return Trajectory(stored.raw("x"), stored.raw("u"), **names)
+
+
+def _as_class(name: str) -> Callable[[Stored, dict[str, Any]], object]:
+    return lambda stored, _: BUILDERS[name](stored)
+
+
+FROM_STRUCT: dict[str, Callable[[Stored, dict[str, Any]], object]] = {
+    "Polytope": _as_class("polytope"),
+    "Zonotope": _as_class("zonotope"),
+    "ConstrainedZonotope": _as_class("conZonotope"),
+    "MatZonotope": _as_class("matZonotope"),
+    "MatPolytope": _as_class("matPolytope"),
+    "LinearSystem": _linear_system,
+    "Trajectory": _trajectory,
+}
+"""What rebuilds each class, from a struct's fields as stored and as converted."""

@@ -1,0 +1,203 @@
+"""Sets from the stored properties of CORA and MPT3 objects, in their old and new layouts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
+from ...numerics.arrays import Array, as_array
+from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
+from ..guards import NUMBER_BYTES, require_size
+
+
+class NoSet(Exception):
+    """The object has the class name of a set but describes none; the message says why."""
+
+
+class Stored:
+    """The properties of one object."""
+
+    def __init__(self, properties: Mapping[str, Any], path: Path) -> None:
+        self._properties, self.path = properties, path
+
+    def raw(self, *names: str) -> Any:
+        """The first of these properties that has content, or else the first that exists."""
+        found = [_unboxed(self._properties[name]) for name in names if name in self._properties]
+        filled = (value for value in found if 0 not in getattr(value, "shape", ()))
+        return next(filled, found[0] if found else None)
+
+    def require(self, *names: str) -> None:
+        """One of these properties tells this layout from other classes of the same name."""
+        if self.raw(*names) is None:
+            raise NoSet("in an unknown layout")
+
+    def array(self, *names: str) -> Array:
+        """A numeric property; 0 x 0 if it is absent."""
+        value = self.raw(*names)
+        return np.zeros((0, 0)) if value is None else self._dense(value, names[0])
+
+    def matrices(self, stacked: str, cells: str) -> Array:
+        """Matrices along the first axis, from a 3-D array or from the cells of older versions."""
+        value = self.raw(stacked, cells)
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return as_array([self._dense(cell, cells) for cell in value.ravel()], cells)
+        return np.moveaxis(np.atleast_3d(self.array(stacked, cells)), -1, 0)
+
+    def flag(self, name: str) -> bool | None:
+        """A logical property; None if it is absent or not yet known."""
+        value = self.array(name)
+        return bool(value.all()) if value.size else None
+
+    def inner(self, name: str) -> Stored:
+        """The object in a property."""
+        properties = getattr(self.raw(name), "properties", None)
+        return Stored(properties if isinstance(properties, dict) else {}, self.path)
+
+    def _dense(self, value: Any, name: str) -> Array:
+        shape = getattr(value, "shape", None)
+        if shape is None or (0 in shape and value.dtype == object):
+            return np.zeros((0, 0))
+        require_size(self.path, NUMBER_BYTES * math.prod(shape))  # it may be sparse
+        return np.atleast_2d(as_array(value, name, inf=True))
+
+
+def _unboxed(value: Any) -> Any:
+    """CORA keeps what it computes on demand in a handle with the one property `val`."""
+    properties = getattr(value, "properties", None)
+    if isinstance(properties, dict) and (value.classname == "setproperty" or "val" in properties):
+        return properties.get("val", np.zeros((0, 0)))
+    return value
+
+
+def _empty(dim: int) -> Polytope:
+    if dim < 1:
+        raise NoSet("that is empty and has no dimension")
+    return Polytope.empty(dim)
+
+
+def _halfspaces(A: Array, b: Array, Ae: Array, be: Array, dim: int) -> Polytope:
+    """MATLAB users write an absent bound as Inf."""
+    b, be = b.ravel(), be.ravel()
+    if dim < 1 or (b == -np.inf).any():
+        return _empty(dim)
+    binding = b < np.inf
+    return Polytope(A.reshape(len(b), dim)[binding], b[binding], Ae.reshape(len(be), dim), be)
+
+
+def _polyhedron(stored: Stored) -> Polytope:
+    stored.require("H_int", "H", "V_int", "V", "Dim")
+    H, He, V, R = (stored.array(f"{name}_int", name) for name in ("H", "He", "V", "R"))
+    stated = int(stored.array("Dim").sum())
+    dim = stated or max(H.shape[1] - 1, He.shape[1] - 1, V.shape[1], R.shape[1])
+    has_halfspaces = stored.flag("hasHRep")
+    if has_halfspaces is not False and (H.size or He.size):
+        return _halfspaces(H[:, :-1], H[:, -1:], He[:, :-1], He[:, -1:], dim)
+    if V.size or R.size:
+        return Polytope.from_vertices(V if V.size else np.zeros((1, dim)), R if R.size else None)
+    # Without rows, a Polyhedron is empty: MPT3 writes all of space as 0 x <= 1.
+    return _empty(dim)
+
+
+def _mpt_polytope(stored: Stored) -> Polytope:
+    stored.require("P")
+    return _polyhedron(stored.inner("P"))
+
+
+def _polytope(stored: Stored) -> Polytope:
+    stored.require("A_", "A", "V_")
+    A, b, Ae, be, V = (stored.array(f"{name}_", name) for name in ("A", "b", "Ae", "be", "V"))
+    dim = max(A.shape[1], Ae.shape[1], len(V))
+    has_halfspaces = stored.flag("isHRep")
+    if has_halfspaces is not False and (b.size or be.size):
+        return _halfspaces(A, b, Ae, be, dim)
+    if V.size:
+        # In one dimension, CORA lists -Inf and Inf as vertices.
+        return Polytope.box(V.min(), V.max()) if dim == 1 else Polytope.from_vertices(V.T)
+    if stored.flag("emptySet") or (stored.flag("isVRep") and not has_halfspaces):
+        return _empty(dim)
+    return _halfspaces(A, b, Ae, be, dim)  # no constraints: all of space
+
+
+def _center_and_generators(stored: Stored) -> tuple[Array, Array]:
+    stored.require("c", "Z")
+    center, joined = stored.array("c"), stored.array("Z")
+    if center.size or len(center) > len(joined):
+        return center, stored.array("G")
+    return joined[:, :1], joined[:, 1:]
+
+
+def _zonotope(stored: Stored) -> ConvexSet:
+    center, G = _center_and_generators(stored)
+    return Zonotope(center, G) if center.size else _empty(len(center))
+
+
+def _con_zonotope(stored: Stored) -> ConvexSet:
+    center, G = _center_and_generators(stored)
+    if not center.size:
+        return _empty(len(center))
+    A, b = stored.array("A"), stored.array("b")
+    return ConstrainedZonotope(center, G, A if b.size else np.zeros((0, G.shape[1])), b)
+
+
+def _interval(stored: Stored) -> ConvexSet | MatrixSet:
+    stored.require("inf")
+    lower, upper = stored.array("inf"), stored.array("sup")
+    if not lower.size:
+        return _empty(len(lower))
+    if lower.ndim == 2 and 1 in lower.shape:
+        return Polytope.box(lower, upper)
+    return _box_of_matrices(stored)
+
+
+def _box_of_matrices(stored: Stored) -> MatZonotope:
+    stored.require("inf")
+    lower, upper = stored.array("inf"), stored.array("sup")
+    if lower.ndim != 2 or not lower.size or not np.isfinite([lower, upper]).all():
+        raise NoSet("that is no bounded set of matrices")
+    rows, columns = np.nonzero(upper > lower)
+    require_size(stored.path, NUMBER_BYTES * len(rows) * lower.size)
+    generators = np.zeros((len(rows), *lower.shape))
+    generators[np.arange(len(rows)), rows, columns] = (upper - lower)[rows, columns] / 2
+    return MatZonotope((lower + upper) / 2, generators)
+
+
+def _mat_zonotope(stored: Stored) -> MatZonotope:
+    stored.require("C", "center")
+    center = stored.array("C", "center")
+    if not center.size:
+        raise NoSet("that is empty and has no dimension")
+    return MatZonotope(center, stored.matrices("G", "generator"))
+
+
+def _mat_polytope(stored: Stored) -> MatPolytope:
+    stored.require("V", "vertex")
+    vertices = stored.matrices("V", "vertex")
+    if not vertices.size:
+        raise NoSet("that is empty and has no dimension")
+    return MatPolytope(vertices)
+
+
+def _fullspace(stored: Stored) -> Polytope:
+    dim = _empty(int(stored.array("dimension").sum())).dim
+    return Polytope(np.zeros((0, dim)), [])
+
+
+BUILDERS: dict[str, Callable[[Stored], ConvexSet | MatrixSet]] = {
+    "Polyhedron": _polyhedron,
+    "mptPolytope": _mpt_polytope,
+    "polytope": _polytope,
+    "zonotope": _zonotope,
+    "conZonotope": _con_zonotope,
+    "interval": _interval,
+    "intervalMatrix": lambda stored: _box_of_matrices(stored.inner("int")),
+    "matZonotope": _mat_zonotope,
+    "matPolytope": _mat_polytope,
+    "emptySet": lambda stored: _empty(int(stored.array("dimension").sum())),
+    "fullspace": _fullspace,
+}
+"""What builds a set from each MATLAB class."""

@@ -1,0 +1,152 @@
+"""Turning cells into numbers, with one decimal mark for a whole file."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from ...numerics.arrays import Array
+
+Kind = Literal["number", "gap", "blank", "text"]
+
+# What loggers, R, pandas and spreadsheets write where they have no value.
+_NO_VALUE = re.compile(
+    r"[+-]?nan(\(ind\))?|n/?a|n\.a\.|<na>|null|none|missing|-?1\.#(qnan|ind)0*"
+    r"|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)"
+)
+_EXPONENT = r"(?:[ed][+-]?\d+)?"
+_THOUSANDS = r"[+-]?[1-9]\d{0,2}"
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|inf(?:inity)?)")
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"{_THOUSANDS}([{other}'’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+_NO_BREAK = re.compile("(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9])")
+_TRUTH = {"true": "1", "false": "0"}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+class UnreadableCell(Exception):
+    """The cell at `index` is no number, for the reason in the message."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(reason)
+        self.index = index
+
+
+def _tidy(cell: str) -> str:
+    if not cell.isascii():
+        cell = _NO_BREAK.sub("'", cell).replace("\u2212", "-").replace("\ufeff", "")
+        # Only full-width forms are narrowed: a general NFKC would read 10² as 102.
+        cell = "".join(
+            unicodedata.normalize("NFKC", c) if "\uff01" <= c <= "\uff5e" else c for c in cell
+        )
+    cell = cell.strip().lower()
+    return _TRUTH.get(cell, cell)
+
+
+def _marks(text: str) -> list[str]:
+    """The decimal marks under which a tidy text is a number."""
+    return [m for m in ".," if _PLAIN[m].fullmatch(text) or _GROUPED[m].fullmatch(text)]
+
+
+def kind_of(cell: Any) -> Kind:
+    """What a cell holds. Dates and times count as text."""
+    if not isinstance(cell, str):
+        return "number" if isinstance(cell, int | float) else "text"
+    text = _tidy(cell)
+    if not text:
+        return "blank"
+    if _NO_VALUE.fullmatch(text):
+        return "gap"
+    return "number" if _marks(text) else "text"
+
+
+def evident_mark(cells: Iterable[Any]) -> str | None:
+    """The decimal mark that most of the cells prove; 1,234 and 1.234 prove none."""
+    readings = (_marks(_tidy(cell)) for cell in cells if isinstance(cell, str))
+    votes = Counter(marks[0] for marks in readings if len(marks) == 1)
+    return votes.most_common(1)[0][0] if votes else None
+
+
+class NumberReader:
+    """Reads runs of cells. The first run with a point or a comma settles the decimal mark."""
+
+    def __init__(self, stated: str | None, likely: str | None) -> None:
+        self._mark, self._is_stated, self._likely = stated, stated is not None, likely
+
+    def read(self, cells: Sequence[Any]) -> Array:
+        """The value of each cell, with NaN for a gap."""
+        try:
+            joined = "\0".join(cells)
+        except TypeError:  # a workbook has cells that are numbers already
+            if set(map(type, cells)) <= {float, int}:
+                return np.array(cells, dtype=float)
+            self._settle([cell for cell in cells if isinstance(cell, str)])
+            return self._one_by_one(cells)
+        if self._mark is None and ("." in joined or "," in joined):
+            self._settle(cells)
+        foreign_mark = "." if self._mark == "," else ","
+        if foreign_mark in joined or "_" in joined:  # float() takes 2024_01 for a number
+            return self._one_by_one(cells)
+        plain = joined.replace(",", ".").split("\0") if self._mark == "," else cells
+        try:
+            return np.fromiter(map(float, plain), float, len(cells))
+        except ValueError:
+            pass
+        values = np.empty(len(cells))
+        for index, cell in enumerate(plain):
+            try:
+                values[index] = float(cell) if cell else math.nan
+            except ValueError:
+                values[index] = self._value(index, cells[index])
+        return values
+
+    def _settle(self, texts: Sequence[str]) -> None:
+        if self._mark is not None:
+            return
+        marked = [text for text in texts if ("." in text or "," in text) and _marks(_tidy(text))]
+        if not marked:
+            return
+        only_points = not any("," in text for text in marked)
+        self._mark = evident_mark(marked[:200]) or self._likely or ("." if only_points else None)
+
+    def _one_by_one(self, cells: Sequence[Any]) -> Array:
+        return np.array([self._value(index, cell) for index, cell in enumerate(cells)])
+
+    def _value(self, index: int, cell: Any) -> float:
+        if isinstance(cell, int | float):
+            return float(cell)
+        text = _tidy(str(cell))
+        if not text or _NO_VALUE.fullmatch(text):
+            return math.nan
+        mark, marks = self._mark or ".", _marks(text)
+        if not marks:
+            raise UnreadableCell(
+                index,
+                f"{str(cell).strip()!r:.60} is not a number. Correct it, empty the cell to mark a "
+                "gap, or leave the column out.",
+            )
+        other = "," if mark == "." else "."
+        if mark not in marks:
+            raise UnreadableCell(
+                index,
+                f"{text!r} has a decimal {_MARK_NAMES[other]}, but the file is read with a decimal "
+                f"{_MARK_NAMES[mark]}. Use one decimal mark throughout.",
+            )
+        if len(marks) == 2 and other in text and not self._is_stated:
+            raise UnreadableCell(
+                index,
+                f"{text!r} is ambiguous: its {_MARK_NAMES[other]} may mark decimals or thousands. "
+                "Name the decimal mark, with decimal=',' or decimal='.'.",
+            )
+        return float(re.sub(f"[{other}'’]", "", text).replace(",", ".").replace("d", "e"))

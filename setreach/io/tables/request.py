@@ -1,0 +1,72 @@
+"""What a caller asks of a file, and what each format hands back."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ...errors import DataError
+from ...numerics.arrays import Array
+
+Key: TypeAlias = str | int | slice
+Columns: TypeAlias = Key | Iterable[Key]
+
+
+@dataclass
+class Request:
+    """One reading of one file."""
+
+    path: Path
+    groups: list[list[Key]] | None
+    """One list of columns for a table, states and inputs for a log, or None for all numbers."""
+    sheet: str | int | None = None
+    header_line: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    time_axis: int | None = None
+    notes: list[str] = field(default_factory=list)
+    """Warnings, which are issued once the file has been read."""
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that were asked for by name."""
+        return [key for group in self.groups or [] for key in group if isinstance(key, str)]
+
+
+@dataclass
+class Signals:
+    """One group of columns, with time along the rows."""
+
+    values: Array
+    names: list[str | None]
+    locate: Callable[[int], str]
+    """Where a row is in the file, such as "line 12"."""
+
+
+def as_keys(columns: Any, name: str) -> list[Key]:
+    """A list of names, numbers and slices from one or several."""
+    if isinstance(columns, set | frozenset):
+        raise DataError(f"{name} is a set, which has no order: pass a list.")
+    try:
+        given = [columns] if isinstance(columns, str | bytes) else list(columns)
+    except TypeError:
+        given = [columns]
+    if not given:
+        raise DataError(f"{name} is empty: name at least one column.")
+    return [_as_key(key, name) for key in given]
+
+
+def _as_key(key: Any, name: str) -> Key:
+    if isinstance(key, str):
+        return str(key)
+    if isinstance(key, slice):
+        parts = (key.start, key.stop, key.step)
+        if key.step != 0 and all(part is None or hasattr(part, "__index__") for part in parts):
+            return key
+    elif hasattr(key, "__index__") and not isinstance(key, bool) and not getattr(key, "ndim", 0):
+        return operator.index(key)
+    raise DataError(f"{name} holds {key!r}: pass names, or column numbers counted from 0.")

@@ -1,0 +1,137 @@
+"""Splitting a text file into rows of cells."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import TextIO
+
+from ...errors import DataError
+from .body import read_grid
+from .cells import kind_of
+from .encoding import find_encoding
+from .grid import COMMENT, SAMPLE_ROWS, Grid, Row
+from .request import Request, Signals
+
+_DELIMITERS = "\t;|,"  # on a tie, the comma is more likely the decimal mark
+_LONGEST_LINE = 2**24
+_READ_CHARACTERS = 2**18
+_LINE_END = re.compile(r"\r*\n|\r")  # Python's csv writer on Windows often leaves \r\r\n
+_QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+def read_text(request: Request) -> list[Signals]:
+    """The columns of a delimited text file."""
+    source = str(request.path)
+    with request.path.open(encoding=find_encoding(request), errors="replace", newline="") as file:
+        lines = chain.from_iterable(_batches_of_lines(file, source))
+        head = list(islice(lines, (request.header_line or 0) + SAMPLE_ROWS))
+        hint = _EXCEL_HINT.fullmatch(head[0]) if head else None
+        if hint:
+            head[0] = ""
+        delimiter = request.delimiter or (
+            hint[1] if hint else _find_delimiter(head[request.header_line :], request.decimal)
+        )
+        rows = _rows(chain(head, lines), delimiter, source)
+        return read_grid(Grid(rows, source, "line", delimiter, head), request)
+
+
+def _batches_of_lines(file: TextIO, source: str) -> Iterator[list[str]]:
+    rest = ""
+    while text := file.read(_READ_CHARACTERS):
+        # Fixed-width exports pad with NUL, and old DOS programs end with Ctrl-Z.
+        text = rest + text.replace("\0", " ").replace("\x1a", " ")
+        end = len(text.rstrip("\r")) or len(text)  # the \n of a \r\n may be in the next batch
+        *lines, rest = _LINE_END.split(text[:end]) if "\r" in text else text.split("\n")
+        rest += text[end:]
+        if len(rest) > _LONGEST_LINE:
+            raise DataError(
+                f"{source} has a line of more than {_LONGEST_LINE:,} characters: write each sample "
+                "on a line of its own."
+            )
+        yield lines
+    if rest:
+        yield [rest.rstrip("\r")]
+
+
+def _rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
+    if delimiter == " ":
+        return enumerate(map(_words, lines), 1)
+    return _delimited_rows(lines, delimiter, source)
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line:
+        return line.split()
+    return [quoted or word for quoted, word in _QUOTED_OR_WORD.findall(line)]
+
+
+def _delimited_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
+    stream, number = iter(lines), 0
+    for line in stream:
+        number += 1
+        if '"' not in line:
+            cells = line.split(delimiter)
+            yield number, cells if len(cells) > 1 or line.strip() else []
+            continue
+        # A quoted cell may run on over further lines, but not from within a comment.
+        more = () if COMMENT.match(line) else stream
+        record = (text + "\n" for text in chain([line], more))
+        reader = csv.reader(record, delimiter=delimiter, skipinitialspace=True)
+        try:
+            cells = next(reader)
+            is_sound = reader.line_num == 1 or not any(_holds_rows(c, delimiter) for c in cells)
+        except csv.Error:
+            is_sound = False
+        if not is_sound:
+            raise DataError(
+                f"{source}, line {number} opens a quote that swallows the rows below it: close or "
+                "remove the quote."
+            )
+        yield number, cells
+        number += reader.line_num - 1
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    return any(
+        delimiter in line and any(kind_of(part) == "number" for part in line.split(delimiter))
+        for line in cell.split("\n")[1:]
+    )
+
+
+def _find_delimiter(head: list[str], decimal: str | None) -> str:
+    """The separator that makes numbers of the most digits; " " stands for runs of blanks."""
+    lines = [line for line in head if re.search(r"\d", line) and not COMMENT.match(line)][-40:]
+    lines = [line[:2000] for line in lines]
+    candidates = _DELIMITERS
+    if decimal == "," and not any('"' in line for line in lines):
+        candidates = candidates.replace(",", "")
+    words = [_words(line) for line in lines]
+    by_blanks = list(map(_digits_in_numbers, words))
+    scores = {
+        mark: [
+            _digits_in_numbers(next(csv.reader([line], delimiter=mark, skipinitialspace=True)))
+            if mark in line
+            else 0
+            for line in lines
+        ]
+        for mark in candidates
+    }
+    best = max(candidates, key=lambda mark: sum(scores[mark]))
+    if sum(by_blanks) <= sum(scores[best]):
+        return best if any(scores[best]) else " "
+    # Blanks also cut numbers out of dates and remarks, so they win only where the other
+    # separator is rare, or is itself a blank or a decimal mark.
+    is_rare = 2 * sum(map(bool, scores[best])) <= sum(map(bool, by_blanks))
+    if best == "\t":
+        is_explained = all(kind_of(word) != "text" for word in words[-1])
+    else:
+        is_explained = all(kind_of(word) == "number" for word in words[-1] if best in word)
+    return " " if is_rare or (is_explained and best in lines[-1]) else best
+
+
+def _digits_in_numbers(cells: list[str]) -> int:
+    return sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) == "number")

@@ -1,0 +1,157 @@
+"""Reading a sheet of an Excel workbook."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from ...errors import DataError
+from ..guards import from_extra, reporting_damage, require_size
+from .body import read_grid, sample_rows
+from .grid import Grid, Row
+from .header import find_header
+from .layout import NoTable, find_layout
+from .names import find, listed, matches
+from .request import Request, Signals
+
+_CELL_BYTES = 32  # what calamine takes for each cell of the used rectangle, filled or not
+_FILLED_CELL = re.compile(rb""" r=["']([A-Z]+)(\d+)["'][^>/]*>""")
+_BLANK_CELL = re.compile(rb""" r=["'][A-Z]+(\d+)["'][^>/]*(?:/>|></|><v ?/>|><v></)""")
+
+
+def read_workbook(request: Request) -> list[Signals]:
+    """The columns of the sheet that was named, or of the only one that fits the request."""
+    path = request.path
+    calamine = from_extra("python_calamine", "excel", f"Reading the workbook {path}")
+    with path.open("rb") as file:
+        if file.read(4) == b"\xd0\xcf\x11\xe0":
+            raise DataError(f"{path} has a password or the old .xls format: save a plain .xlsx.")
+    with reporting_damage(path, "an .xlsx workbook"), zipfile.ZipFile(path) as archive:
+        require_size(path, sum(member.file_size for member in archive.infolist()))
+        with calamine.CalamineWorkbook.from_path(str(path)) as book:
+            parts = _worksheet_parts(archive)
+            names = list(parts) if request.sheet is None else [_named(list(parts), request)]
+            sheets = []
+            for name in names:
+                rows_with_cells = _survey(archive, parts[name], path)
+                sheets.append(_Sheet(path, book.get_sheet_by_name(name), rows_with_cells))
+            sheet = sheets[0] if len(sheets) == 1 else _choose(sheets, request)
+            signals = read_grid(sheet.grid(), request)
+    first, last = (int(signals[0].locate(row).split()[-1]) for row in (0, -1))
+    if skipped := [row for row in sheet.empty_rows if first < row < last]:
+        request.notes.append(
+            f"{sheet.source}: skipped {len(skipped)} empty row(s) within the table, first row "
+            f"{skipped[0]}. If samples are missing there, type NaN in the row to mark a gap."
+        )
+    return signals
+
+
+class _Sheet:
+    def __init__(self, path: Path, cells: Any, rows_with_cells: set[int]) -> None:
+        self.name: str = cells.name
+        self.source = f"{path}, sheet {cells.name!r}"
+        self.empty_rows: list[int] = []
+        self._cells, self._rows_with_cells = cells, rows_with_cells
+
+    def grid(self) -> Grid:
+        return Grid(self._rows(), self.source, "row")
+
+    def _rows(self) -> Iterator[Row]:
+        self.empty_rows = []
+        if self._cells.start is None:
+            return
+        # calamine counts from the sheet's first row, but from the first column that is in use.
+        for number, cells in enumerate(self._cells.iter_rows(), 1):
+            if (
+                cells[0] == ""
+                and cells.count("") == len(cells)
+                and number not in self._rows_with_cells
+            ):
+                self.empty_rows.append(number)
+                cells = []
+            yield number, cells
+
+
+def _worksheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The member of the archive that holds each worksheet, in the order of the tabs."""
+    targets = {
+        link.attrib["Id"]: link.attrib["Target"]
+        for link in ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        if link.attrib["Type"].endswith("/worksheet")
+    }
+    parts = {}
+    for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+        link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+        if target := targets.get(link):
+            parts[sheet.attrib["name"]] = target[1:] if target[0] == "/" else f"xl/{target}"
+    return parts
+
+
+def _survey(archive: zipfile.ZipFile, part: str, path: Path) -> set[int]:
+    """Check the size of a sheet's used rectangle, and list the rows that have any cell.
+
+    calamine tells neither in time: it allocates the rectangle at once, and shows a row of blank
+    or #N/A cells, which is a gap, just like a row with no cells.
+    """
+    width = height = 0
+    rows_with_cells: set[int] = set()
+    with archive.open(part) as stream:
+        rest = b""
+        while block := stream.read(2**20):
+            text = rest + block
+            rest = text[-200:]  # a tag may straddle two blocks
+            rows_with_cells.update(map(int, _BLANK_CELL.findall(text)))
+            if cells := _FILLED_CELL.findall(text):
+                rows = set(map(int, set(map(itemgetter(1), cells))))
+                rows_with_cells |= rows
+                height = max(height, *rows)
+                width = max(width, *map(_column_number, set(map(itemgetter(0), cells))))
+                require_size(path, _CELL_BYTES * width * height)
+    return rows_with_cells
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _named(names: list[str], request: Request) -> str:
+    if isinstance(request.sheet, str):
+        return names[find(request.sheet, names, str(request.path), "sheet")]
+    if isinstance(request.sheet, int) and -len(names) <= request.sheet < len(names):
+        return names[request.sheet]
+    raise DataError(
+        f"{request.path} has no sheet {request.sheet!r}. The sheets are {listed(names)}: pass a "
+        "name, or a number counted from 0."
+    )
+
+
+def _choose(sheets: list[_Sheet], request: Request) -> _Sheet:
+    """The one sheet with a table of numbers under the wanted names."""
+    ranks = [_rank(sheet, request) for sheet in sheets]
+    best = [sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == max(ranks)]
+    if len(best) > 1 and max(ranks) > (0, 0):
+        raise DataError(
+            f"{request.path} has tables on the sheets {listed([sheet.name for sheet in best])}: "
+            f"choose one, as in sheet={best[0].name!r}."
+        )
+    return best[0]
+
+
+def _rank(sheet: _Sheet, request: Request) -> tuple[int, int]:
+    """How many of the wanted names a sheet has, and whether it has no, one or more data rows."""
+    grid, trial = sheet.grid(), replace(request, notes=[])
+    try:
+        layout = find_layout(sample_rows(grid, trial), grid, trial)
+        names = find_header(layout, grid, trial).names
+    except NoTable:
+        return 0, 0
+    except DataError:
+        return 0, 2
+    rows = sum(any(isinstance(cell, float | int) for cell in cells) for _, cells in layout.body)
+    return sum(bool(matches(name, names)) for name in request.names), 2 if rows > 1 else 1
