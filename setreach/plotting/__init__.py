@@ -1,0 +1,44 @@
+"""What the ``plot`` methods and the notebook display call.
+
+Each part loads on first use, so that showing a set in a notebook does not wait for matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .animation import animate_run
+    from .family import plot_family
+    from .residuals import plot_residuals
+    from .sets import plot_matrix_set, plot_set
+    from .signals import plot_run, plot_trajectory
+    from .summary import html_summary
+
+_MODULES = {
+    "animate_run": "animation",
+    "html_summary": "summary",
+    "plot_family": "family",
+    "plot_matrix_set": "sets",
+    "plot_residuals": "residuals",
+    "plot_run": "signals",
+    "plot_set": "sets",
+    "plot_trajectory": "signals",
+}
+
+__all__ = [
+    "animate_run",
+    "html_summary",
+    "plot_family",
+    "plot_matrix_set",
+    "plot_residuals",
+    "plot_run",
+    "plot_set",
+    "plot_trajectory",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f".{_MODULES[name]}", __name__), name)

@@ -1,0 +1,65 @@
+"""A run that moves through its controller's family."""
+
+from __future__ import annotations
+
+import base64
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from matplotlib import pyplot as plt
+from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from ..control import Run
+from ..numerics.arrays import as_positive
+from . import palette
+from .family import path_of, plot_family, run_style
+from .geometry import chosen_dims
+
+
+class RunAnimation(FuncAnimation):
+    """A matplotlib animation that plays by itself as the last line of a notebook cell."""
+
+    def __init__(self, figure: Figure, show_step: Any, steps: int, interval: float) -> None:
+        super().__init__(figure, show_step, frames=steps, interval=interval)
+        self._figure, self._frame_rate = figure, 1000 / interval
+
+    def _repr_html_(self) -> str:
+        # A GIF needs no script and no video codec, so it also plays in a stored notebook.
+        with TemporaryDirectory() as folder:
+            path = Path(folder) / "run.gif"
+            writer = PillowWriter(fps=self._frame_rate)  # type: ignore[arg-type]
+            self.save(path, writer, dpi=self._figure.dpi)
+            film = base64.b64encode(path.read_bytes()).decode()
+        plt.close(self._figure)  # or the notebook would show a still beside it
+        return f'<img src="data:image/gif;base64,{film}" alt="The run, step by step">'
+
+    def __repr__(self) -> str:
+        return "<animation of a run>"
+
+
+def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
+    """One frame for each state of the run, `interval` milliseconds apart."""
+    interval = as_positive(interval, "interval")
+    chosen = chosen_dims(dims, run.x.shape[1])
+    ax = plot_family(run.controller, (), chosen, None)
+    path = path_of(run, chosen)
+    (trail,) = ax.plot(*path.T, **run_style(palette.VERMILLION))
+    (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION) | {"markersize": 11})
+
+    def show_step(k: int) -> list[Artist]:
+        for line, points in ((trail, path[: k + 1]), (state, path[k : k + 1])):
+            getattr(line, "set_data_3d", line.set_data)(*points.T)
+        return [trail, state, ax.set_title(f"step {k}: set index {run.index[k]}")]
+
+    # Lay the figure out once, around the whole run, so that nothing shifts between frames.
+    figure = ax.figure
+    assert isinstance(figure, Figure)
+    show_step(len(path) - 1)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    if (legend := ax.get_legend()) is not None:
+        legend.set_loc("upper right")
+    return RunAnimation(figure, show_step, len(path), interval)

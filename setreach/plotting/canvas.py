@@ -1,0 +1,132 @@
+"""Finding or making the axes to draw on, and labelling them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakSet
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
+
+from ..errors import DimensionError
+from . import palette
+
+_time_panels: WeakSet[Axes] = WeakSet()
+
+
+def checked_axes(ax: object, dim: int) -> Axes:
+    """`ax`, which must suit a picture of `dim` coordinates."""
+    if not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be one matplotlib Axes, as from plt.subplots(); got {type(ax).__name__}."
+        )
+    if dim == 3 and ax.name != "3d":
+        raise DimensionError(
+            "Three coordinates need 3-D axes: pass ax=plt.figure().add_subplot(projection='3d'), "
+            "or pick two with dims=[0, 1]."
+        )
+    if dim < 3 and ax.name == "3d":
+        raise DimensionError(
+            f"3-D axes need three coordinates, but there are {dim}: pass plain axes, or three dims."
+        )
+    return ax
+
+
+def current_axes(dim: int) -> Axes:
+    """pyplot's current axes, or new ones if those are of another kind."""
+    if plt.get_fignums() and plt.gcf().axes:
+        ax = plt.gca()
+        if (ax.name == "3d") == (dim == 3) and ax not in _time_panels:
+            return ax
+    return new_axes(dim)
+
+
+def new_axes(dim: int) -> Axes:
+    """Axes that fill a figure of their own."""
+    ax: Any = _blank_figure().add_subplot(projection="3d" if dim == 3 else None)
+    if dim == 3:
+        ax.computed_zorder = False  # lines stay in front of solids
+        # Layout engines overlook the labels of 3-D axes, so leave room for them.
+        ax.set_box_aspect(None, zoom=0.88)
+        ax.locator_params(nbins=4)
+        ax.ticklabel_format(scilimits=(-3, 4))
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            axis.labelpad = 8
+    return _with_safe_colors(ax)
+
+
+def time_panels(ax: Any, contents: Sequence[str]) -> Any:
+    """An array of axes over one time axis, one for each of `contents`; `ax` if it is given."""
+    if ax is None:
+        width, height = mpl.rcParams["figure.figsize"]
+        figure = _blank_figure((width, height * (1 + len(contents)) / 3.5))
+        ax = [_with_safe_colors(a) for a in figure.subplots(len(contents), sharex=True)]
+        figure.align_ylabels()
+    panels = np.array(ax, dtype=object).ravel()
+    if len(panels) != len(contents):
+        raise DimensionError(
+            f"ax must hold {len(contents)} axes ({', '.join(contents)}), but has {len(panels)}: "
+            f"pass those of plt.subplots({len(contents)}), or leave it out."
+        )
+    for panel in panels:
+        _time_panels.add(checked_axes(panel, 2))
+        panel.xaxis.set_major_locator(whole_numbers())
+    if not panels[-1].get_xlabel():
+        panels[-1].set_xlabel("step")
+    return panels
+
+
+def _blank_figure(size: tuple[float, float] | None = None) -> Figure:
+    # An empty current figure was opened for this plot, as by plt.figure(figsize=...).
+    if plt.get_fignums() and not plt.gcf().axes:
+        return plt.gcf()
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def _with_safe_colors(ax: Axes) -> Axes:
+    """Replace matplotlib's default cycle, which has both red and green, but not a chosen one."""
+    if mpl.rcParams["axes.prop_cycle"] == mpl.rcParamsDefault["axes.prop_cycle"]:
+        ax.set_prop_cycle(color=palette.CYCLE)
+    return ax
+
+
+def next_color(ax: Axes) -> ColorType:
+    """Take a colour from the cycle that the lines of `ax` use."""
+    (probe,) = ax.plot([], [], scalex=False, scaley=False)
+    probe.remove()
+    return probe.get_color()
+
+
+def whole_numbers() -> MaxNLocator:
+    """Ticks for an axis that counts."""
+    return MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+
+
+def literal(name: str) -> str:
+    """`name` such that matplotlib prints it as it is, and not as a formula."""
+    return name.replace("$", r"\$")
+
+
+def legend_entry(name: str) -> str:
+    """`literal`, with an invisible first character where a legend would skip the name."""
+    return literal(f"\N{ZERO WIDTH SPACE}{name}" if name.startswith("_") else name)
+
+
+def name_axes(ax: Axes, names: Sequence[str]) -> None:
+    """Label the first axes with `names`, as plain text, unless they have labels already."""
+    for letter, name in zip("xyz", names, strict=False):
+        if name and not getattr(ax, f"get_{letter}label")():
+            getattr(ax, f"set_{letter}label")(literal(name), usetex=False)
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    """A legend, if anything has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        with mpl.rc_context({"text.usetex": False}):  # names are not TeX
+            ax.legend(**options)

@@ -1,0 +1,166 @@
+"""A controller's family of sets, with runs over it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, Colormap, LinearSegmentedColormap, ListedColormap
+from matplotlib.lines import Line2D
+
+from ..control import Run, SetTheoreticMPC
+from ..errors import DataError, DimensionError
+from ..numerics.arrays import Array, Indices, as_count
+from ..sets import ConvexSet
+from . import palette
+from .artists import draw_set, full_names
+from .canvas import add_legend, checked_axes, name_axes, new_axes, whole_numbers
+from .geometry import SLOW_QUERY, as_bar, chosen_dims, corners, query_cost, shadow
+
+_FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
+_MOST_TICKS = 11
+_INDEX = "set index"
+
+
+def plot_family(
+    mpc: SetTheoreticMPC,
+    runs: Sequence[Run],
+    dims: Any,
+    ax: Axes | None,
+    /,
+    *,
+    indices: Iterable[int] | None = None,
+    cmap: str | Colormap | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """Draw the sets `indices`, shaded by `cmap` or all in one ``color``, and the runs over them.
+
+    By default that is every set. Of a lifted family, whose outlines take dozens of LPs each, it is
+    as many as are quick to draw: at least four, with the first and the last among them.
+    """
+    chosen = chosen_dims(dims, mpc.system.n_states)
+    _check_runs(runs, mpc)
+    drawn = _affordable(mpc) if indices is None else _checked_indices(indices, mpc.horizon)
+    shades = _shades(cmap, len(drawn), is_solid=len(chosen) < 3 and style.get("fill", True))
+    ax = new_axes(len(chosen)) if ax is None else checked_axes(ax, len(chosen))
+    style = full_names(style)
+    is_shaded = not style.keys() & {"color", "facecolor", "edgecolor"}
+
+    # The smaller index goes on top, so each point shows the index that the controller gives it.
+    regions = [shadow(mpc.sets[j], chosen) for j in drawn]
+    for j, region, shade in reversed(list(zip(drawn, regions, shades, strict=True))):
+        look = _shaded(shade, len(chosen), len(drawn), style) if is_shaded else {"linewidth": 1}
+        draw_set(ax, as_bar(region, j) if len(chosen) == 1 else region, look | style)
+        style.pop("label", None)
+
+    names = [mpc.system.state_names[i] for i in chosen]
+    if len(chosen) == 1:
+        names.append(_INDEX)
+        ax.yaxis.set_major_locator(whole_numbers())
+    elif is_shaded and colorbar:
+        _add_colorbar(ax, drawn, shades)
+    if len(chosen) == 2:
+        _draw_state_limits(ax, shadow(mpc.X, chosen))
+    _draw_runs(ax, runs, chosen)
+    name_axes(ax, names)
+    add_legend(ax, loc="best", fontsize="small")
+    return ax
+
+
+def path_of(run: Run, dims: Indices) -> Array:
+    """The points at which the family's picture shows a run: with one state, on its set's bar."""
+    return run.x[:, dims] if len(dims) > 1 else np.column_stack([run.x[:, dims], run.index])
+
+
+def run_style(color: str) -> dict[str, Any]:
+    """A line with a dot for each state, in front of the sets."""
+    return {"color": color, "marker": "o", "markersize": 3.5, "zorder": 3}
+
+
+def _check_runs(runs: Sequence[object], mpc: SetTheoreticMPC) -> None:
+    for run in runs:
+        if not isinstance(run, Run):
+            raise TypeError(
+                f"plot() takes runs from simulate(), but got {type(run).__name__}: write "
+                "mpc.plot(*runs) for a list of them, and name the rest, as in dims=[0, 1]."
+            )
+        if run.x.shape[1] != mpc.system.n_states:
+            raise DimensionError(
+                f"A run has {run.x.shape[1]} states, but the controller has {mpc.system.n_states}: "
+                "pass runs of the same plant."
+            )
+
+
+def _checked_indices(indices: Iterable[int], horizon: int) -> list[int]:
+    listed = indices if isinstance(indices, Iterable) else [indices]
+    drawn = sorted({as_count(j, "Each of indices") for j in listed})
+    if not drawn or drawn[-1] > horizon:
+        raise DataError(f"indices must name at least one set, from 0 to {horizon}; got {drawn}.")
+    return drawn
+
+
+def _affordable(mpc: SetTheoreticMPC) -> list[int]:
+    every = list(range(mpc.horizon + 1))
+    if mpc.method != "lifted":
+        return every
+    count = 10 * SLOW_QUERY // max(query_cost(mpc.sets[-1]), 1)
+    count = min(max(count, _FEWEST_SETS), _MOST_IMPLICIT_SETS)
+    if count >= len(every):
+        return every
+    # The early sets differ most from each other, and cost least.
+    spread = np.linspace(0, 1, count) ** 2 * (len(every) - count)
+    return [place + round(extra) for place, extra in enumerate(spread)]
+
+
+def _shades(cmap: str | Colormap | None, count: int, *, is_solid: bool) -> Array:
+    if cmap is None:  # the palest colour shows only as a solid area
+        colors = palette.FAMILY if is_solid else palette.FAMILY[:-1]
+        cmap = LinearSegmentedColormap.from_list("family", colors)
+    return np.asarray(mpl.colormaps.get_cmap(cmap)(np.linspace(0, 1, count)))
+
+
+def _shaded(shade: Array, dim: int, count: int, style: dict[str, Any]) -> dict[str, Any]:
+    darker = tuple(0.7 * shade[:3])
+    if not style.get("fill", True):
+        return {"edgecolor": tuple(shade), "linewidth": 1.2}
+    if dim == 3:  # see-through, or the last set would hide the rest
+        return {"facecolor": (*shade[:3], 0.15), "edgecolor": (*darker, 0.5), "linewidth": 0.3}
+    return {"facecolor": tuple(shade), "edgecolor": darker, "linewidth": min(0.7, 15 / count)}
+
+
+def _add_colorbar(ax: Axes, drawn: list[int], shades: Array) -> None:
+    """One band for each set that is drawn."""
+    places = np.arange(len(drawn))
+    bands = BoundaryNorm(np.arange(len(drawn) + 1) - 0.5, len(drawn))
+    colors = ScalarMappable(bands, ListedColormap(shades))
+    bar = ax.figure.colorbar(colors, ax=ax, label=_INDEX, pad=0.1 if ax.name == "3d" else 0.03)
+    ticks = places[:: -(-len(drawn) // _MOST_TICKS)]
+    bar.set_ticks(ticks.tolist(), labels=[str(drawn[place]) for place in ticks])
+    bar.minorticks_off()
+
+
+def _draw_state_limits(ax: Axes, X: ConvexSet) -> None:
+    """The edge of X, if it passes through the view. A distant one would only shrink the sets."""
+    view = [[x, y] for x in ax.get_xlim() for y in ax.get_ylim()]
+    if "X" not in ax.get_legend_handles_labels()[1] and not X.contains(view).all():
+        edge = corners(X)
+        x, y = np.vstack([edge, edge[:1]]).T
+        ax.add_artist(Line2D(x, y, color=palette.GREY, linestyle="--", linewidth=1, label="X"))
+
+
+def _draw_runs(ax: Axes, runs: Sequence[Run], dims: Indices) -> None:
+    are_few = 1 < len(runs) <= len(palette.RUNS)
+    for number, run in enumerate(runs):
+        color, path = palette.RUNS[number if are_few else 0], path_of(run, dims)
+        (line,) = ax.plot(*path.T, **run_style(color))
+        (start,) = ax.plot(*path[:1].T, **run_style(color) | {"marker": "s", "markersize": 7})
+        start.set_linestyle("none")
+        if are_few or number == 0:
+            line.set_label(f"run {number}" if are_few else "run" if len(runs) == 1 else "runs")
+        if number == len(runs) - 1 and not are_few:
+            start.set_label("start")

@@ -1,0 +1,117 @@
+"""The corners and faces by which a set is drawn. Nothing here needs matplotlib."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import DimensionError
+from ..numerics.arrays import Array, Indices, as_dims
+from ..numerics.hull import convex_hull
+from ..numerics.limits import CHEAP
+from ..sets import ConvexSet, Polytope
+from ..sets.forms import Generators, Halfspaces, Lifted, Points
+from ..sets.forms.outline import trace_outline
+
+SLOW_QUERY = 10**7
+"""From this `query_cost` on, one LP takes tens of milliseconds."""
+
+_PIXEL = 2e-3  # in half-widths of a set that fills the axes
+_BAR_HEIGHT = 0.6
+
+
+def chosen_dims(dims: Any, dim: int, *, whole_up_to: int = 2) -> Indices:
+    """The coordinates to draw; by default all if there are few, and else the first two."""
+    if dims is None:
+        return np.arange(dim if dim <= whole_up_to else 2)
+    chosen = as_dims(dims, dim)
+    if len(chosen) > 3:
+        raise DimensionError(
+            f"A plot shows one to three coordinates, but dims={dims!r} picks {len(chosen)}: pass, "
+            "say, dims=[0, 1]."
+        )
+    return chosen
+
+
+def shadow(region: ConvexSet, dims: Indices) -> ConvexSet:
+    """The projection on `dims`."""
+    return region if dims.tolist() == list(range(region.dim)) else region[dims]
+
+
+def query_cost(region: ConvexSet) -> int:
+    """About how many operations one support query of a lifted set takes; 0 for other sets."""
+    form = region._form
+    if not isinstance(form, Lifted):
+        return 0
+    return int((len(form.program.A) + form.program.size) * form.program.size**2)
+
+
+def has_few_corners(region: ConvexSet) -> bool:
+    """Whether listing every vertex is quick."""
+    form = region._form
+    return isinstance(form, Generators | Halfspaces | Points) and form.vertex_estimate() <= CHEAP
+
+
+def corners(region: ConvexSet) -> Array:
+    """The corners of a bounded set of up to three dimensions; counter-clockwise in two.
+
+    Where listing them all would be slow, these span a subset that looks the same on a screen.
+    """
+    if region.is_empty():
+        return np.zeros((0, region.dim))
+    if has_few_corners(region):
+        return region.vertices()
+    cost = query_cost(region)
+    gap = _PIXEL * (5 if cost > SLOW_QUERY or region.dim == 3 else 1)
+    most_facets = 12 if cost > 10 * SLOW_QUERY else 60 if cost > SLOW_QUERY else 600
+    return Polytope.from_vertices(trace_outline(region._form, gap, most_facets)[0]).vertices()
+
+
+def corners_within(region: ConvexSet, lower: Array, upper: Array) -> Array:
+    """The corners of the part of any set that lies in a box."""
+    return corners(region & Polytope.box(lower, upper))
+
+
+def telling_view(region: ConvexSet) -> Array:
+    """Two opposite corners of a box that shows where an unbounded set begins and where it goes."""
+    form = region._form
+    if form.vertex_estimate() <= CHEAP:
+        points, rays = form.points.V, form.points.rays
+    else:
+        axes = np.vstack([np.zeros(region.dim), np.eye(region.dim), -np.eye(region.dim)])
+        reach, points = form.maximize(axes)
+        points, rays = points[np.isfinite(reach)], axes[np.isinf(reach)]
+    size = float(np.ptp(points, axis=0).max()) or float(np.abs(points).max()) or 1.0
+    ends = np.vstack([points, (points[:, None] + size * rays).reshape(-1, region.dim)])
+    return np.array([ends.min(axis=0) - size / 4, ends.max(axis=0) + size / 4])
+
+
+def as_bar(interval: ConvexSet, row: float) -> ConvexSet:
+    """A one-dimensional set as a horizontal bar at the height `row`."""
+    if interval.is_empty():
+        return Polytope.empty(2)
+    (lower,), (upper,) = np.sort(interval.bounds(), axis=0)  # round-off can cross a point's ends
+    return Polytope.box([lower, row - _BAR_HEIGHT / 2], [upper, row + _BAR_HEIGHT / 2])
+
+
+def faces(points: Array) -> list[Array]:
+    """The faces of the solid with these corners, each with its corners in order around it.
+
+    A flat set is its own single face.
+    """
+    if len(points) < 3:
+        return [points] if len(points) else []
+    frame = Points(points).frame
+    local = frame.to_local(points)
+    if frame.rank < 3:
+        return [points[_around(local)]]
+    hull = convex_hull(local, frame.local_noise)
+    touching = hull.normals @ local.T > hull.offsets[:, None] - max(1e-7, 10 * frame.local_noise)
+    return [points[on][_around(local[on])] for on in touching if on.sum() >= 3]
+
+
+def _around(points: Array) -> Indices:
+    """The order in which the corners of a flat polygon follow each other."""
+    plane = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0][:, :2]
+    return np.argsort(np.arctan2(plane[:, -1], plane[:, 0]))

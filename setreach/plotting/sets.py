@@ -1,0 +1,62 @@
+"""Pictures of one set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..errors import DimensionError
+from ..matrix_sets import MatrixSet
+from ..sets import ConvexSet
+from .artists import draw_set
+from .canvas import checked_axes, current_axes, name_axes
+from .geometry import as_bar, chosen_dims, shadow
+
+
+def plot_set(region: ConvexSet, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
+    """Draw the projection on `dims`: by default the whole set up to 3-D, else the first two."""
+    chosen = chosen_dims(dims, region.dim, whole_up_to=3)
+    return _plot(shadow(region, chosen), [f"x[{i}]" for i in chosen], ax, style)
+
+
+def plot_matrix_set(
+    matrices: MatrixSet, entries: Sequence[tuple[int, int]] | None, ax: Axes | None, /, **style: Any
+) -> Axes:
+    """Draw the values that one to three entries take together; by default the first two."""
+    if entries is None:
+        entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrices._size))]
+    region = matrices.project(entries)
+    if region.dim > 3:
+        raise DimensionError(
+            f"A plot shows one to three entries, but got {region.dim}: pass, say, "
+            "entries=[(0, 0), (0, 1)]."
+        )
+    names = [f"M[{row}, {col}]" for row, col in np.reshape(entries, (-1, 2))]
+    is_new = ax is None
+    ax = _plot(region, names, ax, style)
+    if is_new:  # model sets are narrow, so their tick labels are long
+        ax.locator_params(axis="x", nbins=4)
+    return ax
+
+
+def _plot(region: ConvexSet, names: list[str], ax: Axes | None, style: dict[str, Any]) -> Axes:
+    ax = current_axes(region.dim) if ax is None else checked_axes(ax, region.dim)
+    draw_set(ax, _on_next_row(ax, region) if region.dim == 1 else region, style)
+    name_axes(ax, names)
+    return ax
+
+
+def _on_next_row(ax: Axes, interval: ConvexSet) -> ConvexSet:
+    """The interval as a bar above all that is drawn, so that several can be compared."""
+    top = ax.dataLim.y1
+    row = np.floor(top) + 1 if np.isfinite(top) else 0.0
+    if not ax.has_data():
+        ax.set_yticks([])
+    ax.update_datalim([(0, row - 0.9), (0, row + 0.9)], updatex=False)
+    if ax.has_data():  # keep the one end of a half-line in view; infinite ends are ignored
+        ax.update_datalim([(end, row) for (end,) in interval.bounds()])
+    ax.autoscale_view()
+    return as_bar(interval, row)

@@ -1,0 +1,99 @@
+"""States, inputs and set indices over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from ..control import Run
+from ..numerics.arrays import Array
+from ..sets import ConvexSet
+from ..systems import Trajectory
+from . import palette
+from .canvas import add_legend, legend_entry, name_axes, time_panels, whole_numbers
+
+_MOST_MARKED_SAMPLES = 60
+_LIMITS = "limits"
+
+
+def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
+    """Draw the states and the inputs, and return the two axes. A gap breaks the line."""
+    states, inputs = panels = time_panels(ax, ("states", "inputs"))
+    _draw_signals(states, log.x, log.state_names, "states", style)
+    _draw_signals(inputs, log.u, log.input_names, "inputs", style, held=True)
+    _add_legends(panels)
+    return panels
+
+
+def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
+    """Draw the states, the inputs with their limits, and the index; return the three axes."""
+    states, inputs, index = panels = time_panels(ax, ("states", "inputs", "set index"))
+    system = run.controller.system
+    _draw_signals(states, run.x, system.state_names, "states", style)
+    lines = _draw_signals(inputs, run.u, system.input_names, "inputs", style, held=True)
+    _draw_limits(inputs, run.controller.U, lines)
+    _draw_signals(index, run.index[:, None].astype(float), ["set index"], "", style)
+    index.yaxis.set_major_locator(whole_numbers())
+    _add_legends(panels)
+    return panels
+
+
+def _draw_signals(
+    ax: Axes,
+    values: Array,
+    names: Sequence[str],
+    kind: str,
+    style: dict[str, Any],
+    *,
+    held: bool = False,
+) -> list[Line2D]:
+    """One line a column. A `held` value lasts until the next step, as an input does."""
+    style = normalize_kwargs(style, Line2D)
+    label = style.pop("label", None)
+    defaults: dict[str, Any] = {}
+    if held:
+        values, defaults = np.vstack([values, values[-1:]]), {"drawstyle": "steps-post"}
+    elif len(values) <= _MOST_MARKED_SAMPLES:
+        defaults = {"marker": "."}
+    lines = ax.plot(np.arange(len(values)), values, **defaults | style)
+    # Where colours repeat, names would mislead.
+    if 1 < len(names) <= len(palette.CYCLE) and "color" not in style:
+        for line, name in zip(lines, names, strict=True):
+            line.set_label(f"{label}: {legend_entry(name)}" if label else legend_entry(name))
+    elif label:
+        lines[0].set_label(label)
+    name_axes(ax, ["", names[0] if len(names) == 1 else kind])
+    return lines
+
+
+def _draw_limits(ax: Axes, U: ConvexSet, lines: list[Line2D]) -> None:
+    """The range of each input: in grey if all share one, and else in the input's colour."""
+    ranges = np.column_stack(U.bounds())
+    colors: list[Any] = [line.get_color() for line in lines]
+    if np.allclose(ranges, ranges[0], atol=0):
+        ranges, colors = ranges[:1], [palette.GREY]
+    for ends, color in zip(ranges, colors, strict=True):
+        for end in ends:
+            limit = ax.axhline(end, color=color, linestyle="--", linewidth=1, zorder=1)
+            if _LIMITS not in ax.get_legend_handles_labels()[1]:
+                limit.set_label(_LIMITS)
+    ax.autoscale_view()
+
+
+def _add_legends(panels: Sequence[Axes]) -> None:
+    for panel in panels:
+        # Beside the panel, since signals tend to fill it.
+        rows = len(panel.get_legend_handles_labels()[0])
+        add_legend(
+            panel,
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+            labelspacing=0.5 if rows <= 5 else 0.1,
+        )

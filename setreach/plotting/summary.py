@@ -1,0 +1,273 @@
+"""What a notebook shows for an object on the last line of a cell: a picture and the key facts.
+
+Whether an object is small enough is decided from the size of its description, before any work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Run, SetTheoreticMPC
+from ..matrix_sets import MatrixSet
+from ..numerics.arrays import Array
+from ..sets import ConvexSet
+from ..sets.forms import Generators, Halfspaces, Lifted, Points, Shadow
+from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
+from ..systems.consistent_models import ConsistentModels
+from ..systems.robust import RobustSet
+from ..systems.zonotope_models import ZonotopeModels
+from . import palette
+from .geometry import (
+    SLOW_QUERY,
+    as_bar,
+    chosen_dims,
+    corners,
+    corners_within,
+    has_few_corners,
+    query_cost,
+    shadow,
+    telling_view,
+)
+from .thumbnail import Thumbnail, distinct_digits
+
+_MOST_DIMENSIONS = 12
+_MOST_ROWS = 1_000
+_MOST_LISTED = 4
+_MOST_SETS = 9
+_MOST_MATRIX_ENTRIES = 36
+
+
+class _Card(NamedTuple):
+    title: str
+    facts: dict[str, str | Array]
+    picture: str = ""
+
+
+def html_summary(value: object) -> str | None:
+    """The HTML for a public object, or None if it is too large and should be shown as text."""
+    try:
+        with np.errstate(all="ignore"):
+            card = _card(value)
+            return None if card is None else _html(card)
+    except Exception:  # a display must never fail the cell; the text form always works
+        return None
+
+
+def _card(value: object) -> _Card | None:
+    if isinstance(value, ConvexSet):
+        return _set_card(value) if _is_small(value) else None
+    if isinstance(value, MatrixSet):
+        return _matrix_set_card(value) if _is_small_matrix_set(value) else None
+    if isinstance(value, UncertainSystem):
+        return _system_card(value) if value.n_states <= _MOST_DIMENSIONS else None
+    if isinstance(value, SetTheoreticMPC):
+        return _controller_card(value) if value.system.n_states <= _MOST_DIMENSIONS else None
+    if isinstance(value, Trajectory):
+        return _trajectory_card(value) if value.n_states <= _MOST_DIMENSIONS else None
+    if isinstance(value, Run):
+        return _run_card(value) if value.x.shape[1] <= _MOST_DIMENSIONS else None
+    return None
+
+
+def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> bool:
+    form = region._form
+    if region.dim > most_dimensions:
+        return False
+    if isinstance(form, Generators):
+        return bool(form.G.shape[1] <= _MOST_ROWS)
+    if isinstance(form, Halfspaces):
+        return len(form.b) + len(form.be) <= _MOST_ROWS
+    if isinstance(form, Points):
+        return len(form.V) * (1 + len(form.rays)) <= _MOST_ROWS
+    if isinstance(form, Lifted):
+        return query_cost(region) <= SLOW_QUERY / 20
+    # These two search for worst-case models, which is quick in few variables only.
+    if isinstance(form, RobustSet):
+        return region.dim <= 4 and len(form.rows.b) <= _MOST_ROWS / 4
+    return isinstance(form, Shadow) and form._matrix.shape[1] <= 6
+
+
+def _is_small_matrix_set(matrices: MatrixSet) -> bool:
+    if isinstance(matrices, ConsistentModels | ZonotopeModels):
+        return matrices._size <= 2 * _MOST_DIMENSIONS and matrices._count <= 2 * _MOST_ROWS
+    return _is_small(matrices.flatten(), _MOST_MATRIX_ENTRIES)
+
+
+def _set_card(region: ConvexSet) -> _Card:
+    if region.is_empty():
+        return _Card(repr(region), {"kind": "empty"})
+    extent = "bounded" if region.is_bounded() else "unbounded"
+    facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(region)}
+    # Other sets would have to be enumerated to tell.
+    if region.is_bounded() or isinstance(region._form, Halfspaces | Points):
+        facts["kind"] = f"{extent}, {'full-dimensional' if region.is_full_dim() else 'flat'}"
+    if region.dim <= 3 and region.is_bounded() and _is_quick_to_measure(region):
+        facts["vertices"] = str(len(region.vertices()))
+        facts[("length", "area", "volume")[region.dim - 1]] = f"{region.volume():.4g}"
+    if region.dim > 2:
+        facts["picture"] = "projection on x[0] and x[1]"
+    dims = chosen_dims(None, region.dim)
+    return _Card(repr(region), facts, _set_picture(shadow(region, dims), [f"x[{i}]" for i in dims]))
+
+
+def _is_quick_to_measure(region: ConvexSet) -> bool:
+    is_listed = has_few_corners(region) or isinstance(region._form, Lifted)
+    return is_listed and region._form.vertex_estimate() <= (_MOST_ROWS if region.dim < 3 else 200)
+
+
+def _set_picture(region: ConvexSet, names: Sequence[str]) -> str:
+    bounds = np.array(region.bounds())
+    if not region.is_bounded():  # mark the true ends, where there are any
+        bounds = np.where(np.isfinite(bounds), bounds, telling_view(region))
+    if region.dim == 1:
+        region, bounds = as_bar(region, 0), np.column_stack([bounds, [-1, 1]])
+    picture = Thumbnail(bounds[0], bounds[1], names)
+    if region.is_bounded():
+        picture.add_set(corners(region))
+    else:
+        spare = (picture.upper - picture.lower) / 20
+        picture.add_set(corners_within(region, picture.lower - spare, picture.upper + spare))
+    return picture.html("The set")
+
+
+def _matrix_set_card(matrices: MatrixSet) -> _Card:
+    if matrices.is_empty():
+        return _Card(repr(matrices), {"kind": "empty"})
+    lower, upper = matrices.bounds()
+    entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrices._size))]
+    picture = _set_picture(matrices.project(entries), [f"M[{i}, {j}]" for i, j in entries])
+    facts: dict[str, str | Array] = {
+        "mid-range": (lower + upper) / 2,
+        "half-widths": (upper - lower) / 2,
+    }
+    return _Card(repr(matrices), facts, picture)
+
+
+def _system_card(system: UncertainSystem) -> _Card:
+    nominal = system.nominal
+    facts = _names(system)
+    if isinstance(system, DataDrivenSystem):
+        facts["data"] = f"{system.n_transitions:,} transitions"
+    if not isinstance(system, LinearSystem):
+        facts["models"] = repr(system.models)
+    prefix = "" if system is nominal else "nominal "
+    if nominal.A.size + nominal.B.size <= _MOST_MATRIX_ENTRIES:
+        facts |= {f"{prefix}A": nominal.A, f"{prefix}B": nominal.B}
+        if nominal.offset.any():
+            facts[f"{prefix}offset"] = nominal.offset[None]
+    facts[f"{prefix}spectral radius"] = f"{np.abs(np.linalg.eigvals(nominal.A)).max():.4g}"
+    facts["W within"] = _box(system.W)
+    return _Card(type(system).__name__, facts)
+
+
+def _controller_card(mpc: SetTheoreticMPC) -> _Card:
+    facts = _names(mpc.system) | {
+        "method": mpc.method,
+        "sets": f"0 to {mpc.horizon}; the state ends in set {mpc.terminal_index}",
+        "set point": _listing(f"{value:.4g}" for value in mpc.setpoint),
+        "U within": _box(mpc.U),
+    }
+    if mpc.simplified:
+        facts["simplified sets"] = _listing(map(str, mpc.simplified))
+    # Merely writing out the last set of a long lifted family is work.
+    is_long = mpc.method == "lifted" and mpc.horizon * mpc.system.n_inputs > 40
+    if is_long or not _is_small(mpc.sets[-1]):
+        return _Card("SetTheoreticMPC", facts)
+    facts["last set within"] = _box(mpc.sets[-1])
+    return _Card("SetTheoreticMPC", facts, _family_picture(mpc))
+
+
+def _family_picture(mpc: SetTheoreticMPC) -> str:
+    dims = chosen_dims(None, mpc.system.n_states)
+    count = _MOST_SETS // 2 if mpc.method == "lifted" else _MOST_SETS
+    drawn = np.unique(np.linspace(0, mpc.horizon, count).round().astype(int)).tolist()
+    regions = [(j, shadow(mpc.sets[j], dims)) for j in drawn if _is_small(mpc.sets[j])]
+    outlines = [corners(as_bar(region, j) if len(dims) == 1 else region) for j, region in regions]
+    points = np.vstack(outlines)
+    names = [mpc.system.state_names[i] for i in dims]
+    picture = Thumbnail(points.min(axis=0), points.max(axis=0), names)
+    for outline in outlines:
+        picture.add_set(outline, opacity=0.12, width=0.6)
+    return picture.html("The family of sets")
+
+
+def _trajectory_card(log: Trajectory) -> _Card:
+    facts = _names(log) | {"samples": f"{len(log.x):,}"}
+    if len(log.x) > 100 * _MOST_ROWS:
+        return _Card("Trajectory", facts)
+    facts["transitions"] = f"{log.n_transitions:,}"
+    return _Card("Trajectory", facts, _states_picture(log.x))
+
+
+def _run_card(run: Run) -> _Card:
+    arrival = run.steps_to_terminal
+    facts: dict[str, str | Array] = {
+        "steps": f"{len(run.u):,}",
+        "set index": _listing(map(str, run.index[:13]), most=12),
+        "terminal set": "not reached" if arrival is None else f"reached at step {arrival}",
+    }
+    if len(run.u):
+        facts["inputs within"] = _ranges(run.u.min(axis=0), run.u.max(axis=0))
+    return _Card("Run", facts, _states_picture(run.x))
+
+
+def _states_picture(x: Array) -> str:
+    if np.isnan(x).all():
+        return ""
+    steps = np.arange(len(x))[:: -(-len(x) // 300)]
+    lower, upper = np.array([[0, np.nanmin(x)], [len(x) - 1, np.nanmax(x)]])
+    picture = Thumbnail(lower, upper, ["step", "states"])
+    for i, signal in enumerate(x[steps].T):
+        picture.add_line(np.column_stack([steps, signal]), palette.CYCLE[i % len(palette.CYCLE)])
+    return picture.html("The states over time")
+
+
+def _names(owner: UncertainSystem | Trajectory) -> dict[str, str | Array]:
+    groups = {"states": owner.state_names, "inputs": owner.input_names}
+    return {
+        kind: _listing(names) + (f" ({len(names)} in all)" if len(names) > _MOST_LISTED else "")
+        for kind, names in groups.items()
+    }
+
+
+def _box(region: ConvexSet) -> str:
+    return _ranges(*region.bounds()) if _is_small(region) else repr(region)
+
+
+def _ranges(lower: Array, upper: Array) -> str:
+    pairs = (", ".join(distinct_digits(ends)) for ends in np.column_stack([lower, upper]))
+    return _listing((f"[{pair}]".replace("inf", "∞") for pair in pairs), " × ")
+
+
+def _listing(items: Iterable[str], separator: str = ", ", most: int = _MOST_LISTED) -> str:
+    listed = list(items)
+    return separator.join(listed if len(listed) <= most else [*listed[:most], "…"])
+
+
+def _html(card: _Card) -> str:
+    left = 'style="text-align:left;vertical-align:top;padding:2px 8px"'
+    rows = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{_cell(fact)}</td></tr>"
+        for name, fact in card.facts.items()
+    )
+    # The classes keep MathJax, old and new, from reading dollar signs in names as formulas.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" '
+        'style="display:flex;flex-wrap:wrap;align-items:center;gap:8px">'
+        f"{card.picture and f'<div>{card.picture}</div>'}"
+        f"<div><strong>{escape(card.title)}</strong><table>{rows}</table></div></div>"
+    )
+
+
+def _cell(fact: str | Array) -> str:
+    if isinstance(fact, str):
+        # A dollar sign in an element of its own cannot open a formula either.
+        return escape(fact).replace("$", "<span>$</span>")
+    entries = [[f"{entry + 0.0:.4g}" for entry in row] for row in fact]
+    width = max(len(entry) for row in entries for entry in row)
+    lines = ("  ".join(entry.rjust(width) for entry in row) for row in entries)
+    return '<pre style="margin:0;background:none">' + "\n".join(lines) + "</pre>"
