@@ -31,7 +31,7 @@ class MatZonotope(MatrixSet):
     def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
         center = as_matrix(center, "center")
         stack = as_array(generators, "generators")
-        if stack.size and stack.shape[-2:] != center.shape or stack.ndim > 3:
+        if (stack.size and stack.shape[-2:] != center.shape) or stack.ndim > 3:
             raise DimensionError(
                 f"generators has shape {stack.shape}, but needs (q, {center.shape[0]}, "
                 f"{center.shape[1]}): stack the matrices along the first axis. For CORA's layout, "

@@ -11,11 +11,12 @@ import daqp
 import numpy as np
 
 from ..errors import SolverError
-from .arrays import Array
+from .arrays import Array, unit_rows
 from .tolerance import RELATIVE, SOLVER
 
 _INFINITE = 1e30  # DAQP's spelling of "no bound"
 _DAQP_INFEASIBLE = -1
+_REMOTE = 1e5
 _ACCEPTED = 20 * SOLVER
 _LP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER}
 # A dense active-set method pays for each active bound; the simplex method does not.
@@ -106,7 +107,9 @@ class Program:
             return self._unconstrained(cost)
         small = self.size <= _MOST_BOUNDED_VARIABLES or len(self.A) > self.size
         found = self._maximize_daqp(unit) if small else None
-        value, point, duals = found or self._maximize_highs(unit)
+        if found is None and small and self._is_unbounded(unit):
+            return self._without_point(np.inf)
+        value, point, duals = found or self._maximize_rescaled(unit)
         return Solution(value * length, point, duals * length)
 
     def _unconstrained(self, cost: Array) -> Solution:
@@ -137,6 +140,31 @@ class Program:
         if self.violation(point) <= accepted and abs(gap) + np.abs(residual).max() <= accepted:
             return Solution(value, point, duals)
         return None
+
+    def _is_unbounded(self, cost: Array) -> bool:
+        """Farkas: a feasible program is bounded iff the cost is a mix of the rows' normals."""
+        normals = unit_rows(self.one_sided()[0])[0]
+        if len(normals) and nonnegative_fit(normals.T, cost)[1] <= RELATIVE:
+            return False
+        return self.minimize() is not None
+
+    def _maximize_rescaled(self, cost: Array) -> Solution:
+        """HiGHS stumbles over remote bounds, so they are left out until they prove to matter."""
+        ends = np.array([self.upper, -self.lower])
+        remote = (ends > _REMOTE) & (ends < np.inf)
+        if not remote.any():
+            return self._maximize_highs(cost)
+        near = np.where(remote, np.inf, ends)
+        found = self._with_same_box(self.A, near[0], -near[1])._maximize_highs(cost)
+        if (
+            found.value == -np.inf
+            or (ends - np.outer([1, -1], self.A @ found.point))[remote].min() >= 0
+        ):
+            return found
+        size = float(ends[remote].min())
+        shrunk = (end / size for end in (self.upper, self.lower, self.floor, self.ceiling))
+        value, point, duals = Program(self.A, *shrunk)._maximize_rescaled(cost)
+        return Solution(size * value, size * point, duals)
 
     def _maximize_highs(self, cost: Array) -> Solution:
         from scipy.optimize import linprog

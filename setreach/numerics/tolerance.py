@@ -7,6 +7,8 @@ Nothing here is absolute. A set's tolerance along a unit normal a is
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,9 @@ NEGLIGIBLE = 1e-12
 
 DECISIVE = 1e-6
 """A gap above this share of the numbers involved is no matter of tolerance."""
+
+NOMINAL_SIZE = 1e-3
+"""Share of its distance from the origin that stands in for the size of a set that has none."""
 
 MARGIN = 2e-7
 """Share of a target's half-width that controllers and invariant sets keep in reserve."""
@@ -54,12 +59,21 @@ class Scale(NamedTuple):
 
 def roundoff(point: Array) -> float:
     """The distance that floating point cannot resolve near `point`."""
-    return ROUNDOFF * float(np.sqrt(point @ point))
+    return ROUNDOFF * math.sqrt(point.dot(point))
 
 
-def mapped_noise(matrix: Array, size: Array, noise: float) -> float:
-    """The round-off in matrix x, for |x| <= size that already carries `noise`.
+def mapped_noise(matrix: Array, size: Array, noise: float, image: Callable[[], Array]) -> float:
+    """The round-off in matrix x, for a set with |x| <= size that already carries `noise`.
 
-    It outlives the product: a map can cancel a set's size, but not its error.
+    `image` gives the result's distance from the origin and its half-width, on each axis.
     """
-    return float((np.abs(matrix) @ (noise + ROUNDOFF / 8 * size)).max(initial=0.0))
+    gains = np.abs(matrix)
+    fresh = ROUNDOFF / 8 * float(gains.dot(size).max())
+    if not noise:
+        return fresh
+    # The worst case would compound over a chain of maps until it swamped the set, even under
+    # rotations. So the noise follows the set, and covers what is left where the set cancels.
+    extent, largest = image(), float(size.max())
+    growth = float(extent.sum(axis=0).max()) / largest if largest else min(gains.max(), 1.0)
+    leftover = extent[extent <= noise * gains.sum(axis=1)].max(initial=0.0)
+    return float(fresh + max(noise * growth, 2 * leftover))

@@ -5,18 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..numerics.arrays import Array, Indices, row_norms, unit_rows
+from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.program import Program
-from ..numerics.tolerance import NEGLIGIBLE, roundoff
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, Scale, roundoff
 from .forms import Form, Generators, Halfspaces, Lifted, Points
 from .forms.halfspaces import is_well_conditioned
-
-
-def shifted(form: Form, shift: Array) -> Form:
-    if isinstance(form, Generators):
-        return Generators(form.center + shift, form.G, form.noise + roundoff(shift) / 8)
-    return form.image(np.eye(form.dim), shift)
+from .forms.polygon import polygon_sum
 
 
 def single_point(form: Form) -> Array | None:
@@ -47,6 +42,13 @@ def _side_by_side(first: Lifted, second: Lifted) -> Program:
     )
 
 
+def _lifted_pair(first: Form, second: Form) -> tuple[Lifted, Lifted]:
+    """Both sets in variables that stay near 1 where the two interact."""
+    left, right = first.lifted, second.lifted
+    size = float(max(left.scale.radius.max(), right.scale.radius.max()))
+    return left.sized_for(size), right.sized_for(size)
+
+
 def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
     noise = first.noise + second.noise
     if isinstance(first, Generators) and isinstance(second, Generators):
@@ -54,22 +56,28 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
         return Generators(first.center + second.center, G, noise + roundoff(first.center) / 8)
     for form, other in ((first, second), (second, first)):
         point = single_point(other)
-        if point is not None and not (isinstance(form, Generators) and not implicit):
-            return shifted(form, point)
-    if not implicit and _few_vertices(first, second):
+        if point is not None:
+            return form.shifted(point, other.noise)
+    planar = first.dim == 2 and not implicit and first.is_bounded and second.is_bounded
+    if planar or (not implicit and _few_vertices(first, second)):
         one, two = first.points, second.points
-        sums = (one.V[:, None] + two.V).reshape(-1, first.dim)
+        if planar and min(len(one.V), len(two.V)) > 8:
+            sums = polygon_sum(one.ring, two.ring)
+        else:
+            sums = (one.V[:, None] + two.V).reshape(-1, first.dim)
         noise += roundoff(np.abs(one.V).max(axis=0, initial=0.0)) / 8
         return Points(sums, np.vstack([one.rays, two.rays]), noise)
-    left, right = first.lifted, second.lifted
-    matrix, noise = np.hstack([left.matrix, right.matrix]), noise + roundoff(left.center) / 8
-    return Lifted(left.center + right.center, matrix, _side_by_side(left, right), noise)
+    left, right = _lifted_pair(first, second)
+    center, noise = left.center + right.center, noise + roundoff(left.center) / 8
+    scale = Scale.of(center, left.scale.radius + right.scale.radius, noise)
+    matrix = np.hstack([left.matrix, right.matrix])
+    return Lifted(center, matrix, _side_by_side(left, right), noise, scale)
 
 
 def pontryagin_difference(first: Form, second: Form) -> Form:
     point = single_point(second)
     if point is not None:
-        return shifted(first, -point)
+        return first.shifted(-point, second.noise)
     if second.is_empty:
         return Halfspaces.everything(first.dim)
     outer = first.halfspaces
@@ -85,7 +93,10 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
 
 
 def _few_facets(form: Form) -> bool:
-    return isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP
+    quick_hull = isinstance(form, Points) and form.dim <= 4
+    return isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP * (
+        20 if quick_hull else 1
+    )
 
 
 def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
@@ -98,29 +109,38 @@ def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
             np.concatenate([one.be, two.be]),
             max(one.noise, two.noise),
         )
-    for form, other in ((first, second), (second, first)):
-        if isinstance(other, Halfspaces):
-            A, b = other.inequalities
-            return form.lifted.restricted(A, np.full(len(b), -np.inf), b, other.noise)
     # The smaller set's variables describe the result most accurately.
-    small, large = sorted((first.lifted, second.lifted), key=lambda form: form.scale.radius.sum())
-    return _coupled(small, large, np.eye(first.dim), np.zeros(first.dim))
+    for form, other in ((first, second), (second, first)):
+        if isinstance(other, Halfspaces) and not _is_dwarfed(other, form.lifted):
+            A, b = other.inequalities
+            reach = float(np.median(np.abs(b - A @ form.lifted.center))) if len(b) else 0.0
+            lifted = form.lifted.sized_for(reach)
+            return lifted.restricted(A, np.full(len(b), -np.inf), b, other.noise)
+    return _overlap(*sorted(_lifted_pair(first, second), key=lambda form: form.scale.radius.sum()))
 
 
-def _coupled(first: Lifted, second: Lifted, matrix: Array, offset: Array) -> Lifted:
-    """{x in first : matrix x + offset in second}."""
-    pairs = _lifted_product(first, second)
-    rows, lengths = unit_rows(np.hstack([-matrix, np.eye(second.dim)]))
-    both = pairs.restricted(rows, offset / lengths, offset / lengths)
-    return Lifted(both.center[: first.dim], both.matrix[: first.dim], both.program, first.noise)
+def _is_dwarfed(form: Halfspaces, other: Lifted) -> bool:
+    if form.is_empty or not form.is_bounded:
+        return False
+    return bool(form.lifted.scale.radius.max() < NOMINAL_SIZE * other.scale.radius.max())
+
+
+def _overlap(first: Lifted, second: Lifted) -> Lifted:
+    """The intersection, as the image of the first set's variables."""
+    dim = first.dim
+    rows = np.hstack([np.eye(dim), -np.eye(dim)]) / np.sqrt(2)
+    both = _lifted_product(first, second).restricted(rows, np.zeros(dim), np.zeros(dim))
+    return Lifted(both.center[:dim], both.matrix[:dim], both.program, first.noise, first.scale)
 
 
 def _lifted_product(first: Lifted, second: Lifted) -> Lifted:
+    center, noise = np.append(first.center, second.center), max(first.noise, second.noise)
     return Lifted(
-        np.concatenate([first.center, second.center]),
+        center,
         block_diag(first.matrix, second.matrix),
         _side_by_side(first, second),
-        max(first.noise, second.noise),
+        noise,
+        Scale.of(center, np.append(first.scale.radius, second.scale.radius), noise),
     )
 
 
@@ -150,7 +170,7 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         one, two = first.points, second.points
         return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), noise)
     # Balas: y1 in λ P1 and y2 in (1 - λ) P2.
-    left, right = first.lifted, second.lifted
+    left, right = _lifted_pair(first, second)
     assert left.feasible is not None and right.feasible is not None
     (A1, b1), (A2, b2) = left.feasible.one_sided(), right.feasible.one_sided()
     box = _side_by_side(left, right)
@@ -164,36 +184,59 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     return Lifted(right.center, matrix, program, noise)
 
 
+def inverse_image(form: Form, matrix: Array, offset: Array) -> Form | None:
+    """{x : matrix x + offset in the set} in the set's own form, if the matrix is invertible."""
+    if isinstance(form, Halfspaces) or matrix.shape[0] != matrix.shape[1]:
+        return None
+    if not is_well_conditioned(matrix):
+        return None
+    return form.shifted(-offset).image(np.linalg.inv(matrix), np.zeros(form.dim))
+
+
 def preimage(form: Form, matrix: Array, offset: Array) -> Form:
     """{x : matrix x + offset in the set}."""
-    rows, dim = matrix.shape
-    if rows == dim and not isinstance(form, Halfspaces) and is_well_conditioned(matrix):
-        return shifted(form, -offset).image(np.linalg.inv(matrix), np.zeros(dim))
     if not _few_facets(form):
-        # Keep the part of the set in the range of the matrix, map it back, and add the kernel.
-        left, spread, right = np.linalg.svd(matrix)
-        rank = int((spread > NEGLIGIBLE * spread[0]).sum())
-        across, inverse = left[:, rank:].T, (right[:rank].T / spread[:rank]) @ left[:, :rank].T
-        part = form.lifted.restricted(across, across @ offset, across @ offset)
-        back = part.image(inverse, -inverse @ offset)
-        length = float(back.scale.radius.max()) or 1.0
-        free = Program(np.zeros((0, dim - rank)), np.zeros(0))
-        return minkowski_sum(
-            back, Lifted(np.zeros(dim), length * right[rank:].T, free), implicit=True
-        )
-    outer = form.halfspaces
+        return _lifted_preimage(form.lifted, matrix, offset)
+    outer, dim = form.halfspaces, matrix.shape[1]
     A, b = outer.inequalities
-    rows_in_x, b = A @ matrix, b - A @ offset
-    constant = row_norms(rows_in_x) <= NEGLIGIBLE * row_norms(np.abs(A) @ np.abs(matrix))
-    # A normal that should be an axis carries round-off in its other entries.
-    constant |= row_norms(rows_in_x) <= NEGLIGIBLE / 100 * np.abs(matrix).max()
-    if (b[constant] < 0).any():
-        allowed = form.scale.along(A[constant]) + roundoff(offset)
-        if (b[constant] < -allowed).any():
+    rows, noise = A @ matrix, outer.noise + roundoff(offset)
+    lengths = row_norms(rows)
+    varying = np.ones(len(b), dtype=bool)
+    if (lengths <= DECISIVE * np.abs(matrix).max()).any():
+        if form.is_empty:
             return Halfspaces.empty(dim)
-    lengths = row_norms(rows_in_x[~constant])
-    noise = (outer.noise + roundoff(offset)) / float(lengths.max(initial=0.0) or 1.0)
-    return Halfspaces(rows_in_x[~constant], b[~constant], noise=noise)
+        varying, inside = _varying_rows(form, A, matrix, offset)
+        if (A @ inside - b > form.scale.along(A) + noise)[~varying].any():
+            return Halfspaces.empty(dim)
+    noise /= float(lengths[varying].max(initial=0.0)) or 1.0
+    return Halfspaces(rows[varying], (b - A @ offset)[varying], noise=noise)
+
+
+def _varying_rows(form: Form, A: Array, matrix: Array, offset: Array) -> tuple[Mask, Array]:
+    """Which unit rows change by more than the tolerance while matrix x + offset crosses the set,
+    and such a point near the set, at which to judge the others."""
+    scale, middle = form.scale, form.frame.origin
+    units = np.where(scale.radius > scale.noise / RELATIVE, scale.radius, scale.radius.max() or 1.0)
+    columns = unit_rows((matrix / units[:, None]).T)[0].T
+    span, spread, _ = np.linalg.svd(columns, full_matrices=False)
+    span = span[:, spread > NEGLIGIBLE * spread[0]]
+    inside = offset + units * (span @ (((middle - offset) / units) @ span))
+    slopes = row_norms(A * units @ span)
+    blur = min(scale.noise, DECISIVE * float(units.max()))
+    return slopes > RELATIVE * (np.abs(A) @ units) + blur, inside
+
+
+def _lifted_preimage(form: Lifted, matrix: Array, offset: Array) -> Form:
+    """Keep the part of the set in the range of the matrix, map it back, and add the kernel."""
+    dim = matrix.shape[1]
+    left, spread, right = np.linalg.svd(matrix)
+    rank = int((spread > NEGLIGIBLE * spread[0]).sum())
+    across, inverse = left[:, rank:].T, (right[:rank].T / spread[:rank]) @ left[:, :rank].T
+    part = form.shifted(-offset).restricted(across, np.zeros(len(across)), np.zeros(len(across)))
+    back = part.image(inverse, np.zeros(dim))
+    length = max(float(back.scale.radius.max()), back.scale.noise / RELATIVE) or 1.0
+    free = Program(np.zeros((0, dim - rank)), np.zeros(0))
+    return minkowski_sum(back, Lifted(np.zeros(dim), length * right[rank:].T, free), implicit=True)
 
 
 def section(form: Form, dims: Indices, values: Array, *, implicit: bool) -> Form:

@@ -22,7 +22,8 @@ from ..numerics.arrays import (
     read_only,
 )
 from . import algebra, measure, second_engine
-from .forms import Form, Generators, Lifted
+from .forms import Form, Generators
+from .forms.polygon import counter_clockwise
 from .subset import is_subset
 
 if TYPE_CHECKING:
@@ -105,7 +106,7 @@ class ConvexSet(Value):
         """
         if not isinstance(other, ConvexSet):
             shift = as_vector(other, "The shift", self.dim)
-            return self._wrap(algebra.shifted(self._form, shift), self._generality)
+            return self._wrap(self._form.shifted(shift), self._generality)
         kind = self._partner(other, "A Minkowski sum")
         form = algebra.minkowski_sum(self._form, other._form, implicit=kind < _POLYTOPE)
         return self._wrap(form, kind)
@@ -199,9 +200,12 @@ class ConvexSet(Value):
         """{x : M x + offset in self}, for any M."""
         M = as_matrix(M, "M", rows=self.dim)
         shift = np.zeros(self.dim) if offset is None else as_vector(offset, "offset", self.dim)
-        form = algebra.preimage(self._form, M, shift)
-        kept = isinstance(form, Generators) or (isinstance(form, Lifted) and form.is_boxed)
-        return self._wrap(form, self._generality if kept else _POLYTOPE)
+        if not M.shape[1]:
+            raise DimensionError("M has no columns: pass at least one.")
+        form = algebra.inverse_image(self._form, M, shift)
+        if form is not None:
+            return self._of(form)
+        return self._wrap(algebra.preimage(self._form, M, shift), _POLYTOPE)
 
     def convex_hull(self, other: ConvexSet) -> ConvexSet:
         """The smallest closed convex set that holds both sets."""
@@ -280,8 +284,7 @@ class ConvexSet(Value):
         self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
         corners = second_engine.vertices(self._form) if by_cdd else self._form.points.V
         if self.dim == 2 and len(corners) > 2:
-            x, y = ((corners - corners.mean(axis=0)) / np.ptp(corners, axis=0)).T
-            corners = corners[np.argsort(np.arctan2(y, x))]
+            corners = corners[counter_clockwise(corners)]
         return read_only(corners)
 
     def volume(self) -> float:

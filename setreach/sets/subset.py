@@ -70,7 +70,7 @@ def _compare_generators(inner: Generators, outer: Generators) -> bool | None:
         return _below_facets(rest, room)
     # Sadraddini and Tedrake: enough if the one's generators are small mixes of the other's.
     wanted = np.column_stack([rest.G, rest.center - room.center])
-    mixes = np.linalg.lstsq(room.G, wanted)[0]
+    mixes = np.linalg.lstsq(room.G, wanted, rcond=None)[0]
     exact = (np.abs(room.G @ mixes - wanted).sum(axis=1) <= outer.scale.per_axis()).all()
     if exact and np.abs(mixes).sum(axis=1).max() <= 1 + RELATIVE:
         return True

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask
 from ...numerics.program import nonnegative_fit
-from ...numerics.tolerance import NEGLIGIBLE, Scale
+from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, Scale
 from .frame import Frame
 from .outline import spanning_points
 
@@ -70,6 +70,10 @@ class Form(ABC):
     def describe(self) -> str:
         """The size of the representation, in a few words and without any work."""
 
+    def shifted(self, shift: Array, noise: float = 0.0) -> Form:
+        """The set moved by `shift`, which is known to `noise`."""
+        return self.image(np.eye(self.dim), shift)
+
     def support(self, directions: Array) -> Array:
         return self.maximize(directions)[0]
 
@@ -97,9 +101,11 @@ class Form(ABC):
         finite = np.isfinite(lower) & np.isfinite(upper)
         if finite.all():
             return Scale.of((lower + upper) / 2, (upper - lower) / 2, self.noise)
-        anchor, radius = self._features()
-        radius = np.where(finite, (upper - lower) / 2, radius)
-        return Scale.of(anchor, radius, self.noise)
+        anchor, spread = self._features()
+        radius = np.where(finite, (upper - lower) / 2, spread + NOMINAL_SIZE * np.abs(anchor))
+        # Its facets are known by their directions, whose round-off tells on every axis.
+        tilt = NEGLIGIBLE / 10 * float(np.linalg.norm(np.abs(anchor) + spread))
+        return Scale.of(anchor, radius, self.noise + tilt)
 
     def _features(self) -> tuple[Array, Array]:
         """Where the corners of an unbounded set are, and how far apart along each axis."""

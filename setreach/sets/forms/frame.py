@@ -11,7 +11,26 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.arrays import Array, row_norms
-from ...numerics.tolerance import Scale
+from ...numerics.tolerance import RELATIVE, Scale
+
+
+def natural_units(rows: Array) -> Array:
+    """The size of each column, at most 1, when the rows may have any length.
+
+    It fits |rows[i, j]| ≈ length[i] * unit[j] in logarithms, over the entries that are not zero.
+    """
+    sizes = np.abs(rows)
+    real = sizes > RELATIVE * sizes.max(axis=1, keepdims=True)
+    logs = np.log(np.where(real, sizes, 1.0))
+    share = real / np.maximum(real.sum(axis=1, keepdims=True), 1)
+    system = np.diag(real.sum(axis=0)) - share.T @ real
+    target = logs.sum(axis=0) - logs.sum(axis=1) @ share
+    exponents = np.linalg.lstsq(system, target, rcond=RELATIVE)[0]
+    # Powers of two rescale without rounding.
+    units: Array = 2.0 ** np.round(
+        np.maximum(exponents - exponents.max(), np.log(RELATIVE)) / np.log(2)
+    )
+    return units
 
 
 class Frame:

@@ -10,7 +10,7 @@ import numpy as np
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
 from ...numerics.program import Program
-from ...numerics.tolerance import RELATIVE, mapped_noise
+from ...numerics.tolerance import RELATIVE, mapped_noise, roundoff
 from . import arrangement
 from .base import Form
 from .frame import Frame
@@ -58,8 +58,17 @@ class Generators(Form):
         return self.support(directions), self.center + signs @ self.G.T
 
     def image(self, matrix: Array, shift: Array) -> Generators:
-        noise = mapped_noise(matrix, np.abs(self.center) + self.radius, self.noise)
-        return Generators(matrix @ self.center + shift, matrix @ self.G, noise)
+        made = Generators(matrix @ self.center + shift, matrix @ self.G)
+        made.noise = mapped_noise(
+            matrix,
+            np.abs(self.center) + self.radius,
+            self.noise,
+            lambda: np.abs([made.center - shift, made.radius]),
+        )
+        return made
+
+    def shifted(self, shift: Array, noise: float = 0.0) -> Generators:
+        return Generators(self.center + shift, self.G, self.noise + noise + roundoff(shift) / 8)
 
     @cached_property
     def frame(self) -> Frame:
@@ -124,9 +133,7 @@ class Generators(Form):
         frame = self.frame
         normals = unit_rows(arrangement.facet_normals(self._directions) @ frame.dual)[0]
         A = np.vstack([normals, 0.0 - normals])
-        return Halfspaces(
-            A, self.support(A), frame.normals, frame.normals @ self.center, self.noise
-        )
+        return Halfspaces.facets_of(self, A, self.support(A))
 
     @cached_property
     def points(self) -> Points:

@@ -12,7 +12,7 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, row_norms, sign_patterns, unit_rows
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.program import Program, nonnegative_fit
-from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER, roundoff
+from ...numerics.tolerance import DECISIVE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, SOLVER, roundoff
 from .base import Form
 from .frame import Frame
 from .interior import Interior, find_interior, is_bounded
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 
 class Halfspaces(Form):
     """The rows are kept as given; they may be redundant, repeated or of any length."""
+
+    _source: Form | None = None
+    """The set whose facets these rows are. It answers what would otherwise take LPs."""
 
     def __init__(
         self,
@@ -41,6 +44,15 @@ class Halfspaces(Form):
     @classmethod
     def empty(cls, dim: int) -> Halfspaces:
         return cls(np.zeros((1, dim)), np.array([-1.0]))
+
+    @classmethod
+    def facets_of(cls, form: Form, A: Array, b: Array) -> Halfspaces:
+        """A non-empty set by its facets A x <= b, within its affine hull."""
+        Ae = form.frame.normals
+        made = cls(A, b, Ae, Ae @ form.frame.origin, form.scale.noise)
+        made._source, made.bounds, made.scale = form, form.bounds, form.scale
+        made.is_bounded = form.is_bounded
+        return made
 
     @classmethod
     def everything(cls, dim: int) -> Halfspaces:
@@ -90,7 +102,7 @@ class Halfspaces(Form):
 
     @property
     def is_empty(self) -> bool:
-        return self.box is None and self.interior is None
+        return self._source is None and self.box is None and self.interior is None
 
     @cached_property
     def frame(self) -> Frame:
@@ -107,9 +119,13 @@ class Halfspaces(Form):
         return is_bounded(self._inside.polar)
 
     def _features(self) -> tuple[Array, Array]:
-        return self.frame.origin, row_norms(self.frame.basis) + 1e-3 * np.abs(self.frame.origin)
+        if self.vertex_estimate() <= limits.CHEAP:
+            return self.points._features()
+        return self.frame.origin, row_norms(self.frame.basis)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
+        if self._source is not None:
+            return self._source.maximize(directions)
         if self.box is not None:
             corners = np.where(directions > 0, self.box[1], self.box[0])
             return np.einsum("ij,ij->i", directions, corners), corners
@@ -141,20 +157,29 @@ class Halfspaces(Form):
             size = row_norms(points[part])
             close = (worst > 0) & (worst <= DECISIVE * (size + np.abs(b).max()) + self.noise)
             if close.any() and not self.is_empty:
-                allowed = self.scale.along(A) + ROUNDOFF * size[close, None]
+                # An unbounded set's facets are slightly tilted, which tells far from its corners.
+                drift = ROUNDOFF if self.is_bounded else NOMINAL_SIZE * RELATIVE
+                allowed = self.scale.along(A) + drift * size[close, None]
                 inside[part][close] = (excess[close] <= allowed).all(axis=1)
         return inside
 
     def image(self, matrix: Array, shift: Array) -> Form:
         if matrix.shape[0] == self.dim and is_well_conditioned(matrix):
             inverse = np.linalg.inv(matrix)
-            A, Ae = self.A @ inverse, self.Ae @ inverse
-            noise = self.noise * float(np.abs(matrix).sum(axis=1).max()) + roundoff(shift)
-            return Halfspaces(A, self.b + A @ shift, Ae, self.be + Ae @ shift, noise)
+            # Unlike a norm, the spectral radius does not compound over a chain of maps.
+            noise = self.noise and self.noise * float(np.abs(np.linalg.eigvals(matrix)).max())
+            mapped = Halfspaces(self.A @ inverse, self.b, self.Ae @ inverse, self.be, noise)
+            return mapped.shifted(shift)
         if self.is_empty:
             return Halfspaces.empty(len(matrix))
         quick = "points" in self.__dict__ or self.frame.rank <= 3
+        quick = quick or (self.vertex_estimate() <= limits.CHEAP and not self.is_bounded)
         return (self.points if quick else self.lifted).image(matrix, shift)
+
+    def shifted(self, shift: Array, noise: float = 0.0) -> Halfspaces:
+        noise += self.noise + roundoff(shift)
+        b, be = self.b + self.A @ shift, self.be + self.Ae @ shift
+        return Halfspaces(self.A, b, self.Ae, be, noise)
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -172,6 +197,8 @@ class Halfspaces(Form):
     def points(self) -> Points:
         from .points import Points
 
+        if self._source is not None:
+            return self._source.points
         if self.is_empty:
             return Points(np.zeros((0, self.dim)), extreme=True)
         limits.require(
@@ -192,7 +219,9 @@ class Halfspaces(Form):
             finite = offsets > (0.0 if self._has_no_rays else SOLVER)
             vertices = frame.to_world(normals[finite] / offsets[finite, None])
             rays = np.vstack([rays, normals[~finite] @ frame.basis.T])
-        noise = self.noise if not len(rays) else self.noise + NEGLIGIBLE * self._reach()
+        noise = frame.noise + ROUNDOFF * self._reach()
+        if len(rays) and not (self.b.any() or self.be.any()):  # a cone has no size to round off
+            vertices, noise = np.zeros((1, self.dim)), self.noise
         return Points(vertices, rays, noise, extreme=True)
 
     def _reach(self) -> float:
@@ -209,6 +238,8 @@ class Halfspaces(Form):
     @cached_property
     def minimal(self) -> Halfspaces:
         """The same set with no redundant row, and hidden equalities made explicit."""
+        if self._source is not None:
+            return self
         if self.is_empty:
             return Halfspaces.empty(self.dim)
         frame, polar, rows = self._inside
@@ -241,11 +272,13 @@ class Halfspaces(Form):
             return Lifted.empty(self.dim)
         frame, polar, _ = self._inside
         rows = np.hstack([polar, np.zeros((len(polar), frame.lines.shape[1]))])
-        length = self._reach() or 1e-3 * float(np.linalg.norm(frame.origin)) or 1.0
+        length = self._reach() or NOMINAL_SIZE * float(np.linalg.norm(frame.origin)) or 1.0
         matrix = np.hstack([frame.basis, frame.lines * length])
         return Lifted(frame.origin, matrix, Program(rows, np.ones(len(rows))), self.noise)
 
     def vertex_estimate(self) -> int:
+        if self._source is not None:
+            return self._source.vertex_estimate()
         if self.box is not None:
             return int(2 ** int(self._wide_axes().sum()))
         if self.is_empty:
@@ -273,7 +306,9 @@ class Halfspaces(Form):
         size = float(np.linalg.norm(foot - frame.origin))
         system = -np.vstack([(A @ span).T, slack / size])
         active = nonnegative_fit(system, np.eye(len(system))[-1])[0] > 0
-        nearest: Array = foot + span @ np.linalg.lstsq(A[active] @ span, slack[active])[0]
+        nearest: Array = (
+            foot + span @ np.linalg.lstsq(A[active] @ span, slack[active], rcond=None)[0]
+        )
         if (A @ nearest - b > self.scale.along(A) + 100 * ROUNDOFF * size).any():
             if not self.is_bounded:
                 raise SolverError("The nearest point was not found: bound the set with a box.")

@@ -8,8 +8,16 @@ import numpy as np
 
 from ...numerics.arrays import Array, Indices, row_norms, unit_rows
 from ...numerics.program import Program, nonnegative_fit
-from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, SOLVER, Scale, roundoff
-from .frame import Frame
+from ...numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    NOMINAL_SIZE,
+    RELATIVE,
+    SOLVER,
+    Scale,
+    roundoff,
+)
+from .frame import Frame, natural_units
 
 # A point is central enough if no row is this many times further away than the nearest.
 _WELL_CENTERED = 1e3
@@ -28,6 +36,23 @@ def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Int
 
     All rows have length 1.
     """
+    rows = np.vstack([A, Ae, -Ae])
+    sizes = np.abs(rows)
+    # A bounded set shows its proportions by itself; an unbounded one only through its rows.
+    if not ((sizes > RELATIVE) & (sizes < NOMINAL_SIZE / 10)).any() or is_bounded(rows):
+        return _find_interior(A, b, Ae, be, noise)
+    units = 1 / natural_units(rows)
+    (A, lengths), (Ae, equal_lengths) = unit_rows(A * units), unit_rows(Ae * units)
+    found = _find_interior(A, b / lengths, Ae, be / equal_lengths, noise)
+    if found is None:
+        return None
+    frame = found.frame
+    origin, lines = units * frame.origin, np.linalg.qr(units[:, None] * frame.lines)[0]
+    noise = max(frame.noise, roundoff(origin))
+    return found._replace(frame=Frame(origin, units[:, None] * frame.basis, noise, lines))
+
+
+def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Interior | None:
     dim = A.shape[1]
     origin, span = np.zeros(dim), np.eye(dim)
     if len(Ae):
@@ -64,9 +89,18 @@ def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Int
         span = span @ _null_space(local[tight])
         rows = rows[~tight]
 
-    if len(rows) and slack.max() > _WELL_CENTERED * slack.min() and is_bounded(local):
-        step = _analytic_center(local, slack)
-        origin, slack = origin + span @ step, slack - local @ step
+    if len(rows) and not is_bounded(local):
+        for _ in range(2):  # the first point may be too far out to see the corners sharply
+            moved = origin + span @ _near_corners(local, slack, noise, origin)
+            room = (b[rows] + give - A[rows] @ moved) / lengths
+            sharper = roundoff(moved) < NOMINAL_SIZE * roundoff(origin)
+            if room.min() > 0:
+                origin, slack = moved, room
+            if not sharper:
+                break
+    elif len(rows) and slack.max() > _WELL_CENTERED * slack.min():
+        origin = origin + span @ _analytic_center(local, slack)
+        slack = (b[rows] + give - A[rows] @ origin) / lengths
     interior = _rounded(origin, span, local, slack, rows, noise)
     # Rows that are constant on the subspace have not been looked at yet.
     radius = np.maximum(row_norms(interior.frame.basis), scale.radius)
@@ -85,13 +119,15 @@ def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array
     slack = b - A @ point
     size = float(np.abs(slack).max())
     if size <= 100 * (noise + roundoff(point)):  # all rows meet in a point, so no size shows
-        size = max(1e-3 * float(np.linalg.norm(point)), 1e6 * noise) or 1.0
+        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * noise) or 1.0
     cost = np.append(np.zeros(A.shape[1]), 1.0)
     rows = np.vstack([np.column_stack([A, np.ones(len(A))]), cost])
     for _ in range(5):
         _, step, duals = Program(rows, np.append(slack / size, 1.0)).maximize(cost)
         point = point + size * step[:-1]
         slack = b - A @ point
+        if slack.min() <= b.min():  # only at the origin itself is there no round-off to allow for
+            point, slack = 0 * point, b
         depth, floor = float(slack.min()), noise + roundoff(point)
         if abs(depth) >= 1e-4 * size or size <= 1e6 * floor:
             break
@@ -110,7 +146,7 @@ def is_bounded(A: Array) -> bool:
         return False
     # With orthonormal columns, the distance is either 0 or at least 1.
     weights, distance = nonnegative_fit(even.T, -even.sum(axis=0))
-    return distance < 0.5 and bool(weights.max() < 1 / NEGLIGIBLE)
+    return distance < 0.5 and bool(weights.max() < 1 / SOLVER)
 
 
 def _least_squares(A: Array, b: Array) -> Array:
@@ -138,6 +174,39 @@ def _half_widths(A: Array, b: Array, span: Array) -> Array:
             break
         size = max(float(reach.max()), DECISIVE * size)
     return reach
+
+
+def _near_corners(A: Array, b: Array, noise: float, origin: Array) -> Array:
+    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are."""
+    _, spread, axes = np.linalg.svd(A, full_matrices=False)
+    across = axes[spread > SOLVER * spread[0]].T
+    A = A @ across
+    # The sum of the slacks grows along every ray, so it is least at a corner.
+    inward, corner, slack = -A.sum(axis=0), np.zeros(A.shape[1]), b
+    for size in (b.max(), NOMINAL_SIZE * b.max()):
+        corner = corner + size * Program(A, slack / size).maximize(-inward).point
+        slack = b - A @ corner
+    if np.isnan(corner).any():
+        return np.zeros(len(across))
+    floor = 100 * (noise + roundoff(origin) + roundoff(corner))
+    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(
+        float(b.min()) * NOMINAL_SIZE, 1e4 * floor
+    )
+    # Cut the set off beyond its corners, and centre in what is left.
+    height, level = float(-inward @ corner), len(A) * size
+    start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
+    room = np.append(b - A @ start, level - inward @ (start - corner))
+    if room.min() <= 0:
+        return np.zeros(len(across))
+    return across @ (start + _analytic_center(np.vstack([A, inward]), room))
+
+
+def _widest_gap(A: Array, b: Array) -> float:
+    """The largest offset of {A y <= b}, b >= 0, among the rows that the set comes near."""
+    for i in np.argsort(-b)[: np.count_nonzero(b)]:
+        if Program(A, b / b[i]).maximize(A[i]).value > 0.5:
+            return float(b[i])
+    return 0.0
 
 
 def _analytic_center(A: Array, b: Array) -> Array:

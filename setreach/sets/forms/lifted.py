@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,15 @@ import numpy as np
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, row_norms, unit_rows
 from ...numerics.program import Program
-from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER, Scale, mapped_noise
+from ...numerics.tolerance import (
+    NEGLIGIBLE,
+    NOMINAL_SIZE,
+    RELATIVE,
+    SOLVER,
+    Scale,
+    mapped_noise,
+    roundoff,
+)
 from .base import Form
 from .halfspaces import Halfspaces
 from .outline import trace_outline
@@ -96,8 +105,26 @@ class Lifted(Form):
         return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
 
     def image(self, matrix: Array, shift: Array) -> Lifted:
-        noise = mapped_noise(matrix, np.abs(self.center) + self.scale.radius, self.noise)
-        return Lifted(matrix @ self.center + shift, matrix @ self.matrix, self.program, noise)
+        center, mapped = matrix @ self.center, matrix @ self.matrix
+        radius = np.minimum(np.abs(mapped).sum(axis=1), np.abs(matrix) @ self.scale.radius)
+        size = np.abs(self.center) + self.scale.radius
+        noise = mapped_noise(matrix, size, self.noise, lambda: np.abs([center, radius]))
+        center = center + shift
+        return Lifted(center, mapped, self.program, noise, Scale.of(center, radius, noise))
+
+    def shifted(self, shift: Array, noise: float = 0.0) -> Lifted:
+        center, noise = self.center + shift, self.noise + noise + roundoff(shift) / 8
+        scale = Scale.of(center, self.scale.radius, noise)
+        return Lifted(center, self.matrix, self.program, noise, scale).sized_for(noise / RELATIVE)
+
+    def sized_for(self, size: float) -> Lifted:
+        """The same set; if it is unbounded, with variables of about 1 at this distance."""
+        own = float(self.scale.radius.max())
+        if not 0 < own < NOMINAL_SIZE * size or self.is_bounded:
+            return self
+        old, factor = self.program, size / own
+        ends = (end / factor for end in (old.upper, old.lower, old.floor, old.ceiling))
+        return Lifted(self.center, factor * self.matrix, Program(old.A, *ends), self.noise)
 
     def restricted(self, A: Array, lower: Array, upper: Array, noise: float = 0.0) -> Lifted:
         """The part of the set with lower <= A x <= upper, for unit rows known to `noise`."""
@@ -109,7 +136,7 @@ class Lifted(Form):
         if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
             return Lifted.empty(self.dim)
         program = self.program.with_rows(rows[~constant], upper[~constant], lower[~constant])
-        return Lifted(self.center, self.matrix, program, self.noise)
+        return Lifted(self.center, self.matrix, program, self.noise, self.scale)
 
     @cached_property
     def _source(self) -> Halfspaces:
@@ -161,7 +188,11 @@ class Lifted(Form):
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS or not self.is_bounded:
             return None
-        return limits.zonotope_size(directions, min(self.dim, free))
+        # Bounded variables add up like generators; further rows mostly just cut corners.
+        rank, size = min(self.dim, free), self.program.size
+        summands = min(directions, size + math.isqrt(directions))
+        cuts = limits.hull_size(directions - summands, rank)
+        return limits.zonotope_size(summands, rank) + cuts
 
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:

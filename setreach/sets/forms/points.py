@@ -10,11 +10,13 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_norms, unit_rows
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.program import Program, nonnegative_fit
-from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, mapped_noise
+from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, Scale, mapped_noise, roundoff
 from .base import Form
-from .frame import Frame
+from .frame import Frame, natural_units
 from .halfspaces import Halfspaces
 from .lifted import Lifted
+from .polygon import counter_clockwise
+from .recession import OpenHull, open_hull
 
 
 class Points(Form):
@@ -42,7 +44,7 @@ class Points(Form):
         return lower, upper
 
     def _features(self) -> tuple[Array, Array]:
-        return self.V[0], np.ptp(self.V, axis=0) / 2 + 1e-3 * np.abs(self.V[0])
+        return self.V[0], np.ptp(self.V, axis=0) / 2
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         if self.is_empty:
@@ -64,52 +66,84 @@ class Points(Form):
     def image(self, matrix: Array, shift: Array) -> Points:
         rays = self.rays @ matrix.T
         rays = rays[row_norms(rays) > NEGLIGIBLE * row_norms(np.abs(self.rays) @ np.abs(matrix.T))]
-        size = np.abs(self.V).max(axis=0, initial=0.0)
-        return Points(self.V @ matrix.T + shift, rays, mapped_noise(matrix, size, self.noise))
+        if self.is_empty:
+            return Points(np.zeros((0, len(matrix))))
+        V = self.V @ matrix.T
+        noise = mapped_noise(
+            matrix,
+            np.abs(self.V).max(axis=0),
+            self.noise,
+            lambda: np.abs([V.max(axis=0) + V.min(axis=0), np.ptp(V, axis=0)]) / 2,
+        )
+        return Points(V + shift, rays, noise)
+
+    def shifted(self, shift: Array, noise: float = 0.0) -> Points:
+        noise += self.noise + roundoff(shift) / 8
+        return Points(self.V + shift, self.rays, noise, extreme=self._extreme)
 
     @cached_property
-    def _solid(self) -> Points:
-        """A bounded set that has all of this set's facets, and some more."""
-        if self.is_bounded:
-            return self
-        length = float(np.linalg.norm(self._features()[1])) or 1.0
-        moved = self.V[:, None] + length * self.rays
-        return Points(np.vstack([self.V, moved.reshape(-1, self.dim)]), noise=self.noise)
+    def _ray_steps(self) -> Array:
+        """The rays, each about as long as the points are apart in its direction."""
+        anchor, spread = self._features()
+        least = (self.noise + roundoff(anchor)) / DECISIVE
+        offsets = (self.V - anchor) * (spread > least)
+        units = natural_units(np.vstack([offsets, self.rays]))
+        length = max(float((np.abs(offsets) / units).max()), least / units.min()) or 1.0
+        return length * self.rays / row_norms(self.rays / units)[:, None]
 
     @cached_property
     def frame(self) -> Frame:
-        return Frame.around(self._solid.V, self._solid.scale)
+        if self.is_bounded:
+            return Frame.around(self.V, self.scale)
+        offsets = np.vstack([self.V - self.V[0], self._ray_steps])
+        noise = self.noise + NEGLIGIBLE / 10 * float(np.abs(self._ray_steps).max())
+        scale = Scale.of(self.V[0], np.abs(offsets).max(axis=0), noise)
+        return Frame.spanning(self.V[0], offsets, scale, additive=False)
 
     @cached_property
     def _hull(self) -> Hull:
-        return convex_hull(self.frame.to_local(self._solid.V), self.frame.local_noise)
+        return convex_hull(self.frame.to_local(self.V), self.frame.local_noise)
 
     @cached_property
-    def halfspaces(self) -> Halfspaces:
-        if self.is_empty:
-            return Halfspaces.empty(self.dim)
+    def _open_hull(self) -> OpenHull:
+        self._require_few_facets()
+        frame = self.frame
+        rays = unit_rows(self.rays @ frame.dual.T)[0]
+        return open_hull(frame.to_local(self.V), rays, frame.local_noise)
+
+    def _require_few_facets(self) -> None:
         limits.require(
             "facets",
             self.facet_estimate(),
             f"Listing the facets of the hull of {len(self.V)} points in {self.dim} dimensions",
             "use support(), contains() or a projection, which need no facets",
         )
+
+    @cached_property
+    def halfspaces(self) -> Halfspaces:
+        if self.is_empty:
+            return Halfspaces.empty(self.dim)
+        self._require_few_facets()
         frame = self.frame
-        A, b = np.zeros((0, self.dim)), np.zeros(0)
-        if frame.rank:
+        if not self.is_bounded:
+            A = unit_rows(self._open_hull.normals @ frame.dual)[0]
+            b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
+        elif frame.rank:
             A, lengths = unit_rows(self._hull.normals @ frame.dual)
             b = self._hull.offsets / lengths + A @ frame.origin
-        if len(self.rays):
-            valid = (A @ self.rays.T).max(axis=1) <= max(RELATIVE, frame.local_noise)
-            A, b = A[valid], b[valid]
-        return Halfspaces(A, b, frame.normals, frame.normals @ frame.origin, self.noise)
+        else:
+            A, b = np.zeros((0, self.dim)), np.zeros(0)
+        return Halfspaces.facets_of(self, A, b)
 
     @cached_property
     def points(self) -> Points:
         if self._extreme or self.is_empty:
             return self
         if not self.is_bounded:
-            return self.halfspaces.points
+            corners, rays, lines, _ = self._open_hull
+            lines = lines @ self.frame.basis.T
+            directions = np.vstack([self.rays[np.sort(rays)], lines, -lines])
+            return Points(self.V[np.sort(corners)], directions, self.noise, extreme=True)
         if self.frame.rank == 0:
             corners = np.arange(1)
         elif self.frame.rank <= 4 or self.facet_estimate() <= 40 * len(self.V):
@@ -138,8 +172,7 @@ class Points(Form):
         if self.is_empty:
             return Lifted.empty(self.dim)
         center, count = self.V.mean(axis=0), len(self.V)
-        length = float(np.linalg.norm(self._features()[1])) or 1.0
-        matrix = np.vstack([self.V - center, length * self.rays]).T
+        matrix = np.vstack([self.V - center, self._ray_steps]).T
         is_point = np.arange(count + len(self.rays)) < count
         weights = Program(
             is_point[None] * 1.0,
@@ -148,13 +181,25 @@ class Points(Form):
             np.zeros(len(is_point)),
             np.where(is_point, 1.0, np.inf),
         )
-        return Lifted(center, matrix, weights, self.noise, known_scale=self.scale)
+        return Lifted(
+            center, matrix, weights, self.noise, known_scale=self.scale if self.is_bounded else None
+        )
+
+    @cached_property
+    def ring(self) -> Array:
+        """The corners of a bounded set in the plane, counter-clockwise."""
+        corners = self.points.V
+        return corners[counter_clockwise(corners)] if len(corners) > 2 else corners
 
     def vertex_estimate(self) -> int:
-        return len(self.V)
+        # Most sums of two corners are no corners, and in few dimensions that is quickly seen.
+        weed = self.dim <= 4 and len(self.V) > 100 and self.is_bounded
+        return len(self.points.V if weed else self.V)
 
     def facet_estimate(self) -> int:
-        return 1 if self.is_empty else limits.hull_size(len(self._solid.V), self.frame.rank)
+        if self.is_empty:
+            return 1
+        return limits.hull_size(len(self.V) + len(self.rays), self.frame.rank)
 
     def describe(self) -> str:
         return f"points={len(self.V)}" + (f", rays={len(self.rays)}" if len(self.rays) else "")

@@ -1,0 +1,73 @@
+"""The hull of points and rays: lines are split off, and the rest is mapped onto a polytope."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.arrays import Array, Indices, row_norms, unit_rows
+from ...numerics.hull import convex_hull
+from ...numerics.program import nonnegative_fit
+from ...numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
+
+
+class OpenHull(NamedTuple):
+    """Indices of the extreme points and rays; the lines and the facets' normals, as rows."""
+
+    vertices: Indices
+    rays: Indices
+    lines: Array
+    normals: Array
+
+
+def open_hull(points: Array, rays: Array, noise: float) -> OpenHull:
+    """The hull of points of size about 1 and unit rays, which together span their space."""
+    across, lines, kept, up = _split_lines(rays)
+    if not len(across):
+        return OpenHull(np.arange(1), kept, lines, across)
+    points, rays = points @ across.T, unit_rows(rays[kept] @ across.T)[0]
+    # x -> x / (up . x + level) brings the ends of the rays in from infinity.
+    level = 1 - (points @ up).min()
+    ends = np.vstack([points / (points @ up + level)[:, None], rays / (rays @ up)[:, None]])
+    middle = ends.mean(axis=0)
+    even, spread, axes = np.linalg.svd(ends - middle, full_matrices=False)
+    hull = convex_hull(even, (noise + ROUNDOFF * spread[0]) / spread[-1])
+    normals = hull.normals / spread @ axes
+    tilted = normals - np.outer(hull.offsets + normals @ middle, up)
+    parallel = max(RELATIVE, 10 * noise)
+    at_infinity = row_norms(tilted) <= parallel * row_norms(normals)
+    normals = _aligned(unit_rows(tilted[~at_infinity])[0], rays, parallel)
+    is_point = hull.vertices < len(points)
+    extreme_rays = kept[hull.vertices[~is_point] - len(points)]
+    return OpenHull(hull.vertices[is_point], extreme_rays, lines, normals @ across)
+
+
+def _split_lines(rays: Array) -> tuple[Array, Array, Indices, Array]:
+    """Orthonormal rows across the cone's lines and along them, the rays that are left across
+    them, and a direction there that all of these climb."""
+    across, lines, kept = np.eye(rays.shape[1]), rays[:0], np.arange(len(rays))
+    while len(kept := kept[row_norms(rays[kept] @ across.T) > RELATIVE]):
+        left = unit_rows(rays[kept] @ across.T)[0]
+        system = np.vstack([left.T, np.ones(len(left))])
+        weights = nonnegative_fit(system, np.eye(len(system))[-1])[0]
+        shortest_mix = weights @ left
+        if np.linalg.norm(shortest_mix) > RELATIVE:
+            # The shortest mix meets the rays that it is made of at one angle.
+            up = np.linalg.lstsq(left[weights > 0], np.sign(weights[weights > 0]), rcond=None)[0]
+            return across, lines, kept, up / np.linalg.norm(up)
+        cancelling = weights > DECISIVE * weights.max()
+        _, spread, axes = np.linalg.svd(left[cancelling])
+        rank = min(int((spread > RELATIVE).sum()), int(cancelling.sum()) - 1)
+        lines, across = np.vstack([lines, axes[:rank] @ across]), axes[rank:] @ across
+        kept = kept[~cancelling]
+    return across, lines, kept, np.zeros(len(across))
+
+
+def _aligned(normals: Array, rays: Array, parallel: float) -> Array:
+    """The normals, exactly across the rays in their facets; a tilt would close the set far out."""
+    slopes = normals @ rays.T
+    along = slopes >= -parallel
+    for i in np.flatnonzero((along & (np.abs(slopes) > ROUNDOFF)).any(axis=1)):
+        normals[i] -= np.linalg.lstsq(rays[along[i]], slopes[i, along[i]], rcond=10 * parallel)[0]
+    return normals
