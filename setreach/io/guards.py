@@ -41,14 +41,14 @@ def readable_file(path: FilePath) -> Path:
     return file
 
 
-def require_size(path: Path, unpacked_bytes: int) -> None:
+def require_size(path: Path, unpacked_bytes: int, remedy: str = "save a part of the data") -> None:
     """Refuse a file that takes more room than the `entries` limit allows."""
     entries = limit("entries")
     if unpacked_bytes > NUMBER_BYTES * entries:
         raise LimitError(
             f"{path} takes at least {unpacked_bytes:,} bytes once unpacked, past the limit of "
             f"{NUMBER_BYTES * entries:,} bytes ({entries:,} entries of {NUMBER_BYTES} bytes). "
-            "Raise it with setreach.limits(entries=...), or save a part of the data."
+            f"Raise it with setreach.limits(entries=...), or {remedy}."
         )
 
 

@@ -13,7 +13,7 @@ from ...errors import DataError
 from ..guards import FilePath, readable_file, reporting_damage
 from .matfile import read_workspace
 from .structs import FROM_STRUCT, MARKER
-from .toolboxes import BUILDERS, NoSet, Stored
+from .toolboxes import BUILDERS, NoSet, Stored, contradicts_itself
 
 _PASSED_OVER = object()
 _MOST_PLACES = 5
@@ -45,6 +45,13 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
             "along, save its matrices as plain variables.",
             stacklevel=2,
         )
+    if converter.contradictory:
+        warnings.warn(
+            f"{file}: the stored vertices of a {_places('Polyhedron', converter.contradictory)} "
+            "lie outside its half-spaces. The half-spaces were used, so whatever MPT3 computes "
+            "from the vertices will differ.",
+            stacklevel=2,
+        )
     return loaded
 
 
@@ -59,6 +66,7 @@ class _Converter:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.passed_over: dict[str, list[str]] = {}
+        self.contradictory: list[str] = []
 
     def convert(self, value: Any, place: str) -> Any:
         # Classes go by name, so that this module loads without mat-io.
@@ -90,7 +98,7 @@ class _Converter:
 
     def _cell(self, entry: Any, place: str) -> Any:
         value = self.convert(entry, place)
-        is_empty = isinstance(value, np.ndarray) and value.shape == (0, 0)
+        is_empty = isinstance(value, np.ndarray) and not value.size
         return None if is_empty or value is _PASSED_OVER else value
 
     def _struct_array(self, array: Any, place: str) -> Any:
@@ -118,8 +126,11 @@ class _Converter:
             return self._pass_over(kind, place)
         if not isinstance(properties, dict):  # an array of no objects
             return []
+        stored = Stored(properties, self._path)
         try:
-            return BUILDERS[kind](Stored(properties, self._path))
+            if kind == "Polyhedron" and contradicts_itself(stored):
+                self.contradictory.append(place)
+            return BUILDERS[kind](stored)
         except NoSet as reason:
             return self._pass_over(f"{kind} {reason}", place)
         except ValueError as error:

@@ -14,7 +14,8 @@ import scipy.io
 
 from ...errors import DataError
 from ..guards import NUMBER_BYTES, from_extra, reporting_damage, require_size
-from .survey import HEADER_BYTES, survey_hdf5, survey_level5
+from .level5 import HEADER_BYTES
+from .survey import survey_hdf5, survey_level5
 
 _KIND = "a MAT-file"
 
@@ -39,8 +40,13 @@ def read_arrays(path: Path) -> dict[str, Any]:
     if header.objects_at:  # it may hold a table
         with suppress(ImportError):
             return _with_matio(_matio("Reading objects"), path, header)
-    with _reading(path, header):
-        return _variables(scipy.io.loadmat(path, appendmat=False, spmatrix=False))
+    try:
+        with _reading(path, header):
+            return _variables(scipy.io.loadmat(path, appendmat=False, spmatrix=False))
+    except DataError:
+        with suppress(ImportError):  # SciPy also gives up on some text that mat-io decodes
+            return _with_matio(_matio("Reading text"), path, header)
+        raise
 
 
 def _matio(purpose: str) -> Any:

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
-from ...errors import DataError, LimitError
+from ...errors import DataError
 from ..atomic import replacing
 from ..guards import FilePath, as_path
+from .level5 import encode
 from .structs import to_struct
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
@@ -20,7 +20,6 @@ _KEYWORDS = (
     "break case catch classdef continue else elseif end for function global if otherwise parfor "
     "persistent return spmd switch try while"
 )
-_LARGEST_ARRAY_BYTES = 2**31
 _LARGEST_EXACT_INTEGER = 2**53
 
 
@@ -41,8 +40,7 @@ def save_matlab(path: FilePath, variables: Mapping[str, Any]) -> None:
     for name in workspace.keys() & _KEYWORDS.split():
         raise DataError(f"{name!r} is a keyword in MATLAB: give the variable another name.")
     with replacing(as_path(path)) as file:
-        stream: Any = file  # SciPy takes an open file, though its stubs name only paths
-        scipy.io.savemat(stream, workspace, long_field_names=True, do_compression=True)
+        file.writelines(encode(workspace))
 
 
 def _struct(fields: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
@@ -56,17 +54,21 @@ def _struct(fields: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
 
 
 def _plain(value: Any, place: str) -> Any:
-    """The value in the types that SciPy writes faithfully."""
+    """The value in the types that `encode` takes."""
     if value is None:
         return np.zeros((0, 0))
-    if isinstance(value, str) or scipy.sparse.issparse(value):
+    if isinstance(value, str):
         return value
+    if scipy.sparse.issparse(value):
+        return _sparse(value)
     if fields := to_struct(value):
         return _struct(fields, f"{place}.")
     if isinstance(value, Mapping):
         return _struct(value, f"{place}.")
     if isinstance(value, list | tuple | range):
-        return _array(value, place) if _shape(value) else _cells(value, place)
+        if _shape(value):
+            return _array(value, place)
+        return [_plain(entry, f"{place}[{i}]") for i, entry in enumerate(value)]
     if isinstance(value, np.ndarray) and value.dtype.kind in "OUT":
         return _plain(value.tolist(), place)
     if isinstance(value, int | float | complex) or hasattr(value, "__array__"):
@@ -88,19 +90,18 @@ def _shape(value: Any) -> tuple[int, ...] | None:
     return None if inner is None else (len(value), *inner)
 
 
-def _cells(entries: Any, place: str) -> Any:
-    cells = np.empty((min(len(entries), 1), len(entries)), dtype=object)
-    for i, entry in enumerate(entries):
-        cells[0, i] = _plain(entry, f"{place}[{i}]")
-    return cells
+def _sparse(value: Any) -> Any:
+    """MATLAB's sparse matrices hold doubles, sorted by column and then by row."""
+    matrix = value.reshape(-1, 1) if value.ndim == 1 else value
+    columns = scipy.sparse.csc_array(matrix, dtype=np.result_type(value.dtype, float), copy=True)
+    columns.sum_duplicates()
+    return columns
 
 
 def _array(value: Any, place: str) -> Any:
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise DataError(f"{place} holds {array.dtype} values: convert them to floats first.")
-    if array.nbytes >= _LARGEST_ARRAY_BYTES:
-        raise LimitError(f"{place} is past the 2 GB that a MAT-file holds in one array: split it.")
     # MATLAB's integers round in arithmetic and refuse matrix products.
     if array.dtype.kind in "iu" and (np.abs(array.astype(float)) < _LARGEST_EXACT_INTEGER).all():
         array = array.astype(float)

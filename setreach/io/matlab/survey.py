@@ -13,28 +13,23 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..guards import NUMBER_BYTES, require_size
+from . import level5
 
-HEADER_BYTES = 128
 _ARRAY_BYTES = 128  # what Python takes for an array, however small
-
-# The codes of the MAT-file format, level 5: first of data elements, then of array classes.
-_MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
-_CONTAINERS = {_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE}
-_IS_COMPLEX = 0x800
+_CONTAINERS = {level5.CELL, level5.STRUCT, level5.OBJECT, level5.FUNCTION, level5.OPAQUE}
 
 
 def survey_level5(path: Path, order: str, objects_at: int) -> None:
     """Check the size and the structure of a file of versions 5 to 7."""
     with path.open("rb") as file:
-        variables, start, end = [], HEADER_BYTES, path.stat().st_size
+        variables, start, end = [], level5.HEADER_BYTES, path.stat().st_size
         while start < end:
             file.seek(start)
             kind, size = struct.unpack(f"{order}II", file.read(8))
             if start + 8 + size > end:
                 raise ValueError("it ends within a variable")
-            variables.append((start, kind == _COMPRESSED))
+            variables.append((start, kind == level5.COMPRESSED))
             start += 8 + size
         # The outer sizes alone refuse most large files, at no cost.
         claimed = (_Stream(file, *variable).read(8) for variable in variables)
@@ -106,7 +101,7 @@ class _Walk:
 
     def variable(self, stream: _Stream, holds_objects: bool = False) -> None:
         kind, size, _ = self._tag(stream)
-        if kind != _MATRIX:
+        if kind != level5.MATRIX:
             raise ValueError(f"a variable has the unknown type {kind}")
         self._matrix(stream, size, holds_objects)
 
@@ -116,23 +111,23 @@ class _Walk:
             return
         end = stream.position + size
         flags = self._integers(stream)[0]
-        array_class, parts = flags & 0xFF, 2 if flags & _IS_COMPLEX else 1
-        if not 1 <= array_class <= _OPAQUE:
+        array_class, parts = flags & 0xFF, 2 if flags & level5.IS_COMPLEX else 1
+        if not 1 <= array_class <= level5.OPAQUE:
             raise ValueError(f"an array has the unknown class {array_class}")
-        count = 0 if array_class == _OPAQUE else math.prod(self._integers(stream))
-        if array_class == _SPARSE or holds_objects:
+        count = 0 if array_class == level5.OPAQUE else math.prod(self._integers(stream))
+        if array_class == level5.SPARSE or holds_objects:
             self._add(0 if holds_objects else size)
         else:
             self._add(NUMBER_BYTES * count * parts)
         # The name and the data, with the two lists of indices that a sparse matrix has as well.
-        needed = 0 if array_class in _CONTAINERS else 1 + parts + 2 * (array_class == _SPARSE)
+        needed = 0 if array_class in _CONTAINERS else 1 + parts + 2 * (array_class == level5.SPARSE)
         seen = 0
         while seen < needed or (array_class in _CONTAINERS and stream.position < end):
             if stream.position >= end:
                 raise ValueError("an array lacks its data")
             kind, length, inline = self._tag(stream)
             following = stream.position + (0 if inline else length + -length % 8)
-            if kind == _MATRIX and array_class in _CONTAINERS:
+            if kind == level5.MATRIX and array_class in _CONTAINERS:
                 self._matrix(stream, length)
             elif kind not in _PLAIN_TYPES or (not inline and stream.position + length > end):
                 raise ValueError("an array has a damaged header")
@@ -140,7 +135,7 @@ class _Walk:
                 stream.skip(8)
                 self.variable(stream)
             seen += 1
-            if kind != _MATRIX:
+            if kind != level5.MATRIX:
                 stream.skip(following - stream.position)
 
     def _tag(self, stream: _Stream) -> tuple[int, int, bytes]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
-from ...numerics.arrays import Array, as_array
+from ...numerics.arrays import Array, as_array, chunks
 from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 
@@ -101,6 +101,16 @@ def _polyhedron(stored: Stored) -> Polytope:
         return Polytope.from_vertices(V if V.size else np.zeros((1, dim)), R if R.size else None)
     # Without rows, a Polyhedron is empty: MPT3 writes all of space as 0 x <= 1.
     return _empty(dim)
+
+
+def contradicts_itself(polyhedron: Stored) -> bool:
+    """Whether vertices lie far outside the half-spaces, as after a failed enumeration."""
+    H, V = polyhedron.array("H_int", "H"), polyhedron.array("V_int", "V")
+    if not (H.size and V.size) or False in (polyhedron.flag("hasHRep"), polyhedron.flag("hasVRep")):
+        return False
+    slack = 1e-4 * np.abs(H[:, :-1]).sum(axis=1) * max(np.abs(V).max(), 1.0)
+    parts = chunks(len(V), len(H))
+    return any((V[part] @ H[:, :-1].T > H[:, -1] + slack).any() for part in parts)
 
 
 def _mpt_polytope(stored: Stored) -> Polytope:

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
-from .cells import NumberReader, UnreadableCell, evident_mark, kind_of
+from .cells import Kind, NumberReader, UnreadableCell, evident_mark, kind_of
 from .grid import SAMPLE_ROWS, Grid, Row, is_comment, label, uncommented, used_width
 from .header import Header, find_header, resolve
 from .layout import Layout, find_layout
@@ -40,8 +40,9 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
             f"{grid.source}: {_called(header, min(both))} is both a state and an input. Pass it "
             "as one of them."
         )
-    body = _Body(grid, layout, header, request)
-    lines, columns = body.read(sorted(set(chain(*groups))))
+    size = NUMBER_BYTES * grid.height * sum(map(len, groups))
+    require_size(request.path, size, "ask for fewer columns")
+    lines, columns = _Body(grid, layout, header, request).read(sorted(set(chain(*groups))))
     groups = [[j for j in group if j in columns] for group in groups]
     return [
         Signals(
@@ -79,23 +80,19 @@ class _Body:
         self._footer_line: int | None = None
         self._last: Row = (0, [])
         """The last row so far that holds anything."""
-        proven = evident_mark(
-            cells[j] for _, cells in layout.body[:100] for j in layout.numeric if j < len(cells)
-        )
+        early = [row[j] for _, row in layout.body[:100] for j in layout.numeric if j < len(row)]
         # Spreadsheets put semicolons between cells exactly where the comma marks decimals.
-        has_commas = any("," in str(cell) for _, cells in layout.body for cell in cells)
+        has_commas = any("," in str(cell) for cell in early)
         customary = "," if grid.delimiter == ";" and has_commas else None
-        self._numbers = NumberReader(request.decimal, proven or customary)
+        self._numbers = NumberReader(request.decimal, evident_mark(early) or customary)
 
     def read(self, wanted: list[int]) -> tuple[Any, dict[int, Array]]:
         """The line of each row, and the values of each column."""
         # Unless they were asked for, columns that start blank only stay if numbers follow.
         optional = set() if self._request.groups else set(wanted) - set(self._layout.numeric)
         parts: dict[int, list[Array]] = {j: [] for j in wanted}
-        line_parts, count = [], 0
+        line_parts = []
         for lines, rows in self._blocks():
-            count += len(rows)
-            require_size(self._request.path, NUMBER_BYTES * count * len(parts))
             line_parts.append(np.array(lines))
             for j in list(parts):
                 try:
@@ -144,7 +141,7 @@ class _Body:
         if _COMMENT_SIGN.search("".join([row[0] for row in rows if isinstance(row[0], str)])):
             return False
         probes = map(itemgetter(self._layout.numeric[0]), rows)
-        return all(map(_ends_in_digit, probes))
+        return all(map(_starts_as_number, probes))
 
     def _repaired(self, line: int, cells: list[Any]) -> list[Any] | None:
         """The row at the table's width, or None if it is no sample."""
@@ -158,26 +155,28 @@ class _Body:
             bare = uncommented(cells, self._grid)
             is_sample = len(bare) == width and all(kind_of(bare[j]) == "number" for j in numeric)
             return [""] * width if is_sample else None
-        if len(cells) != width or not _ends_in_digit(cells[numeric[0]]):
+        if len(cells) != width or not _starts_as_number(cells[numeric[0]]):
             if not used_width(cells):
                 return [""] * width
             kinds = [kind_of(cell) for cell in cells]
             if "text" in kinds and tuple(map(label, cells)) in self._preamble:
                 return [""] * width  # the logger started again
-            if self._is_remark(kinds):
+            if self._is_remark(cells, kinds):
                 self._footer_line = self._footer_line or line
                 return None
             cells = self._fitted(line, cells)
         self._refuse_interruption()
         return cells
 
-    def _is_remark(self, kinds: list[Any]) -> bool:
+    def _is_remark(self, cells: list[Any], kinds: list[Kind]) -> bool:
         """Whether a row is words, such as "End of log", rather than a sample with a bad cell."""
         if kinds[0] != "text" or self._layout.width == 1:
             return False
         if self._grid.delimiter == " " and 0 in self._layout.numeric:
             return len(kinds) != self._layout.width or "number" not in kinds
-        return 0 in self._layout.numeric and set(kinds[1:]) <= {"blank"}
+        if 0 in self._layout.numeric:
+            return set(kinds[1:]) <= {"blank"}
+        return len(cells) == 1 and not _starts_as_number(cells[0])  # a lone time stamp is none
 
     def _fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """Pad or trim a row, if only blanks or a remark at its end make the difference."""
@@ -185,6 +184,8 @@ class _Body:
         width, last = layout.width, layout.numeric[-1]
         ends_in_text = max(layout.textual, default=-1) > last
         has_remark = len(cells) > last + 1 and kind_of(cells[last + 1]) == "text"
+        if by_blanks and len(cells) > last and len(cells) != width:
+            self._refuse_shift(line, cells)
         if len(cells) <= last:
             raise DataError(
                 f"{self._grid.at(line)} has {len(cells)} cells, but the table has {width} "
@@ -198,6 +199,14 @@ class _Body:
                 "needs quotes."
             )
         return [*cells, *[""] * width][:width]
+
+    def _refuse_shift(self, line: int, cells: list[Any]) -> None:
+        if any(kind_of(cells[j]) == "text" for j in self._layout.numeric):
+            raise DataError(
+                f"{self._grid.at(line)} has {len(cells)} cells between blanks, but the table has "
+                f"{self._layout.width} columns. Write NaN for a missing value, and put quotes "
+                "around text that holds blanks."
+            )
 
     def _refuse_interruption(self) -> None:
         """More data follow, so what might have ended the table lies within it."""
@@ -223,5 +232,5 @@ class _Body:
             )
 
 
-def _ends_in_digit(cell: Any) -> bool:
-    return not isinstance(cell, str) or cell.rstrip()[-1:].isdigit()
+def _starts_as_number(cell: Any) -> bool:
+    return not isinstance(cell, str) or cell.lstrip(" +-.,")[:1].isdigit()

@@ -13,7 +13,7 @@ Row: TypeAlias = tuple[int, list[Any]]
 SAMPLE_ROWS = 1000
 """The table must begin within this many lines, since its layout is taken from them."""
 
-# "#N/A" and its kin are a spreadsheet's errors, and "% open" may well name a column.
+# "#N/A" and its kin are a spreadsheet's errors, not comments.
 COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|DIV/0!|[A-Z]+[!?])|%|//|```)[#%]*\s*")
 
 
@@ -24,6 +24,8 @@ class Grid:
     rows: Iterator[Row]
     source: str
     """The file, and the sheet if it has sheets."""
+    height: int
+    """The most rows that there can be."""
     unit: str = "line"
     delimiter: str | None = None
     lines: list[str] = field(default_factory=list)

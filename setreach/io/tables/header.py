@@ -37,7 +37,8 @@ def find_header(layout: Layout, grid: Grid, request: Request) -> Header:
     ranked = [
         (_rank(names, row, request), Header(row[0], names))
         for row in rows
-        if (names := next((s for s in _splits(row, layout, grid) if _fits(s, layout)), None))
+        for names in _splits(row, layout, grid)
+        if _fits(names, layout)
     ]
     if ranked:
         return max(ranked, key=lambda pair: pair[0])[1]
@@ -74,6 +75,7 @@ def _splits(row: Row, layout: Layout, grid: Grid) -> Iterator[list[str]]:
     text = COMMENT.sub("", text, count=1) if is_marked else text
     if grid.delimiter != " ":
         yield names
+        yield [label(cell) for cell in cells]  # "% open" may be a name
         if is_marked and len(cells) == 1:  # numpy.savetxt leaves the header's separator to us
             yield text.split()
         return
@@ -81,7 +83,6 @@ def _splits(row: Row, layout: Layout, grid: Grid) -> Iterator[list[str]]:
         yield [label(name) for name in re.split(r"\s{2,}|\t", text)]
         yield _NAME_WITH_UNIT.findall(text)
     yield names
-    yield [label(cell) for cell in cells]
     if layout.width > 1:
         yield [label(name) for name in re.split("[,;]", text)]
     first = layout.body[0][1]
@@ -92,6 +93,8 @@ def _splits(row: Row, layout: Layout, grid: Grid) -> Iterator[list[str]]:
 
 def _fits(names: list[str], layout: Layout) -> bool:
     if len(names) <= layout.numeric[-1] or not any(names[j] for j in layout.numeric):
+        return False
+    if names[0].endswith(":") and not names[-1].endswith(":"):  # a setting, as in "Rate: 100"
         return False
     # Names and cells must end together, or a column of row labels would shift every name.
     return len(names) > max(layout.textual, default=0) and used_width(names) <= layout.width

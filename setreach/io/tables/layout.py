@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ...errors import DataError
 from .cells import Kind, kind_of
 from .grid import SAMPLE_ROWS, Grid, Row, is_comment, label, used_width
+from .names import matches
 from .request import Request
 
 
@@ -57,7 +58,8 @@ def find_layout(sample: list[Row], grid: Grid, request: Request) -> Layout:
     above = [row for row in sample if row[0] < start]
     body = sample[len(above) :]
     layout = Layout(above, body, width, numeric, textual)
-    if request.header_line is None and not any(_is_header(x, numeric) for x in lines[: len(above)]):
+    has_header = any(_is_header(line, numeric) for line in lines if line.number < start)
+    if request.header_line is None and not has_header:
         _check_first_row(layout, grid, request)
     return layout
 
@@ -127,9 +129,10 @@ def _check_first_row(layout: Layout, grid: Grid, request: Request) -> None:
     remedy = f"Pass header_line={line} if it names the columns, or header_line=0 if it is data."
     kinds = {kind_of(cells[j]) for j in layout.numeric if j < len(cells)}
     counting = [str(i) for i in range(len(labels))]
-    if len(labels) > 2 and labels == ["", *counting[:-1]]:  # pandas, with its index
+    is_from_pandas = len(labels) > 2 and labels == ["", *counting[:-1]]
+    is_asked_for = "text" in kinds and any(matches(name, labels) for name in request.names)
+    if (is_from_pandas or is_asked_for) and len(layout.body) > 1:
         layout.above.append(layout.body.pop(0))
-        request.header_line = line
     elif "text" in kinds:
         raise DataError(f"{grid.at(line)} has both words and numbers: {labels!r:.120}. {remedy}")
     elif len(labels) > 1 and labels == counting and len(layout.body) > 1:

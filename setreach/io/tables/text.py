@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from pathlib import Path
 from typing import TextIO
 
 from ...errors import DataError
@@ -16,8 +17,8 @@ from .grid import COMMENT, SAMPLE_ROWS, Grid, Row
 from .request import Request, Signals
 
 _DELIMITERS = "\t;|,"  # on a tie, the comma is more likely the decimal mark
-_LONGEST_LINE = 2**24
-_READ_CHARACTERS = 2**18
+_LONGEST_LINE = 2**20
+_READ_CHARACTERS = 2**16
 _LINE_END = re.compile(r"\r*\n|\r")  # Python's csv writer on Windows often leaves \r\r\n
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
@@ -36,7 +37,18 @@ def read_text(request: Request) -> list[Signals]:
             hint[1] if hint else _find_delimiter(head[request.header_line :], request.decimal)
         )
         rows = _rows(chain(head, lines), delimiter, source)
-        return read_grid(Grid(rows, source, "line", delimiter, head), request)
+        return read_grid(
+            Grid(rows, source, _count_lines(request.path), "line", delimiter, head), request
+        )
+
+
+def _count_lines(path: Path) -> int:
+    """Counted ahead, so that a table with too many numbers is refused before it is parsed."""
+    feeds = returns = 0
+    with path.open("rb") as file:
+        while block := file.read(_READ_CHARACTERS):
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+    return feeds or returns
 
 
 def _batches_of_lines(file: TextIO, source: str) -> Iterator[list[str]]:

@@ -37,9 +37,11 @@ def read_workbook(request: Request) -> list[Signals]:
         with calamine.CalamineWorkbook.from_path(str(path)) as book:
             parts = _worksheet_parts(archive)
             names = list(parts) if request.sheet is None else [_named(list(parts), request)]
-            sheets = []
+            sheets, cells = [], 0
             for name in names:
-                rows_with_cells = _survey(archive, parts[name], path)
+                rows_with_cells, rectangle = _survey(archive, parts[name])
+                cells += rectangle
+                require_size(path, _CELL_BYTES * cells, _stray_cells(name))
                 sheets.append(_Sheet(path, book.get_sheet_by_name(name), rows_with_cells))
             sheet = sheets[0] if len(sheets) == 1 else _choose(sheets, request)
             signals = read_grid(sheet.grid(), request)
@@ -60,7 +62,7 @@ class _Sheet:
         self._cells, self._rows_with_cells = cells, rows_with_cells
 
     def grid(self) -> Grid:
-        return Grid(self._rows(), self.source, "row")
+        return Grid(self._rows(), self.source, self._cells.height, "row")
 
     def _rows(self) -> Iterator[Row]:
         self.empty_rows = []
@@ -93,8 +95,8 @@ def _worksheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     return parts
 
 
-def _survey(archive: zipfile.ZipFile, part: str, path: Path) -> set[int]:
-    """Check the size of a sheet's used rectangle, and list the rows that have any cell.
+def _survey(archive: zipfile.ZipFile, part: str) -> tuple[set[int], int]:
+    """The rows of a sheet that have any cell, and the number of cells in its used rectangle.
 
     calamine tells neither in time: it allocates the rectangle at once, and shows a row of blank
     or #N/A cells, which is a gap, just like a row with no cells.
@@ -112,8 +114,11 @@ def _survey(archive: zipfile.ZipFile, part: str, path: Path) -> set[int]:
                 rows_with_cells |= rows
                 height = max(height, *rows)
                 width = max(width, *map(_column_number, set(map(itemgetter(0), cells))))
-                require_size(path, _CELL_BYTES * width * height)
-    return rows_with_cells
+    return rows_with_cells, width * height
+
+
+def _stray_cells(sheet: str) -> str:
+    return f"delete any stray cell far from the table on sheet {sheet!r}"
 
 
 def _column_number(letters: bytes) -> int:
