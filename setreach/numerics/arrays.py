@@ -169,9 +169,13 @@ def distinct_rows(matrix: NDArray[Any]) -> Indices:
     """Index of the first of each group of identical rows, in the original order."""
     if matrix.shape[1] == 0:
         return np.arange(min(len(matrix), 1))
+    return np.sort(np.unique(row_keys(matrix), return_index=True)[1])
+
+
+def row_keys(matrix: NDArray[Any]) -> NDArray[Any]:
+    """One sortable item a row, equal for identical rows."""
     packed = np.ascontiguousarray(matrix + 0)  # adding zero turns -0.0 into 0.0
-    keys = packed.view(f"V{packed.itemsize * packed.shape[1]}").ravel()
-    return np.sort(np.unique(keys, return_index=True)[1])
+    return packed.view(f"V{packed.itemsize * packed.shape[1]}").ravel()
 
 
 def sign_patterns(count: int) -> Array:

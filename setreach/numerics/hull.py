@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import SolverError
 from . import cdd
-from .arrays import Array, Indices, chunks, distinct_rows
+from .arrays import Array, Indices, chunks, distinct_rows, row_keys, unit_rows
 from .tolerance import NEGLIGIBLE, RELATIVE
+
+# Up to this many points in the plane, a plain loop is done before Qhull has started up.
+_MOST_CHAINED = 250
 
 
 class Hull(NamedTuple):
@@ -28,6 +32,8 @@ def convex_hull(points: Array, noise: float = 0.0) -> Hull:
         normals = np.array([[1.0], [-1.0]])
         return Hull(ends, normals, (points[ends] * normals).ravel())
     merge = min(max(noise, NEGLIGIBLE), 1e-3)
+    if points.shape[1] == 2 and len(points) <= _MOST_CHAINED:
+        return _planar_hull(points, merge)
     allowed = max(RELATIVE / 2, 10 * merge)
     for options in (f"C-{merge:.1e}", "Qx", f"Qs C-{10 * merge:.1e}", "Qs Q12 Q14"):
         hull = _qhull(points, options, allowed)
@@ -41,6 +47,32 @@ def convex_hull(points: Array, noise: float = 0.0) -> Hull:
         "Qhull gave up on a nearly degenerate set. Simplify the set, or install the second "
         f"engine, which then takes over. {cdd.HOW_TO_INSTALL}"
     )
+
+
+def _planar_hull(points: Array, merge: float) -> Hull:
+    """Andrew's monotone chain, and then a round that drops corners flatter than `merge`."""
+    ordered = sorted(zip(*points.T.tolist(), range(len(points)), strict=True))
+    ring = []
+    for sweep in (ordered, ordered[::-1]):
+        chain: list[tuple[float, float, int]] = []
+        for point in sweep:
+            x, y, _ = point
+            while len(chain) > 1:
+                (ax, ay, _), (bx, by, _) = chain[-2], chain[-1]
+                if (bx - ax) * (y - ay) > (by - ay) * (x - ax):
+                    break
+                chain.pop()
+            chain.append(point)
+        ring += chain[:-1]
+    for i in reversed(range(len(ring))):
+        (ax, ay, _), (bx, by, _), (x, y, _) = ring[i - 1], ring[i], ring[(i + 1) % len(ring)]
+        bulge = (bx - ax) * (y - ay) - (by - ay) * (x - ax)
+        if bulge <= merge * math.hypot(x - ax, y - ay) and len(ring) > 3:
+            del ring[i]
+    walk = np.array([point[2] for point in (*ring, ring[0])])
+    corners = points[walk]
+    normals = unit_rows((corners[1:] - corners[:-1])[:, ::-1] * [1.0, -1.0])[0]
+    return Hull(walk[:-1], normals, (points @ normals.T).max(axis=0))
 
 
 def _qhull(points: Array, options: str, allowed: float) -> Hull | None:
@@ -59,7 +91,7 @@ def _qhull(points: Array, options: str, allowed: float) -> Hull | None:
     if not twin.any():
         return Hull(np.flatnonzero(used), normals, offsets)
     # Merging can leave a facet wide, or a point that is no longer a corner.
-    _, kept, facet_of = np.unique(equations, axis=0, return_index=True, return_inverse=True)
+    _, kept, facet_of = np.unique(row_keys(equations), return_index=True, return_inverse=True)
     normals, offsets = normals[kept], offsets[kept]
     reach = np.concatenate(
         [(normals[part] @ points.T).max(axis=1) for part in chunks(len(kept), len(points))]

@@ -11,7 +11,7 @@ import daqp
 import numpy as np
 
 from ..errors import SolverError
-from .arrays import Array, unit_rows
+from .arrays import Array, Mask, row_keys, unit_rows
 from .tolerance import RELATIVE, SOLVER
 
 _INFINITE = 1e30  # DAQP's spelling of "no bound"
@@ -43,7 +43,7 @@ class Program:
         ceiling: Array | None = None,
     ) -> None:
         rows, self.size = A.shape
-        self.A = np.require(A, float, "CW")
+        self.A = A if A.flags.carray and A.dtype == float else np.array(A, float, order="C")
         self.upper = upper
         self.lower = np.full(rows, -np.inf) if lower is None else lower
         self._boxed = floor is not None or ceiling is not None
@@ -59,8 +59,7 @@ class Program:
         """A y <= upper, with opposite rows joined into one, which halves a solver's work."""
         flipped = A[np.arange(len(A)), (A != 0).argmax(axis=1)] < 0
         A = np.where(flipped[:, None], -A, A) + 0.0
-        keys = A.view(f"V{A.itemsize * A.shape[1]}").ravel()
-        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, group = np.unique(row_keys(A), return_index=True, return_inverse=True)
         ends = np.full((2, len(first)), np.inf)
         np.minimum.at(ends, (flipped.astype(int), group), upper)
         return cls(A[first], ends[0], -ends[1], floor, ceiling)
@@ -105,12 +104,49 @@ class Program:
         unit = cost / length
         if self.size == 0 or self._high.size == 0:
             return self._unconstrained(cost)
-        small = self.size <= _MOST_BOUNDED_VARIABLES or len(self.A) > self.size
+        small = self._suits_daqp
         found = self._maximize_daqp(unit) if small else None
         if found is None and small and self._is_unbounded(unit):
             return self._without_point(np.inf)
         value, point, duals = found or self._maximize_rescaled(unit)
         return Solution(value * length, point, duals * length)
+
+    def maximize_each(self, costs: Array) -> tuple[Array, Array]:
+        """The value and the point of `maximize` for each row; the answers are checked at once."""
+        points, good = np.empty(costs.shape), np.zeros(len(costs), dtype=bool)
+        if len(costs) > 1 and self.size and self._high.size and self._suits_daqp:
+            units = unit_rows(costs)[0]
+            multipliers = np.empty((len(costs), len(self._high)))
+            for i, slope in enumerate(-units):
+                points[i], _, status, info = daqp.solve(
+                    None, slope, self.A, self._high, self._low, **_LP_SETTINGS
+                )
+                good[i], multipliers[i] = status == 1, info["lam"]
+            good[good] = self._is_optimal(units[good], points[good], multipliers[good])
+        values = np.empty(len(costs))
+        values[good] = np.einsum("ij,ij->i", costs[good], points[good])
+        for i in np.flatnonzero(~good):
+            values[i], points[i], _ = self.maximize(costs[i])
+        return values, points
+
+    @property
+    def _suits_daqp(self) -> bool:
+        return self.size <= _MOST_BOUNDED_VARIABLES or len(self.A) > self.size
+
+    def _is_optimal(self, costs: Array, points: Array, multipliers: Array) -> Mask:
+        """Whether each point is feasible and its multipliers prove it best; rows or one of each."""
+        duals = multipliers[..., self.size :] if self._boxed else multipliers
+        values, residual = points @ self.A.T, costs - duals @ self.A
+        if self._boxed:
+            values = np.concatenate([points, values], axis=-1)
+            residual -= multipliers[..., : self.size]
+        above, below = values - self._high, self._low - values
+        gap = (np.abs(multipliers * np.where(multipliers > 0, above, below))).sum(axis=-1)
+        error = np.maximum(
+            np.maximum(above, below).max(axis=-1), gap + np.abs(residual).max(axis=-1)
+        )
+        optimal: Mask = error <= _ACCEPTED * (1 + np.abs(points).max(axis=-1))
+        return optimal
 
     def _unconstrained(self, cost: Array) -> Solution:
         point = np.zeros(self.size)
@@ -127,19 +163,11 @@ class Program:
         point, _, status, info = daqp.solve(
             None, -cost, self.A, self._high, self._low, **_LP_SETTINGS
         )
-        if status != 1:
-            return None
         multipliers = info["lam"]
+        if status != 1 or not self._is_optimal(cost, point, multipliers):
+            return None
         duals = multipliers[self.size :] if self._boxed else multipliers
-        residual = cost - duals @ self.A
-        if self._boxed:
-            residual -= multipliers[: self.size]
-        value = float(cost @ point)
-        gap = multipliers @ np.where(multipliers > 0, self._high, self._low) - value
-        accepted = _ACCEPTED * (1 + np.abs(point).max())
-        if self.violation(point) <= accepted and abs(gap) + np.abs(residual).max() <= accepted:
-            return Solution(value, point, duals)
-        return None
+        return Solution(float(cost @ point), point, duals)
 
     def _is_unbounded(self, cost: Array) -> bool:
         """Farkas: a feasible program is bounded iff the cost is a mix of the rows' normals."""

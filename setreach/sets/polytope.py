@@ -11,7 +11,7 @@ from ..numerics.program import Program
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
-from .forms.interior import deepest_point
+from .forms.centering import deepest_point
 from .zonotope import Zonotope, box_bounds
 
 

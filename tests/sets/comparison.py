@@ -170,6 +170,8 @@ def check_arrays(S, exact, coordinates, rng):
     elif isinstance(S, ConstrainedZonotope):
         rebuilt = ConstrainedZonotope(S.center, S.generators, S.Ae, S.be)
     else:
+        # Rows that meet in a flat set can miss each other by round-off; equalities cannot.
+        S = S.minimal() if exact.equalities else S
         rebuilt = Polytope(S.A, S.b, S.Ae, S.be)
     check_support(rebuilt, exact, coordinates, rng)
 

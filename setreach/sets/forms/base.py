@@ -98,11 +98,11 @@ class Form(ABC):
         if self.is_empty:
             return Scale(np.zeros(self.dim), self.noise)
         lower, upper = self.bounds
-        finite = np.isfinite(lower) & np.isfinite(upper)
-        if finite.all():
-            return Scale.of((lower + upper) / 2, (upper - lower) / 2, self.noise)
+        radius = (upper - lower) / 2
+        if radius.max() < np.inf:
+            return Scale.of(lower + radius, radius, self.noise)
         anchor, spread = self._features()
-        radius = np.where(finite, (upper - lower) / 2, spread + NOMINAL_SIZE * np.abs(anchor))
+        radius = np.where(radius < np.inf, radius, spread + NOMINAL_SIZE * np.abs(anchor))
         # Its facets are known by their directions, whose round-off tells on every axis.
         tilt = NEGLIGIBLE / 10 * float(np.linalg.norm(np.abs(anchor) + spread))
         return Scale.of(anchor, radius, self.noise + tilt)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.arrays import Array, row_norms
+from ...numerics.linear import orthonormal_completion, svd
 from ...numerics.tolerance import RELATIVE, Scale
 
 
@@ -40,11 +41,13 @@ class Frame:
         self.origin, self.basis, self.noise = origin, basis, noise
         self.lines = np.zeros((len(origin), 0)) if lines is None else lines
         self.rank: int = basis.shape[1]
+        self.has_rays = False
+        """Whether the set is unbounded in y; only `find_interior` works it out."""
 
     @classmethod
     def around(cls, points: Array, scale: Scale) -> Frame:
         """A frame of the hull of `points`; widths within the tolerance count as none."""
-        origin = points[0] + (points - points[0]).mean(axis=0)
+        origin = points[0] + (points - points[0]).sum(axis=0) / len(points)
         return cls.spanning(origin, points - origin, scale, additive=False)
 
     @classmethod
@@ -52,11 +55,14 @@ class Frame:
         """A frame for the rows of `offsets`: points, or generators if their lengths add up."""
         unit = scale.per_axis()
         scaled = offsets / unit
-        axes = np.linalg.svd(scaled, full_matrices=False)[2]
+        axes = svd(scaled)[2]
         lengths = np.abs(scaled @ axes.T)
         reach = lengths.sum(axis=0) if additive else lengths.max(axis=0, initial=0.0)
         wide = reach > 1
-        return cls(origin, unit[:, None] * axes[wide].T * reach[wide], scale.noise)
+        frame = cls(origin, unit[:, None] * axes[wide].T * reach[wide], scale.noise)
+        if frame.rank == len(origin):
+            frame.dual = axes / unit / reach[:, None]
+        return frame
 
     @cached_property
     def dual(self) -> Array:
@@ -71,10 +77,10 @@ class Frame:
     @cached_property
     def normals(self) -> Array:
         """Orthonormal rows along which the set has no width."""
+        if self.is_full:
+            return np.zeros((0, len(self.origin)))
         span = np.hstack([self.basis, self.lines])
-        if span.shape[1] == len(span):
-            return np.zeros((0, len(span)))
-        return np.linalg.qr(span, mode="complete")[0][:, span.shape[1] :].T
+        return orthonormal_completion(span)[:, span.shape[1] :].T
 
     @property
     def is_full(self) -> bool:

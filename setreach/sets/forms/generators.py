@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
+from ...numerics.linear import solve_definite
 from ...numerics.program import Program
 from ...numerics.tolerance import RELATIVE, mapped_noise, roundoff
 from . import arrangement
@@ -85,6 +86,30 @@ class Generators(Form):
         return unit_rows((self.frame.dual @ self.merged).T)[0]
 
     def contains(self, points: Array) -> Mask:
+        if "halfspaces" in self.__dict__ and len(self.halfspaces.b) <= 10 * self.G.shape[1]:
+            return self.halfspaces.contains(points)
+        inside, outside = self._at_a_glance(points)
+        doubtful = inside == outside
+        if doubtful.any():
+            inside[doubtful] = self._contains(points[doubtful])
+        return inside
+
+    def _at_a_glance(self, points: Array) -> tuple[Mask, Mask]:
+        """The points that least squares proves to be inside, and those that it separates."""
+        offsets = points - self.center
+        normals = solve_definite(self.G @ self.G.T, offsets.T) if offsets.size else None
+        if normals is None or len(points) * self.G.shape[1] > limits.limit("entries") // 10:
+            return np.zeros(len(points), dtype=bool), np.zeros(len(points), dtype=bool)
+        pull = normals.T @ self.G
+        sizes = np.abs(pull)
+        reached = np.abs(pull @ self.G.T - offsets) <= RELATIVE / 10 * self.radius
+        inside = reached.all(axis=1) & (sizes.max(axis=1) <= 1)
+        if inside.all():
+            return inside, ~inside
+        gap = np.einsum("ij,ji->i", offsets, normals) - sizes.sum(axis=1)
+        return inside, gap > 2 * self.scale.per_axis() @ np.abs(normals)
+
+    def _contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
         inside, decided = self._certify(points)

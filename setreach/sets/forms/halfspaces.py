@@ -15,7 +15,7 @@ from ...numerics.program import Program, nonnegative_fit
 from ...numerics.tolerance import DECISIVE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, SOLVER, roundoff
 from .base import Form
 from .frame import Frame
-from .interior import Interior, find_interior, is_bounded
+from .interior import Interior, find_interior
 
 if TYPE_CHECKING:
     from .lifted import Lifted
@@ -87,6 +87,8 @@ class Halfspaces(Form):
     def interior(self) -> Interior | None:
         A, b = self.inequalities
         real = A.any(axis=1)
+        if not len(self.be) and real.all():
+            return find_interior(A, b, self.Ae, self.be, self.noise)
         if (b[~real] < -self.noise).any():
             return None
         count = len(self.b)
@@ -112,15 +114,12 @@ class Halfspaces(Form):
     def is_bounded(self) -> bool:
         if self.box is not None or self.is_empty:
             return True
-        return not self.frame.lines.size and self._has_no_rays
-
-    @cached_property
-    def _has_no_rays(self) -> bool:
-        return is_bounded(self._inside.polar)
+        return not (self.frame.lines.size or self.frame.has_rays)
 
     def _features(self) -> tuple[Array, Array]:
         if self.vertex_estimate() <= limits.CHEAP:
-            return self.points._features()
+            anchor, spread = self.points._features()
+            return anchor, spread + self.points.noise / RELATIVE
         return self.frame.origin, row_norms(self.frame.basis)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
@@ -138,8 +137,7 @@ class Halfspaces(Form):
         # A direction across a flat set leaves only round-off, which must not find a ray.
         costs[row_norms(costs) <= 10 * ROUNDOFF * lengths * np.abs(frame.basis).max(initial=0)] = 0
         program = Program(self._inside.polar, np.ones(len(self._inside.polar)))
-        local = np.array([program.maximize(cost).point for cost in costs])
-        corners = frame.to_world(local.reshape(len(costs), frame.rank))
+        corners = frame.to_world(program.maximize_each(costs)[1])
         corners[row_norms(directions @ frame.lines) > RELATIVE * lengths] = np.nan
         values = np.einsum("ij,ij->i", directions, corners)
         return np.where(np.isnan(values), np.inf, values), corners
@@ -189,7 +187,7 @@ class Halfspaces(Form):
     def _polar_hull(self) -> Hull:
         """Its facets are the set's vertices and rays, and its vertices are the set's facets."""
         polar = self._inside.polar
-        if not self._has_no_rays:
+        if self.frame.has_rays:
             polar = np.vstack([polar, np.zeros(polar.shape[1])])
         return convex_hull(polar, self.frame.local_noise)
 
@@ -213,15 +211,19 @@ class Halfspaces(Form):
             signs[:, wide] = sign_patterns(int(wide.sum()))
             return Points(np.where(signs > 0, upper, lower), noise=self.noise, extreme=True)
         frame = self.frame
-        vertices, rays = frame.origin[None], np.vstack([frame.lines.T, -frame.lines.T])
-        if frame.rank:
-            _, normals, offsets = self._polar_hull
-            finite = offsets > (0.0 if self._has_no_rays else SOLVER)
-            vertices = frame.to_world(normals[finite] / offsets[finite, None])
-            rays = np.vstack([rays, normals[~finite] @ frame.basis.T])
         noise = frame.noise + ROUNDOFF * self._reach()
-        if len(rays) and not (self.b.any() or self.be.any()):  # a cone has no size to round off
+        if not frame.rank:
+            vertices, rays = frame.origin[None], np.zeros((0, self.dim))
+        else:
+            _, normals, offsets = self._polar_hull
+            finite = offsets > (SOLVER if frame.has_rays else 0.0)
+            vertices = frame.to_world(normals[finite] / offsets[finite, None])
+            rays = normals[~finite] @ frame.basis.T
+        if self.is_bounded:
+            return Points(vertices, noise=noise, extreme=True)
+        if not (self.b.any() or self.be.any()):  # a cone has no size to round off
             vertices, noise = np.zeros((1, self.dim)), self.noise
+        rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
         return Points(vertices, rays, noise, extreme=True)
 
     def _reach(self) -> float:

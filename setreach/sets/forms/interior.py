@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, row_norms, unit_rows
-from ...numerics.program import Program, nonnegative_fit
+from ...numerics.linear import eigh, orthonormal_completion, solve_definite
+from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -17,10 +18,16 @@ from ...numerics.tolerance import (
     Scale,
     roundoff,
 )
+from .centering import (
+    WELL_CENTERED,
+    analytic_center,
+    deepest_point,
+    is_bounded,
+    is_central,
+    least_squares,
+    near_corners,
+)
 from .frame import Frame, natural_units
-
-# A point is central enough if no row is this many times further away than the nearest.
-_WELL_CENTERED = 1e3
 
 
 class Interior(NamedTuple):
@@ -36,30 +43,75 @@ def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Int
 
     All rows have length 1.
     """
-    rows = np.vstack([A, Ae, -Ae])
-    sizes = np.abs(rows)
-    # A bounded set shows its proportions by itself; an unbounded one only through its rows.
-    if not ((sizes > RELATIVE) & (sizes < NOMINAL_SIZE / 10)).any() or is_bounded(rows):
+    if len(b) > A.shape[1] and not len(be):
+        found = _from_guess(A, b, noise)
+        if found is not None:
+            return found
+    found = _in_units(_better_units(np.vstack([A, Ae, -Ae])), A, b, Ae, be, noise)
+    if found is None or found.frame.is_full or found.frame.has_rays or not found.frame.rank:
+        return found
+    # Equalities mix the axes, and so are sharp only in the set's own proportions.
+    widths = row_norms(found.frame.basis)
+    wide = widths > found.frame.noise / DECISIVE
+    if wide.any() and widths[wide].min() < NOMINAL_SIZE * widths.max():
+        units = np.where(wide, widths / widths[wide].min(), 1.0)
+        return _in_units(units, A, b, Ae, be, noise) or found
+    return found
+
+
+def _from_guess(A: Array, b: Array, noise: float) -> Interior | None:
+    """The interior, if the origin or the point most evenly far from all rows is central."""
+    dim = A.shape[1]
+    origin, slack = np.zeros(dim), b
+    if b.min() * WELL_CENTERED <= b.max():
+        rows = np.ones((len(b), dim + 1))
+        rows[:, :dim] = A
+        guess = solve_definite(rows.T @ rows, b @ rows)
+        if guess is None:
+            return None
+        origin = guess[:dim]
+        slack = b - A @ origin
+    if slack.min() <= max(100 * (noise + roundoff(origin)), slack.max() / WELL_CENTERED):
+        return None
+    found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)), noise)
+    return found if found.frame.rank == dim and is_central(found.polar) else None
+
+
+def _in_units(
+    units: Array | None, A: Array, b: Array, Ae: Array, be: Array, noise: float
+) -> Interior | None:
+    """The interior, worked out for x / units."""
+    if units is None:
         return _find_interior(A, b, Ae, be, noise)
-    units = 1 / natural_units(rows)
     (A, lengths), (Ae, equal_lengths) = unit_rows(A * units), unit_rows(Ae * units)
     found = _find_interior(A, b / lengths, Ae, be / equal_lengths, noise)
     if found is None:
         return None
-    frame = found.frame
-    origin, lines = units * frame.origin, np.linalg.qr(units[:, None] * frame.lines)[0]
-    noise = max(frame.noise, roundoff(origin))
-    return found._replace(frame=Frame(origin, units[:, None] * frame.basis, noise, lines))
+    inner = found.frame
+    origin, basis = units * inner.origin, units[:, None] * inner.basis
+    lines = orthonormal_completion(units[:, None] * inner.lines)[:, : inner.lines.shape[1]]
+    frame = Frame(origin, basis, max(inner.noise, roundoff(origin)), lines)
+    frame.has_rays = inner.has_rays
+    return found._replace(frame=frame)
+
+
+def _better_units(rows: Array) -> Array | None:
+    """Units of at least 1 for the axes, if the rows show that theirs differ widely."""
+    sizes = np.abs(rows)
+    if not ((sizes > RELATIVE) & (sizes < NOMINAL_SIZE / 10)).any():
+        return None
+    units = 1 / natural_units(rows)
+    # A small entry may be a mere tilt. A bounded set shows its proportions by itself.
+    before, after = (np.linalg.svd(unit_rows(A)[0], compute_uv=False) for A in (rows, rows * units))
+    return units if after[-1] > 100 * before[-1] or not is_bounded(rows) else None
 
 
 def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Interior | None:
     dim = A.shape[1]
     origin, span = np.zeros(dim), np.eye(dim)
     if len(Ae):
-        origin = _least_squares(Ae, be)
+        origin = least_squares(Ae, be)
         span = _null_space(Ae)
-    elif len(b) and max(noise, b.max() / _WELL_CENTERED) < b.min():
-        return _rounded(origin, span, A, b, np.arange(len(b)), noise)
 
     rows, give, scale = np.arange(len(b)), 0.0, Scale.of(origin, np.zeros(dim), noise)
     while True:
@@ -89,71 +141,30 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> In
         span = span @ _null_space(local[tight])
         rows = rows[~tight]
 
-    if len(rows) and not is_bounded(local):
-        for _ in range(2):  # the first point may be too far out to see the corners sharply
-            moved = origin + span @ _near_corners(local, slack, noise, origin)
+    interior = _rounded(origin, span, local, slack, rows, noise)
+    if len(rows) and (interior.frame.lines.size or not is_central(interior.polar)):
+        bounded = is_bounded(local)
+        for _ in range(2):  # the first point may be too far out to see the set sharply
+            step = (
+                analytic_center(local, slack)
+                if bounded
+                else near_corners(local, slack, noise, origin)
+            )
+            moved = origin + span @ step
             room = (b[rows] + give - A[rows] @ moved) / lengths
             sharper = roundoff(moved) < NOMINAL_SIZE * roundoff(origin)
             if room.min() > 0:
                 origin, slack = moved, room
             if not sharper:
                 break
-    elif len(rows) and slack.max() > _WELL_CENTERED * slack.min():
-        origin = origin + span @ _analytic_center(local, slack)
-        slack = (b[rows] + give - A[rows] @ origin) / lengths
-    interior = _rounded(origin, span, local, slack, rows, noise)
+        interior = _rounded(origin, span, local, slack, rows, noise)
+        interior.frame.has_rays = not bounded and not is_bounded(interior.polar)
     # Rows that are constant on the subspace have not been looked at yet.
     radius = np.maximum(row_norms(interior.frame.basis), scale.radius)
     scale = Scale.of(origin, radius, noise + give + NEGLIGIBLE * float(np.linalg.norm(be)) / 100)
     if (A @ origin - b > scale.along(A)).any() or (abs(Ae @ origin - be) > scale.along(Ae)).any():
         return None
     return interior
-
-
-def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array]:
-    """A point furthest inside all unit rows, its depth (negative outside), and the rows' duals.
-
-    One LP resolves a set only relative to the largest offset, so it is repeated, zooming in.
-    """
-    point = _least_squares(A, b)
-    slack = b - A @ point
-    size = float(np.abs(slack).max())
-    if size <= 100 * (noise + roundoff(point)):  # all rows meet in a point, so no size shows
-        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * noise) or 1.0
-    cost = np.append(np.zeros(A.shape[1]), 1.0)
-    rows = np.vstack([np.column_stack([A, np.ones(len(A))]), cost])
-    for _ in range(5):
-        _, step, duals = Program(rows, np.append(slack / size, 1.0)).maximize(cost)
-        point = point + size * step[:-1]
-        slack = b - A @ point
-        if slack.min() <= b.min():  # only at the origin itself is there no round-off to allow for
-            point, slack = 0 * point, b
-        depth, floor = float(slack.min()), noise + roundoff(point)
-        if abs(depth) >= 1e-4 * size or size <= 1e6 * floor:
-            break
-        size = max(DECISIVE * size, 10 * abs(depth))
-    return point, depth, np.maximum(duals[:-1], 0.0)
-
-
-def is_bounded(A: Array) -> bool:
-    """Whether {A y <= 1} is bounded: it is iff the rows span and some positive mix is zero."""
-    if A.shape[1] == 0:
-        return True
-    if len(A) <= A.shape[1]:
-        return False
-    even, spread, _ = np.linalg.svd(unit_rows(A)[0], full_matrices=False)
-    if spread[-1] <= NEGLIGIBLE * spread[0]:
-        return False
-    # With orthonormal columns, the distance is either 0 or at least 1.
-    weights, distance = nonnegative_fit(even.T, -even.sum(axis=0))
-    return distance < 0.5 and bool(weights.max() < 1 / SOLVER)
-
-
-def _least_squares(A: Array, b: Array) -> Array:
-    inverse = np.linalg.pinv(A, rcond=RELATIVE)
-    point = inverse @ b
-    refined: Array = point + inverse @ (b - A @ point)
-    return refined
 
 
 def _null_space(A: Array) -> Array:
@@ -176,54 +187,6 @@ def _half_widths(A: Array, b: Array, span: Array) -> Array:
     return reach
 
 
-def _near_corners(A: Array, b: Array, noise: float, origin: Array) -> Array:
-    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are."""
-    _, spread, axes = np.linalg.svd(A, full_matrices=False)
-    across = axes[spread > SOLVER * spread[0]].T
-    A = A @ across
-    # The sum of the slacks grows along every ray, so it is least at a corner.
-    inward, corner, slack = -A.sum(axis=0), np.zeros(A.shape[1]), b
-    for size in (b.max(), NOMINAL_SIZE * b.max()):
-        corner = corner + size * Program(A, slack / size).maximize(-inward).point
-        slack = b - A @ corner
-    if np.isnan(corner).any():
-        return np.zeros(len(across))
-    floor = 100 * (noise + roundoff(origin) + roundoff(corner))
-    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(
-        float(b.min()) * NOMINAL_SIZE, 1e4 * floor
-    )
-    # Cut the set off beyond its corners, and centre in what is left.
-    height, level = float(-inward @ corner), len(A) * size
-    start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
-    room = np.append(b - A @ start, level - inward @ (start - corner))
-    if room.min() <= 0:
-        return np.zeros(len(across))
-    return across @ (start + _analytic_center(np.vstack([A, inward]), room))
-
-
-def _widest_gap(A: Array, b: Array) -> float:
-    """The largest offset of {A y <= b}, b >= 0, among the rows that the set comes near."""
-    for i in np.argsort(-b)[: np.count_nonzero(b)]:
-        if Program(A, b / b[i]).maximize(A[i]).value > 0.5:
-            return float(b[i])
-    return 0.0
-
-
-def _analytic_center(A: Array, b: Array) -> Array:
-    """Near the maximiser of Σ log(b - A y), by Newton's method from y = 0."""
-    point = np.zeros(A.shape[1])
-    for _ in range(60):
-        scaled = A / (b - A @ point)[:, None]
-        Q, R = np.linalg.qr(scaled)
-        step = -np.linalg.solve(R, Q.sum(axis=0))
-        loss = scaled @ step
-        if loss @ loss < 0.1 or loss.max() <= 0:
-            break
-        trials = 0.5 ** np.arange(1, 50) / loss.max()
-        point = point + step * trials[np.log1p(-np.outer(trials, loss)).sum(axis=1).argmax()]
-    return point
-
-
 def _rounded(
     origin: Array, span: Array, A: Array, slack: Array, rows: Indices, noise: float
 ) -> Interior:
@@ -232,7 +195,7 @@ def _rounded(
     if not len(rows):
         return Interior(Frame(origin, span[:, :0], noise, span), np.zeros((0, 0)), rows)
     polar, lines = A / slack[:, None], None
-    values, axes = np.linalg.eigh(polar.T @ polar)
+    values, axes = eigh(polar.T @ polar)
     if values[0] > DECISIVE * values[-1]:
         turn = axes / np.sqrt(values)
     else:

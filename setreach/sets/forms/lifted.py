@@ -74,17 +74,16 @@ class Lifted(Form):
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         if "points" in self.__dict__:
             return self.points.maximize(directions)
-        values, corners = np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         if self.feasible is None:
-            return values, corners
+            return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         costs = directions @ self.matrix
         costs[np.abs(costs) <= NEGLIGIBLE / 100 * (np.abs(directions) @ np.abs(self.matrix))] = 0
-        for i, cost in enumerate(costs):
-            value, local, _ = self.feasible.maximize(cost)
-            if value == -np.inf:  # feasible, but only just
-                value, local, _ = self.feasible.relaxed(RELATIVE / 4).maximize(cost)
-            values[i], corners[i] = value, self.center + self.matrix @ local
-        return values + directions @ self.center, corners
+        values, local = self.feasible.maximize_each(costs)
+        missed = values == -np.inf
+        if missed.any():  # feasible, but only just
+            loosened = self.feasible.relaxed(RELATIVE / 4)
+            values[missed], local[missed] = loosened.maximize_each(costs[missed])
+        return values + directions @ self.center, self.center + local @ self.matrix.T
 
     def contains(self, points: Array) -> Mask:
         if self.feasible is None:

@@ -16,7 +16,7 @@ from .frame import Frame, natural_units
 from .halfspaces import Halfspaces
 from .lifted import Lifted
 from .polygon import counter_clockwise
-from .recession import OpenHull, open_hull
+from .recession import OpenHull, aligned, open_hull
 
 
 class Points(Form):
@@ -26,7 +26,9 @@ class Points(Form):
         self, V: Array, rays: Array | None = None, noise: float = 0.0, *, extreme: bool = False
     ) -> None:
         self.dim, self.V, self.noise, self._extreme = V.shape[1], V, noise, extreme
-        self.rays = V[:0] if rays is None or not len(V) else unit_rows(rays[rays.any(axis=1)])[0]
+        self.rays = V[:0]
+        if rays is not None and len(rays) and len(V):
+            self.rays = unit_rows(rays[rays.any(axis=1)])[0]
 
     @property
     def is_empty(self) -> bool:
@@ -39,8 +41,9 @@ class Points(Form):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = self.V.min(axis=0, initial=np.inf), self.V.max(axis=0, initial=-np.inf)
-        lower[(self.rays < -RELATIVE).any(axis=0)] = -np.inf
-        upper[(self.rays > RELATIVE).any(axis=0)] = np.inf
+        if len(self.rays):
+            lower[(self.rays < -RELATIVE).any(axis=0)] = -np.inf
+            upper[(self.rays > RELATIVE).any(axis=0)] = np.inf
         return lower, upper
 
     def _features(self) -> tuple[Array, Array]:
@@ -65,7 +68,12 @@ class Points(Form):
 
     def image(self, matrix: Array, shift: Array) -> Points:
         rays = self.rays @ matrix.T
-        rays = rays[row_norms(rays) > NEGLIGIBLE * row_norms(np.abs(self.rays) @ np.abs(matrix.T))]
+        if len(rays):  # what round-off leaves of a ray must not open the set
+            reach = np.where(np.abs(self.rays) > RELATIVE, np.abs(self.rays), 0.0) @ np.abs(
+                matrix.T
+            )
+            rays[np.abs(rays) <= NEGLIGIBLE * reach] = 0.0
+            rays = rays[((np.abs(rays) > RELATIVE * reach) & (reach > 0)).any(axis=1)]
         if self.is_empty:
             return Points(np.zeros((0, len(matrix))))
         V = self.V @ matrix.T
@@ -126,7 +134,10 @@ class Points(Form):
         self._require_few_facets()
         frame = self.frame
         if not self.is_bounded:
-            A = unit_rows(self._open_hull.normals @ frame.dual)[0]
+            normals, rays = self._open_hull.normals, self.points.rays
+            slopes = normals @ unit_rows(rays @ frame.dual.T)[0].T
+            along = slopes >= -max(RELATIVE, 10 * frame.local_noise)
+            A = aligned(unit_rows(normals @ frame.dual)[0], rays, along)
             b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
         elif frame.rank:
             A, lengths = unit_rows(self._hull.normals @ frame.dual)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.program import nonnegative_fit
 from ...numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
@@ -35,9 +35,8 @@ def open_hull(points: Array, rays: Array, noise: float) -> OpenHull:
     hull = convex_hull(even, (noise + ROUNDOFF * spread[0]) / spread[-1])
     normals = hull.normals / spread @ axes
     tilted = normals - np.outer(hull.offsets + normals @ middle, up)
-    parallel = max(RELATIVE, 10 * noise)
-    at_infinity = row_norms(tilted) <= parallel * row_norms(normals)
-    normals = _aligned(unit_rows(tilted[~at_infinity])[0], rays, parallel)
+    at_infinity = row_norms(tilted) <= max(RELATIVE, 10 * noise) * row_norms(normals)
+    normals = unit_rows(tilted[~at_infinity])[0]
     is_point = hull.vertices < len(points)
     extreme_rays = kept[hull.vertices[~is_point] - len(points)]
     return OpenHull(hull.vertices[is_point], extreme_rays, lines, normals @ across)
@@ -64,10 +63,9 @@ def _split_lines(rays: Array) -> tuple[Array, Array, Indices, Array]:
     return across, lines, kept, np.zeros(len(across))
 
 
-def _aligned(normals: Array, rays: Array, parallel: float) -> Array:
-    """The normals, exactly across the rays in their facets; a tilt would close the set far out."""
-    slopes = normals @ rays.T
-    along = slopes >= -parallel
+def aligned(normals: Array, rays: Array, along: Mask) -> Array:
+    """The normals, exactly across the rays `along` their facets; a tilt would close the set."""
+    slopes, normals = normals @ rays.T, normals.copy()
     for i in np.flatnonzero((along & (np.abs(slopes) > ROUNDOFF)).any(axis=1)):
-        normals[i] -= np.linalg.lstsq(rays[along[i]], slopes[i, along[i]], rcond=10 * parallel)[0]
+        normals[i] -= np.linalg.lstsq(rays[along[i]], slopes[i, along[i]], rcond=RELATIVE)[0]
     return normals

@@ -1,0 +1,123 @@
+"""Central points of {A y <= b}, for unit rows of any offsets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.arrays import Array, unit_rows
+from ...numerics.linear import svd
+from ...numerics.program import Program, nonnegative_fit
+from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, SOLVER, roundoff
+
+WELL_CENTERED = 1e3
+"""A point is central enough if the set reaches at most about this much further one way."""
+
+
+def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array]:
+    """A point furthest inside all unit rows, its depth (negative outside), and the rows' duals.
+
+    One LP resolves a set only relative to the largest offset, so it is repeated, zooming in.
+    """
+    point = least_squares(A, b)
+    slack = b - A @ point
+    size = float(np.abs(slack).max())
+    if size <= 100 * (noise + roundoff(point)):  # all rows meet in a point, so no size shows
+        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * noise) or 1.0
+    rows = np.ones((len(A) + 1, A.shape[1] + 1))
+    rows[:-1, :-1], rows[-1, :-1] = A, 0.0
+    cost = rows[-1]
+    for _ in range(5):
+        _, step, duals = Program(rows, np.append(slack / size, 1.0)).maximize(cost)
+        point = point + size * step[:-1]
+        slack = b - A @ point
+        if slack.min() <= b.min():  # only at the origin itself is there no round-off to allow for
+            point, slack = 0 * point, b
+        depth, floor = float(slack.min()), noise + roundoff(point)
+        if abs(depth) >= 1e-4 * size or size <= 1e6 * floor:
+            break
+        size = max(DECISIVE * size, 10 * abs(depth))
+    return point, depth, np.maximum(duals[:-1], 0.0)
+
+
+def is_central(polar: Array) -> bool:
+    """Whether {polar y <= 1}, with orthogonal columns of one length, is bounded and 0 central.
+
+    A positive mix of the rows that is zero bounds every slack by the spread of its weights.
+    """
+    total = polar.sum(axis=0)
+    if (polar @ total).max() < 0.99 * polar[:, 0].dot(polar[:, 0]):  # the least-squares mix
+        return True
+    weights, distance = nonnegative_fit(polar.T, -total)
+    return distance < RELATIVE and bool(weights.max() < WELL_CENTERED)
+
+
+def is_bounded(A: Array) -> bool:
+    """Whether {A y <= 1} is bounded: it is iff the rows span and some positive mix is zero."""
+    if A.shape[1] == 0:
+        return True
+    if len(A) <= A.shape[1]:
+        return False
+    even, spread, _ = svd(unit_rows(A)[0])
+    if spread[-1] <= NEGLIGIBLE * spread[0]:
+        return False
+    # With orthonormal columns, the distance is either 0 or at least 1.
+    weights, distance = nonnegative_fit(even.T, -even.sum(axis=0))
+    return distance < 0.5 and bool(weights.max() < 1 / SOLVER)
+
+
+def least_squares(A: Array, b: Array) -> Array:
+    """The shortest y that brings A y closest to b."""
+    even, spread, axes = svd(A)
+    kept = spread > RELATIVE * spread[0]
+    inverse = (axes[kept].T / spread[kept]) @ even.T[kept]
+    point = inverse @ b
+    refined: Array = point + inverse @ (b - A @ point)
+    return refined
+
+
+def analytic_center(A: Array, b: Array) -> Array:
+    """Near the maximiser of Σ log(b - A y), by Newton's method from y = 0."""
+    point = np.zeros(A.shape[1])
+    for _ in range(60):
+        scaled = A / (b - A @ point)[:, None]
+        Q, R = np.linalg.qr(scaled)
+        step = -np.linalg.solve(R, Q.sum(axis=0))
+        loss = scaled @ step
+        if loss @ loss < 0.1 or loss.max() <= 0:
+            break
+        trials = 0.5 ** np.arange(1, 50) / loss.max()
+        point = point + step * trials[np.log1p(-np.outer(trials, loss)).sum(axis=1).argmax()]
+    return point
+
+
+def near_corners(A: Array, b: Array, noise: float, origin: Array) -> Array:
+    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are."""
+    _, spread, axes = svd(A)
+    across = axes[spread > SOLVER * spread[0]].T
+    A = A @ across
+    # The sum of the slacks grows along every ray, so it is least at a corner.
+    inward, corner, slack = -A.sum(axis=0), np.zeros(A.shape[1]), b
+    for size in (b.max(), NOMINAL_SIZE * b.max()):
+        corner = corner + size * Program(A, slack / size).maximize(-inward).point
+        slack = b - A @ corner
+    if np.isnan(corner).any():
+        return np.zeros(len(across))
+    floor = 100 * (noise + roundoff(origin) + roundoff(corner))
+    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(
+        float(b.min()) * NOMINAL_SIZE, 1e4 * floor
+    )
+    # Cut the set off beyond its corners, and centre in what is left.
+    height, level = float(-inward @ corner), len(A) * size
+    start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
+    room = np.append(b - A @ start, level - inward @ (start - corner))
+    if room.min() <= 0:
+        return np.zeros(len(across))
+    return across @ (start + analytic_center(np.vstack([A, inward]), room))
+
+
+def _widest_gap(A: Array, b: Array) -> float:
+    """The largest offset of {A y <= b}, b >= 0, among the rows that the set comes near."""
+    for i in np.argsort(-b)[: np.count_nonzero(b)]:
+        if Program(A, b / b[i]).maximize(A[i]).value > 0.5:
+            return float(b[i])
+    return 0.0
