@@ -1,5 +1,6 @@
 """Fixtures for outside data, which the tests use where it is there."""
 
+import json
 import os
 from pathlib import Path
 
@@ -16,3 +17,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside data in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def authors(shared_data):
+    """The run behind the figures of Attar and Lucia (2023)."""
+    return json.loads((shared_data / "authors_run.json").read_text())

@@ -18,7 +18,9 @@ def best_possible_support(plant, lower, upper, steps, direction, x_max=4, u_max=
     bounds = [(-x_max, x_max)] * (steps * n) + list(zip(lower, upper, strict=True))
     bounds += [(-u_max, u_max)] * (steps * m)
     cost = np.append(-direction, np.zeros(steps * (n + m)))
-    result = linprog(cost, A_eq=dynamics, b_eq=np.zeros(steps * n), bounds=bounds, method="highs-ipm")
+    result = linprog(
+        cost, A_eq=dynamics, b_eq=np.zeros(steps * n), bounds=bounds, method="highs-ipm"
+    )
     assert result.status == 0
     return -result.fun
 

@@ -17,14 +17,15 @@ from ..numerics.arrays import Array, Seed, as_choice, as_count, as_matrix, as_ve
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..systems import LinearSystem, UncertainSystem
 from ..systems.feedback import require_stable
-from .lifted_family import lifted_family
-from .polytope_family import polytope_family
+from .lifted_family import LiftedFamily
+from .polytope_family import polytope_family, require_few_vertices
 from .problem import Family, Problem
 from .progress import Progress
 from .simulation import Plant, Run, simulate
-from .terminal import find_terminal
+from .terminal import ROOM, ROOM_FOR_ZONOTOPES, find_terminal
+from .tube import design_tube
 from .verification import VerificationReport, verify
-from .zonotope_family import zonotope_family
+from .zonotope_family import require_few_facets, zonotope_family
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,7 +121,7 @@ class SetTheoreticMPC(Value):
             )
         n, m = system.n_states, system.n_inputs
         horizon = as_count(horizon, "horizon", 1)
-        problem = Problem(
+        problem = Problem.of(
             system,
             system._states(X, "X"),
             system._inputs(U),
@@ -130,6 +131,10 @@ class SetTheoreticMPC(Value):
         )
         method = _chosen_method(method, n, template is not None)
         columns = None if template is None else _checked_template(template, n + m)
+        if method == "zonotope":
+            require_few_facets(problem, columns)
+        elif method == "polytope":
+            require_few_vertices(problem)
         gain = None if K is None else system._gain(K)
         if gain is not None and (terminal is None or method == "lifted"):
             require_stable(problem.A - problem.B @ gain)
@@ -139,13 +144,14 @@ class SetTheoreticMPC(Value):
         family: Family
         with Progress(horizon, progress) as bar:
             if method == "lifted":
-                family = lifted = lifted_family(problem, terminal, gain, horizon)
-                gain = lifted.K
+                terminal, tube = design_tube(problem, terminal, gain, horizon)
+                family, gain = LiftedFamily(problem, terminal, tube), tube.K
                 bar.advance(horizon)
             else:
                 is_found = terminal is None
                 if terminal is None:
-                    rows, gain = find_terminal(problem, gain, bar)
+                    room = ROOM if method == "polytope" else ROOM_FOR_ZONOTOPES
+                    rows, gain = find_terminal(problem, gain, room, bar)
                     terminal = Polytope._of(rows)
                 if method == "polytope":
                     family = polytope_family(problem, terminal, horizon, bar)
@@ -201,16 +207,12 @@ class SetTheoreticMPC(Value):
         return self._locate_and_move(self._state(x))[1]
 
     def _locate_and_move(self, x: Array) -> tuple[int, Array]:
-        first = self._family.index(x)
-        if first is not None:
-            # A state that is in a set only by its tolerance may need the next one.
-            for j in (first, first + 1)[: self.horizon + 1 - first]:
-                u = self._family.move(x, j)
-                if u is not None:
-                    return first, u
+        found = self._family.step(x)
+        if found is not None:
+            return found
         if x not in self.X:
             raise OutsideDomainError(
-                f"The state {x} is outside X, so no input is guaranteed: start inside X, or widen it."
+                f"The state {x} is outside X, so no input is guaranteed: start in X, or widen X."
             )
         raise OutsideDomainError(
             f"The state {x} is outside the controller's domain: no input is guaranteed to bring it "

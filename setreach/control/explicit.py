@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..numerics.tolerance import MARGIN, RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.forms import Form
 from ..systems.robust import RobustRows
-from .laws import RobustLaw, RowLaw
+from .laws import RobustLaw, RowLaw, safest_input
 from .problem import Family, Problem
 from .terminal import SLACK
 
@@ -31,58 +32,56 @@ def safety_margin(problem: Problem, terminal: Form) -> Array:
     return np.clip(MARGIN / 10 * problem.state_radius, MARGIN * radius, SLACK / 2 * radius) + noise
 
 
+@dataclass(frozen=True, eq=False)
 class Target:
-    """One set T^j as the rows H x <= b, with their tolerance, and the step that leads into it."""
+    """One set T^j as the unit rows H x <= b, and the step that leads into it."""
 
-    def __init__(
-        self, problem: Problem, H: Array, b: Array, tolerance: Array, margin: Array
-    ) -> None:
-        self.problem, self.H, self.b, self.tolerance, self.margin = problem, H, b, tolerance, margin
+    problem: Problem
+    H: Array
+    b: Array
+    tolerance: Array
+    reserve: Array
+    """What the safety margin takes off each row."""
+    aim: Array
+    """The offsets that are left for the undisturbed next state, after W and the reserve."""
 
     @classmethod
     def of(cls, problem: Problem, form: Form, margin: Array) -> Target:
         H, b = form.halfspaces.inequalities
         # A step from anywhere in X cannot aim more finely than this, even at a point.
-        floor = ROUNDOFF * (np.abs(H) @ problem.state_radius)
-        return cls(problem, H, b, form.scale.along(H) + floor, margin)
-
-    @cached_property
-    def _reserve(self) -> Array:
-        return np.abs(self.H) @ self.margin
+        floor, reserve = ROUNDOFF * (np.abs(H) @ problem.state_radius), np.abs(H) @ margin
+        aim = b - reserve - problem.system.W._form.support(H)
+        return cls(problem, np.ascontiguousarray(H), b, form.scale.along(H) + floor, reserve, aim)
 
     @cached_property
     def rows(self) -> RobustRows:
         """The condition on (x, u) that the next state lands here, with the margin."""
-        return self.problem.system._rows_into(self.H, self.b - self._reserve)
+        system = self.problem.system
+        return RobustRows(system.models, self.H, self.aim, *system._lifting())
 
     @cached_property
     def pairs(self) -> Form:
         """All pairs in X × U that meet `rows`."""
         return self.problem.system._restrict(self.problem.pairs, self.rows)
 
-    def _law(self, give: Array) -> Law:
-        rows = self.rows.with_offsets(self.rows.b + give)
+    @cached_property
+    def _law(self) -> Law:
+        rows = self.rows.with_offsets(self.aim + self.reserve / 2)
         if self.problem.system._is_known:
             return RowLaw(self.problem, *rows.nominal())
-        return RobustLaw(self.problem, rows, np.maximum(self._reserve, self.tolerance) / 4)
-
-    @cached_property
-    def _usual_law(self) -> Law:
-        return self._law(self._reserve / 2)
-
-    @cached_property
-    def _last_resort(self) -> Law:
-        return self._law(self._reserve * 0.75 + self.tolerance / 2)
+        return RobustLaw(self.problem, rows, np.maximum(self.reserve, self.tolerance) / 4)
 
     def steer(self, x: Array) -> Array | None:
         """The cheapest input that leads here. It spends half the margin, so that it exists for
-        states on the very edge; failing that, the rest of it and the tolerance."""
-        u = self._usual_law(x)
-        return self._last_resort(x) if u is None else u
+        states on the very edge; failing that, the input that misses least, if within tolerance."""
+        u = self._law(x)
+        if u is None:
+            return safest_input(self.problem, self.rows, x, self.reserve + self.tolerance / 2)
+        return u
 
 
 class ExplicitFamily(Family):
-    """`zonotopes`, if given, are the sets Xi^1, Xi^2, ...; else each is all of its target's pairs."""
+    """`zonotopes`, if given, are Xi^1, Xi^2, ...; else each is all of its target's pairs."""
 
     def __init__(
         self,
@@ -103,9 +102,7 @@ class ExplicitFamily(Family):
         self._searched = [
             j
             for j in range(terminal_index, len(targets))
-            if j == terminal_index
-            or not np.array_equal(targets[j].b, targets[j - 1].b)
-            or not np.array_equal(targets[j].H, targets[j - 1].H)
+            if j == terminal_index or targets[j] is not targets[j - 1]
         ]
         searched = [targets[j] for j in self._searched]
         self._normals = np.asfortranarray(np.vstack([target.H for target in searched]))
@@ -119,7 +116,18 @@ class ExplicitFamily(Family):
                 return j
         return None
 
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        j = self.index(x)
+        if j is None:
+            return None
+        u = self.move(x, j)
+        # A state that is in a set only by its tolerance may need the next one.
+        if u is None and j + 1 < len(self.sets):
+            u = self.move(x, j + 1)
+        return None if u is None else (j, u)
+
     def move(self, x: Array, j: int) -> Array | None:
+        """The input that the law of T^j gives."""
         holding = j == self.terminal_index
         j += holding
         if self.zonotopes and (self.holds_by_zonotope or not holding):
@@ -142,9 +150,9 @@ def first_nested(sets: Sequence[ConvexSet]) -> int | None:
 
 def not_invariant(problem: Problem) -> Exception:
     return problem.infeasible(
-        "The terminal set is not invariant, and no later set lies inside its successor, so the "
-        "state could not be kept anywhere. Leave out `terminal` to have one found, or pass a larger "
-        "one or a longer horizon."
+        "The terminal set is not invariant, and no later set lies inside the next, so the "
+        "state could not be kept anywhere. Leave out `terminal` to have one found, or pass a "
+        "larger one or a longer horizon."
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import NEGLIGIBLE, SOLVER
+from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 from ..systems.robust import MOST_ROUNDS, RobustRows, not_settled
 from .problem import Problem
 
@@ -17,7 +17,7 @@ class RowLaw:
     def __init__(self, problem: Problem, A: Array, b: Array) -> None:
         n, (Hu, hu) = problem.system.n_states, problem.input_rows
         self._F, self._g, self._S = problem.cost
-        self._input_box = problem.U.bounds()
+        self._input_box = problem.input_box
         self._is_scalar = len(self._g) == 1
         # A solver's answer may stick out a little, so it aims just inside U.
         inset = 0.0 if self._is_scalar else 50 * SOLVER * row_norms(Hu @ self._S)
@@ -77,3 +77,26 @@ class RobustLaw:
             A, b = np.vstack([A, more_A]), np.append(b, more_b)
             u = RowLaw(self._problem, A, b)(x)
         raise not_settled()
+
+
+def safest_input(problem: Problem, rows: RobustRows, x: Array, allowed: Array) -> Array | None:
+    """The u in U that breaks `rows` least, in shares of `allowed`; None if by more than that."""
+    (A, b), unit, n = rows.nominal(), allowed / RELATIVE, len(x)
+    (Hu, hu), radius, middle = problem.input_rows, problem.input_radius, problem.steady_input
+    inputs, lengths = unit_rows(Hu * radius)
+    within_U = Program(inputs, (hu - Hu @ middle) / lengths)
+    for _ in range(MOST_ROUNDS):
+        room = (b - A @ np.append(x, middle)) / unit
+        program = within_U.with_rows(A[:, n:] * radius / unit[:, None], room)
+        shortfall, step = program.least_violation(slice(len(hu), None))
+        if shortfall > RELATIVE:
+            return None
+        u: Array = np.clip(middle + radius * step, *problem.input_box)
+        more_A, more_b, _, row = rows.cuts(np.append(x, u)[None], allowed)
+        if not len(row):
+            return u
+        if (A[:, None] == more_A).all(axis=2).any(axis=0).all():  # the LP cannot aim any finer
+            return None
+        A, b = np.vstack([A, more_A]), np.append(b, more_b)
+        unit = np.append(unit, allowed[row] / RELATIVE)
+    raise not_settled()

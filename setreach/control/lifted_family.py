@@ -4,264 +4,156 @@ The model error over X × U is added to W. T^j then holds the states that have a
 steps which ends in T^0, under constraints tightened by what the gain K leaves of that disturbance
 (Chisci, Rossiter and Zappa, 2001). After one step the rest of the plan, corrected by K, is a plan
 of j - 1 steps.
-
-A plan's variables are the corrections c_i in u_i = steady input - K (x_i - setpoint) + c_i.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeVar, overload
 
 import numpy as np
 
-from ..errors import InfeasibleError
 from ..numerics import limits
-from ..numerics.arrays import Array, Indices, unit_rows
+from ..numerics.arrays import Array, unit_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import MARGIN, RELATIVE, SOLVER
+from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope
-from ..sets.forms import Halfspaces, Lifted
+from ..sets.forms import Lifted
+from .plans import PlanRows, Plans, RowBlock
 from .problem import Family, Problem
 from .terminal import (
-    SLACK,
-    candidate_gains,
     feedback_rows,
-    local_error,
-    noise_support,
-    require_setpoint_inside,
-    under_linear_gain,
 )
+from .tube import Tube
 
 _Item = TypeVar("_Item")
-# The cost is on the first input alone; this makes the rest of the plan unique.
-_LATER_STEPS_SCALE = 1e3
-
-
-def lifted_family(
-    problem: Problem, terminal: ConvexSet | None, K: Array | None, horizon: int
-) -> LiftedFamily:
-    require_setpoint_inside(problem)
-    lower, upper = np.hstack([problem.X.bounds(), problem.U.bounds()])
-    error = problem.system._model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
-    if terminal is not None:
-        K, nested = _gain_that_holds(problem, terminal, K, error)
-        return LiftedFamily(problem, terminal, K, error, horizon, nested=nested)
-    found, share = under_linear_gain(problem, K, error)
-    if found is None or found.K is None:
-        noise = problem.system.W._form.scale.radius
-        need = f"{share:.3g} times the" if np.isfinite(share) else "more than the"
-        raise problem.infeasible(
-            "No invariant set was found, as there is too much noise for the size of the plant: with "
-            f"a disturbance of up to {noise.max():.3g} and a model error of up to {error.max():.3g} "
-            f"over X and U, the best gain needs {need} room that X and U leave."
-        )
-    return LiftedFamily(problem, Polytope._of(found.rows), found.K, error, horizon, nested=True)
-
-
-def _gain_that_holds(
-    problem: Problem, terminal: ConvexSet, K: Array | None, error: Array
-) -> tuple[Array, bool]:
-    """A gain under which `terminal` is invariant, and whether the family will be nested."""
-    form = (terminal - problem.setpoint)._form
-    limits.require(
-        "facets",
-        10 * form.facet_estimate(),  # each is a row of every online problem
-        'A terminal set of this size, with method="lifted",',
-        "leave out `terminal` to have a simple one found",
-    )
-    H, b = form.halfspaces.inequalities
-    radius = np.abs(form.bounds).max(axis=0)
-    gains = [*candidate_gains(problem, K), *([problem.system.lqr()] if K is None else [])]
-    for nested in (True, False):
-        for gain in gains:
-            rows, room = feedback_rows(problem, gain)
-            slack = SLACK if nested else -RELATIVE
-            bound = error if nested else local_error(problem, gain, radius)
-            following = form.support(H @ (problem.A - problem.B @ gain))
-            following += noise_support(problem, bound + slack * radius, H)
-            if (following <= b).all() and (form.support(rows) <= room * (1 - slack)).all():
-                return gain, nested
-    raise InfeasibleError(
-        'method="lifted" needs a terminal set that u = -K x keeps invariant within X and U, and '
-        "this one is not. Pass the gain K that it was built for, leave out `terminal` to have one "
-        'found, or use method="polytope".'
-    )
+# The mean square of least-squares inputs where saturated ones just suffice; only a guess.
+_FULL_EFFORT = 0.75
 
 
 class LiftedFamily(Family):
-    """The family for a terminal set that is invariant under `K`, and a model error `error`."""
+    """The sets of a tube, and the online search for the shortest plan."""
 
     terminal_index = 0
 
-    def __init__(
-        self,
-        problem: Problem,
-        terminal: ConvexSet,
-        K: Array,
-        error: Array,
-        horizon: int,
-        *,
-        nested: bool,
-    ) -> None:
-        self.problem, self.terminal, self.K, self.error = problem, terminal, K, error
-        self.horizon, self.nested = horizon, nested
-        self._loop = problem.A - problem.B @ K
-        self._stage, stage_room = feedback_rows(problem, K)
-        self._end, end_room = terminal._form.halfspaces.inequalities
-        end_room = end_room - self._end @ problem.setpoint
-        self._state_count, (n, m) = len(problem.state_rows[1]), problem.B.shape
-        self._direct = np.vstack([np.zeros((self._state_count, m)), problem.input_rows[0]])
-        limits.require(
-            "entries",
-            (horizon + 1) * (len(end_room) + len(stage_room)) * m,
-            "A family with this horizon",
-            "use a shorter horizon or a longer sample time",
+    def __init__(self, problem: Problem, terminal: ConvexSet, tube: Tube) -> None:
+        self.problem, self.terminal, self.tube = problem, terminal, tube
+        self.horizon = len(tube.end_room) - 1
+        K, radius = tube.K, problem.input_radius
+        by_state, room = feedback_rows(problem, K)
+        self._state_count = len(problem.state_rows[1])
+        direct = np.vstack([np.zeros((self._state_count, len(K))), problem.input_rows[0] * radius])
+        self._reach = np.abs(np.array(problem.state_box) - problem.setpoint).max(axis=0)
+        self._plans = Plans(
+            problem.A - problem.B @ K,
+            problem.B * radius,
+            RowBlock(np.hstack([by_state, direct]) / room[:, None]),
+            RowBlock(tube.end_rows),
+            self.horizon,
+            bound=2 + np.abs(K) @ self._reach / radius,
         )
-        self._powers = np.empty((horizon + 1, n, n))
-        self._powers[0] = np.eye(n)
-        for i in range(horizon):
-            self._powers[i + 1] = self._powers[i] @ self._loop
-        # Each step frees a margin, which absorbs the solver's tolerance in the one before.
-        margin = min(MARGIN / 10, SLACK / 2 / (horizon + 1))
-        self._stage_room = self._tightened(self._stage, stage_room, margin)
-        self._stage_room[:, self._state_count :] -= margin * stage_room[self._state_count :]
-        self._end_room = self._tightened(self._end, end_room, margin)
-        self._stage_give, self._end_give = RELATIVE * stage_room, RELATIVE * np.abs(end_room)
-        # The effect of a correction after 0, 1, 2, ... steps, and last a block of zeros.
-        pushes = self._powers[:-1] @ problem.B
-        self._stage_effect = np.vstack([[self._direct], self._stage @ pushes, [0 * self._direct]])
-        self._end_effect = self._end @ pushes
-        if not nested:
-            self._require_room_at_the_end()
-        self.sets = _OnDemand(self._set, horizon + 1)
-        self.augmented = _OnDemand(self._pairs, horizon + 1)
+        self._by_length: dict[int, PlanRows] = {}
+        self.sets = _OnDemand(self._set, self.horizon + 1)
+        self.augmented = _OnDemand(self._pairs, self.horizon + 1)
 
-    def _tightened(self, rows: Array, room: Array, margin: float) -> Array:
-        """For each step of a plan, the room that the disturbances before it leave."""
-        taken = [noise_support(self.problem, self.error, rows @ P) for P in self._powers[:-1]]
-        steps = np.vstack([0 * room, np.array(taken) + margin * np.abs(room)])
-        return room - np.cumsum(steps, axis=0)
-
-    def _require_room_at_the_end(self) -> None:
-        if (self._stage_room <= 0).any() or Halfspaces(self._end, self._end_room[-1]).is_empty:
-            raise self.problem.infeasible(
-                "The model error over X and U does not fit into this terminal set. Pass a larger "
-                "one, or leave it out to have one found."
-            )
-
-    def _room(self, state: Array, corrections: Array) -> Array:
-        """The slack of every row, stage by stage and then at the end, for a plan."""
-        steps = len(corrections)
-        states = np.empty((steps + 1, len(state)))
-        states[0], pushes = state, corrections @ self.problem.B.T
-        for i in range(steps):
-            states[i + 1] = self._loop.dot(states[i]) + pushes[i]
-        stages = states[:-1] @ self._stage.T + corrections @ self._direct.T
-        return np.append(
-            self._stage_room[:steps] + self._stage_give - stages,
-            self._end_room[steps] + self._end_give - self._end.dot(states[-1]),
+    def _limits(self, steps: int) -> tuple[PlanRows, Array]:
+        if steps not in self._by_length:
+            self._by_length[steps] = PlanRows(self._plans, steps)
+        return self._by_length[steps], np.append(
+            self.tube.stage_room[:steps], self.tube.end_room[steps]
         )
 
-    def _rows(self, chosen: Indices, steps: int) -> Array:
-        """The chosen rows, in ascending order, as they act on the corrections."""
-        count = len(self._stage)
-        stage, row = np.divmod(chosen[chosen < steps * count], count)
-        lags = np.maximum(stage[:, None] - np.arange(steps), -1)
-        last = self._end_effect[steps - 1 :: -1, chosen[len(row) :] - steps * count]
-        rows = np.vstack([self._stage_effect[lags, row[:, None]], last.transpose(1, 0, 2)])
-        return rows.reshape(len(chosen), steps * len(self.K))
+    def _room(self, state: Array, steps: int) -> tuple[PlanRows, Array]:
+        """The rows on the corrections from a state in X, and the room that they have."""
+        rows, room = self._limits(steps)
+        room += RELATIVE - rows.at_rest(state)
+        room[: self._state_count] = 1.0  # no correction changes the first state
+        return rows, room
 
-    def _plan(
-        self, state: Array, steps: int, first: tuple[Array, Array] | None, *, confirm: bool
-    ) -> Array | None:
-        """A plan's corrections, or None. Rows join the QP only once they are broken.
+    def _find(self, state: Array, steps: int) -> Array | None:
+        rows, room = self._room(state, steps)
+        # Only the verdict "outside the domain" is final, and worth a second solver's time.
+        return rows.find(room, confirm=steps == self.horizon or not self.tube.nested)
 
-        The corrections are least in units of U, unless `first` gives the (c, S) that make the
-        first one c + S y, with y as short as possible.
-        """
-        m, scale = len(self.K), self.problem.input_radius
-        start = np.zeros((steps, m))
-        start[0], shape = first or (0.0, np.diag(scale))
-        later = np.tile(scale, steps - 1) * (1.0 if first is None else _LATER_STEPS_SCALE)
-        room = free_room = self._room(state, start)
-        if (room[: self._state_count] < 0).any():
+    def _search(self, state: Array) -> tuple[int, Array | None] | None:
+        """The index, and a plan of that length."""
+        if (self._plans.end.rows.dot(state) <= 1 + RELATIVE).all():
+            return 0, None
+        if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > 1 + RELATIVE).any():
             return None
-        give = np.append(np.tile(self._stage_give, steps), self._end_give)
-        working, corrections = np.zeros(len(room), dtype=bool), start
-        while len(broken := np.flatnonzero((room < -give / 2) & ~working)):
-            working[broken[np.argsort(room[broken] / give[broken])[: 2 * m + 100]]] = True
-            chosen = np.flatnonzero(working)
-            rows = self._rows(chosen, steps)
-            rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
-            # The solver's tolerance is absolute, and must stay within each row's own.
-            zoom = max(1.0, 40 * SOLVER * float((lengths / give[chosen]).max()))
-            step = Program(rows, zoom * free_room[chosen] / lengths).shortest(confirm=confirm)
-            if step is None:
-                return None
-            corrections = (
-                start + np.append(shape @ step[:m], later * step[m:]).reshape(-1, m) / zoom
-            )
-            room = self._room(state, corrections)
-        return corrections if (room >= -2 * give).all() else None
+        outside, inside, plan = 0, self.horizon + 1, None
+        j, stride = self._guess(state) if self.tube.nested else 1, 1.0
+        while inside - outside > 1:
+            found = self._find(state, j)
+            if found is None:
+                outside = j
+            else:
+                inside, plan = j, found
+            # Walk away from the guess in growing strides, and bisect once the index is passed.
+            middle = (outside + inside) // 2
+            j = min(j + int(stride), middle) if found is None else max(j - int(stride), middle)
+            stride *= 1.5 if self.tube.nested else 1.0
+        return None if plan is None else (inside, plan)
 
-    def _holds(self, state: Array, j: int, *, confirm: bool = False) -> bool:
-        if j == 0:
-            return bool((self._room(state, np.zeros((0, len(self.K)))) >= 0).all())
-        return self._plan(state, j, None, confirm=confirm) is not None
+    def _guess(self, state: Array) -> int:
+        """The first length at which a plan without constraints uses about all of U."""
+        enough = self._efforts @ state @ state <= _FULL_EFFORT
+        return int(enough.argmax()) + 1 if enough.any() else self.horizon
+
+    @cached_property
+    def _efforts(self) -> Array:
+        """For each length, the mean square input, in units of U, as a form in the first state."""
+        A, B = self.problem.A, self.problem.B * self.problem.input_radius
+        m, end, forms = B.shape[1], self._plans.end.rows, []
+        cost = 40 * m * end.T @ end / len(end)  # ending on the edge costs a few full steps
+        for steps in range(1, self.horizon + 1):
+            pull = B.T @ cost
+            cost = A.T @ (cost - pull.T @ np.linalg.solve(np.eye(m) + pull @ B, pull)) @ A
+            cost = (cost + cost.T) / 2
+            forms.append(cost / (steps * m))
+        return np.array(forms)
 
     def index(self, x: Array) -> int | None:
-        state = x - self.problem.setpoint
-        if not self.nested:
-            steps = range(self.horizon + 1)
-            return next((j for j in steps if self._holds(state, j, confirm=True)), None)
-        if self._holds(state, 0):
-            return 0
-        outside, inside = 0, self.horizon + 1
-        while inside - outside > 1:
-            j = (outside + inside) // 2
-            if self._holds(state, j, confirm=j == self.horizon):
-                inside = j
-            else:
-                outside = j
-        return inside if inside <= self.horizon else None
+        found = self._search(x - self.problem.setpoint)
+        return None if found is None else found[0]
 
-    def move(self, x: Array, j: int) -> Array | None:
-        state = x - self.problem.setpoint
-        feedback = self.problem.steady_input - self.K @ state
-        if j == 0 and not self.nested:
-            return np.clip(feedback, *self.problem.U.bounds())
-        F, g, S = self.problem.cost
-        plan = self._plan(state, max(j, 1), (F @ x + g - feedback, S), confirm=False)
-        if plan is None:  # on the very edge, where hardly any choice is left
-            plan = self._plan(state, max(j, 1), None, confirm=True)
-        return None if plan is None else np.array(feedback + plan[0])
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        problem, state = self.problem, x - self.problem.setpoint
+        found = self._search(state)
+        if found is None:
+            return None
+        (j, plan), radius = found, problem.input_radius
+        u = problem.steady_input - self.tube.K @ state
+        if plan is None and self.tube.nested:
+            plan = self._find(state, 1)
+        if plan is not None:  # otherwise the gain alone keeps the terminal set
+            F, g, S = problem.cost
+            rows, room = self._room(state, max(j, 1))
+            u += radius * rows.cheapest(room, plan, (F @ x + g - u) / radius, S / radius[:, None])
+        return j, np.clip(u, *problem.input_box)
 
     def _pairs(self, j: int) -> ConvexSet | None:
-        """Xi^j, in the variables (state, corrections), scaled by X and U."""
+        """Xi^j, in the variables (state, corrections)."""
         if j == 0:
             return None
-        problem, (m, n) = self.problem, self.K.shape
-        count = j * len(self._stage) + len(self._end)
+        problem, (m, n), (plan, room) = self.problem, self.tube.K.shape, self._limits(j)
         limits.require(
-            "entries", count * (n + j * m), f"Writing out T^{j}", "use the controller's index()"
+            "entries", len(room) * (n + j * m), f"Writing out T^{j}", "use the controller's index()"
         )
-        by_state = np.vstack([*(self._stage @ self._powers[:j]), self._end @ self._powers[j]])
-        units = np.append(problem.state_radius, np.tile(problem.input_radius, j))
-        rows, lengths = unit_rows(np.hstack([by_state, self._rows(np.arange(count), j)]) * units)
-        room = np.append(self._stage_room[:j], self._end_room[j]) / lengths
-        reach = np.abs(np.array(problem.X.bounds()) - problem.setpoint).max(axis=0)
-        most = 2 * problem.input_radius + np.abs(self.K) @ reach
-        ceiling = 2 * np.append(reach, np.tile(most, j)) / units
-        output = np.eye(n + m, len(units))
-        output[n:, :n] = -self.K
+        by_state, by_plan = plan.written_out()
+        rows, lengths = unit_rows(np.hstack([by_state * problem.state_radius, by_plan]))
+        ceiling = 2 * np.append(self._reach / problem.state_radius, np.tile(self._plans.bound, j))
+        output = np.zeros((n + m, len(ceiling)))
+        output[:, :n] = np.vstack([np.eye(n), -self.tube.K]) * problem.state_radius
+        output[n:, n : n + m] = np.diag(problem.input_radius)
         center = np.append(problem.setpoint, problem.steady_input)
-        program = Program.paired(rows, room, -ceiling, ceiling)
-        return Polytope._of(Lifted(center, output * units, program))
+        program = Program.paired(rows, room / lengths, -ceiling, ceiling)
+        return Polytope._of(Lifted(center, output, program))
 
     def _set(self, j: int) -> ConvexSet:
         pairs = self.augmented[j]
-        return self.terminal if pairs is None else pairs[: len(self._loop)]
+        return self.terminal if pairs is None else pairs[: self.terminal.dim]
 
 
 class _OnDemand(Sequence[_Item]):

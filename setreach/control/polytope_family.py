@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..numerics.arrays import Array
-from ..numerics.limits import limit
+from ..numerics.limits import hull_size, limit, require
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Form, Points
 from ..sets.forms.outline import trace_outline
@@ -13,6 +13,16 @@ from ..sets.subset import is_subset
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin
 from .problem import Problem
 from .progress import Progress
+
+
+def require_few_vertices(problem: Problem) -> None:
+    """Refuse a size at which listing the polytopes' vertices would explode."""
+    require(
+        "vertices",
+        10 * hull_size(limit("family_facets"), len(problem.A)),  # over the rounds of a step
+        f'method="polytope" with {len(problem.A)} states',
+        'use method="lifted"',
+    )
 
 
 def polytope_family(
@@ -27,12 +37,12 @@ def polytope_family(
         if not converged:
             nested = terminal_index is not None
             step = _step(targets[-1], previous, nested)
-            if j == 1 and not (step and is_subset(previous, step[0])):
-                # A terminal set may be invariant with nothing to spare.
-                tight = Target.of(problem, terminal._form, 0 * margin)
+            if step is None or (j == 1 and not is_subset(previous, step[0])):
+                # A set may be invariant with nothing to spare.
+                tight = Target.of(problem, sets[-1]._form, 0 * margin)
                 retry = _step(tight, previous, nested)
                 if retry and (step is None or is_subset(previous, retry[0])):
-                    step, targets = retry, [tight]
+                    step, targets[-1] = retry, tight
             if step is None:
                 raise empty_step(problem, j)
             form, exact = step

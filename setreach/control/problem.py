@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,54 +17,67 @@ from ..sets.forms import Halfspaces
 from ..systems import DataDrivenSystem, UncertainSystem
 
 
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """A plant, its constraints, a set point and the weights of the online cost."""
+    """A plant, its constraints, a set point and the weights of the online cost.
 
-    def __init__(
-        self,
+    All that the online step takes from the sets and the plant is held as plain arrays, so that a
+    saved controller computes with the very same numbers.
+    """
+
+    system: UncertainSystem
+    X: ConvexSet
+    U: ConvexSet
+    setpoint: Array
+    Q: Array
+    R: Array
+    A: Array
+    B: Array
+    state_rows: tuple[Array, Array]
+    input_rows: tuple[Array, Array]
+    state_box: tuple[Array, Array]
+    input_box: tuple[Array, Array]
+    noise_center: Array
+    steady_input: Array
+    steady_error: Array
+    """How far the nominal model moves off the set point in one step under the steady input."""
+
+    @classmethod
+    def of(
+        cls,
         system: UncertainSystem,
         X: ConvexSet,
         U: ConvexSet,
         setpoint: Array,
         Q: Array,
         R: Array,
-    ) -> None:
-        self.system, self.X, self.U, self.setpoint, self.Q, self.R = system, X, U, setpoint, Q, R
-        for name, constraint in (("X", X), ("U", U)):
+    ) -> Problem:
+        for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
             if not constraint.is_bounded() or not constraint.is_full_dim():
                 raise DataError(
-                    f"{name} must be bounded and have an interior: give each "
-                    f"{'state' if name == 'X' else 'input'} a finite range of non-zero width."
+                    f"{name} must be bounded and have an interior: give each {signal} a finite "
+                    "range of non-zero width."
                 )
-        self.A, self.B = system.nominal.A, system.nominal.B
-        self.state_rows, self.input_rows = _unit_rows(X), _unit_rows(U)
-        self.state_radius, self.input_radius = X._form.scale.radius, U._form.scale.radius
-        self.noise_center = sum(system.W.bounds()) / 2 + np.zeros(len(setpoint))
-        self._drift = self.A @ setpoint + system.nominal.offset + self.noise_center - setpoint
+        nominal, (lowest, highest) = system.nominal, system.W.bounds()
+        center = (lowest + highest) / 2
+        drift = nominal.A @ setpoint + nominal.offset + center - setpoint
+        u = _steady_input(nominal.B, drift, X, U)
+        constraints = _unit_rows(X), _unit_rows(U), X.bounds(), U.bounds()
+        steady = center, u, drift + nominal.B @ u
+        return cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
+
+    @cached_property
+    def state_radius(self) -> Array:
+        return (self.state_box[1] - self.state_box[0]) / 2
+
+    @cached_property
+    def input_radius(self) -> Array:
+        return (self.input_box[1] - self.input_box[0]) / 2
 
     @cached_property
     def pairs(self) -> Halfspaces:
         """X × U."""
         return self.system._state_input_set(self.X, self.U)
-
-    @cached_property
-    def steady_input(self) -> Array:
-        """The input in U that comes closest to holding the set point."""
-        B = self.B * self.input_radius / self.state_radius[:, None]
-        u = self.input_radius * np.linalg.lstsq(B, -self._drift / self.state_radius, RELATIVE)[0]
-        H, h = self.input_rows
-        if (H @ u < h).all():
-            return u + 0.0
-        # With more inputs than needed, another input may do the same from inside U.
-        same_effect = Polytope(H, h, self.B, self.B @ u)
-        if not same_effect.is_empty():
-            return same_effect._form.frame.origin
-        return self.U.nearest(u)
-
-    @cached_property
-    def steady_error(self) -> Array:
-        """How far the nominal model moves off the set point in one step under that input."""
-        return self._drift + self.B @ self.steady_input
 
     @cached_property
     def cost(self) -> tuple[Array, Array, Array]:
@@ -105,6 +119,18 @@ class Problem:
         return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.")
 
 
+def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
+    """The input in U that comes closest to cancelling the drift."""
+    x, u = X._form.scale.radius, U._form.scale.radius
+    best = u * np.linalg.lstsq(B * u / x[:, None], -drift / x, RELATIVE)[0]
+    H, h = _unit_rows(U)
+    if (H @ best < h).all():
+        return best + 0.0
+    # With more inputs than needed, another input may do the same from inside U.
+    same_effect = Polytope(H, h, B, B @ best)
+    return U.nearest(best) if same_effect.is_empty() else same_effect._form.frame.origin
+
+
 def _unit_rows(constraint: ConvexSet) -> tuple[Array, Array]:
     A, b = constraint._form.halfspaces.inequalities
     return A[row_norms(A) > 0], b[row_norms(A) > 0]
@@ -123,8 +149,6 @@ class Family(ABC):
         """The smallest j >= terminal_index with x in T^j."""
 
     @abstractmethod
-    def move(self, x: Array, j: int) -> Array | None:
-        """The cheapest input that takes x from T^j into T^(j-1), or keeps it in the terminal set.
-
-        None if no input can be guaranteed.
-        """
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        """The index j, and the cheapest input that takes x into T^(j-1) or keeps it in the
+        terminal set. None if no input can be guaranteed."""

@@ -89,8 +89,8 @@ def simulate(
             )
     elif isinstance(plant, UncertainSystem) or not callable(plant):
         raise TypeError(
-            "plant must be a LinearSystem or a function (x, u) -> next state; for a model set, pass "
-            "system.nominal."
+            "plant must be a LinearSystem or a function (x, u) -> next state; for a model set, "
+            "pass system.nominal."
         )
     steps = as_count(steps, "steps")
     step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)

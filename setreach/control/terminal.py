@@ -25,7 +25,12 @@ from .progress import Progress
 SLACK = 1e-5
 """Share of its own size by which a terminal set that is found here is more than invariant."""
 
-_ROOM = 1.25  # the box of the terminal set, over that of the smallest invariant set
+ROOM = 1.25
+"""The box of a terminal set, over that of the smallest invariant set."""
+
+ROOM_FOR_ZONOTOPES = 2.5
+"""Inner zonotopes lose some of each set, and must still have room for the disturbance."""
+
 _SIZE_WITHOUT_NOISE = 0.01
 _SMALL_ENOUGH = 0.3
 
@@ -76,7 +81,7 @@ def candidate_gains(problem: Problem, K: Array | None) -> Iterator[Array]:
 class _Loop:
     """How much of X and U the disturbance takes up under one gain."""
 
-    def __init__(self, problem: Problem, K: Array, error: Array | None) -> None:
+    def __init__(self, problem: Problem, K: Array, error: Array | None, spread: float) -> None:
         """`error` bounds the model error; None means to bound it over the set itself."""
         self.problem, self.K, self.F = problem, K, problem.A - problem.B @ K
         n, (rows, room) = len(self.F), feedback_rows(problem, K)
@@ -92,7 +97,7 @@ class _Loop:
         self.share, self.box = np.inf, units
         for _ in range(50):
             total = reach + gain @ self.error
-            box = _ROOM * np.maximum(total[:n], total[n : 2 * n])
+            box = spread * np.maximum(total[:n], total[n : 2 * n])
             # Axes that the noise does not reach need some width too.
             size = (box / units).max()
             box = np.maximum(box, units * (0.05 * size if size > 1e-9 else _SIZE_WITHOUT_NOISE))
@@ -130,13 +135,13 @@ class _Loop:
 
 
 def under_linear_gain(
-    problem: Problem, K: Array | None, error: Array | None
+    problem: Problem, K: Array | None, error: Array | None, room: float = ROOM
 ) -> tuple[Terminal | None, float]:
     """An invariant set under the gain that takes up least of X and U, and that share."""
     loops = []
     for gain in candidate_gains(problem, K):
         with suppress(*([LimitError] if K is None else [])):  # another gain may be faster
-            loops.append(_Loop(problem, gain, error))
+            loops.append(_Loop(problem, gain, error, room))
     loops.sort(key=lambda loop: loop.share)
     for loop in loops:
         if loop.share < 0.99 and not (rows := loop.invariant_set()).is_empty:
@@ -153,13 +158,13 @@ def require_setpoint_inside(problem: Problem) -> None:
         )
 
 
-def find_terminal(problem: Problem, K: Array | None, progress: Progress) -> Terminal:
+def find_terminal(problem: Problem, K: Array | None, room: float, progress: Progress) -> Terminal:
     """A small control invariant set about the set point, for the explicit methods."""
     require_setpoint_inside(problem)
     linear, largest = None, 2.0
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
-        linear = under_linear_gain(problem, K, None)[0]
+        linear = under_linear_gain(problem, K, None, room)[0]
     if linear is not None:
         linear = Terminal(linear.rows.minimal, linear.K)
         largest = float((linear.rows.scale.radius / problem.state_radius).max())

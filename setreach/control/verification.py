@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..sets.forms import Halfspaces
 from ..systems import LinearSystem
 from ..systems.uncertain import checked_noise
 from .adversary import Adversary, adversary_of
+from .explicit import ExplicitFamily
 
 if TYPE_CHECKING:
     from .controller import SetTheoreticMPC
@@ -157,7 +158,7 @@ def _check_step(
     n, goal = mpc.system.n_states, max(j - 1, mpc.terminal_index)
     states, pairs, stuck = mpc.sets[j].vertices(), [], 0
     for x in states:
-        u = mpc._family.move(x, j)
+        u = cast(ExplicitFamily, mpc._family).move(x, j)
         stuck += u is None
         pairs += [] if u is None else [np.append(x, u)]
     augmented = mpc.augmented[j] if j > goal else None

@@ -8,11 +8,9 @@ from ..numerics import limits
 from ..numerics.arrays import Array, distinct_rows, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
-from ..sets import ConvexSet, Polytope, Zonotope, reduction
+from ..sets import ConvexSet, Zonotope
 from ..sets.approximation import inner_zonotope
 from ..sets.forms import Generators, Halfspaces
-from ..sets.forms.arrangement import merge_parallel
-from ..sets.measure import as_zonotope
 from ..systems.robust import MOST_ROUNDS, not_settled, with_rows
 from .explicit import (
     ExplicitFamily,
@@ -24,6 +22,19 @@ from .explicit import (
 )
 from .problem import Problem
 from .progress import Progress
+from .templates import candidate_templates, merit, most_columns
+
+
+def require_few_facets(problem: Problem, template: Array | None) -> None:
+    """Refuse a size at which listing the zonotopes' facets would explode."""
+    n, m = problem.B.shape
+    count = most_columns(n, m) if template is None else template.shape[1]
+    limits.require(
+        "facets",
+        10 * limits.zonotope_size(count, n + m),  # each is met by many worst-case models
+        f'method="zonotope" with {n} states and {m} inputs',
+        'use method="lifted"',
+    )
 
 
 def zonotope_family(
@@ -40,12 +51,15 @@ def zonotope_family(
     sets, targets = [terminal], [Target.of(problem, terminal._form, margin)]
     zonotopes: list[Zonotope] = []
     for j in range(1, horizon + 1):
-        templates = [template] if template is not None else _templates(problem, sets[-1])
-        found = [_inner_pairs(targets[-1], columns) for columns in templates]
-        candidates = [Zonotope._of(pairs) for pairs in found if pairs is not None]
-        if not candidates:
+        pairs = _inner_pairs(targets[-1], sets[-1], template)
+        if pairs is None and j == 1:
             raise empty_step(problem, j)
-        zonotopes.append(max(candidates, key=lambda Z: reduction.log_volume(Z.generators[:n])))
+        if pairs is None:
+            raise problem.infeasible(
+                f"The inner zonotope T^{j - 1} is too thin to be hit under every model and "
+                'disturbance. Use method="polytope", another template or a larger terminal set.'
+            )
+        zonotopes.append(Zonotope(pairs.center, pairs.G))
         sets.append(zonotopes[-1][:n])
         targets.append(Target.of(problem, sets[-1]._form, margin))
         progress.advance()
@@ -63,27 +77,34 @@ def zonotope_family(
     )
 
 
-def _inner_pairs(target: Target, template: Array) -> Generators | None:
+def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) -> Generators | None:
     """Lemma 3 on the pairs that lead into `target`, with only the models that its vertices need."""
     problem, rows = target.problem, target.rows
-    limits.require(
-        "vertices",
-        100 * limits.zonotope_size(*template.shape[::-1]),  # each meets every facet many times
-        'method="zonotope" at this size',
-        'use method="lifted"',
-    )
     outer = with_rows(problem.pairs, *rows.nominal())
-    for _ in range(MOST_ROUNDS):
-        if outer.is_empty:
-            return None
-        pairs = _recentered(problem, inner_zonotope(outer, template), outer)
+    if outer.is_empty:
+        return None
+    templates = (
+        candidate_templates(problem, previous, outer) if template is None else [(template, None)]
+    )
+    merits, fitted = np.full(len(templates), np.inf), dict[int, Generators]()
+    for _ in range(MOST_ROUNDS * len(templates)):
+        # Further rows only shrink a zonotope, so it is enough to refit the one that looks best.
+        best = int(merits.argmax())
+        if best not in fitted:
+            fitted[best] = _recentered(problem, inner_zonotope(outer, *templates[best]), outer)
+            if len(templates) > 1:
+                merits[best] = merit(problem, fitted[best].G[: previous.dim])
+            continue
         if problem.system._is_known:
-            return pairs
-        A, b, *_ = rows.cuts(pairs.points.V, target.tolerance / 100)
+            return fitted[best]
+        A, b, *_ = rows.cuts(fitted[best].points.V, target.tolerance / 100)
         if not len(b):
-            return pairs
+            return fitted[best]
+        fitted.clear()
         fresh = distinct_rows(np.column_stack([A, b]))
         outer = with_rows(outer, A[fresh], b[fresh])
+        if outer.is_empty:
+            return None
     raise not_settled()
 
 
@@ -98,40 +119,3 @@ def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Gener
     rows, lengths = unit_rows(A * units)
     step = Program(rows, (b - A @ wanted - np.abs(A @ G).sum(axis=1)) / lengths).minimize()
     return pairs if step is None else Generators(wanted + units * step, G, pairs.noise)
-
-
-def _templates(problem: Problem, previous: ConvexSet) -> list[Array]:
-    """Templates from the dynamics, for the step back from `previous`.
-
-    Pulled back through A, the previous generators span the states that drift into the set, and
-    the columns (-inv(A) B u, u) those that an input brings there.
-    """
-    n, m = problem.B.shape
-    x, u = problem.state_radius, problem.input_radius
-    A, B = problem.A * x / x[:, None], problem.B * u / x[:, None]
-    G, inputs = _generators(previous) / x[:, None], _generators(problem.U) / u[:, None]
-    left, spread, right = np.linalg.svd(A)
-    # A singular A forgets some directions; those are limited by X alone.
-    inverse = (right.T / np.maximum(spread, 1e-2)) @ left.T
-    moves = np.vstack([-inverse @ B @ inputs, inputs])
-    if G.shape[1] > 3 * n - 1:
-        G = reduction.inner(G, 3 * n - 1)
-    drift = np.vstack([inverse @ G, np.zeros((m, G.shape[1]))])
-    # These columns keep the previous shape, and let the input make up for what it can.
-    steer = np.vstack([G, -np.linalg.pinv(B, rcond=RELATIVE) @ A @ G])
-    chosen = [np.hstack([drift, moves]), np.hstack([steer, moves])]
-    units = np.append(x, u)[:, None]
-    return [units * _spanning(columns) for columns in chosen]
-
-
-def _generators(shape: ConvexSet) -> Array:
-    zonotope = as_zonotope(shape._form) or Polytope._of(shape._form).inner_zonotope()._form
-    return zonotope.merged
-
-
-def _spanning(columns: Array) -> Array:
-    """The columns, merged where parallel, capped in length, and completed to span the space."""
-    units, lengths = unit_rows(merge_parallel(columns, columns).T)
-    _, spread, axes = np.linalg.svd(units)
-    missing = axes[int((spread > 1e-6).sum()) :]
-    return np.vstack([units * np.minimum(lengths, 1.0)[:, None], lengths.min() * missing]).T

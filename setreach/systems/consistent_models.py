@@ -14,7 +14,7 @@ from ..matrix_sets import MatPolytope
 from ..numerics import limits
 from ..numerics.arrays import Array, Mask, read_only, sign_patterns
 from ..numerics.tolerance import RELATIVE
-from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets import ConvexSet, Polytope
 from ..sets.forms import Form, Generators, Points, Shadow
 from ..sets.measure import as_zonotope
 from .regression import Regression
@@ -23,9 +23,10 @@ from .residual_block import ResidualBlock
 _INTERVAL = np.array([[1.0], [-1.0]])
 
 
-def smallest_box(fit: Regression) -> list[ResidualBlock]:
-    """One block a state; `tightest` is the half-width of the smallest centred box that fits."""
-    return [ResidualBlock(fit.whitened, column[:, None], _INTERVAL) for column in fit.residuals.T]
+def smallest_box(fit: Regression) -> Array:
+    """The half-widths of the smallest box about 0 that explains the data."""
+    columns = np.ascontiguousarray(fit.residuals.T)[:, :, None]
+    return np.array([ResidualBlock(fit.whitened, column, _INTERVAL).tightest for column in columns])
 
 
 class ConsistentModels(MatPolytope):
@@ -35,20 +36,15 @@ class ConsistentModels(MatPolytope):
     one entry each. The set is then a product of one small polytope a group.
     """
 
-    def __init__(self, fit: Regression, W: Form, box: list[ResidualBlock] | None = None) -> None:
-        """`box` is the result of `smallest_box`, if W is a centred box and that is at hand."""
+    def __init__(self, fit: Regression, W: Form) -> None:
         center, axes, dual, facets = _factors(W)
         self._assign(shape=fit.estimate.shape)
         ends = np.cumsum([part.shape[1] for part in facets])
         groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
-        residuals = (fit.residuals - center) @ dual.T
-        if box is not None:
-            axes = dual = np.eye(W.dim)
-            bounds, blocks = list(W.bounds[1]), box
-        else:
-            bounds = [float(group.start < W.frame.rank) for group in groups]
-            pairs = zip(groups, facets, strict=True)
-            blocks = [ResidualBlock(fit.whitened, residuals[:, g], f) for g, f in pairs]
+        residuals = dual @ (fit.residuals - center).T
+        bounds = [float(group.start < W.frame.rank) for group in groups]
+        pairs = zip(groups, facets, strict=True)
+        blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
         blur = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.
@@ -166,7 +162,8 @@ class ConsistentModels(MatPolytope):
 
     def _deviation(self, Z: Generators) -> Array:
         columns = self._whitening.T @ np.column_stack([Z.center, Z.G])
-        return np.abs(self._axes) @ np.concatenate([b.deviation(columns) for b in self._blocks])
+        local: Array = np.concatenate([block.deviation(columns) for block in self._blocks])
+        return np.abs(self._axes) @ local
 
     def _explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""
@@ -206,17 +203,12 @@ def _too_small(fit: Regression, blocks: list[ResidualBlock], bounds: list[float]
         step = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
         return f"{math.ceil(value / step) * step:.4g}"
 
-    box = ", ".join(rounded_up(block.tightest) for block in smallest_box(fit))
+    box = ", ".join(map(rounded_up, smallest_box(fit)))
     scaling = ""
     if all(bounds):
         scaling = f", or W scaled by {rounded_up(max(block.tightest for block in blocks))}"
     return DataError(
-        "W is too small for the data: no linear model keeps every residual inside it. The smallest "
-        f"that fits is the box about 0 with half-widths [{box}]{scaling}. Enlarge W or pass W=None; "
-        "if that seems too much, look for outliers, or try offset=True."
+        "W is too small for the data: no linear model keeps every residual inside it. The "
+        f"smallest that fits is the box about 0 with half-widths [{box}]{scaling}. Enlarge W or "
+        "pass W=None; if that seems too much, look for outliers, or try offset=True."
     )
-
-
-def box_around(blocks: list[ResidualBlock], factor: float) -> Zonotope:
-    """The result of `smallest_box` as a set, enlarged by `factor`."""
-    return Zonotope(np.zeros(len(blocks)), factor * np.diag([block.tightest for block in blocks]))

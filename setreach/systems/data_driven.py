@@ -10,9 +10,8 @@ import numpy as np
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_choice
 from ..sets import ConvexSet, Zonotope
-from ..sets.forms import Generators
 from ..sets.measure import as_zonotope
-from .consistent_models import ConsistentModels, box_around, smallest_box
+from .consistent_models import ConsistentModels, smallest_box
 from .regression import Regression, regressors
 from .trajectory import Trajectory, as_trajectories, stack_transitions
 from .uncertain import UncertainSystem, checked_noise
@@ -60,7 +59,7 @@ class DataDrivenSystem(UncertainSystem):
         as_choice(models, "models", ("consistent", "zonotope"))
         if not isinstance(offset, bool | np.bool_):
             raise DataError("offset must be True or False: it says whether to learn a constant.")
-        logs, box = as_trajectories(data), None
+        logs = as_trajectories(data)
         W = None if W is None else checked_noise(W, logs[0].n_states)
         fit = Regression(logs, bool(offset))
         if W is None:
@@ -69,10 +68,10 @@ class DataDrivenSystem(UncertainSystem):
                     f"With only {len(fit.whitened)} transitions any log fits without noise, so W "
                     "cannot be estimated: pass W, or record many more."
                 )
-            box = smallest_box(fit)
-            W = box_around(box, _SAFETY_FACTOR)
+            radius = _SAFETY_FACTOR * smallest_box(fit)
+            W = Zonotope.box(-radius, radius)
         # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
-        found: ConsistentModels | ZonotopeModels = ConsistentModels(fit, W._form, box)
+        found: ConsistentModels | ZonotopeModels = ConsistentModels(fit, W._form)
         if models == "zonotope":
             zonotope = as_zonotope(W._form)
             if zonotope is None:
@@ -83,8 +82,8 @@ class DataDrivenSystem(UncertainSystem):
             found = ZonotopeModels(fit, zonotope)
         super().__init__(found, W, offset=offset)
         self._assign(data=logs, state_names=logs[0].state_names, input_names=logs[0].input_names)
-        self._count = len(fit.whitened)
-        self._estimated_noise = box is not None
+        self._count, self._models_name = len(fit.whitened), models
+        found._learnt_by = self  # its data are the shortest description of the model set
 
     @property
     def n_transitions(self) -> int:
@@ -92,10 +91,9 @@ class DataDrivenSystem(UncertainSystem):
         return self._count
 
     def __repr__(self) -> str:
-        kind = "consistent" if isinstance(self.models, ConsistentModels) else "zonotope"
         return (
             f"DataDrivenSystem(states={self.n_states}, inputs={self.n_inputs}, "
-            f"transitions={self._count}, models={kind!r}, offset={self._has_offset})"
+            f"transitions={self._count}, models={self._models_name!r}, offset={self._has_offset})"
         )
 
     def _transitions(self, data: Trajectory | Iterable[Trajectory]) -> tuple[Array, Array]:
@@ -125,14 +123,6 @@ class DataDrivenSystem(UncertainSystem):
         doubtful = ~self.W._form.contains(residuals)
         explained = self.models._explains(Z[doubtful], residuals[doubtful])
         return 1 - int((~explained).sum()) / len(Z)
-
-    def _products(self, pairs: ConvexSet) -> ConvexSet:
-        if not isinstance(self.models, ConsistentModels) or pairs.is_empty():
-            return super()._products(pairs)
-        pairs._require_bounded("its next states have no bounded enclosure")
-        cover = as_zonotope(pairs._form) or Generators.between(*pairs.bounds())
-        error = Zonotope(np.zeros(self.n_states), np.diag(self.models._deviation(cover)))
-        return self.models._middle @ pairs + error
 
     def plot(
         self,

@@ -22,14 +22,14 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             P = solve_discrete_are(A, B, Q, R)
-            K: Array = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            K = np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
             if spectral_radius(A - B @ K) < 1 - RELATIVE:
                 return K
     except ValueError:  # includes LinAlgError
         pass
     raise InfeasibleError(
-        "No LQR gain stabilises the nominal model: an unstable mode is out of the inputs' reach, or "
-        "Q does not weigh it. Check B and Q; with a learnt model, excite the inputs more strongly."
+        "No LQR gain stabilises the nominal model: an unstable mode is out of the inputs' reach, "
+        "or Q does not weigh it. Check B and Q; with a learnt model, excite the inputs more."
     )
 
 
@@ -50,6 +50,6 @@ def powers(loop: Array) -> Iterator[Array]:
         power = power @ loop
     raise LimitError(
         f"The closed loop, of spectral radius {spectral_radius(loop):.6g}, has not died out after "
-        f"the limit of {limit('series'):,} steps. Raise it with setreach.limits(series=...), or use "
-        "a faster gain or a longer sample time."
+        f"the limit of {limit('series'):,} steps. Raise it with setreach.limits(series=...), or "
+        "use a faster gain or a longer sample time."
     )

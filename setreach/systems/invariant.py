@@ -77,6 +77,6 @@ def _settled(result: Halfspaces | None) -> Halfspaces:
         raise LimitError(
             f"The invariant-set iteration has not settled after the limit of {limit('iterations')} "
             "steps, and no iterate is invariant. Raise the limit with "
-            "setreach.limits(iterations=...), bound X, or use a faster gain or a longer sample time."
+            "setreach.limits(iterations=...), bound X, or use a faster gain or slower sampling."
         )
     return result

@@ -58,8 +58,8 @@ class LinearSystem(UncertainSystem):
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise TypeError(
-                f"A {type(model).__name__} is no state-space model: convert it with control.ss(...) "
-                "or .to_ss(), or pass the matrices to LinearSystem(A, B)."
+                f"A {type(model).__name__} is no state-space model: convert it with "
+                "control.ss(...) or .to_ss(), or pass the matrices to LinearSystem(A, B)."
             )
         plant = cls(model.A, model.B, W)
         dt = None if dt is None else as_positive(dt, "dt")

@@ -32,7 +32,7 @@ def minimal_invariant_set(
     zonotope = as_zonotope(form)
     middle = (zonotope or form).frame.origin
     W = (system.W if zonotope is None else Zonotope._of(zonotope)) - middle
-    center = np.linalg.solve(np.eye(len(loop)) - loop, nominal.offset + middle)
+    center = np.linalg.solve(np.eye(len(loop)) - loop, nominal.offset + middle).astype(float)
     pairs = np.vstack([np.eye(len(loop)), -K])
 
     # The model error grows with the set and the set with the error, so look for a fixed point.
@@ -110,6 +110,6 @@ def _by_forward_hulls(system: UncertainSystem, K: Array, start: Array, alpha: fl
     except LimitError:
         pass
     raise InfeasibleError(
-        "No invariant set was found under this gain: the model error grows with the set faster than "
-        "the loop contracts it. Use a faster gain, more data, or a longer sample time (subsample)."
+        "No invariant set was found under this gain: the model error grows with the set faster "
+        "than the loop contracts it. Use a faster gain or more data, or subsample the log."
     )

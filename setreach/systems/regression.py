@@ -37,7 +37,7 @@ class Regression:
             )
         peaks = np.array([np.abs(column).max() for column in Z.T])
         Q, R = qr(Z / np.where(peaks > 0, peaks, 1.0), mode="economic", check_finite=False)
-        _require_full_rank(R, names)
+        _require_full_rank(R.astype(float), names)
         self.whitened: Array = Q * np.sqrt(count)
         self.whitening: Array = solve_triangular(R, np.eye(size)) * np.sqrt(count) / peaks[:, None]
         self.estimate: Array = np.zeros((x.shape[1], size))
@@ -66,6 +66,6 @@ def _require_full_rank(R: Array, names: list[str]) -> None:
         causes.append(f"{', '.join(tied)} moved only together")
     raise DataError(
         f"The data do not excite the plant: [x u] has rank {int((~lost).sum())}, but needs "
-        f"{len(names)}, because {' and '.join(causes)}. Vary each input at random and independently "
-        "of the state (under feedback, add a dither), or drop a redundant signal."
+        f"{len(names)}, because {' and '.join(causes)}. Vary each input at random and apart "
+        "from the state (under feedback, add a dither), or drop a redundant signal."
     )

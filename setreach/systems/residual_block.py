@@ -8,14 +8,15 @@ import numpy as np
 
 from ..errors import SolverError
 from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask, chunks, unit_rows
+from ..numerics.arrays import Array, Indices, Mask, chunks
 from ..numerics.program import Program
 from ..numerics.tolerance import SOLVER
 from ..sets.forms import Halfspaces
+from .ellipsoids import Ellipsoid, ellipsoids_around
 from .robust import with_rows
 
 _MOST_LISTED_DIMENSIONS = 7
-_MOST_BOXED_DIMENSIONS = 16
+_MOST_BOXED_DIMENSIONS = 32
 
 
 class ResidualBlock:
@@ -29,7 +30,7 @@ class ResidualBlock:
     def __init__(self, regressors: Array, residuals: Array, facets: Array) -> None:
         self._regressors, self._facets = regressors, facets
         self.shape = residuals.shape[1], regressors.shape[1]
-        self.size = self.shape[0] * self.shape[1]
+        self.size: int = self.shape[0] * self.shape[1]
         self.center, self.tightest = self._minimax(residuals)
         self._residuals = residuals - regressors @ self.center.T
         self.bound = self.allowance = np.inf
@@ -147,49 +148,17 @@ class ResidualBlock:
             errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
             exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
             return exact
-        bounds = []
-        if self.size <= _MOST_BOXED_DIMENSIONS or self.shape[0] > 1:
-            radius = np.abs(self.polytope.bounds).max(axis=0).reshape(self.shape)
-            bounds.append(radius @ np.abs(columns).sum(axis=1))
-        for middle, root in self._ellipsoids if self.shape[0] == 1 else []:
-            bounds.append(np.array([np.abs(middle @ columns).sum() + longest(root @ columns)]))
-        least: Array = np.min(bounds, axis=0)
-        return least
+        if self.size > _MOST_BOXED_DIMENSIONS and self.shape[0] == 1:
+            return np.array([min(ellipsoid.reach(columns) for ellipsoid in self._ellipsoids)])
+        lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
+        off_center = np.abs((upper + lower) @ columns).sum(axis=1)
+        boxed: Array = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
+        return boxed
 
     @cached_property
-    def _ellipsoids(self) -> list[tuple[Array, Array]]:
-        """Ellipsoids {middle + root' v : |v| <= 1} around a one-row set, without any LP.
-
-        Every member has Σ residual² <= Σ bound² over any choice of samples. Those closest to the
-        bound leave the least room, and come closer as the data grow.
-        """
-        residuals = self._residuals[:, 0]
+    def _ellipsoids(self) -> list[Ellipsoid]:
         reach = self.bound / np.abs(self._facets).min()
-        found = []
-        for count in {min(factor * self.size, len(residuals)) for factor in (3, 6, 24)}:
-            chosen = _largest(np.abs(residuals), count)
-            Z, r = self._regressors[chosen], residuals[chosen]
-            values, axes = np.linalg.eigh(Z.T @ Z)
-            if values[0] > 1e-8 * values[-1]:
-                found.append(_ellipsoid(Z, r, reach, axes / np.sqrt(values)))
-        everything = np.eye(self.size) / np.sqrt(len(residuals))
-        return [*found, _ellipsoid(self._regressors, residuals, reach, everything)]
-
-
-def _ellipsoid(Z: Array, r: Array, reach: float, whitening: Array) -> tuple[Array, Array]:
-    fit = (r @ Z) @ whitening
-    room = float(((reach - r) * (reach + r)).sum() + fit @ fit)
-    return whitening @ fit, 1.0001 * np.sqrt(room) * whitening.T
-
-
-def longest(G: Array) -> float:
-    """At least the largest |G β| over |β| <= 1."""
-    units, lengths = unit_rows(G.T[G.any(axis=0)])
-    # |G β|² <= λmax(Σ l_i u_i u_i') Σ l_i β_i², for columns l_i u_i.
-    square = np.linalg.eigvalsh((units.T * lengths) @ units)[-1] * lengths.sum()
-    if G.shape[1] <= 4 * len(G):
-        square = min(square, np.abs(G.T @ G).sum())
-    return float(np.sqrt(square))
+        return ellipsoids_around(self._regressors, self._residuals[:, 0], reach)
 
 
 def _largest(values: Array, count: int) -> Indices:

@@ -107,7 +107,7 @@ class RobustSet(Form):
         for _ in range(MOST_ROUNDS):
             program = Program(A, b)
             local = np.array([program.maximize(cost).point for cost in costs[unsettled]])
-            if program.size and np.isnan(local).any() or not program.size and (b < 0).any():
+            if np.isnan(local).any() if program.size else (b < 0).any():
                 return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
             corners[unsettled] = frame.to_world(local.reshape(len(unsettled), frame.rank))
             rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)

@@ -115,8 +115,8 @@ class Trajectory(Value):
         if changing:
             warnings.warn(
                 f"The input changes within {changing} of {steps} steps of {every} samples. The "
-                "first value of each step is kept, and the rest acts as noise, so W must be larger. "
-                "Choose a step over which the input is held.",
+                "first value of each step is kept, and the rest acts as noise, so W must be "
+                "larger. Choose a step over which the input is held.",
                 stacklevel=2,
             )
         u[:steps][broken] = np.nan

@@ -16,6 +16,7 @@ from ..numerics.limits import CHEAP
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
+from ..sets.measure import as_zonotope
 from ..sets.reduction import girard
 from . import invariant
 from .feedback import lqr_gain
@@ -53,6 +54,11 @@ def checked_noise(W: object, states: int) -> ConvexSet:
     return W
 
 
+def _zonotope_if_box(region: ConvexSet) -> ConvexSet:
+    form = as_zonotope(region._form)
+    return region if form is None else Zonotope._of(form)
+
+
 class UncertainSystem(Value):
     """The plant x+ = A x + B u + w, with w in `W` and [A B] somewhere in the matrix set `models`.
 
@@ -61,7 +67,8 @@ class UncertainSystem(Value):
 
     >>> from setreach import MatPolytope, Polytope, UncertainSystem
     >>> system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), Polytope.box([-0.5], [0.5]))
-    >>> system.pre(Polytope.box([-2], [2]), Polytope.box([-1], [1])) == Polytope.box([-1.25], [1.25])
+    >>> target, U = Polytope.box([-2], [2]), Polytope.box([-1], [1])
+    >>> system.pre(target, U) == Polytope.box([-1.25], [1.25])
     True
     """
 
@@ -154,17 +161,25 @@ class UncertainSystem(Value):
         It is exact for a known model, the convex hull for a `MatPolytope`, and otherwise an
         enclosure (Alanwar et al., 2021), of order at most 50 if it is a zonotope.
         """
-        pairs = self._states(S, "S") * self._inputs(U)
+        pairs = _zonotope_if_box(self._states(S, "S")) * _zonotope_if_box(self._inputs(U))
         if self._has_offset:
             pairs = pairs * Zonotope([1.0], [])
-        following = self._products(pairs) + self.W
+        following = self._products(pairs) + _zonotope_if_box(self.W)
         if isinstance(following, Zonotope):
             return following.reduce_outer(_FORWARD_ORDER)
         return following
 
     def _products(self, pairs: ConvexSet) -> ConvexSet:
-        products: ConvexSet = self.models @ pairs
-        return products
+        """A set that holds every model times every point of `pairs`."""
+        models = self.models
+        is_direct = isinstance(models, MatZonotope) and isinstance(pairs, Zonotope)
+        if is_direct or type(models) is MatPolytope or pairs.is_empty() or not pairs.is_bounded():
+            products: ConvexSet = models @ pairs
+            return products
+        # The nominal image is exact, and only the model error is enclosed.
+        cover = as_zonotope(pairs._form) or Generators.between(*pairs.bounds())
+        error = models._deviation(cover)
+        return models._middle @ pairs + Zonotope.box(-error, error)
 
     def reach(self, X0: ConvexSet, U: ConvexSet, steps: int) -> list[ConvexSet]:
         """X0 and the `post` of each set in turn: ``steps + 1`` sets."""

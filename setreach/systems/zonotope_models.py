@@ -13,8 +13,8 @@ from ..numerics.arrays import Array, Mask, chunks, read_only
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Zonotope
 from ..sets.forms import Generators
+from .ellipsoids import longest
 from .regression import Regression
-from .residual_block import longest
 
 
 class ZonotopeModels(MatZonotope):
@@ -54,8 +54,16 @@ class ZonotopeModels(MatZonotope):
             "use support(), bounds(), contains() or sample(), which need none",
         )
         noise = float(self._roundoff.max() * np.abs(self._P).sum(axis=0).max())
-        G = -np.kron(self._noise.G, self._P.T)
+        G = np.kron(-self._noise.G, self._P.T).astype(float)
         return Zonotope._of(Generators(self._center.ravel(), G, noise))
+
+    def vertices(self) -> Array:
+        # The estimate of the general method would first build all the generators.
+        estimate = limits.zonotope_size(*self._P.shape) ** self._noise.frame.rank
+        limits.require(
+            "vertices", estimate, "Listing the vertex models", "use support(), bounds() or sample()"
+        )
+        return super().vertices()
 
     def is_empty(self) -> bool:
         return False
@@ -65,7 +73,7 @@ class ZonotopeModels(MatZonotope):
         if G.shape != (self.shape[0],) * 2 or self._noise.frame.rank < len(G):
             return super()._contains(matrices)
         # With independent noise generators, each row is a small zonotope of its own.
-        rows = np.linalg.solve(G, matrices - self._center).reshape(-1, self.shape[1])
+        rows = np.linalg.solve(G, matrices - self._center).reshape(-1, self.shape[1]).astype(float)
         noise = RELATIVE * float(np.abs(self._P).max())
         inside = Generators(np.zeros(self.shape[1]), self._P.T, noise).contains(rows)
         return np.asarray(inside.reshape(len(matrices), len(G)).all(axis=1))
@@ -90,9 +98,8 @@ class ZonotopeModels(MatZonotope):
     def _sample(self, count: int, rng: np.random.Generator) -> Array:
         G = self._noise.G
         draws = (rng.uniform(-1, 1, (G.shape[1], len(self._P))) for _ in range(count))
-        return self._center + np.reshape(
-            [G @ (draw @ self._P) for draw in draws], (count, *self.shape)
-        )
+        errors: Array = np.reshape([G @ (draw @ self._P) for draw in draws], (count, *self.shape))
+        return self._center + errors
 
     def _lengths(self, Z: Array) -> Array:
         """|P z|_1 for each row z."""
@@ -107,7 +114,7 @@ class ZonotopeModels(MatZonotope):
 
     @cached_property
     def _root(self) -> Array:
-        return np.linalg.qr(self._P, mode="r")
+        return np.asarray(np.linalg.qr(self._P, mode="r"))
 
     def _bound(self, H: Array, Z: Array) -> Array:
         reach = np.abs(H @ self._noise.G).sum(axis=1)

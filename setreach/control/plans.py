@@ -1,0 +1,174 @@
+"""The constraints on a plan of several steps, and the search for a plan that meets them.
+
+A plan's variables are the corrections y_i in u_i = steady input - K (x_i - setpoint) + radius y_i,
+where `radius` holds the half-widths of U. Each row is divided by the room it has at the set point.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics import interior_point
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.program import Program
+from ..numerics.tolerance import RELATIVE, SOLVER
+
+# Up to this many entries the rows are written out for DAQP. Beyond, the interior-point method wins.
+_MOST_DENSE_ENTRIES = 60_000
+# The cost is on the first input alone. This weight on the others makes the plan unique.
+_LATER_WEIGHT = 1e-8
+_COST_GAP = 1e-7
+
+
+class RowBlock:
+    """Rows with those that are parallel stored once, which halves the work for symmetric sets."""
+
+    def __init__(self, rows: Array) -> None:
+        leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
+        self.factors = np.where(leading == 0, 1.0, leading)
+        aligned = rows / self.factors[:, None]
+        keys = (aligned.round(13) + 0.0).view(f"V{aligned.itemsize * aligned.shape[1]}").ravel()
+        _, first, self.group = np.unique(keys, return_index=True, return_inverse=True)
+        self.rows, self.directions = rows, aligned[first]
+
+
+class Plans:
+    """What the plans of all lengths share: x+ = loop x + push y, and the rows on (x, y) and x."""
+
+    def __init__(
+        self, loop: Array, push: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
+    ) -> None:
+        """No feasible correction is larger than `bound`."""
+        self.stage, self.end, self.bound = stage, end, bound
+        self.dynamics = np.hstack([loop, push])
+        self.powers = np.empty((horizon + 1, *loop.shape))
+        self.powers[0] = np.eye(len(loop))
+        for i in range(horizon):
+            self.powers[i + 1] = self.powers[i] @ loop
+        # Block l holds what a correction does to the state l + 1 steps later, as rows.
+        self.pushes = np.ascontiguousarray((self.powers[:-1] @ push).transpose(0, 2, 1))
+
+
+class PlanRows:
+    """The rows of the plans of one length, stage by stage and then at the end."""
+
+    def __init__(self, plans: Plans, steps: int) -> None:
+        self._plans, self._stage, self._end, self.steps = plans, plans.stage, plans.end, steps
+        _, self._m, self._n = plans.pushes.shape
+        self.size = steps * self._m
+        self._pushes = plans.pushes[:steps].reshape(self.size, self._n)
+        self._pushes_latest_last = plans.pushes[:steps][::-1].reshape(self.size, self._n)
+        # Entry (i, l) names the correction l + 1 steps before stage i, or a trailing zero.
+        before = (
+            np.arange(steps + 1)[:, None] * self._m
+            - np.repeat(1 + np.arange(steps), self._m) * self._m
+        )
+        self._history = np.where(before < 0, self.size, before + np.tile(np.arange(self._m), steps))
+        count = len(self._stage.directions)
+        stages = (count * np.arange(steps)[:, None] + self._stage.group).ravel()
+        self._group = np.append(stages, count * steps + self._end.group)
+        self._factors = np.append(np.tile(self._stage.factors, steps), self._end.factors)
+        self._split = count * steps
+
+    def _values(self, states: Array, y: Array) -> Array:
+        stages = np.hstack([states[:-1], y.reshape(self.steps, self._m)]) @ self._stage.directions.T
+        values: Array = np.append(stages, self._end.directions.dot(states[-1]))[self._group]
+        values *= self._factors
+        return values
+
+    def at_rest(self, state: Array) -> Array:
+        """The rows' values from this state, without corrections."""
+        return self._values(self._plans.powers[: self.steps + 1] @ state, np.zeros(self.size))
+
+    def times(self, y: Array) -> Array:
+        return self._values(np.append(y, 0.0)[self._history] @ self._pushes, y)
+
+    def _merged(self, weights: Array) -> tuple[Array, Array]:
+        merged = np.asarray(np.bincount(self._group, weights), dtype=float)
+        return merged[: self._split].reshape(self.steps, -1), merged[self._split :]
+
+    def pull(self, weights: Array) -> Array:
+        on_stages, on_end = self._merged(weights * self._factors)
+        stages = on_stages @ self._stage.directions
+        states = np.vstack([stages[:, : self._n], on_end @ self._end.directions])
+        through_states = np.bincount(self._history.ravel(), (states @ self._pushes.T).ravel())
+        pulled: Array = through_states[: self.size] + stages[:, self._n :].ravel()
+        return pulled
+
+    def gram(self, weights: Array) -> Array:
+        """By one sweep backwards in time, at a cost that is only quadratic in the steps."""
+        on_stages, on_end = self._merged(weights * self._factors**2)
+        n, m, dynamics, directions = self._n, self._m, self._plans.dynamics, self._stage.directions
+        weighted = self._end.directions * np.sqrt(on_end)[:, None]
+        to_go, gram = weighted.T @ weighted, np.zeros((self.size, self.size))
+        for k in range(self.steps - 1, -1, -1):
+            stage = dynamics.T.dot(to_go.dot(dynamics))
+            stage += (directions.T * on_stages[k]).dot(directions)
+            block, to_go = gram[k * m : (k + 1) * m], stage[:n, :n]
+            block[:, k * m : (k + 1) * m] = stage[n:, n:]
+            block[:, : k * m] = stage[n:, :n] @ self._pushes_latest_last[self.size - k * m :].T
+        return gram
+
+    def written_out(self) -> tuple[Array, Array]:
+        """The rows as they act on the state, and on the corrections."""
+        n, m, steps, plans = self._n, self._m, self.steps, self._plans
+        response = np.zeros((steps + 1, n + m, n + self.size))
+        response[:, :n, :n] = plans.powers[: steps + 1]
+        for k in range(steps):
+            columns = slice(n + k * m, n + (k + 1) * m)
+            response[k, n:, columns] = np.eye(m)
+            response[k + 1 :, :n, columns] = plans.pushes[: steps - k].transpose(0, 2, 1)
+        rows = np.vstack([*(self._stage.rows @ response[:-1]), self._end.rows @ response[-1, :n]])
+        return rows[:, :n], rows[:, n:]
+
+    @property
+    def _is_small(self) -> bool:
+        return bool(len(self._group) * self.size <= _MOST_DENSE_ENTRIES)
+
+    @cached_property
+    def _small_rows(self) -> Array:
+        return self.written_out()[1]
+
+    def find(self, room: Array, *, confirm: bool) -> Array | None:
+        """Corrections whose rows stay within `room`; None if there are none."""
+        if room.min() > 0:
+            return np.zeros(self.size)
+        if not self._is_small:
+            bound = np.tile(self._plans.bound, self.steps)
+            found = interior_point.find_point(self, room, np.zeros(self.size), bound)
+            if found is not True:
+                return None if found is False else found
+        return self._shortest(room, np.eye(self._m), 1.0, confirm=confirm or not self._is_small)
+
+    def cheapest(self, room: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
+        """The first correction wanted + shape v of a plan with v shortest, given any one plan."""
+        free = np.append(wanted, np.zeros(self.size - self._m))
+        room = room - self.times(free)
+        if room.min() >= 0:
+            return wanted
+        step = None
+        if self._is_small:
+            step = self._shortest(room, shape, _LATER_WEIGHT**-0.5, confirm=False)
+        if step is None:
+            step = self._descend(room, feasible - free, shape)
+        return wanted + step[: self._m]
+
+    def _descend(self, room: Array, start: Array, shape: Array) -> Array:
+        if (self.times(start) >= room).any():  # on the very edge, there is no choice left
+            return start
+        first = np.linalg.inv(shape @ shape.T).astype(float)
+        return interior_point.descend(self, room, start, first, _COST_GAP)
+
+    def _shortest(self, room: Array, shape: Array, later: float, *, confirm: bool) -> Array | None:
+        """By DAQP, in variables that are scaled by `shape` at first and by `later` after."""
+        rows, m = self._small_rows if self._is_small else self.written_out()[1], self._m
+        rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
+        # The solver's tolerance is absolute, and must stay within each row's own.
+        zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))
+        step = Program(rows, zoom * room / lengths).shortest(confirm=confirm)
+        if step is None:
+            return None
+        step = np.append(shape @ step[:m], later * step[m:]) / zoom
+        return step if (self.times(step) <= room + RELATIVE).all() else None

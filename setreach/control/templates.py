@@ -1,0 +1,103 @@
+"""Templates for Lemma 3, where the user gives none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.tolerance import RELATIVE
+from ..sets import ConvexSet, Polytope, reduction
+from ..sets.forms import Generators, Halfspaces
+from ..sets.forms.arrangement import merge_parallel
+from ..sets.measure import as_zonotope
+from .problem import Problem
+
+_EXTRA_COLUMNS = 3  # carried over from the previous set, beyond one for each state
+_FORGOTTEN = 0.05  # a singular value of A, in units of X, below which a direction counts as lost
+_LEAST_WEIGHT = 0.02
+
+
+def most_columns(states: int, inputs: int) -> int:
+    """About how many columns a template from here has."""
+    return states + max(_EXTRA_COLUMNS, states) + inputs
+
+
+def candidate_templates(
+    problem: Problem, previous: ConvexSet, pairs: Halfspaces
+) -> list[tuple[Array, Array | None]]:
+    """A few templates, with weights, for the nominal `pairs` that lead into `previous`."""
+    n, units = len(problem.A), np.append(problem.state_radius, problem.input_radius)[:, None]
+    axes = _along_ellipsoid(pairs.frame.basis / units, n)
+    # These have the shape of W, which the set must hold, with the inputs of the ellipsoid.
+    noise = np.diag(problem.system.W._form.scale.radius) / units[:n]
+    like_noise = axes[:, :n] @ np.linalg.pinv(axes[:n, :n]) @ noise
+    like_noise *= np.abs(axes[:n]).sum(axis=1).min() / (noise.max() or 1.0)
+    candidates = [
+        *_pulled_back(problem, previous),
+        axes,
+        np.hstack([like_noise, axes[:, n:]]),
+        np.hstack([like_noise, axes]),
+    ]
+    spanning = [_spanning(columns) for columns in candidates]
+    weighted = [(G, _weights(G[:n])) for G in spanning]
+    return [(units * G, w) for G, w in [*weighted, (spanning[-1], np.ones(len(spanning[-1].T)))]]
+
+
+def merit(problem: Problem, G: Array) -> float:
+    """About the logarithm of the volume that is left of a set of states once W is taken off it."""
+    states = Generators(problem.noise_center, G)
+    if not states.frame.is_full:
+        return -np.inf
+    normals = states.halfspaces.A
+    taken = float((problem.system.W._form.half_widths(normals) / states.half_widths(normals)).max())
+    return reduction.log_volume(G) + len(G) * float(np.log(max(1 - taken, 1e-3 / (1 + taken))))
+
+
+def _pulled_back(problem: Problem, previous: ConvexSet) -> list[Array]:
+    """Templates in units of X and U.
+
+    Pulled back through A, the previous generators span the states that drift into the set, and
+    the columns (-inv(A) B u, u) those that an input brings there.
+    """
+    (n, m), x, u = problem.B.shape, problem.state_radius, problem.input_radius
+    A, B = problem.A * x / x[:, None], problem.B * u / x[:, None]
+    G, inputs = _generators(previous) / x[:, None], _generators(problem.U) / u[:, None]
+    if G.shape[1] > n + _EXTRA_COLUMNS:
+        G = reduction.inner(G, n + _EXTRA_COLUMNS)
+    left, spread, right = np.linalg.svd(A)
+    kept = spread > _FORGOTTEN
+    inverse = (right[kept].T / spread[kept]) @ left[:, kept].T
+    # What A forgets is limited by X alone.
+    drift = np.hstack([inverse @ G, right[~kept].T])
+    moves = np.vstack([-inverse @ B @ inputs, inputs])
+    # These columns keep the previous shape, and let the input make up for what it can.
+    steered = np.vstack([G, -np.linalg.pinv(B, rcond=RELATIVE) @ A @ G])
+    unsteered = np.vstack([drift, np.zeros((m, drift.shape[1]))])
+    return [np.hstack([unsteered, moves]), np.hstack([steered, moves])]
+
+
+def _along_ellipsoid(basis: Array, n: int) -> Array:
+    """Conjugate axes of an ellipsoid, turned so that only the first n move the state."""
+    turned: Array = basis @ np.linalg.svd(basis[:n])[2].T
+    return turned
+
+
+def _generators(shape: ConvexSet) -> Array:
+    zonotope = as_zonotope(shape._form) or Polytope._of(shape._form).inner_zonotope()._form
+    return zonotope.merged
+
+
+def _spanning(columns: Array) -> Array:
+    """The columns, merged where parallel, capped in length, and completed to span the space."""
+    units, lengths = unit_rows(merge_parallel(columns, columns).T)
+    _, spread, axes = np.linalg.svd(units)
+    missing = axes[int((spread > 1e-6).sum()) :]
+    return np.vstack(
+        [units * np.minimum(lengths, 1.0)[:, None], lengths.min(initial=1) * missing]
+    ).T
+
+
+def _weights(G: Array) -> Array:
+    """Each column's leverage, which is about its share in the logarithm of the volume."""
+    leverage: Array = (np.linalg.qr(G.T)[0] ** 2).sum(axis=1)
+    return leverage + _LEAST_WEIGHT

@@ -1,0 +1,137 @@
+"""A primal-dual interior-point method for constraints A y <= b that are too large to write out.
+
+It asks only for products with A, so the caller can exploit their structure. Every iterate is
+strictly feasible. Rows and variables are of size about 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from .arrays import Array
+
+
+class Rows(Protocol):
+    """A matrix A of full column rank."""
+
+    def times(self, y: Array) -> Array:
+        """A y."""
+
+    def pull(self, weights: Array) -> Array:
+        """A' weights."""
+
+    def gram(self, weights: Array) -> Array:
+        """The lower triangle of A' diag(weights) A."""
+
+
+class _Loosened:
+    """The rows A y - t, in the variables (y, t)."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+
+    def times(self, y: Array) -> Array:
+        values: Array = self._rows.times(y[:-1]) - y[-1]
+        return values
+
+    def pull(self, weights: Array) -> Array:
+        return np.append(self._rows.pull(weights), -weights.sum())
+
+    def gram(self, weights: Array) -> Array:
+        border = -self.pull(weights)
+        gram = np.zeros((len(border), len(border)))
+        gram[:-1, :-1], gram[-1] = self._rows.gram(weights), border
+        return gram
+
+
+def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Array | bool:
+    """A point with A y < b; False if none exists with |y| <= bound; True if that stays open."""
+    slack = b - rows.times(start)
+    if slack.min() > 0:
+        return start
+    loosening = -1.5 * slack.min() + 0.1
+    cost = np.append(np.zeros(len(start)), 1.0)
+    multipliers = 1 / (slack + loosening)
+    steps = _iterates(
+        _Loosened(rows),
+        b,
+        np.append(start, loosening),
+        multipliers / multipliers.sum(),
+        np.zeros((0, 0)),
+        cost,
+    )
+    for point, slack, multipliers, _ in steps:
+        if slack.min() > point[-1]:
+            return point[:-1] if (rows.times(point[:-1]) < b).all() else True
+        # Farkas: these multipliers add the rows up to an inequality that no such y meets.
+        if multipliers @ b < 0 and multipliers @ b + np.abs(rows.pull(multipliers)) @ bound < 0:
+            return False
+    return True
+
+
+def descend(rows: Rows, b: Array, start: Array, hessian: Array, gap: float) -> Array:
+    """From a strictly feasible start, minimise y'Hy/2 within `gap`, y being the first entries."""
+    best, leading = start, start[: len(hessian)]
+    cost = float(leading @ hessian @ leading) / 2
+    # The start may hug a few rows, whose multipliers must not swamp the others.
+    first = max(cost, gap) / len(b) / np.maximum(b - rows.times(start), 1e-2)
+    for point, slack, multipliers, residual in _iterates(rows, b, start, first, hessian, 0 * start):
+        best = point
+        if slack @ multipliers + np.abs(residual).sum() <= gap:
+            break
+    return best if (rows.times(best) <= b).all() else start
+
+
+def _iterates(
+    rows: Rows, b: Array, point: Array, multipliers: Array, hessian: Array, cost: Array
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Mehrotra's steps on min cost . y plus `hessian` on the first entries, while they last.
+
+    Yields the point, its slack, the multipliers and the dual residual.
+    """
+    slack, curved = b - rows.times(point), len(hessian)
+
+    def gradient_at(y: Array) -> Array:
+        return cost + np.append(hessian @ y[:curved], np.zeros(len(y) - curved))
+
+    residual = gradient_at(point) + rows.pull(multipliers)
+    for _ in range(60):
+        ratio = multipliers / slack
+        gram = rows.gram(ratio)
+        gram[:curved, :curved] += hessian
+        gram.flat[:: len(gram) + 1] *= 1 + 1e-14  # keeps round-off from making it indefinite
+        factor, failed = dpotrf(gram.T, overwrite_a=True, clean=False)
+        if failed:
+            return
+        gradient, mean = gradient_at(point), slack @ multipliers / len(b)
+
+        slack_step = rows.times(dpotrs(factor, gradient)[0])
+        multiplier_step = -multipliers - ratio * slack_step
+        primal, dual = _longest(slack, slack_step), _longest(multipliers, multiplier_step)
+        reached = (slack + primal * slack_step) @ (multipliers + dual * multiplier_step) / len(b)
+        aim = (
+            mean * (reached / mean) ** 3 - slack_step * multiplier_step * min(primal, dual)
+        ) / slack
+
+        step = -dpotrs(factor, gradient + rows.pull(aim))[0]
+        slack_step = -rows.times(step)
+        multiplier_step = aim - multipliers - ratio * slack_step
+        primal = _longest(slack, slack_step / 0.99)
+        dual = _longest(multipliers, multiplier_step / 0.99)
+        if curved:
+            primal = dual = min(primal, dual)
+        point, slack = point + primal * step, slack + primal * slack_step
+        multipliers = multipliers + dual * multiplier_step
+        residual = residual * (1 - dual)
+        yield point, slack, multipliers, residual
+        if mean < 1e-18:
+            return
+
+
+def _longest(values: Array, step: Array) -> float:
+    """The longest part of the step, at most all of it, that keeps the values positive."""
+    return 1 / max(1.0, -float((step / values).min()))

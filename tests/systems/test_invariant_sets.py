@@ -1,0 +1,186 @@
+"""Backward sets and invariant sets, against published figures and brute force."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from setreach import (
+    DataDrivenSystem,
+    DataError,
+    InfeasibleError,
+    LimitError,
+    LinearSystem,
+    MatPolytope,
+    MatZonotope,
+    Polytope,
+    UncertainSystem,
+    Zonotope,
+    limits,
+)
+from tests.plants import PLANT, U, W, X, box, chain
+
+MODEL = np.hstack([PLANT.A, PLANT.B])
+
+
+def worst_excess(system, S, x, u):
+    """How far any vertex model and disturbance takes (x, u) outside S."""
+    P, models = S.to_polytope(), system.models.vertices()
+    z = np.concatenate([x, u, np.ones(models.shape[2] - len(x) - len(u))])
+    following = (models @ z)[:, None] + system.W.vertices()
+    return (following @ P.A.T - P.b).max()
+
+
+def assert_invariant(system, S, K):
+    assert not S.is_empty()
+    assert max(worst_excess(system, S, x, -np.dot(K, x)) for x in S.vertices()) <= 1e-12
+
+
+def best_excess(system, S, x, u_max):
+    """The same with the best single input, by one LP over all vertex models."""
+    P, n = S.to_polytope(), len(x)
+    rows = (P.A @ system.models.vertices()).reshape(-1, system.models.shape[1])
+    room = np.tile(P.b - (system.W.vertices() @ P.A.T).max(axis=0), len(rows) // len(P.b))
+    A_ub = np.column_stack([rows[:, n], -np.ones(len(rows))])
+    u = linprog(
+        [0, 1],
+        1e4 * A_ub,
+        1e4 * (room - rows[:, :n] @ x - rows[:, n + 1 :].sum(axis=1)),
+        bounds=[(-u_max, u_max), (None, None)],
+    ).x
+    return worst_excess(system, S, x, u[:1])
+
+
+@pytest.mark.parametrize(("d", "area"), [(0, 14.070), (0.2, 10.296), (0.4, 7.069), (0.8, 2.257)])
+def test_double_integrator_of_pycvxsets_example(d, area):
+    B = np.array([[0.005], [0.1]])
+    plant, S = LinearSystem([[1, 0.1], [0, 1]], B, B @ Zonotope([0], [d])), box(0.75, 0.25)
+    for _ in range(20):
+        S = plant.pre(S, box(1))
+    assert S.volume() == pytest.approx(area, abs=5e-4)
+
+
+def test_minimal_invariant_set_of_rakovic_et_al():
+    plant, K = LinearSystem([[1, 1], [0, 1]], [1, 1], box(1, 1)), [[1.17, 1.03]]
+    S = plant.minimal_invariant_set(K, eps=5e-5)
+    assert S.generators.shape == (2, 2 * 10)
+    assert 1 - 1 / S.generators[0, 0] == pytest.approx(1.9e-5, abs=5e-7)
+    assert S.bounds()[1] == pytest.approx([1.2987, 2.5974], abs=5e-5)
+    assert_invariant(plant, S, K)
+
+
+@pytest.mark.parametrize(("d", "area"), [(0, 64), (0.1, 53.8656), (1, 0)])
+def test_maximal_control_invariant_set_of_borrelli_et_al(d, area):
+    plant = LinearSystem([[1.5, 0], [1, -1.5]], [1, 0], box(d, d))
+    S = plant.maximal_control_invariant_set(box(10, 10), box(5))
+    assert S.volume() == pytest.approx(area, abs=5e-5) and S.is_empty() == (area == 0)
+    assert all(best_excess(plant, S, x, 5) <= 0 for x in S.vertices())
+
+
+@pytest.mark.parametrize(("d", "area"), [(0, 350), (1, 328)])
+def test_maximal_invariant_set_of_borrelli_et_al(d, area):
+    plant = LinearSystem([[0.5, 0], [1, -0.5]], [0, 0], box(d, d))
+    S = plant.maximal_invariant_set([0, 0], box(10, 10))
+    assert S.volume() == pytest.approx(area, rel=1e-12)
+    assert_invariant(plant, S, [[0, 0]])
+
+
+FEW = PLANT.collect(X, U, 5, 1, rng=0)
+SYSTEMS = {
+    "segment": LinearSystem(PLANT.A, PLANT.B, Zonotope([0, 0], [0.001, 0.01])),
+    "triangle": LinearSystem(
+        PLANT.A, PLANT.B, Polytope.from_vertices([[0, 0], [0.01, 0], [0, 0.01]]), offset=[0.02, 0]
+    ),
+    "vertex models": UncertainSystem(MatPolytope([0.97 * MODEL, MODEL + 0.01]), W),
+    "matrix zonotope": UncertainSystem(MatZonotope(MODEL, [0.01 * MODEL, np.eye(2, 3) / 200]), W),
+    "consistent": DataDrivenSystem(FEW, W),
+    "paper": DataDrivenSystem(FEW, W, models="zonotope"),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_all_three_sets_are_invariant(name):
+    system, states = SYSTEMS[name], box(2, 1)
+    K = system.lqr()
+    least, largest = (
+        system.minimal_invariant_set(K),
+        system.maximal_invariant_set(K, states, box(0.5)),
+    )
+    controlled = system.maximal_control_invariant_set(states, box(0.5))
+    assert_invariant(system, least, K)
+    assert_invariant(system, largest, K)
+    assert (
+        least <= largest <= (1 + 1e-6) * controlled
+        and np.abs(largest.vertices() @ K.T).max() <= 0.5 + 1e-12
+    )
+    assert all(best_excess(system, controlled, x, 0.5) <= 1e-11 for x in controlled.vertices()[:20])
+    assert not 1.001 * controlled <= system.pre(1.001 * controlled, box(0.5), states)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("states", [X, None])
+def test_pre_is_what_stacking_all_vertex_models_gives(name, states):
+    system, target = SYSTEMS[name], Polytope.from_vertices([[-1, -1], [2, 0], [0, 1]])
+    rows = (target.A @ system.models.vertices()).reshape(-1, system.models.shape[1])
+    room = np.tile(target.b - system.W.support(target.A), len(rows) // 3) - rows[:, 3:].sum(axis=1)
+    stacked = Polytope(rows[:, :3], room) & ((states or box(1e3, 1e3)) * U)
+    assert system.pre(target, U, states) == stacked[:2]
+    assert system.pre_augmented(target, U, states) == stacked
+    points = box(3, 3, 3).sample(500, rng=0)
+    assert (
+        system.pre_augmented(target, U, states).contains(points) == stacked.contains(points)
+    ).all()
+
+
+def test_the_input_may_not_depend_on_the_model():
+    either_sign = UncertainSystem(MatPolytope([[[1, 1]], [[1, -1]]]), None)
+    assert either_sign.pre(box(1), box(5)) == box(1)
+
+
+def test_pre_of_unbounded_and_empty_targets():
+    system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), None)
+    assert system.pre(Polytope([[1]], [2]), box(1)) == Polytope([[1]], [1.5])
+    assert system.pre(Polytope.empty(1), box(1)).is_empty()
+    assert SYSTEMS["consistent"].pre(box(1e-3, 1e-3), U, X).is_empty()
+
+
+def test_eps_bounds_the_distance_even_for_a_flat_disturbance():
+    system, K = SYSTEMS["segment"], PLANT.lqr()
+    powers = [np.linalg.matrix_power(PLANT.A - PLANT.B @ K, k) for k in range(500)]
+    smallest = sum(np.abs(P @ system.W.generators).sum(axis=1) for P in powers)
+    excess = system.minimal_invariant_set(K, eps=1e-4).bounds()[1] - smallest
+    assert (excess >= 0).all() and (excess <= 1e-4).all()
+
+
+def test_minimal_set_where_a_bound_on_the_model_error_diverges():
+    turn = 0.8 * np.array([[0.6, -0.8, 0], [0.8, 0.6, 0]])
+    system = UncertainSystem(MatPolytope([turn, -turn]), box(0.1, 0.1))
+    assert_invariant(system, system.minimal_invariant_set([0, 0]), [[0, 0]])
+
+
+def test_many_states():
+    plant, states, inputs, _ = chain(10)
+    K = plant.lqr()
+    loop, directions = plant.A - plant.B @ K, np.random.default_rng(0).normal(size=(30, 10))
+    for S in (plant.minimal_invariant_set(K), plant.maximal_invariant_set(K, states, inputs)):
+        following = S.support(directions @ loop) + plant.W.support(directions)
+        assert (following <= S.support(directions)).all()
+
+
+def test_a_rotation_settles_exactly_or_raises():
+    quarter = LinearSystem([[0, -1], [1, 0]], [0, 0])
+    assert quarter.maximal_invariant_set([0, 0], box(2, 1)) == box(1, 1)
+    endless = LinearSystem([[0.6, -0.8], [0.8, 0.6]], [0, 0])
+    with limits(iterations=40), pytest.raises(LimitError, match="not settled.*iterations="):
+        endless.maximal_invariant_set([0, 0], box(1, 1))
+
+
+def test_bad_arguments():
+    with pytest.raises(InfeasibleError, match="u = -K x"):
+        PLANT.minimal_invariant_set([-9, -9])
+    with pytest.raises(InfeasibleError, match="more data"):
+        UncertainSystem(MatPolytope([[[-0.5, 0]], [[1.5, 0]]]), box(1)).minimal_invariant_set([0])
+    with pytest.raises(InfeasibleError, match="No LQR gain"):
+        LinearSystem(2 * np.eye(2), [1, 0]).lqr()
+    for options in ({"alpha": 1}, {"eps": 0}, {"alpha": 0.1, "eps": 0.1}):
+        with pytest.raises(DataError):
+            PLANT.minimal_invariant_set(PLANT.lqr(), **options)
