@@ -1,0 +1,5 @@
+"""Saving and loading sets, systems and controllers. docs/saving.md describes the format."""
+
+from .container import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,93 @@
+"""The .npz file: a version, a JSON tree, and the arrays that the tree refers to."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ...errors import DataError, DimensionError
+from ..atomic import replacing
+from ..guards import FilePath, as_path, readable_file, reporting_damage, require_size
+from .decoding import decode
+from .encoding import encode
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "setreach_version"
+
+
+def save(path: FilePath, obj: Any) -> None:
+    """Write a set, matrix set, trajectory, system or controller, or a list or dict of them.
+
+    The file is one .npz without pickles, under exactly the name given. It replaces an older file
+    only once it is complete.
+    """
+    file = as_path(path)
+    arrays: dict[str, Any] = {}
+    names: dict[int, str] = {}
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        name = names.setdefault(id(value), f"a{len(names)}")
+        arrays[name] = value
+        return {"array": name}
+
+    tree = json.dumps(encode(obj), default=set_aside).encode()
+    arrays |= {_VERSION_KEY: np.array(FORMAT_VERSION), "tree": np.frombuffer(tree, np.uint8)}
+    # A file that could not be loaded again must not replace one that can.
+    require_size(file, sum(array.nbytes for array in arrays.values()))
+    with replacing(file) as stream:
+        np.savez(stream, **arrays)
+
+
+def load(path: FilePath) -> Any:
+    """Read what `save` wrote. A controller comes back ready to use, with no offline phase."""
+    file = readable_file(path)
+    with (
+        reporting_damage(file, "a file that setreach.save wrote"),
+        zipfile.ZipFile(file) as archive,
+    ):
+        if f"{_VERSION_KEY}.npy" not in archive.namelist():
+            raise DataError(
+                f"{file} was not written by setreach.save: read logs with read_log or read_table, "
+                "and MATLAB workspaces with load_matlab."
+            )
+        require_size(file, sum(member.file_size for member in archive.infolist()))
+        version = int(_read_array(archive, _VERSION_KEY))
+        if not 1 <= version <= FORMAT_VERSION:
+            raise DataError(
+                f"{file} has format version {version}, but this release reads versions up to "
+                f"{FORMAT_VERSION}: upgrade setreach."
+            )
+        arrays: dict[str, Any] = {}
+
+        def put_back(node: dict[str, Any]) -> Any:
+            if node.keys() != {"array"}:
+                return node
+            if node["array"] not in arrays:
+                arrays[node["array"]] = _read_array(archive, node["array"])
+            return arrays[node["array"]]
+
+        try:
+            return decode(json.loads(_read_array(archive, "tree").tobytes(), object_hook=put_back))
+        except (DataError, DimensionError) as error:
+            raise ValueError(str(error)) from None  # reported as damage, with the file's name
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    member = archive.getinfo(f"{name}.npy")
+    with archive.open(member) as stream:
+        is_old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
+            stream
+        )
+        # NumPy reserves whatever the header claims, before it reads anything.
+        if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"the array {name} has a wrong header")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)

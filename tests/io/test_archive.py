@@ -1,0 +1,203 @@
+"""Saving and loading."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from setreach import (
+    ConstrainedZonotope,
+    DataDrivenSystem,
+    DataError,
+    LimitError,
+    LinearSystem,
+    MatPolytope,
+    MatZonotope,
+    Polytope,
+    SetTheoreticMPC,
+    Trajectory,
+    UncertainSystem,
+    Zonotope,
+    limits,
+    load,
+    save,
+)
+from setreach.control import controller
+from tests.plants import PLANT, U, W, X, box, chain
+
+SAVED_V1 = Path(__file__).parent / "saved_v1"
+DATA = PLANT.collect(X, U, trajectories=2, steps=10, rng=0)
+MODEL = np.hstack([PLANT.A, PLANT.B])
+HEXAGON = Zonotope([0, 0], [[0.005, 0, 0.002], [0, 0.005, 0.002]])
+SETS = {
+    "zonotope": Zonotope([1, 2], [[1, 0, 1], [0, 1, 1]]),
+    "point": Zonotope([1, 2], []),
+    "constrained": ConstrainedZonotope([0, 0], [[1, 0, 1], [0, 1, 1]], [[1, 1, 1]], [0.5]),
+    "computed constrained": Zonotope.box([0, 0], [2, 2]).convex_hull(Zonotope([5, 5], [[1], [0]])),
+    "halfspaces": Polytope([[1, 0], [-1, 0]], [1, 2], [[1, 1]], [3]),
+    "hull": Polytope.from_vertices([[0, 0], [1, 0], [0, 2]]),
+    "rays": Polytope.from_vertices([[1, 1]], rays=[[1, 0], [1, 1]]),
+    "projection": np.arange(14).reshape(2, 7) @ box(*range(1, 8)),
+    "empty": Polytope.empty(3),
+    "everything": Polytope(np.zeros((0, 2)), []),
+    "robust": DataDrivenSystem(DATA, W).pre_augmented(box(1, 1), U, X),
+    "matrix zonotope": MatZonotope([[1, 2, 3]], [[[0.1, 0, 0]], [[0, 0.2, 0.2]]]),
+    "matrix polytope": MatPolytope([[[1], [2]], [[3], [5]]]),
+}
+
+
+def reloaded(obj, folder):
+    save(folder / "saved.npz", obj)
+    return load(folder / "saved.npz")
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_sets_come_back(name, tmp_path):
+    back = reloaded(SETS[name], tmp_path)
+    assert type(back) is type(SETS[name]) and back == SETS[name]
+
+
+def test_logs_keep_their_gaps_and_names(tmp_path):
+    names = {"state_names": ['=1+1 "<b>" é\n', "array"], "input_names": ["\udc80"]}
+    log = Trajectory([[1, 2], [np.nan, 3], [4, 5]], [6, 7, 8], **names)
+    back = reloaded({"array": [log]}, tmp_path)["array"][0]
+    np.testing.assert_array_equal(back.x, log.x)
+    np.testing.assert_array_equal(back.u, log.u)
+    assert (back.state_names, back.input_names) == (log.state_names, log.input_names)
+
+
+def two_inputs():
+    plant = LinearSystem([[1.1, 0.3], [0, 0.9]], [[1, 0.2], [0.1, 0.7]], W, offset=[0.1, -0.1])
+    inputs = Polytope.from_vertices([[-1, -1], [2, -1], [0, 1.5]])
+    states = Zonotope([0, 0], [[4, 1, 0], [0, 1, 4]]) & Zonotope.box([-4.5, -9], [9, 9])
+    system = DataDrivenSystem(plant.collect(states, inputs, 8, 4, rng=0), offset=True)
+    return SetTheoreticMPC(system, states, inputs, 2, setpoint=[0.5, 0.2], Q=[1, 2], R=0.3)
+
+
+def ten_states():
+    plant, states, inputs, data = chain(10)
+    return SetTheoreticMPC(DataDrivenSystem(data, plant.W), states, inputs, 12)
+
+
+DESIGNS = {
+    "known": lambda: SetTheoreticMPC(PLANT, X, U, 4),
+    "converged": lambda: SetTheoreticMPC(LinearSystem([[0.5]], [[1]], box(0.1)), box(1), box(1), 6),
+    "consistent": lambda: SetTheoreticMPC(DataDrivenSystem(DATA, W), X, U, 2),
+    "hexagon": lambda: SetTheoreticMPC(DataDrivenSystem(DATA[0], HEXAGON), X, U, 1),
+    "paper": lambda: SetTheoreticMPC(
+        DataDrivenSystem(DATA, W, models="zonotope"), X, U, 3, method="zonotope"
+    ),
+    "vertex models": lambda: SetTheoreticMPC(
+        UncertainSystem(MatPolytope([MODEL, 1.01 * MODEL]), W), X, U, 2
+    ),
+    "borrowed models": lambda: SetTheoreticMPC(
+        UncertainSystem(DataDrivenSystem(DATA, W).models, 2 * W), X, U, 2
+    ),
+    "two inputs": two_inputs,
+    "lifted": ten_states,
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_loaded_controller_gives_the_same_bits_without_a_design(name, tmp_path, monkeypatch):
+    mpc = DESIGNS[name]()
+    states = np.vstack([mpc.sets[j].sample(8, rng=j) for j in (0, 1, mpc.horizon)])
+    expected = [(mpc.index(x), mpc(x).tobytes()) for x in states]
+    for step in ("find_terminal", "polytope_family", "zonotope_family", "design_tube"):
+        monkeypatch.delattr(controller, step)
+    back = reloaded(mpc, tmp_path)
+    assert [(back.index(x), back(x).tobytes()) for x in states[::-1]] == expected[::-1]
+    assert repr(back) == repr(mpc) and repr(back.system) == repr(mpc.system)
+    np.testing.assert_allclose(back.augmented[1].bounds(), mpc.augmented[1].bounds(), atol=1e-8)
+
+
+def test_version_1_sets():
+    sets = load(SAVED_V1 / "sets.npz")
+    areas = {"zonotope": 12, "constrained": 2, "halfspaces": 6, "hull": 1, "projection": 44}
+    assert {name: sets[name].volume() for name in areas} == pytest.approx(areas)
+    assert sets["rays"].support([[-1, 0], [1, 0]]).tolist() == [-1, np.inf]
+    assert sets["matrix zonotope"].bounds()[1].tolist() == [[1.5, 2.25]]
+    assert sets["matrix polytope"].bounds()[1].tolist() == [[3], [5]]
+
+
+def test_version_1_systems():
+    saved = load(SAVED_V1 / "systems.npz")
+    np.testing.assert_array_equal(saved["linear"].A, PLANT.A)
+    assert saved["linear"].offset.tolist() == [1, 2] and saved["linear"].W == W
+    assert saved["trajectory"].state_names == ("level", "flow")
+    assert saved["trajectory"].n_transitions == 10
+    assert MODEL in saved["uncertain"].models and MODEL in saved["models"]
+    for kind in ("consistent", "zonotope"):
+        assert MODEL in saved[kind].models and saved[kind].n_transitions == 20
+
+
+@pytest.mark.parametrize("method", ["polytope", "zonotope", "lifted"])
+def test_version_1_controllers(method):
+    mpc = load(SAVED_V1 / f"controller_{method}.npz")
+    recorded = json.loads((SAVED_V1 / "inputs.json").read_text())[method]
+    assert mpc.method == method and mpc.verify(runs=4, rng=0).ok
+    for x, index, u in recorded:
+        assert mpc.index(x) == index and mpc(x) == pytest.approx(u, abs=1e-6)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "design"
+    save(path, W)
+
+    def disk_full(stream, **arrays):
+        stream.write(b"half")
+        raise OSError("No space left on device")
+
+    with pytest.raises(TypeError, match="cannot be saved"):
+        save(path, [X, "text"])
+    with limits(entries=10), pytest.raises(LimitError):
+        save(path, DATA)
+    monkeypatch.setattr(np, "savez", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        save(path, X)
+    assert load(path) == W and list(tmp_path.iterdir()) == [path]
+
+
+def test_damage_is_reported(tmp_path):
+    whole, path = (SAVED_V1 / "sets.npz").read_bytes(), tmp_path / "damaged.npz"
+    for cut in range(0, len(whole), 499):
+        path.write_bytes(whole[:cut])
+        with pytest.raises(DataError, match="damaged.npz"):
+            load(path)
+    path.write_bytes(whole.replace(b"halfspaces", b"halfspacez"))
+    with pytest.raises(DataError, match="damaged"):
+        load(path)
+
+
+def rewritten(tmp_path, **changes):
+    with np.load(SAVED_V1 / "sets.npz") as saved:
+        np.savez(tmp_path / "changed.npz", **{**saved, **changes})
+    return tmp_path / "changed.npz"
+
+
+def test_foreign_and_newer_files(tmp_path):
+    with pytest.raises(DataError, match="version 2.*upgrade"):
+        load(rewritten(tmp_path, setreach_version=np.array(2)))
+    for wrong in (np.array([{"pickled": 1}]), np.zeros(7)):
+        with pytest.raises(DataError, match="changed.npz"):
+            load(rewritten(tmp_path, a0=wrong))
+    np.savez(tmp_path / "log.npz", x=np.zeros(3))
+    with pytest.raises(DataError, match="read_log"):
+        load(tmp_path / "log.npz")
+
+
+def test_size_counts_after_unpacking(tmp_path):
+    path = tmp_path / "packed.npz"
+    np.savez_compressed(path, setreach_version=np.array(1), tree=np.zeros(10**6, np.uint8))
+    with limits(entries=10**4), pytest.raises(LimitError, match="unpacked"):
+        load(path)
+    header = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("setreach_version.npy", header.getvalue())
+    with pytest.raises(DataError, match="wrong header"):
+        load(path)
