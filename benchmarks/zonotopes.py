@@ -1,0 +1,65 @@
+"""Zonotope operations beside zonoopt, with ten generators for each dimension."""
+
+import numpy as np
+import zonoopt
+from scipy import sparse
+
+from setreach import Zonotope
+
+from .measure import duration, race, row, table, times
+
+
+def contests(dim):
+    rng = np.random.default_rng(0)
+    c, (G, H), M = (
+        rng.normal(size=dim),
+        rng.normal(size=(2, dim, 10 * dim)),
+        rng.normal(size=(dim, dim)),
+    )
+    ours = Zonotope(c, G), Zonotope(c, H)
+    theirs = zonoopt.Zono(sparse.csc_matrix(G), c), zonoopt.Zono(sparse.csc_matrix(H), c)
+    sparse_G, sparse_M, directions = (
+        sparse.csc_matrix(G),
+        sparse.csc_matrix(M),
+        rng.normal(size=(9, dim)),
+    )
+    edge = G @ np.sign(directions[0] @ G)
+
+    def support(Z):
+        return directions @ Z.get_c() + np.abs(directions @ Z.get_G().toarray()).sum(axis=1)
+
+    def equal(Z, other):
+        return np.allclose(Z.support(directions), support(other))
+
+    def enclose(Z, other):
+        exact = ours[0].support(directions) - 1e-9
+        return (Z.support(directions) >= exact).all() and (support(other) >= exact).all()
+
+    def membership(x, expected):
+        # Membership caches its work in a set, so here each call builds a new one.
+        return (
+            lambda: x in Zonotope(c, G),
+            lambda: zonoopt.Zono(sparse_G, c).contains_point(x),
+            lambda answer, other: answer == other == expected,
+        )
+
+    return {
+        "Sum": (lambda: ours[0] + ours[1], lambda: zonoopt.minkowski_sum(*theirs), equal),
+        "Map": (lambda: M @ ours[0], lambda: zonoopt.affine_map(theirs[0], sparse_M), equal),
+        "Membership, inside": membership(c + 0.8 * edge, True),
+        "Membership, outside": membership(c + 1.2 * edge, False),
+        "Reduction to order 2": (
+            lambda: ours[0].reduce_outer(2),
+            lambda: theirs[0].reduce_order(2 * dim),
+            enclose,
+        ),
+    }
+
+
+if __name__ == "__main__":
+    table("Zonotopes beside zonoopt", "Work", "Dimension", "setreach", "zonoopt", "Speed-up")
+    for dim in (2, 10, 100):
+        for work, (ours, theirs, agree) in contests(dim).items():
+            results, (our_time, their_time) = race(ours, theirs)
+            assert agree(*results), f"The answers differ: {work} in {dim} dimensions"
+            row(work, dim, duration(our_time), duration(their_time), times(their_time / our_time))
