@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import base64
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Callable
+from io import BytesIO
 from typing import Any
 
 from matplotlib import pyplot as plt
-from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.animation import AbstractMovieWriter, FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ..control import Run
 from ..numerics.arrays import as_positive
@@ -19,20 +20,42 @@ from .family import path_of, plot_family, run_style
 from .geometry import chosen_dims
 
 
+class _GifInMemory(AbstractMovieWriter):
+    """Unlike matplotlib's writer it gives all frames one palette, so only changes are stored."""
+
+    def setup(self, fig: Figure, outfile: Any, dpi: float | None = None) -> None:
+        super().setup(fig, outfile, dpi)
+        self._frames: list[Image.Image] = []
+
+    def grab_frame(self, **options: Any) -> None:
+        pixels = BytesIO()
+        self.fig.savefig(pixels, **options | {"format": "rgba", "dpi": self.dpi})
+        frame = Image.frombytes("RGBA", self.frame_size, pixels.getvalue())
+        self._frames.append(frame.convert("RGB"))
+
+    def finish(self) -> None:
+        colors = self._frames[-1].quantize()
+        first, *rest = (f.quantize(palette=colors, dither=Image.Dither.NONE) for f in self._frames)
+        self.gif = BytesIO()
+        first.save(
+            self.gif, "GIF", save_all=True, append_images=rest, duration=1000 / self.fps, loop=0
+        )
+
+
 class RunAnimation(FuncAnimation):
     """A matplotlib animation that plays by itself as the last line of a notebook cell."""
 
-    def __init__(self, figure: Figure, show_step: Any, steps: int, interval: float) -> None:
+    def __init__(
+        self, figure: Figure, show_step: Callable[[int], list[Artist]], steps: int, interval: float
+    ) -> None:
         super().__init__(figure, show_step, frames=steps, interval=interval)
         self._figure, self._frame_rate = figure, 1000 / interval
 
     def _repr_html_(self) -> str:
         # A GIF needs no script and no video codec, so it also plays in a stored notebook.
-        with TemporaryDirectory() as folder:
-            path = Path(folder) / "run.gif"
-            writer = PillowWriter(fps=self._frame_rate)  # type: ignore[arg-type]
-            self.save(path, writer, dpi=self._figure.dpi)
-            film = base64.b64encode(path.read_bytes()).decode()
+        writer = _GifInMemory(fps=self._frame_rate)  # type: ignore[arg-type]
+        self.save("never written.gif", writer, dpi=self._figure.dpi)
+        film = base64.b64encode(writer.gif.getvalue()).decode()
         plt.close(self._figure)  # or the notebook would show a still beside it
         return f'<img src="data:image/gif;base64,{film}" alt="The run, step by step">'
 

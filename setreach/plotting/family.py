@@ -50,6 +50,7 @@ def plot_family(
     ax = new_axes(len(chosen)) if ax is None else checked_axes(ax, len(chosen))
     style = full_names(style)
     is_shaded = not style.keys() & {"color", "facecolor", "edgecolor"}
+    labelled_before = ax.get_legend_handles_labels()[1]
 
     # The smaller index goes on top, so each point shows the index that the controller gives it.
     regions = [shadow(mpc.sets[j], chosen) for j in drawn]
@@ -68,7 +69,8 @@ def plot_family(
         _draw_state_limits(ax, shadow(mpc.X, chosen))
     _draw_runs(ax, runs, chosen)
     name_axes(ax, names)
-    add_legend(ax, loc="best", fontsize="small")
+    if ax.get_legend_handles_labels()[1] != labelled_before:
+        add_legend(ax, loc="best", fontsize="small")
     return ax
 
 

@@ -85,10 +85,12 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         return len(form.V) * (1 + len(form.rays)) <= _MOST_ROWS
     if isinstance(form, Lifted):
         return query_cost(region) <= SLOW_QUERY / 20
-    # These two search for worst-case models, which is quick in few variables only.
-    if isinstance(form, RobustSet):
-        return region.dim <= 4 and len(form.rows.b) <= _MOST_ROWS / 4
-    return isinstance(form, Shadow) and form._matrix.shape[1] <= 6
+    # A shadow costs as much as what casts it.
+    source = getattr(form._maximize, "__self__", None) if isinstance(form, Shadow) else form
+    if isinstance(source, RobustSet):
+        rows = source.rows
+        return source.dim <= 5 and len(rows.b) <= _MOST_ROWS and _is_small_matrix_set(rows.models)
+    return isinstance(source, MatrixSet) and _is_small_matrix_set(source)
 
 
 def _is_small_matrix_set(matrices: MatrixSet) -> bool:

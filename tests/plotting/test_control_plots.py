@@ -1,0 +1,208 @@
+"""What is drawn for logs, residuals, families and runs."""
+
+import base64
+import io
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from matplotlib.colors import to_hex
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+from setreach import (
+    DataDrivenSystem,
+    DataError,
+    DimensionError,
+    LinearSystem,
+    Polytope,
+    SetTheoreticMPC,
+    Trajectory,
+)
+
+ODD_NAMES = ["$x$ $\\nonsense$", "_hidden", "<b>a</b>"]
+
+
+def printed_texts(figure):
+    """The strings that a reader sees. A formula would be split into its glyphs."""
+    svg = io.StringIO()
+    with plt.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg, format="svg")
+    texts = ElementTree.fromstring(svg.getvalue()).iterfind(".//{*}text")
+    return {(text.text or "").replace("\N{ZERO WIDTH SPACE}", "") for text in texts}
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def labelled(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label() == label)
+    return line
+
+
+def bar_ticks(ax):
+    return [label.get_text() for label in ax.figure.axes[-1].get_yticklabels()]
+
+
+def test_a_log_shows_its_gaps_and_holds_its_inputs():
+    states, inputs = Trajectory([0, 1, np.nan, 3], [5, 6, 7]).plot()
+    assert_array_equal(states.lines[0].get_ydata(), [0, 1, np.nan, 3])
+    assert_array_equal(inputs.lines[0].get_xydata(), [[0, 5], [1, 6], [2, 7], [3, 7]])
+    assert inputs.lines[0].get_drawstyle() == "steps-post"
+    assert (states.get_ylabel(), inputs.get_ylabel()) == ("x[0]", "u[0]")
+    assert inputs.get_xlabel() == "step"
+
+
+def test_names_stay_text(system, constraints):
+    log = Trajectory(np.eye(3), [1, 2], state_names=ODD_NAMES, input_names=["$ per $"])
+    assert {*ODD_NAMES, "$ per $"} <= printed_texts(log.plot()[0].figure)
+
+    logs = [Trajectory(log.x, log.u, state_names=ODD_NAMES[:2]) for log in system.data]
+    named = DataDrivenSystem(logs, system.W)
+    assert f"residual of {ODD_NAMES[0]}" in printed_texts(named.plot().figure)
+    family = SetTheoreticMPC(named, *constraints, horizon=1).plot()
+    assert set(ODD_NAMES[:2]) <= printed_texts(family.figure)
+
+
+def test_a_run_shows_states_inputs_limits_and_index(run):
+    states, inputs, index = run.plot()
+    assert_array_equal([line.get_ydata() for line in states.lines], run.x.T)
+    assert_array_equal(inputs.lines[0].get_ydata()[:-1], run.u[:, 0])
+    assert [line.get_ydata()[0] for line in inputs.lines[1:]] == [-3, 3]
+    assert inputs.get_ylim()[0] < -3 and inputs.get_ylim()[1] > 3
+    assert_array_equal(index.lines[0].get_ydata(), run.index)
+    assert legend_of(states) == ["x[0]", "x[1]"] and legend_of(inputs) == ["limits"]
+
+
+def test_inputs_with_different_limits_get_them_in_their_colour():
+    plant = LinearSystem([[0.9]], [[1, 1]], Polytope.box([-0.1], [0.1]))
+    mpc = SetTheoreticMPC(plant, Polytope.box([-9], [9]), Polytope.box([-1, -2], [3, 4]), 2)
+    first, second, *limits = mpc.simulate(plant, [1], steps=2, rng=0).plot()[1].lines
+    colors = {line.get_ydata()[0]: line.get_color() for line in limits}
+    assert colors[-1] == colors[3] == first.get_color()
+    assert colors[-2] == colors[4] == second.get_color()
+
+
+def test_runs_can_share_their_panels(run):
+    panels = run.plot(label="one")
+    run.plot(panels, label="two", ls=":")
+    assert legend_of(panels[0]) == ["one: x[0]", "one: x[1]", "two: x[0]", "two: x[1]"]
+    assert legend_of(panels[2]) == ["one", "two"]
+    assert panels[2].lines[1].get_linestyle() == ":"
+
+
+def test_a_run_of_no_steps_is_one_point(mpc, plant):
+    states = mpc.simulate(plant, [0.01, 0], steps=0).plot()[0]
+    assert_array_equal(states.lines[0].get_xydata(), [[0, 0.01]])
+
+
+def test_residuals_are_drawn_over_W(system, plant, constraints):
+    (other,) = plant.collect(*constraints, rng=1)
+    ax = system.plot(data=other)
+    A, B = system.nominal.A, system.nominal.B
+    expected = other.x[1:] - other.x[:-1] @ A.T - other.u @ B.T
+    assert_allclose(labelled(ax, "other data").get_xydata(), expected, atol=1e-12)
+    assert len(labelled(ax, "own data").get_xydata()) == 20
+    assert_allclose(np.abs(ax.patches[0].get_xy()), 0.005)
+    assert legend_of(ax) == ["W", "own data", "other data"]
+
+
+def test_the_residuals_of_one_state_are_numbered(system):
+    ax = system.plot(1)
+    expected = np.column_stack([np.arange(20), system.residuals()[:, 1]])
+    assert_array_equal(labelled(ax, "own data").get_xydata(), expected)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("transition", "residual of x[1]")
+
+
+def test_a_family_is_shaded_as_its_colour_bar_says(mpc, run):
+    ax = mpc.plot(run)
+    bands = ax.figure.axes[-1].collections[-1]
+    for j, patch in enumerate(reversed(ax.patches)):
+        assert_allclose(patch.get_xy()[:-1], mpc.sets[j].vertices())
+        assert to_hex(patch.get_facecolor()) == to_hex(bands.to_rgba(j))
+    assert bar_ticks(ax) == list("0123456")
+    assert_array_equal(labelled(ax, "run").get_xydata(), run.x)
+    assert_array_equal(labelled(ax, "start").get_xydata(), [[-2, 1.1]])
+
+
+def test_a_family_can_be_read_in_grey(mpc):
+    lightness = [np.dot(p.get_facecolor()[:3], [0.21, 0.72, 0.07]) for p in mpc.plot().patches]
+    assert (np.diff(lightness) < -0.03).all()
+
+
+def test_chosen_sets_in_one_colour_need_no_colour_bar(mpc):
+    ax = mpc.plot(indices=[5, 0], color="black", fill=False, label="mine")
+    assert_allclose(ax.patches[0].get_xy()[:-1], mpc.sets[5].vertices())
+    assert [to_hex(patch.get_edgecolor()) for patch in ax.patches] == ["#000000"] * 2
+    assert ax.figure.axes == [ax] and legend_of(ax) == ["mine"]
+
+
+def test_X_is_shown_only_where_it_is_near(mpc, plant):
+    assert not mpc.plot().lines
+    tight = SetTheoreticMPC(plant, Polytope.box([-1, -2], [1, 2]), mpc.U, horizon=4)
+    assert_allclose(np.abs(labelled(tight.plot(), "X").get_xydata()), [[1, 2]] * 5)
+
+
+def test_a_family_of_one_state_has_a_bar_for_each_index(scalar_run):
+    mpc = scalar_run.controller
+    ax = mpc.plot(scalar_run)
+    for j, patch in enumerate(reversed(ax.patches)):
+        bar = patch.get_path().get_extents()
+        assert_allclose([bar.x0, bar.x1], np.ravel(mpc.sets[j].bounds()))
+        assert (bar.y0 + bar.y1) / 2 == pytest.approx(j)
+    assert_array_equal(labelled(ax, "run").get_ydata(), scalar_run.index)
+
+
+def test_a_large_family_shows_some_sets_and_says_which(large_mpc):
+    ax = large_mpc.plot(dims=[0, 19])
+    drawn = [int(tick) for tick in bar_ticks(ax)]
+    assert drawn[0] == 0 and drawn[-1] == 8 and 4 <= len(drawn) == len(ax.patches) < 9
+    for j, patch in zip(drawn, reversed(ax.patches), strict=True):
+        reach = large_mpc.sets[j].support(np.eye(20)[19])
+        assert patch.get_xy()[:, 1].max() == pytest.approx(reach, rel=0.02)
+
+
+def test_a_family_in_three_dimensions(large_mpc):
+    run = large_mpc.simulate(large_mpc.system, np.full(20, 0.1), steps=2, rng=0)
+    ax = large_mpc.plot(run, dims=[0, 1, 5], indices=[0, 1])
+    assert len(ax.collections) == 2 and ax.get_zlabel() == "x[5]"
+    assert_array_equal(labelled(ax, "run").get_data_3d(), run.x[:, [0, 1, 5]].T)
+
+
+def test_each_whole_picture_opens_a_figure(mpc, run, system):
+    figures = [run.plot()[0].figure, mpc.plot().figure, system.plot().figure, mpc.plot().figure]
+    assert len(set(figures)) == 4
+
+
+def test_an_animation_plays_in_a_notebook(run):
+    animation = run.animate(interval=250)
+    ax = plt.gca()
+    html = animation._repr_html_()
+    film = Image.open(io.BytesIO(base64.b64decode(re.search('base64,([^"]+)', html)[1])))
+    assert (film.n_frames, film.info["duration"]) == (8, 250)
+    assert ax.get_title() == "step 7: set index 0"
+    assert_array_equal(ax.lines[0].get_xydata(), run.x)
+    assert not plt.get_fignums()
+
+
+def test_an_animation_saves(scalar_run, tmp_path):
+    scalar_run.animate().save(tmp_path / "run.gif", writer="pillow", dpi=40)
+    with Image.open(tmp_path / "run.gif") as film:
+        assert film.n_frames == 5
+
+
+def test_bad_requests_name_the_remedy_and_leave_no_figure(mpc, run, scalar_run):
+    with pytest.raises(TypeError, match=r"mpc.plot\(\*runs\)"):
+        mpc.plot([run, run])
+    with pytest.raises(DimensionError, match="same plant"):
+        mpc.plot(scalar_run)
+    with pytest.raises(DataError, match="from 0 to 6"):
+        mpc.plot(indices=[7])
+    with pytest.raises(DataError, match="interval must be above zero"):
+        run.animate(interval=0)
+    assert not plt.get_fignums()
+    with pytest.raises(DimensionError, match=r"plt.subplots\(3\)"):
+        run.plot(plt.gca())

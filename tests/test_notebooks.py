@@ -1,0 +1,86 @@
+"""The notebooks run, and what is stored with them is fit to be read."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+import setreach
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def outputs(notebook):
+    """Those of the cells, and those inside widgets, where errors do not stop a run."""
+    widgets = notebook["metadata"].get("widgets", {}).values()
+    models = [model["state"] for saved in widgets for model in saved["state"].values()]
+    return [output for owner in notebook["cells"] + models for output in owner.get("outputs", [])]
+
+
+def complaints(notebook):
+    """Errors and warnings; not a progress bar, which a busy machine may bring out."""
+    return [
+        output
+        for output in outputs(notebook)
+        if output["output_type"] == "error" or "Warning: " in "".join(output.get("text", ""))
+    ]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+def test_the_course_has_six_parts():
+    assert [path.name[0] for path in NOTEBOOKS] == list("123456")
+
+
+@each_notebook
+def test_it_is_stored_with_clean_outputs(path):
+    text = path.read_text(encoding="utf-8")
+    notebook = json.loads(text)
+    counts = [cell["execution_count"] for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "run it from top to bottom"
+    assert pictures(notebook) >= 3 and not complaints(notebook)
+    assert not any(output.get("name") == "stderr" for output in outputs(notebook))
+    assert len(text) < 500_000
+    without_images = re.sub(r"[\w+/=]{200,}", "", text)
+    assert not re.findall(r"/(?:home|root|tmp|Users|var|work)/|[A-Z]:\\\\Users", without_images)
+
+
+@each_notebook
+def test_it_has_exercises_and_uses_only_public_names(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    prose, code = (
+        "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == kind)
+        for kind in ("markdown", "code")
+    )
+    assert all(part in prose for part in ("The question", "## Exercises", "## Solutions"))
+    assert all((path.parent / link).exists() for link in re.findall(r"\]\((\S+\.ipynb)\)", prose))
+    assert not re.findall(r"\._\w+|setreach\.\w+", code)
+
+
+@pytest.mark.notebooks
+@each_notebook
+def test_it_runs(path, tmp_path, monkeypatch):
+    for module in ("nbclient", "ipykernel", "ipywidgets"):
+        pytest.importorskip(module, reason="needs Jupyter: pip install '.[notebooks]'")
+    import nbclient
+    import nbformat
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel then draws inline
+    monkeypatch.setenv("PYTHONPATH", str(Path(setreach.__file__).parents[1]), prepend=os.pathsep)
+    stored, notebook = (nbformat.read(path, as_version=4) for _ in range(2))
+    notebook.metadata.pop("widgets", None)
+    client = nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}
+    )
+    # nbclient's imitation of an Output widget now and then stalls the kernel until the timeout.
+    # Without it, what the widget would show goes to the cell.
+    client.widget_registry.clear()
+    client.execute()
+    assert not complaints(notebook)
+    assert pictures(notebook) == pictures(stored)
+    assert not list(tmp_path.iterdir()), "a notebook should leave no files behind"
