@@ -48,7 +48,7 @@ def model_based_controller():
 
 
 def online_step():
-    mpc, x = SetTheoreticMPC(PLANT, X, U, 5, terminal=TERMINAL), np.array([-1.2, 1.4])
+    mpc, x = SetTheoreticMPC(PLANT, X, U, 5, terminal=TERMINAL), np.array([-0.3, 0.8])
     pairs = mpc.augmented[mpc.index(x)]
     moving = pairs.A[:, 2] != 0
     G, h = matrix(pairs.A[moving, 2:]), matrix((pairs.b - pairs.A[:, :2] @ x)[moving])

@@ -68,7 +68,7 @@ class Target:
     def _law(self) -> Law:
         rows = self.rows.with_offsets(self.aim + self.reserve / 2)
         if self.problem.system._is_known:
-            return RowLaw(self.problem, *rows.nominal())
+            return RowLaw.of(self.problem, *rows.nominal())
         return RobustLaw(self.problem, rows, np.maximum(self.reserve, self.tolerance) / 4)
 
     def steer(self, x: Array) -> Array | None:
@@ -140,7 +140,7 @@ class ExplicitFamily(Family):
         form = self.zonotopes[j - 1]._form
         A, b = form.halfspaces.inequalities
         give = RELATIVE / 10 * (b - A @ form.center)  # at a vertex of T^j only one input is left
-        return self._laws.setdefault(j, RowLaw(self.targets[0].problem, A, b + give))
+        return self._laws.setdefault(j, RowLaw.of(self.targets[0].problem, A, b + give))
 
 
 def first_nested(sets: Sequence[ConvexSet]) -> int | None:

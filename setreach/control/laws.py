@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from ..numerics.arrays import Array, row_norms, unit_rows
@@ -11,71 +13,112 @@ from ..systems.robust import MOST_ROUNDS, RobustRows, not_settled
 from .problem import Problem
 
 
-class RowLaw:
-    """The cheapest u in U with A (x, u) <= b. With one input, that is a clip."""
+class RowLaw(ABC):
+    """The cheapest u in U with A (x, u) <= b."""
+
+    @staticmethod
+    def of(problem: Problem, A: Array, b: Array) -> RowLaw:
+        return (_Clip if problem.system.n_inputs == 1 else _Projection)(problem, A, b)
+
+    @abstractmethod
+    def __call__(self, x: Array, more: tuple[Array, Array] | None = None) -> Array | None:
+        """The input, or None if there is none. `more` holds further rows, for this call alone."""
+
+
+def _split(problem: Problem, A: Array) -> tuple[Array, Array]:
+    """The rows' parts on x and on u; the latter is zero where it is only round-off."""
+    Ax, Au = A[:, : len(problem.A)], A[:, len(problem.A) :]
+    felt = np.abs(Au).dot(problem.input_radius) > NEGLIGIBLE * np.abs(Ax).dot(problem.state_radius)
+    return Ax, Au * felt[:, None]
+
+
+class _Clip(RowLaw):
+    """With one input the rows leave an interval, so one product and one reduction do it."""
 
     def __init__(self, problem: Problem, A: Array, b: Array) -> None:
-        n, (Hu, hu) = problem.system.n_states, problem.input_rows
-        self._F, self._g, self._S = problem.cost
-        self._input_box = problem.input_box
-        self._is_scalar = len(self._g) == 1
-        # A solver's answer may stick out a little, so it aims just inside U.
-        inset = 0.0 if self._is_scalar else 50 * SOLVER * row_norms(Hu @ self._S)
-        A, b = np.vstack([A, np.hstack([np.zeros((len(hu), n)), Hu])]), np.append(b, hu - inset)
-        Ax, Au = A[:, :n], A[:, n:]
-        effect = np.abs(Au) @ problem.input_radius
-        idle = effect <= NEGLIGIBLE * (np.abs(Ax) @ problem.state_radius)
-        if self._is_scalar:
-            # Rows: upper bounds on u, upper bounds on -u, rows without u, the free optimum.
-            slope = np.where(idle, 0.0, Au[:, 0])
-            groups = [np.flatnonzero(chosen) for chosen in (slope > 0, slope < 0, idle)]
-            order, lengths = np.concatenate(groups), np.where(idle, 1.0, np.abs(slope))
-            self._by_state = np.vstack([-(Ax / lengths[:, None])[order], np.zeros(n), self._F])
-            self._constant = np.concatenate([(b / lengths)[order], [0.0], self._g])
-            self._starts = np.cumsum([0, len(groups[0]), len(groups[1]), len(groups[2]) + 1])
-        else:
-            self._rows, lengths = unit_rows(np.where(idle[:, None], 0.0, Au) @ self._S)
-            self._by_state = -(Ax + Au @ self._F) / lengths[:, None]
-            self._constant = (b - Au @ self._g) / lengths
-            self._idle = idle
+        (Ax, Au), (F, g, _), (lower, upper) = _split(problem, A), problem.cost, problem.input_box
+        slope, lengths = Au[:, 0], np.where(Au[:, 0] == 0, 1.0, np.abs(Au[:, 0]))
+        rows, none = np.column_stack([-Ax, b]) / lengths[:, None], np.zeros(len(F.T))
+        groups = [
+            np.vstack([rows[slope > 0], np.append(none, upper)]),  # upper bounds on u
+            np.vstack([rows[slope < 0], np.append(none, -lower)]),  # upper bounds on -u
+            np.vstack([rows[slope == 0], np.append(none, 0.0)]),  # the slack of rows without u
+            np.append(F, g)[None],  # the optimum without constraints
+        ]
+        stacked = np.vstack(groups)
+        self._by_state, self._constant = np.asfortranarray(stacked[:, :-1]), stacked[:, -1].copy()
+        self._starts = np.cumsum([0, *map(len, groups[:-1])])
 
-    def __call__(self, x: Array) -> Array | None:
+    def __call__(self, x: Array, more: tuple[Array, Array] | None = None) -> Array | None:
         room = self._by_state.dot(x) + self._constant
-        if self._is_scalar:
-            upper, lower, spare, free = np.minimum.reduceat(room, self._starts).tolist()
-            if spare < 0 or upper < -lower:
-                return None
-            return np.array([min(max(free, -lower), upper) + 0.0])
-        u: Array = self._F.dot(x) + self._g
+        upper, lower, spare, free = np.minimum.reduceat(room, self._starts).tolist()
+        if more is not None:
+            A, b = more
+            for slope, left in zip(A[:, -1].tolist(), (b - A[:, :-1].dot(x)).tolist(), strict=True):
+                if slope > 0:
+                    upper = min(upper, left / slope)
+                elif slope < 0:
+                    lower = min(lower, -left / slope)
+                else:
+                    spare = min(spare, left)
+        if spare < 0 or upper < -lower:
+            return None
+        return np.array([min(max(free, -lower), upper) + 0.0])
+
+
+class _Projection(RowLaw):
+    """With several inputs, the shortest step from the unconstrained optimum, by DAQP."""
+
+    def __init__(self, problem: Problem, A: Array, b: Array) -> None:
+        self._problem, (Hu, hu) = problem, problem.input_rows
+        # A solver's answer may stick out a little, so it aims just inside U.
+        inset = 50 * SOLVER * row_norms(Hu @ problem.cost[2])
+        on_inputs = np.hstack([np.zeros((len(hu), len(problem.A))), Hu])
+        self._parts = self._scaled(np.vstack([A, on_inputs]), np.append(b, hu - inset))
+
+    def _scaled(self, A: Array, b: Array) -> tuple[Array, Array, Array]:
+        """Unit rows on the step, and their room as a matrix on x and a constant."""
+        (Ax, Au), (F, g, S) = _split(self._problem, A), self._problem.cost
+        rows, lengths = unit_rows(Au.dot(S))
+        return rows, -(Ax + Au.dot(F)) / lengths[:, None], (b - Au.dot(g)) / lengths
+
+    def __call__(self, x: Array, more: tuple[Array, Array] | None = None) -> Array | None:
+        (rows, by_state, constant), (F, g, S) = self._parts, self._problem.cost
+        room, u = by_state.dot(x) + constant, F.dot(x) + g
+        if more is not None:
+            more_rows, by_state, constant = self._scaled(*more)
+            rows, room = np.vstack([rows, more_rows]), np.append(room, by_state.dot(x) + constant)
         if room.min() < 0:
-            if (room[self._idle] < 0).any():
-                return None
-            step = Program(self._rows, room).shortest()
+            step = Program(rows, room).shortest()
             if step is None:
                 return None
-            u += self._S.dot(step)
-        return np.clip(u, *self._input_box)
+            u += S.dot(step)
+        lower, upper = self._problem.input_box
+        clipped: Array = np.minimum(np.maximum(u, lower), upper)
+        return clipped
 
 
 class RobustLaw:
     """The cheapest u in U that meets `rows` for every model, within `allowed`."""
 
     def __init__(self, problem: Problem, rows: RobustRows, allowed: Array) -> None:
-        self._problem, self._rows, self._allowed = problem, rows, allowed
-        self._nominal = rows.nominal()
-        self._first = RowLaw(problem, *self._nominal)
+        self._rows, self._allowed, self._nominal = (
+            rows,
+            allowed,
+            RowLaw.of(problem, *rows.nominal()),
+        )
 
     def __call__(self, x: Array) -> Array | None:
         # The cuts start afresh each time, so that the input depends on the state alone.
-        (A, b), u = self._nominal, self._first(x)
+        cuts = None
         for _ in range(MOST_ROUNDS):
+            u = self._nominal(x, cuts)
             if u is None:
                 return None
-            more_A, more_b, *_ = self._rows.cuts(np.append(x, u)[None], self._allowed)
-            if not len(more_b):
+            A, b, *_ = self._rows.cuts(np.concatenate((x, u))[None], self._allowed)
+            if not len(b):
                 return u
-            A, b = np.vstack([A, more_A]), np.append(b, more_b)
-            u = RowLaw(self._problem, A, b)(x)
+            cuts = (A, b) if cuts is None else (np.vstack((cuts[0], A)), np.append(cuts[1], b))
         raise not_settled()
 
 

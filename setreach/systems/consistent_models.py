@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import DataError
 from ..matrix_sets import MatPolytope
 from ..numerics import limits
-from ..numerics.arrays import Array, Mask, read_only, sign_patterns
+from ..numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Form, Generators, Points, Shadow
@@ -146,19 +146,44 @@ class ConsistentModels(MatPolytope):
         errors = np.where(sign_patterns(rows)[:, None] > 0, reach[: len(Z)], -reach[len(Z) :])
         return Polytope._of(Points((Z @ self._center.T + errors @ self._axes.T).reshape(-1, rows)))
 
-    @property
+    @cached_property
     def _bound_is_exact(self) -> bool:  # type: ignore[override]
         return all(block.is_listed for block in self._blocks)
 
+    @cached_property
+    def _row_corners(self) -> Array | None:
+        """If the rows vary independently and are listed: each one's vertices, repeated to one
+        length, in an array of shape (rows, vertices, columns)."""
+        if len(self._blocks) < self.shape[0] or not self._bound_is_exact:
+            return None
+        corners = [block.polytope.points.V @ self._whitening.T for block in self._blocks]
+        shape = max(map(len, corners)), self.shape[1]
+        return np.array([np.resize(part, shape) for part in corners])
+
     def _bound(self, H: Array, Z: Array) -> Array:
-        bound: Array = Z @ (H @ self._center).T
-        local, whitened = H @ self._axes, Z @ self._whitening
-        for group, block in zip(self._groups, self._blocks, strict=True):
-            bound += block.bound_products(local[:, group], whitened)
+        bound: Array = Z.dot(H.dot(self._center).T)
+        local, corners = H.dot(self._axes), self._row_corners
+        if corners is None:
+            for group, block in zip(self._groups, self._blocks, strict=True):
+                bound += block.bound_products(local[:, group], Z @ self._whitening)
+            return bound
+        upwards = np.maximum(local, 0.0)
+        for part in chunks(len(Z), corners.size):
+            heights = Z[part] @ corners.transpose(0, 2, 1)
+            bound[part] += heights.max(axis=2).T.dot(upwards.T)
+            bound[part] += heights.min(axis=2).T.dot((local - upwards).T)
         return bound
 
     def _worst_rows(self, H: Array, Z: Array) -> Array:
-        return super(MatPolytope, self)._worst_rows(H, Z)
+        corners = self._row_corners
+        if corners is None:
+            return super(MatPolytope, self)._worst_rows(H, Z)
+        rows: Array = H.dot(self._center)
+        for weights, row in zip(H.dot(self._axes).T, corners, strict=True):
+            for part in chunks(len(Z), len(row)):
+                worst = (Z[part] * weights[part, None]).dot(row.T).argmax(axis=1)
+                rows[part] += weights[part, None] * row[worst]
+        return rows
 
     def _deviation(self, Z: Generators) -> Array:
         columns = self._whitening.T @ np.column_stack([Z.center, Z.G])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask, chunks
+from ..numerics.arrays import Array, Indices, Mask
 from ..numerics.program import Program
 from ..numerics.tolerance import SOLVER
 from ..sets.forms import Halfspaces
@@ -118,12 +118,6 @@ class ResidualBlock:
 
     def bound_products(self, H: Array, Z: Array) -> Array:
         """At least max h'(Δ - center) z, for each z (down) and h (across); exact if listed."""
-        if self.shape[0] == 1 and self.is_listed:
-            V = self.polytope.points.V
-            heights = [Z[part] @ V.T for part in chunks(len(Z), len(V))]
-            above = np.concatenate([part.max(axis=1) for part in heights])
-            below = np.concatenate([part.min(axis=1) for part in heights])
-            return np.maximum(np.outer(above, H), np.outer(below, H))
         if self.is_listed:
             directions = (H[None, :, :, None] * Z[:, None, None, :]).reshape(-1, self.size)
             return self.maximize(directions)[0].reshape(len(Z), len(H))

@@ -55,12 +55,13 @@ class RobustRows:
         Z = Y @ self.lift.T + (0.0 if rays else self.shift)
         limit = allowed + (0.0 if rays else self.b)
         excess = self.models._bound(self.H, Z) - limit
-        suspect = excess > 0
-        if self.models._bound_is_exact and len(self.H) > 3:
-            suspect &= excess >= np.partition(excess, -3, axis=1)[:, -3, None]
-        point, row = np.nonzero(suspect)
+        point, row = np.nonzero(excess > 0)
         if not len(point):
-            return np.zeros((0, Y.shape[1])), np.zeros(0), point, row
+            return Y[:0], np.zeros(0), point, row
+        if self.models._bound_is_exact and len(point) > 10:  # each point's worst rows are enough
+            third = -min(3, len(self.H))
+            kept = excess[point, row] >= np.partition(excess, third, axis=1)[point, third]
+            point, row = point[kept], row[kept]
         worst = self.models._worst_rows(self.H[row], Z[point])
         broken = np.einsum("ij,ij->i", worst, Z[point]) > limit[row]
         return *self._in_y(worst[broken], self.b[row[broken]]), point[broken], row[broken]
