@@ -107,8 +107,8 @@ def papers_zonotopes():
 
     return (
         ours,
-        lambda: transcription.areas(models, G, template, 20),
-        lambda mpc, areas: np.allclose([T.volume() for T in mpc.sets[1:]], areas, rtol=0.02),
+        lambda: transcription.family(models, G, template, 20),
+        lambda mpc, _: transcription.agrees_with(mpc, models, template),
     )
 
 

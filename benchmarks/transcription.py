@@ -1,7 +1,5 @@
 """The paper's zonotope method as it is printed: every vertex model stacked, then cvxopt."""
 
-from itertools import combinations
-
 import numpy as np
 from cvxopt import matrix, solvers, spdiag
 
@@ -29,17 +27,31 @@ def lemma_3(H, h, template):
     return point[:dim], template * point[dim:]
 
 
-def areas(vertex_models, terminal_generators, template, steps):
-    """The areas of T^1 to T^steps, for the paper's X, U and W."""
-    center, G, found = np.zeros(2), terminal_generators, []
+def stacked_rows(vertex_models, center, G):
+    """The pairs that lead into a zonotope of states, for the paper's X, U and W."""
+    normals = G.T[:, ::-1] * [1, -1] / np.linalg.norm(G, axis=0)[:, None]
+    normals = np.vstack([normals, -normals])
+    room = normals @ center + np.abs(normals @ G).sum(axis=1) - 0.005 * np.abs(normals).sum(axis=1)
+    H = np.vstack([*(normals @ vertex_models), np.eye(3), -np.eye(3)])
+    return H, np.concatenate([np.tile(room, len(vertex_models)), [10, 10, 3] * 2])
+
+
+def family(vertex_models, terminal_generators, template, steps):
+    center, G = np.zeros(2), terminal_generators
     for _ in range(steps):
-        normals = G.T[:, ::-1] * [1, -1] / np.linalg.norm(G, axis=0)[:, None]
-        normals = np.vstack([normals, -normals])
-        room = (
-            normals @ center + np.abs(normals @ G).sum(axis=1) - 0.005 * np.abs(normals).sum(axis=1)
-        )
-        H = np.vstack([*(normals @ vertex_models), np.eye(3), -np.eye(3)])
-        h = np.concatenate([np.tile(room, len(vertex_models)), [10, 10, 3] * 2])
-        center, G = (part[:2] for part in lemma_3(H, h, template))
-        found.append(4 * sum(abs(np.linalg.det(pair)) for pair in combinations(G.T, 2)))
-    return found
+        center, G = lemma_3(*stacked_rows(vertex_models, center[:2], G[:2]), template)
+    return center, G
+
+
+def agrees_with(mpc, vertex_models, template):
+    """One step at a time, since the recursion amplifies cvxopt's error and its choice of centre."""
+    weights = np.linalg.norm(template, axis=0)
+    for target, ours in zip(mpc.sets[:-1], mpc.augmented[1:], strict=True):
+        H, h = stacked_rows(vertex_models, target.center, target.generators)
+        G = lemma_3(H, h, template)[1]
+        is_inside = (H @ ours.center + np.abs(H @ ours.generators).sum(axis=1) <= h + 1e-9).all()
+        is_as_good = weights @ np.log(ours.generators[0] / G[0]) >= -1e-3
+        is_close = np.abs(ours.generators - G).max() <= 1e-2 * np.abs(G).sum(axis=1).max()
+        if not (is_inside and is_as_good and is_close):
+            return False
+    return True

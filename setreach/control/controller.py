@@ -13,7 +13,16 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, InfeasibleError, OutsideDomainError
-from ..numerics.arrays import Array, Seed, as_choice, as_count, as_matrix, as_vector, as_weight
+from ..numerics.arrays import (
+    Array,
+    Seed,
+    as_choice,
+    as_count,
+    as_matrix,
+    as_vector,
+    as_weight,
+    read_only,
+)
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..systems import LinearSystem, UncertainSystem
 from ..systems.feedback import require_stable
@@ -87,8 +96,6 @@ class SetTheoreticMPC(Value):
     """The set that the state ends up in and never leaves; 0 unless T^0 is not inside T^1."""
     simplified: tuple[int, ...]
     """The indices of the polytopes that had too many facets and were replaced by inner ones."""
-    K: Array | None
-    """The terminal gain; the LQR gain if none was needed, and None if there is none."""
     setpoint: Array
     """The state to steer to."""
     steady_input: Array
@@ -159,9 +166,6 @@ class SetTheoreticMPC(Value):
                     family = zonotope_family(
                         problem, terminal, horizon, columns, bar, is_invariant=is_found
                     )
-        if gain is None:
-            with suppress(InfeasibleError):
-                gain = system.lqr()
         self._adopt(problem, family, method, gain)
 
     def _adopt(self, problem: Problem, family: Family, method: str, K: Array | None) -> None:
@@ -177,12 +181,21 @@ class SetTheoreticMPC(Value):
             terminal=family.sets[0],
             terminal_index=family.terminal_index,
             simplified=family.simplified,
-            K=K,
+            _gain=K,
             setpoint=problem.setpoint,
             steady_input=problem.steady_input,
             Q=problem.Q,
             R=problem.R,
         )
+
+    _gain: Array | None
+
+    @property
+    def K(self) -> Array | None:
+        """The terminal gain; the LQR gain if none was needed, and None if there is none."""
+        with suppress(InfeasibleError):
+            return read_only(self.system.lqr() if self._gain is None else self._gain)
+        return None
 
     def __repr__(self) -> str:
         inner = f", simplified={len(self.simplified)}" if self.simplified else ""

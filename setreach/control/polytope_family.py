@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from ..numerics.limits import hull_size, limit, require
+from ..numerics.tolerance import DECISIVE
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Form, Points
 from ..sets.forms.outline import trace_outline
@@ -48,7 +49,8 @@ def polytope_family(
             form, exact = step
             if not nested and is_subset(previous, form):
                 terminal_index = j - 1
-            converged = nested and is_subset(form, previous)
+            growth = np.abs(np.subtract(form.bounds, previous.bounds)) / problem.state_radius
+            converged = nested and growth.max() < DECISIVE and is_subset(form, previous)
         # Within the tolerance of its predecessor, a set can be replaced by it for good.
         sets.append(sets[-1] if converged else Polytope._of(form))
         targets.append(targets[-1] if converged else Target.of(problem, form, margin))

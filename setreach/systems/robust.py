@@ -14,7 +14,7 @@ from ..errors import SolverError
 from ..matrix_sets import MatrixSet
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, distinct_rows, row_norms, unit_rows
-from ..numerics.program import Program
+from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets.forms import Form, Halfspaces, Lifted, Points, Shadow
 
@@ -103,14 +103,13 @@ class RobustSet(Form):
         assert self._outer.interior is not None
         frame, polar, _ = self._outer.interior
         A, b = self._known or (polar, np.ones(len(polar)))
-        costs, corners = directions @ frame.basis, np.empty(directions.shape)
+        simplex, corners = Simplex(directions @ frame.basis), np.empty(directions.shape)
         unsettled = np.arange(len(directions))
         for _ in range(MOST_ROUNDS):
-            program = Program(A, b)
-            local = np.array([program.maximize(cost).point for cost in costs[unsettled]])
-            if np.isnan(local).any() if program.size else (b < 0).any():
+            local = simplex.solve(A, b, unsettled)
+            if np.isnan(local).any() if frame.rank else (b < 0).any():
                 return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
-            corners[unsettled] = frame.to_world(local.reshape(len(unsettled), frame.rank))
+            corners[unsettled] = frame.to_world(local)
             rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)
             if not len(point):
                 self._known = A, b
