@@ -24,6 +24,7 @@ def run(command, folder, **environment):
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_package(source, tmp_path):
+    pytest.importorskip("setuptools", minversion="70.1")
     copy, site, work = (tmp_path / name for name in ("copy", "site", "work"))
     shutil.copytree(ROOT / "setreach", copy / "setreach", ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
