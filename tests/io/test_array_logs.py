@@ -179,6 +179,21 @@ def test_newer_damaged_and_octave_files(tmp_path):
             read_table(path)
 
 
+def test_damaged_sizes_and_indices_never_reach_compiled_code(tmp_path):
+    sparse = scipy.sparse.csc_array(([1.0, 2.0], ([5, 7], [0, 0])), shape=(8, 1))
+    for form, value, sound, damaged in [
+        ("v6", sparse, [5, 7], [5, 2**30]),
+        ("v6", {"y": 1.0}, [8, 1, 1], [8, 1, 2**24]),
+        ("v4", X, [8, 2, 0, 2], [8, 2, 0, 2**31 - 1]),
+    ]:
+        path = save(tmp_path, form, {"x": value})
+        before, after = (np.array(numbers, "<i4").tobytes() for numbers in (sound, damaged))
+        assert before in path.read_bytes()
+        path.write_bytes(path.read_bytes().replace(before, after, 1))
+        with pytest.raises(DataError, match="damaged"):
+            read_table(path)
+
+
 def test_tank_log(shared_data):
     path = shared_data / "logs" / "cascaded_tanks_Tank2.mat"
     stored = scipy.io.loadmat(path)

@@ -141,6 +141,11 @@ def test_columns_by_name_number_and_slice(write):
     assert (log.state_names, log.input_names) == (("Level (m)", "temp"), ("pump",))
 
 
+def test_a_number_in_the_title_does_not_make_commas_decimal(write):
+    table = read_table(write("Results of run 5\nx,u\n1,2\n3,4\n5,6\n"))
+    assert_array_equal(table, [[1, 2], [3, 4], [5, 6]])
+
+
 def test_an_exact_name_beats_another_case(write):
     assert_array_equal(read_table(write("t,T\n1,2\n3,4\n"), ["T", "t"]), [[2, 1], [4, 3]])
 
@@ -234,6 +239,7 @@ REFUSED = [
     ("x;u\n1,5;1\n2,5;1\n3.5;2\n", None, "line 4.*decimal point"),
     ("x,u\n1,5,2,5\n3,5,4,5\n", [0, 1], "line 1 has 2 names, but line 2 has 4 cells.*decimals"),
     ("x,u\n7,1.5,2.5\n8,3.5,4.5\n", "x", "line 1 has 2 names"),
+    ("about 1.5\t2\t3\n4\t5\t6\n7\t8\t9\n", None, "line 1 has both words and numbers"),
     ("t,1,2\n0,5,6\n1,7,8\n", [1, 2], "line 1 has both words and numbers.*header_line=1"),
     ('x,n\n1,a\n2,"b\n3,c\n4,d"\n5,e\n', "x", "line 3 opens a quote"),
     ("x,u\n1,\n2,\n", "u", "column 'u' holds no numbers"),

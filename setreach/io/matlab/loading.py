@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import DataError
 from ..guards import FilePath, readable_file, reporting_damage
-from .matfile import read_workspace
+from .matfile import check_sparse, read_workspace
 from .structs import FROM_STRUCT, MARKER
 from .toolboxes import BUILDERS, NoSet, Stored, contradicts_itself
 
@@ -86,6 +86,7 @@ class _Converter:
         if isinstance(value, Mapping):  # a containers.Map
             return self._fields(value, place)
         if not isinstance(value, np.ndarray):  # sparse matrices and tables
+            check_sparse(value, self._path)
             return value
         if value.dtype.names:
             return self._struct_array(value, place)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import struct
 import warnings
 from collections.abc import Iterator
@@ -13,9 +12,9 @@ from typing import Any, NamedTuple
 import scipy.io
 
 from ...errors import DataError
-from ..guards import NUMBER_BYTES, from_extra, reporting_damage, require_size
+from ..guards import from_extra, reporting_damage
 from .level5 import HEADER_BYTES
-from .survey import survey_hdf5, survey_level5
+from .survey import survey_hdf5, survey_level4, survey_level5
 
 _KIND = "a MAT-file"
 
@@ -49,6 +48,15 @@ def read_arrays(path: Path) -> dict[str, Any]:
         raise
 
 
+def check_sparse(value: Any, path: Path) -> None:
+    """Refuse a sparse matrix with damaged indices, which SciPy would follow out of its memory."""
+    if getattr(value, "format", None) == "csc":
+        with reporting_damage(path, _KIND):
+            if (value.indptr[1:] < value.indptr[:-1]).any():
+                raise ValueError("the columns of a sparse matrix are out of order")
+            value.check_format(full_check=True)
+
+
 def _matio(purpose: str) -> Any:
     return from_extra("matio", "matlab", purpose, "It takes Python 3.11 or later.")
 
@@ -70,16 +78,11 @@ def _reading(path: Path, header: _Header) -> Iterator[None]:
         elif header.version == 5:
             survey_level5(path, header.order, header.objects_at)
         else:
-            shapes = (shape for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse")
-            require_size(path, sum(NUMBER_BYTES * _count(shape) for shape in shapes))
+            survey_level4(path, header.order)
         try:
             yield
         except Warning as warning:
             raise ValueError(str(warning)) from None
-
-
-def _count(shape: tuple[int, ...]) -> int:
-    return math.prod(map(int, shape))
 
 
 def _variables(loaded: dict[str, Any]) -> dict[str, Any]:
@@ -104,8 +107,9 @@ def _read_header(path: Path) -> _Header:
         has_objects = head[116:124].strip(b" \0")
         return _Header(5 if code == 0x100 else 7.3, order, objects_at if has_objects else 0)
     # Version 4 has no signature, but starts with a small number that codes the first array's type.
-    if len(head) >= 20 and any(0 <= struct.unpack(f"{o}i", head[:4])[0] <= 1052 for o in "<>"):
-        return _Header(4)
+    for order in "<>":
+        if len(head) >= 20 and struct.unpack(f"{order}I", head[:4])[0] <= 1052:
+            return _Header(4, order)
     raise DataError(
         f"{path} is cut off or not a MAT-file: copy or save it again. If it was saved with -ascii, "
         "name it .txt."

@@ -7,6 +7,7 @@ the headers are walked first, in constant memory.
 from __future__ import annotations
 
 import math
+import os
 import struct
 import zlib
 from pathlib import Path
@@ -18,6 +19,20 @@ from . import level5
 _ARRAY_BYTES = 128  # what Python takes for an array, however small
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CONTAINERS = {level5.CELL, level5.STRUCT, level5.OBJECT, level5.FUNCTION, level5.OPAQUE}
+
+
+def survey_level4(path: Path, order: str) -> None:
+    """Check the size and the structure of a file of version 4."""
+    with path.open("rb") as file:
+        total, end = 0, path.stat().st_size
+        while header := file.read(20):
+            code, rows, columns, is_complex, name_bytes = struct.unpack(f"{order}5I", header)
+            count = rows * columns * (2 if is_complex else 1)
+            number_bytes = (8, 4, 4, 2, 2, 1)[code // 10 % 10]
+            if file.seek(name_bytes + count * number_bytes, os.SEEK_CUR) > end:
+                raise ValueError("it ends within a variable")
+            total += _ARRAY_BYTES + NUMBER_BYTES * count
+            require_size(path, total)
 
 
 def survey_level5(path: Path, order: str, objects_at: int) -> None:
@@ -115,6 +130,8 @@ class _Walk:
         if not 1 <= array_class <= level5.OPAQUE:
             raise ValueError(f"an array has the unknown class {array_class}")
         count = 0 if array_class == level5.OPAQUE else math.prod(self._integers(stream))
+        if array_class in _CONTAINERS and count > size:
+            raise ValueError("a cell or struct array has more entries than bytes")
         if array_class == level5.SPARSE or holds_objects:
             self._add(0 if holds_objects else size)
         else:

@@ -13,6 +13,7 @@ from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from ...numerics.arrays import Array, as_array, chunks
 from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from ..guards import NUMBER_BYTES, require_size
+from .matfile import check_sparse
 
 
 class NoSet(Exception):
@@ -63,6 +64,7 @@ class Stored:
         if shape is None or (0 in shape and value.dtype == object):
             return np.zeros((0, 0))
         require_size(self.path, NUMBER_BYTES * math.prod(shape))  # it may be sparse
+        check_sparse(value, self.path)
         return np.atleast_2d(as_array(value, name, inf=True))
 
 

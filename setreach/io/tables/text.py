@@ -135,14 +135,17 @@ def _find_delimiter(head: list[str], decimal: str | None) -> str:
     best = max(candidates, key=lambda mark: sum(scores[mark]))
     if sum(by_blanks) <= sum(scores[best]):
         return best if any(scores[best]) else " "
-    # Blanks also cut numbers out of dates and remarks, so they win only where the other
+    # Blanks also cut numbers out of titles, dates and remarks, so they win only where the other
     # separator is rare, or is itself a blank or a decimal mark.
-    is_rare = 2 * sum(map(bool, scores[best])) <= sum(map(bool, by_blanks))
+    if 2 * sum(map(bool, scores[best])) <= sum(map(bool, by_blanks)):
+        return " "
+    gains = [row for row, a, b in zip(words, by_blanks, scores[best], strict=True) if a > b]
     if best == "\t":
-        is_explained = all(kind_of(word) != "text" for word in words[-1])
+        is_explained = any(all(kind_of(word) != "text" for word in row) for row in gains)
     else:
-        is_explained = all(kind_of(word) == "number" for word in words[-1] if best in word)
-    return " " if is_rare or (is_explained and best in lines[-1]) else best
+        marked = [word for word in words[-1] if best in word]
+        is_explained = 2 * len(gains) > len(lines) and set(map(kind_of, marked)) == {"number"}
+    return " " if is_explained else best
 
 
 def _digits_in_numbers(cells: list[str]) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
+from ..matlab.matfile import check_sparse
 from .names import find, listed, matches, numbered
 from .request import Key, Request, Signals
 
@@ -123,10 +124,14 @@ def _pick(key: str, variables: dict[str, Any], request: Request) -> _Pick:
     return _Pick(names[find(wanted, names, str(request.path), "variable")], index)
 
 
-def _as_matrices(names: Any, variables: dict[str, Any], request: Request) -> dict[str, Array]:
+def _as_matrices(
+    names: Collection[str], variables: dict[str, Any], request: Request
+) -> dict[str, Array]:
     # A sparse matrix shows its true size only here.
     sizes = (math.prod(getattr(variables[name], "shape", ())) for name in names)
     require_size(request.path, NUMBER_BYTES * sum(sizes))
+    for name in names:
+        check_sparse(variables[name], request.path)
     return {name: _as_matrix(variables[name], _place(name, request)) for name in names}
 
 
