@@ -57,7 +57,7 @@ def new_axes(dim: int) -> Axes:
         ax.locator_params(nbins=4)
         ax.ticklabel_format(scilimits=(-3, 4))
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
-            axis.labelpad = 8
+            axis.labelpad = 10
     return _with_safe_colors(ax)
 
 

@@ -22,6 +22,7 @@ from .canvas import add_legend, checked_axes, name_axes, new_axes, whole_numbers
 from .geometry import SLOW_QUERY, as_bar, chosen_dims, corners, query_cost, shadow
 
 _FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
+_BUDGET = 10 * SLOW_QUERY
 _MOST_TICKS = 11
 _INDEX = "set index"
 
@@ -41,7 +42,7 @@ def plot_family(
     """Draw the sets `indices`, shaded by `cmap` or all in one ``color``, and the runs over them.
 
     By default that is every set. Of a lifted family, whose outlines take dozens of LPs each, it is
-    as many as are quick to draw: at least four, with the first and the last among them.
+    as many as are quick to draw. If even the last one is left out, the colour bar says so.
     """
     chosen = chosen_dims(dims, mpc.system.n_states)
     _check_runs(runs, mpc)
@@ -64,7 +65,7 @@ def plot_family(
         names.append(_INDEX)
         ax.yaxis.set_major_locator(whole_numbers())
     elif is_shaded and colorbar:
-        _add_colorbar(ax, drawn, shades)
+        _add_colorbar(ax, drawn, shades, mpc.horizon)
     if len(chosen) == 2:
         _draw_state_limits(ax, shadow(mpc.X, chosen))
     _draw_runs(ax, runs, chosen)
@@ -107,15 +108,19 @@ def _checked_indices(indices: Iterable[int], horizon: int) -> list[int]:
 
 
 def _affordable(mpc: SetTheoreticMPC) -> list[int]:
-    every = list(range(mpc.horizon + 1))
     if mpc.method != "lifted":
-        return every
-    count = 10 * SLOW_QUERY // max(query_cost(mpc.sets[-1]), 1)
-    count = min(max(count, _FEWEST_SETS), _MOST_IMPLICIT_SETS)
-    if count >= len(every):
-        return every
+        return list(range(mpc.horizon + 1))
+    # Later sets have longer plans. Going up from the cheap end never writes out a huge one.
+    last = 1
+    while last < mpc.horizon:
+        further = min(last + max(1, last // 4), mpc.horizon)
+        if query_cost(mpc.sets[further]) > _BUDGET:
+            break
+        last = further
+    count = _BUDGET // max(query_cost(mpc.sets[last]), 1)
+    count = min(max(count, _FEWEST_SETS), _MOST_IMPLICIT_SETS, last + 1)
     # The early sets differ most from each other, and cost least.
-    spread = np.linspace(0, 1, count) ** 2 * (len(every) - count)
+    spread = np.linspace(0, 1, count) ** 2 * (last + 1 - count)
     return [place + round(extra) for place, extra in enumerate(spread)]
 
 
@@ -135,12 +140,13 @@ def _shaded(shade: Array, dim: int, count: int, style: dict[str, Any]) -> dict[s
     return {"facecolor": tuple(shade), "edgecolor": darker, "linewidth": min(0.7, 15 / count)}
 
 
-def _add_colorbar(ax: Axes, drawn: list[int], shades: Array) -> None:
+def _add_colorbar(ax: Axes, drawn: list[int], shades: Array, horizon: int) -> None:
     """One band for each set that is drawn."""
     places = np.arange(len(drawn))
     bands = BoundaryNorm(np.arange(len(drawn) + 1) - 0.5, len(drawn))
     colors = ScalarMappable(bands, ListedColormap(shades))
-    bar = ax.figure.colorbar(colors, ax=ax, label=_INDEX, pad=0.1 if ax.name == "3d" else 0.03)
+    label = _INDEX if drawn[-1] == horizon else f"{_INDEX} (drawn up to {drawn[-1]} of {horizon})"
+    bar = ax.figure.colorbar(colors, ax=ax, label=label, pad=0.1 if ax.name == "3d" else 0.03)
     ticks = places[:: -(-len(drawn) // _MOST_TICKS)]
     bar.set_ticks(ticks.tolist(), labels=[str(drawn[place]) for place in ticks])
     bar.minorticks_off()

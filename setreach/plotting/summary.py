@@ -110,10 +110,15 @@ def _set_card(region: ConvexSet) -> _Card:
     if region.dim <= 3 and region.is_bounded() and _is_quick_to_measure(region):
         facts["vertices"] = str(len(region.vertices()))
         facts[("length", "area", "volume")[region.dim - 1]] = f"{region.volume():.4g}"
-    if region.dim > 2:
-        facts["picture"] = "projection on x[0] and x[1]"
     dims = chosen_dims(None, region.dim)
-    return _Card(repr(region), facts, _set_picture(shadow(region, dims), [f"x[{i}]" for i in dims]))
+    seen = shadow(region, dims)
+    notes = {
+        "projection on x[0] and x[1]": region.dim > 2,
+        "cut at the frame": not seen.is_bounded(),
+    }
+    if any(notes.values()):
+        facts["picture"] = ", ".join(note for note, applies in notes.items() if applies)
+    return _Card(repr(region), facts, _set_picture(seen, [f"x[{i}]" for i in dims]))
 
 
 def _is_quick_to_measure(region: ConvexSet) -> bool:

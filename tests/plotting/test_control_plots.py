@@ -165,6 +165,13 @@ def test_a_large_family_shows_some_sets_and_says_which(large_mpc):
         assert patch.get_xy()[:, 1].max() == pytest.approx(reach, rel=0.02)
 
 
+def test_sets_that_are_too_slow_are_left_out_and_the_colour_bar_says_so(large_mpc, monkeypatch):
+    monkeypatch.setattr("setreach.plotting.family._BUDGET", 1)
+    ax = large_mpc.plot()
+    assert bar_ticks(ax) == ["0", "1"]
+    assert ax.figure.axes[-1].get_ylabel() == "set index (drawn up to 1 of 8)"
+
+
 def test_a_family_in_three_dimensions(large_mpc):
     run = large_mpc.simulate(large_mpc.system, np.full(20, 0.1), steps=2, rng=0)
     ax = large_mpc.plot(run, dims=[0, 1, 5], indices=[0, 1])

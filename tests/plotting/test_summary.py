@@ -71,6 +71,7 @@ def test_a_set_shows_its_facts_and_its_shape():
         (Polytope.box([-1], [2]), "length", "3", "polygon"),
         (Polytope.box([1], [np.inf]), "bounds", "[1, ∞]", "polygon"),
         (Polytope([[1, 1]], [0]), "kind", "unbounded, full-dimensional", "polygon"),
+        (Polytope([[1, 1]], [0]), "picture", "cut at the frame", "polygon"),
         (Polytope([], [], [[1, 1]], [0]), "kind", "unbounded, flat", "polygon"),
         (Zonotope.box([0, 0, 0], [1, 2, 3]), "volume", "6", "polygon"),
         (Zonotope.box([0] * 6, [1] * 6), "bounds", "[0, 1] × " * 4 + "…", "polygon"),
