@@ -54,7 +54,7 @@ class MatPolytope(MatrixSet):
     def _times(self, other: ConvexSet) -> ConvexSet:
         members, form = self._members, other._form
         if len(members) == 1:
-            return members[0] @ other
+            return other._mapped(members[0])
         if len(members) * form.vertex_estimate() <= limits.limit("vertices"):
             products = form.points.V @ members.transpose(0, 2, 1)
             return Polytope._of(Points(products.reshape(-1, self.shape[0])))
@@ -64,12 +64,13 @@ class MatPolytope(MatrixSet):
             "The hull of these products",
             "enclose the matrices in a MatZonotope",
         )
-        return reduce(ConvexSet.convex_hull, (member @ other for member in members))
+        return reduce(ConvexSet.convex_hull, (other._mapped(member) for member in members))
 
     def _bound(self, H: Array, Z: Array) -> Array:
         rows = H @ self._members
         parts = chunks(len(rows), len(H) * len(Z))
-        return reduce(np.maximum, ((rows[part] @ Z.T).max(axis=0) for part in parts)).T
+        bound: Array = reduce(np.maximum, ((rows[part] @ Z.T).max(axis=0) for part in parts))
+        return bound.T
 
     def _worst_rows(self, H: Array, Z: Array) -> Array:
         directions = (H[:, :, None] * Z[:, None, :]).reshape(len(H), self._size)

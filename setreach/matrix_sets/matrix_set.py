@@ -17,6 +17,7 @@ from ..numerics.arrays import (
     as_array,
     as_count,
     as_matrix,
+    as_rng,
     as_vector,
     read_only,
 )
@@ -92,6 +93,10 @@ class MatrixSet(Value):
         return self._of(factor * self.flatten(), self.shape)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> MatrixSet:
+        """Every member divided by a number."""
+        return self._of(self.flatten() / divisor, self.shape)
 
     def __rmatmul__(self, left: ArrayLike) -> MatrixSet:
         """{left M : M in self}."""
@@ -177,7 +182,7 @@ class MatrixSet(Value):
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """`n` random members, of shape (n, rows, cols); uniform where `ConvexSet.sample` is."""
-        return self._sample(as_count(n, "n"), np.random.default_rng(rng))
+        return self._sample(as_count(n, "n"), as_rng(rng))
 
     def is_empty(self) -> bool:
         """Whether the set has no member, as a Pontryagin difference may."""

@@ -103,7 +103,8 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
-    number = float(as_vector(value, name, 1)[0])
+    is_plain = type(value) in (int, float) and abs(value) < 1e300
+    number = float(value if is_plain else as_vector(value, name, 1)[0])
     if number <= 0:
         raise DataError(f"{name} must be above zero; got {number:g}.")
     return number
@@ -145,6 +146,16 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def as_rng(seed: Any) -> np.random.Generator:
+    """A generator from a seed, a generator or None."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"rng must be a whole number of at least 0 or a numpy.random.Generator; got {seed!r}."
+        ) from None
+
+
 def read_only(array: Array) -> Array:
     """A view that cannot be written to."""
     view = array.view()
@@ -161,7 +172,10 @@ def row_norms(matrix: Array) -> Array:
 def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Rows scaled to length 1, and the divisors. A zero row stays, with divisor 1."""
     norms = row_norms(matrix)
-    norms[norms == 0] = 1.0
+    if len(norms) and not 1e-140 < norms.min() <= norms.max() < np.inf:
+        largest = np.abs(matrix).max(axis=1, initial=0.0)  # squares would overflow or vanish
+        largest[largest == 0] = 1.0
+        norms = largest * np.maximum(row_norms(matrix / largest[:, None]), 1.0)
     return matrix / norms[:, None], norms
 
 
@@ -180,7 +194,7 @@ def row_keys(matrix: NDArray[Any]) -> NDArray[Any]:
 
 def sign_patterns(count: int) -> Array:
     """All 2^count rows of ±1."""
-    return ((np.arange(2**count)[:, None] >> np.arange(count)) & 1) * 2.0 - 1.0
+    return np.where((np.arange(2**count)[:, None] >> np.arange(count)) & 1, 1.0, -1.0)
 
 
 def chunks(count: int, width: int) -> list[slice]:

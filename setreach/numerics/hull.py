@@ -40,9 +40,9 @@ def convex_hull(points: Array, noise: float = 0.0) -> Hull:
         if hull is not None:
             return hull
     if cdd.is_installed():
-        normals, offsets = cdd.facets(points)
-        touching = np.abs(points @ normals.T - offsets) <= allowed
-        return Hull(_corners(*np.nonzero(touching), normals), normals, offsets)
+        normals, offsets = cdd.facets(points, merge)
+        point, facet = np.nonzero(np.abs(points @ normals.T - offsets) <= allowed)
+        return Hull(_corners(point, facet, normals), normals, offsets)
     raise SolverError(
         "Qhull gave up on a nearly degenerate set. Simplify the set, or install the second "
         f"engine, which then takes over. {cdd.HOW_TO_INSTALL}"

@@ -86,7 +86,7 @@ def hull_size(count: int, dim: int) -> int:
     low, high = dim // 2, (dim + 1) // 2
     most = math.comb(count - high, low) + math.comb(count - low - 1, high - 1)
     per_point = -(-math.factorial(dim - 1) * 3**dim // (2**dim * 5))
-    return min(most, count * per_point)
+    return min(most, count * int(per_point))
 
 
 def zonotope_size(count: int, dim: int) -> int:

@@ -1,4 +1,4 @@
-"""Factorisations of small matrices, straight from LAPACK: NumPy's checks take longer than they do."""
+"""Small factorisations, straight from LAPACK: NumPy's checks take longer than they do."""
 
 from __future__ import annotations
 

@@ -42,7 +42,7 @@ class Program:
         floor: Array | None = None,
         ceiling: Array | None = None,
     ) -> None:
-        rows, self.size = A.shape
+        rows, self.size = len(A), int(A.shape[1])
         self.A = A if A.flags.carray and A.dtype == float else np.array(A, float, order="C")
         self.upper = upper
         self.lower = np.full(rows, -np.inf) if lower is None else lower
@@ -90,6 +90,18 @@ class Program:
             b = np.concatenate([b, self.ceiling, -self.floor])
         return A[b < np.inf], b[b < np.inf]
 
+    def in_unit_box(self) -> tuple[Array, Array]:
+        """These constraints, which must bound every y, as Ae β = be with |β| <= 1.
+
+        The first entries of β are the y, rescaled; each inequality adds one as its slack.
+        """
+        rows = self.A * ((self.ceiling - self.floor) / 2)
+        level, reach = self.A @ (self.ceiling + self.floor) / 2, np.abs(rows).sum(axis=1)
+        upper, lower = self.upper - level, self.lower - level
+        upper, lower = np.clip(reach, lower, upper), np.clip(-reach, lower, upper)
+        slack = np.diag((upper - lower) / 2)[:, upper > lower]
+        return np.hstack([rows, slack]), (upper + lower) / 2
+
     def _values(self, point: Array) -> Array:
         return np.concatenate([point, self.A @ point]) if self._boxed else self.A @ point
 
@@ -125,7 +137,7 @@ class Program:
             good[good] = self._is_optimal(units[good], points[good], multipliers[good])
         values = np.empty(len(costs))
         values[good] = np.einsum("ij,ij->i", costs[good], points[good])
-        for i in np.flatnonzero(~good):
+        for i in np.flatnonzero(~good).tolist():
             values[i], points[i], _ = self.maximize(costs[i])
         return values, points
 
@@ -142,10 +154,10 @@ class Program:
             residual -= multipliers[..., : self.size]
         above, below = values - self._high, self._low - values
         gap = (np.abs(multipliers * np.where(multipliers > 0, above, below))).sum(axis=-1)
-        error = np.maximum(
-            np.maximum(above, below).max(axis=-1), gap + np.abs(residual).max(axis=-1)
-        )
+        error = np.maximum(np.maximum(above, below).max(axis=-1), gap)
         optimal: Mask = error <= _ACCEPTED * (1 + np.abs(points).max(axis=-1))
+        # A point that has run off along a ray must not loosen the proof that it is best.
+        optimal &= np.abs(residual).max(axis=-1) <= RELATIVE
         return optimal
 
     def _unconstrained(self, cost: Array) -> Solution:
@@ -257,7 +269,7 @@ class Program:
         return self._minimize(hessian, slope)[0]
 
     def _minimize(self, hessian: Array | None, slope: Array | None) -> tuple[Array | None, int]:
-        hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, "CW")
+        hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, ["C", "W"])
         slope = np.zeros(self.size) if slope is None else np.array(slope)
         point, status = slope, 1
         if self.size:

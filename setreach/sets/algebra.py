@@ -12,6 +12,7 @@ from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, S
 from .forms import Form, Generators, Halfspaces, Lifted, Points
 from .forms.halfspaces import is_well_conditioned
 from .forms.polygon import polygon_sum
+from .measure import as_zonotope
 
 
 def single_point(form: Form) -> Array | None:
@@ -58,6 +59,16 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
         point = single_point(other)
         if point is not None:
             return form.shifted(point, other.noise)
+    if (
+        isinstance(first, Halfspaces)
+        and isinstance(second, Halfspaces)
+        and first.box
+        and second.box
+    ):
+        lower, upper = np.add(first.box, second.box)
+        return Halfspaces.between(lower, upper, noise + roundoff(np.abs(first.box).max(axis=0)) / 8)
+    if first.dim > 3 and (left_box := as_zonotope(first)) and (right_box := as_zonotope(second)):
+        return minkowski_sum(left_box, right_box, implicit=implicit)
     planar = first.dim == 2 and not implicit and first.is_bounded and second.is_bounded
     if planar or (not implicit and _few_vertices(first, second)):
         one, two = first.points, second.points
@@ -150,7 +161,7 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
         center = np.concatenate([first.center, second.center])
         return Generators(center, block_diag(first.G, second.G), noise)
     if implicit or not (_few_facets(first) and _few_facets(second)):
-        return _lifted_product(first.lifted, second.lifted)
+        return _lifted_product(*_lifted_pair(first, second))
     one, two = first.halfspaces, second.halfspaces
     return Halfspaces(
         block_diag(one.A, two.A),
@@ -190,7 +201,7 @@ def inverse_image(form: Form, matrix: Array, offset: Array) -> Form | None:
         return None
     if not is_well_conditioned(matrix):
         return None
-    return form.shifted(-offset).image(np.linalg.inv(matrix), np.zeros(form.dim))
+    return form.shifted(-offset).image(np.linalg.inv(matrix).astype(float), np.zeros(form.dim))
 
 
 def preimage(form: Form, matrix: Array, offset: Array) -> Form:

@@ -52,8 +52,7 @@ def _facet_aligned(form: Halfspaces) -> Array:
     assert form.interior is not None
     polar = form.interior.polar
     chosen = qr(polar.T, mode="r", pivoting=True)[1][: polar.shape[1]]
-    edges: Array = np.linalg.inv(polar[chosen])
-    return edges
+    return np.linalg.inv(polar[chosen]).astype(float)
 
 
 def _longest_edges(form: Halfspaces) -> Array:
@@ -80,7 +79,7 @@ def outer_parallelotope(form: Form) -> Generators:
         bases.append(rows.frame.basis @ _facet_aligned(rows))
     results = [box] if frame.is_full else []
     for basis in bases:
-        dual = np.linalg.solve(frame.dual @ basis, frame.dual)
+        dual = np.linalg.solve(frame.dual @ basis, frame.dual).astype(float)
         upper = (form.maximize(dual)[1] - frame.origin) * dual
         lower = (form.maximize(-dual)[1] - frame.origin) * dual
         middle, radius = (upper + lower).sum(axis=1) / 2, (upper - lower).sum(axis=1) / 2

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics.arrays import Array, as_matrix, as_vector, read_only, unit_rows
+from ..numerics.limits import CHEAP
 from ..numerics.program import Program
 from .convex_set import ConvexSet
 from .forms import Lifted
@@ -43,19 +44,11 @@ class ConstrainedZonotope(ConvexSet):
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
         """The standard form of a computed set: each inequality gets a generator as its slack."""
         lifted = self._form.lifted
-        program = lifted.program
-        middle, radius = (
-            (program.ceiling + program.floor) / 2,
-            (program.ceiling - program.floor) / 2,
-        )
-        rows, level = program.A * radius, program.A @ middle
-        reach = np.abs(rows).sum(axis=1)
-        upper, lower = program.upper - level, program.lower - level
-        upper, lower = np.clip(reach, lower, upper), np.clip(-reach, lower, upper)
-        slack = np.diag((upper - lower) / 2)[:, upper > lower]
-        G = np.hstack([lifted.matrix * radius, np.zeros((self.dim, slack.shape[1]))])
-        center = lifted.center + lifted.matrix @ middle
-        return center, G, np.hstack([rows, slack]), (upper + lower) / 2
+        floor, ceiling = lifted.program.floor, lifted.program.ceiling
+        Ae, be = lifted.program.in_unit_box()
+        G = np.zeros((self.dim, Ae.shape[1]))
+        G[:, : len(floor)] = lifted.matrix * (ceiling - floor) / 2
+        return lifted.center + lifted.matrix @ (ceiling + floor) / 2, G, Ae, be
 
     @property
     def center(self) -> Array:
@@ -78,5 +71,9 @@ class ConstrainedZonotope(ConvexSet):
         return read_only(self._arrays[3])
 
     def __repr__(self) -> str:
+        if (
+            len(self._form.lifted.program.A) > CHEAP // 5
+        ):  # too large to write out for a mere description
+            return super().__repr__()
         constraints, generators = self.Ae.shape
         return f"ConstrainedZonotope(dim={self.dim}, {generators=}, {constraints=})"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import DimensionError, InfeasibleError, UnboundedError
+from ..errors import DataError, DimensionError, InfeasibleError, UnboundedError
 from ..numerics.arrays import (
     Array,
     Seed,
@@ -18,11 +18,12 @@ from ..numerics.arrays import (
     as_dims,
     as_matrix,
     as_points,
+    as_rng,
     as_vector,
     read_only,
 )
 from . import algebra, measure, second_engine
-from .forms import Form, Generators
+from .forms import Form, Generators, Lifted
 from .forms.polygon import counter_clockwise
 from .subset import is_subset
 
@@ -163,7 +164,11 @@ class ConvexSet(Value):
 
     def __truediv__(self: SetT, divisor: float) -> SetT:
         """Scaling about the origin by 1 / divisor."""
-        return self.__rmul__(1 / float(as_vector(divisor, "The divisor", 1)[0]))
+        if isinstance(divisor, Value) or as_array(divisor, "The divisor").ndim:
+            raise TypeError("`/` takes a number: to undo a matrix, write S.preimage(M).")
+        if divisor == 0:
+            raise DataError("A set cannot be divided by zero: pass another divisor.")
+        return self.__rmul__(1 / float(divisor))
 
     def __rmatmul__(self: SetT, matrix: ArrayLike) -> SetT:
         """The image {M x : x in self} under any matrix, singular or not square too."""
@@ -281,6 +286,8 @@ class ConvexSet(Value):
         ``engine="cdd"`` uses cddlib.
         """
         by_cdd = second_engine.is_chosen(engine)
+        if isinstance(self._form, Lifted):
+            self._form.require_few_vertices()
         self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
         corners = second_engine.vertices(self._form) if by_cdd else self._form.points.V
         if self.dim == 2 and len(corners) > 2:
@@ -305,7 +312,7 @@ class ConvexSet(Value):
         count = as_count(n, "n")
         self._require_nonempty("there is no point to draw")
         self._require_bounded("there is no uniform distribution on it")
-        return measure.sample(self._form, count, np.random.default_rng(rng))
+        return measure.sample(self._form, count, as_rng(rng))
 
     def nearest(self, x: ArrayLike) -> Array:
         """The point of the set closest to `x` in the Euclidean norm; one a row of `x`."""

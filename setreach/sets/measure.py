@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from ..numerics import limits
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, unit_rows
 from ..numerics.hull import boundary_simplices
-from .forms import Form, Generators, Halfspaces, Points
+from ..numerics.tolerance import NEGLIGIBLE
+from .forms import Form, Generators, Halfspaces, Lifted, Points
 from .forms.arrangement import independent_groups, subsets
 
 _MOST_TILED_DIMENSIONS = 6
@@ -22,10 +23,32 @@ def as_zonotope(form: Form) -> Generators | None:
     return form if isinstance(form, Generators) else None
 
 
+def _generators(form: Form) -> Generators | None:
+    """The set by generators, also if it is a parallelotope given by its pairs of facets."""
+    zonotope = as_zonotope(form)
+    if zonotope is not None or not isinstance(form, Halfspaces):
+        return zonotope
+    if len(form.b) != 2 * form.dim or not (form.frame.is_full and form.is_bounded):
+        return None
+    assert form.interior is not None
+    frame, polar, _ = form.interior
+    A, lengths = unit_rows(polar)
+    opposite = (A @ A.T).argmin(axis=1)
+    first = np.flatnonzero(np.arange(len(A)) < opposite)
+    if len(first) != form.dim or np.abs(A + A[opposite]).max() > NEGLIGIBLE:
+        return None
+    upper, lower = 1 / lengths[first], -1 / lengths[opposite[first]]
+    edges = frame.basis @ np.linalg.inv(A[first])
+    center = frame.origin + edges @ (upper + lower) / 2
+    return Generators(center, edges * (upper - lower) / 2, form.noise)
+
+
 def volume(form: Form) -> float:
     if form.is_empty:
         return 0.0
-    zonotope = as_zonotope(form)
+    if isinstance(form, Lifted) and form.is_boxed and form.dim > _MOST_TILED_DIMENSIONS:
+        form = form.points  # if this is refused, then before the LPs that would find the frame
+    zonotope = _generators(form)
     if not (zonotope or form).frame.is_full:
         return 0.0
     if zonotope is not None:
@@ -67,7 +90,7 @@ def _tiles(corners: Points) -> Array:
 
 def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
     """Random points of a non-empty, bounded set; see `ConvexSet.sample`."""
-    zonotope = as_zonotope(form)
+    zonotope = _generators(form)
     form = zonotope or form
     rank = form.frame.rank
     tileable = rank <= _MOST_TILED_DIMENSIONS and form.vertex_estimate() <= limits.CHEAP

@@ -51,8 +51,8 @@ class Polytope(ConvexSet):
         points = as_array(V, "V")
         if points.ndim != 2 or points.shape[1] == 0:
             raise DimensionError(
-                f"V has shape {points.shape}, but needs one point a row: pass [[x, y]] for a single "
-                "point, or [[a], [b]] for an interval."
+                f"V has shape {points.shape}, but needs one point a row: pass [[x, y]] for a "
+                "single point, or [[a], [b]] for an interval."
             )
         directions = None if rays is None else as_matrix(rays, "rays", cols=points.shape[1])
         return cls._of(Points(points, directions))

@@ -15,11 +15,13 @@ from .forms.arrangement import subsets
 
 def girard(G: Array, count: int) -> Array:
     """Keep the generators that a box fits worst, and box the others."""
-    sizes = np.abs(G)
-    order = np.argsort(sizes.sum(axis=0) - sizes.max(axis=0), kind="stable")
-    boxed = np.zeros(G.shape[1], dtype=bool)
-    boxed[order[: G.shape[1] - count + len(G)]] = True
-    return np.concatenate((G[:, ~boxed], np.diag(sizes @ boxed)), axis=1)
+    sizes, cut = np.abs(G), G.shape[1] - count + len(G)
+    order = (sizes.sum(axis=0) - sizes.max(axis=0)).argsort(kind="stable")
+    kept, reduced = order[cut:], np.zeros((len(G), count))
+    kept.sort()
+    reduced[:, : len(kept)] = G.take(kept, axis=1)
+    reduced.flat[len(kept) :: count + 1] = sizes.take(order[:cut], axis=1).sum(axis=1)
+    return reduced
 
 
 def tightest(G: Array, count: int) -> Array:
@@ -37,7 +39,8 @@ def tightest(G: Array, count: int) -> Array:
     candidates = [girard(local, count), _fold_into_basis(local, count)]
     if rank == len(G):
         candidates.append(np.linalg.solve(back, girard(G, count)))
-    return back @ min(candidates, key=log_volume)
+    smallest: Array = back @ min(candidates, key=log_volume)
+    return smallest
 
 
 def _fold_into_basis(G: Array, count: int) -> Array:

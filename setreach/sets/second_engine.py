@@ -37,17 +37,17 @@ def _spanning(form: Form) -> Array:
     if frame.rank == 0:
         return frame.origin[None]
     limits.require("vertices", form.vertex_estimate(), "The cdd engine", "use the default engine")
-    normals, offsets = cdd.facets(polar)
+    normals, offsets = cdd.facets(polar, frame.local_noise)
     return frame.to_world(normals / offsets[:, None])
 
 
 def halfspaces(form: Form) -> Halfspaces:
-    points = Points(_spanning(form), noise=form.noise)
+    points = Points(_spanning(form), noise=form.scale.noise)
     if points.is_empty or points.frame.rank == 0:
         return points.halfspaces
     limits.require("facets", points.facet_estimate(), "The cdd engine", "use the default engine")
     frame = points.frame
-    A = unit_rows(cdd.facets(frame.to_local(points.V))[0] @ frame.dual)[0]
+    A = unit_rows(cdd.facets(frame.to_local(points.V), frame.local_noise)[0] @ frame.dual)[0]
     return Halfspaces(A, points.support(A), frame.normals, frame.normals @ frame.origin, form.noise)
 
 
@@ -56,4 +56,4 @@ def vertices(form: Form) -> Array:
 
 
 def image(form: Form, matrix: Array) -> Halfspaces:
-    return halfspaces(Points(_spanning(form) @ matrix.T, noise=form.noise))
+    return halfspaces(Points(_spanning(form) @ matrix.T, noise=form.scale.noise))

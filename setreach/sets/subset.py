@@ -16,6 +16,8 @@ def is_subset(inner: Form, outer: Form) -> bool:
         return True
     if outer.is_empty:
         return False
+    if _is_reduction(inner, outer):
+        return True
     facets = outer.facet_estimate()
     if facets <= CHEAP or isinstance(outer, Halfspaces):
         return _below_facets(inner, outer)
@@ -30,6 +32,14 @@ def is_subset(inner: Form, outer: Form) -> bool:
     if inner.is_bounded and (100 * vertices < facets or facets > limit("facets")):
         return bool(outer.contains(inner.points.V).all())
     return _below_facets(inner, outer)
+
+
+def _is_reduction(inner: Form, outer: Form) -> bool:
+    if not (isinstance(inner, Generators) and isinstance(outer, Generators)):
+        return False
+    same_center = np.array_equal(inner.center, outer.center)
+    origin = inner.reduced_from
+    return same_center and origin is not None and np.array_equal(origin, outer.G)
 
 
 def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:

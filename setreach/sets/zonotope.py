@@ -53,9 +53,10 @@ class Zonotope(ConvexSet):
         """A zonotope of at most this order that holds this one.
 
         ``"girard"`` boxes the generators that are closest to the axes (Girard, 2005).
-        ``"tight"`` also boxes along principal axes, and folds generators into a basis of the
-        others (Scott et al., 2016), and returns the smallest of the three. It is slower, and much
-        tighter for sets that lie askew.
+        ``"tight"`` returns the smallest of three enclosures: Girard's, Girard's along the
+        principal axes, and one that folds generators into a basis of the others (Scott et al.,
+        2016). It compares volumes where those are cheap, and ellipsoids of the same shape where
+        not. It is slower, much tighter for sets that lie askew, and keeps a flat set flat.
         """
         as_choice(method, "method", ("girard", "tight"))
         count = self._generators_at(order)
@@ -72,7 +73,9 @@ class Zonotope(ConvexSet):
         count = self._generators_at(order)
         if count >= self._form.G.shape[1]:
             return self
-        return self._with_generators(reduction.inner(self._form.G, count))
+        reduced = self._with_generators(reduction.inner(self._form.G, count))
+        reduced._form.reduced_from = self._form.G
+        return reduced
 
     def _generators_at(self, order: float) -> int:
         order = as_positive(order, "order")

@@ -1,6 +1,7 @@
 """Every operation on twins, and every query held against the exact answer."""
 
 import copy
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -112,7 +113,7 @@ def check_support(S, exact, coordinates, rng):
 
 def check_contains(S, exact, coordinates, rng):
     points = exact.V[:4] + rng.integers(-3, 4, (4, S.dim)).tolist()
-    points += [[x + int(rng.integers(-1, 2)) * x.__class__(1, 500) for x in v] for v in exact.V[:3]]
+    points += [[x + Fraction(int(rng.integers(-1, 2)), 500) for x in v] for v in exact.V[:3]]
     assert S.contains(coordinates.points(points)).tolist() == [p in exact for p in points]
 
 
@@ -137,7 +138,7 @@ def check_volume(S, exact, coordinates, rng):
     assert found == pytest.approx(exact.volume(), rel=ACCURACY, abs=0)
 
 
-def _assert_inside(points, exact):
+def assert_inside(points, exact):
     rows = floats(exact.rows, exact.dim + 1)
     allowed = ACCURACY * np.linalg.norm(rows[:, :-1], axis=1)
     assert (points @ rows[:, :-1].T + rows[:, -1] <= allowed).all()
@@ -145,7 +146,7 @@ def _assert_inside(points, exact):
 
 def check_sample(S, exact, coordinates, rng):
     if exact.V and not exact.rays:
-        _assert_inside(coordinates.back(S.sample(5, rng)), exact)
+        assert_inside(coordinates.back(S.sample(5, rng)), exact)
 
 
 def check_nearest(S, exact, coordinates, rng):
@@ -153,7 +154,7 @@ def check_nearest(S, exact, coordinates, rng):
         return
     point = coordinates.points(rng.integers(-6, 7, S.dim))[0]
     nearest = S.nearest(point)
-    _assert_inside(coordinates.back(nearest), exact)
+    assert_inside(coordinates.back(nearest), exact)
     # It is nearest iff no vertex and no ray leads any closer.
     size = np.linalg.norm(coordinates.matrix, 2)
     ways = np.vstack(

@@ -90,8 +90,11 @@ def analytic_center(A: Array, b: Array) -> Array:
     return point
 
 
-def near_corners(A: Array, b: Array, noise: float, origin: Array) -> Array:
-    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are."""
+def near_corners(A: Array, b: Array, noise: float, origin: Array, span: Array) -> Array:
+    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are.
+
+    y stands for origin + span y. From very far out, it takes several calls to get there.
+    """
     _, spread, axes = svd(A)
     across = axes[spread > SOLVER * spread[0]].T
     A = A @ across
@@ -103,16 +106,18 @@ def near_corners(A: Array, b: Array, noise: float, origin: Array) -> Array:
     if np.isnan(corner).any():
         return np.zeros(len(across))
     floor = 100 * (noise + roundoff(origin) + roundoff(corner))
-    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(
-        float(b.min()) * NOMINAL_SIZE, 1e4 * floor
-    )
+    distance = np.linalg.norm(origin + span @ across @ corner)
+    nominal = NOMINAL_SIZE * distance if distance > floor else b.min()
+    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(float(nominal), 1e4 * floor)
     # Cut the set off beyond its corners, and centre in what is left.
-    height, level = float(-inward @ corner), len(A) * size
+    height = float(-inward @ corner)
+    level = max(len(A) * size, NOMINAL_SIZE / 10 * height)  # closer, the corner is not yet sharp
     start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
     room = np.append(b - A @ start, level - inward @ (start - corner))
     if room.min() <= 0:
         return np.zeros(len(across))
-    return across @ (start + analytic_center(np.vstack([A, inward]), room))
+    center: Array = across @ (start + analytic_center(np.vstack([A, inward]), room))
+    return center
 
 
 def _widest_gap(A: Array, b: Array) -> float:

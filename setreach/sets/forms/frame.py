@@ -84,7 +84,7 @@ class Frame:
 
     @property
     def is_full(self) -> bool:
-        return self.rank + self.lines.shape[1] == len(self.origin)
+        return self.rank + len(self.lines.T) == len(self.origin)
 
     @property
     def local_noise(self) -> float:

@@ -25,6 +25,9 @@ _CHEAPER = "reduce the order first, or use support(), contains() or a projection
 class Generators(Form):
     """{center + G β : |β| <= 1}."""
 
+    reduced_from: Array | None = None
+    """Generators, about the same centre, of a zonotope that holds this one by construction."""
+
     def __init__(self, center: Array, G: Array, noise: float = 0.0) -> None:
         self.dim, self.center, self.G, self.noise = len(center), center, G, noise
 
@@ -52,14 +55,15 @@ class Generators(Form):
     def support(self, directions: Array) -> Array:
         parts = chunks(len(directions), self.G.shape[1])
         reach = np.concatenate([np.abs(directions[part] @ self.G).sum(axis=1) for part in parts])
-        return directions @ self.center + reach
+        values: Array = directions @ self.center + reach
+        return values
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         signs = np.where(directions @ self.G < 0, -1.0, 1.0)
         return self.support(directions), self.center + signs @ self.G.T
 
     def image(self, matrix: Array, shift: Array) -> Generators:
-        made = Generators(matrix @ self.center + shift, matrix @ self.G)
+        made = Generators(matrix.dot(self.center) + shift, matrix.dot(self.G))
         made.noise = mapped_noise(
             matrix,
             np.abs(self.center) + self.radius,
@@ -112,11 +116,11 @@ class Generators(Form):
     def _contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
-        inside, decided = self._certify(points)
+        inside, decided = self.certify(points)
         inside[~decided] = self.lifted.contains(points[~decided])
         return inside
 
-    def _certify(self, points: Array) -> tuple[Mask, Mask]:
+    def certify(self, points: Array) -> tuple[Mask, Mask]:
         """Membership where Newton's method finds coefficients or a separating direction.
 
         The least-norm coefficients in the unit box are clip(G'λ) for the λ that solves
@@ -125,13 +129,13 @@ class Generators(Form):
         frame = self.frame
         G, local = frame.dual @ self.G, frame.to_local(points)
         off_plane = np.abs((points - self.center) @ frame.normals.T)
-        on_plane = (off_plane <= self.scale.along(frame.normals)).all(axis=1)
+        on_plane = (off_plane - self.scale.along(frame.normals)).max(axis=1, initial=0.0) <= 0
         inside, decided = np.zeros(len(points), dtype=bool), ~on_plane
         gram = G @ G.T
         starts = np.linalg.solve(gram, local.T).T
         for i in np.flatnonzero(on_plane):
             target, multiplier = local[i], starts[i]
-            for _ in range(30):
+            for _ in range(60):
                 pull = multiplier @ G
                 residual = target - G @ np.clip(pull, -1, 1)
                 inside[i] = np.abs(residual).max() <= RELATIVE / 100
@@ -143,7 +147,7 @@ class Generators(Form):
                     break
                 free = G[:, np.abs(pull) < 1]
                 step = np.linalg.solve(free @ free.T + RELATIVE * gram, residual)
-                lengths = 0.25 ** np.arange(16)
+                lengths = 0.25 ** np.arange(-3, 16)
                 trials = np.abs(pull + np.outer(lengths, step @ G))
                 huber = np.where(trials < 1, trials**2 / 2, trials - 0.5).sum(axis=1)
                 multiplier = (

@@ -18,6 +18,7 @@ from .frame import Frame
 from .interior import Interior, find_interior
 
 if TYPE_CHECKING:
+    from .generators import Generators
     from .lifted import Lifted
     from .points import Points
 
@@ -59,10 +60,10 @@ class Halfspaces(Form):
         return cls(np.zeros((0, dim)), np.zeros(0))
 
     @classmethod
-    def between(cls, lower: Array, upper: Array) -> Halfspaces:
+    def between(cls, lower: Array, upper: Array, noise: float = 0.0) -> Halfspaces:
         """The box; infinite bounds give no row."""
         axes, b = np.eye(len(lower)), np.concatenate([upper, 0.0 - lower])
-        return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf])
+        return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf], noise=noise)
 
     @cached_property
     def inequalities(self) -> tuple[Array, Array]:
@@ -86,7 +87,7 @@ class Halfspaces(Form):
     @cached_property
     def interior(self) -> Interior | None:
         A, b = self.inequalities
-        real = A.any(axis=1)
+        real = row_norms(A) > 0
         if not len(self.be) and real.all():
             return find_interior(A, b, self.Ae, self.be, self.noise)
         if (b[~real] < -self.noise).any():
@@ -135,7 +136,11 @@ class Halfspaces(Form):
         frame, lengths = self.frame, row_norms(directions)
         costs = directions @ frame.basis
         # A direction across a flat set leaves only round-off, which must not find a ray.
-        costs[row_norms(costs) <= 10 * ROUNDOFF * lengths * np.abs(frame.basis).max(initial=0)] = 0
+        costs[row_norms(costs) <= 10 * ROUNDOFF * lengths * self._reach()] = 0
+        if frame.has_rays:
+            costs[
+                row_norms(costs) <= RELATIVE * row_norms(np.abs(directions) @ np.abs(frame.basis))
+            ] = 0
         program = Program(self._inside.polar, np.ones(len(self._inside.polar)))
         corners = frame.to_world(program.maximize_each(costs)[1])
         corners[row_norms(directions @ frame.lines) > RELATIVE * lengths] = np.nan
@@ -170,6 +175,8 @@ class Halfspaces(Form):
             return mapped.shifted(shift)
         if self.is_empty:
             return Halfspaces.empty(len(matrix))
+        if self.box is not None and self.dim > 3:
+            return self._box_generators().image(matrix, shift)
         quick = "points" in self.__dict__ or self.frame.rank <= 3
         quick = quick or (self.vertex_estimate() <= limits.CHEAP and not self.is_bounded)
         return (self.points if quick else self.lifted).image(matrix, shift)
@@ -263,13 +270,18 @@ class Halfspaces(Form):
             offsets[i] = 1.0 if grows else np.inf
         return np.flatnonzero(offsets == 1)
 
+    def _box_generators(self) -> Generators:
+        from .generators import Generators
+
+        assert self.box is not None
+        return Generators.between(*self.box, self.noise)
+
     @cached_property
     def lifted(self) -> Lifted:
-        from .generators import Generators
         from .lifted import Lifted
 
         if self.box is not None:
-            return Generators.between(*self.box, self.noise).lifted
+            return self._box_generators().lifted
         if self.is_empty:
             return Lifted.empty(self.dim)
         frame, polar, _ = self._inside
@@ -302,7 +314,7 @@ class Halfspaces(Form):
         foot: Array = frame.origin + span @ ((point - frame.origin) @ span)
         A, b = (part[rows] for part in self.inequalities)
         slack = b - A @ foot
-        if (slack >= 0).all():
+        if (slack >= 0).all() or np.array_equal(foot, frame.origin):
             return foot
         # Lawson and Hanson: the shortest step into A y <= b is one non-negative fit.
         size = float(np.linalg.norm(foot - frame.origin))

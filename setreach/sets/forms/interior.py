@@ -114,6 +114,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> In
         span = _null_space(Ae)
 
     rows, give, scale = np.arange(len(b)), 0.0, Scale.of(origin, np.zeros(dim), noise)
+    pinned, levels = Ae, be
     while True:
         local = A[rows] @ span
         varying = row_norms(local) > SOLVER
@@ -139,23 +140,27 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> In
         tight = duals > 1e-3 * duals.max()
         give += max(-depth, 0.0) * lengths[tight].max()
         span = span @ _null_space(local[tight])
+        pinned, levels = np.vstack([pinned, A[rows[tight]]]), np.append(levels, b[rows[tight]])
         rows = rows[~tight]
 
     interior = _rounded(origin, span, local, slack, rows, noise)
     if len(rows) and (interior.frame.lines.size or not is_central(interior.polar)):
         bounded = is_bounded(local)
-        for _ in range(2):  # the first point may be too far out to see the set sharply
+        for _ in range(6):  # the first point may be too far out to see the set sharply
             step = (
                 analytic_center(local, slack)
                 if bounded
-                else near_corners(local, slack, noise, origin)
+                else near_corners(local, slack, noise, origin, span)
             )
             moved = origin + span @ step
+            if len(pinned):  # the round-off of a distant point must not come along
+                moved += least_squares(pinned, levels - pinned @ moved)
             room = (b[rows] + give - A[rows] @ moved) / lengths
-            sharper = roundoff(moved) < NOMINAL_SIZE * roundoff(origin)
-            if room.min() > 0:
-                origin, slack = moved, room
-            if not sharper:
+            if room.min() <= 0:
+                break
+            settled = (slack < 100 * room).all()
+            origin, slack = moved, room
+            if settled:
                 break
         interior = _rounded(origin, span, local, slack, rows, noise)
         interior.frame.has_rays = not bounded and not is_bounded(interior.polar)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, row_norms, unit_rows
 from ...numerics.program import Program
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 # Beyond this dimension, pushing facets outwards is slower than enumerating the lifted set.
 _MOST_TRACED_DIMENSIONS = 6
+# From here on, an LP takes much longer than a few Newton steps.
+_MANY_VARIABLES = 250
 
 
 class Lifted(Form):
@@ -54,10 +57,25 @@ class Lifted(Form):
     @cached_property
     def feasible(self) -> Program | None:
         """The program, loosened within the tolerance if round-off has emptied it."""
-        if not len(self.program.A) or self.program.minimize() is not None:
+        if not len(self.program.A):
+            return self.program
+        verdict = self._verdict(self.program)
+        if verdict is False:
+            return None
+        if verdict or self.program.minimize() is not None:
             return self.program
         shortfall = self.program.least_violation()[0]
         return self.program.relaxed(shortfall + SOLVER) if shortfall <= RELATIVE else None
+
+    def _verdict(self, program: Program) -> bool | None:
+        """Whether a large, boxed program is feasible, where that shows as zonotope membership."""
+        from .generators import Generators
+
+        if not self.is_boxed or program.size < max(_MANY_VARIABLES, 2 * len(program.A)):
+            return None
+        Ae, be = program.in_unit_box()
+        inside, decided = Generators(np.zeros(len(be)), Ae).certify(be[None])
+        return bool(inside[0]) if decided[0] else None
 
     @property
     def is_empty(self) -> bool:
@@ -77,8 +95,13 @@ class Lifted(Form):
         if self.feasible is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         costs = directions @ self.matrix
-        costs[np.abs(costs) <= NEGLIGIBLE / 100 * (np.abs(directions) @ np.abs(self.matrix))] = 0
+        sizes = np.abs(directions) @ np.abs(self.matrix)
+        costs[np.abs(costs) <= NEGLIGIBLE / 100 * sizes] = 0
         values, local = self.feasible.maximize_each(costs)
+        if (endless := values == np.inf).any():  # a slope within the tolerance must not find a ray
+            tilt = NEGLIGIBLE * np.outer(row_norms(directions), row_norms(self.matrix.T))
+            costs[np.abs(costs) <= RELATIVE * sizes + tilt] = 0
+            values[endless], local[endless] = self.feasible.maximize_each(costs[endless])
         missed = values == -np.inf
         if missed.any():  # feasible, but only just
             loosened = self.feasible.relaxed(RELATIVE / 4)
@@ -90,17 +113,23 @@ class Lifted(Form):
             return np.zeros(len(points), dtype=bool)
         if self.facet_estimate() <= len(points):
             return self.halfspaces.contains(points)
-        unit = self.scale.per_axis() / RELATIVE
-        rows = self.matrix / unit[:, None]
-        targets = (points - self.center) / unit
-        return np.array([self._reaches(self.feasible, rows, target) for target in targets], bool)
+        sizes = NOMINAL_SIZE * np.abs(points - self.center).max(axis=1)
+        return np.array(
+            [self.sized_for(s)._reaches(x) for s, x in zip(sizes, points, strict=True)], bool
+        )
 
-    def _reaches(self, program: Program, rows: Array, target: Array) -> bool:
+    def _reaches(self, point: Array) -> bool:
+        program, unit = self.feasible, self.scale.per_axis() / RELATIVE
+        assert program is not None
+        rows, target = self.matrix / unit[:, None], (point - self.center) / unit
         if np.abs(target).max() > 1 / RELATIVE and self.is_boxed:
             return False
+        pinned = program.with_rows(rows, target, target)
+        verdict = self._verdict(pinned) if rows.any(axis=1).all() else None
+        if verdict is not None:
+            return verdict
         if program.with_rows(rows, target + RELATIVE, target - RELATIVE).minimize() is not None:
             return True
-        pinned = program.with_rows(rows, target, target)
         return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
 
     def image(self, matrix: Array, shift: Array) -> Lifted:
@@ -145,26 +174,66 @@ class Lifted(Form):
         A, lengths = unit_rows(A)
         return Halfspaces(A, b / lengths, noise=10 * SOLVER)
 
+    def require_few_vertices(self) -> None:
+        """Refuse to list too many corners. It takes at most one LP to tell."""
+        if self.vertex_estimate() > limits.limit("vertices") and not self.is_empty:
+            limits.require(
+                "vertices",
+                self.vertex_estimate(),
+                f"Listing the corners of an implicit set in {self.dim} dimensions",
+                "use support(), bounds(), contains() or a 2-D projection, which need none",
+            )
+
     @cached_property
     def points(self) -> Points:
         from .points import Points
 
         if self.is_empty:
             return Points(np.zeros((0, self.dim)))
-        limits.require(
-            "vertices",
-            self.vertex_estimate(),
-            f"Listing the corners of an implicit set in {self.dim} dimensions",
-            "use support(), bounds(), contains() or a 2-D projection, which need none",
-        )
+        self.require_few_vertices()
         noise = self.scale.noise + NEGLIGIBLE * float(self.scale.radius.max())
         if not self.program.size:
             return Points(self.center[None], noise=noise)
         if self._traced_estimate() is not None:
+            if not self.is_bounded:
+                return self._trace_unbounded(noise)
             return Points(trace_outline(self)[0], noise=noise).points
         source = self._source.points
         image = Points(source.V, source.rays).image(self.matrix, self.center)
         return Points(image.V, image.rays, noise).points
+
+    def _rays(self) -> Array:
+        """The corners of the recession cone within a box: the program with its offsets at zero."""
+        program, units = self.program, self.scale.per_axis() / RELATIVE
+        ends = (program.upper, program.lower, program.floor, program.ceiling)
+        cone = Program(program.A, *(np.where(np.isfinite(end), 0.0, end) for end in ends))
+        rows, ones = self.matrix / units[:, None], np.ones(self.dim)
+        scale = Scale.of(0 * ones, ones, 10 * SOLVER)
+        capped = Lifted(0 * ones, rows, cone.with_rows(rows, ones, -ones), known_scale=scale)
+        corners = trace_outline(capped)[0]
+        corners[np.abs(corners) < RELATIVE] = 0.0
+        rays: Array = corners[np.abs(corners).max(axis=1) > 0.5] * units
+        return rays
+
+    def _trace_unbounded(self, noise: float) -> Points:
+        """Start from one point and all rays, and push each facet out until none moves."""
+        from .points import Points
+
+        start = self.maximize(np.zeros((1, self.dim)))[1]
+        found = Points(start, self._rays(), noise)
+        for _ in range(limits.limit("iterations")):
+            A, b = found.halfspaces.inequalities
+            reach, corners = self.maximize(A)
+            beyond = reach - b > self.scale.along(A) + noise
+            if not beyond.any():
+                return found.points
+            if np.isinf(reach).any():
+                break
+            found = Points(np.vstack([found.points.V, corners[beyond]]), found.points.rays, noise)
+        raise SolverError(
+            "The corners of this unbounded set were not found: bound it first, with "
+            "S & Polytope.box(lower, upper)."
+        )
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -185,7 +254,7 @@ class Lifted(Form):
     def _traced_estimate(self) -> int | None:
         """The corners to expect from tracing; None if the lifted set must be enumerated."""
         directions, free = self._counts
-        if min(self.dim, free) > _MOST_TRACED_DIMENSIONS or not self.is_bounded:
+        if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
             return None
         # Bounded variables add up like generators; further rows mostly just cut corners.
         rank, size = min(self.dim, free), self.program.size

@@ -18,6 +18,9 @@ from .lifted import Lifted
 from .polygon import counter_clockwise
 from .recession import OpenHull, aligned, open_hull
 
+# A cone at the origin has no size. A tiny one gives way to that of any other operand.
+_SIZE_OF_A_CONE = 1e-30
+
 
 class Points(Form):
     """Points and rays are rows. They may be redundant unless `extreme` says otherwise."""
@@ -96,7 +99,8 @@ class Points(Form):
         least = (self.noise + roundoff(anchor)) / DECISIVE
         offsets = (self.V - anchor) * (spread > least)
         units = natural_units(np.vstack([offsets, self.rays]))
-        length = max(float((np.abs(offsets) / units).max()), least / units.min()) or 1.0
+        length = float((np.abs(offsets) / units).max()) or least / DECISIVE
+        length = max(length, least / units.min()) or _SIZE_OF_A_CONE
         return length * self.rays / row_norms(self.rays / units)[:, None]
 
     @cached_property
@@ -186,7 +190,7 @@ class Points(Form):
         matrix = np.vstack([self.V - center, self._ray_steps]).T
         is_point = np.arange(count + len(self.rays)) < count
         weights = Program(
-            is_point[None] * 1.0,
+            is_point[None].astype(float),
             np.ones(1),
             np.ones(1),
             np.zeros(len(is_point)),
