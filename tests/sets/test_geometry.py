@@ -102,6 +102,15 @@ def test_flat_unbounded_set_with_a_remote_row_is_not_empty():
     assert Polytope(A, [2, -2, 2, 4, -1, 1e6, 1e6]).support(A[0]) == pytest.approx(2)
 
 
+def test_the_empty_set_outlasts_any_round_off():
+    assert (Zonotope([1e30], [[1e30]]).to_polytope() & Polytope.empty(1)).is_empty()
+
+
+def test_remote_row_of_a_cone_in_mixed_units_is_no_facet():
+    A = [[-8.6072e-7, -1], [-8.6072e-7, -1], [1.1618e-6, -1]]
+    assert Polytope(A, [659.7, 6.597e-4, 3.8323e-3]).minimal().b.tolist() == [6.597e-4, 3.8323e-3]
+
+
 def test_far_half_space_keeps_a_sharp_edge():
     assert Polytope([[0.6, 0.8]], [1e6]).contains([[6e5, 8e5], [6e5, 8e5 + 1e-4]]).tolist() == [
         1,

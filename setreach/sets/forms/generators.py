@@ -162,7 +162,7 @@ class Generators(Form):
         frame = self.frame
         normals = unit_rows(arrangement.facet_normals(self._directions) @ frame.dual)[0]
         A = np.vstack([normals, 0.0 - normals])
-        return Halfspaces.facets_of(self, A, self.support(A))
+        return Halfspaces.facets_of(self, A, self.support(A), frame.normals)
 
     @cached_property
     def points(self) -> Points:

@@ -47,9 +47,8 @@ class Halfspaces(Form):
         return cls(np.zeros((1, dim)), np.array([-1.0]))
 
     @classmethod
-    def facets_of(cls, form: Form, A: Array, b: Array) -> Halfspaces:
-        """A non-empty set by its facets A x <= b, within its affine hull."""
-        Ae = form.frame.normals
+    def facets_of(cls, form: Form, A: Array, b: Array, Ae: Array) -> Halfspaces:
+        """A non-empty set by its facets A x <= b and the normals Ae of its affine hull."""
         made = cls(A, b, Ae, Ae @ form.frame.origin, form.scale.noise)
         made._source, made.bounds, made.scale = form, form.bounds, form.scale
         made.is_bounded = form.is_bounded
@@ -90,7 +89,7 @@ class Halfspaces(Form):
         real = row_norms(A) > 0
         if not len(self.be) and real.all():
             return find_interior(A, b, self.Ae, self.be, self.noise)
-        if (b[~real] < -self.noise).any():
+        if (b[~real] < -min(self.noise, 0.5)).any():  # no noise excuses the 0 <= -1 of `empty`
             return None
         count = len(self.b)
         rows = np.flatnonzero(real[:count])
@@ -254,7 +253,11 @@ class Halfspaces(Form):
         frame, polar, rows = self._inside
         if frame.rank:
             by_hull = frame.rank <= 4 or self.vertex_estimate() <= 50 * len(polar)
-            by_hull = by_hull and self.box is None
+            # The hull of an unbounded set cannot tell a remote row from the one at infinity.
+            blurred = frame.has_rays and row_norms(polar).min() <= max(
+                RELATIVE, 10 * frame.local_noise
+            )
+            by_hull = by_hull and self.box is None and not blurred
             needed = self._polar_hull.vertices if by_hull else self._needed_rows()
             rows = rows[np.sort(needed[needed < len(rows)])]
         Ae = frame.normals
@@ -288,7 +291,9 @@ class Halfspaces(Form):
         rows = np.hstack([polar, np.zeros((len(polar), frame.lines.shape[1]))])
         length = self._reach() or NOMINAL_SIZE * float(np.linalg.norm(frame.origin)) or 1.0
         matrix = np.hstack([frame.basis, frame.lines * length])
-        return Lifted(frame.origin, matrix, Program(rows, np.ones(len(rows))), self.noise)
+        made = Lifted(frame.origin, matrix, Program(rows, np.ones(len(rows))), self.noise)
+        made.is_known_bounded = self.is_bounded
+        return made
 
     def vertex_estimate(self) -> int:
         if self._source is not None:

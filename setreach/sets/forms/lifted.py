@@ -37,6 +37,9 @@ _MANY_VARIABLES = 250
 class Lifted(Form):
     """{center + matrix y : y meets `program`}, where y and the rows are of size about 1."""
 
+    is_known_bounded = False
+    """Spares the LPs that would show it."""
+
     def __init__(
         self,
         center: Array,
@@ -83,7 +86,7 @@ class Lifted(Form):
 
     @property
     def is_bounded(self) -> bool:
-        return self.is_boxed or super().is_bounded
+        return self.is_known_bounded or self.is_boxed or super().is_bounded
 
     @property
     def is_boxed(self) -> bool:
@@ -138,7 +141,9 @@ class Lifted(Form):
         size = np.abs(self.center) + self.scale.radius
         noise = mapped_noise(matrix, size, self.noise, lambda: np.abs([center, radius]))
         center = center + shift
-        return Lifted(center, mapped, self.program, noise, Scale.of(center, radius, noise))
+        made = Lifted(center, mapped, self.program, noise, Scale.of(center, radius, noise))
+        made.is_known_bounded = self.is_known_bounded
+        return made
 
     def shifted(self, shift: Array, noise: float = 0.0) -> Lifted:
         center, noise = self.center + shift, self.noise + noise + roundoff(shift) / 8
@@ -256,8 +261,8 @@ class Lifted(Form):
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
             return None
-        # Bounded variables add up like generators; further rows mostly just cut corners.
-        rank, size = min(self.dim, free), self.program.size
+        # Variables add up like generators; rows and the weights of points mostly just cut corners.
+        rank, size = min(self.dim, free), int((self.program.floor != 0).sum())
         summands = min(directions, size + math.isqrt(directions))
         cuts = limits.hull_size(directions - summands, rank)
         return limits.zonotope_size(summands, rank) + cuts

@@ -15,6 +15,9 @@ from .frame import Frame
 if TYPE_CHECKING:
     from .base import Form
 
+# Starting from these directions saves a polygon its first few rounds.
+_COMPASS = np.array([[np.cos(a), np.sin(a)] for a in np.linspace(0, 2 * np.pi, 12, endpoint=False)])
+
 
 def spanning_points(form: Form) -> Array:
     """Points of a non-empty, bounded set that span its affine hull; two LPs a dimension."""
@@ -44,6 +47,8 @@ def trace_outline(
     frame = Frame.around(corners, form.scale)
     if frame.rank == 0:
         return corners[:1], True
+    if frame.rank == 2 and not gap and most_facets is None:
+        corners = np.vstack([corners, form.maximize(_COMPASS @ frame.dual)[1]])
     exact = max(RELATIVE / 10, frame.local_noise)
     answers: dict[bytes, Array] = {}
     while True:

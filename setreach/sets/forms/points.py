@@ -136,19 +136,20 @@ class Points(Form):
         if self.is_empty:
             return Halfspaces.empty(self.dim)
         self._require_few_facets()
-        frame = self.frame
+        frame, Ae = self.frame, self.frame.normals
         if not self.is_bounded:
             normals, rays = self._open_hull.normals, self.points.rays
             slopes = normals @ unit_rows(rays @ frame.dual.T)[0].T
             along = slopes >= -max(RELATIVE, 10 * frame.local_noise)
             A = aligned(unit_rows(normals @ frame.dual)[0], rays, along)
+            Ae = aligned(Ae, rays, np.ones((len(Ae), len(rays)), dtype=bool))
             b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
         elif frame.rank:
             A, lengths = unit_rows(self._hull.normals @ frame.dual)
             b = self._hull.offsets / lengths + A @ frame.origin
         else:
             A, b = np.zeros((0, self.dim)), np.zeros(0)
-        return Halfspaces.facets_of(self, A, b)
+        return Halfspaces.facets_of(self, A, b, Ae)
 
     @cached_property
     def points(self) -> Points:
