@@ -92,7 +92,7 @@ class _Factored(Adversary):
 
 
 class _Consistent(Adversary):
-    """The models whose residuals lie in W, by LPs: one a state if W is a box, else one for all."""
+    """The models whose residuals lie in W, by LPs: one an axis if W is a parallelotope."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
         self._nominal = np.array(system.models._middle)
@@ -103,47 +103,48 @@ class _Consistent(Adversary):
         roundoff = 8 * ROUNDOFF * np.abs(self._nominal) @ np.abs(Z).max(axis=0)
         lower, upper = system.W.bounds()
         f = f + np.abs(F) @ (RELATIVE * (upper - lower) / 2 + roundoff) + 1e-150
-        touches = np.abs(F) > ROUNDOFF * np.abs(F).max(axis=1, keepdims=True)
-        is_box = (touches.sum(axis=1) <= 1).all()
-        self._groups = (
-            list(np.eye(len(lower), dtype=bool)) if is_box else [np.ones(len(lower), bool)]
-        )
-        self._problems = []
+        lengths = np.linalg.norm(F, axis=1)
+        repeated = np.triu(np.abs(F @ F.T) >= (1 - ROUNDOFF) * np.outer(lengths, lengths), 1)
+        directions, n = F[~repeated.any(axis=0)], len(lower)
+        self._axes = directions if len(directions) == n else np.eye(n)
+        self._back = np.linalg.inv(self._axes).astype(float)
+        self._groups = list(np.eye(n, dtype=bool)) if len(directions) == n else [np.ones(n, bool)]
+        self._problems, local = [], F @ self._back
         for group in self._groups:
-            facets = touches[:, group].any(axis=1)
+            facets = group[np.abs(local).argmax(axis=1)]
             slack = f[facets, None] - F[facets] @ residuals.T
             if (slack <= 0).any():
                 raise SolverError(
-                    "The nominal model does not explain the data: please report this."
+                    "The nominal model does not explain the data: enlarge W a little."
                 )
-            self._problems.append(_RowsOnDemand(-F[facets][:, group], Z, slack))
+            self._problems.append(_RowsOnDemand(-local[facets][:, group], Z, slack))
 
-    def extreme(self, direction: Array) -> Array:
-        model = self._nominal.copy()
+    def _change(self, direction: Array) -> Array:
+        """The furthest change to the nominal model, both with their rows along W's axes."""
+        change = np.zeros(direction.shape)
         for group, problem in zip(self._groups, self._problems, strict=True):
             if direction[group].any():
-                model[group] += problem.maximize(direction[group])
-        return model
+                change[group] = problem.maximize(direction[group])
+        return change
+
+    def extreme(self, direction: Array) -> Array:
+        return self._nominal + self._back @ self._change(self._back.T @ direction)
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
-        # The range of each next state alone bounds every row, exactly so for a box W. The
-        # candidates are then solved exactly, in the order of that bound.
-        axes = np.eye(H.shape[1])
-        high, low = (
-            np.array(
-                [[axis @ self.extreme(sign * np.outer(axis, z)) @ z for axis in axes] for z in Z]
-            )
-            for sign in (1, -1)
-        )
-        bounds = b - high @ np.maximum(H, 0).T - low @ np.minimum(H, 0).T
+        def reach(h: Array, z: Array) -> float:
+            return float(h @ self._change(np.outer(h, z)) @ z)
+
+        # The range along each axis alone bounds every row, exactly so if the axes are independent.
+        local, axes, nominal = H @ self._back, np.eye(H.shape[1]), b - Z @ (H @ self._nominal).T
+        up, down = (np.array([[reach(sign * h, z) for h in axes] for z in Z]) for sign in (1, -1))
+        bounds = nominal - up @ np.maximum(local, 0).T - down @ np.maximum(-local, 0).T
+        if len(self._groups) == len(axes):
+            return float(bounds.min())
         least = np.inf
-        for point, row in zip(
-            *np.unravel_index(np.argsort(bounds, None), bounds.shape), strict=True
-        ):
-            if bounds[point, row] >= least or (np.isfinite(least) and len(self._groups) > 1):
+        for point, row in np.transpose(np.unravel_index(np.argsort(bounds, None), bounds.shape)):
+            if bounds[point, row] >= least:
                 break
-            worst = self.extreme(np.outer(H[row], Z[point]))
-            least = min(least, float(b[row] - H[row] @ worst @ Z[point]))
+            least = min(least, nominal[point, row] - reach(local[row], Z[point]))
         return least
 
 

@@ -274,7 +274,11 @@ class SetTheoreticMPC(Value):
     def plot(
         self, *runs: Run, dims: Dims | None = None, ax: Axes | None = None, **style: Any
     ) -> Axes:
-        """Draw the family, shaded by index, with `runs` over it; returns the axes."""
+        """Draw the family, shaded by index, with `runs` over it; returns the axes.
+
+        ``indices=`` picks the sets, and ``cmap=`` and ``colorbar=`` style them. Of a lifted family,
+        only as many sets are drawn as are quick; the colour bar says which.
+        """
         from ..plotting import plot_family
 
         return plot_family(self, runs, dims, ax, **style)

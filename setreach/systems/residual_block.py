@@ -16,7 +16,9 @@ from .ellipsoids import Ellipsoid, ellipsoids_around
 from .robust import with_rows
 
 _MOST_LISTED_DIMENSIONS = 7
+_MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant samples too
 _MOST_BOXED_DIMENSIONS = 32
+_ROUNDOFF_SIZED = 100
 
 
 class ResidualBlock:
@@ -76,7 +78,8 @@ class ResidualBlock:
     def holds(self, offset: Array) -> bool:
         """Whether center + offset is a member."""
         levels = (self._residuals - self._regressors @ offset.T) @ self._facets.T
-        return bool(levels.max() <= self.bound + self.allowance)
+        excess = float(levels.max() - self.bound) / self.allowance
+        return excess <= 1 or (excess <= _ROUNDOFF_SIZED + 1 and self.polytope.box is not None)
 
     @cached_property
     def polytope(self) -> Halfspaces:
@@ -97,15 +100,24 @@ class ResidualBlock:
             if count >= len(slack):
                 raise SolverError("The model set seems unbounded: rescale the signals.")
             count *= 4
-        radius = np.abs(outer.bounds).max(axis=0).reshape(self.shape) * 1.001
-        reach = np.abs(self._regressors) @ (np.abs(self._facets) @ radius).T
-        touching = np.flatnonzero(reach.ravel() >= slack)
-        return Halfspaces(self._rows(touching), slack[touching])
+        for _ in range(2):  # the second box is the set's own, and rules out many more samples
+            radius = np.abs(outer.bounds).max(axis=0).reshape(self.shape) * 1.001
+            reach = np.abs(self._regressors) @ (np.abs(self._facets) @ radius).T
+            if reach.max() <= _ROUNDOFF_SIZED * self.allowance:
+                # Without noise, or with all of it on the edge of W, every sample touches a set
+                # that is only round-off. Its box is as good, and has few vertices.
+                return Halfspaces.between(*outer.bounds)
+            touching = np.flatnonzero(reach.ravel() >= slack)
+            outer = Halfspaces(self._rows(touching), slack[touching])
+            if len(touching) <= count:
+                break
+        return outer
 
-    @property
+    @cached_property
     def is_listed(self) -> bool:
         """Whether the vertices are few enough to stand in for the LPs."""
-        return self.size <= _MOST_LISTED_DIMENSIONS
+        small = self.size <= _MOST_LISTED_DIMENSIONS
+        return small and self.polytope.vertex_estimate() <= _MOST_LISTED_VERTICES
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         """Support values and points of `polytope`; a zero direction gets the centre."""

@@ -104,21 +104,25 @@ class RobustSet(Form):
         frame, polar, _ = self._outer.interior
         A, b = self._known or (polar, np.ones(len(polar)))
         simplex, corners = Simplex(directions @ frame.basis), np.empty(directions.shape)
-        unsettled = np.arange(len(directions))
+        unsettled, seen = np.arange(len(directions)), set[bytes]()
         for _ in range(MOST_ROUNDS):
             local = simplex.solve(A, b, unsettled)
             if np.isnan(local).any() if frame.rank else (b < 0).any():
                 return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
             corners[unsettled] = frame.to_world(local)
             rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)
-            if not len(point):
+            local, lengths = unit_rows(rows @ frame.basis)
+            cuts = np.column_stack([local, (offsets - rows @ frame.origin) / lengths])
+            # A cut that is there already was met as closely as the LP can, which has been checked.
+            keys = [cut.tobytes() for cut in cuts.round(13)]
+            fresh = {key: i for i, key in enumerate(keys) if key not in seen}
+            if not fresh:
                 self._known = A, b
                 return np.einsum("ij,ij->i", directions, corners), corners
-            fresh = distinct_rows(np.column_stack([rows, offsets]))
-            rows, offsets = rows[fresh], offsets[fresh] - rows[fresh] @ frame.origin
-            rows, lengths = unit_rows(rows @ frame.basis)
-            A, b = np.vstack([A, rows]), np.append(b, offsets / lengths)
-            unsettled = unsettled[np.unique(point)]
+            unsettled = unsettled[np.unique(point[[key in fresh for key in keys]])]
+            seen.update(fresh)
+            cuts = cuts[list(fresh.values())]
+            A, b = np.vstack([A, cuts[:, :-1]]), np.append(b, cuts[:, -1])
         raise not_settled()
 
     def contains(self, points: Array) -> Mask:

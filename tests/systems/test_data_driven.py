@@ -124,6 +124,15 @@ def test_noise_on_the_very_edge_and_no_noise_at_all():
         np.testing.assert_allclose(system.models.bounds(), [MODEL, MODEL], atol=1e-9)
 
 
+def test_many_samples_without_noise_leave_few_vertices():
+    rng = np.random.default_rng(0)
+    plant, cube = LinearSystem(rng.normal(size=(3, 3)), rng.normal(size=(3, 3))), box(1, 1, 1)
+    system = DataDrivenSystem(plant.collect(cube, cube, 3000, 2, rng), plant.W)
+    assert system.pre(cube, cube, cube).volume() == pytest.approx(
+        plant.pre(cube, cube, cube).volume()
+    )
+
+
 def smallest_half_widths(data):
     Z, following = stacked(data)
     rows = np.column_stack([np.vstack([Z, -Z]), -np.ones(2 * len(Z))])
