@@ -131,5 +131,5 @@ def test_without_the_extras(tmp_path, monkeypatch):
         (read_table, "new.mat", "matlab"),
         (read_table, "rig.xlsx", "excel"),
     ]:
-        with pytest.raises(ImportError, match=rf'pip install "setreach\[{extra}\]"'):
+        with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
             read(tmp_path / name)
