@@ -60,7 +60,7 @@ class Lifted(Form):
     @cached_property
     def feasible(self) -> Program | None:
         """The program, loosened within the tolerance if round-off has emptied it."""
-        if not len(self.program.A):
+        if not len(self.program.A) or not self.program.violation(np.zeros(self.program.size)):
             return self.program
         verdict = self._verdict(self.program)
         if verdict is False:

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics.arrays import Array, distinct_rows
+from ...numerics.arrays import Array, distinct_rows, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.limits import require
 from ...numerics.tolerance import RELATIVE
 from .frame import Frame
+from .polygon import counter_clockwise
 
 if TYPE_CHECKING:
     from .base import Form
 
 # Starting from these directions saves a polygon its first few rounds.
-_COMPASS = np.array([[np.cos(a), np.sin(a)] for a in np.linspace(0, 2 * np.pi, 12, endpoint=False)])
+_COMPASS = np.array([[np.cos(a), np.sin(a)] for a in np.pi / 8 * np.arange(0.5, 16)])
 
 
 def spanning_points(form: Form) -> Array:
@@ -47,9 +48,9 @@ def trace_outline(
     frame = Frame.around(corners, form.scale)
     if frame.rank == 0:
         return corners[:1], True
-    if frame.rank == 2 and not gap and most_facets is None:
-        corners = np.vstack([corners, form.maximize(_COMPASS @ frame.dual)[1]])
     exact = max(RELATIVE / 10, frame.local_noise)
+    if frame.rank == 2 and not gap and most_facets is None:
+        return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
     while True:
         hull = convex_hull(frame.to_local(corners), frame.local_noise)
@@ -76,3 +77,28 @@ def trace_outline(
         # Each facet is pushed once, so that a point which Qhull merges away ends the search.
         answers.update((keys[i], corners[0]) for i in order)
         corners = np.vstack([corners, beyond[order]])
+
+
+def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Array:
+    """In a plane, an edge that is pushed out just splits in two, so no hull is needed meanwhile."""
+    corners = np.concatenate([corners, form.maximize(_COMPASS @ frame.dual)[1]])
+    local = frame.to_local(corners)
+    ring = local[convex_hull(local, frame.local_noise).vertices]
+    starts = ring[counter_clockwise(ring)]
+    ends = np.roll(starts, -1, axis=0)
+    found, seen = [corners], set(map(tuple, local.round(10).tolist()))
+    while len(starts):
+        require("facets", len(seen), "Listing this set's corners", "use support()")
+        normals = unit_rows((ends - starts)[:, ::-1] * [1.0, -1.0])[0]
+        beyond = form.maximize(normals @ frame.dual)[1]
+        local = frame.to_local(beyond)
+        split, keys = [], list(map(tuple, local.round(10).tolist()))
+        for i in np.flatnonzero(np.einsum("ij,ij->i", normals, local - starts) > exact).tolist():
+            if keys[i] not in seen:  # a very short edge's normal can point at a known corner
+                seen.add(keys[i])
+                split.append(i)
+        found.append(beyond[split])
+        local = local[split]
+        starts, ends = np.concatenate([starts[split], local]), np.concatenate([local, ends[split]])
+    corners = np.concatenate(found)
+    return corners[np.sort(convex_hull(frame.to_local(corners), frame.local_noise).vertices)]
