@@ -111,6 +111,14 @@ def test_remote_row_of_a_cone_in_mixed_units_is_no_facet():
     assert Polytope(A, [659.7, 6.597e-4, 3.8323e-3]).minimal().b.tolist() == [6.597e-4, 3.8323e-3]
 
 
+def test_slice_along_a_flat_set_adds_no_constraint_from_round_off():
+    segment = turn(-0.3) @ (turn(0.3) @ Zonotope([0, 0], [[1], [0]]))
+    C = segment.slice([1], [0])
+    assert np.ravel(
+        ConstrainedZonotope(C.center, C.generators, C.Ae, C.be).bounds()
+    ) == pytest.approx([-1, 1])
+
+
 def test_far_half_space_keeps_a_sharp_edge():
     assert Polytope([[0.6, 0.8]], [1e6]).contains([[6e5, 8e5], [6e5, 8e5 + 1e-4]]).tolist() == [
         1,

@@ -163,7 +163,7 @@ class Lifted(Form):
         """The part of the set with lower <= A x <= upper, for unit rows known to `noise`."""
         unit = np.maximum((self.scale.along(A) + noise) / RELATIVE, 1e-150)
         rows, shift = A @ self.matrix / unit[:, None], A @ self.center
-        rows[row_norms(rows) < NEGLIGIBLE] = 0.0
+        rows[np.abs(rows).sum(axis=1) < RELATIVE / 10] = 0.0  # varies by less than the tolerance
         lower, upper = (lower - shift) / unit, (upper - shift) / unit
         constant = ~rows.any(axis=1)
         if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
