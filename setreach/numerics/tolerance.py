@@ -76,4 +76,4 @@ def mapped_noise(matrix: Array, size: Array, noise: float, image: Callable[[], A
     extent, largest = image(), float(size.max())
     growth = float(extent.sum(axis=0).max()) / largest if largest else min(gains.max(), 1.0)
     leftover = extent[extent <= noise * gains.sum(axis=1)].max(initial=0.0)
-    return float(fresh + max(noise * growth, 2 * leftover))
+    return float(fresh + max(noise * growth, 16 * leftover))

@@ -119,6 +119,11 @@ def test_slice_along_a_flat_set_adds_no_constraint_from_round_off():
     ) == pytest.approx([-1, 1])
 
 
+def test_round_off_in_a_row_is_not_taken_for_a_unit():
+    strip = Polytope([[-3e-16, -1, 1], [3e-16, 1, -1]], [8, 8], [[2, -1, -1]], [0])
+    assert strip.support([[2, -1, -1], [0, 1, -1], [1, 1, 1]]) == pytest.approx([0, 8, np.inf])
+
+
 def test_far_half_space_keeps_a_sharp_edge():
     assert Polytope([[0.6, 0.8]], [1e6]).contains([[6e5, 8e5], [6e5, 8e5 + 1e-4]]).tolist() == [
         1,

@@ -52,7 +52,7 @@ def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Int
         return found
     # Equalities mix the axes, and so are sharp only in the set's own proportions.
     widths = row_norms(found.frame.basis)
-    wide = widths > found.frame.noise / DECISIVE
+    wide = widths > max(found.frame.noise / DECISIVE, RELATIVE * widths.max())
     if wide.any() and widths[wide].min() < NOMINAL_SIZE * widths.max():
         units = np.where(wide, widths / widths[wide].min(), 1.0)
         return _in_units(units, A, b, Ae, be, noise) or found
