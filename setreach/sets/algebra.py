@@ -76,7 +76,7 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
             sums = polygon_sum(one.ring, two.ring)
         else:
             sums = (one.V[:, None] + two.V).reshape(-1, first.dim)
-        noise += roundoff(np.abs(one.V).max(axis=0, initial=0.0)) / 8
+        noise = one.noise + two.noise + roundoff(np.abs(one.V).max(axis=0, initial=0.0)) / 8
         return Points(sums, np.vstack([one.rays, two.rays]), noise)
     left, right = _lifted_pair(first, second)
     center, noise = left.center + right.center, noise + roundoff(left.center) / 8
@@ -168,7 +168,7 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
         np.concatenate([one.b, two.b]),
         block_diag(one.Ae, two.Ae),
         np.concatenate([one.be, two.be]),
-        noise,
+        max(one.noise, two.noise),
     )
 
 
@@ -179,6 +179,7 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     noise = max(first.noise, second.noise)
     if not implicit and _few_vertices(first, second):
         one, two = first.points, second.points
+        noise = max(one.noise, two.noise)
         return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), noise)
     # Balas: y1 in λ P1 and y2 in (1 - λ) P2.
     left, right = _lifted_pair(first, second)

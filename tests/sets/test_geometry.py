@@ -124,6 +124,13 @@ def test_round_off_in_a_row_is_not_taken_for_a_unit():
     assert strip.support([[2, -1, -1], [0, 1, -1], [1, 1, 1]]) == pytest.approx([0, 8, np.inf])
 
 
+def test_hull_inherits_the_round_off_of_computed_corners():
+    Q = turn(0.8)
+    cone = Polytope(np.array([[0, 1], [0, -1], [-1, 0], [-1, 0]]) @ Q.T, [0, 0, 0, 1e6])
+    S = cone.convex_hull(Polytope.from_vertices(np.array([[1, 0], [2, 0], [0, 1]]) @ Q.T))
+    assert len(S.minimal().b) == 3
+
+
 def test_far_half_space_keeps_a_sharp_edge():
     assert Polytope([[0.6, 0.8]], [1e6]).contains([[6e5, 8e5], [6e5, 8e5 + 1e-4]]).tolist() == [
         1,
