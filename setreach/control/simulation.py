@@ -10,7 +10,16 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DimensionError, OutsideDomainError
-from ..numerics.arrays import Array, Indices, Seed, as_choice, as_count, as_points, as_vector
+from ..numerics.arrays import (
+    Array,
+    Indices,
+    Seed,
+    as_choice,
+    as_count,
+    as_points,
+    as_rng,
+    as_vector,
+)
 from ..sets import ConvexSet
 from ..systems import LinearSystem, UncertainSystem
 
@@ -94,7 +103,7 @@ def simulate(
         )
     steps = as_count(steps, "steps")
     step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)
-    w = _disturbances(disturbance, W, steps, n, np.random.default_rng(rng))
+    w = _disturbances(disturbance, W, steps, n, as_rng(rng))
     x, u = np.empty((steps + 1, n)), np.empty((steps, m))
     index = np.empty(steps + 1, dtype=np.intp)
     x[0] = as_vector(x0, "x0", n)

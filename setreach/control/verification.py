@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 
 from ..errors import OutsideDomainError
-from ..numerics.arrays import Array, Seed, as_count
+from ..numerics.arrays import Array, Seed, as_count, as_rng
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope
@@ -110,7 +110,7 @@ def verify(
         raise TypeError("plant must be a LinearSystem with the controller's states and inputs.")
     W = system.W if W is None else checked_noise(W, system.n_states)
     runs = max(24, mpc.horizon + 1) if runs is None else as_count(runs, "runs", 1)
-    rng, adversary = np.random.default_rng(rng), adversary_of(system)
+    rng, adversary = as_rng(rng), adversary_of(system)
     indices = range(mpc.horizon, mpc.terminal_index - 1, -1)
     # For a large plant each extreme model takes many LPs, so the runs share a few.
     rows, columns = system.models.shape

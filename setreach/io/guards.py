@@ -74,5 +74,5 @@ def from_extra(module: str, extra: str, purpose: str, note: str = "") -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        advice = f'{purpose} needs the extra "{extra}": run pip install ".[{extra}]" in the source folder.'
+        advice = f'{purpose} needs the extra "{extra}": in the source, pip install ".[{extra}]".'
         raise ImportError(f"{advice} {note}".strip()) from error

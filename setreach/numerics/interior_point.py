@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for constraints A y <= b that are too large to write out.
+"""A primal-dual interior-point method for large problems with constraints A y <= b.
 
 It asks only for products with A, so the caller can exploit their structure. Every iterate is
 strictly feasible. Rows and variables are of size about 1.
@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .arrays import Array
+from .arrays import Array, Mask
 
 
 class Rows(Protocol):
@@ -26,6 +26,28 @@ class Rows(Protocol):
 
     def gram(self, weights: Array) -> Array:
         """The lower triangle of A' diag(weights) A."""
+
+
+class DenseRows:
+    """The rows A[above], and then -A[below]."""
+
+    def __init__(self, A: Array, above: Mask, below: Mask) -> None:
+        self._A, self._row = A, np.append(np.flatnonzero(above), np.flatnonzero(below))
+        self._signs = np.where(np.arange(len(self._row)) < above.sum(), 1.0, -1.0)
+
+    def merged(self, weights: Array) -> Array:
+        """One signed weight for each row of A."""
+        return np.bincount(self._row, weights * self._signs, len(self._A)).astype(float)
+
+    def times(self, y: Array) -> Array:
+        return (self._A @ y)[self._row] * self._signs
+
+    def pull(self, weights: Array) -> Array:
+        return self.merged(weights) @ self._A
+
+    def gram(self, weights: Array) -> Array:
+        rooted = self._A * np.sqrt(self.merged(weights * self._signs))[:, None]
+        return rooted.T @ rooted
 
 
 class _Loosened:
@@ -86,12 +108,31 @@ def descend(rows: Rows, b: Array, start: Array, hessian: Array, gap: float) -> A
     return best if (rows.times(best) <= b).all() else start
 
 
+def maximize(
+    rows: Rows, b: Array, start: Array, cost: Array, gap: float
+) -> tuple[Array, Array] | None:
+    """From a strictly feasible start, a point within `gap` of the best, and its multipliers."""
+    first = 1 / len(b) / np.maximum(b - rows.times(start), 1e-2)
+    steps = _iterates(rows, b, start, first, np.zeros((0, 0)), -cost, polish=4)
+    for point, slack, multipliers, _ in steps:
+        if slack @ multipliers <= gap and np.abs(rows.pull(multipliers) - cost).max() <= gap:
+            return point, multipliers
+    return None
+
+
 def _iterates(
-    rows: Rows, b: Array, point: Array, multipliers: Array, hessian: Array, cost: Array
+    rows: Rows,
+    b: Array,
+    point: Array,
+    multipliers: Array,
+    hessian: Array,
+    cost: Array,
+    polish: int = 0,
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Mehrotra's steps on min cost . y plus `hessian` on the first entries, while they last.
 
-    Yields the point, its slack, the multipliers and the dual residual.
+    `polish` refines the last steps that many times. Yields the point,
+    its slack, the multipliers and the dual residual.
     """
     slack, curved = b - rows.times(point), len(hessian)
 
@@ -103,7 +144,7 @@ def _iterates(
         ratio = multipliers / slack
         gram = rows.gram(ratio)
         gram[:curved, :curved] += hessian
-        gram.flat[:: len(gram) + 1] *= 1 + 1e-14  # keeps round-off from making it indefinite
+        gram.flat[:: len(gram) + 1] *= 1 + 1e-15  # keeps round-off from making it indefinite
         factor, failed = dpotrf(gram.T, overwrite_a=True, clean=False)
         if failed:
             return
@@ -120,6 +161,12 @@ def _iterates(
         step = -dpotrs(factor, gradient + rows.pull(aim))[0]
         slack_step = -rows.times(step)
         multiplier_step = aim - multipliers - ratio * slack_step
+        for _ in range(polish if mean < 1e-8 else 0):  # the system is ill-conditioned by now
+            miss = gradient_at(point + step) + rows.pull(multipliers + multiplier_step)
+            correction = dpotrs(factor, miss)[0]
+            moved = rows.times(correction)
+            step, slack_step = step - correction, slack_step + moved
+            multiplier_step = multiplier_step - ratio * moved
         primal = _longest(slack, slack_step / 0.99)
         dual = _longest(multipliers, multiplier_step / 0.99)
         if curved:

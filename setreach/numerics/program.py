@@ -1,24 +1,27 @@
-"""Linear and quadratic programs: DAQP first, its answer checked, HiGHS where that fails.
+"""Linear and quadratic programs: DAQP first, its answer checked, other solvers where that fails.
 
 Callers scale their problems to size 1, so the tolerances here are absolute.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 
 from ..errors import SolverError
+from . import interior_point
 from .arrays import Array, Mask, row_keys, unit_rows
+from .simplex import Simplex
 from .tolerance import RELATIVE, SOLVER
 
 _INFINITE = 1e30  # DAQP's spelling of "no bound"
 _DAQP_INFEASIBLE = -1
 _REMOTE = 1e5
 _ACCEPTED = 20 * SOLVER
-_LP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER}
+_MOST_SIMPLEX_VARIABLES = 10
 # A dense active-set method pays for each active bound; the simplex method does not.
 _MOST_BOUNDED_VARIABLES = 250
 
@@ -118,6 +121,8 @@ class Program:
             return self._unconstrained(cost)
         small = self._suits_daqp
         found = self._maximize_daqp(unit) if small else None
+        if found is None and self._is_large_and_solid:
+            found = self._maximize_from_inside(unit)
         if found is None and small and self._is_unbounded(unit):
             return self._without_point(np.inf)
         value, point, duals = found or self._maximize_rescaled(unit)
@@ -130,11 +135,12 @@ class Program:
             units = unit_rows(costs)[0]
             multipliers = np.empty((len(costs), len(self._high)))
             for i, slope in enumerate(-units):
-                points[i], _, status, info = daqp.solve(
-                    None, slope, self.A, self._high, self._low, **_LP_SETTINGS
-                )
+                points[i], _, status, info = self._call_daqp(slope)
                 good[i], multipliers[i] = status == 1, info["lam"]
             good[good] = self._is_optimal(units[good], points[good], multipliers[good])
+            if not good.all() and self.size <= _MOST_SIMPLEX_VARIABLES:
+                left = np.flatnonzero(~good)
+                points[left], good[left] = Simplex(units).solve(*self.one_sided(), left)
         values = np.empty(len(costs))
         values[good] = np.einsum("ij,ij->i", costs[good], points[good])
         for i in np.flatnonzero(~good).tolist():
@@ -171,10 +177,35 @@ class Program:
     def _without_point(self, value: float) -> Solution:
         return Solution(value, np.full(self.size, np.nan), np.full(len(self.A), np.nan))
 
-    def _maximize_daqp(self, cost: Array) -> Solution | None:
-        point, _, status, info = daqp.solve(
-            None, -cost, self.A, self._high, self._low, **_LP_SETTINGS
+    def _call_daqp(self, slope: Array) -> Any:
+        # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
+        most = 200 + self.size * (2 if self._is_large_and_solid else 30)
+        settings = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER, "iter_limit": most}
+        return daqp.solve(None, slope, self.A, self._high, self._low, **settings)
+
+    @cached_property
+    def _is_large_and_solid(self) -> bool:
+        """Whether an interior-point method suits: many dense rows, a box, and no equality."""
+        if self.size < 60 or len(self.A) < 4 * self.size or not self._boxed:
+            return False
+        return bool(np.isfinite(self.ceiling - self.floor).all() and (self._low < self._high).all())
+
+    def _maximize_from_inside(self, cost: Array) -> Solution | None:
+        above, below = self._high < _INFINITE, self._low > -_INFINITE
+        rows = interior_point.DenseRows(np.vstack([np.eye(self.size), self.A]), above, below)
+        b = np.append(self._high[above], -self._low[below])
+        start = interior_point.find_point(
+            rows, b, (self.floor + self.ceiling) / 2, np.maximum(-self.floor, self.ceiling)
         )
+        if isinstance(start, bool):
+            return None
+        found = interior_point.maximize(rows, b, start, cost, RELATIVE)
+        if found is None or self.violation(found[0]) > _ACCEPTED:
+            return None
+        return Solution(float(cost @ found[0]), found[0], rows.merged(found[1])[self.size :])
+
+    def _maximize_daqp(self, cost: Array) -> Solution | None:
+        point, _, status, info = self._call_daqp(-cost)
         multipliers = info["lam"]
         if status != 1 or not self._is_optimal(cost, point, multipliers):
             return None
@@ -250,13 +281,17 @@ class Program:
     def least_violation(self, soft: slice = slice(None)) -> tuple[float, Array]:
         """The least t >= 0 by which the rows `soft` must be loosened, and a point that shows it."""
         give = np.zeros((len(self.A), 1))
-        give[soft] = 1.0
+        give[soft], most = 1.0, np.inf
+        if np.isfinite(self.ceiling - self.floor).all():  # a bound on t lets more solvers apply
+            ends = np.nan_to_num([self.upper[soft], -self.lower[soft]], posinf=0.0)
+            reach = np.abs(self.A[soft]) @ np.maximum(-self.floor, self.ceiling)
+            most = 1 + float((reach - ends).max(initial=0.0))
         above, below = self.upper < np.inf, self.lower > -np.inf
         program = Program(
             np.vstack([np.hstack([self.A, -give])[above], np.hstack([-self.A, -give])[below]]),
             np.concatenate([self.upper[above], -self.lower[below]]),
             floor=np.append(self.floor, 0.0),
-            ceiling=np.append(self.ceiling, np.inf),
+            ceiling=np.append(self.ceiling, most),
         )
         value, point, _ = program.maximize(np.append(np.zeros(self.size), -1.0))
         return -value, point[:-1]

@@ -9,14 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, Indices, Mask, chunks
-from .program import Program
 from .tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 
 _FAR = 1e7  # the half-width of an artificial box, which gives each LP its first vertex
 
 
 class Simplex:
-    """Maximises each row of `costs` over a bounded {y : A y <= b} of size about 1."""
+    """Maximises each row of `costs` over {y : A y <= b} of size about 1."""
 
     def __init__(self, costs: Array) -> None:
         lengths = np.abs(costs).max(axis=1, keepdims=True, initial=0.0)
@@ -24,15 +23,16 @@ class Simplex:
         self._dim = costs.shape[1]
         self._bases: Indices = np.arange(self._dim) + self._dim * (costs < 0)
 
-    def solve(self, A: Array, b: Array, chosen: Indices) -> Array:
-        """The optimal points of the chosen costs, NaN if the polytope is empty.
+    def solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
+        """Points for the chosen costs, and which of them are proven optimal.
 
-        Between calls, rows may be appended but not changed.
+        The others met an empty or unbounded set, or round-off. Between calls, rows may be appended
+        but not changed.
         """
-        parts = chunks(len(chosen), len(b))
-        return np.vstack([self._solve(A, b, chosen[part]) for part in parts])
+        parts = [self._solve(A, b, chosen[part]) for part in chunks(len(chosen), len(b))]
+        return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def _solve(self, A: Array, b: Array, chosen: Indices) -> Array:
+    def _solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
         axes = np.eye(self._dim)
         rows, offsets = np.vstack([axes, -axes, A]), np.append(np.full(2 * self._dim, _FAR), b)
         points, proven = np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
@@ -45,11 +45,7 @@ class Simplex:
                 moving = moving[goes_on]
         except np.linalg.LinAlgError:
             pass
-        for i in np.flatnonzero(~proven):  # empty, cycling or ill-conditioned
-            value, points[i], _ = Program(A, b).maximize(self._costs[chosen[i]])
-            if value == -np.inf:
-                return np.full(points.shape, np.nan)
-        return points
+        return points, proven
 
     def _pivot(self, rows: Array, offsets: Array, which: Indices) -> tuple[Array, Mask, Mask]:
         """The current vertices, whether each is proven optimal, and whether it has moved on."""

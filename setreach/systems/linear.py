@@ -10,7 +10,16 @@ from scipy.linalg import expm
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatPolytope
-from ..numerics.arrays import Array, Seed, as_count, as_matrix, as_points, as_positive, as_vector
+from ..numerics.arrays import (
+    Array,
+    Seed,
+    as_count,
+    as_matrix,
+    as_points,
+    as_positive,
+    as_rng,
+    as_vector,
+)
 from ..sets import ConvexSet
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem
@@ -108,7 +117,7 @@ class LinearSystem(UncertainSystem):
         All three are drawn by `ConvexSet.sample`. The states may leave X on the way.
         """
         count, steps = as_count(trajectories, "trajectories", 1), as_count(steps, "steps", 1)
-        rng = np.random.default_rng(rng)
+        rng = as_rng(rng)
         x = np.empty((count, steps + 1, self.n_states))
         x[:, 0] = self._states(X, "X").sample(count, rng)
         u = self._inputs(U).sample(count * steps, rng).reshape(count, steps, -1)

@@ -14,6 +14,7 @@ from ..errors import SolverError
 from ..matrix_sets import MatrixSet
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, distinct_rows, row_norms, unit_rows
+from ..numerics.program import Program
 from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets.forms import Form, Halfspaces, Lifted, Points, Shadow
@@ -103,12 +104,15 @@ class RobustSet(Form):
         assert self._outer.interior is not None
         frame, polar, _ = self._outer.interior
         A, b = self._known or (polar, np.ones(len(polar)))
-        simplex, corners = Simplex(directions @ frame.basis), np.empty(directions.shape)
+        costs, corners = directions @ frame.basis, np.empty(directions.shape)
+        simplex = Simplex(costs)
         unsettled, seen = np.arange(len(directions)), set[bytes]()
         for _ in range(MOST_ROUNDS):
-            local = simplex.solve(A, b, unsettled)
-            if np.isnan(local).any() if frame.rank else (b < 0).any():
-                return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+            local, proven = simplex.solve(A, b, unsettled)
+            for i in np.flatnonzero(~proven).tolist():
+                value, local[i], _ = Program(A, b).maximize(costs[unsettled[i]])
+                if value == -np.inf:
+                    return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
             corners[unsettled] = frame.to_world(local)
             rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)
             local, lengths = unit_rows(rows @ frame.basis)

@@ -1,10 +1,11 @@
-"""The two solvers that only the controller's layers use, against HiGHS."""
+"""The batched simplex and the interior-point method, against HiGHS."""
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 from setreach.numerics import interior_point
+from setreach.numerics.program import Program
 from setreach.numerics.simplex import Simplex
 
 
@@ -20,17 +21,15 @@ def test_simplex_with_twin_rows_and_costs_along_normals(dim):
     b, costs = np.ones(len(A)), np.vstack([A[::5], np.zeros(dim), rng.normal(size=(9, dim))])
     simplex, everyone = Simplex(costs), np.arange(len(costs))
     for rows in (2 * dim, len(A)):
-        points = simplex.solve(A[:rows], b[:rows], everyone)
-        assert (points @ A[:rows].T <= 1 + 1e-10).all()
+        points, proven = simplex.solve(A[:rows], b[:rows], everyone)
+        assert proven.all() and (points @ A[:rows].T <= 1 + 1e-10).all()
         expected = [best(cost, A[:rows], b[:rows]) for cost in costs]
         assert (points * costs).sum(axis=1) == pytest.approx(expected, abs=1e-6)
-    assert np.isnan(simplex.solve(np.vstack([A, A[0]]), np.append(b, -2), everyone)).all()
+    assert not simplex.solve(np.vstack([A, A[0]]), np.append(b, -2), everyone)[1].any()
 
 
-class Dense:
-    def __init__(self, A):
-        self.times, self.pull = A.dot, A.T.dot
-        self.gram = lambda weights: (A.T * weights) @ A
+def one_sided(A):
+    return interior_point.DenseRows(A, np.ones(len(A), bool), np.zeros(len(A), bool))
 
 
 @pytest.mark.parametrize("depth", [1e-1, 1e-6, -1e-6, -1e-1])
@@ -38,7 +37,7 @@ def test_interior_point_decides_feasibility(depth):
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(200, 12)), rng.normal(size=200)
     b += depth - best(np.eye(13)[-1], np.column_stack([A, np.ones(200)]), b)
-    found = interior_point.find_point(Dense(A), b, np.zeros(12), np.full(12, 100))
+    found = interior_point.find_point(one_sided(A), b, np.zeros(12), np.full(12, 100))
     assert found is False if depth < 0 else (A @ found < b).all()
 
 
@@ -46,5 +45,18 @@ def test_interior_point_descends_to_the_optimum():
     rng = np.random.default_rng(0)
     A, start = rng.normal(size=(200, 12)), np.full(12, 5.0)
     b = A @ start + 1
-    point = interior_point.descend(Dense(A), b, start, np.eye(1), 1e-9)
+    point = interior_point.descend(one_sided(A), b, start, np.eye(1), 1e-9)
     assert (A @ point <= b).all() and point[0] == pytest.approx(-best(-np.eye(12)[0], A, b))
+
+
+def test_a_large_lp_whose_optimum_is_a_wide_face(monkeypatch):
+    rng = np.random.default_rng(0)
+    A, ones = rng.normal(size=(1500, 80)) / 9, np.ones(1500)
+    A[:, :2] *= 1e-3
+    A[0] = cost = np.eye(80)[0] + np.eye(80)[1]
+    program = Program(A, ones, -2 * ones, np.full(80, -50.0), np.full(80, 50.0))
+    monkeypatch.setattr(Program, "_maximize_daqp", lambda *_: None)
+    monkeypatch.delattr(Program, "_maximize_highs")
+    value, point, duals = program.maximize(cost)
+    assert value == pytest.approx(1, abs=1e-8) and program.violation(point) == 0
+    assert duals == pytest.approx(np.eye(1500)[0], abs=1e-6)
