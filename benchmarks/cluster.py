@@ -16,6 +16,7 @@ if __name__ == "__main__":
     with Client(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as client:
+        mpc.verify(4, executor=client.get_executor())  # lets the workers import setreach
         spread, spread_time = timed(lambda: mpc.verify(RUNS, rng=0, executor=client.get_executor()))
     assert alone.ok and spread == alone
     table(f"verify() at 20 states, {RUNS} runs", "One process", "Two Dask workers", "Speed-up")

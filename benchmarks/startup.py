@@ -1,5 +1,6 @@
 """`import setreach` beside importing only what it needs of NumPy and SciPy."""
 
+import compileall
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ def importing(modules):
 
 
 if __name__ == "__main__":
+    compileall.compile_dir("setreach", quiet=1)  # as an install does
     ours, theirs = race(importing("setreach"), importing("numpy, scipy.linalg, scipy.spatial"))[1]
     table(
         "Start-up", "`import setreach`", "NumPy, `scipy.linalg`, `scipy.spatial`", "Ratio", "Goal"

@@ -31,7 +31,7 @@ from .polytope_family import polytope_family, require_few_vertices
 from .problem import Family, Problem
 from .progress import Progress
 from .simulation import Plant, Run, simulate
-from .terminal import ROOM, ROOM_FOR_ZONOTOPES, find_terminal
+from .terminal import ROOMY, TIGHT, find_terminal
 from .tube import design_tube
 from .verification import VerificationReport, verify
 from .zonotope_family import require_few_facets, zonotope_family
@@ -157,8 +157,8 @@ class SetTheoreticMPC(Value):
             else:
                 is_found = terminal is None
                 if terminal is None:
-                    room = ROOM if method == "polytope" else ROOM_FOR_ZONOTOPES
-                    rows, gain = find_terminal(problem, gain, room, bar)
+                    spread = TIGHT if method == "polytope" else ROOMY
+                    rows, gain = find_terminal(problem, gain, spread, bar)
                     terminal = Polytope._of(rows)
                 if method == "polytope":
                     family = polytope_family(problem, terminal, horizon, bar)

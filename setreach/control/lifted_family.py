@@ -9,7 +9,6 @@ of j - 1 steps.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Lifted
+from .least_squares import LeastSquaresPlans
 from .plans import PlanRows, Plans, RowBlock
 from .problem import Family, Problem
 from .terminal import (
@@ -28,8 +28,6 @@ from .terminal import (
 from .tube import Tube
 
 _Item = TypeVar("_Item")
-# The mean square of least-squares inputs where saturated ones just suffice; only a guess.
-_FULL_EFFORT = 0.75
 
 
 class LiftedFamily(Family):
@@ -53,6 +51,7 @@ class LiftedFamily(Family):
             self.horizon,
             bound=2 + np.abs(K) @ self._reach / radius,
         )
+        self._estimates = LeastSquaresPlans(self._plans, K / radius[:, None])
         self._by_length: dict[int, PlanRows] = {}
         self.sets = _OnDemand(self._set, self.horizon + 1)
         self.augmented = _OnDemand(self._pairs, self.horizon + 1)
@@ -74,7 +73,8 @@ class LiftedFamily(Family):
     def _find(self, state: Array, steps: int) -> Array | None:
         rows, room = self._room(state, steps)
         # Only the verdict "outside the domain" is final, and worth a second solver's time.
-        return rows.find(room, confirm=steps == self.horizon or not self.tube.nested)
+        start = self._estimates.plan(state, steps) if rows.is_large else None
+        return rows.find(room, start, confirm=steps == self.horizon or not self.tube.nested)
 
     def _search(self, state: Array) -> tuple[int, Array | None] | None:
         """The index, and a plan of that length."""
@@ -83,7 +83,7 @@ class LiftedFamily(Family):
         if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > 1 + RELATIVE).any():
             return None
         outside, inside, plan = 0, self.horizon + 1, None
-        j, stride = self._guess(state) if self.tube.nested else 1, 1.0
+        j, stride = self._estimates.steps(state) if self.tube.nested else 1, 1.0
         while inside - outside > 1:
             found = self._find(state, j)
             if found is None:
@@ -95,24 +95,6 @@ class LiftedFamily(Family):
             j = min(j + int(stride), middle) if found is None else max(j - int(stride), middle)
             stride *= 1.5 if self.tube.nested else 1.0
         return None if plan is None else (inside, plan)
-
-    def _guess(self, state: Array) -> int:
-        """The first length at which a plan without constraints uses about all of U."""
-        enough = self._efforts @ state @ state <= _FULL_EFFORT
-        return int(enough.argmax()) + 1 if enough.any() else self.horizon
-
-    @cached_property
-    def _efforts(self) -> Array:
-        """For each length, the mean square input, in units of U, as a form in the first state."""
-        A, B = self.problem.A, self.problem.B * self.problem.input_radius
-        m, end, forms = B.shape[1], self._plans.end.rows, []
-        cost = 40 * m * end.T @ end / len(end)  # ending on the edge costs a few full steps
-        for steps in range(1, self.horizon + 1):
-            pull = B.T @ cost
-            cost = A.T @ (cost - pull.T @ np.linalg.solve(np.eye(m) + pull @ B, pull)) @ A
-            cost = (cost + cost.T) / 2
-            forms.append(cost / (steps * m))
-        return np.array(forms)
 
     def index(self, x: Array) -> int | None:
         found = self._search(x - self.problem.setpoint)

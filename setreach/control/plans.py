@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics import interior_point
-from ..numerics.arrays import Array, unit_rows
+from ..numerics.arrays import Array, Mask, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE, SOLVER
 
@@ -31,7 +31,14 @@ class RowBlock:
         aligned = rows / self.factors[:, None]
         keys = (aligned.round(13) + 0.0).view(f"V{aligned.itemsize * aligned.shape[1]}").ravel()
         _, first, self.group = np.unique(keys, return_index=True, return_inverse=True)
-        self.rows, self.directions = rows, aligned[first]
+        self.rows, self.directions = rows, np.asfortranarray(aligned[first])
+
+    @cached_property
+    def by_kind(self) -> tuple[Array, Mask, Array]:
+        """The squares of the directions along an axis, which only add to a Gram matrix's
+        diagonal; which directions are slanted; and those."""
+        slanted = np.asarray(np.count_nonzero(self.directions, axis=1) > 1)
+        return self.directions**2 * ~slanted[:, None], slanted, self.directions[slanted]
 
 
 class Plans:
@@ -100,12 +107,15 @@ class PlanRows:
     def gram(self, weights: Array) -> Array:
         """By one sweep backwards in time, at a cost that is only quadratic in the steps."""
         on_stages, on_end = self._merged(weights * self._factors**2)
-        n, m, dynamics, directions = self._n, self._m, self._plans.dynamics, self._stage.directions
-        weighted = self._end.directions * np.sqrt(on_end)[:, None]
-        to_go, gram = weighted.T @ weighted, np.zeros((self.size, self.size))
+        n, m, dynamics = self._n, self._m, self._plans.dynamics
+        squares, slanted, directions = self._stage.by_kind
+        diagonals, weighted_rows = on_stages @ squares, directions * on_stages[:, slanted, None]
+        weighted = self._end.directions.T * np.sqrt(on_end)
+        to_go, gram = weighted @ weighted.T, np.zeros((self.size, self.size))
         for k in range(self.steps - 1, -1, -1):
             stage = dynamics.T.dot(to_go.dot(dynamics))
-            stage += (directions.T * on_stages[k]).dot(directions)
+            stage += weighted_rows[k].T.dot(directions)
+            stage.ravel()[:: n + m + 1] += diagonals[k]
             block, to_go = gram[k * m : (k + 1) * m], stage[:n, :n]
             block[:, k * m : (k + 1) * m] = stage[n:, n:]
             block[:, : k * m] = stage[n:, :n] @ self._pushes_latest_last[self.size - k * m :].T
@@ -124,23 +134,26 @@ class PlanRows:
         return rows[:, :n], rows[:, n:]
 
     @property
-    def _is_small(self) -> bool:
-        return bool(len(self._group) * self.size <= _MOST_DENSE_ENTRIES)
+    def is_large(self) -> bool:
+        return bool(len(self._group) * self.size > _MOST_DENSE_ENTRIES)
 
     @cached_property
     def _small_rows(self) -> Array:
         return self.written_out()[1]
 
-    def find(self, room: Array, *, confirm: bool) -> Array | None:
-        """Corrections whose rows stay within `room`; None if there are none."""
+    def find(self, room: Array, start: Array | None, *, confirm: bool) -> Array | None:
+        """Corrections whose rows stay within `room`; None if there are none.
+
+        With a `start`, the interior-point method tries first.
+        """
         if room.min() > 0:
             return np.zeros(self.size)
-        if not self._is_small:
+        if start is not None:
             bound = np.tile(self._plans.bound, self.steps)
-            found = interior_point.find_point(self, room, np.zeros(self.size), bound)
+            found = interior_point.find_point(self, room, start, bound)
             if found is not True:
                 return None if found is False else found
-        return self._shortest(room, np.eye(self._m), 1.0, confirm=confirm or not self._is_small)
+        return self._shortest(room, np.eye(self._m), 1.0, confirm=confirm or self.is_large)
 
     def cheapest(self, room: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
         """The first correction wanted + shape v of a plan with v shortest, given any one plan."""
@@ -149,7 +162,7 @@ class PlanRows:
         if room.min() >= 0:
             return wanted
         step = None
-        if self._is_small:
+        if not self.is_large:
             step = self._shortest(room, shape, _LATER_WEIGHT**-0.5, confirm=False)
         if step is None:
             step = self._descend(room, feasible - free, shape)
@@ -163,7 +176,7 @@ class PlanRows:
 
     def _shortest(self, room: Array, shape: Array, later: float, *, confirm: bool) -> Array | None:
         """By DAQP, in variables that are scaled by `shape` at first and by `later` after."""
-        rows, m = self._small_rows if self._is_small else self.written_out()[1], self._m
+        rows, m = self.written_out()[1] if self.is_large else self._small_rows, self._m
         rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
         # The solver's tolerance is absolute, and must stay within each row's own.
         zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))

@@ -25,12 +25,14 @@ from .progress import Progress
 SLACK = 1e-5
 """Share of its own size by which a terminal set that is found here is more than invariant."""
 
-ROOM = 1.25
+TIGHT = 1.25
 """The box of a terminal set, over that of the smallest invariant set."""
 
-ROOM_FOR_ZONOTOPES = 2.5
-"""Inner zonotopes lose some of each set, and must still have room for the disturbance."""
+ROOMY = 2.5
+"""The same where room pays: inner zonotopes lose some of each set, and the plans of the lifted
+method end in fewer rows. It applies up to a share `_ROOMY_UP_TO` of X."""
 
+_ROOMY_UP_TO = 0.12
 _SIZE_WITHOUT_NOISE = 0.01
 _SMALL_ENOUGH = 0.3
 
@@ -92,12 +94,14 @@ class _Loop:
             moved = self.rows @ power
             reach += noise_support(problem, np.zeros(n), moved)
             gain += np.abs(moved)
-            if (np.abs(power) @ units <= 1e-4 * units).all():
+            hopeless = (reach[2 * n :] > 100 * room).any()
+            if hopeless or (np.abs(power) @ units <= 1e-4 * units).all():
                 break
         self.share, self.box = np.inf, units
         for _ in range(50):
             total = reach + gain @ self.error
-            box = spread * np.maximum(total[:n], total[n : 2 * n])
+            least = np.maximum(total[:n], total[n : 2 * n])
+            box = np.clip(_ROOMY_UP_TO * units, TIGHT * least, spread * least)
             # Axes that the noise does not reach need some width too.
             size = (box / units).max()
             box = np.maximum(box, units * (0.05 * size if size > 1e-9 else _SIZE_WITHOUT_NOISE))
@@ -135,13 +139,13 @@ class _Loop:
 
 
 def under_linear_gain(
-    problem: Problem, K: Array | None, error: Array | None, room: float = ROOM
+    problem: Problem, K: Array | None, error: Array | None, spread: float
 ) -> tuple[Terminal | None, float]:
     """An invariant set under the gain that takes up least of X and U, and that share."""
     loops = []
     for gain in candidate_gains(problem, K):
         with suppress(*([LimitError] if K is None else [])):  # another gain may be faster
-            loops.append(_Loop(problem, gain, error, room))
+            loops.append(_Loop(problem, gain, error, spread))
     loops.sort(key=lambda loop: loop.share)
     for loop in loops:
         if loop.share < 0.99 and not (rows := loop.invariant_set()).is_empty:
@@ -158,13 +162,13 @@ def require_setpoint_inside(problem: Problem) -> None:
         )
 
 
-def find_terminal(problem: Problem, K: Array | None, room: float, progress: Progress) -> Terminal:
+def find_terminal(problem: Problem, K: Array | None, spread: float, progress: Progress) -> Terminal:
     """A small control invariant set about the set point, for the explicit methods."""
     require_setpoint_inside(problem)
     linear, largest = None, 2.0
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
-        linear = under_linear_gain(problem, K, None, room)[0]
+        linear = under_linear_gain(problem, K, None, spread)[0]
     if linear is not None:
         linear = Terminal(linear.rows.minimal, linear.K)
         largest = float((linear.rows.scale.radius / problem.state_radius).max())

@@ -13,6 +13,7 @@ from ..numerics.tolerance import MARGIN, RELATIVE
 from ..sets import ConvexSet, Polytope
 from .problem import Problem
 from .terminal import (
+    ROOMY,
     SLACK,
     candidate_gains,
     feedback_rows,
@@ -21,6 +22,8 @@ from .terminal import (
     require_setpoint_inside,
     under_linear_gain,
 )
+
+_WORTH_A_CLOSER_BOUND = 0.05  # share of X or U that the disturbance takes up
 
 
 class Tube(NamedTuple):
@@ -43,11 +46,17 @@ def design_tube(
     """The terminal set, found if it is not given, and the tube that ends in it."""
     require_setpoint_inside(problem)
     lower, upper = np.hstack([problem.state_box, problem.input_box])
-    error = problem.system._model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
+    pairs = (lower + upper) / 2, np.diag(upper - lower) / 2
     if terminal is not None:
+        error = problem.system._model_error(*pairs, thorough=True)
         K, nested = _gain_that_holds(problem, terminal, K, error)
         return terminal, _tightened(problem, terminal, K, error, horizon, nested)
-    found, share = under_linear_gain(problem, K, error)
+    error = problem.system._model_error(*pairs)
+    found, share = under_linear_gain(problem, K, error, ROOMY)
+    if share > _WORTH_A_CLOSER_BOUND:
+        quick, error = error, problem.system._model_error(*pairs, thorough=True)
+        if (error < quick).any():
+            found, share = under_linear_gain(problem, K, error, ROOMY)
     if found is None or found.K is None:
         noise = problem.system.W._form.scale.radius
         need = f"{share:.3g} times the" if np.isfinite(share) else "more than the"

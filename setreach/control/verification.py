@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .controller import SetTheoreticMPC
 
 _STEPS_IN_TERMINAL = 8
+_RUNS_PER_TASK = 8
 _MOST_EXTREME_ENTRIES = 10_000
 
 
@@ -121,16 +122,22 @@ def verify(
     tasks: list[Callable[[], _Finding]] = [
         partial(_check_step, mpc, adversary, columns, W, j) for j in exact
     ]
-    for run, seed in enumerate(rng.integers(2**63, size=runs).tolist()):
-        start = indices[run % len(indices)]
-        tasks.append(partial(_check_run, mpc, models[run % count], W, start, seed))
+    starts = [
+        (models[run % count], seed) for run, seed in enumerate(rng.integers(2**63, size=runs))
+    ]
+    for first, j in enumerate(indices[:runs]):
+        # Runs from one set share a task, so that a worker writes that set out only once.
+        from_here = starts[first :: len(indices)]
+        for batch in range(0, len(from_here), _RUNS_PER_TASK):
+            tasks.append(partial(_check_runs, mpc, W, j, from_here[batch : batch + _RUNS_PER_TASK]))
     findings = _gather(tasks, executor)
     margins = [finding.step_margin for finding in findings[: len(exact)]]
+    overall = _joined(findings)
     return VerificationReport(
-        failures=tuple(failure for finding in findings for failure in finding.failures),
+        failures=tuple(overall.failures),
         step_margins=(*[np.inf] * mpc.terminal_index, *margins) if exact else (),
-        state_margin=min(finding.state_margin for finding in findings),
-        input_margin=min(finding.input_margin for finding in findings),
+        state_margin=overall.state_margin,
+        input_margin=overall.input_margin,
         runs=runs,
     )
 
@@ -180,6 +187,20 @@ def _check_step(
         if margin < -target.tolerance - ROUNDOFF * np.linalg.norm(mpc.X.bounds()):
             finding.failures.append(f"A step from T^{j} can miss T^{goal} by {-margin:.3g}.")
     return finding._replace(step_margin=-np.inf if stuck else margin)
+
+
+def _check_runs(
+    mpc: SetTheoreticMPC, W: ConvexSet, j: int, starts: list[tuple[Array, int]]
+) -> _Finding:
+    return _joined([_check_run(mpc, model, W, j, seed) for model, seed in starts])
+
+
+def _joined(findings: list[_Finding]) -> _Finding:
+    return _Finding(
+        [failure for finding in findings for failure in finding.failures],
+        min(finding.state_margin for finding in findings),
+        min(finding.input_margin for finding in findings),
+    )
 
 
 def _check_run(mpc: SetTheoreticMPC, model: Array, W: ConvexSet, j: int, seed: int) -> _Finding:

@@ -254,3 +254,7 @@ class MatrixSet(Value):
     def _deviation(self, Z: Generators) -> Array:
         """For each row, at least the largest |(M - middle) z| over the set and the zonotope Z."""
         raise NotImplementedError
+
+    def _close_deviation(self, Z: Generators) -> Array:
+        """`_deviation` with more effort."""
+        return self._deviation(Z)

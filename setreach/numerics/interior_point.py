@@ -131,8 +131,8 @@ def _iterates(
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Mehrotra's steps on min cost . y plus `hessian` on the first entries, while they last.
 
-    `polish` refines the last steps that many times. Yields the point,
-    its slack, the multipliers and the dual residual.
+    Yields the point, its slack, the multipliers and the dual residual. `polish` refines each of
+    the last steps that many times.
     """
     slack, curved = b - rows.times(point), len(hessian)
 
@@ -169,11 +169,10 @@ def _iterates(
             multiplier_step = multiplier_step - ratio * moved
         primal = _longest(slack, slack_step / 0.99)
         dual = _longest(multipliers, multiplier_step / 0.99)
-        if curved:
-            primal = dual = min(primal, dual)
         point, slack = point + primal * step, slack + primal * slack_step
         multipliers = multipliers + dual * multiplier_step
         residual = residual * (1 - dual)
+        residual[:curved] += (primal - dual) * (hessian @ step[:curved])
         yield point, slack, multipliers, residual
         if mean < 1e-18:
             return

@@ -31,7 +31,7 @@ class limits:
     ``vertices``      500,000     vertices that one call may list
     ``facets``        500,000     facets that one call may list
     ``terms``         20,000,000  determinants or simplices in one volume
-    ``entries``       100,000,000 numbers in one array that is built on demand
+    ``entries``       100,000,000 numbers in one array that is built on demand, or in one file
     ``iterations``    500         steps of an invariant-set iteration
     ``series``        20,000      powers of a closed loop that are summed
     ``family_facets`` 200         facets of a controller's set before an inner one replaces it

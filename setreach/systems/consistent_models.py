@@ -185,9 +185,12 @@ class ConsistentModels(MatPolytope):
                 rows[part] += weights[part, None] * row[worst]
         return rows
 
-    def _deviation(self, Z: Generators) -> Array:
+    def _close_deviation(self, Z: Generators) -> Array:
+        return np.minimum(self._deviation(Z), self._deviation(Z, thorough=True))
+
+    def _deviation(self, Z: Generators, *, thorough: bool = False) -> Array:
         columns = self._whitening.T @ np.column_stack([Z.center, Z.G])
-        local: Array = np.concatenate([block.deviation(columns) for block in self._blocks])
+        local: Array = np.concatenate([b.deviation(columns, thorough) for b in self._blocks])
         return np.abs(self._axes) @ local
 
     def _explains(self, Z: Array, residuals: Array) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .robust import with_rows
 
 _MOST_LISTED_DIMENSIONS = 7
 _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant samples too
+_MOST_QUICKLY_BOXED_DIMENSIONS = 16
 _MOST_BOXED_DIMENSIONS = 32
 _ROUNDOFF_SIZED = 100
 
@@ -71,6 +73,11 @@ class ResidualBlock:
             # Dropping samples keeps the LP small, but only keeping them all is sure to end.
             working = np.union1d(working if attempt > 10 else kept, fresh)
         raise SolverError("The minimax fit of the data did not converge: rescale the signals.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The rows of a large polytope are many times the data, and are quickly found again.
+        keeps_rows = self.size <= _MOST_LISTED_DIMENSIONS
+        return {k: v for k, v in self.__dict__.items() if keeps_rows or k != "polytope"}
 
     def _slack(self) -> Array:
         return self.bound - (self._residuals @ self._facets.T).ravel()
@@ -148,13 +155,14 @@ class ResidualBlock:
                 explained[k] = not with_rows(self.polytope, rows, -excess[k]).is_empty
         return explained
 
-    def deviation(self, columns: Array) -> Array:
+    def deviation(self, columns: Array, thorough: bool) -> Array:
         """For each row, at least the largest |(Δ - center) columns β| over the set and |β| <= 1."""
         if self.is_listed:
             errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
             exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
             return exact
-        if self.size > _MOST_BOXED_DIMENSIONS and self.shape[0] == 1:
+        most = _MOST_BOXED_DIMENSIONS if thorough else _MOST_QUICKLY_BOXED_DIMENSIONS
+        if self.size > most and self.shape[0] == 1:
             return np.array([min(ellipsoid.reach(columns) for ellipsoid in self._ellipsoids)])
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         off_center = np.abs((upper + lower) @ columns).sum(axis=1)

@@ -275,15 +275,18 @@ class UncertainSystem(Value):
         base = Halfspaces(base.A, base.b, base.Ae, base.be, noise)
         return with_rows(base, *rows.nominal()) if self._is_known else RobustSet(base, rows)
 
-    def _model_error(self, center: Array, G: Array) -> Array:
-        """For each state, at least the nominal model's error over the zonotope of pairs (x, u)."""
+    def _model_error(self, center: Array, G: Array, *, thorough: bool = False) -> Array:
+        """For each state, at least the nominal model's error over the zonotope of pairs (x, u).
+
+        `thorough` spends seconds on a closer bound, where the model set has one.
+        """
         if self._is_known:
             return np.zeros(self.n_states)
         lift, shift = self._lifting()
         pairs = Generators(lift @ center + shift, lift @ G)
         if pairs.G.shape[1] > 4 * CHEAP // pairs.dim:
             pairs = Generators(pairs.center, girard(pairs.G, 4 * CHEAP // pairs.dim + pairs.dim))
-        error = self.models._deviation(pairs)
+        error = (self.models._close_deviation if thorough else self.models._deviation)(pairs)
         if isinstance(self.models, MatZonotope) and pairs.vertex_estimate() <= 256:
             axes, corners = np.eye(self.n_states), pairs.points.V
             exact = self.models._bound(axes, corners) - corners @ self.models._middle.T

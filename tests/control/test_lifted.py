@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Zonotope
-from setreach.control import plans
+from setreach.control import plans, tube
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
 
@@ -76,3 +76,12 @@ def test_too_much_noise(models):
     plant, X, U, data = chain(20, noise=0.05)
     with pytest.raises(InfeasibleError, match="too much noise.*would help.*more data"):
         SetTheoreticMPC(DataDrivenSystem(data, plant.W, models=models), X, U, 20)
+
+
+def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
+    plant, X, U, data = chain(16, noise=1e-2, transitions=600)
+    system = DataDrivenSystem(data, plant.W)
+    assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
+    monkeypatch.setattr(tube, "_WORTH_A_CLOSER_BOUND", np.inf)
+    with pytest.raises(InfeasibleError, match="too much noise"):
+        SetTheoreticMPC(system, X, U, 5)

@@ -1,0 +1,45 @@
+"""Plans without constraints, which guide the search for real ones and decide nothing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from .plans import Plans
+
+# The mean square of such a plan's inputs, in units of U, where saturated inputs just suffice.
+_FULL_EFFORT = 0.72
+_END_WEIGHT = 12  # ending on the edge of the terminal set then costs about two steps of full input
+
+
+class LeastSquaresPlans:
+    """For each length, the plan of least input that ends near the terminal set, by Riccati."""
+
+    def __init__(self, plans: Plans, K: Array) -> None:
+        """K is the tube's gain, in units of U."""
+        (m, n), end = K.shape, plans.end.rows
+        B = plans.dynamics[:, n:]
+        A = plans.dynamics[:, :n] + B @ K
+        cost = _END_WEIGHT * m * end.T @ end / len(end)
+        efforts, self._steps = [], []
+        for steps in range(1, len(plans.powers)):
+            gain = np.linalg.solve(np.eye(m) + B.T @ cost @ B, B.T @ cost @ A)
+            loop = A - B @ gain
+            cost = loop.T @ cost @ loop + gain.T @ gain
+            efforts.append(cost / (steps * m))
+            self._steps.append(np.vstack([loop, K - gain]))
+        self._efforts = np.array(efforts)
+
+    def steps(self, state: Array) -> int:
+        """A guess at the index: the first length at which the plan uses about all of U."""
+        enough = self._efforts @ state @ state <= _FULL_EFFORT
+        return int(enough.argmax()) + 1 if enough.any() else len(enough)
+
+    def plan(self, state: Array, steps: int) -> Array:
+        """The corrections of the plan of this length."""
+        n, corrections = len(state), []
+        for step in self._steps[steps - 1 :: -1]:
+            following = step.dot(state)
+            state = following[:n]
+            corrections.append(following[n:])
+        return np.concatenate(corrections)
