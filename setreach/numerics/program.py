@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 
-from ..errors import SolverError
-from . import interior_point
+from . import highs, interior_point
 from .arrays import Array, Mask, row_keys, unit_rows
+from .nonnegative import nonnegative_fit
 from .simplex import Simplex
 from .tolerance import RELATIVE, SOLVER
 
@@ -124,7 +124,7 @@ class Program:
         if found is None and self._is_large_and_solid:
             found = self._maximize_from_inside(unit)
         if found is None and small and self._is_unbounded(unit):
-            return self._without_point(np.inf)
+            return self.without_point(np.inf)
         value, point, duals = found or self._maximize_rescaled(unit)
         return Solution(value * length, point, duals * length)
 
@@ -169,12 +169,12 @@ class Program:
     def _unconstrained(self, cost: Array) -> Solution:
         point = np.zeros(self.size)
         if self.violation(point) > _ACCEPTED:
-            return self._without_point(-np.inf)
+            return self.without_point(-np.inf)
         if cost.any():
-            return self._without_point(np.inf)
+            return self.without_point(np.inf)
         return Solution(0.0, point, np.zeros(len(self.A)))
 
-    def _without_point(self, value: float) -> Solution:
+    def without_point(self, value: float) -> Solution:
         return Solution(value, np.full(self.size, np.nan), np.full(len(self.A), np.nan))
 
     def _call_daqp(self, slope: Array) -> Any:
@@ -224,9 +224,9 @@ class Program:
         ends = np.array([self.upper, -self.lower])
         remote = (ends > _REMOTE) & (ends < np.inf)
         if not remote.any():
-            return self._maximize_highs(cost)
+            return Solution(*highs.maximize(self, cost))
         near = np.where(remote, np.inf, ends)
-        found = self._with_same_box(self.A, near[0], -near[1])._maximize_highs(cost)
+        found = Solution(*highs.maximize(self._with_same_box(self.A, near[0], -near[1]), cost))
         if (
             found.value == -np.inf
             or (ends - np.outer([1, -1], self.A @ found.point))[remote].min() >= 0
@@ -236,47 +236,6 @@ class Program:
         shrunk = (end / size for end in (self.upper, self.lower, self.floor, self.ceiling))
         value, point, duals = Program(self.A, *shrunk)._maximize_rescaled(cost)
         return Solution(size * value, size * point, duals)
-
-    def _maximize_highs(self, cost: Array) -> Solution:
-        from scipy.optimize import linprog
-
-        equal = self.lower == self.upper
-        above, below = ~equal & (self.upper < 1e19), ~equal & (self.lower > -1e19)
-        # HiGHS drops coefficients below 1e-9, so the rows are scaled up.
-        gain = 1e3
-        for method, presolve, tolerance in (
-            ("highs-ds", False, 1e-10),
-            ("highs-ds", True, RELATIVE),
-            ("highs-ipm", False, gain * RELATIVE / 10),
-        ):
-            result = linprog(  # type: ignore[call-overload]
-                -cost,
-                gain * np.vstack([self.A[above], -self.A[below]]),
-                gain * np.concatenate([self.upper[above], -self.lower[below]]),
-                gain * self.A[equal],
-                gain * self.upper[equal],
-                bounds=np.column_stack([self.floor, self.ceiling]),
-                method=method,
-                options={
-                    "presolve": presolve,
-                    "primal_feasibility_tolerance": max(tolerance, gain * SOLVER),
-                    "dual_feasibility_tolerance": tolerance,
-                },
-            )
-            if result.status in (2, 3) and not presolve:  # presolve confuses the two
-                return self._without_point(-np.inf if result.status == 2 else np.inf)
-            if result.status == 0 and self.violation(result.x) <= RELATIVE * (
-                1 + np.abs(result.x).max()
-            ):
-                duals, marginals = np.zeros(len(self.A)), result.ineqlin.marginals
-                duals[above] -= marginals[: above.sum()]
-                duals[below] += marginals[above.sum() :]
-                duals[equal] = -result.eqlin.marginals
-                return Solution(float(cost @ result.x), result.x, gain * duals)
-        raise SolverError(
-            "Neither DAQP nor HiGHS solved a linear program. The sets are probably very badly "
-            "conditioned: choose units in which all coordinates have a similar size."
-        )
 
     def least_violation(self, soft: slice = slice(None)) -> tuple[float, Array]:
         """The least t >= 0 by which the rows `soft` must be loosened, and a point that shows it."""
@@ -327,17 +286,3 @@ class Program:
             return point
         shortfall, point = self.least_violation()
         return point if shortfall <= _ACCEPTED else None
-
-
-def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:
-    """The y >= 0 that brings A y closest to b, and the distance left."""
-    from scipy.optimize import nnls
-
-    try:
-        weights: Array = nnls(A, b, maxiter=50 * max(A.shape) + 100)[0]
-    except RuntimeError:
-        raise SolverError(
-            "A least-squares problem did not converge: choose units in which all coordinates "
-            "have a similar size."
-        ) from None
-    return weights, float(np.linalg.norm(A @ weights - b))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.program import nonnegative_fit
+from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, Scale
 from .frame import Frame
 from .outline import spanning_points

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.linear import svd
-from ...numerics.program import Program, nonnegative_fit
+from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, SOLVER, roundoff
 
 WELL_CENTERED = 1e3

@@ -11,7 +11,8 @@ from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, row_norms, sign_patterns, unit_rows
 from ...numerics.hull import Hull, convex_hull
-from ...numerics.program import Program, nonnegative_fit
+from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, SOLVER, roundoff
 from .base import Form
 from .frame import Frame

@@ -9,7 +9,8 @@ import numpy as np
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_norms, unit_rows
 from ...numerics.hull import Hull, convex_hull
-from ...numerics.program import Program, nonnegative_fit
+from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, Scale, mapped_noise, roundoff
 from .base import Form
 from .frame import Frame, natural_units
