@@ -16,11 +16,10 @@ import numpy as np
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Lifted
 from .least_squares import LeastSquaresPlans
-from .plans import PlanRows, Plans, RowBlock
+from .plans import GIVE, PlanRows, Plans, RowBlock
 from .problem import Family, Problem
 from .terminal import (
     feedback_rows,
@@ -66,21 +65,19 @@ class LiftedFamily(Family):
     def _room(self, state: Array, steps: int) -> tuple[PlanRows, Array]:
         """The rows on the corrections from a state in X, and the room that they have."""
         rows, room = self._limits(steps)
-        room += RELATIVE - rows.at_rest(state)
+        room += GIVE - rows.at_rest(state)
         room[: self._state_count] = 1.0  # no correction changes the first state
         return rows, room
 
     def _find(self, state: Array, steps: int) -> Array | None:
         rows, room = self._room(state, steps)
-        # Only the verdict "outside the domain" is final, and worth a second solver's time.
-        start = self._estimates.plan(state, steps) if rows.is_large else None
-        return rows.find(room, start, confirm=steps == self.horizon or not self.tube.nested)
+        return rows.find(room, lambda: self._estimates.plan(state, steps))
 
     def _search(self, state: Array) -> tuple[int, Array | None] | None:
         """The index, and a plan of that length."""
-        if (self._plans.end.rows.dot(state) <= 1 + RELATIVE).all():
+        if (self._plans.end.rows.dot(state) <= 1 + GIVE).all():
             return 0, None
-        if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > 1 + RELATIVE).any():
+        if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > 1 + GIVE).any():
             return None
         outside, inside, plan = 0, self.horizon + 1, None
         j, stride = self._estimates.steps(state) if self.tube.nested else 1, 1.0

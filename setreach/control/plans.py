@@ -6,6 +6,7 @@ where `radius` holds the half-widths of U. Each row is divided by the room it ha
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +14,17 @@ import numpy as np
 from ..numerics import interior_point
 from ..numerics.arrays import Array, Mask, unit_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import RELATIVE, SOLVER
+from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
 
 # Up to this many entries the rows are written out for DAQP. Beyond, the interior-point method wins.
 _MOST_DENSE_ENTRIES = 60_000
 # The cost is on the first input alone. This weight on the others makes the plan unique.
 _LATER_WEIGHT = 1e-8
 _COST_GAP = 1e-7
+
+GIVE = 4 * RELATIVE
+"""What each row has to spare online. It covers the error of a vertex that an LP found on one of the
+sets, and is well within the margin."""
 
 
 class RowBlock:
@@ -134,36 +139,48 @@ class PlanRows:
         return rows[:, :n], rows[:, n:]
 
     @property
-    def is_large(self) -> bool:
+    def _is_large(self) -> bool:
         return bool(len(self._group) * self.size > _MOST_DENSE_ENTRIES)
 
     @cached_property
     def _small_rows(self) -> Array:
         return self.written_out()[1]
 
-    def find(self, room: Array, start: Array | None, *, confirm: bool) -> Array | None:
-        """Corrections whose rows stay within `room`; None if there are none.
-
-        With a `start`, the interior-point method tries first.
-        """
+    def find(self, room: Array, guess: Callable[[], Array]) -> Array | None:
+        """Corrections whose rows stay within `room`; None if there are none."""
         if room.min() > 0:
             return np.zeros(self.size)
-        if start is not None:
-            bound = np.tile(self._plans.bound, self.steps)
-            found = interior_point.find_point(self, room, start, bound)
-            if found is not True:
-                return None if found is False else found
-        return self._shortest(room, np.eye(self._m), 1.0, confirm=confirm or self.is_large)
+        if not self._is_large:
+            plan = self._shortest(room, np.eye(self._m), 1.0)
+            # DAQP can call a thin set empty, and after a step of least effort the set is thin.
+            if plan is not None or self._is_clearly_infeasible(room):
+                return plan
+        bound = np.tile(self._plans.bound, self.steps)
+        found = interior_point.find_point(self, room, guess(), bound)
+        if found is True:
+            return self._deepest(room, bound)
+        return None if found is False else found
+
+    def _is_clearly_infeasible(self, room: Array) -> bool:
+        rows, lengths = unit_rows(self._small_rows)
+        return Program(rows, room / lengths + 10 * DECISIVE).is_called_infeasible()
+
+    def _deepest(self, room: Array, bound: Array) -> Array | None:
+        """The last word on a state at the very edge, by an LP."""
+        plan = Program(
+            self.written_out()[1], room - RELATIVE, None, -bound, bound
+        ).least_violation()[1]
+        return plan if (self.times(plan) <= room + RELATIVE).all() else None
 
     def cheapest(self, room: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
         """The first correction wanted + shape v of a plan with v shortest, given any one plan."""
         free = np.append(wanted, np.zeros(self.size - self._m))
         room = room - self.times(free)
-        if room.min() >= 0:
+        if room.min() >= GIVE:
             return wanted
         step = None
-        if not self.is_large:
-            step = self._shortest(room, shape, _LATER_WEIGHT**-0.5, confirm=False)
+        if not self._is_large:
+            step = self._shortest(room - GIVE, shape, _LATER_WEIGHT**-0.5)
         if step is None:
             step = self._descend(room, feasible - free, shape)
         return wanted + step[: self._m]
@@ -174,13 +191,13 @@ class PlanRows:
         first = np.linalg.inv(shape @ shape.T).astype(float)
         return interior_point.descend(self, room, start, first, _COST_GAP)
 
-    def _shortest(self, room: Array, shape: Array, later: float, *, confirm: bool) -> Array | None:
+    def _shortest(self, room: Array, shape: Array, later: float) -> Array | None:
         """By DAQP, in variables that are scaled by `shape` at first and by `later` after."""
-        rows, m = self.written_out()[1] if self.is_large else self._small_rows, self._m
+        rows, m = self._small_rows, self._m
         rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
         # The solver's tolerance is absolute, and must stay within each row's own.
         zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))
-        step = Program(rows, zoom * room / lengths).shortest(confirm=confirm)
+        step = Program(rows, zoom * room / lengths).minimize()
         if step is None:
             return None
         step = np.append(shape @ step[:m], later * step[m:]) / zoom

@@ -27,9 +27,9 @@ class Progress:
     def advance(self, sets: int = 1) -> None:
         """Count finished sets; 0 only shows that the work goes on."""
         self._done += sets
-        if self._bar is not None:
+        if self._bar is not None and sets:
             self._bar.update(sets)
-        elif monotonic() >= self._due:
+        elif self._bar is None and monotonic() >= self._due:
             from tqdm import tqdm
 
             self._bar = tqdm(total=self._total, initial=self._done, desc="Designing", unit="set")

@@ -34,6 +34,8 @@ method end in fewer rows. It applies up to a share `_ROOMY_UP_TO` of X."""
 
 _ROOMY_UP_TO = 0.12
 _SIZE_WITHOUT_NOISE = 0.01
+_ROUNDOFF_SIZE = 1e-7
+_LEAST_SIZE = 1e-4  # a smaller set's margins would drown in the round-off of states across X
 _SMALL_ENOUGH = 0.3
 
 
@@ -104,7 +106,8 @@ class _Loop:
             box = np.clip(_ROOMY_UP_TO * units, TIGHT * least, spread * least)
             # Axes that the noise does not reach need some width too.
             size = (box / units).max()
-            box = np.maximum(box, units * (0.05 * size if size > 1e-9 else _SIZE_WITHOUT_NOISE))
+            floor = max(0.05 * size, _LEAST_SIZE) if size > _ROUNDOFF_SIZE else _SIZE_WITHOUT_NOISE
+            box = np.maximum(box, floor * units)
             box += 2 * gain[:n] @ (SLACK * box)
             needed = self.error if error is not None else local_error(problem, K, box)
             if (needed <= self.error).all():

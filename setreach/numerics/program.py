@@ -275,14 +275,17 @@ class Program:
         )
         return (point if good else None), status
 
-    def shortest(self, *, confirm: bool = True) -> Array | None:
+    def is_called_infeasible(self) -> bool:
+        """DAQP's quick verdict, which can be wrong where the feasible set is very thin."""
+        return self._minimize(None, None)[1] == _DAQP_INFEASIBLE
+
+    def shortest(self) -> Array | None:
         """The feasible point closest to 0, or None if there is none.
 
-        Where DAQP fails, an LP decides and any feasible point is returned. Without `confirm`,
-        DAQP's own verdict "infeasible" is taken on trust.
+        Where DAQP fails, an LP decides and any feasible point is returned.
         """
-        point, status = self._minimize(None, None)
-        if point is not None or (status == _DAQP_INFEASIBLE and not confirm):
+        point = self.minimize()
+        if point is not None:
             return point
         shortfall, point = self.least_violation()
         return point if shortfall <= _ACCEPTED else None

@@ -85,3 +85,20 @@ def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     monkeypatch.setattr(tube, "_WORTH_A_CLOSER_BOUND", np.inf)
     with pytest.raises(InfeasibleError, match="too much noise"):
         SetTheoreticMPC(system, X, U, 5)
+
+
+def test_a_wrong_verdict_of_daqp_does_not_raise_the_index(design, monkeypatch):
+    mpc, plant = design
+    x = edge_states(mpc, 4, 1)[0]
+    following = plant.step(x, mpc(x), plant.W.bounds()[1])
+    monkeypatch.setattr(plans.PlanRows, "_shortest", lambda *_: None)
+    assert (mpc.index(x), mpc.index(following)) == (4, 3)
+
+
+def test_logs_without_noise():
+    rng = np.random.default_rng(0)
+    plant = LinearSystem(np.eye(6) + 0.3 * np.eye(6, k=1), rng.normal(size=(6, 3)))
+    X, U = box(*[5] * 6), box(1, 1, 1)
+    mpc = SetTheoreticMPC(DataDrivenSystem(plant.collect(X, U, 10, 3, rng), plant.W), X, U, 20)
+    assert mpc.sets[0].bounds()[1].max() == pytest.approx(0.05, rel=0.01)
+    assert_safe_from_the_edge(mpc, plant)
