@@ -51,6 +51,11 @@ class SetTheoreticMPC(Value):
     leads into T^(j-1). Online, ``mpc(x)`` finds the state's set and the cheapest such input, so the
     state reaches the terminal set within `horizon` steps and stays there.
 
+    The arguments come back as attributes, with the defaults filled in. Besides, ``sets[j]`` is T^j,
+    ``augmented[j]`` holds the pairs (x, u) that lead into T^(j-1), `terminal_index` names the set
+    that is never left, `steady_input` is the input at the set point, and `simplified` lists the
+    polytopes that were replaced by inner ones.
+
     Args:
         system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
         X: The state constraints, bounded and with an interior.
@@ -149,13 +154,13 @@ class SetTheoreticMPC(Value):
             _check_terminal(system._states(terminal, "terminal"), X)
 
         family: Family
+        is_found = terminal is None
         with Progress(horizon, progress) as bar:
             if method == "lifted":
                 terminal, tube = design_tube(problem, terminal, gain, horizon)
                 family, gain = LiftedFamily(problem, terminal, tube), tube.K
                 bar.advance(horizon)
             else:
-                is_found = terminal is None
                 if terminal is None:
                     spread = TIGHT if method == "polytope" else ROOMY
                     rows, gain = find_terminal(problem, gain, spread, bar)
@@ -166,6 +171,8 @@ class SetTheoreticMPC(Value):
                     family = zonotope_family(
                         problem, terminal, horizon, columns, bar, is_invariant=is_found
                     )
+        if is_found:
+            problem.warn_of_drift()
         self._adopt(problem, family, method, gain)
 
     def _adopt(self, problem: Problem, family: Family, method: str, K: Array | None) -> None:
@@ -229,8 +236,8 @@ class SetTheoreticMPC(Value):
             )
         raise OutsideDomainError(
             f"The state {x} is outside the controller's domain: no input is guaranteed to bring it "
-            f"to the terminal set in {self.horizon} steps. Design with a longer horizon, a wider U "
-            "or more data, or start closer to the set point."
+            f"to the terminal set in {self.horizon} steps. A longer horizon or a wider U enlarges "
+            "the domain, unless no input can keep this state in X."
         )
 
     def simulate(
@@ -245,8 +252,8 @@ class SetTheoreticMPC(Value):
         """Run the closed loop on `plant` from `x0`.
 
         `plant` is a `LinearSystem`, or a function ``(x, u) -> next state`` that brings its own
-        noise. `disturbance` is ``"uniform"`` or ``"vertex"``, drawn from the plant's W, or an array
-        with one row a step.
+        noise. `disturbance` is ``"uniform"`` or ``"vertex"``, drawn from the plant's W, ``"none"``,
+        or an array with one row a step.
         """
         return simulate(self, plant, x0, steps, disturbance, rng)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from ..numerics.arrays import Array
@@ -80,6 +82,12 @@ def _step(target: Target, previous: Points, nested: bool) -> tuple[Points, bool]
         joined = _hull(np.vstack([corners[:count], previous.V]))
         if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
             return joined, False
+    warnings.warn(
+        f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
+        'facets; a longer horizon will not help. Use method="lifted", or raise '
+        "setreach.limits(family_facets=...).",
+        stacklevel=4,
+    )
     return previous, False
 
 

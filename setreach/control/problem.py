@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import DataError, InfeasibleError
-from ..numerics.arrays import Array, row_norms
+from ..numerics.arrays import Array, row_norms, unit_rows
+from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, Polytope
 from ..sets.forms import Halfspaces
@@ -62,7 +64,7 @@ class Problem:
         center = (lowest + highest) / 2
         drift = nominal.A @ setpoint + nominal.offset + center - setpoint
         u = _steady_input(nominal.B, drift, X, U)
-        constraints = _unit_rows(X), _unit_rows(U), X.bounds(), U.bounds()
+        constraints = _facets(X), _facets(U), X.bounds(), U.bounds()
         steady = center, u, drift + nominal.B @ u
         return cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
 
@@ -95,6 +97,40 @@ class Problem:
         g = self.steady_input - pull @ (self.steady_error - self.A @ self.setpoint)
         return -pull @ self.A, g, root * np.sqrt(np.sqrt(values[0] * values[-1]))
 
+    @cached_property
+    def drifts(self) -> bool:
+        """Whether the nominal model leaves the set point faster than noise would explain."""
+        if not self.steady_error.any():
+            return False
+        pair = np.append(self.setpoint, self.steady_input)
+        blur = self.system.W._form.scale.radius + self.system._model_error(pair, 0 * pair[:, None])
+        return bool((np.abs(self.steady_error) > blur / 2 + RELATIVE * self.state_radius).any())
+
+    def nearest_equilibrium(self) -> Array | None:
+        """The closest state, in units of X, that an input in U holds; None if none is found."""
+        n, x, u = len(self.A), self.state_radius, self.input_radius
+        rows, lengths = unit_rows(np.hstack([(self.A - np.eye(n)) * x, self.B * u]))
+        (H, h), level = self.input_rows, -self.steady_error / lengths
+        within_U = np.hstack([np.zeros((len(h), n)), H * u]), h - H @ self.steady_input
+        weights = np.diag(np.append(np.ones(n), np.full(len(u), 1e-6)))
+        step = Program(rows, level, level).with_rows(*within_U).minimize(weights)
+        return None if step is None else x * (self.setpoint / x + step[:n]).round(7) + 0.0
+
+    def warn_of_drift(self) -> None:
+        """Say so if the state will settle noticeably far from the set point."""
+        nearest = self.nearest_equilibrium() if self.drifts else self.setpoint
+        if nearest is None or (np.abs(nearest - self.setpoint) > 0.01 * self.state_radius).any():
+            warnings.warn(
+                f"No input in U holds the set point {self.setpoint}, so the terminal set is wide "
+                f"and the state will settle elsewhere in it: {self._better_setpoint()}.",
+                stacklevel=3,
+            )
+
+    def _better_setpoint(self) -> str:
+        nearest = self.nearest_equilibrium()
+        example = "" if nearest is None else f", such as [{', '.join(f'{v:.4g}' for v in nearest)}]"
+        return f"choose a setpoint that an input in U can hold{example}"
+
     def infeasible(self, cause: str) -> InfeasibleError:
         """An error that gives `cause`, and the remedies that fit this problem."""
         remedies = ["widen U or X"]
@@ -106,16 +142,11 @@ class Problem:
                 "use a smaller W if it is overstated",
             ]
         elif self.system.W._form.scale.radius.any():
-            remedies += ["use a smaller W", "use a longer sample time (subsample)"]
+            remedies += ["use a smaller W", "use a longer sample time"]
         if not self.system._is_known and not isinstance(self.system, DataDrivenSystem):
             remedies.append("narrow the model set with more data")
-        off = np.abs(self.steady_error)
-        if (off > 0.5 * self.system.W._form.scale.radius + RELATIVE * self.state_radius).any():
-            remedies.insert(
-                0,
-                "choose a setpoint that an input in U can hold (the nominal model drifts off this "
-                f"one by up to {off.max():.3g} a step)",
-            )
+        if self.drifts:
+            remedies.insert(0, self._better_setpoint())
         return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.")
 
 
@@ -123,7 +154,7 @@ def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift."""
     x, u = X._form.scale.radius, U._form.scale.radius
     best = u * np.linalg.lstsq(B * u / x[:, None], -drift / x, RELATIVE)[0]
-    H, h = _unit_rows(U)
+    H, h = _facets(U)
     if (H @ best < h).all():
         return best + 0.0
     # With more inputs than needed, another input may do the same from inside U.
@@ -131,7 +162,7 @@ def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
     return U.nearest(best) if same_effect.is_empty() else same_effect._form.frame.origin
 
 
-def _unit_rows(constraint: ConvexSet) -> tuple[Array, Array]:
+def _facets(constraint: ConvexSet) -> tuple[Array, Array]:
     A, b = constraint._form.halfspaces.inequalities
     return A[row_norms(A) > 0], b[row_norms(A) > 0]
 

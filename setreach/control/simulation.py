@@ -21,7 +21,7 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..sets import ConvexSet
-from ..systems import LinearSystem, UncertainSystem
+from ..systems import LinearSystem, Trajectory, UncertainSystem
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -34,7 +34,11 @@ Plant = LinearSystem | Callable[[Array, Array], ArrayLike]
 
 
 class Run(Value):
-    """A closed-loop run, as `SetTheoreticMPC.simulate` returns it. Time runs along the rows."""
+    """A closed-loop run, as `SetTheoreticMPC.simulate` returns it.
+
+    Time runs along the rows of the states `x`, the inputs `u`, the disturbances `w` and the set
+    `index`.
+    """
 
     x: Array
     """The states, one more than there are steps."""
@@ -57,6 +61,11 @@ class Run(Value):
         """The step at which the state first is in the terminal set; None if it never is."""
         arrived = np.flatnonzero(self.index == self.controller.terminal_index)
         return int(arrived[0]) if len(arrived) else None
+
+    def to_trajectory(self) -> Trajectory:
+        """The states and inputs as a log, to save, to validate or to learn from."""
+        system = self.controller.system
+        return Trajectory._of(self.x, self.u, (system.state_names, system.input_names))
 
     def __repr__(self) -> str:
         return (
@@ -135,8 +144,8 @@ def _disturbances(
                 "step, or one vector for all."
             )
         return np.tile(given, (steps, 1)) if single else given[:steps]
-    as_choice(kind, "disturbance", ("uniform", "vertex"))
-    if W is None or not steps:
+    as_choice(kind, "disturbance", ("uniform", "vertex", "none"))
+    if W is None or kind == "none" or not steps:
         return np.zeros((steps, n))
     if kind == "uniform":
         return W.sample(steps, rng)

@@ -61,7 +61,7 @@ def design_tube(
         noise = problem.system.W._form.scale.radius
         need = f"{share:.3g} times the" if np.isfinite(share) else "more than the"
         raise problem.infeasible(
-            "No invariant set was found, as there is too much noise for the size of the plant: "
+            "No invariant set was found, as there is too much noise or model error for the plant: "
             f"with a disturbance of up to {noise.max():.3g} and a model error of up to "
             f"{error.max():.3g} over X and U, the best gain needs {need} room that X and U leave."
         )

@@ -34,7 +34,11 @@ _MOST_EXTREME_ENTRIES = 10_000
 
 @dataclass(frozen=True)
 class VerificationReport:
-    """What `SetTheoreticMPC.verify` found. Margins are distances, negative where broken."""
+    """What `SetTheoreticMPC.verify` found: `ok`, the `failures`, and the worst margins.
+
+    Margins are distances. Runs start on the edges of the sets, so a margin may be negative by
+    round-off; beyond the tolerance it is a failure.
+    """
 
     failures: tuple[str, ...]
     """One sentence for each check that failed."""

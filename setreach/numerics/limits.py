@@ -14,6 +14,7 @@ _current = {
     "terms": 20_000_000,
     "entries": 100_000_000,
     "iterations": 500,
+    "iterate_facets": 1_000,
     "series": 20_000,
     "family_facets": 200,
 }
@@ -25,17 +26,18 @@ CHEAP = 5_000
 class limits:
     """Change limits for good, or within a ``with`` block.
 
-    ================= =========== ===============================================================
-    Name              Default     Bounds
-    ================= =========== ===============================================================
-    ``vertices``      500,000     vertices that one call may list
-    ``facets``        500,000     facets that one call may list
-    ``terms``         20,000,000  determinants or simplices in one volume
-    ``entries``       100,000,000 numbers in one array that is built on demand, or in one file
-    ``iterations``    500         steps of an invariant-set iteration
-    ``series``        20,000      powers of a closed loop that are summed
-    ``family_facets`` 200         facets of a controller's set before an inner one replaces it
-    ================= =========== ===============================================================
+    ================== =========== ===============================================================
+    Name               Default     Bounds
+    ================== =========== ===============================================================
+    ``vertices``       500,000     vertices that one call may list
+    ``facets``         500,000     facets that one call may list
+    ``terms``          20,000,000  determinants or simplices in one volume
+    ``entries``        100,000,000 numbers in one array that is built on demand, or in one file
+    ``iterations``     500         steps of an invariant-set iteration
+    ``iterate_facets`` 1,000       facets of one step of such an iteration, where it is traced
+    ``series``         20,000      powers of a closed loop that are summed
+    ``family_facets``  200         facets of a controller's set before an inner one replaces it
+    ================== =========== ===============================================================
 
     >>> from setreach import limits
     >>> with limits(vertices=10**7):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from ..sets.convex_set import Dims
 
 _SAFETY_FACTOR = 1.1
+_SAMPLES_PER_UNKNOWN = 5  # with fewer, the fit swallows most of the noise
 
 
 class DataDrivenSystem(UncertainSystem):
@@ -67,6 +69,13 @@ class DataDrivenSystem(UncertainSystem):
                 raise DataError(
                     f"With only {len(fit.whitened)} transitions any log fits without noise, so W "
                     "cannot be estimated: pass W, or record many more."
+                )
+            if len(fit.whitened) < _SAMPLES_PER_UNKNOWN * fit.whitened.shape[1]:
+                warnings.warn(
+                    f"W is estimated from only {len(fit.whitened)} transitions, for "
+                    f"{fit.whitened.shape[1]} unknowns a state, and is probably much too small: "
+                    "pass W, or record more, and validate() on other data.",
+                    stacklevel=2,
                 )
             radius = _SAFETY_FACTOR * smallest_box(fit)
             W = Zonotope.box(-radius, radius)

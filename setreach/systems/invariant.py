@@ -9,10 +9,11 @@ import numpy as np
 
 from ..errors import LimitError
 from ..numerics.arrays import Array
-from ..numerics.limits import limit
+from ..numerics.limits import hull_size, limit, require
 from ..numerics.tolerance import MARGIN, NEGLIGIBLE
 from ..sets.algebra import cartesian_product
-from ..sets.forms import Form, Halfspaces
+from ..sets.forms import Form, Halfspaces, Points
+from ..sets.forms.outline import trace_outline
 
 if TYPE_CHECKING:
     from .uncertain import UncertainSystem
@@ -21,15 +22,44 @@ _LIMIT_MARGIN = MARGIN / 10
 _NEARLY_SETTLED = 1e-5
 
 
-def largest_invariant(system: UncertainSystem, K: Array, admissible: Halfspaces) -> Halfspaces:
+def largest_invariant(
+    system: UncertainSystem, K: Array, admissible: Halfspaces, margin: float
+) -> Halfspaces:
     def pre(H: Array, b: Array) -> Form:
-        return system._restrict(admissible, system._rows_into(H, b, K))
+        states = system._restrict(admissible, system._rows_into(H, b, K))
+        return states if system._is_known else _listed(states, margin)
 
-    return _settled(shrink_to_invariant(admissible, pre, limit("iterations")))
+    return _settled(shrink_to_invariant(admissible, pre, limit("iterations"), margin))
 
 
-def largest_control_invariant(system: UncertainSystem, X: Halfspaces, U: Halfspaces) -> Halfspaces:
-    return _settled(shrink_to_invariant(X, controlled_pre(system, X, U), limit("iterations")))
+def largest_control_invariant(
+    system: UncertainSystem, X: Halfspaces, U: Halfspaces, margin: float
+) -> Halfspaces:
+    exact_pre = controlled_pre(system, X, U)
+
+    def pre(H: Array, b: Array) -> Form:
+        return _listed(exact_pre(H, b), margin)
+
+    return _settled(shrink_to_invariant(X, pre, limit("iterations"), margin))
+
+
+def _listed(states: Form, margin: float) -> Form:
+    """The set with its facets listed: exactly, or from inside and losing less than the margin."""
+    most, is_close = limit("iterate_facets"), True
+    if (margin or states.dim > 2) and not states.is_empty and states.is_bounded:
+        work = f"This invariant set in {states.dim} dimensions"
+        require("vertices", 2 * hull_size(most, states.dim), work, "use a SetTheoreticMPC's sets")
+        corners, is_close = trace_outline(states, margin / 4, most)
+        states = Points(corners)
+    if not is_close or len(states.halfspaces.b) > 2 * most:
+        raise LimitError(
+            f"A step towards this invariant set has more than the limit of {most:,} facets. Raise "
+            "it with setreach.limits(iterate_facets=...), or pass "
+            f"margin={max(0.02, 3 * margin):g} "
+            "for a smaller invariant set with fewer. The sets of a SetTheoreticMPC are "
+            "control invariant too, at any size."
+        )
+    return states
 
 
 def controlled_pre(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,14 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..sets import ConvexSet
-from .trajectory import Trajectory
+from .trajectory import Trajectory, checked_names
 from .uncertain import UncertainSystem
 
 
 class LinearSystem(UncertainSystem):
     """The plant x+ = A x + B u + offset + w, with w in `W`; ``W=None`` means no disturbance.
+
+    The names label plots.
 
     >>> from setreach import LinearSystem
     >>> LinearSystem([[1, 1], [0, 1]], [[0], [1]]).step([0, 1], [-1])
@@ -46,6 +49,9 @@ class LinearSystem(UncertainSystem):
         B: ArrayLike,
         W: ConvexSet | None = None,
         offset: ArrayLike | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
         A = as_matrix(A, "A")
         if A.shape[0] != A.shape[1] or not A.size:
@@ -55,6 +61,8 @@ class LinearSystem(UncertainSystem):
         model = np.column_stack([A, B] if offset is None else [A, B, constant])
         super().__init__(MatPolytope._of_vertices(model[None]), W, offset=offset is not None)
         self._assign(A=A, B=B, offset=constant)
+        self._assign(state_names=checked_names(state_names, None, "x", self.n_states))
+        self._assign(input_names=checked_names(input_names, None, "u", self.n_inputs))
 
     @classmethod
     def from_statespace(

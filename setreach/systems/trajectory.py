@@ -65,8 +65,8 @@ class Trajectory(Value):
         self._assign(
             x=states,
             u=inputs,
-            state_names=_names(state_names, x, "x", states.shape[1]),
-            input_names=_names(input_names, u, "u", inputs.shape[1]),
+            state_names=checked_names(state_names, x, "x", states.shape[1]),
+            input_names=checked_names(input_names, u, "u", inputs.shape[1]),
         )
 
     @classmethod
@@ -94,33 +94,42 @@ class Trajectory(Value):
         """The states, inputs and next states of all transitions that no gap touches, as rows."""
         return stack_transitions([self])
 
-    def subsample(self, every: int) -> Trajectory:
-        """Every `every`-th sample, as if logged with a longer sample time.
+    def subsample(self, every: int, start: int = 0) -> Trajectory:
+        """Every `every`-th sample from row `start` on, as if logged with a longer sample time.
 
         A step that holds a gap becomes a gap. The model assumes that the input is held over a
         step, so this warns if it changes within one; the step's first input is kept.
         """
         every = as_count(every, "every", 1)
-        x, u = self.x[::every].copy(), self.u[::every].copy()
+        start = as_count(start, "start")
+        x, u = self.x[start::every].copy(), self.u[start::every].copy()
         steps = len(x) - 1
         if steps < 1:
             raise DataError(
                 f"every={every} leaves no transition of a log with {len(self.x)} samples: choose "
                 "a smaller value."
             )
-        held = self.u[: steps * every].reshape(steps, every, -1)
-        passed = self.x[: steps * every].reshape(steps, every, -1)[:, 1:]
+        held = self.u[start : start + steps * every].reshape(steps, every, -1)
+        passed = self.x[start : start + steps * every].reshape(steps, every, -1)[:, 1:]
         broken = np.isnan(held).any(axis=(1, 2)) | np.isnan(passed).any(axis=(1, 2))
         changing = int(((held != held[:, :1]).any(axis=(1, 2)) & ~broken).sum())
         if changing:
             warnings.warn(
                 f"The input changes within {changing} of {steps} steps of {every} samples. The "
                 "first value of each step is kept, and the rest acts as noise, so W must be "
-                "larger. Choose a step over which the input is held.",
+                f"larger. {self._advice_on_steps(every)}",
                 stacklevel=2,
             )
         u[:steps][broken] = np.nan
         return self._of(x, u, (self.state_names, self.input_names))
+
+    def _advice_on_steps(self, every: int) -> str:
+        changes = 1 + np.flatnonzero((np.abs(np.diff(self.u, axis=0)) > 0).any(axis=1))
+        period = int(np.gcd.reduce(np.diff(changes))) or every
+        if period == 1:
+            return "This log has no longer step over which the input is held."
+        step = every if period % every == 0 else period
+        return f"The input is held over the steps of subsample({step}, start={changes[0] % step})."
 
     def __repr__(self) -> str:
         return (
@@ -161,7 +170,10 @@ def _signals(value: Any, name: str) -> Array:
     return array
 
 
-def _names(given: Sequence[str] | None, source: Any, prefix: str, count: int) -> tuple[str, ...]:
+def checked_names(
+    given: Sequence[str] | None, source: Any, prefix: str, count: int
+) -> tuple[str, ...]:
+    """The names given, else those of the pandas object `source`, else x[0], x[1], ..."""
     if given is None:
         labels = list(getattr(source, "columns", [getattr(source, "name", None)]))
         if len(labels) != count or not all(isinstance(label, str) for label in labels):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._value import Value
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatPolytope, MatrixSet, MatZonotope
-from ..numerics.arrays import Array, as_count, as_matrix, as_positive, as_weight
+from ..numerics.arrays import Array, as_count, as_matrix, as_positive, as_vector, as_weight
 from ..numerics.limits import CHEAP
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.algebra import cartesian_product
@@ -19,7 +20,7 @@ from ..sets.forms import Form, Generators, Halfspaces
 from ..sets.measure import as_zonotope
 from ..sets.reduction import girard
 from . import invariant
-from .feedback import lqr_gain
+from .feedback import lqr_gain, spectral_radius
 from .minimal_invariant import minimal_invariant_set
 from .robust import RobustRows, RobustSet, with_rows
 from .trajectory import default_names
@@ -52,6 +53,13 @@ def checked_noise(W: object, states: int) -> ConvexSet:
     if W.is_empty() or not W.is_bounded():
         raise DataError("W must be bounded and not empty: pass, say, Zonotope.box(-w, w).")
     return W
+
+
+def _checked_margin(margin: float) -> float:
+    share = float(as_vector(margin, "margin", 1)[0])
+    if not 0 <= share < 1:
+        raise DataError(f"margin is a share of the set's size, from 0 to below 1; got {share:g}.")
+    return share
 
 
 def _zonotope_if_box(region: ConvexSet) -> ConvexSet:
@@ -212,27 +220,39 @@ class UncertainSystem(Value):
         return minimal_invariant_set(self, self._gain(K), alpha or 0.01, eps)
 
     def maximal_invariant_set(
-        self, K: ArrayLike, X: ConvexSet, U: ConvexSet | None = None
+        self, K: ArrayLike, X: ConvexSet, U: ConvexSet | None = None, *, margin: float = 0.0
     ) -> Polytope:
         """The states from which u = -K x keeps x in X and u in U for ever; it may be empty.
 
         If the iteration converges only in the limit, the result is the set for a W that is larger
         by 2e-8 of the set's size, so it is always invariant. One that does not settle raises a
-        `LimitError`.
+        `LimitError`. A `margin`, such as 0.02, enlarges W by that share instead: the result is
+        smaller, but has far fewer facets, which uncertain models of three or more states need.
+        It must stay below the share by which one step can shrink the set, or nothing is left.
         """
-        K = self._gain(K)
+        K, margin = self._gain(K), _checked_margin(margin)
+        A, B = self.nominal.A, self.nominal.B
+        if spectral_radius(A + B @ K) < 1 < spectral_radius(A - B @ K):
+            message = "Only -K stabilises the plant: gains mean u = -K x here, unlike in MPT3."
+            warnings.warn(message, stacklevel=2)
         admissible = self._states(X, "X")
         if U is not None:
             admissible = admissible.to_polytope() & self._inputs(U).to_polytope().preimage(-K)
-        return Polytope._of(invariant.largest_invariant(self, K, admissible._form.halfspaces))
+        return Polytope._of(
+            invariant.largest_invariant(self, K, admissible._form.halfspaces, margin)
+        )
 
-    def maximal_control_invariant_set(self, X: ConvexSet, U: ConvexSet) -> Polytope:
+    def maximal_control_invariant_set(
+        self, X: ConvexSet, U: ConvexSet, *, margin: float = 0.0
+    ) -> Polytope:
         """The states from which some inputs in U keep x in X for ever; it may be empty.
 
-        The limit is treated as in `maximal_invariant_set`.
+        The limit and `margin` are as in `maximal_invariant_set`.
         """
         start, inputs = self._states(X, "X")._form.halfspaces, self._inputs(U)._form.halfspaces
-        return Polytope._of(invariant.largest_control_invariant(self, start, inputs))
+        return Polytope._of(
+            invariant.largest_control_invariant(self, start, inputs, _checked_margin(margin))
+        )
 
     def _states(self, value: object, name: str) -> ConvexSet:
         return checked_set(value, name, self.n_states, "states")

@@ -1,6 +1,7 @@
 """The controller's options, hard plants, and its answers to bad input."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -267,3 +268,27 @@ def test_progress_bar_appears_when_it_is_slow(option, seconds, shown, monkeypatc
     monkeypatch.setattr(progress, "monotonic", lambda: seconds * next(clock))
     SetTheoreticMPC(PLANT, X, U, 5, progress=option)
     assert ("5/5" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize("method", ["polytope", "lifted"])
+def test_a_set_point_that_no_input_holds_is_pointed_out(method):
+    plant = LinearSystem(*DOUBLE_INTEGRATOR, box(1e-3, 1e-3))
+    with pytest.warns(UserWarning, match=r"No input in U holds.*such as \[1, 0.?\d*\]"):
+        SetTheoreticMPC(plant, box(5, 5), box(1), 2, setpoint=[1, 0.2], method=method)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        SetTheoreticMPC(plant, box(5, 5), box(1), 2, setpoint=[1, 0], method=method)
+
+
+def test_a_family_that_runs_out_of_facets_says_so():
+    plant, states, inputs, _ = chain(4, noise=1e-3, transitions=10)
+    with limits(family_facets=20), pytest.warns(UserWarning, match='stopped growing.*"lifted"'):
+        mpc = SetTheoreticMPC(plant, states, inputs, 40, method="polytope")
+    assert mpc.sets[40] == mpc.sets[39] and 40 in mpc.simplified
+
+
+def test_a_run_without_disturbances_is_a_log_of_the_plant():
+    plant = LinearSystem(PLANT.A, PLANT.B, W, state_names=["level", "flow"])
+    log = SetTheoreticMPC(plant, X, U, 6).simulate(plant, X0, 9, disturbance="none").to_trajectory()
+    assert log.x[1:] == pytest.approx(log.x[:-1] @ PLANT.A.T + log.u @ PLANT.B.T)
+    assert log.state_names == ("level", "flow")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 from setreach import (
     ConstrainedZonotope,
@@ -24,6 +25,7 @@ from setreach import (
     limits,
     load,
     save,
+    save_matlab,
 )
 from setreach.control import controller
 from tests.plants import PLANT, U, W, X, box, chain
@@ -67,6 +69,18 @@ def test_logs_keep_their_gaps_and_names(tmp_path):
     np.testing.assert_array_equal(back.x, log.x)
     np.testing.assert_array_equal(back.u, log.u)
     assert (back.state_names, back.input_names) == (log.state_names, log.input_names)
+
+
+def test_plain_values_and_implicit_families(tmp_path):
+    mpc = SetTheoreticMPC(PLANT, X, U, 2, method="lifted")
+    plain = {"dt": 0.1, "note": "=1+1", "nothing": None, "count": np.int8(3)}
+    back = reloaded({"K": mpc.K, "sets": mpc.sets, "pairs": mpc.augmented, **plain}, tmp_path)
+    assert back["K"].tolist() == mpc.K.tolist() and back["sets"] == list(mpc.sets)
+    assert back["pairs"][0] is None and {key: back[key] for key in plain} == plain
+    save_matlab(tmp_path / "sets.mat", {"T": mpc.sets})
+    assert loadmat(tmp_path / "sets.mat")["T"].size == 3
+    with pytest.raises(DataError, match="save_matlab"):
+        save(tmp_path / "design.mat", mpc)
 
 
 def two_inputs():
@@ -152,7 +166,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     with pytest.raises(TypeError, match="cannot be saved"):
-        save(path, [X, "text"])
+        save(path, [X, object()])
     with limits(entries=10), pytest.raises(LimitError):
         save(path, DATA)
     monkeypatch.setattr(np, "savez", disk_full)

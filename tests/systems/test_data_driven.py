@@ -118,7 +118,7 @@ def test_noise_on_the_very_edge_and_no_noise_at_all():
     x, u = [np.array([3.0, -2.0])], rng.uniform(-3, 3, (200, 1))
     for move in u:
         x.append(PLANT.step(x[-1], move, rng.choice([-0.005, 0.005], 2)))
-    clean = LinearSystem(PLANT.A, PLANT.B).collect(X, U, rng=0)
+    clean = LinearSystem(PLANT.A, PLANT.B).collect(X, U, 2, rng=0)
     for system in (DataDrivenSystem(Trajectory(x, u), W), DataDrivenSystem(clean)):
         assert MODEL in system.models
         np.testing.assert_allclose(system.models.bounds(), [MODEL, MODEL], atol=1e-9)

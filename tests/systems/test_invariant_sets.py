@@ -184,3 +184,21 @@ def test_bad_arguments():
     for options in ({"alpha": 1}, {"eps": 0}, {"alpha": 0.1, "eps": 0.1}):
         with pytest.raises(DataError):
             PLANT.minimal_invariant_set(PLANT.lqr(), **options)
+
+
+def test_a_margin_gives_an_invariant_set_where_the_exact_one_is_refused():
+    A, B = [[1, 0.3, 0], [0, 1, 0.3], [0, 0, 0.5]], [0, 0, 0.5]
+    plant, cube = LinearSystem(A, B, box(1e-3, 1e-3, 1e-3)), box(1, 1, 1)
+    system = DataDrivenSystem(plant.collect(cube, box(1), 30, 2, rng=0), plant.W)
+    with limits(iterate_facets=100), pytest.raises(LimitError, match="margin=0.02"):
+        system.maximal_control_invariant_set(cube, box(1))
+    S = system.maximal_control_invariant_set(cube, box(1), margin=0.02)
+    assert all(best_excess(plant, S, x, 1) <= 0 for x in S.vertices())
+    assert S.volume() > 0.8 * plant.maximal_control_invariant_set(cube, box(1)).volume()
+    K = system.lqr()
+    assert_invariant(plant, system.maximal_invariant_set(K, cube, box(1), margin=0.02), K)
+
+
+def test_a_gain_of_the_other_sign_is_pointed_out():
+    with pytest.warns(UserWarning, match="u = -K x"):
+        assert LinearSystem([[1.5]], [1], box(0.1)).maximal_invariant_set([-1], box(1)).is_empty()

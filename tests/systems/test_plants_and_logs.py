@@ -35,6 +35,19 @@ def test_subsample():
         LOG.subsample(31)
 
 
+def test_subsampling_out_of_phase_names_the_phase():
+    log = Trajectory(np.arange(14), np.repeat([1, 2, 3, 4, 5], 3)[1:-1])
+    with pytest.warns(UserWarning, match=r"subsample\(3, start=2\)"):
+        log.subsample(3)
+    short = log.subsample(3, start=2)
+    assert (short.x.ravel().tolist(), short.u.ravel().tolist()) == ([2, 5, 8, 11], [2, 3, 4, 5])
+
+
+def test_estimating_the_noise_from_few_samples_warns():
+    with pytest.warns(UserWarning, match="only 6 transitions"):
+        DataDrivenSystem(Trajectory(LOG.x[:7], LOG.u[:6]))
+
+
 def test_pandas_objects():
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame({"a": [1, None, 3], "b": [4, 5, 6], "c": ["x", "y", "z"]}).convert_dtypes()

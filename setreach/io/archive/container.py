@@ -23,10 +23,13 @@ _VERSION_KEY = "setreach_version"
 def save(path: FilePath, obj: Any) -> None:
     """Write a set, matrix set, trajectory, system or controller, or a list or dict of them.
 
+    Real arrays, numbers, text and None may go along.
     The file is one .npz without pickles, under exactly the name given. It replaces an older file
     only once it is complete.
     """
     file = as_path(path)
+    if file.suffix.lower() == ".mat":
+        raise DataError(f"save writes .npz, not {file.name}: for MATLAB, use save_matlab.")
     arrays: dict[str, Any] = {}
     names: dict[int, str] = {}
 

@@ -109,6 +109,7 @@ _DECODERS: dict[str, Callable[[Node], Any]] = {
     ),
     "data_driven_system": _data_driven_system,
     "controller": _controller,
+    "value": lambda n: n["value"],
     "list": lambda n: [decode(item) for item in n["items"]],
     "dict": lambda n: dict(zip(n["keys"], map(decode, n["items"]), strict=True)),
 }

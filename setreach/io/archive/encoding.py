@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,18 @@ def encode(obj: Any) -> Node:
         return {**_system(obj), "W": _set(obj.W), **_names(obj)}
     if isinstance(obj, SetTheoreticMPC):
         return _controller(obj)
-    if isinstance(obj, list | tuple):
+    if isinstance(obj, np.ndarray | np.generic) and obj.dtype.kind in "fiu":
+        return {"type": "value", "value": np.asarray(obj) if obj.ndim else obj.item()}
+    if obj is None or isinstance(obj, str | int | float):
+        return {"type": "value", "value": obj}
+    if isinstance(obj, Sequence) and not isinstance(obj, bytes):
         return {"type": "list", "items": [encode(item) for item in obj]}
     if isinstance(obj, dict) and all(isinstance(key, str) for key in obj):
         return {"type": "dict", "keys": list(obj), "items": [encode(v) for v in obj.values()]}
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved: call save(path, obj) with a set, a matrix set, a "
-        "trajectory, a system or a controller, or a list of them, or a dict with text keys."
+        "trajectory (such as run.to_trajectory()), a system, a controller or a real array, or with "
+        "lists and text-keyed dicts of these."
     )
 
 

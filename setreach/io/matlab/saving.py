@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ def _plain(value: Any, place: str) -> Any:
         return _struct(fields, f"{place}.")
     if isinstance(value, Mapping):
         return _struct(value, f"{place}.")
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, Sequence) and not isinstance(value, bytes):
         if _shape(value):
             return _array(value, place)
         return [_plain(entry, f"{place}[{i}]") for i, entry in enumerate(value)]
@@ -75,7 +75,7 @@ def _plain(value: Any, place: str) -> Any:
         return _array(value, place)
     raise DataError(
         f"{place} is a {type(value).__name__}, which has no form in MATLAB: pass its sets and "
-        "arrays, such as mpc.sets or system.models, or keep it whole with setreach.save."
+        "arrays, such as mpc.sets, system.models or run.to_trajectory()."
     )
 
 

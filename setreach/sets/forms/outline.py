@@ -38,7 +38,7 @@ def spanning_points(form: Form) -> Array:
 def trace_outline(
     form: Form, gap: float = 0.0, most_facets: int | None = None
 ) -> tuple[Array, bool]:
-    """Corners of a non-empty, bounded set, the most telling first, and whether they are all.
+    """Corners of a non-empty, bounded set, the most telling first, and whether `gap` is met.
 
     The hull of the corners so far is pushed outwards facet by facet (Lassez and Lassez's convex
     hull method), so it is always inside the set. It stops early once no facet is more than `gap`
@@ -73,7 +73,7 @@ def trace_outline(
             growth = max(1.0, len(keys) / len(corners), frame.rank - 1.0)
             order = order[: max(0, int((most_facets - len(keys)) / growth))]
         if not len(order):
-            return corners, bool(short.max() <= exact)
+            return corners, bool(short.max() <= max(gap, exact))
         # Each facet is pushed once, so that a point which Qhull merges away ends the search.
         answers.update((keys[i], corners[0]) for i in order)
         corners = np.vstack([corners, beyond[order]])
