@@ -16,7 +16,7 @@ from PIL import Image
 from ..control import Run
 from ..numerics.arrays import as_positive
 from . import palette
-from .family import path_of, plot_family, run_style
+from .family import path_of, place_legend, plot_family, run_style
 from .geometry import chosen_dims
 
 
@@ -71,11 +71,12 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     path = path_of(run, chosen)
     (trail,) = ax.plot(*path.T, **run_style(palette.VERMILLION))
     (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION) | {"markersize": 11})
+    title_pad = None if place_legend(ax) else 24  # points; a legend above the axes comes first
 
     def show_step(k: int) -> list[Artist]:
         for line, points in ((trail, path[: k + 1]), (state, path[k : k + 1])):
             getattr(line, "set_data_3d", line.set_data)(*points.T)
-        return [trail, state, ax.set_title(f"step {k}: set index {run.index[k]}")]
+        return [trail, state, ax.set_title(f"step {k}: set index {run.index[k]}", pad=title_pad)]
 
     # Lay the figure out once, around the whole run, so that nothing shifts between frames.
     figure = ax.figure
@@ -83,6 +84,4 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     show_step(len(path) - 1)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
-    if (legend := ax.get_legend()) is not None:
-        legend.set_loc("upper right")
     return RunAnimation(figure, show_step, len(path), interval)

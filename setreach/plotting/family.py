@@ -7,10 +7,13 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
+from matplotlib.patheffects import withStroke
 
 from ..control import Run, SetTheoreticMPC
 from ..errors import DataError, DimensionError
@@ -24,7 +27,11 @@ from .geometry import SLOW_QUERY, as_bar, chosen_dims, corners, query_cost, shad
 _FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
 _BUDGET = 10 * SLOW_QUERY
 _MOST_TICKS = 11
-_INDEX = "set index"
+_INDEX, _TERMINAL, _SETPOINT = "set index", "terminal set", "set point"
+_LEGEND_PLACES: tuple[Any, ...] = (
+    *("upper right", "upper left", "lower right", "lower left"),
+    *("center right", "center left", "upper center", "lower center"),
+)
 
 
 def plot_family(
@@ -55,9 +62,10 @@ def plot_family(
 
     # The smaller index goes on top, so each point shows the index that the controller gives it.
     regions = [shadow(mpc.sets[j], chosen) for j in drawn]
+    artists = {}
     for j, region, shade in reversed(list(zip(drawn, regions, shades, strict=True))):
         look = _shaded(shade, len(chosen), len(drawn), style) if is_shaded else {"linewidth": 1}
-        draw_set(ax, as_bar(region, j) if len(chosen) == 1 else region, look | style)
+        artists[j] = draw_set(ax, as_bar(region, j) if len(chosen) == 1 else region, look | style)
         style.pop("label", None)
 
     names = [mpc.system.state_names[i] for i in chosen]
@@ -68,11 +76,42 @@ def plot_family(
         _add_colorbar(ax, drawn, shades, mpc.horizon)
     if len(chosen) == 2:
         _draw_state_limits(ax, shadow(mpc.X, chosen))
+    if is_shaded:  # a family in one colour is a layer among others, and stays plain
+        _outline_terminal_set(ax, artists.get(mpc.terminal_index))
+        _mark_setpoint(ax, mpc, chosen)
     _draw_runs(ax, runs, chosen)
     name_axes(ax, names)
     if ax.get_legend_handles_labels()[1] != labelled_before:
-        add_legend(ax, loc="best", fontsize="small")
+        place_legend(ax)
     return ax
+
+
+def place_legend(ax: Axes) -> bool:
+    """Put the legend clear of the runs and the terminal set; return whether that is inside `ax`.
+
+    matplotlib's "best" counts the corners of every set, so it picks the middle of a full picture.
+    """
+    add_legend(ax, loc="upper left", fontsize="small")
+    legend = ax.get_legend()
+    if legend is None or ax.name == "3d":  # 3-D axes leave their corners free
+        return True
+    ax.get_xlim()  # settles the view, which the paths below depend on
+    paths = [
+        (line.get_transform().transform_path(line.get_path()), line.get_label() == _TERMINAL)
+        for line in ax.lines
+        if line.get_label() != "X"
+    ]
+    for place in _LEGEND_PLACES:
+        legend.set_loc(place)
+        box = legend.get_window_extent().padded(ax.figure.dpi / 10)  # markers have a size
+        if not any(
+            path.intersects_bbox(box, filled=is_area) or box.count_contains(path.vertices)
+            for path, is_area in paths
+        ):
+            return True
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
+    add_legend(ax, **above, ncols=5, columnspacing=1, frameon=False, fontsize="small")
+    return False
 
 
 def path_of(run: Run, dims: Indices) -> Array:
@@ -159,6 +198,33 @@ def _draw_state_limits(ax: Axes, X: ConvexSet) -> None:
         edge = corners(X)
         x, y = np.vstack([edge, edge[:1]]).T
         ax.add_artist(Line2D(x, y, color=palette.GREY, linestyle="--", linewidth=1, label="X"))
+
+
+def _outline_terminal_set(ax: Axes, artist: Artist | None) -> None:
+    """White with a dark rim, which shows on every shade and in the legend."""
+    if ax.name == "3d" or not isinstance(artist, Polygon | Line2D):
+        return
+    edge = artist.get_xy() if isinstance(artist, Polygon) else artist.get_xydata()
+    rim = withStroke(linewidth=2, foreground=palette.BLACK)
+    (line,) = ax.plot(*np.transpose(edge), color="white", linewidth=1, path_effects=[rim])
+    line.set_zorder(3.5)  # over the dots of the runs, which pile up here
+    line.set_snap(False)  # snapping to pixels would push the line off the middle of its rim
+    _label_once(ax, line, _TERMINAL)
+
+
+def _mark_setpoint(ax: Axes, mpc: SetTheoreticMPC, dims: Indices) -> None:
+    point = mpc.setpoint[dims] if len(dims) > 1 else [mpc.setpoint[dims[0]], mpc.terminal_index]
+    # Small, since the terminal set around it often is.
+    look: dict[str, Any] = {"marker": "D", "markersize": 3, "markeredgewidth": 0.6, "zorder": 4}
+    (mark,) = ax.plot(
+        *np.reshape(point, (-1, 1)), color="white", mec=palette.BLACK, linestyle="none", **look
+    )
+    _label_once(ax, mark, _SETPOINT)
+
+
+def _label_once(ax: Axes, artist: Artist, label: str) -> None:
+    if label not in ax.get_legend_handles_labels()[1]:
+        artist.set_label(label)
 
 
 def _draw_runs(ax: Axes, runs: Sequence[Run], dims: Indices) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +12,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from ..control import Run
+from ..errors import DimensionError
 from ..numerics.arrays import Array
 from ..sets import ConvexSet
 from ..systems import Trajectory
@@ -19,28 +21,79 @@ from .canvas import add_legend, legend_entry, name_axes, time_panels, whole_numb
 
 _MOST_MARKED_SAMPLES = 60
 _LIMITS = "limits"
+_SHARES = "states, as share\nof range in X"
+_UNLIKE_RANGES = 10
+_NEAR = 0.1  # of a state's range in X
+
+_share_ranges: WeakKeyDictionary[Axes, Array] = WeakKeyDictionary()
+"""For each panel that shows shares, the values that it draws at 0 and at 1, as two rows."""
 
 
 def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs, and return the two axes. A gap breaks the line."""
     states, inputs = panels = time_panels(ax, ("states", "inputs"))
-    _draw_signals(states, log.x, log.state_names, "states", style)
+    _draw_signals(states, _as_drawn(states, log.x), log.state_names, "states", style)
     _draw_signals(inputs, log.u, log.input_names, "inputs", style, held=True)
     _add_legends(panels)
     return panels
 
 
 def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
-    """Draw the states, the inputs with their limits, and the index; return the three axes."""
+    """Draw the states and the inputs with their limits, and the index; return the three axes."""
     states, inputs, index = panels = time_panels(ax, ("states", "inputs", "set index"))
     system = run.controller.system
-    _draw_signals(states, run.x, system.state_names, "states", style)
+    _draw_states(states, run, style)
     lines = _draw_signals(inputs, run.u, system.input_names, "inputs", style, held=True)
     _draw_limits(inputs, run.controller.U, lines)
     _draw_signals(index, run.index[:, None].astype(float), ["set index"], "", style)
     index.yaxis.set_major_locator(whole_numbers())
     _add_legends(panels)
     return panels
+
+
+def _draw_states(ax: Axes, run: Run, style: dict[str, Any]) -> None:
+    """The states, and those of their limits that they come near."""
+    bounds = np.array(run.controller.X.bounds())
+    # A panel with lines or a label already has its unit.
+    if not ax.lines and not ax.get_ylabel() and _reads_better_as_shares(run.x, bounds):
+        _share_ranges[ax] = bounds
+        name_axes(ax, ["", _SHARES])
+    x, bounds = _as_drawn(ax, run.x), _as_drawn(ax, bounds)
+    lines = _draw_signals(ax, x, run.controller.system.state_names, "states", style)
+
+    # A limit further off than the picture is high would only flatten the lines.
+    reach = np.minimum(_NEAR * (bounds[1] - bounds[0]), np.ptp(x))
+    is_near = np.array([x.min(axis=0) - bounds[0], bounds[1] - x.max(axis=0)]) <= reach
+    for end in np.unique(bounds[is_near]):
+        first, *others = np.flatnonzero((is_near & (bounds == end)).any(axis=0))
+        _draw_limit(ax, end, palette.GREY if others else lines[first].get_color())
+    ax.autoscale_view()
+
+
+def _reads_better_as_shares(x: Array, bounds: Array) -> bool:
+    widths = bounds[1] - bounds[0]
+    if not 0 < _UNLIKE_RANGES * widths.min() < widths.max() < np.inf:
+        return False
+    # A huge range may stand for "no limit". As a share of that, a state would be a flat line.
+    shares = (x - bounds[0]) / widths
+    return bool(
+        np.ptp(shares, axis=0).min() * np.ptp(x) >= np.ptp(x, axis=0).min() * np.ptp(shares)
+    )
+
+
+def _as_drawn(ax: Axes, states: Array) -> Array:
+    """Rows of states in the unit of the panel."""
+    if ax not in _share_ranges or not ax.get_ylabel():  # clearing a panel takes its label too
+        _share_ranges.pop(ax, None)
+        return states
+    lower, upper = _share_ranges[ax]
+    if len(lower) != states.shape[1]:
+        raise DimensionError(
+            f"These axes show {len(lower)} states as shares of their ranges, so they cannot take "
+            f"{states.shape[1]}: leave ax out."
+        )
+    shares: Array = (states - lower) / (upper - lower)
+    return shares
 
 
 def _draw_signals(
@@ -79,10 +132,14 @@ def _draw_limits(ax: Axes, U: ConvexSet, lines: list[Line2D]) -> None:
         ranges, colors = ranges[:1], [palette.GREY]
     for ends, color in zip(ranges, colors, strict=True):
         for end in ends:
-            limit = ax.axhline(end, color=color, linestyle="--", linewidth=1, zorder=1)
-            if _LIMITS not in ax.get_legend_handles_labels()[1]:
-                limit.set_label(_LIMITS)
+            _draw_limit(ax, end, color)
     ax.autoscale_view()
+
+
+def _draw_limit(ax: Axes, level: float, color: Any) -> None:
+    limit = ax.axhline(level, color=color, linestyle="--", linewidth=1, zorder=1)
+    if _LIMITS not in ax.get_legend_handles_labels()[1]:
+        limit.set_label(_LIMITS)
 
 
 def _add_legends(panels: Sequence[Axes]) -> None:

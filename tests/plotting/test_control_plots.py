@@ -47,6 +47,79 @@ def bar_ticks(ax):
     return [label.get_text() for label in ax.figure.axes[-1].get_yticklabels()]
 
 
+def motor_run(top_speed=400):
+    """Speed in rad/s and current in A. The family fills X, and the current meets its limit."""
+    W = Polytope.box([-0.3, -0.01], [0.2, 0.01])
+    plant = LinearSystem([[0.954, 1.547], [-0.031, 0.335]], [[0.91], [0.619]], W)
+    X, U = Polytope.box([-50, -4], [top_speed, 8]), Polytope.box([-6], [24])
+    setpoint = np.linalg.solve(np.eye(2) - plant.A, plant.B @ [10])
+    mpc = SetTheoreticMPC(plant, X, U, 20, setpoint=setpoint, Q=np.eye(2), R=0.1)
+    return mpc.simulate(plant, [0, 0], steps=20, rng=0)
+
+
+def legend_covers(ax, label):
+    ax.figure.draw_without_rendering()
+    path = ax.transData.transform_path(labelled(ax, label).get_path())
+    return path.intersects_bbox(ax.get_legend().get_window_extent(), filled=label != "run")
+
+
+def test_the_legend_keeps_off_the_run_and_the_terminal_set():
+    run = motor_run()
+    ax = run.controller.plot(run)
+    assert not legend_covers(ax, "run") and not legend_covers(ax, "terminal set")
+    assert ax.bbox.count_contains(ax.get_legend().get_window_extent().corners()) == 4
+
+
+def test_the_legend_goes_above_a_terminal_set_that_fills_the_picture(plant):
+    X, U = Polytope.box([-1, -1], [1, 1]), Polytope.box([-9, -9], [9, 9])
+    calm = LinearSystem(0.5 * np.eye(2), np.eye(2), plant.W)
+    ax = SetTheoreticMPC(calm, X, U, 1, terminal=X).plot()
+    assert not legend_covers(ax, "terminal set")
+    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1
+
+
+def test_the_terminal_set_is_outlined_and_the_set_point_marked(scalar_run):
+    mpc = motor_run().controller
+    ax = mpc.plot()
+    assert_allclose(labelled(ax, "terminal set").get_xydata()[:-1], mpc.sets[0].vertices())
+    assert_array_equal(labelled(ax, "set point").get_xydata(), [mpc.setpoint])
+    assert "terminal set" not in legend_of(mpc.plot(indices=[3]))
+    assert_array_equal(labelled(scalar_run.controller.plot(), "set point").get_xydata(), [[0, 0]])
+
+
+def test_states_of_unlike_ranges_are_shares_and_show_an_active_limit():
+    run = motor_run()
+    shares = (run.x - [-50, -4]) / [450, 12]
+    panels = run.plot()
+    speed, current, limit = panels[0].lines
+    assert_allclose(np.transpose([speed.get_ydata(), current.get_ydata()]), shares)
+    assert "share" in panels[0].get_ylabel()
+    assert limit.get_ydata()[0] == 1 and limit.get_color() == current.get_color()
+
+    # What is added later takes the panel's unit, whatever its own X.
+    other = motor_run(top_speed=500)
+    other.plot(panels)
+    assert_allclose(panels[0].lines[3].get_ydata(), (other.x[:, 0] + 50) / 450)
+    Trajectory(run.x, run.u).plot(panels[:2])
+    assert_allclose(panels[0].lines[-1].get_ydata(), shares[:, 1])
+    with pytest.raises(DimensionError, match="leave ax out"):
+        Trajectory([0, 1], [0]).plot(panels[:2])
+
+
+def test_a_labelled_panel_keeps_the_units_of_the_states():
+    run, panels = motor_run(), plt.subplots(3)[1]
+    panels[0].set_ylabel("rad/s and A")
+    _, current, limit = run.plot(panels)[0].lines
+    assert_array_equal(current.get_ydata(), run.x[:, 1])
+    assert limit.get_ydata()[0] == 8
+
+
+def test_a_range_that_stands_for_no_limit_flattens_no_state(mpc, plant):
+    loose = SetTheoreticMPC(plant, Polytope.box([-1e4, -10], [1e4, 10]), mpc.U, horizon=6)
+    run = loose.simulate(plant, [-2, 1.1], steps=7, rng=0)
+    assert_array_equal([line.get_ydata() for line in run.plot()[0].lines], run.x.T)
+
+
 def test_a_log_shows_its_gaps_and_holds_its_inputs():
     states, inputs = Trajectory([0, 1, np.nan, 3], [5, 6, 7]).plot()
     assert_array_equal(states.lines[0].get_ydata(), [0, 1, np.nan, 3])
@@ -141,7 +214,7 @@ def test_chosen_sets_in_one_colour_need_no_colour_bar(mpc):
 
 
 def test_X_is_shown_only_where_it_is_near(mpc, plant):
-    assert not mpc.plot().lines
+    assert legend_of(mpc.plot()) == ["terminal set", "set point"]
     tight = SetTheoreticMPC(plant, Polytope.box([-1, -2], [1, 2]), mpc.U, horizon=4)
     assert_allclose(np.abs(labelled(tight.plot(), "X").get_xydata()), [[1, 2]] * 5)
 
@@ -191,7 +264,7 @@ def test_an_animation_plays_in_a_notebook(run):
     film = Image.open(io.BytesIO(base64.b64decode(re.search('base64,([^"]+)', html)[1])))
     assert (film.n_frames, film.info["duration"]) == (8, 250)
     assert ax.get_title() == "step 7: set index 0"
-    assert_array_equal(ax.lines[0].get_xydata(), run.x)
+    assert_array_equal(ax.lines[-2].get_xydata(), run.x)
     assert not plt.get_fignums()
 
 
