@@ -33,9 +33,10 @@ def as_array(value: Any, name: str, *, nan: bool = False, inf: bool = False) -> 
             raise TypeError
         array = np.array(raw, dtype=float, order="C")
     except (TypeError, ValueError):
+        kind, shown = type(value).__name__, f"{value!r:.60}"
+        got = shown if shown.startswith(kind) or value is None else f"{kind} {shown}"
         raise DataError(
-            f"{name} must hold real numbers, in a list or an array; got {type(value).__name__} "
-            f"{value!r:.60}."
+            f"{name} must hold real numbers, in a list or an array; got {got}."
         ) from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
@@ -112,15 +113,21 @@ def as_positive(value: Any, name: str) -> float:
 
 def as_dims(dims: Any, dim: int) -> Indices:
     """Coordinates, counted from 0, from a number, a list, a mask or a slice."""
+    beyond = []
     try:
         key = dims if isinstance(dims, slice) else np.atleast_1d(np.asarray(dims))
+        if isinstance(key, np.ndarray) and key.dtype.kind in "iu":
+            beyond = key[(key >= dim) | (key < -dim)].tolist()
         chosen: Indices = np.arange(dim)[key]
     except (IndexError, TypeError, ValueError):
         chosen = np.zeros(0, dtype=np.intp)
     if chosen.ndim != 1 or chosen.size == 0:
+        problem = f"{dims!r} picks no coordinates of"
+        if beyond:
+            problem = f"Coordinate {beyond[0]} is out of range for"
         raise DimensionError(
-            f"{dims!r} picks no coordinates of a {dim}-dimensional set: pass whole numbers from 0 "
-            f"to {dim - 1}. Coordinates count from 0."
+            f"{problem} a {dim}-dimensional set: pass whole numbers from 0 to {dim - 1}. "
+            "Coordinates count from 0."
         )
     return chosen
 

@@ -71,9 +71,8 @@ class ConstrainedZonotope(ConvexSet):
         return read_only(self._arrays[3])
 
     def __repr__(self) -> str:
-        if (
-            len(self._form.lifted.program.A) > CHEAP // 5
-        ):  # too large to write out for a mere description
+        # A large one is too much to write out for a mere description.
+        if self._is_plainly_empty() or len(self._form.lifted.program.A) > CHEAP // 5:
             return super().__repr__()
         constraints, generators = self.Ae.shape
         return f"ConstrainedZonotope(dim={self.dim}, {generators=}, {constraints=})"

@@ -23,7 +23,7 @@ from ..numerics.arrays import (
     read_only,
 )
 from . import algebra, measure, second_engine
-from .forms import Form, Generators, Lifted
+from .forms import Form, Generators, Halfspaces, Lifted, Points
 from .forms.polygon import counter_clockwise
 from .subset import is_subset
 
@@ -37,6 +37,40 @@ SetT = TypeVar("SetT", bound="ConvexSet")
 
 _CLASSES: dict[int, type[ConvexSet]] = {}
 _CONSTRAINED, _POLYTOPE = 1, 2
+
+# What users of MPT3 and CORA type, and what it is here. The tables in docs/matlab.md have more.
+_SPELLINGS = {
+    name: advice
+    for names, advice in {
+        "V": "S.vertices(), which has one point a row",
+        "R rays": "S.to_polytope().vertices_and_rays()",
+        "A b Ae be": "S.to_polytope().{name} for the half-spaces",
+        "H He": "P.A, P.b, P.Ae and P.be of P = S.to_polytope()",
+        "c center": "S.center",
+        "G generators": "S.generators",
+        "Dim": "S.dim",
+        "intersect intersection": "S & T",
+        "isIntersecting": "not (S & T).is_empty()",
+        "plus minkSum": "S + T",
+        "minus minkDiff": "S - T",
+        "affineMap mtimes": "M @ S",
+        "invAffineMap": "S.preimage(M)",
+        "cartProd": "S * T",
+        "convHull convexHull": "S.convex_hull(T)",
+        "projection": "S.project(dims), with coordinates counted from 0",
+        "minHRep compact minimal": "S.to_polytope().minimal()",
+        "chebyCenter chebyshev_ball": "S.to_polytope().chebyshev_ball()",
+        "isEmptySet isempty": "S.is_empty()",
+        "isBounded": "S.is_bounded()",
+        "isFullDim": "S.is_full_dim()",
+        "isInside": "x in S",
+        "supportFunc": "S.support(d)",
+        "outerApprox interval": "S.bounds()",
+        "randPoint": "S.sample(n)",
+        "reduce": "Z.reduce_outer(order) or Z.reduce_inner(order) of a Zonotope Z",
+    }.items()
+    for name in names.split()
+}
 
 
 class ConvexSet(Value):
@@ -54,6 +88,7 @@ class ConvexSet(Value):
 
     _form: Form
     _generality: ClassVar[int]
+    _spellings: ClassVar[dict[str, str]] = _SPELLINGS
     __array_ufunc__ = None  # makes NumPy hand `M @ S` and `v + S` to us
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
@@ -83,7 +118,30 @@ class ConvexSet(Value):
         return self._form.dim
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(dim={self.dim}, {self._form.describe()})"
+        size = "empty" if self._is_plainly_empty() else self._form.describe()
+        return f"{type(self).__name__}(dim={self.dim}, {size})"
+
+    def _is_plainly_empty(self) -> bool:
+        """Whether the description itself shows that there is no point. Nothing is solved."""
+        form = self._form
+        if isinstance(form, Lifted):
+            # Its rows are of size about 1, so no tolerance excuses a miss of a half.
+            unmet = (form.program.upper < -0.5) | (form.program.lower > 0.5)
+            return not form.program.A[unmet].any(axis=1).all()
+        if isinstance(form, Points):
+            return not len(form.V)
+        return isinstance(form, Halfspaces) and form.is_plainly_empty
+
+    if not TYPE_CHECKING:  # or a type checker would accept every attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self._spellings or hasattr(type(self), name):
+                return object.__getattribute__(self, name)  # raises Python's own error
+            advice = self._spellings[name].format(name=name)
+            # Without name=None, a traceback adds a guess of its own: "Did you mean: 'A'?"
+            raise AttributeError(
+                f"A {type(self).__name__} has no attribute {name!r}: write {advice}.", name=None
+            )
 
     def _partner(self, other: object, operation: str) -> int:
         """The generality of a result with `other`, which must be a set of the same dimension."""
@@ -112,7 +170,9 @@ class ConvexSet(Value):
         form = algebra.minkowski_sum(self._form, other._form, implicit=kind < _POLYTOPE)
         return self._wrap(form, kind)
 
-    __radd__ = __add__
+    def __radd__(self, other: ArrayLike) -> ConvexSet:
+        """A shift by a vector. The 0 that ``sum(sets)`` starts from fits every dimension."""
+        return self if isinstance(other, int) and other == 0 else self + other
 
     def __sub__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
         """Pontryagin difference {x : x + other ⊆ self}, or a shift by a vector.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +18,7 @@ from .zonotope import Zonotope, box_bounds
 
 
 class Polytope(ConvexSet):
-    """The set {x : A x <= b, Ae x = be}.
+    """The set {x : A x <= b, Ae x = be}. Either pair may be left out.
 
     A polytope keeps the description that it was built from: half-spaces, vertices, or a
     projection that has not been carried out. The others are computed when they are asked for, so
@@ -30,13 +32,34 @@ class Polytope(ConvexSet):
     """
 
     _generality = 2
+    _spellings: ClassVar[dict[str, str]] = {
+        **ConvexSet._spellings,
+        **dict.fromkeys(("c", "center"), "S.chebyshev_ball()[0] for the centre of a largest ball"),
+        **dict.fromkeys(
+            ("G", "generators"), "S.outer_zonotope().generators or S.inner_zonotope().generators"
+        ),
+    }
 
     def __init__(
-        self, A: ArrayLike, b: ArrayLike, Ae: ArrayLike | None = None, be: ArrayLike | None = None
+        self,
+        A: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+        Ae: ArrayLike | None = None,
+        be: ArrayLike | None = None,
     ) -> None:
+        if isinstance(A, ConvexSet):
+            raise TypeError(
+                "Polytope takes A and b, not a set: to convert S, write S.to_polytope()."
+            )
+        is_named = isinstance(A, str) and A in ("A", "Ae", "H", "He", "V", "R", "lb", "ub")  # MPT3
+        if is_named or (A is None) != (b is None) or (A is None and Ae is None and be is None):
+            raise TypeError(
+                "Write Polytope(A, b) for A x <= b, Polytope(Ae=Ae, be=be) for Ae x = be, "
+                "Polytope.from_vertices(V) for points as rows, or Polytope.box(lower, upper)."
+            )
         if (Ae is None) != (be is None):
             raise DataError("Ae and be describe Ae x = be together: pass both or neither.")
-        rows, offsets = _rows(A, b, "A", "b")
+        rows, offsets = _rows([] if A is None else A, [] if b is None else b, "A", "b")
         equal, levels = _rows([] if Ae is None else Ae, [] if be is None else be, "Ae", "be")
         dim = rows.shape[1] or equal.shape[1]
         if dim == 0:
@@ -59,7 +82,10 @@ class Polytope(ConvexSet):
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Polytope:
-        """The box lower <= x <= upper. An infinite bound leaves that side open."""
+        """The box lower <= x <= upper. An infinite bound leaves that side open.
+
+        A single number bounds every axis.
+        """
         return cls._of(Halfspaces.between(*box_bounds(lower, upper, inf=True)))
 
     @classmethod

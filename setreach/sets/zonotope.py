@@ -6,7 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_choice, as_matrix, as_positive, as_vector, read_only
+from ..numerics.arrays import (
+    Array,
+    as_array,
+    as_choice,
+    as_matrix,
+    as_positive,
+    as_vector,
+    read_only,
+)
 from . import reduction
 from .convex_set import ConvexSet
 from .forms import Generators
@@ -17,6 +25,9 @@ class Zonotope(ConvexSet):
 
     Sums, maps, supports and bounds are a few matrix operations in any dimension.
 
+    A 1-D `generators` is one generator, so ``Zonotope([0, 0], [1, 2])`` is a segment and not a box.
+    For a box, pass ``np.diag(half_widths)``, or give `Zonotope.box` the lower and upper bounds.
+
     >>> from setreach import Zonotope
     >>> Z = Zonotope([1, 0], [[1, 0, 1], [0, 1, 1]])
     >>> Z.support([1, 1]), Z.order, len(Z.vertices())
@@ -26,12 +37,22 @@ class Zonotope(ConvexSet):
     _generality = 0
     _form: Generators
 
-    def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
+    def __init__(self, center: ArrayLike, generators: ArrayLike | None = None) -> None:
+        if isinstance(center, ConvexSet):
+            raise TypeError(
+                "Zonotope takes a centre and generators, not a set: for a zonotope around or "
+                "inside a Polytope P, write P.outer_zonotope() or P.inner_zonotope()."
+            )
+        if generators is None:
+            raise TypeError(
+                "Zonotope takes the centre and the generators apart: write Zonotope(c, G), "
+                "Zonotope(M[:, 0], M[:, 1:]) for M = [c G], or Zonotope(c, []) for a point."
+            )
         self._form = Generators(*center_and_generators(center, generators))
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Zonotope:
-        """The box lower <= x <= upper."""
+        """The box lower <= x <= upper, by its bounds. A single number bounds every axis."""
         return cls._of(Generators.between(*box_bounds(lower, upper, inf=False)))
 
     @property
@@ -97,8 +118,18 @@ def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Arr
     return center, as_matrix(generators, "generators (one a column)", rows=len(center))
 
 
+def broadcast_bounds(lower: ArrayLike, upper: ArrayLike, *, inf: bool) -> tuple[Array, Array]:
+    """Give a single number the other bound's shape. A list of one is more likely a mistake."""
+    low, high = as_array(lower, "lower", inf=inf), as_array(upper, "upper", inf=inf)
+    return (
+        low if low.ndim else np.full(high.shape, low),
+        high if high.ndim else np.full(low.shape, high),
+    )
+
+
 def box_bounds(lower: ArrayLike, upper: ArrayLike, *, inf: bool) -> tuple[Array, Array]:
     """The checked arguments of a box."""
+    lower, upper = broadcast_bounds(lower, upper, inf=inf)
     lower = as_vector(lower, "lower", inf=inf)
     upper = as_vector(upper, "upper", len(lower), inf=inf)
     if not len(lower):

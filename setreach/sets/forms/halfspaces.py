@@ -107,6 +107,12 @@ class Halfspaces(Form):
     def is_empty(self) -> bool:
         return self._source is None and self.box is None and self.interior is None
 
+    @property
+    def is_plainly_empty(self) -> bool:
+        """Whether a zero row cannot hold, which takes no LP to see."""
+        unmet = np.concatenate([-self.b[~self.A.any(axis=1)], abs(self.be[~self.Ae.any(axis=1)])])
+        return bool((unmet > min(self.noise, 0.5)).any())
+
     @cached_property
     def frame(self) -> Frame:
         return self._inside.frame
