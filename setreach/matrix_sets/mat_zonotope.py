@@ -7,12 +7,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DimensionError
+from ..errors import DataError, DimensionError
 from ..numerics import limits
 from ..numerics.arrays import Array, as_array, as_matrix, chunks
 from ..sets import ConvexSet, Zonotope
 from ..sets.approximation import outer_parallelotope
 from ..sets.forms import Generators
+from ..sets.zonotope import broadcast_bounds
 from .mat_polytope import MatPolytope
 from .matrix_set import MatrixSet
 
@@ -39,6 +40,26 @@ class MatZonotope(MatrixSet):
             )
         flat = Zonotope(center.ravel(), stack.reshape(-1, max(center.size, 1)).T)
         self._assign(_flat=flat, shape=center.shape)
+
+    @classmethod
+    def box(cls, lower: ArrayLike, upper: ArrayLike) -> MatZonotope:
+        """The interval matrix lower <= M <= upper, with a generator for each uncertain entry.
+
+        A single number bounds every entry.
+        """
+        lower, upper = broadcast_bounds(lower, upper, inf=False)
+        lower = as_matrix(lower, "lower")
+        upper = as_matrix(upper, "upper", *lower.shape)
+        if (lower > upper).any():
+            i, j = np.argwhere(lower > upper)[0]
+            raise DataError(
+                f"No number lies between lower = {lower[i, j]:g} and upper = {upper[i, j]:g} in "
+                f"entry ({i}, {j}): swap them."
+            )
+        rows, cols = np.nonzero(lower < upper)
+        generators = np.zeros((len(rows), *lower.shape))
+        generators[np.arange(len(rows)), rows, cols] = (upper - lower)[rows, cols] / 2
+        return cls((lower + upper) / 2, generators)
 
     def flatten(self) -> Zonotope:
         """The zonotope of the matrices' entries, row after row."""

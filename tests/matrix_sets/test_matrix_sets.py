@@ -117,3 +117,16 @@ def test_matrix_zonotope_keeps_its_layout(shape):
 def test_misuse(misuse, error, advice):
     with pytest.raises(error, match=advice):
         misuse(MatZonotope(np.ones((2, 3)), [np.eye(2, 3)]))
+
+
+def test_an_interval_matrix_has_a_generator_for_each_uncertain_entry():
+    lower, upper = [[0, 1, -2], [3, 4, 5]], [[2, 1, 2], [3, 5, 5]]
+    intervals = MatZonotope.box(lower, upper)
+    assert np.array_equal(intervals.bounds(), [lower, upper])
+    assert intervals.generators.shape == (3, 2, 3) and len(intervals.vertices()) == 8
+    assert np.array_equal(MatZonotope.box(-2, upper).bounds(), [np.full((2, 3), -2), upper])
+    assert np.array_equal(MatZonotope.box(lower, lower).vertices(), [lower])
+    with pytest.raises(DataError, match=r"entry \(0, 0\): swap"):
+        MatZonotope.box(upper, lower)
+    with pytest.raises(DimensionError, match="transpose"):
+        MatZonotope.box(lower, np.transpose(upper))
