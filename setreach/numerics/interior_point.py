@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
 from .arrays import Array, Mask
 
@@ -145,8 +145,10 @@ def _iterates(
         gram = rows.gram(ratio)
         gram[:curved, :curved] += hessian
         gram.flat[:: len(gram) + 1] *= 1 + 1e-15  # keeps round-off from making it indefinite
-        factor, failed = dpotrf(gram.T, overwrite_a=True, clean=False)
-        if failed:
+        try:
+            # Not SciPy's: it has a BLAS of its own, whose threads would fight with NumPy's.
+            factor = np.linalg.cholesky(gram).T
+        except np.linalg.LinAlgError:
             return
         gradient, mean = gradient_at(point), slack @ multipliers / len(b)
 

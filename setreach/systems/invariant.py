@@ -46,9 +46,9 @@ def largest_control_invariant(
 def _listed(states: Form, margin: float) -> Form:
     """The set with its facets listed: exactly, or from inside and losing less than the margin."""
     most, is_close = limit("iterate_facets"), True
+    work = f"This invariant set in {states.dim} dimensions"
+    require("vertices", 2 * hull_size(most, states.dim), work, "use a SetTheoreticMPC's sets")
     if (margin or states.dim > 2) and not states.is_empty and states.is_bounded:
-        work = f"This invariant set in {states.dim} dimensions"
-        require("vertices", 2 * hull_size(most, states.dim), work, "use a SetTheoreticMPC's sets")
         corners, is_close = trace_outline(states, margin / 4, most)
         states = Points(corners)
     if not is_close or len(states.halfspaces.b) > 2 * most:

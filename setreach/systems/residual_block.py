@@ -140,6 +140,12 @@ class ResidualBlock:
         if self.is_listed:
             directions = (H[None, :, :, None] * Z[:, None, None, :]).reshape(-1, self.size)
             return self.maximize(directions)[0].reshape(len(Z), len(H))
+        limits.require(
+            "entries",
+            4 * self.size**2 * len(self.polytope.b),  # the LPs of a box, by the numbers they read
+            "An exact robust set for this many states and samples",
+            'use a SetTheoreticMPC with method="lifted", whose sets are inner ones',
+        )
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         return Z @ (H @ (upper + lower)).T / 2 + np.abs(Z) @ (np.abs(H) @ (upper - lower)).T / 2
 

@@ -137,6 +137,17 @@ def test_version_1_sets():
     assert sets["matrix polytope"].bounds()[1].tolist() == [[3], [5]]
 
 
+def test_version_1_plain_values():
+    saved = load(SAVED_V1 / "values.npz")
+    assert saved[0].tolist() == [[1, 2]] and saved[1:] == [0.1, 3, "text", None]
+
+
+def test_a_polytope_with_too_many_facets_to_list(tmp_path):
+    M = np.random.default_rng(0).normal(size=(30, 50))
+    back = reloaded(M @ box(*[1] * 50), tmp_path)
+    assert back.support(np.ones(30)) == pytest.approx(np.abs(M.sum(axis=0)).sum())
+
+
 def test_version_1_systems():
     saved = load(SAVED_V1 / "systems.npz")
     np.testing.assert_array_equal(saved["linear"].A, PLANT.A)

@@ -202,3 +202,15 @@ def test_a_margin_gives_an_invariant_set_where_the_exact_one_is_refused():
 def test_a_gain_of_the_other_sign_is_pointed_out():
     with pytest.warns(UserWarning, match="u = -K x"):
         assert LinearSystem([[1.5]], [1], box(0.1)).maximal_invariant_set([-1], box(1)).is_empty()
+
+
+def test_exact_sets_of_a_large_learnt_plant_are_refused():
+    plant, states, inputs, data = chain(50)
+    system = DataDrivenSystem(data, plant.W)
+    for work in (
+        lambda: system.maximal_invariant_set(system.lqr(), states, inputs),
+        lambda: system.maximal_control_invariant_set(states, inputs),
+        lambda: system.pre(states, inputs, states).is_empty(),
+    ):
+        with pytest.raises(LimitError, match="SetTheoreticMPC"):
+            work()

@@ -12,7 +12,7 @@ from ...control.explicit import ExplicitFamily
 from ...control.lifted_family import LiftedFamily
 from ...matrix_sets import MatrixSet
 from ...sets import ConstrainedZonotope, ConvexSet, Zonotope
-from ...sets.forms import Lifted, Points
+from ...sets.forms import Generators, Lifted, Points
 from ...systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
 
 Node = dict[str, Any]
@@ -65,7 +65,8 @@ def _set(region: ConvexSet) -> Node:
         return node
     if isinstance(form, Points):
         return node | {"type": "hull", "points": form.V, "rays": form.rays}
-    if isinstance(form, Lifted):
+    if isinstance(form, Lifted | Generators):
+        form = form.lifted
         node |= {"type": "projection", "center": form.center, "matrix": form.matrix}
         parts = ("A", "upper", "lower", "floor", "ceiling")
         return node | {name: getattr(form.program, name) for name in parts}
