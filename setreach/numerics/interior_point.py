@@ -75,7 +75,7 @@ def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Array | bool
     slack = b - rows.times(start)
     if slack.min() > 0:
         return start
-    loosening = -1.5 * slack.min() + 0.1
+    loosening = -1.1 * slack.min() + 0.01
     cost = np.append(np.zeros(len(start)), 1.0)
     multipliers = 1 / (slack + loosening)
     steps = _iterates(
@@ -156,9 +156,7 @@ def _iterates(
         multiplier_step = -multipliers - ratio * slack_step
         primal, dual = _longest(slack, slack_step), _longest(multipliers, multiplier_step)
         reached = (slack + primal * slack_step) @ (multipliers + dual * multiplier_step) / len(b)
-        aim = (
-            mean * (reached / mean) ** 3 - slack_step * multiplier_step * min(primal, dual)
-        ) / slack
+        aim = (mean * (reached / mean) ** 3 - slack_step * multiplier_step) / slack
 
         step = -dpotrs(factor, gradient + rows.pull(aim))[0]
         slack_step = -rows.times(step)
