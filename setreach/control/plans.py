@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics import interior_point
-from ..numerics.arrays import Array, Mask, unit_rows
+from ..numerics.arrays import Array, Mask, row_keys, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
 
@@ -34,7 +34,7 @@ class RowBlock:
         leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
         self.factors = np.where(leading == 0, 1.0, leading)
         aligned = rows / self.factors[:, None]
-        keys = (aligned.round(13) + 0.0).view(f"V{aligned.itemsize * aligned.shape[1]}").ravel()
+        keys = row_keys(aligned.round(13))
         _, first, self.group = np.unique(keys, return_index=True, return_inverse=True)
         self.rows, self.directions = rows, np.asfortranarray(aligned[first])
 

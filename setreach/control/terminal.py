@@ -1,6 +1,7 @@
 """Terminal sets and gains, found from the system alone.
 
-All sets here are in the coordinates x - setpoint, and u = steady input - K (x - setpoint).
+The feedback is u = steady input - K (x - setpoint). Sets are built about the set point, and
+returned in the plant's own coordinates.
 """
 
 from __future__ import annotations

@@ -84,11 +84,11 @@ class Program:
         box = (self.floor, self.ceiling) if self._boxed else (None, None)
         return Program(A, upper, lower, *box)
 
-    def one_sided(self, *, box: bool = True) -> tuple[Array, Array]:
+    def one_sided(self) -> tuple[Array, Array]:
         """The same constraints as A y <= b."""
         A = np.vstack([self.A, -self.A])
         b = np.concatenate([self.upper, -self.lower])
-        if box and self._boxed:
+        if self._boxed:
             A = np.vstack([A, np.eye(self.size), -np.eye(self.size)])
             b = np.concatenate([b, self.ceiling, -self.floor])
         return A[b < np.inf], b[b < np.inf]

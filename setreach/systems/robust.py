@@ -84,12 +84,12 @@ class RobustSet(Form):
     @cached_property
     def _tolerance(self) -> Array:
         """For each robust row, the excess that counts as none."""
-        A = self.rows.nominal()[0]
+        A, b = self.rows.nominal()
         spread = np.abs(self.rows.H) @ np.abs(self.rows.models._middle) @ np.abs(self.rows.lift)
         frame = self._outer.frame
         noise = ROUNDOFF * np.abs(self.rows.b) + frame.noise * row_norms(spread)
         # The second term covers rows that vanish for the central model alone.
-        size = row_norms(A @ frame.basis) + np.abs(self.rows.nominal()[1] - A @ frame.origin)
+        size = row_norms(A @ frame.basis) + np.abs(b - A @ frame.origin)
         tolerance: Array = RELATIVE / 10 * size + noise
         return tolerance
 
