@@ -1,5 +1,9 @@
 """Plants that tests and benchmarks share."""
 
+import json
+from pathlib import Path
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -34,3 +38,36 @@ def chain(states, noise=None, transitions=None, seed=0):
     plant = LinearSystem(held[:, :states], held[:, states:], disturbances)
     X, U = box(*[4] * states), box(*[1] * inputs)
     return plant, X, U, plant.collect(X, U, trajectories=transitions // 10, steps=10, rng=seed)
+
+
+# Ordinary plants from many fields, in their engineers' own units.
+PLANTS = json.loads(Path(__file__).with_name("plants.json").read_text(encoding="utf-8"))
+
+
+class Case(NamedTuple):
+    plant: LinearSystem
+    X: Polytope
+    U: Polytope
+    setpoint: np.ndarray
+
+
+def named_plant(name, state_units=1.0, input_units=1.0):
+    """A plant of plants.json, with its states and inputs multiplied by the given factors."""
+    entry = {key: np.array(value) for key, value in PLANTS[name].items()}
+    s = np.broadcast_to(state_units, entry["x_lower"].shape)
+    t = np.broadcast_to(input_units, entry["u_lower"].shape)
+    plant = LinearSystem(
+        s[:, None] * entry["A"] / s,
+        s[:, None] * entry["B"] / t,
+        Zonotope(s * entry["w_center"], np.diag(s * entry["w_radius"])),
+        s * entry["offset"] if entry["offset"].any() else None,
+    )
+    X = Polytope.box(s * entry["x_lower"], s * entry["x_upper"])
+    U = Polytope.box(t * entry["u_lower"], t * entry["u_upper"])
+    return Case(plant, X, U, s * entry["setpoint"])
+
+
+def unit_scale(name):
+    """The factors for `named_plant` that give X and U a half-width of one on every axis."""
+    entry = PLANTS[name]
+    return tuple(2 / np.subtract(entry[f"{v}_upper"], entry[f"{v}_lower"]) for v in "xu")

@@ -1,0 +1,51 @@
+"""Sets as trees, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ...numerics.program import Program
+from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
+from ...sets.forms import Generators, Lifted, Points
+from .tree import Node
+
+
+def encode_set(region: ConvexSet) -> Node:
+    form = region._form
+    node: Node = {"noise": form.noise}
+    if isinstance(region, Zonotope | ConstrainedZonotope):
+        node |= {"type": "zonotope", "center": region.center, "generators": region.generators}
+        if isinstance(region, ConstrainedZonotope):
+            node |= {"type": "constrained_zonotope", "Ae": region.Ae, "be": region.be}
+        return node
+    if isinstance(form, Points):
+        return node | {"type": "hull", "points": form.V, "rays": form.rays}
+    if isinstance(form, Lifted | Generators):
+        form = form.lifted
+        node |= {"type": "projection", "center": form.center, "matrix": form.matrix}
+        parts = ("A", "upper", "lower", "floor", "ceiling")
+        return node | {name: getattr(form.program, name) for name in parts}
+    rows = form.halfspaces
+    return node | {"type": "halfspaces", "A": rows.A, "b": rows.b, "Ae": rows.Ae, "be": rows.be}
+
+
+def decode_set(node: Node) -> ConvexSet:
+    region = SET_DECODERS[node["type"]](node)
+    region._form.noise = float(node["noise"])
+    return region
+
+
+def _projection(node: Node) -> Polytope:
+    program = Program(node["A"], node["upper"], node["lower"], node["floor"], node["ceiling"])
+    return Polytope._of(Lifted(node["center"], node["matrix"], program, node["noise"]))
+
+
+SET_DECODERS: dict[str, Callable[[Node], ConvexSet]] = {
+    "zonotope": lambda n: Zonotope(n["center"], n["generators"]),
+    "constrained_zonotope": lambda n: ConstrainedZonotope(
+        n["center"], n["generators"], n["Ae"], n["be"]
+    ),
+    "halfspaces": lambda n: Polytope(n["A"], n["b"], n["Ae"], n["be"]),
+    "hull": lambda n: Polytope.from_vertices(n["points"], n["rays"]),
+    "projection": _projection,
+}
