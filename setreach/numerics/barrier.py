@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import SolverError
 from .arrays import Array
+from .budget import check_budget
 from .tolerance import RELATIVE
 
 
@@ -27,6 +28,7 @@ def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array,
     multipliers = (aim + 1 / rows) / slack
     error = np.inf
     for _ in range(200):
+        check_budget()
         gap = float(slack[:rows] @ multipliers[:rows])
         error = max(
             gap,

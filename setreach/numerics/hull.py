@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull, QhullError
 from ..errors import SolverError
 from . import cdd
 from .arrays import Array, Indices, chunks, distinct_rows, row_keys, unit_rows
+from .budget import check_budget
 from .tolerance import NEGLIGIBLE, RELATIVE
 
 # Up to this many points in the plane, a plain loop is done before Qhull has started up.
@@ -27,6 +28,7 @@ class Hull(NamedTuple):
 
 def convex_hull(points: Array, noise: float = 0.0) -> Hull:
     """The hull of the rows of `points`. Facets that differ by less than `noise` are merged."""
+    check_budget()
     if points.shape[1] == 1:
         ends = np.array([points.argmax(), points.argmin()])
         normals = np.array([[1.0], [-1.0]])
@@ -117,6 +119,7 @@ def _corners(point: Indices, facet: Indices, normals: Array) -> Indices:
 
 def boundary_simplices(points: Array) -> Indices:
     """Rows of indices of simplices that tile the hull's boundary without overlap."""
+    check_budget()
     if points.shape[1] == 1:
         return np.array([[points.argmin()], [points.argmax()]])
     if len(points) == points.shape[1] + 1:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrs
 
 from .arrays import Array, Mask
+from .budget import check_budget
 
 
 class Rows(Protocol):
@@ -141,6 +142,7 @@ def _iterates(
 
     residual = gradient_at(point) + rows.pull(multipliers)
     for _ in range(60):
+        check_budget()
         ratio = multipliers / slack
         gram = rows.gram(ratio)
         gram[:curved, :curved] += hessian

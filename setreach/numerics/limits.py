@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from decimal import Decimal
+from typing import Any
 
 from ..errors import DataError, LimitError
-from .arrays import as_count
+from .arrays import as_count, as_positive
 
-_current = {
+DEFAULT_SECONDS = 10
+
+_current: dict[str, Any] = {
+    "seconds": DEFAULT_SECONDS,
     "vertices": 500_000,
     "facets": 500_000,
     "terms": 20_000_000,
@@ -29,6 +33,7 @@ class limits:
     ================== =========== ===============================================================
     Name               Default     Bounds
     ================== =========== ===============================================================
+    ``seconds``        10          CPU time of one call, or of one step of a horizon or a run
     ``vertices``       500,000     vertices that one call may list
     ``facets``         500,000     facets that one call may list
     ``terms``          20,000,000  determinants or simplices in one volume
@@ -45,11 +50,11 @@ class limits:
     10000000
     """
 
-    def __init__(self, **changes: int) -> None:
+    def __init__(self, **changes: float) -> None:
         for name in changes.keys() - _current.keys():
             raise DataError(f"There is no limit {name!r}: choose from {', '.join(_current)}.")
         self._before = dict(_current)
-        _current.update({name: as_count(value, name, 1) for name, value in changes.items()})
+        _current.update({name: _checked(value, name) for name, value in changes.items()})
 
     def __enter__(self) -> limits:
         return self
@@ -58,14 +63,27 @@ class limits:
         _current.update(self._before)
 
     @staticmethod
-    def current() -> dict[str, int]:
+    def current() -> dict[str, float]:
         """The limits in force."""
         return dict(_current)
 
 
+def _checked(value: Any, name: str) -> float:
+    if name != "seconds":
+        return as_count(value, name, 1)
+    return math.inf if isinstance(value, float) and value == math.inf else as_positive(value, name)
+
+
 def limit(name: str) -> int:
-    """The limit of this name."""
-    return _current[name]
+    """The limit of this name, which is a count."""
+    count: int = _current[name]
+    return count
+
+
+def seconds_limit() -> float:
+    """The limit on time, which `budget` enforces."""
+    seconds: float = _current["seconds"]
+    return seconds
 
 
 def require(name: str, estimate: int, work: str, cheaper: str) -> None:

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..errors import SolverError
 from .arrays import Array
+from .budget import check_budget
 
 
 def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:
     """The y >= 0 that brings A y closest to b, and the distance left."""
     from scipy.optimize import nnls
 
+    check_budget()
     try:
         weights: Array = nnls(A, b, maxiter=50 * max(A.shape) + 100)[0]
     except RuntimeError:

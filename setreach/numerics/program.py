@@ -13,6 +13,7 @@ import numpy as np
 
 from . import highs, interior_point
 from .arrays import Array, Mask, row_keys, unit_rows
+from .budget import check_budget
 from .nonnegative import nonnegative_fit
 from .simplex import Simplex
 from .tolerance import RELATIVE, SOLVER
@@ -115,6 +116,7 @@ class Program:
 
     def maximize(self, cost: Array) -> Solution:
         """Maximise cost . y."""
+        check_budget()
         length = float(np.sqrt(cost @ cost)) or 1.0
         unit = cost / length
         if self.size == 0 or self._high.size == 0:
@@ -178,6 +180,7 @@ class Program:
         return Solution(value, np.full(self.size, np.nan), np.full(len(self.A), np.nan))
 
     def _call_daqp(self, slope: Array) -> Any:
+        check_budget()
         # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
         most = 200 + self.size * (2 if self._is_large_and_solid else 30)
         settings = {"primal_tol": SOLVER, "eps_prox": 1e-3, "eta_prox": SOLVER, "iter_limit": most}
@@ -263,6 +266,7 @@ class Program:
         return self._minimize(hessian, slope)[0]
 
     def _minimize(self, hessian: Array | None, slope: Array | None) -> tuple[Array | None, int]:
+        check_budget()
         hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, ["C", "W"])
         slope = np.zeros(self.size) if slope is None else np.array(slope)
         point, status = slope, 1

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, Indices, Mask, chunks
+from .budget import check_budget
 from .tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 
 _FAR = 1e7  # the half-width of an artificial box, which gives each LP its first vertex
@@ -41,6 +42,7 @@ class Simplex:
             for _ in range(20 * self._dim + 20):
                 if not len(moving):
                     break
+                check_budget()
                 points[moving], proven[moving], goes_on = self._pivot(rows, offsets, chosen[moving])
                 moving = moving[goes_on]
         except np.linalg.LinAlgError:

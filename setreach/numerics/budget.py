@@ -1,0 +1,168 @@
+"""The limit on time, and progress bars, for work whose cost cannot be estimated beforehand.
+
+A caller opens a scope with `budget` or `Progress`, and loops call `check_budget`, as every LP, QP
+and hull does. The clock counts the CPU time of the calling thread and of the process that works
+for it, so a busy machine causes no refusals. Each thread has its own scope.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from contextvars import ContextVar, Token
+from time import monotonic, thread_time
+from typing import Any, TypeVar
+
+from ..errors import LimitError
+from .limits import DEFAULT_SECONDS, seconds_limit
+
+# Work that is done sooner than this needs no progress bar.
+_PATIENCE_SECONDS = 2.0
+# The CPU clock costs a system call, so it is read only this often, by the cheaper wall clock.
+_SECONDS_BETWEEN_READINGS = 0.1
+
+_outermost: ContextVar[budget | None] = ContextVar("budget", default=None)
+Scope = TypeVar("Scope", bound="budget")
+
+
+class budget:
+    """A `with` block whose work may take as long as the limit ``seconds``.
+
+    Scopes nest, and the outermost one owns the clock and the wording of the error. If the user has
+    raised the limit, a bar shows the time used once the work passes the default.
+
+    Args:
+        work: What is being done, as the subject of a sentence: "Listing the facets".
+        cheaper: A cheaper way, to follow the word "or": "use outer_box()".
+    """
+
+    _token: Token[budget | None] | None = None
+    _bar: Any = None
+
+    def __init__(self, work: str, cheaper: str) -> None:
+        self._work, self._cheaper = work, cheaper
+
+    def __enter__(self: Scope) -> Scope:
+        if _outermost.get() is None:
+            self._token = _outermost.set(self)
+            self._started = thread_time()
+            self._next_reading = monotonic() + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
+        if self._token is not None:
+            _outermost.reset(self._token)
+            self._token = None
+        if self._bar is not None:
+            if error is not None:
+                self._bar.leave = False
+            self._bar.close()
+            self._bar = None
+
+    def _read_clock(self) -> float:
+        """The seconds that are left, or a LimitError if there are none."""
+        spent, allowed = thread_time() - self._started, seconds_limit()
+        if spent >= allowed:
+            self._next_reading = 0.0  # whoever catches the error meets it again at the next check
+            raise LimitError(
+                f"{self._work} took more than the limit of {allowed:g} seconds. Raise it with "
+                f"setreach.limits(seconds=...), or {self._cheaper}."
+            )
+        self._next_reading = monotonic() + min(_SECONDS_BETWEEN_READINGS, allowed - spent)
+        self._draw(spent)
+        return allowed - spent
+
+    def _draw(self, spent: float) -> None:
+        if self._bar is not None:
+            self._bar.update(int(spent) - self._bar.n)
+        elif spent > DEFAULT_SECONDS:
+            shape = f"{{desc}}: {{n}} s of at most {seconds_limit():g} s"
+            self._bar = _new_bar(desc=self._work, initial=int(spent), bar_format=shape, leave=False)
+
+
+class Progress(budget):
+    """A budget for work whose length the user chose: the limit holds for each step by itself.
+
+    Inside another scope, that one keeps the clock and the screen. Only ``show=True`` then draws a
+    bar, and only if the outer scope has none.
+
+    Args:
+        description: What is being done, such as "Designing".
+        total: The number of steps, or None if it is not known.
+        show: True always shows a bar, False never, and None after two seconds.
+        unit: What the bar calls one step.
+        cheaper: A cheaper way, to follow the word "or" in the error.
+    """
+
+    def __init__(
+        self,
+        description: str,
+        total: int | None,
+        show: bool | None = None,
+        *,
+        unit: str = "step",
+        cheaper: str = "use sets with fewer dimensions, facets or generators",
+    ) -> None:
+        super().__init__(f"{description}: one {unit}", cheaper)
+        self._description, self._total, self._show, self._unit = description, total, show, unit
+        self._done, self._bar_due = 0, math.inf
+
+    def __enter__(self) -> Progress:
+        outer = _outermost.get()
+        super().__enter__()
+        if self._show and (outer is None or outer._bar is None):
+            self._open_bar()
+        elif self._show is None and outer is None:
+            self._bar_due = monotonic() + _PATIENCE_SECONDS
+        return self
+
+    def advance(self, steps: int = 1) -> None:
+        """Count finished steps, and give the next one the full time. 0 only checks the budget."""
+        self._done += steps
+        if steps and self._token is not None:
+            self._started = thread_time()
+        else:
+            check_budget()
+        self._draw(0.0)
+
+    def _draw(self, spent: float) -> None:
+        if self._bar is not None:
+            self._bar.update(self._done - self._bar.n)
+        elif monotonic() >= self._bar_due:
+            self._open_bar()
+
+    def _open_bar(self) -> None:
+        self._bar = _new_bar(
+            desc=self._description, total=self._total, initial=self._done, unit=self._unit
+        )
+
+
+def _new_bar(**settings: Any) -> Any:
+    """A tqdm bar, or None in a program that has no screen to draw on."""
+    if sys.stderr is None:
+        return None
+    from tqdm import tqdm
+
+    # With miniters=0 the elapsed time moves on even while no step ends.
+    return tqdm(miniters=0, **settings)
+
+
+def check_budget() -> None:
+    """Raise a LimitError if the open scope has run out of time. It is cheap enough for any loop."""
+    scope = _outermost.get()
+    if scope is not None and monotonic() >= scope._next_reading:
+        scope._read_clock()
+
+
+def seconds_left() -> float:
+    """The time that the open scope has left, or inf outside any; a LimitError if it has none."""
+    scope = _outermost.get()
+    return math.inf if scope is None else scope._read_clock()
+
+
+def charge(seconds: float) -> None:
+    """Count CPU time that another process spent for the open scope, and check the budget."""
+    scope = _outermost.get()
+    if scope is not None:
+        scope._started -= seconds
+        scope._read_clock()
