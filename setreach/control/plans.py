@@ -101,7 +101,7 @@ class PlanRows:
         merged = np.asarray(np.bincount(self._group, weights), dtype=float)
         return merged[: self._split].reshape(self.steps, -1), merged[self._split :]
 
-    def pull(self, weights: Array) -> Array:
+    def transpose_times(self, weights: Array) -> Array:
         on_stages, on_end = self._merged(weights * self._factors)
         stages = on_stages @ self._stage.directions
         states = np.vstack([stages[:, : self._n], on_end @ self._end.directions])
@@ -157,9 +157,9 @@ class PlanRows:
                 return plan
         bound = np.tile(self._plans.bound, self.steps)
         found = interior_point.find_point(self, room, guess(), bound)
-        if found is True:
+        if found.status == "undecided":
             return self._deepest(room, bound)
-        return None if found is False else found
+        return found.point
 
     def _is_clearly_infeasible(self, room: Array) -> bool:
         rows, lengths = unit_rows(self._small_rows)

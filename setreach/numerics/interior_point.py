@@ -7,7 +7,7 @@ strictly feasible. Rows and variables are of size about 1.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs
@@ -22,7 +22,7 @@ class Rows(Protocol):
     def times(self, y: Array) -> Array:
         """A y."""
 
-    def pull(self, weights: Array) -> Array:
+    def transpose_times(self, weights: Array) -> Array:
         """A' weights."""
 
     def gram(self, weights: Array) -> Array:
@@ -43,7 +43,7 @@ class DenseRows:
     def times(self, y: Array) -> Array:
         return (self._A @ y)[self._row] * self._signs
 
-    def pull(self, weights: Array) -> Array:
+    def transpose_times(self, weights: Array) -> Array:
         return self.merged(weights) @ self._A
 
     def gram(self, weights: Array) -> Array:
@@ -61,21 +61,28 @@ class _Loosened:
         values: Array = self._rows.times(y[:-1]) - y[-1]
         return values
 
-    def pull(self, weights: Array) -> Array:
-        return np.append(self._rows.pull(weights), -weights.sum())
+    def transpose_times(self, weights: Array) -> Array:
+        return np.append(self._rows.transpose_times(weights), -weights.sum())
 
     def gram(self, weights: Array) -> Array:
-        border = -self.pull(weights)
+        border = -self.transpose_times(weights)
         gram = np.zeros((len(border), len(border)))
         gram[:-1, :-1], gram[-1] = self._rows.gram(weights), border
         return gram
 
 
-def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Array | bool:
-    """A point with A y < b; False if none exists with |y| <= bound; True if that stays open."""
+class Feasibility(NamedTuple):
+    """What `find_point` found out. There is a point only if the status is "feasible"."""
+
+    status: Literal["feasible", "infeasible", "undecided"]
+    point: Array | None = None
+
+
+def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Feasibility:
+    """Search for a point with A y < b. "infeasible" is proven for all y with |y| <= bound."""
     slack = b - rows.times(start)
     if slack.min() > 0:
-        return start
+        return Feasibility("feasible", start)
     loosening = -1.1 * slack.min() + 0.01
     cost = np.append(np.zeros(len(start)), 1.0)
     multipliers = 1 / (slack + loosening)
@@ -89,11 +96,14 @@ def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Array | bool
     )
     for point, slack, multipliers, _ in steps:
         if slack.min() > point[-1]:
-            return point[:-1] if (rows.times(point[:-1]) < b).all() else True
+            if (rows.times(point[:-1]) < b).all():
+                return Feasibility("feasible", point[:-1])
+            break
         # Farkas: these multipliers add the rows up to an inequality that no such y meets.
-        if multipliers @ b < 0 and multipliers @ b + np.abs(rows.pull(multipliers)) @ bound < 0:
-            return False
-    return True
+        level = multipliers @ b
+        if level < 0 and level + np.abs(rows.transpose_times(multipliers)) @ bound < 0:
+            return Feasibility("infeasible")
+    return Feasibility("undecided")
 
 
 def descend(rows: Rows, b: Array, start: Array, hessian: Array, gap: float) -> Array:
@@ -116,7 +126,10 @@ def maximize(
     first = 1 / len(b) / np.maximum(b - rows.times(start), 1e-2)
     steps = _iterates(rows, b, start, first, np.zeros((0, 0)), -cost, polish=4)
     for point, slack, multipliers, _ in steps:
-        if slack @ multipliers <= gap and np.abs(rows.pull(multipliers) - cost).max() <= gap:
+        if (
+            slack @ multipliers <= gap
+            and np.abs(rows.transpose_times(multipliers) - cost).max() <= gap
+        ):
             return point, multipliers
     return None
 
@@ -140,7 +153,7 @@ def _iterates(
     def gradient_at(y: Array) -> Array:
         return cost + np.append(hessian @ y[:curved], np.zeros(len(y) - curved))
 
-    residual = gradient_at(point) + rows.pull(multipliers)
+    residual = gradient_at(point) + rows.transpose_times(multipliers)
     for _ in range(60):
         check_budget()
         ratio = multipliers / slack
@@ -160,11 +173,11 @@ def _iterates(
         reached = (slack + primal * slack_step) @ (multipliers + dual * multiplier_step) / len(b)
         aim = (mean * (reached / mean) ** 3 - slack_step * multiplier_step) / slack
 
-        step = -dpotrs(factor, gradient + rows.pull(aim))[0]
+        step = -dpotrs(factor, gradient + rows.transpose_times(aim))[0]
         slack_step = -rows.times(step)
         multiplier_step = aim - multipliers - ratio * slack_step
         for _ in range(polish if mean < 1e-8 else 0):  # the system is ill-conditioned by now
-            miss = gradient_at(point + step) + rows.pull(multipliers + multiplier_step)
+            miss = gradient_at(point + step) + rows.transpose_times(multipliers + multiplier_step)
             correction = dpotrs(factor, miss)[0]
             moved = rows.times(correction)
             step, slack_step = step - correction, slack_step + moved

@@ -199,8 +199,8 @@ class Program:
         b = np.append(self._high[above], -self._low[below])
         start = interior_point.find_point(
             rows, b, (self.floor + self.ceiling) / 2, np.maximum(-self.floor, self.ceiling)
-        )
-        if isinstance(start, bool):
+        ).point
+        if start is None:
             return None
         found = interior_point.maximize(rows, b, start, cost, RELATIVE)
         if found is None or self.violation(found[0]) > _ACCEPTED:

@@ -38,7 +38,8 @@ def test_interior_point_decides_feasibility(depth):
     A, b = rng.normal(size=(200, 12)), rng.normal(size=200)
     b += depth - best(np.eye(13)[-1], np.column_stack([A, np.ones(200)]), b)
     found = interior_point.find_point(one_sided(A), b, np.zeros(12), np.full(12, 100))
-    assert found is False if depth < 0 else (A @ found < b).all()
+    assert found.status == ("infeasible" if depth < 0 else "feasible")
+    assert found.point is None if depth < 0 else (A @ found.point < b).all()
 
 
 def test_interior_point_descends_to_the_optimum():
