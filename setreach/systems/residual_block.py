@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask
+from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.tolerance import SOLVER
 from ..sets.forms import Halfspaces
@@ -21,6 +23,14 @@ _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant samples 
 _MOST_QUICKLY_BOXED_DIMENSIONS = 16
 _MOST_BOXED_DIMENSIONS = 32
 _ROUNDOFF_SIZED = 100
+
+
+class _Fit(NamedTuple):
+    """A minimax fit to some samples, the level of every constraint, and the highest of its own."""
+
+    center: Array
+    levels: Array
+    reached: float
 
 
 class ResidualBlock:
@@ -53,26 +63,31 @@ class ResidualBlock:
     def _minimax(self, residuals: Array) -> tuple[Array, float]:
         """One LP, on the few samples that turn out to matter."""
         start = (residuals @ self._facets.T).ravel()
-        size, center = float(start.max()), np.zeros(self.shape)
+        size, batch, rounds = float(start.max()), 3 * self.size + 10, itertools.count()
         if size <= 0:
-            return center, 0.0
-        working = _largest(start, 6 * self.size + 10)
+            return np.zeros(self.shape), 0.0
         cost = np.append(np.zeros(self.size), -1.0)
-        for attempt in range(200):
-            rows = np.vstack([np.column_stack([self._rows(working), -np.ones(len(working))]), cost])
-            step = Program(rows, np.append(-start[working] / size, 0.0)).maximize(cost).point
+
+        def solve(rows: Rows) -> _Fit:
+            (working,) = rows
+            A = np.vstack([np.column_stack([self._rows(working), -np.ones(len(working))]), cost])
+            step = Program(A, np.append(-start[working] / size, 0.0)).maximize(cost).point
             center = size * step[:-1].reshape(self.shape)
             levels = ((residuals - self._regressors @ center.T) @ self._facets.T).ravel()
-            tightest, reached = float(levels.max()), float(levels[working].max())
-            if tightest <= max(reached, size * step[-1]) + SOLVER * size:
-                return center, tightest
+            return _Fit(center, levels, max(levels[working].max(), size * step[-1]))
+
+        def violated(fit: _Fit) -> Rows:
             # Samples that came close are likely to be next, so they join the violated ones.
-            kept = working[_largest(levels[working], 3 * self.size + 10)]
-            levels[working] = -np.inf
-            fresh = _largest(levels, 3 * self.size + 10)
+            is_met = fit.levels.max() <= fit.reached + SOLVER * size
+            return (np.arange(0) if is_met else _largest(fit.levels, batch),)
+
+        def closest(fit: _Fit, rows: Rows) -> Rows:
             # Dropping samples keeps the LP small, but only keeping them all is sure to end.
-            working = np.union1d(working if attempt > 10 else kept, fresh)
-        raise SolverError("The minimax fit of the data did not converge: rescale the signals.")
+            return rows if next(rounds) > 10 else (rows[0][_largest(fit.levels[rows[0]], batch)],)
+
+        fit = cutting_planes(solve, violated, (_largest(start, 2 * batch - 10),), prune=closest)
+        assert fit is not None
+        return fit.center, float(fit.levels.max())
 
     def __getstate__(self) -> dict[str, Any]:
         # The rows of a large polytope are many times the data, and are quickly found again.

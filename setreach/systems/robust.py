@@ -13,7 +13,8 @@ import numpy as np
 from ..errors import SolverError
 from ..matrix_sets import MatrixSet
 from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask, distinct_rows, row_norms, unit_rows
+from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
+from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
@@ -79,7 +80,7 @@ class RobustSet(Form):
     def __init__(self, base: Halfspaces, rows: RobustRows) -> None:
         self.dim, self.base, self.rows, self.noise = base.dim, base, rows, base.noise
         self._outer = with_rows(base, *rows.nominal())
-        self._known: tuple[Array, Array] | None = None
+        self._known: Rows | None = None
 
     @cached_property
     def _tolerance(self) -> Array:
@@ -103,31 +104,32 @@ class RobustSet(Form):
             return self.halfspaces.maximize(directions)
         assert self._outer.interior is not None
         frame, polar, _ = self._outer.interior
-        A, b = self._known or (polar, np.ones(len(polar)))
         costs, corners = directions @ frame.basis, np.empty(directions.shape)
-        simplex = Simplex(costs)
-        unsettled, seen = np.arange(len(directions)), set[bytes]()
-        for _ in range(MOST_ROUNDS):
-            local, proven = simplex.solve(A, b, unsettled)
+        simplex, unsettled = Simplex(costs), np.arange(len(directions))
+
+        def solve(rows: Rows) -> Rows | None:
+            local, proven = simplex.solve(rows[0], rows[1], unsettled)
             for i in np.flatnonzero(~proven).tolist():
-                value, local[i], _ = Program(A, b).maximize(costs[unsettled[i]])
+                value, local[i], _ = Program(*rows).maximize(costs[unsettled[i]])
                 if value == -np.inf:
-                    return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+                    return None
             corners[unsettled] = frame.to_world(local)
-            rows, offsets, point, _ = self.rows.cuts(corners[unsettled], self._tolerance)
-            local, lengths = unit_rows(rows @ frame.basis)
-            cuts = np.column_stack([local, (offsets - rows @ frame.origin) / lengths])
-            # A cut that is there already was met as closely as the LP can, which has been checked.
-            keys = [cut.tobytes() for cut in cuts.round(13)]
-            fresh = {key: i for i, key in enumerate(keys) if key not in seen}
-            if not fresh:
-                self._known = A, b
-                return np.einsum("ij,ij->i", directions, corners), corners
-            unsettled = unsettled[np.unique(point[[key in fresh for key in keys]])]
-            seen.update(fresh)
-            cuts = cuts[list(fresh.values())]
-            A, b = np.vstack([A, cuts[:, :-1]]), np.append(b, cuts[:, -1])
-        raise not_settled()
+            return rows
+
+        def violated(_: Rows) -> Rows:
+            nonlocal unsettled
+            A, b, point, _row = self.rows.cuts(corners[unsettled], self._tolerance)
+            unsettled = unsettled[np.unique(point)]
+            local, lengths = unit_rows(A @ frame.basis)
+            # Rounding makes the cuts of one model identical, whichever point gave them.
+            return local.round(14) + 0.0, ((b - A @ frame.origin) / lengths).round(14)
+
+        # A cut that is there already was met as closely as the LP can, which has been checked.
+        start = self._known or (polar, np.ones(len(polar)))
+        self._known = cutting_planes(solve, violated, start, on_repeat="accept")
+        if self._known is None:
+            return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+        return np.einsum("ij,ij->i", directions, corners), corners
 
     def contains(self, points: Array) -> Mask:
         inside = self._outer.contains(points)
@@ -152,29 +154,37 @@ class RobustSet(Form):
     @cached_property
     def halfspaces(self) -> Halfspaces:
         """Cut until every vertex and ray holds for every model."""
-        outer = self._outer
-        for _ in range(MOST_ROUNDS):
-            if outer.is_empty:
-                return Halfspaces.empty(self.dim)
+        first = self._outer
+
+        def solve(rows: Rows) -> Halfspaces | None:
+            A, b = rows
+            if A is not first.A:
+                limits.require(
+                    "facets",
+                    10 * len(b),  # each is checked against the models many times
+                    "Listing the facets of this robust set",
+                    "use support(), contains() or a projection, which need none",
+                )
+            outer = first if A is first.A else Halfspaces(A, b, first.Ae, first.be, self.noise)
+            return None if outer.is_empty else outer
+
+        def violated(outer: Halfspaces) -> Rows:
             corners = outer.points
             A, b, *_ = self.rows.cuts(corners.V, self._tolerance)
             if len(corners.rays):
                 allowed = RELATIVE * row_norms(self.rows.H @ self.rows.models._middle)
                 more_A, more_b, *_ = self.rows.cuts(corners.rays, allowed, rays=True)
                 A, b = np.vstack([A, more_A]), np.append(b, more_b)
-            if not len(b):
-                minimal = outer.minimal
-                minimal.points = corners
-                return minimal
-            fresh = distinct_rows(np.column_stack([A, b]))
-            outer = with_rows(outer.minimal, A[fresh], b[fresh])
-            limits.require(
-                "facets",
-                10 * len(outer.b),  # each is checked against the models many times
-                "Listing the facets of this robust set",
-                "use support(), contains() or a projection, which need none",
-            )
-        raise not_settled()
+            return A, b
+
+        def facets(outer: Halfspaces, rows: Rows) -> Rows:
+            return (outer.minimal.A, outer.minimal.b) if outer.frame.is_full else rows
+
+        found = cutting_planes(solve, violated, (first.A, first.b), prune=facets)
+        if found is None:
+            return Halfspaces.empty(self.dim)
+        found.minimal.points = found.points
+        return found.minimal
 
     @property
     def points(self) -> Points:
