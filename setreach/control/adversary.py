@@ -1,7 +1,8 @@
 """The worst models of a system, found afresh for `verify`.
 
 Nothing here uses the model-set code that the design rests on: a data-driven system's models are
-rebuilt from its raw transitions, and each worst case is a plain sum, maximum or LP.
+rebuilt from its raw transitions, and each worst case is a plain sum or LP. A model set that was
+given is asked only for its public support function.
 """
 
 from __future__ import annotations
@@ -11,13 +12,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..errors import SolverError
-from ..matrix_sets import MatZonotope
+from ..matrix_sets import MatrixSet
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices
 from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import Zonotope
-from ..systems import DataDrivenSystem, UncertainSystem
+from ..systems import DataDrivenSystem, UncertainSystem, dynamics_of
+
+_PAIRS_AT_ONCE = 256
 
 
 class Adversary(ABC):
@@ -34,41 +37,37 @@ class Adversary(ABC):
 
 def adversary_of(system: UncertainSystem) -> Adversary:
     if not isinstance(system, DataDrivenSystem):
-        models = system.models
-        if isinstance(models, MatZonotope):
-            return _Generated(models.center, models.generators)
-        return _Listed(models.vertices())
+        return _Given(system.models)
     x, u, following = (
         np.vstack(part) for part in zip(*(log.transitions() for log in system.data), strict=True)
     )
     Z = np.hstack([x, u, np.ones((len(x), system.models.shape[1] - x.shape[1] - u.shape[1]))])
-    if isinstance(system.models, MatZonotope):
-        return _Factored(Z, following, system)
-    return _Consistent(Z, following, system)
+    kind = _Factored if dynamics_of(system).learnt_as == "zonotope" else _Consistent
+    return kind(Z, following, system)
 
 
-class _Listed(Adversary):
-    def __init__(self, models: Array) -> None:
+class _Given(Adversary):
+    """Any model set, by its public support function."""
+
+    def __init__(self, models: MatrixSet) -> None:
         self._models = models
 
     def extreme(self, direction: Array) -> Array:
-        return np.array(self._models[np.tensordot(self._models, direction).argmax()])
+        return np.asarray(self._models.support_point(direction / np.abs(direction).max()), float)
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
-        return min(float((b - Z @ (H @ M).T).min()) for M in self._models)
-
-
-class _Generated(Adversary):
-    def __init__(self, center: Array, generators: Array) -> None:
-        self._center, self._generators = center, generators
-
-    def extreme(self, direction: Array) -> Array:
-        signs = np.sign(np.tensordot(self._generators, direction))
-        return self._center + np.tensordot(signs, self._generators, 1)
-
-    def least_slack(self, H: Array, b: Array, Z: Array) -> float:
-        spread = sum(np.abs(Z @ (H @ G).T) for G in self._generators)
-        return float((b - Z @ (H @ self._center).T - spread).min())
+        # The interval matrix around the models bounds each slack from below. The pairs of a point
+        # and a row are tried in that order, until the bound rules out all the rest.
+        lower, upper = self._models.bounds()
+        bounds = b - (Z @ (H @ (upper + lower)).T + np.abs(Z) @ (np.abs(H) @ (upper - lower)).T) / 2
+        order, least = np.argsort(bounds, None), np.inf
+        for start in range(0, len(order), _PAIRS_AT_ONCE):
+            point, row = np.divmod(order[start : start + _PAIRS_AT_ONCE], len(H))
+            if bounds[point[0], row[0]] >= least:
+                break
+            reach = self._models.support(H[row, :, None] * Z[point, None, :])
+            least = min(least, float((b[row] - reach).min()))
+        return least
 
 
 class _Factored(Adversary):
@@ -95,7 +94,7 @@ class _Consistent(Adversary):
     """The models whose residuals lie in W, by LPs: one an axis if W is a parallelotope."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
-        self._nominal = np.array(system.models._middle)
+        self._nominal = np.array(dynamics_of(system).nominal_model)
         residuals = following - Z @ self._nominal.T
         polytope = system.W.to_polytope()
         F = np.vstack([polytope.A, polytope.Ae, -polytope.Ae])

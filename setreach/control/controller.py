@@ -23,9 +23,9 @@ from ..numerics.arrays import (
     as_weight,
     read_only,
 )
+from ..reachability.feedback import require_stable
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..systems import LinearSystem, UncertainSystem
-from ..systems.feedback import require_stable
 from .lifted_family import LiftedFamily
 from .polytope_family import polytope_family, require_few_vertices
 from .problem import Family, Problem

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from ..numerics.tolerance import MARGIN, RELATIVE, ROUNDOFF
+from ..reachability.robust import RobustRows
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.forms import Form
-from ..systems.robust import RobustRows
 from .laws import RobustLaw, RowLaw, safest_input
 from .problem import Family, Problem
 from .terminal import SLACK

@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
-from ..systems.robust import MOST_ROUNDS, RobustRows, not_settled
+from ..reachability.robust import MOST_ROUNDS, RobustRows, not_settled
 from .problem import Problem
 
 

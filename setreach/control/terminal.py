@@ -15,11 +15,11 @@ import numpy as np
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import limit
+from ..reachability.feedback import lqr_gain, powers
+from ..reachability.invariant import controlled_pre, shrink_to_invariant
+from ..reachability.robust import with_rows
 from ..sets.forms import Form, Halfspaces, Points
 from ..sets.forms.outline import trace_outline
-from ..systems.feedback import lqr_gain, powers
-from ..systems.invariant import controlled_pre, shrink_to_invariant
-from ..systems.robust import with_rows
 from .problem import Problem
 from .progress import Progress
 

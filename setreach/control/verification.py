@@ -17,10 +17,10 @@ from ..errors import OutsideDomainError
 from ..numerics.arrays import Array, Seed, as_count, as_rng
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..reachability.dynamics import checked_noise
 from ..sets import ConvexSet, Zonotope
 from ..sets.forms import Halfspaces
 from ..systems import LinearSystem
-from ..systems.uncertain import checked_noise
 from .adversary import Adversary, adversary_of
 from .explicit import ExplicitFamily
 

@@ -8,10 +8,10 @@ from ..numerics import limits
 from ..numerics.arrays import Array, distinct_rows, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
+from ..reachability.robust import MOST_ROUNDS, not_settled, with_rows
 from ..sets import ConvexSet, Zonotope
 from ..sets.approximation import inner_zonotope
 from ..sets.forms import Generators, Halfspaces
-from ..systems.robust import MOST_ROUNDS, not_settled, with_rows
 from .explicit import (
     ExplicitFamily,
     Target,

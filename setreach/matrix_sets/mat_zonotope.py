@@ -8,25 +8,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics import limits
-from ..numerics.arrays import Array, as_array, as_matrix, chunks
-from ..sets import ConvexSet, Zonotope
-from ..sets.approximation import outer_parallelotope
-from ..sets.forms import Generators
+from ..numerics.arrays import Array, as_array, as_matrix, read_only
+from ..sets import Zonotope
 from ..sets.zonotope import broadcast_bounds
+from .forms import GeneratorMatrices, VertexMatrices
 from .mat_polytope import MatPolytope
-from .matrix_set import MatrixSet
+from .matrix_set import MatrixSet, matrix_set_of
 
 
 class MatZonotope(MatrixSet):
     """The set {center + Σ β_i generators[i] : every β_i in [-1, 1]}.
 
-    `generators` has shape (q, rows, cols).
+    This is equation (5) of Attar and Lucia (2023).
 
-    >>> from setreach import MatZonotope
-    >>> M = MatZonotope([[1, 0]], [[[0.1, 0]], [[0, 0.5]]])
-    >>> [[1.05, -0.5]] in M, M.vertices().shape
-    (True, (4, 1, 2))
+    Args:
+        center: A matrix of shape (rows, cols).
+        generators: The generator matrices, in an array of shape (q, rows, cols).
+
+    Raises:
+        DimensionError: If the generators do not have the shape of the centre.
+
+    Example:
+        >>> from setreach import MatZonotope
+        >>> M = MatZonotope([[1, 0]], [[[0.1, 0]], [[0, 0.5]]])
+        >>> [[1.05, -0.5]] in M, M.vertices().shape
+        (True, (4, 1, 2))
     """
 
     def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
@@ -39,13 +45,26 @@ class MatZonotope(MatrixSet):
                 "pass np.moveaxis(G, -1, 0)."
             )
         flat = Zonotope(center.ravel(), stack.reshape(-1, max(center.size, 1)).T)
-        self._assign(_flat=flat, shape=center.shape)
+        self._assign(_form=GeneratorMatrices(flat, center.shape), shape=center.shape)
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> MatZonotope:
         """The interval matrix lower <= M <= upper, with a generator for each uncertain entry.
 
-        A single number bounds every entry.
+        Args:
+            lower: The least value of each entry, or one number for all of them.
+            upper: The greatest value of each entry, or one number for all of them.
+
+        Returns:
+            The matrix zonotope that is exactly this box.
+
+        Raises:
+            DataError: If a lower bound is above its upper bound.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> MatZonotope.box([[0.8, 1]], [[0.9, 1]])
+            MatZonotope(shape=(1, 2), generators=1)
         """
         lower, upper = broadcast_bounds(lower, upper, inf=False)
         lower = as_matrix(lower, "lower")
@@ -68,7 +87,7 @@ class MatZonotope(MatrixSet):
     @property
     def center(self) -> Array:
         """The centre."""
-        return self._middle
+        return read_only(self._form.center)
 
     @property
     def generators(self) -> Array:
@@ -76,42 +95,34 @@ class MatZonotope(MatrixSet):
         return self.flatten().generators.T.reshape(-1, *self.shape)
 
     def to_mat_polytope(self) -> MatPolytope:
-        """The same set by its vertices."""
-        return MatPolytope._of_vertices(self.vertices())
+        """The same set by its vertices.
+
+        Returns:
+            A `MatPolytope`, which may have as many as 2^q vertices for q generators.
+
+        Raises:
+            LimitError: If there would be too many vertices.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> MatZonotope.box([[0, 0]], [[1, 1]]).to_mat_polytope()
+            MatPolytope(shape=(1, 2), points=4)
+        """
+        return matrix_set_of(VertexMatrices.of(self.vertices()), MatPolytope)
 
     def reduce_outer(self, order: float, method: str = "girard") -> MatZonotope:
-        """A matrix zonotope around this one with at most order × rows × cols generators."""
-        return cast(MatZonotope, self._of(self.flatten().reduce_outer(order, method), self.shape))
+        """A matrix zonotope around this one with fewer generators.
 
-    @property
-    def _middle(self) -> Array:
-        return self.flatten().center.reshape(self.shape)
+        Args:
+            order: The result has at most order × rows × cols generators.
+            method: The way to reduce, as in `Zonotope.reduce_outer`.
 
-    def _times(self, other: ConvexSet) -> ConvexSet:
-        form = other._form
-        zonotope = form if isinstance(form, Generators) else outer_parallelotope(form)
-        spread = self._spread(np.column_stack([zonotope.center, zonotope.G]))
-        G = np.hstack([self.center @ zonotope.G, spread[:, spread.any(axis=0)]])
-        return Zonotope(self.center @ zonotope.center, G)
+        Returns:
+            A matrix zonotope that holds this one.
 
-    def _spread(self, columns: Array) -> Array:
-        """Generators that cover (M - center) columns β for all members M and all |β| <= 1."""
-        stack = self.generators
-        limits.require(
-            "entries",
-            len(stack) * self.shape[0] * columns.shape[1],
-            "The product of this matrix zonotope and this set",
-            "call reduce_outer on either first",
-        )
-        return (stack @ columns).transpose(1, 0, 2).reshape(self.shape[0], -1)
-
-    def _bound(self, H: Array, Z: Array) -> Array:
-        bound: Array = Z @ (H @ self.center).T
-        rows = H @ self.generators
-        for part in chunks(len(rows), len(H) * len(Z)):
-            bound += np.abs(rows[part] @ Z.T).sum(axis=0).T
-        return bound
-
-    def _deviation(self, Z: Generators) -> Array:
-        radius: Array = np.abs(self._spread(np.column_stack([Z.center, Z.G]))).sum(axis=1)
-        return radius
+        Example:
+            >>> from setreach import MatZonotope
+            >>> MatZonotope([[1]], [[[0.1]], [[0.2]]]).reduce_outer(1)
+            MatZonotope(shape=(1, 1), generators=1)
+        """
+        return cast(MatZonotope, self._with_entries(self.flatten().reduce_outer(order, method)))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,6 @@ from .._value import Value
 from ..errors import DimensionError
 from ..numerics.arrays import (
     Array,
-    Mask,
     Seed,
     as_array,
     as_count,
@@ -21,17 +21,47 @@ from ..numerics.arrays import (
     as_vector,
     read_only,
 )
+from ..numerics.budget import budget
 from ..sets import ConvexSet, Polytope, Zonotope
-from ..sets.forms import Generators
+from ..sets.forms import Shadow
+from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+SetT = TypeVar("SetT", bound="MatrixSet")
+
+
+def _query() -> budget:
+    return budget("This query of a matrix set", "ask for fewer matrices or entries at a time")
+
 
 class MatrixSet(Value):
-    """Base of `MatZonotope` and `MatPolytope`: a bounded convex set of matrices of one `shape`.
+    """A bounded convex set of matrices of one `shape`, such as the models [A B] of a plant.
 
-    Every operation is exact, except the product with a set.
+    It is the base of `MatZonotope` and `MatPolytope`. Every operation is exact, except the product
+    with a set.
+
+    A subclass with a `shape` and a method `support_point` is a model set of your own. It must not
+    be empty, and must not change once it has been used. It then works in `UncertainSystem`, in
+    every controller, in `verify` and in plots. It may also define:
+
+    - `support_points`, which answers many directions in one call, for speed;
+    - ``center``, the member that serves as the nominal model. By default that is a mean of support
+      points, which is the centre of a symmetric set;
+    - `flatten`, if the set is a polytope. Sums, products with matrices, comparisons, `vertices` and
+      `save` need it, and raise a `TypeError` without it.
+
+    Example:
+        >>> import numpy as np
+        >>> from setreach import MatrixSet
+        >>> class Ball(MatrixSet):
+        ...     def __init__(self, center, radius):
+        ...         self.center, self.radius, self.shape = center, radius, center.shape
+        ...     def support_point(self, d):
+        ...         return self.center + self.radius * d / np.linalg.norm(d)
+        >>> Ball(np.array([[1.0, 2.0]]), 0.5).bounds()[1]
+        array([[1.5, 2.5]])
     """
 
     shape: tuple[int, int]
@@ -42,23 +72,60 @@ class MatrixSet(Value):
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self) -> None:
-        raise TypeError("MatrixSet is abstract: build a MatZonotope or a MatPolytope.")
+        if type(self) is MatrixSet:
+            raise TypeError(
+                "MatrixSet is abstract: build a MatZonotope or a MatPolytope, or write a subclass "
+                "with a shape and a method support_point(d)."
+            )
+
+    @cached_property
+    def _form(self) -> MatrixForm:
+        """The form of a user's subclass. The classes of this package assign their own."""
+        kind, shape = type(self), getattr(self, "shape", None)
+        if kind.support_points is not MatrixSet.support_points:
+            ask = self.support_points
+        elif kind.support_point is not MatrixSet.support_point:
+            ask = self._support_point_of_each
+        else:
+            raise TypeError(
+                f"{kind.__name__} needs a method support_point(d), which returns the member M with "
+                "the largest value of (d * M).sum()."
+            )
+        if not isinstance(shape, tuple) or len(shape) != 2:
+            raise TypeError(f"{kind.__name__} needs an attribute shape, a tuple (rows, cols).")
+        rows, cols = (as_count(size, f"Each entry of {kind.__name__}.shape", 1) for size in shape)
+        return UserMatrices(kind.__name__, (rows, cols), ask, getattr(self, "center", None))
+
+    def _support_point_of_each(self, directions: ArrayLike) -> Any:
+        return [self.support_point(d) for d in np.asarray(directions)]
+
+    def _refuse_public(self, name: str) -> None:
+        # A subclass sets its attributes in the ordinary way, until results come to rest on them.
+        if "_form" in self.__dict__:
+            super()._refuse_public(name)
 
     def flatten(self) -> ConvexSet:
-        """The set of the matrices' entries, row after row."""
-        flat: ConvexSet = self.__dict__["_flat"]
-        return flat
+        """The set of the matrices' entries, row after row.
 
-    @staticmethod
-    def _of(flat: ConvexSet, shape: tuple[int, int]) -> MatrixSet:
-        from . import MatPolytope, MatZonotope
+        Returns:
+            A set of dimension rows × cols.
 
-        made: MatrixSet = object.__new__(MatZonotope if isinstance(flat, Zonotope) else MatPolytope)
-        made._assign(_flat=flat, shape=shape)
-        return made
+        Raises:
+            TypeError: If the set is known by its support points alone.
+            LimitError: If a learnt set is too large to write out.
+
+        Example:
+            >>> from setreach import MatZonotope, Polytope
+            >>> MatZonotope.box([[0, 2]], [[1, 3]]).flatten() == Polytope.box([0, 2], [1, 3])
+            True
+        """
+        return self._form.entries
+
+    def _with_entries(self, entries: ConvexSet) -> MatrixSet:
+        return matrix_set_with(entries, self.shape)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape}, {self.flatten()._form.describe()})"
+        return f"{type(self).__name__}(shape={self.shape}, {self._form.describe()})"
 
     def _operand(self, other: MatrixSet | ArrayLike) -> ConvexSet | Array:
         if not isinstance(other, MatrixSet):
@@ -71,13 +138,13 @@ class MatrixSet(Value):
 
     def __add__(self, other: MatrixSet | ArrayLike) -> MatrixSet:
         """All sums with a matrix, or with the members of another matrix set."""
-        return self._of(self.flatten() + self._operand(other), self.shape)
+        return self._with_entries(self.flatten() + self._operand(other))
 
     __radd__ = __add__
 
     def __sub__(self, other: MatrixSet | ArrayLike) -> MatrixSet:
         """A shift by a matrix, or the Pontryagin difference. For {M - N}, write ``S + (-T)``."""
-        return self._of(self.flatten() - self._operand(other), self.shape)
+        return self._with_entries(self.flatten() - self._operand(other))
 
     def __rsub__(self, other: ArrayLike) -> MatrixSet:
         """{other - M : M in self}."""
@@ -90,19 +157,19 @@ class MatrixSet(Value):
         """Every member times a number."""
         if isinstance(factor, Value) or as_array(factor, "The factor").ndim:
             raise TypeError("`*` on a matrix set takes a number: write `@` for a matrix product.")
-        return self._of(factor * self.flatten(), self.shape)
+        return self._with_entries(factor * self.flatten())
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> MatrixSet:
         """Every member divided by a number."""
-        return self._of(self.flatten() / divisor, self.shape)
+        return self._with_entries(self.flatten() / divisor)
 
     def __rmatmul__(self, left: ArrayLike) -> MatrixSet:
         """{left M : M in self}."""
         rows, cols = self.shape
         left = as_matrix(left, "The matrix on the left", cols=rows)
-        return self._of(np.kron(left, np.eye(cols)) @ self.flatten(), (len(left), cols))
+        return matrix_set_with(np.kron(left, np.eye(cols)) @ self.flatten(), (len(left), cols))
 
     def __matmul__(self, other: ConvexSet | ArrayLike) -> Any:
         """The products with a matrix (a matrix set), a 1-D vector (a set), or a set.
@@ -126,11 +193,14 @@ class MatrixSet(Value):
             other._require_bounded("its products have no bounded enclosure")
             if other.is_empty() or self.is_empty():
                 return Polytope.empty(rows)
-            return self._times(other)
+            with budget("Enclosing these products", "use a system's post(), which is coarser"):
+                return self._form.times(other)
         if as_array(other, "The matrix on the right").ndim == 1:
             return np.kron(np.eye(rows), as_vector(other, "The vector", cols)) @ self.flatten()
         right = as_matrix(other, "The matrix on the right", rows=cols)
-        return self._of(np.kron(np.eye(rows), right.T) @ self.flatten(), (rows, right.shape[1]))
+        return matrix_set_with(
+            np.kron(np.eye(rows), right.T) @ self.flatten(), (rows, right.shape[1])
+        )
 
     def _stack(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
         """Matrices along the first axis, and whether `value` was a single one."""
@@ -145,11 +215,28 @@ class MatrixSet(Value):
         return array, False
 
     def contains(self, other: MatrixSet | ArrayLike) -> Any:
-        """Whether a matrix or a matrix set lies in this set; for a stack, one bool a matrix."""
+        """Whether a matrix, or every member of a matrix set, lies in this set.
+
+        Args:
+            other: A matrix, a stack of matrices along the first axis, or a matrix set.
+
+        Returns:
+            A bool, or one for each matrix of a stack.
+
+        Raises:
+            DimensionError: If the shapes differ.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.contains([[0.5, 3]]), [[2, 3]] in M
+            (True, False)
+        """
         if isinstance(other, MatrixSet):
             return self.flatten().contains(self._operand(other))
         matrices, single = self._stack(other, "The matrix")
-        inside = self._contains(matrices)
+        with _query():
+            inside = self._form.contains(matrices)
         return bool(inside[0]) if single else inside
 
     def __contains__(self, other: MatrixSet | ArrayLike) -> bool:
@@ -166,30 +253,141 @@ class MatrixSet(Value):
         return self <= other and self >= other if isinstance(other, MatrixSet) else NotImplemented
 
     def support(self, d: ArrayLike) -> Any:
-        """max {Σ d_ij M_ij : M in self}: a float, or one value for each matrix of a stack."""
+        """The support function, max {Σ d_ij M_ij : M in self}.
+
+        Args:
+            d: A direction, as a matrix of this set's shape, or a stack of them.
+
+        Returns:
+            A float, or one value for each matrix of a stack.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.support([[1, -1]])
+            -1.0
+        """
         directions, single = self._stack(d, "The direction")
-        values = self._maximize(directions)[0]
+        with _query():
+            values = self._form.maximize(directions)[0]
         return float(values[0]) if single else values
 
+    def support_point(self, d: ArrayLike) -> Array:
+        """A member at which `support` is attained. This is the method that a subclass defines.
+
+        Args:
+            d: A direction, as a matrix of this set's shape. A subclass is given a float array
+                whose largest entry is ±1.
+
+        Returns:
+            A member M with the largest value of ``(d * M).sum()``; any of them if several tie.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> MatZonotope.box([[0, 2]], [[1, 3]]).support_point([[1, -1]])
+            array([[1., 2.]])
+        """
+        member: Array = self.support_points(as_matrix(d, "The direction", *self.shape)[None])[0]
+        return member
+
+    def support_points(self, directions: ArrayLike) -> Array:
+        """`support_point` for many directions at once. A subclass may define it, for speed.
+
+        Args:
+            directions: An array of shape (k, rows, cols).
+
+        Returns:
+            One member for each direction, in an array of the same shape. They are NaN if the set
+            is empty.
+
+        Example:
+            >>> from setreach import MatPolytope
+            >>> MatPolytope([[[1]], [[2]]]).support_points([[[1]], [[-1]]]).ravel()
+            array([2., 1.])
+        """
+        with _query():
+            return self._form.maximize(self._stack(directions, "The direction")[0])[1]
+
     def bounds(self) -> tuple[Array, Array]:
-        """The least and the greatest value of each entry, as two matrices."""
-        lower, upper = self._bounds()
-        return read_only(lower.reshape(self.shape)), read_only(upper.reshape(self.shape))
+        """The smallest interval matrix around the set.
+
+        Returns:
+            The least and the greatest value of each entry, as two matrices.
+
+        Raises:
+            LimitError: If this takes too long. A learnt set needs two LPs for each entry.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.bounds()
+            (array([[0., 2.]]), array([[1., 3.]]))
+        """
+        with _query():
+            lower, upper = self._form.bounds
+        return read_only(lower), read_only(upper)
 
     def vertices(self) -> Array:
-        """The extreme matrices, of shape (k, rows, cols)."""
-        return self.flatten().vertices().reshape(-1, *self.shape)
+        """The extreme matrices.
+
+        Returns:
+            An array of shape (k, rows, cols).
+
+        Raises:
+            LimitError: If there would be too many.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.vertices().shape
+            (4, 1, 2)
+        """
+        with budget("Listing the vertex models", "use support(), bounds() or sample()"):
+            if isinstance(self._form, UserMatrices):  # the subclass may have a flatten() of its own
+                return self.flatten().vertices().reshape(-1, *self.shape)
+            return self._form.vertices()
 
     def sample(self, n: int, rng: Seed = None) -> Array:
-        """`n` random members, of shape (n, rows, cols); uniform where `ConvexSet.sample` is."""
-        return self._sample(as_count(n, "n"), as_rng(rng))
+        """Random members. Those of a polytope are uniform where `ConvexSet.sample` is.
+
+        Args:
+            n: How many to draw.
+            rng: A seed or a `numpy.random.Generator`.
+
+        Returns:
+            An array of shape (n, rows, cols).
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.sample(5, rng=0) in M
+            True
+        """
+        with budget("Drawing these matrices", "draw fewer, or use support_point()"):
+            return self._form.sample(as_count(n, "n"), as_rng(rng))
 
     def is_empty(self) -> bool:
         """Whether the set has no member, as a Pontryagin difference may."""
-        return self.flatten().is_empty()
+        return self._form.is_empty
 
     def project(self, entries: Sequence[tuple[int, int]]) -> ConvexSet:
-        """The set of the values that the entries ``[(row, col), ...]`` take together."""
+        """The set of the values that some entries take together.
+
+        Args:
+            entries: Pairs ``[(row, col), ...]``, counted from 0.
+
+        Returns:
+            A set with one dimension for each entry.
+
+        Raises:
+            DimensionError: If a pair is no entry of these matrices.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.project([(0, 1)]).bounds()
+            (array([2.]), array([3.]))
+        """
         try:
             flat = np.ravel_multi_index(tuple(np.array(entries).reshape(-1, 2).T), self.shape)
         except (TypeError, ValueError):
@@ -197,64 +395,55 @@ class MatrixSet(Value):
                 f"{entries!r} are no entries of a {self.shape} matrix: pass pairs (row, col), "
                 "counted from 0."
             ) from None
-        return self._project(np.asarray(flat))
+        direct = self._form.project(np.asarray(flat))
+        if direct is not None:
+            return direct
+        rows = (np.arange(self._form.size) == np.asarray(flat)[:, None]) * 1.0
+        return Polytope._of(Shadow(self._maximize_entries, rows, np.zeros(len(rows))))
 
     def plot(
         self, entries: Sequence[tuple[int, int]] | None = None, ax: Axes | None = None, **style: Any
     ) -> Axes:
-        """Draw the values that two entries ``[(row, col), (row, col)]`` take; returns the axes."""
+        """Draw the values that one to three entries take together.
+
+        Args:
+            entries: Pairs ``[(row, col), ...]``; by default the first two entries.
+            ax: The axes to draw on; by default the current ones.
+            **style: Matplotlib's keywords, such as ``color`` and ``label``.
+
+        Returns:
+            The axes.
+        """
         from ..plotting import plot_matrix_set
 
         return plot_matrix_set(self, entries, ax, **style)
 
-    # Subclasses that know their structure replace the methods below.
-
-    def _contains(self, matrices: Array) -> Mask:
-        return self.flatten()._form.contains(matrices.reshape(len(matrices), self._size))
-
-    def _maximize(self, directions: Array) -> tuple[Array, Array]:
-        flat = directions.reshape(len(directions), self._size)
-        values, matrices = self.flatten()._form.maximize(flat)
-        return values, matrices.reshape(directions.shape)
-
-    def _bounds(self) -> tuple[Array, Array]:
-        return self.flatten().bounds()
-
-    def _sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self.flatten().sample(count, rng).reshape(count, *self.shape)
-
-    def _project(self, entries: Any) -> ConvexSet:
-        return self.flatten()[entries]
+    def _maximize_entries(self, directions: Array) -> tuple[Array, Array]:
+        values, members = self._form.maximize(directions.reshape(-1, *self.shape))
+        return values, members.reshape(directions.shape)
 
     @property
     def _size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
+        return self._form.size
 
-    def _times(self, other: ConvexSet) -> ConvexSet:
-        """The enclosure of the products with a non-empty, bounded set."""
-        raise NotImplementedError
 
-    @property
-    def _middle(self) -> Array:
-        """A central member."""
-        raise NotImplementedError
+def matrix_form_of(matrices: MatrixSet) -> MatrixForm:
+    """The representation of a matrix set: the one door to it for other packages."""
+    return matrices._form
 
-    _bound_is_exact = True
 
-    def _bound(self, H: Array, Z: Array) -> Array:
-        """At least max h'M z over the set, for each row z of Z (down) and h of H (across)."""
-        raise NotImplementedError
+def matrix_set_of(form: MatrixForm, kind: type[SetT]) -> SetT:
+    """A public set of the class `kind` that hands its work to `form`."""
+    made = object.__new__(kind)
+    made._assign(_form=form, shape=form.shape)
+    return made
 
-    def _worst_rows(self, H: Array, Z: Array) -> Array:
-        """h'M for the member M that maximises h'M z, for each pair of rows (h, z)."""
-        worst = self._maximize(H[:, :, None] * Z[:, None, :])[1]
-        rows: Array = np.einsum("ki,kij->kj", H, worst)
-        return rows
 
-    def _deviation(self, Z: Generators) -> Array:
-        """For each row, at least the largest |(M - middle) z| over the set and the zonotope Z."""
-        raise NotImplementedError
+def matrix_set_with(entries: ConvexSet, shape: tuple[int, int]) -> MatrixSet:
+    """The matrices whose entries, row after row, are the points of a set."""
+    from . import MatPolytope, MatZonotope
 
-    def _close_deviation(self, Z: Generators) -> Array:
-        """`_deviation` with more effort."""
-        return self._deviation(Z)
+    if isinstance(entries, Zonotope):
+        return matrix_set_of(GeneratorMatrices(entries, shape), MatZonotope)
+    return matrix_set_of(VertexMatrices(entries, shape), MatPolytope)

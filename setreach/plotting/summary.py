@@ -14,12 +14,12 @@ import numpy as np
 from ..control import Run, SetTheoreticMPC
 from ..matrix_sets import MatrixSet
 from ..numerics.arrays import Array
+from ..reachability.robust import RobustSet
 from ..sets import ConvexSet
 from ..sets.forms import Generators, Halfspaces, Lifted, Points, Shadow
 from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
-from ..systems.consistent_models import ConsistentModels
-from ..systems.robust import RobustSet
-from ..systems.zonotope_models import ZonotopeModels
+from ..systems.learning.consistent_models import ConsistentModels
+from ..systems.learning.zonotope_models import ZonotopeModels
 from . import palette
 from .geometry import (
     SLOW_QUERY,

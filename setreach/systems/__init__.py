@@ -1,8 +1,8 @@
-"""Trajectories, plants, the model sets that data leave open, and invariant sets."""
+"""Trajectories and plants. Other packages reach a plant's inner workings by `dynamics_of`."""
 
 from .data_driven import DataDrivenSystem
 from .linear import LinearSystem
 from .trajectory import Trajectory
-from .uncertain import UncertainSystem
+from .uncertain import UncertainSystem, dynamics_of
 
-__all__ = ["DataDrivenSystem", "LinearSystem", "Trajectory", "UncertainSystem"]
+__all__ = ["DataDrivenSystem", "LinearSystem", "Trajectory", "UncertainSystem", "dynamics_of"]

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import DataError, DimensionError
+from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
+from ..reachability.dynamics import checked_noise
 from ..sets import ConvexSet, Zonotope
 from ..sets.measure import as_zonotope
-from .consistent_models import ConsistentModels, smallest_box
-from .regression import Regression, regressors
+from .learning.consistent_models import ConsistentMatrices, ConsistentModels, smallest_box
+from .learning.regression import Regression, regressors
+from .learning.zonotope_models import FactoredMatrices, ZonotopeModels
 from .trajectory import Trajectory, as_trajectories, stack_transitions
-from .uncertain import UncertainSystem, checked_noise
-from .zonotope_models import ZonotopeModels
+from .uncertain import UncertainSystem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,6 @@ class DataDrivenSystem(UncertainSystem):
     True
     """
 
-    models: ConsistentModels | ZonotopeModels
     data: tuple[Trajectory, ...]
     """The logs."""
 
@@ -80,7 +81,8 @@ class DataDrivenSystem(UncertainSystem):
             radius = _SAFETY_FACTOR * smallest_box(fit)
             W = Zonotope.box(-radius, radius)
         # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
-        found: ConsistentModels | ZonotopeModels = ConsistentModels(fit, W._form)
+        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, W._form)
+        kind: type[MatrixSet] = ConsistentModels
         if models == "zonotope":
             zonotope = as_zonotope(W._form)
             if zonotope is None:
@@ -88,11 +90,11 @@ class DataDrivenSystem(UncertainSystem):
                     'models="zonotope" needs W as a Zonotope or a box: pass '
                     "W.to_polytope().outer_zonotope(), or keep the default models."
                 )
-            found = ZonotopeModels(fit, zonotope)
-        super().__init__(found, W, offset=offset)
+            form, kind = FactoredMatrices(fit, zonotope), ZonotopeModels
+        super().__init__(matrix_set_of(form, kind), W, offset=offset)
         self._assign(data=logs, state_names=logs[0].state_names, input_names=logs[0].input_names)
-        self._count, self._models_name = len(fit.whitened), models
-        found._learnt_by = self  # its data are the shortest description of the model set
+        self._count, self._model_form = len(fit.whitened), form
+        self._dynamics.learnt_as, form.learnt_by = models, self
 
     @property
     def n_transitions(self) -> int:
@@ -102,7 +104,8 @@ class DataDrivenSystem(UncertainSystem):
     def __repr__(self) -> str:
         return (
             f"DataDrivenSystem(states={self.n_states}, inputs={self.n_inputs}, "
-            f"transitions={self._count}, models={self._models_name!r}, offset={self._has_offset})"
+            f"transitions={self._count}, models={self._dynamics.learnt_as!r}, "
+            f"offset={self._dynamics.has_offset})"
         )
 
     def _transitions(self, data: Trajectory | Iterable[Trajectory]) -> tuple[Array, Array]:
@@ -113,8 +116,8 @@ class DataDrivenSystem(UncertainSystem):
                 f"The data have {x.shape[1]} states and {u.shape[1]} inputs, but the system has "
                 f"{self.n_states} and {self.n_inputs}: pass logs of the same signals."
             )
-        Z = regressors(x, u, self._has_offset)
-        return Z, following - Z @ self.models._middle.T
+        Z = regressors(x, u, self._dynamics.has_offset)
+        return Z, following - Z @ self._dynamics.nominal_model.T
 
     def residuals(self, data: Trajectory | Iterable[Trajectory] | None = None) -> Array:
         """The nominal model's prediction errors, one row a transition; by default on own data."""
@@ -130,7 +133,7 @@ class DataDrivenSystem(UncertainSystem):
         if not len(Z):
             raise DataError("The data hold no transition without a gap: pass a longer log.")
         doubtful = ~self.W._form.contains(residuals)
-        explained = self.models._explains(Z[doubtful], residuals[doubtful])
+        explained = self._model_form.explains(Z[doubtful], residuals[doubtful])
         return 1 - int((~explained).sum()) / len(Z)
 
     def plot(

@@ -59,7 +59,7 @@ class LinearSystem(UncertainSystem):
         B = as_matrix(B, "B", rows=len(A))
         constant = np.zeros(len(A)) if offset is None else as_vector(offset, "offset", len(A))
         model = np.column_stack([A, B] if offset is None else [A, B, constant])
-        super().__init__(MatPolytope._of_vertices(model[None]), W, offset=offset is not None)
+        super().__init__(MatPolytope(model[None]), W, offset=offset is not None)
         self._assign(A=A, B=B, offset=constant)
         self._assign(state_names=checked_names(state_names, None, "x", self.n_states))
         self._assign(input_names=checked_names(input_names, None, "u", self.n_inputs))
@@ -127,8 +127,8 @@ class LinearSystem(UncertainSystem):
         count, steps = as_count(trajectories, "trajectories", 1), as_count(steps, "steps", 1)
         rng = as_rng(rng)
         x = np.empty((count, steps + 1, self.n_states))
-        x[:, 0] = self._states(X, "X").sample(count, rng)
-        u = self._inputs(U).sample(count * steps, rng).reshape(count, steps, -1)
+        x[:, 0] = self._dynamics.checked_states(X, "X").sample(count, rng)
+        u = self._dynamics.checked_inputs(U).sample(count * steps, rng).reshape(count, steps, -1)
         x[:, 1:] = self.W.sample(count * steps, rng).reshape(count, steps, -1)
         x[:, 1:] += u @ self.B.T + self.offset
         with np.errstate(over="ignore", invalid="ignore"):
@@ -143,4 +143,9 @@ class LinearSystem(UncertainSystem):
 
     def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
         """Exactly the next states from S under inputs in U: A S + B U + offset + W."""
-        return self.A @ self._states(S, "S") + self.B @ self._inputs(U) + self.W + self.offset
+        return (
+            self.A @ self._dynamics.checked_states(S, "S")
+            + self.B @ self._dynamics.checked_inputs(U)
+            + self.W
+            + self.offset
+        )

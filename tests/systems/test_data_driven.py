@@ -20,7 +20,8 @@ from setreach import (
     UncertainSystem,
     Zonotope,
 )
-from setreach.systems.ellipsoids import ellipsoids_around
+from setreach.systems import dynamics_of
+from setreach.systems.learning.ellipsoids import ellipsoids_around
 from tests.plants import PLANT, U, W, X, box, chain
 
 MODEL = np.hstack([PLANT.A, PLANT.B])
@@ -205,12 +206,13 @@ def test_the_bound_on_the_model_error_holds_for_many_states(states, models):
     plant, _, _, data = chain(states, noise=1e-4, transitions=600)
     system = DataDrivenSystem(data, plant.W, models=models)
     radius = np.append([4] * states, [1] * plant.n_inputs)
-    bound, nominal = system._model_error(0 * radius, np.diag(radius)), system.models._middle
+    dynamics = dynamics_of(system)
+    bound, nominal = dynamics.model_error(0 * radius, np.diag(radius)), dynamics.nominal_model
     rng = np.random.default_rng(0)
     for row in (0, states - 1):
         z = rng.choice([-1, 1], len(radius)) * radius
         for _ in range(5):  # climb to a corner with a large error
-            error = system.models._maximize(np.outer(np.eye(states)[row], z)[None])[1][0] - nominal
+            error = system.models.support_point(np.outer(np.eye(states)[row], z)) - nominal
             z = np.sign(error[row]) * radius
         assert 0.1 * bound[row] < error[row] @ z <= bound[row]
 

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...matrix_sets import MatrixSet
-from ...systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
+from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
+from ...systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .sets import decode_set, encode_set
 from .tree import Node
 
@@ -16,9 +16,16 @@ _System = TypeVar("_System", bound=UncertainSystem)
 
 
 def encode_matrix_set(matrices: MatrixSet) -> Node:
-    if hasattr(matrices, "_learnt_by"):
-        return {"type": "models", "system": encode_system(matrices._learnt_by)}
-    entries = encode_set(matrices.flatten())
+    learner = matrix_form_of(matrices).learnt_by
+    if learner is not None:
+        return {"type": "models", "system": encode_system(learner)}
+    try:
+        entries = encode_set(matrices.flatten())
+    except TypeError as error:
+        raise TypeError(
+            f"This model set cannot be saved, since a saved file holds no code. {error} Python's "
+            "pickle can store it as it is."
+        ) from None
     return {"type": "matrix_set", "shape": matrices.shape, "entries": entries}
 
 
@@ -40,16 +47,17 @@ def _encode_names(obj: Trajectory | UncertainSystem) -> Node:
 
 
 def _dynamics(system: UncertainSystem) -> Node:
+    dynamics = dynamics_of(system)
     if isinstance(system, LinearSystem):
-        offset = system.offset if system._has_offset else None
+        offset = system.offset if dynamics.has_offset else None
         return {"type": "linear_system", "A": system.A, "B": system.B, "offset": offset}
     if not isinstance(system, DataDrivenSystem):
         models = encode_matrix_set(system.models)
-        return {"type": "uncertain_system", "models": models, "offset": system._has_offset}
+        return {"type": "uncertain_system", "models": models, "offset": dynamics.has_offset}
     return {
         "type": "data_driven_system",
-        "models": system._models_name,
-        "offset": system._has_offset,
+        "models": dynamics.learnt_as,
+        "offset": dynamics.has_offset,
         "x": np.concatenate([log.x for log in system.data]),
         "u": np.concatenate([log.u for log in system.data]),
         "lengths": np.array([(len(log.x), len(log.u)) for log in system.data]),
@@ -71,7 +79,7 @@ def _matrix_set(node: Node) -> MatrixSet:
     entries = decode_set(node["entries"])
     if entries.dim != rows * columns:
         raise ValueError("a matrix set has the wrong shape")
-    return MatrixSet._of(entries, (rows, columns))
+    return matrix_set_with(entries, (rows, columns))
 
 
 def _data_driven_system(node: Node) -> DataDrivenSystem:

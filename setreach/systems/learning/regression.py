@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ..errors import DataError
-from ..numerics.arrays import Array
-from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from .trajectory import Trajectory, stack_transitions
+from ...errors import DataError
+from ...numerics.arrays import Array
+from ...numerics.tolerance import RELATIVE, ROUNDOFF
+from ..trajectory import Trajectory, stack_transitions
 
 
 def regressors(x: Array, u: Array, offset: bool) -> Array:

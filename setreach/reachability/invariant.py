@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -14,28 +14,26 @@ from ..numerics.tolerance import MARGIN, NEGLIGIBLE
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Halfspaces, Points
 from ..sets.forms.outline import trace_outline
-
-if TYPE_CHECKING:
-    from .uncertain import UncertainSystem
+from .dynamics import Dynamics
 
 _LIMIT_MARGIN = MARGIN / 10
 _NEARLY_SETTLED = 1e-5
 
 
 def largest_invariant(
-    system: UncertainSystem, K: Array, admissible: Halfspaces, margin: float
+    dynamics: Dynamics, K: Array, admissible: Halfspaces, margin: float
 ) -> Halfspaces:
     def pre(H: Array, b: Array) -> Form:
-        states = system._restrict(admissible, system._rows_into(H, b, K))
-        return states if system._is_known else _listed(states, margin)
+        states = dynamics.restrict(admissible, dynamics.rows_into(H, b, K))
+        return states if dynamics.is_known else _listed(states, margin)
 
     return _settled(shrink_to_invariant(admissible, pre, limit("iterations"), margin))
 
 
 def largest_control_invariant(
-    system: UncertainSystem, X: Halfspaces, U: Halfspaces, margin: float
+    dynamics: Dynamics, X: Halfspaces, U: Halfspaces, margin: float
 ) -> Halfspaces:
-    exact_pre = controlled_pre(system, X, U)
+    exact_pre = controlled_pre(dynamics, X, U)
 
     def pre(H: Array, b: Array) -> Form:
         return _listed(exact_pre(H, b), margin)
@@ -62,14 +60,13 @@ def _listed(states: Form, margin: float) -> Form:
     return states
 
 
-def controlled_pre(
-    system: UncertainSystem, X: Halfspaces, U: Halfspaces
-) -> Callable[[Array, Array], Form]:
-    """The map from a target's rows to the states in X that some input in U takes there."""
-    base, n = cartesian_product(X, U, implicit=False).halfspaces, system.n_states
+def controlled_pre(dynamics: Any, X: Halfspaces, U: Halfspaces) -> Callable[[Array, Array], Form]:
+    """The map from a target's rows to its ROSC set, by the paper's equation (28)."""
+    dynamics = getattr(dynamics, "_dynamics", dynamics)  # until control/ calls `dynamics_of`
+    base, n = cartesian_product(X, U, implicit=False).halfspaces, dynamics.n_states
 
     def pre(H: Array, b: Array) -> Form:
-        pairs = system._restrict(base, system._rows_into(H, b))
+        pairs: Form = dynamics.restrict(base, dynamics.rows_into(H, b))
         return pairs.image(np.eye(n, base.dim), np.zeros(n))
 
     return pre

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import SolverError
-from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask
-from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.program import Program
-from ..numerics.tolerance import SOLVER
-from ..sets.forms import Halfspaces
+from ...errors import SolverError
+from ...numerics import limits
+from ...numerics.arrays import Array, Indices, Mask
+from ...numerics.cutting_planes import Rows, cutting_planes
+from ...numerics.program import Program
+from ...numerics.tolerance import SOLVER
+from ...reachability.robust import with_rows
+from ...sets.forms import Halfspaces
 from .ellipsoids import Ellipsoid, ellipsoids_around
-from .robust import with_rows
 
 _MOST_LISTED_DIMENSIONS = 7
 _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant samples too

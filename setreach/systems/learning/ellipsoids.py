@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array, unit_rows
+from ...numerics.arrays import Array, unit_rows
 
 _SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of the tighter ellipsoid
 
@@ -69,5 +69,5 @@ def _ellipsoid(
     Z: Array, residuals: Array, bound: float, weights: Array, whitening: Array
 ) -> Ellipsoid:
     fit = ((weights * residuals) @ Z) @ whitening
-    room = float(weights @ ((bound - residuals) * (bound + residuals)) + fit @ fit)
-    return Ellipsoid(whitening @ fit, 1.0001 * np.sqrt(room) * whitening.T)
+    slack = float(weights @ ((bound - residuals) * (bound + residuals)) + fit @ fit)
+    return Ellipsoid(whitening @ fit, 1.0001 * np.sqrt(slack) * whitening.T)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from functools import cached_property, reduce
 from operator import mul
-from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
-from ..matrix_sets import MatPolytope
-from ..numerics import limits
-from ..numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
-from ..numerics.tolerance import RELATIVE
-from ..sets import ConvexSet, Polytope
-from ..sets.forms import Form, Generators, Points, Shadow
-from ..sets.measure import as_zonotope
+from ...errors import DataError
+from ...matrix_sets import MatPolytope
+from ...matrix_sets.forms import MatrixForm, VertexMatrices
+from ...numerics import limits
+from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
+from ...numerics.tolerance import RELATIVE
+from ...sets import ConvexSet, Polytope
+from ...sets.forms import Form, Generators, Points
+from ...sets.measure import as_zonotope
 from .regression import Regression
 from .residual_block import ResidualBlock
 
@@ -30,6 +30,20 @@ def smallest_box(fit: Regression) -> Array:
 
 
 class ConsistentModels(MatPolytope):
+    """The public face of `ConsistentMatrices`."""
+
+    _form: ConsistentMatrices
+
+    def __repr__(self) -> str:
+        return f"MatPolytope(shape={self.shape}, {self._form.describe()})"
+
+    @property
+    def _count(self) -> int:
+        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
+        return self._form.count
+
+
+class ConsistentMatrices(MatrixForm):
     """{M : x+ - M z lies in W for every transition}. Nothing is enumerated until it is needed.
 
     W is written as center + axes v, where groups of entries of v vary independently: for a box,
@@ -38,29 +52,29 @@ class ConsistentModels(MatPolytope):
 
     def __init__(self, fit: Regression, W: Form) -> None:
         center, axes, dual, facets = _factors(W)
-        self._assign(shape=fit.estimate.shape)
+        self.shape = fit.estimate.shape
         ends = np.cumsum([part.shape[1] for part in facets])
         groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
         residuals = dual @ (fit.residuals - center).T
         bounds = [float(group.start < W.frame.rank) for group in groups]
         pairs = zip(groups, facets, strict=True)
         blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
-        blur = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
+        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.
-            allowance = RELATIVE * bound + float((np.abs(rows) @ blur[group]).max())
+            allowance = RELATIVE * bound + float((np.abs(rows) @ roundoff[group]).max())
             if not block.limit_to(bound, allowance):
                 raise _too_small(fit, blocks, bounds)
         self._blocks, self._groups, self._axes, self._dual = blocks, groups, axes, dual
-        self._whitening, self._count, self._noise_center = fit.whitening, len(fit.whitened), center
+        self._whitening, self.count, self._W_center = fit.whitening, len(fit.whitened), center
         centers = np.vstack([block.center for block in blocks])
         self._center = fit.estimate + fit.to_models(axes @ centers)
 
-    def __repr__(self) -> str:
-        return f"MatPolytope(shape={self.shape}, consistent with {self._count} transitions)"
+    def describe(self) -> str:
+        return f"consistent with {self.count} transitions"
 
     @property
-    def _middle(self) -> Array:
+    def center(self) -> Array:
         return read_only(self._center)
 
     def _assemble(self, parts: list[Array]) -> Array:
@@ -72,21 +86,15 @@ class ConsistentModels(MatPolytope):
         pairs = zip(self._groups, self._blocks, strict=True)
         return [local[:, group].reshape(len(local), block.size) for group, block in pairs]
 
-    def flatten(self) -> ConvexSet:
-        return self._flat
-
     @cached_property
-    def _flat(self) -> ConvexSet:
+    def entries(self) -> ConvexSet:
         rows = sum(len(block.polytope.b) for block in self._blocks)
         limits.require(
-            "entries", rows * self._size, "Flattening this model set", "use support() or bounds()"
+            "entries", rows * self.size, "Flattening this model set", "use support() or bounds()"
         )
         product = reduce(mul, (Polytope._of(block.polytope.lifted) for block in self._blocks))
         flat: ConvexSet = np.kron(self._axes, self._whitening) @ product + self._center.ravel()
         return flat
-
-    def is_empty(self) -> bool:
-        return False
 
     def vertices(self) -> Array:
         work, cheaper = "Listing the vertex models", "use support(), bounds() or sample()"
@@ -100,67 +108,52 @@ class ConsistentModels(MatPolytope):
         parts = [part[choice] for part, choice in zip(corners, choices, strict=True)]
         return read_only(self._assemble(parts))
 
-    @cached_property
-    def _members(self) -> Array:
-        return self.vertices()
-
-    def _contains(self, matrices: Array) -> Mask:
+    def contains(self, matrices: Array) -> Mask:
         local = self._dual @ (matrices - self._center) @ np.linalg.inv(self._whitening).T
         pairs = list(zip(self._groups, self._blocks, strict=True))
         return np.array([all(block.holds(M[group]) for group, block in pairs) for M in local], bool)
 
-    def _maximize(self, directions: Array) -> tuple[Array, Array]:
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
         parts = self._split(self._axes.T @ directions @ self._whitening)
         pairs = zip(self._blocks, parts, strict=True)
         matrices = self._assemble([block.maximize(part)[1] for block, part in pairs])
         return np.einsum("kij,kij->k", directions, matrices), matrices
 
-    def _maximize_flat(self, directions: Array) -> tuple[Array, Array]:
-        values, matrices = self._maximize(directions.reshape(-1, *self.shape))
-        return values, matrices.reshape(directions.shape)
-
-    def _bounds(self) -> tuple[Array, Array]:
-        return Shadow(self._maximize_flat, np.eye(self._size), np.zeros(self._size)).bounds
-
-    def _project(self, entries: Any) -> ConvexSet:
-        rows = (np.arange(self._size) == entries[:, None]) * 1.0
-        return Polytope._of(Shadow(self._maximize_flat, rows, np.zeros(len(rows))))
-
-    def _sample(self, count: int, rng: np.random.Generator) -> Array:
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
         return self._assemble([Polytope._of(b.polytope).sample(count, rng) for b in self._blocks])
 
-    def _times(self, other: ConvexSet) -> ConvexSet:
+    def times(self, region: ConvexSet) -> ConvexSet:
         rows = self.shape[0]
         if len(self._blocks) < rows:
-            return super()._times(other)
+            return VertexMatrices.of(self.vertices()).times(region)
         # For each z, the products M z fill a box along the axes of W.
         limits.require(
             "vertices",
-            other._form.vertex_estimate() * 2**rows,
+            region._form.vertex_estimate() * 2**rows,
             "The hull of these products",
             "use the system's post(), which encloses them",
         )
-        Z = other._form.points.V
+        Z = region._form.points.V
         both = np.vstack([Z, -Z]) @ self._whitening
         reach = np.column_stack([block.maximize(both)[0] for block in self._blocks])
         errors = np.where(sign_patterns(rows)[:, None] > 0, reach[: len(Z)], -reach[len(Z) :])
         return Polytope._of(Points((Z @ self._center.T + errors @ self._axes.T).reshape(-1, rows)))
 
     @cached_property
-    def _bound_is_exact(self) -> bool:  # type: ignore[override]
+    def product_bound_is_exact(self) -> bool:
         return all(block.is_listed for block in self._blocks)
 
     @cached_property
     def _row_corners(self) -> Array | None:
         """If the rows vary independently and are listed: each one's vertices, repeated to one
         length, in an array of shape (rows, vertices, columns)."""
-        if len(self._blocks) < self.shape[0] or not self._bound_is_exact:
+        if len(self._blocks) < self.shape[0] or not self.product_bound_is_exact:
             return None
         corners = [block.polytope.points.V @ self._whitening.T for block in self._blocks]
         shape = max(map(len, corners)), self.shape[1]
         return np.array([np.resize(part, shape) for part in corners])
 
-    def _bound(self, H: Array, Z: Array) -> Array:
+    def product_bound(self, H: Array, Z: Array) -> Array:
         bound: Array = Z.dot(H.dot(self._center).T)
         local, corners = H.dot(self._axes), self._row_corners
         if corners is None:
@@ -174,10 +167,10 @@ class ConsistentModels(MatPolytope):
             bound[part] += heights.min(axis=2).T.dot((local - upwards).T)
         return bound
 
-    def _worst_rows(self, H: Array, Z: Array) -> Array:
+    def worst_rows(self, H: Array, Z: Array) -> Array:
         corners = self._row_corners
         if corners is None:
-            return super(MatPolytope, self)._worst_rows(H, Z)
+            return super().worst_rows(H, Z)
         rows: Array = H.dot(self._center)
         for weights, row in zip(H.dot(self._axes).T, corners, strict=True):
             for part in chunks(len(Z), len(row)):
@@ -185,17 +178,18 @@ class ConsistentModels(MatPolytope):
                 rows[part] += weights[part, None] * row[worst]
         return rows
 
-    def _close_deviation(self, Z: Generators) -> Array:
-        return np.minimum(self._deviation(Z), self._deviation(Z, thorough=True))
+    def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
+        quick = self.deviation(Z)
+        return np.minimum(quick, self.deviation(Z, thorough=True)) if thorough else quick
 
-    def _deviation(self, Z: Generators, *, thorough: bool = False) -> Array:
+    def deviation(self, Z: Generators, *, thorough: bool = False) -> Array:
         columns = self._whitening.T @ np.column_stack([Z.center, Z.G])
         local: Array = np.concatenate([b.deviation(columns, thorough) for b in self._blocks])
         return np.abs(self._axes) @ local
 
-    def _explains(self, Z: Array, residuals: Array) -> Mask:
+    def explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""
-        local, whitened = (residuals - self._noise_center) @ self._dual.T, Z @ self._whitening
+        local, whitened = (residuals - self._W_center) @ self._dual.T, Z @ self._whitening
         explained = np.ones(len(Z), dtype=bool)
         for group, block in zip(self._groups, self._blocks, strict=True):
             explained[explained] = block.explains(whitened[explained], local[explained, group])

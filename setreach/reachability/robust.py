@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolverError
-from ..matrix_sets import MatrixSet
+from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.cutting_planes import Rows, cutting_planes
@@ -31,17 +31,21 @@ def not_settled() -> SolverError:
 
 
 class RobustRows:
-    """H M (lift y + shift) <= b for every M in `models`."""
+    """H M (lift y + shift) <= b for every M in `models`.
+
+    With y = (x, u), these are the middle rows of the paper's equation (29), for all models at once.
+    """
 
     def __init__(self, models: MatrixSet, H: Array, b: Array, lift: Array, shift: Array) -> None:
         self.models, self.H, self.b, self.lift, self.shift = models, H, b, lift, shift
+        self.model_form = matrix_form_of(models)
 
     def with_offsets(self, b: Array) -> RobustRows:
         return RobustRows(self.models, self.H, b, self.lift, self.shift)
 
     def nominal(self) -> tuple[Array, Array]:
         """The rows A y <= b of the central model."""
-        return self._in_y(self.H @ self.models._middle, self.b)
+        return self._in_y(self.H @ self.model_form.center, self.b)
 
     def _in_y(self, rows: Array, b: Array) -> tuple[Array, Array]:
         A = rows @ self.lift
@@ -56,15 +60,16 @@ class RobustRows:
         H. Also returns, for each cut, the index of its point and of its row of H."""
         Z = Y @ self.lift.T + (0.0 if rays else self.shift)
         limit = allowed + (0.0 if rays else self.b)
-        excess = self.models._bound(self.H, Z) - limit
+        excess = self.model_form.product_bound(self.H, Z) - limit
         point, row = np.nonzero(excess > 0)
         if not len(point):
             return Y[:0], np.zeros(0), point, row
-        if self.models._bound_is_exact and len(point) > 10:  # each point's worst rows are enough
+        if self.model_form.product_bound_is_exact and len(point) > 10:
+            # The three worst rows of each point are enough.
             third = -min(3, len(self.H))
             kept = excess[point, row] >= np.partition(excess, third, axis=1)[point, third]
             point, row = point[kept], row[kept]
-        worst = self.models._worst_rows(self.H[row], Z[point])
+        worst = self.model_form.worst_rows(self.H[row], Z[point])
         broken = np.einsum("ij,ij->i", worst, Z[point]) > limit[row]
         return *self._in_y(worst[broken], self.b[row[broken]]), point[broken], row[broken]
 
@@ -75,7 +80,10 @@ def with_rows(form: Halfspaces, A: Array, b: Array) -> Halfspaces:
 
 
 class RobustSet(Form):
-    """The points of `base` that meet `rows` for every model."""
+    """The points of `base` that meet `rows` for every model.
+
+    With the base X × U, this is the augmented ROSC set of the paper's equation (28).
+    """
 
     def __init__(self, base: Halfspaces, rows: RobustRows) -> None:
         self.dim, self.base, self.rows, self.noise = base.dim, base, rows, base.noise
@@ -86,7 +94,7 @@ class RobustSet(Form):
     def _tolerance(self) -> Array:
         """For each robust row, the excess that counts as none."""
         A, b = self.rows.nominal()
-        spread = np.abs(self.rows.H) @ np.abs(self.rows.models._middle) @ np.abs(self.rows.lift)
+        spread = np.abs(self.rows.H) @ np.abs(self.rows.model_form.center) @ np.abs(self.rows.lift)
         frame = self._outer.frame
         noise = ROUNDOFF * np.abs(self.rows.b) + frame.noise * row_norms(spread)
         # The second term covers rows that vanish for the central model alone.
@@ -172,7 +180,7 @@ class RobustSet(Form):
             corners = outer.points
             A, b, *_ = self.rows.cuts(corners.V, self._tolerance)
             if len(corners.rays):
-                allowed = RELATIVE * row_norms(self.rows.H @ self.rows.models._middle)
+                allowed = RELATIVE * row_norms(self.rows.H @ self.rows.model_form.center)
                 more_A, more_b, *_ = self.rows.cuts(corners.rays, allowed, rays=True)
                 A, b = np.vstack([A, more_A]), np.append(b, more_b)
             return A, b

@@ -3,100 +3,117 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..matrix_sets import MatZonotope
-from ..numerics import limits
-from ..numerics.arrays import Array, Mask, chunks, read_only
-from ..numerics.tolerance import RELATIVE
-from ..sets import ConvexSet, Zonotope
-from ..sets.forms import Generators
+from ...matrix_sets import MatZonotope
+from ...matrix_sets.forms import GeneratorMatrices
+from ...numerics import limits
+from ...numerics.arrays import Array, Indices, Mask, chunks, read_only
+from ...numerics.tolerance import RELATIVE
+from ...sets import ConvexSet, Zonotope
+from ...sets.forms import Generators
 from .ellipsoids import longest
 from .regression import Regression
 
 
 class ZonotopeModels(MatZonotope):
-    """The matrix zonotope of the paper's Lemma 2, with generators g p' for each generator g of W
-    and each row p of P = pinv(D).
+    """The public face of `FactoredMatrices`."""
+
+    _form: FactoredMatrices
+
+    def __repr__(self) -> str:
+        return f"MatZonotope(shape={self.shape}, {self._form.describe()})"
+
+    @property
+    def _count(self) -> int:
+        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
+        return self._form.count
+
+
+class FactoredMatrices(GeneratorMatrices):
+    """The matrix zonotope of the paper's Lemma 2 and equation (19), with generators g p' for each
+    generator g of W and each row p of P = pinv(D).
 
     Its worst case along h at z is h'C z + |h'G_w|_1 |P z|_1, so neither the generators nor the
     vertices are ever needed.
     """
 
     def __init__(self, fit: Regression, W: Generators) -> None:
-        self._assign(shape=fit.estimate.shape)
+        self.shape = fit.estimate.shape
         self._P = fit.to_models(fit.whitened) / len(fit.whitened)
         self._center = fit.estimate - np.outer(W.center, self._P.sum(axis=0))
-        self._noise, self._roundoff = W, fit.roundoff
+        self._W, self._roundoff = W, fit.roundoff
 
-    def __repr__(self) -> str:
-        return f"MatZonotope(shape={self.shape}, generators={self._count})"
-
-    @property
-    def _count(self) -> int:
-        return int(self._noise.G.shape[1]) * len(self._P)
+    def describe(self) -> str:
+        return f"generators={self.count}"
 
     @property
-    def _middle(self) -> Array:
+    def count(self) -> int:
+        return int(self._W.G.shape[1]) * len(self._P)
+
+    @property
+    def center(self) -> Array:
         return read_only(self._center)
 
-    def flatten(self) -> Zonotope:
-        return self._flat
-
     @cached_property
-    def _flat(self) -> Zonotope:
+    def entries(self) -> Zonotope:
         limits.require(
             "entries",
-            self._count * self._size,
+            self.count * self.size,
             "Listing this model set's generators",
             "use support(), bounds(), contains() or sample(), which need none",
         )
         noise = float(self._roundoff.max() * np.abs(self._P).sum(axis=0).max())
-        G = np.kron(-self._noise.G, self._P.T).astype(float)
+        G = np.kron(-self._W.G, self._P.T).astype(float)
         return Zonotope._of(Generators(self._center.ravel(), G, noise))
 
     def vertices(self) -> Array:
         # The estimate of the general method would first build all the generators.
-        estimate = limits.zonotope_size(*self._P.shape) ** self._noise.frame.rank
+        estimate = limits.zonotope_size(*self._P.shape) ** self._W.frame.rank
         limits.require(
             "vertices", estimate, "Listing the vertex models", "use support(), bounds() or sample()"
         )
         return super().vertices()
 
+    @property
     def is_empty(self) -> bool:
         return False
 
-    def _contains(self, matrices: Array) -> Mask:
-        G = self._noise.merged
-        if G.shape != (self.shape[0],) * 2 or self._noise.frame.rank < len(G):
-            return super()._contains(matrices)
+    @property
+    def is_single(self) -> bool:
+        return False
+
+    def contains(self, matrices: Array) -> Mask:
+        G = self._W.merged
+        if G.shape != (self.shape[0],) * 2 or self._W.frame.rank < len(G):
+            return super().contains(matrices)
         # With independent noise generators, each row is a small zonotope of its own.
         rows = np.linalg.solve(G, matrices - self._center).reshape(-1, self.shape[1]).astype(float)
         noise = RELATIVE * float(np.abs(self._P).max())
         inside = Generators(np.zeros(self.shape[1]), self._P.T, noise).contains(rows)
         return np.asarray(inside.reshape(len(matrices), len(G)).all(axis=1))
 
-    def _maximize(self, directions: Array) -> tuple[Array, Array]:
-        G, matrices = self._noise.G, np.empty(directions.shape)
-        for part in chunks(len(directions), self._count):
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        G, matrices = self._W.G, np.empty(directions.shape)
+        for part in chunks(len(directions), self.count):
             signs = np.where(G.T @ directions[part] @ self._P.T < 0, -1.0, 1.0)
             matrices[part] = self._center + G @ (signs @ self._P)
         return np.einsum("kij,kij->k", directions, matrices), matrices
 
-    def _bounds(self) -> tuple[Array, Array]:
-        radius = np.outer(self._noise.radius, np.abs(self._P).sum(axis=0))
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        radius = np.outer(self._W.radius, np.abs(self._P).sum(axis=0))
         return self._center - radius, self._center + radius
 
-    def _project(self, entries: Any) -> ConvexSet:
-        rows, cols = np.divmod(entries, self.shape[1])
-        G = self._noise.G[rows]
+    def project(self, chosen: Indices) -> ConvexSet:
+        rows, cols = np.divmod(chosen, self.shape[1])
+        G = self._W.G[rows]
         G = G[:, G.any(axis=0), None] * self._P.T[cols, None, :]
         return Zonotope(self._center[rows, cols], G.reshape(len(rows), -1))
 
-    def _sample(self, count: int, rng: np.random.Generator) -> Array:
-        G = self._noise.G
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        G = self._W.G
         draws = (rng.uniform(-1, 1, (G.shape[1], len(self._P))) for _ in range(count))
         errors: Array = np.reshape([G @ (draw @ self._P) for draw in draws], (count, *self.shape))
         return self._center + errors
@@ -106,29 +123,29 @@ class ZonotopeModels(MatZonotope):
         parts = chunks(len(Z), len(self._P))
         return np.concatenate([np.abs(Z[part] @ self._P.T).sum(axis=1) for part in parts])
 
-    def _spread(self, columns: Array) -> Array:
+    def error_generators(self, columns: Array) -> Array:
         # The generators g p'z of the general product are all parallel to g, and add up.
         by_cauchy_schwarz = np.sqrt(len(self._P)) * longest(self._root @ columns)
-        spread: Array = self._noise.G * min(self._lengths(columns.T).sum(), by_cauchy_schwarz)
+        spread: Array = self._W.G * min(self._lengths(columns.T).sum(), by_cauchy_schwarz)
         return spread
 
     @cached_property
     def _root(self) -> Array:
         return np.asarray(np.linalg.qr(self._P, mode="r"))
 
-    def _bound(self, H: Array, Z: Array) -> Array:
-        reach = np.abs(H @ self._noise.G).sum(axis=1)
+    def product_bound(self, H: Array, Z: Array) -> Array:
+        reach = np.abs(H @ self._W.G).sum(axis=1)
         return Z @ (H @ self._center).T + np.outer(self._lengths(Z), reach)
 
-    def _worst_rows(self, H: Array, Z: Array) -> Array:
+    def worst_rows(self, H: Array, Z: Array) -> Array:
         parts = chunks(len(Z), len(self._P))
-        pulls = np.vstack([np.sign(Z[part] @ self._P.T) @ self._P for part in parts])
-        rows: Array = H @ self._center + np.abs(H @ self._noise.G).sum(axis=1)[:, None] * pulls
+        gradients = np.vstack([np.sign(Z[part] @ self._P.T) @ self._P for part in parts])
+        rows: Array = H @ self._center + np.abs(H @ self._W.G).sum(axis=1)[:, None] * gradients
         return rows
 
-    def _explains(self, Z: Array, residuals: Array) -> Mask:
+    def explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""
-        W = self._noise
+        W = self._W
         # The errors at z fill W scaled by |P z|_1, so together with W they fill a larger copy.
         shrunk = (residuals - W.center) / (1 + self._lengths(Z))[:, None]
         return Generators(0 * W.center, W.G, float(self._roundoff.max())).contains(shrunk)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import reduce
 from itertools import takewhile
 from operator import add
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,23 +15,21 @@ from ..numerics.limits import CHEAP, limit
 from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.forms import Form, Generators, Points
 from ..sets.measure import as_zonotope
+from .dynamics import Dynamics
 from .feedback import powers, require_stable
-
-if TYPE_CHECKING:
-    from .uncertain import UncertainSystem
 
 
 def minimal_invariant_set(
-    system: UncertainSystem, K: Array, alpha: float, eps: float | None
+    dynamics: Dynamics, K: Array, alpha: float, eps: float | None
 ) -> ConvexSet:
     """See `UncertainSystem.minimal_invariant_set`."""
-    nominal, form = system.nominal, system.W._form
-    loop = nominal.A - nominal.B @ K
+    form = dynamics.W._form
+    loop = dynamics.A - dynamics.B @ K
     require_stable(loop)
     zonotope = as_zonotope(form)
     middle = (zonotope or form).frame.origin
-    W = (system.W if zonotope is None else Zonotope._of(zonotope)) - middle
-    center = np.linalg.solve(np.eye(len(loop)) - loop, nominal.offset + middle).astype(float)
+    W = (dynamics.W if zonotope is None else Zonotope._of(zonotope)) - middle
+    center = np.linalg.solve(np.eye(len(loop)) - loop, dynamics.offset + middle).astype(float)
     pairs = np.vstack([np.eye(len(loop)), -K])
 
     # The model error grows with the set and the set with the error, so look for a fixed point.
@@ -40,16 +37,16 @@ def minimal_invariant_set(
     for _ in range(100):
         noise = W + Zonotope(0 * error, np.diag(error)) if error.any() else W
         result = _rakovic(loop, noise, alpha, eps) + center
-        if system._is_known:
+        if dynamics.is_known:
             return result
         cover = as_zonotope(result._form) or Generators.between(*result.bounds())
-        needed = system._model_error(pairs @ cover.center, pairs @ cover.G)
+        needed = dynamics.model_error(pairs @ cover.center, pairs @ cover.G)
         if (needed <= error).all():
             return result
         error, first_size = 1.01 * np.maximum(needed, error), first_size or needed.max()
         if error.max() > 1e3 * first_size:
             break
-    return _by_forward_hulls(system, K, center, alpha)
+    return _by_forward_hulls(dynamics, K, center, alpha)
 
 
 def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> ConvexSet:
@@ -87,21 +84,23 @@ def _inner_facets(W: Form) -> Form:
     return W
 
 
-def _by_forward_hulls(system: UncertainSystem, K: Array, start: Array, alpha: float) -> ConvexSet:
+def _by_forward_hulls(dynamics: Dynamics, K: Array, start: Array, alpha: float) -> ConvexSet:
     """Hulls of all next states under a slightly larger W, until one holds its own next states.
 
     It is slower than a bound on the model error, but works whenever the loop is robustly stable.
     """
-    lift, shift = system._lifting(K)
+    lift, shift = dynamics.regressor_map(K)
     pair = np.append(start, -K @ start)
-    size = float((system.W._form.scale.radius + system._model_error(pair, 0 * pair[:, None])).max())
+    size = float(
+        (dynamics.W._form.scale.radius + dynamics.model_error(pair, 0 * pair[:, None])).max()
+    )
     extra = Zonotope(0 * start, alpha * size * np.eye(len(start)))
     current: ConvexSet = Polytope.from_vertices([start])
     try:
-        models = system.models
+        models = dynamics.models
         models = models.to_mat_polytope() if isinstance(models, MatZonotope) else models
-        for _ in range(limit("iterations") if system.n_states <= 4 else 0):
-            following = models @ (lift @ current + shift) + system.W
+        for _ in range(limit("iterations") if dynamics.n_states <= 4 else 0):
+            following = models @ (lift @ current + shift) + dynamics.W
             if following <= current:
                 return current
             current = Polytope._of(Points((following + extra).vertices(), extreme=True))

@@ -1,0 +1,5 @@
+"""Constraints that hold for every model and disturbance, and the sets that follow from them."""
+
+from .dynamics import Dynamics
+
+__all__ = ["Dynamics"]

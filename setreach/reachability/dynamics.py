@@ -1,0 +1,131 @@
+"""A plant as the set computations see it: a model set, a disturbance set, and nothing else."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import DataError, DimensionError
+from ..matrix_sets import MatrixSet, matrix_form_of
+from ..numerics.arrays import Array, as_matrix
+from ..numerics.limits import CHEAP
+from ..sets import ConvexSet, Zonotope
+from ..sets.algebra import cartesian_product
+from ..sets.forms import Form, Generators, Halfspaces
+from ..sets.reduction import girard
+from .robust import RobustRows, RobustSet, with_rows
+
+
+def checked_set(value: object, name: str, dim: int, what: str) -> ConvexSet:
+    """`value`, which must be a set with one dimension for each of the plant's `what`."""
+    if not isinstance(value, ConvexSet):
+        raise TypeError(
+            f"{name} must be a set, such as Polytope.box(lower, upper); got {type(value).__name__}."
+        )
+    if value.dim != dim:
+        raise DimensionError(
+            f"{name} has dimension {value.dim}, but the plant has {dim} {what}: pass a set of "
+            f"dimension {dim}."
+        )
+    return value
+
+
+def checked_noise(W: object, states: int) -> ConvexSet:
+    """The disturbance set; None means no disturbance."""
+    if W is None:
+        return Zonotope(np.zeros(states), [])
+    W = checked_set(W, "W", states, "states")
+    if W.is_empty() or not W.is_bounded():
+        raise DataError("W must be bounded and not empty: pass, say, Zonotope.box(-w, w).")
+    return W
+
+
+class Dynamics:
+    """x+ = M z + w for some M in `models` and w in `W`, which is the paper's equation (6).
+
+    The regressor z is (x, u), or (x, u, 1) if the models have an offset as their last column.
+    """
+
+    learnt_as: str | None = None
+    """The argument `models` of a `DataDrivenSystem`; None if the models were given."""
+
+    def __init__(self, models: MatrixSet, W: ConvexSet, has_offset: bool) -> None:
+        self.models, self.W, self.has_offset = models, W, has_offset
+        self.model_form = matrix_form_of(models)
+        self.n_states, self.n_inputs = W.dim, models.shape[1] - W.dim - has_offset
+
+    @cached_property
+    def is_known(self) -> bool:
+        """Whether there is only one model."""
+        return self.model_form.is_single
+
+    @property
+    def nominal_model(self) -> Array:
+        """The central model, [A B] or [A B offset]."""
+        return self.model_form.center
+
+    @property
+    def A(self) -> Array:
+        return self.nominal_model[:, : self.n_states]
+
+    @property
+    def B(self) -> Array:
+        return self.nominal_model[:, self.n_states : self.n_states + self.n_inputs]
+
+    @property
+    def offset(self) -> Array:
+        return self.nominal_model[:, -1] if self.has_offset else np.zeros(self.n_states)
+
+    def checked_states(self, value: object, name: str) -> ConvexSet:
+        return checked_set(value, name, self.n_states, "states")
+
+    def checked_inputs(self, value: object) -> ConvexSet:
+        return checked_set(value, "U", self.n_inputs, "inputs")
+
+    def checked_gain(self, K: ArrayLike) -> Array:
+        return as_matrix(K, "K", self.n_inputs, self.n_states)
+
+    def state_input_set(self, X: ConvexSet | None, U: ConvexSet) -> Halfspaces:
+        """X × U: the first and the last rows of the paper's equation (29)."""
+        states = Halfspaces.everything(self.n_states)
+        if X is not None:
+            states = self.checked_states(X, "X")._form.halfspaces
+        inputs = self.checked_inputs(U)._form.halfspaces
+        return cartesian_product(states, inputs, implicit=False).halfspaces
+
+    def regressor_map(self, K: Array | None = None) -> tuple[Array, Array]:
+        """The matrix and the shift that take (x, u), or x under u = -K x, to the regressor z."""
+        n, size = self.n_states, self.models.shape[1]
+        lift = np.eye(size, n + self.n_inputs)
+        if K is not None:
+            lift = lift @ np.vstack([np.eye(n), -K])
+        return lift, np.eye(size)[-1] * self.has_offset
+
+    def rows_into(self, H: Array, b: Array, K: Array | None = None) -> RobustRows:
+        """The condition on (x, u), or on x under u = -K x, that the next state has H x <= b.
+
+        The offsets are tightened by W as in the paper's equation (30).
+        """
+        return RobustRows(self.models, H, b - self.W._form.support(H), *self.regressor_map(K))
+
+    def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
+        """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
+        # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
+        noise = base.noise + self.W._form.scale.noise
+        base = Halfspaces(base.A, base.b, base.Ae, base.be, noise)
+        return with_rows(base, *rows.nominal()) if self.is_known else RobustSet(base, rows)
+
+    def model_error(self, center: Array, G: Array, *, thorough: bool = False) -> Array:
+        """For each state, at least the nominal model's error over the zonotope of pairs (x, u).
+
+        `thorough` spends seconds on a closer bound, where the model set has one.
+        """
+        if self.is_known:
+            return np.zeros(self.n_states)
+        lift, shift = self.regressor_map()
+        pairs = Generators(lift @ center + shift, lift @ G)
+        if pairs.G.shape[1] > 4 * CHEAP // pairs.dim:
+            pairs = Generators(pairs.center, girard(pairs.G, 4 * CHEAP // pairs.dim + pairs.dim))
+        return self.model_form.close_deviation(pairs, thorough=thorough)

@@ -1,0 +1,1 @@
+"""Fits of logged transitions, and the sets of models that the logs leave open."""
