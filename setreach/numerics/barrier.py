@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import SolverError
 from .arrays import Array
 from .budget import check_budget
-from .tolerance import RELATIVE
+from .tolerance import BARRIER_ACCEPTED, NOMINAL_SIZE, RELATIVE, ROUNDOFF
 
 
 def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array, Array]:
@@ -33,7 +33,7 @@ def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array,
         error = max(
             gap,
             float(np.abs(slack * multipliers - aim)[rows:].max()),
-            float(np.abs((multipliers @ C) * np.maximum(np.abs(point), 1e-3)).max()),
+            float(np.abs((multipliers @ C) * np.maximum(np.abs(point), NOMINAL_SIZE)).max()),
         )
         if error < RELATIVE:
             break
@@ -50,9 +50,12 @@ def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array,
         point = point + length * step
         slack = slack + length * slack_step
         multipliers = multipliers + length * multiplier_step
-    if not error < 1e-5:
+    # The slack was carried along step by step, so the rows themselves have the last word.
+    filled = float((C[:rows] @ point).max())
+    if not (error < BARRIER_ACCEPTED and filled <= 1 + RELATIVE and (point[free:] > 0).all()):
         raise SolverError(
             "The inner zonotope's optimisation did not converge: try a template with fewer, less "
             "nearly parallel columns."
         )
+    point /= max(1.0, filled + ROUNDOFF)
     return point[:free], point[free:]

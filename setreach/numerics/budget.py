@@ -46,7 +46,8 @@ class budget:
         if _outermost.get() is None:
             self._token = _outermost.set(self)
             self._started = thread_time()
-            self._next_reading = monotonic() + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
+            self._opened = monotonic()
+            self._next_reading = self._opened + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
         return self
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
@@ -69,15 +70,16 @@ class budget:
                 f"setreach.limits(seconds=...), or {self._cheaper}."
             )
         self._next_reading = monotonic() + min(_SECONDS_BETWEEN_READINGS, allowed - spent)
-        self._draw(spent)
+        self._draw()
         return allowed - spent
 
-    def _draw(self, spent: float) -> None:
+    def _draw(self) -> None:
+        waited = int(monotonic() - self._opened)
         if self._bar is not None:
-            self._bar.update(int(spent) - self._bar.n)
-        elif spent > DEFAULT_SECONDS:
-            shape = f"{{desc}}: {{n}} s of at most {seconds_limit():g} s"
-            self._bar = _new_bar(desc=self._work, initial=int(spent), bar_format=shape, leave=False)
+            self._bar.update(waited - self._bar.n)
+        elif waited >= DEFAULT_SECONDS and seconds_limit() > DEFAULT_SECONDS:
+            shape = f"{{desc}}: {{n}} s so far, with a limit of {seconds_limit():g} s of CPU time"
+            self._bar = _new_bar(desc=self._work, initial=waited, bar_format=shape, leave=False)
 
 
 class Progress(budget):
@@ -123,9 +125,9 @@ class Progress(budget):
             self._started = thread_time()
         else:
             check_budget()
-        self._draw(0.0)
+        self._draw()
 
-    def _draw(self, spent: float) -> None:
+    def _draw(self) -> None:
         if self._bar is not None:
             self._bar.update(self._done - self._bar.n)
         elif monotonic() >= self._bar_due:

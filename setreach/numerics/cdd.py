@@ -7,7 +7,6 @@ other coordinates or in exact arithmetic.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from fractions import Fraction
 from importlib import import_module
 from importlib.util import find_spec
@@ -16,13 +15,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolverError
-from .arrays import Array, Mask, distinct_rows, unit_rows
+from . import worker
+from .arrays import Array, Indices, Mask, chunks, distinct_rows, unit_rows
+from .budget import budget, check_budget
+from .limits import hull_size
+from .qhull import boundary_simplices
 from .tolerance import RELATIVE
 
 HOW_TO_INSTALL = (
     "The cdd engine needs the library cddlib (on Debian: apt install libcdd-dev libgmp-dev) and "
     'then the extra "cdd" (in the source folder: pip install ".[cdd]").'
 )
+
+# cddlib compares all pairs of facets for each point. Up to so many, that takes under a second.
+_MOST_FACETS_IN_PROCESS = 1_000
 
 
 def is_installed() -> bool:
@@ -45,35 +51,73 @@ def require_installed() -> None:
 
 def facets(points: Array, noise: float = 0.0) -> tuple[Array, Array]:
     """Unit normals and offsets of the facets of the hull of `points`, known to `noise`."""
-    allowed, dim = max(RELATIVE, 10 * noise), points.shape[1]
-    for A in _attempts(points - points.mean(axis=0)):
-        normals = unit_rows(A[A.any(axis=1)])[0]
-        heights = normals @ points.T
-        offsets = heights.max(axis=1)
-        touching = heights >= offsets[:, None] - allowed
-        kept = distinct_rows(touching)
-        # Round-off splits a facet into pieces, each of which touches only some of its points.
-        shared = touching[kept].astype(float) @ touching[kept].T
-        kept = kept[(shared == np.diagonal(shared)[:, None]).sum(axis=1) == 1]
-        if len(kept) > dim and _closes_up(points, touching[kept], allowed):
-            return normals[kept], offsets[kept]
+    allowed, (count, dim) = max(RELATIVE, 10 * noise), points.shape
+    with budget(
+        f"The convex hull of {count:,} points in {dim} dimensions by cddlib",
+        "use support(), contains() or a projection, which need neither facets nor vertices",
+    ):
+        for A in _attempts(points - points.mean(axis=0)):
+            normals = unit_rows(A[A.any(axis=1)])[0]
+            offsets, touching = _touching(points, normals, allowed)
+            kept = _largest_faces(touching)
+            if len(kept) > dim and _closes_up(points, touching[kept], allowed):
+                return normals[kept], offsets[kept]
     raise SolverError(
         "cddlib lost facets of this set: use the default engine, or simplify the set."
     )
 
 
+def _touching(points: Array, normals: Array, allowed: float) -> tuple[Array, Mask]:
+    """The offset of each normal's plane, and which points lie on it."""
+    offsets, touching = np.empty(len(normals)), np.empty((len(normals), len(points)), dtype=bool)
+    for part in chunks(len(normals), len(points)):
+        heights = normals[part] @ points.T
+        offsets[part] = heights.max(axis=1)
+        touching[part] = heights >= offsets[part, None] - allowed
+    return offsets, touching
+
+
+def _largest_faces(touching: Mask) -> Indices:
+    """Round-off splits a facet into pieces, each of which touches only some of its points."""
+    kept = distinct_rows(touching)
+    faces, is_largest = touching[kept].astype(np.float32), np.empty(len(kept), dtype=bool)
+    for part in chunks(len(kept), max(faces.shape)):
+        check_budget()
+        holds = faces[part] @ faces.T == faces[part].sum(axis=1, keepdims=True)
+        is_largest[part] = holds.sum(axis=1) == 1
+    return kept[is_largest]
+
+
 def _attempts(points: Array) -> Iterator[Array]:
     """Facet normals by floating point in a few coordinates, and at last by exact arithmetic."""
-    pypoman, dim = _pypoman(), points.shape[1]
+    require_installed()
+    count, dim = points.shape
+    small = max(count, hull_size(count, dim)) <= _MOST_FACETS_IN_PROCESS
     rng, turn = np.random.default_rng(0), np.eye(dim)
     for _ in range(4):
-        with suppress(RuntimeError, ValueError):  # cddlib noticed the inconsistency itself
-            yield pypoman.compute_polytope_halfspaces(list(points @ turn))[0] @ turn.T
+        check_budget()
+        turned = points @ turn
+        normals = _rounded_normals(turned) if small else worker.run(_rounded_normals, turned)
+        if normals is not None:
+            yield normals @ turn.T
         turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0] * rng.uniform(1, 100)
     yield _exact_normals(points)
 
 
+def _rounded_normals(points: Array) -> Array | None:
+    try:
+        normals: Array = _pypoman().compute_polytope_halfspaces(list(points))[0]
+    except (RuntimeError, ValueError):  # cddlib noticed the inconsistency itself
+        return None
+    return normals
+
+
 def _exact_normals(points: Array) -> Array:
+    """The fractions can grow long on any input, so this always runs where it can be stopped."""
+    return worker.run(_normals_by_fractions, points)
+
+
+def _normals_by_fractions(points: Array) -> Array:
     gmp = import_module("cdd.gmp")
     rows = [[1, *map(Fraction, point)] for point in points.tolist()]
     matrix = gmp.matrix_from_array(rows, rep_type=import_module("cdd").RepType.GENERATOR)
@@ -83,14 +127,13 @@ def _exact_normals(points: Array) -> Array:
 
 def _closes_up(points: Array, touching: Mask, allowed: float) -> bool:
     """Whether these facets are all: by Minkowski's theorem, their area vectors then sum to zero."""
-    from .hull import boundary_simplices
-
     dim, center = points.shape[1], points.mean(axis=0)
     total, size = np.zeros(dim), 0.0
     for on_facet in touching:
+        check_budget()
         face = points[on_facet]
         middle = face.mean(axis=0)
-        _, spread, axes = np.linalg.svd(face - middle)
+        _, spread, axes = np.linalg.svd(face - middle, full_matrices=len(face) < dim)
         if dim > 1 and (len(face) < dim or spread[dim - 2] <= allowed):
             return False
         flat = (face - middle) @ axes[:-1].T

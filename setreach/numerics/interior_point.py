@@ -14,6 +14,10 @@ from scipy.linalg.lapack import dpotrs
 
 from .arrays import Array, Mask
 from .budget import check_budget
+from .tolerance import DIAGONAL_LIFT, EXHAUSTED_GAP, POLISHED_GAP
+
+# A start is treated as if it were at least this far from every row, or the first steps are tiny.
+_LEAST_START_SLACK = 0.01
 
 
 class Rows(Protocol):
@@ -83,7 +87,7 @@ def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Feasibility:
     slack = b - rows.times(start)
     if slack.min() > 0:
         return Feasibility("feasible", start)
-    loosening = -1.1 * slack.min() + 0.01
+    loosening = -1.1 * slack.min() + _LEAST_START_SLACK
     cost = np.append(np.zeros(len(start)), 1.0)
     multipliers = 1 / (slack + loosening)
     steps = _iterates(
@@ -111,7 +115,7 @@ def descend(rows: Rows, b: Array, start: Array, hessian: Array, gap: float) -> A
     best, leading = start, start[: len(hessian)]
     cost = float(leading @ hessian @ leading) / 2
     # The start may hug a few rows, whose multipliers must not swamp the others.
-    first = max(cost, gap) / len(b) / np.maximum(b - rows.times(start), 1e-2)
+    first = max(cost, gap) / len(b) / np.maximum(b - rows.times(start), _LEAST_START_SLACK)
     for point, slack, multipliers, residual in _iterates(rows, b, start, first, hessian, 0 * start):
         best = point
         if slack @ multipliers + np.abs(residual).sum() <= gap:
@@ -123,7 +127,7 @@ def maximize(
     rows: Rows, b: Array, start: Array, cost: Array, gap: float
 ) -> tuple[Array, Array] | None:
     """From a strictly feasible start, a point within `gap` of the best, and its multipliers."""
-    first = 1 / len(b) / np.maximum(b - rows.times(start), 1e-2)
+    first = 1 / len(b) / np.maximum(b - rows.times(start), _LEAST_START_SLACK)
     steps = _iterates(rows, b, start, first, np.zeros((0, 0)), -cost, polish=4)
     for point, slack, multipliers, _ in steps:
         if (
@@ -159,7 +163,7 @@ def _iterates(
         ratio = multipliers / slack
         gram = rows.gram(ratio)
         gram[:curved, :curved] += hessian
-        gram.flat[:: len(gram) + 1] *= 1 + 1e-15  # keeps round-off from making it indefinite
+        gram.flat[:: len(gram) + 1] *= 1 + DIAGONAL_LIFT
         try:
             # Not SciPy's: it has a BLAS of its own, whose threads would fight with NumPy's.
             factor = np.linalg.cholesky(gram).T
@@ -176,7 +180,7 @@ def _iterates(
         step = -dpotrs(factor, gradient + rows.transpose_times(aim))[0]
         slack_step = -rows.times(step)
         multiplier_step = aim - multipliers - ratio * slack_step
-        for _ in range(polish if mean < 1e-8 else 0):  # the system is ill-conditioned by now
+        for _ in range(polish if mean < POLISHED_GAP else 0):
             miss = gradient_at(point + step) + rows.transpose_times(multipliers + multiplier_step)
             correction = dpotrs(factor, miss)[0]
             moved = rows.times(correction)
@@ -189,7 +193,7 @@ def _iterates(
         residual = residual * (1 - dual)
         residual[:curved] += (primal - dual) * (hessian @ step[:curved])
         yield point, slack, multipliers, residual
-        if mean < 1e-18:
+        if mean < EXHAUSTED_GAP:
             return
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from decimal import Decimal
 from typing import Any
 
 from ..errors import DataError, LimitError
@@ -12,7 +11,6 @@ from .arrays import as_count, as_positive
 DEFAULT_SECONDS = 10
 
 _current: dict[str, Any] = {
-    "seconds": DEFAULT_SECONDS,
     "vertices": 500_000,
     "facets": 500_000,
     "terms": 20_000_000,
@@ -21,10 +19,14 @@ _current: dict[str, Any] = {
     "iterate_facets": 1_000,
     "series": 20_000,
     "family_facets": 200,
+    "seconds": DEFAULT_SECONDS,
 }
 
 CHEAP = 5_000
 """Up to this many vertices or facets, listing them is quicker than working around them."""
+
+COUNTLESS = 10**30
+"""Estimates stop here, far past any limit, so that they take no time for any arguments."""
 
 
 class limits:
@@ -89,9 +91,10 @@ def seconds_limit() -> float:
 def require(name: str, estimate: int, work: str, cheaper: str) -> None:
     """Refuse `work` if `estimate` is past the limit `name`."""
     if estimate > _current[name]:
-        shown = f"{estimate:,}" if estimate < 10**9 else f"{Decimal(estimate):.1e}"
+        shown = f"{estimate:,}" if estimate < 10**9 else f"{min(estimate, COUNTLESS):.1e}"
+        amount = ("more than " if estimate >= COUNTLESS else "") + f"an estimated {shown}"
         raise LimitError(
-            f"{work} would take an estimated {shown} {name.replace('_', ' ')}, past the limit of "
+            f"{work} would take {amount} {name.replace('_', ' ')}, past the limit of "
             f"{_current[name]:,}. Raise it with setreach.limits({name}=...), or {cheaper}."
         )
 
@@ -101,10 +104,13 @@ def hull_size(count: int, dim: int) -> int:
 
     McMullen's upper bound, or what points on a sphere typically give if that is less.
     """
+    count, dim = int(count), int(dim)
     if dim <= 1 or count <= dim + 1:
-        return min(count, dim + 1)
+        return min(count, dim + 1, COUNTLESS)
     low, high = dim // 2, (dim + 1) // 2
-    most = math.comb(count - high, low) + math.comb(count - low - 1, high - 1)
+    most = min(_choose(count - high, low) + _choose(count - low - 1, high - 1), COUNTLESS)
+    if dim > 30:  # one point alone then typically has countless facets
+        return most
     per_point = -(-math.factorial(dim - 1) * 3**dim // (2**dim * 5))
     return min(most, count * int(per_point))
 
@@ -113,4 +119,20 @@ def zonotope_size(count: int, dim: int) -> int:
     """The most vertices of a zonotope with `count` generators."""
     if count == 0:
         return 1
-    return 2 * sum(math.comb(count - 1, i) for i in range(min(dim, count)))
+    total = 0
+    for i in range(min(dim, count)):
+        total += 2 * _choose(int(count) - 1, i)
+        if total >= COUNTLESS:
+            return COUNTLESS
+    return total
+
+
+def _choose(count: int, chosen: int) -> int:
+    """The binomial coefficient, or COUNTLESS if that is less."""
+    ways = 1
+    # Each factor is at least 2 in the first half, so this ends within a hundred steps.
+    for i in range(min(chosen, count - chosen)):
+        ways = ways * (count - i) // (i + 1)
+        if ways >= COUNTLESS:
+            return COUNTLESS
+    return ways

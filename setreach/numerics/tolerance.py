@@ -24,6 +24,33 @@ ROUNDOFF = 16 * float(np.finfo(float).eps)
 SOLVER = 1e-11
 """Accuracy asked of LP, QP and hull solvers, on problems scaled to size 1."""
 
+ACCEPTED = 20 * SOLVER
+"""How far an answer of DAQP may violate a constraint, or fall short of the optimum."""
+
+HIGHS_FINEST = 1e-10
+"""The finest tolerance that HiGHS takes."""
+
+BARRIER_ACCEPTED = 1e-5
+"""How far from optimal an inner zonotope may be. It is inside whatever this is."""
+
+PROXIMAL_WEIGHT = 1e-3
+"""The curvature that DAQP adds to a linear cost at each step. It sets speed, not accuracy."""
+
+POLISHED_GAP = 1e-8
+"""Below this duality gap a row, an interior-point step is ill-conditioned and gets refined."""
+
+EXHAUSTED_GAP = 1e-18
+"""Below this duality gap a row, further interior-point steps gain nothing."""
+
+DIAGONAL_LIFT = 1e-15
+"""Share added to the diagonal of a Gram matrix, so that round-off cannot make it indefinite."""
+
+WIDEST_MERGE = 1e-3
+"""However noisy the points of a hull are, facets that differ by more than this stay apart."""
+
+JOGGLE = 1e-5
+"""How far Qhull may move points to triangulate them. Volumes use the points as they were."""
+
 NEGLIGIBLE = 1e-12
 """Below this, an angle or a coefficient of a problem scaled to size 1 is round-off."""
 

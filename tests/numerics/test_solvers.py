@@ -51,7 +51,7 @@ def test_error_when_no_solver_succeeds(monkeypatch):
     monkeypatch.setattr(Program, "_maximize_daqp", lambda *arguments: None)
     failure = type("Result", (), {"status": 4})
     monkeypatch.setattr("scipy.optimize.linprog", lambda *arguments, **options: failure)
-    with pytest.raises(SolverError, match="choose units"):
+    with pytest.raises(SolverError, match="No solver passed the check"):
         Program(np.eye(2), np.ones(2)).maximize(np.ones(2))
 
 

@@ -1,0 +1,154 @@
+"""Qhull's hulls and triangulations of full-dimensional point sets of size about 1, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from ..errors import SolverError
+from . import worker
+from .arrays import Array, Indices, chunks, distinct_rows, row_keys, row_norms
+from .budget import budget, check_budget
+from .limits import hull_size
+from .tolerance import JOGGLE, NEGLIGIBLE
+
+Result = TypeVar("Result")
+
+# Up to these sizes even a degenerate hull takes Qhull no more than a few seconds. In space, its
+# time grows with the square of the points on one facet. In the plane it has no such trouble.
+_MOST_FACETS_IN_PROCESS = 100_000
+_MOST_POINTS_IN_PROCESS = 10_000
+# So many products of a facet and a point take about as long as Qhull takes over one facet.
+_CHECKS_PER_FACET = 64
+
+
+class Hull(NamedTuple):
+    """Indices of the extreme points, and each facet once as normal . y <= offset."""
+
+    vertices: Indices
+    normals: Array
+    offsets: Array
+
+
+def merged_hull(points: Array, options: str, allowed: float) -> Hull | None:
+    """The hull with these options of Qhull; None if it fails, or errs by more than `allowed`."""
+    return _run(_merged_hull, points, options, allowed)
+
+
+def boundary_simplices(points: Array) -> Indices:
+    """Rows of indices of simplices that tile the hull's boundary without overlap."""
+    count, dim = points.shape
+    check_budget()
+    if dim == 1:
+        return np.array([[points.argmin()], [points.argmax()]])
+    if count == dim + 1:
+        return np.array([np.delete(np.arange(count), i) for i in range(count)])
+    with budget(
+        f"Triangulating a polytope with {count:,} vertices in {dim} dimensions",
+        "bracket its volume by those of inner_zonotope() and outer_zonotope()",
+    ):
+        # Joggling settles ties. The tiles of merged facets, by contrast, can overlap.
+        for options in ("QJ", "QJ Qs"):
+            simplices = _run(_joggled_simplices, points, options)
+            if simplices is not None:
+                return simplices
+    raise SolverError("Qhull could not triangulate the set: simplify it first.")
+
+
+def _run(job: Callable[..., Result], points: Array, *arguments: Any) -> Result:
+    """Run a small job here, and one that may be long where it can be stopped."""
+    count, dim = points.shape
+    check_budget()
+    small = dim == 2 or count <= _MOST_POINTS_IN_PROCESS
+    if small and hull_size(count, dim) <= _MOST_FACETS_IN_PROCESS:
+        return job(points, *arguments)
+    return worker.run(job, points, *arguments)
+
+
+def _call_qhull(points: Array, options: str) -> ConvexHull | None:
+    """Qhull's answer; None if it gives up, or if a simplex lacks a neighbour."""
+    try:
+        hull = ConvexHull(points, qhull_options=options)
+    except QhullError:
+        return None
+    return hull if 0 <= hull.neighbors.min() <= hull.neighbors.max() < len(hull.neighbors) else None
+
+
+def _joggled_simplices(points: Array, options: str) -> Indices | None:
+    hull = _call_qhull(points, options)
+    if hull is None:
+        return None
+    # Qhull joggles ever harder until it succeeds, and does not say how hard.
+    allowed = JOGGLE * float(np.abs(points).max())
+    return hull.simplices.astype(np.intp) if _is_boundary(points, hull, allowed) else None
+
+
+def _merged_hull(points: Array, options: str, allowed: float) -> Hull | None:
+    hull = _call_qhull(points, options)
+    if hull is None:
+        return None
+    equations, simplices = hull.equations, hull.simplices
+    normals, offsets = equations[:, :-1], -equations[:, -1]
+    # Qhull cuts a merged facet into simplices that share its equation.
+    twin = equations[hull.neighbors, 0] == equations[:, :1]
+    first, second = np.nonzero(twin)
+    twin[first, second] = (equations[first] == equations[hull.neighbors[first, second]]).all(axis=1)
+    if not twin.any():
+        corners = np.flatnonzero(np.bincount(simplices.ravel()))
+        return Hull(corners, normals, offsets) if _is_boundary(points, hull, allowed) else None
+    # Merging can leave a facet wide, or a point that is no longer a corner.
+    _, kept, facet_of = np.unique(row_keys(equations), return_index=True, return_inverse=True)
+    normals, offsets = normals[kept], offsets[kept]
+    reach = _reach(points, normals)
+    pairs = np.column_stack([simplices.ravel(), np.repeat(facet_of.ravel(), points.shape[1])])
+    point, facet = pairs[distinct_rows(pairs)].T
+    depths = offsets[facet] - np.einsum("ij,ij->i", points[point], normals[facet])
+    if not ((reach - offsets).max() <= allowed and depths.max() <= allowed):
+        return None
+    return Hull(corners_among(point, facet, normals), normals, reach)
+
+
+def _reach(points: Array, normals: Array) -> Array:
+    parts = chunks(len(normals), len(points))
+    return np.concatenate([(normals[part] @ points.T).max(axis=1) for part in parts])
+
+
+def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
+    """Whether the simplices lie in their planes, close up, and bend inwards at every ridge.
+
+    They then bound a convex body. Of the points that are no corners of it, as many are checked to
+    be inside as is cheap: all of them in a small hull, and else those farthest out.
+    """
+    simplices, neighbors = hull.simplices, hull.neighbors
+    normals, offsets = hull.equations[:, :-1], -hull.equations[:, -1]
+    # Neighbour k shares every corner but corner k, so the sums of indices give away its other one.
+    sums = simplices.sum(axis=1)
+    opposite = sums[neighbors] - sums[:, None] + simplices
+    if not 0 <= opposite.min() <= opposite.max() < len(points):
+        return False
+    nearby, dim = np.hstack([simplices, opposite]), points.shape[1]
+    for part in chunks(len(nearby), 2 * dim * dim):
+        heights = (points.take(nearby[part], axis=0) @ normals[part, :, None])[:, :, 0]
+        heights -= offsets[part, None]
+        if not (heights.max() <= allowed and heights[:, :dim].min() >= -allowed):
+            return False
+    others = points[np.bincount(simplices.ravel(), minlength=len(points)) == 0]
+    most = _CHECKS_PER_FACET * (1 + len(points) // len(normals))
+    if len(others) > most:
+        others = others[np.argpartition(-row_norms(others - points.mean(axis=0)), most)[:most]]
+    return not len(others) or bool((_reach(others, normals) - offsets).max() <= allowed)
+
+
+def corners_among(point: Indices, facet: Indices, normals: Array) -> Indices:
+    """The points whose facets' normals span the space, given the pairs that touch."""
+    order = np.argsort(point, kind="stable")
+    names, starts, counts = np.unique(point[order], return_index=True, return_counts=True)
+    is_corner, facet = np.zeros(len(names), dtype=bool), facet[order]
+    for count in np.unique(counts[counts >= normals.shape[1]]):
+        group = counts == count
+        touched = normals[facet[starts[group, None] + np.arange(count)]]
+        is_corner[group] = np.linalg.svd(touched, compute_uv=False)[:, -1] > NEGLIGIBLE
+    return names[is_corner]

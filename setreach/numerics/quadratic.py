@@ -1,0 +1,88 @@
+"""Quadratic programs: DAQP, its answer checked, and a least-distance fit where that fails.
+
+Each minimises y'Hy/2 + slope . y over constraints of size about 1.
+"""
+
+from __future__ import annotations
+
+import math
+
+import daqp
+import numpy as np
+
+from .arrays import Array
+from .budget import check_budget
+from .constraints import Constraints
+from .nonnegative import nonnegative_fit
+from .tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, SOLVER
+
+_DAQP_SOLVED, _DAQP_INFEASIBLE = 1, -1
+
+
+def minimize(constraints: Constraints, hessian: Array, slope: Array) -> Array | None:
+    """A point that is proven feasible and best. None is no proof that there is no such point."""
+    check_budget()
+    if not constraints.size:
+        return slope if constraints.violation(slope) <= ACCEPTED else None
+    A, high, low = constraints.A, constraints.high, constraints.low
+    point: Array
+    point, _, status, info = daqp.solve(
+        hessian, slope, A, high, low, primal_tol=SOLVER, eta_prox=SOLVER
+    )
+    if status == _DAQP_SOLVED and is_minimum(constraints, hessian, slope, point, info["lam"]):
+        return point
+    return None if status == _DAQP_INFEASIBLE else _by_least_distance(constraints, hessian, slope)
+
+
+def is_minimum(
+    constraints: Constraints, hessian: Array, slope: Array, point: Array, multipliers: Array
+) -> bool:
+    """Whether the point and its multipliers meet the conditions of Karush, Kuhn and Tucker."""
+    values = constraints.times(point)
+    above, below = values - constraints.high, constraints.low - values
+    # A constraint with a multiplier must hold with equality, so there slack counts as error too.
+    slack = np.where(multipliers > 0, above, below)[multipliers != 0]
+    error = np.concatenate([above, below, -slack]).max(initial=0.0)
+    if not (error <= ACCEPTED or error <= ACCEPTED * (1 + np.abs(point).max())):
+        return False
+    residual = hessian.dot(point) + slope + constraints.transpose_times(multipliers)
+    miss = math.sqrt(residual.dot(residual))
+    if miss <= RELATIVE:
+        return True
+    terms = np.abs(hessian) @ np.abs(point) + np.abs(slope)
+    return bool(miss <= DECISIVE * terms.max() < np.inf)
+
+
+def is_proven_infeasible(constraints: Constraints) -> bool:
+    """Whether some mix of the rows reads 0 <= -1, to round-off, as in Farkas's lemma."""
+    A, b = constraints.one_sided()
+    weights = _least_distance_weights(A, b)
+    return bool(np.abs(weights @ A).sum() < DECISIVE * -(weights @ b))
+
+
+def _least_distance_weights(A: Array, b: Array) -> Array:
+    """Lawson and Hanson (1974): one non-negative fit finds the shortest y with A y <= b.
+
+    The rows that hold y back get positive weights. If there is no y, the weights prove that.
+    """
+    target = np.zeros(A.shape[1] + 1)
+    target[-1] = -1.0
+    return nonnegative_fit(np.column_stack([A, b]).T, target)[0]
+
+
+def _by_least_distance(constraints: Constraints, hessian: Array, slope: Array) -> Array | None:
+    """The program in the variables z in which its cost is |z|²/2, with y = free + root z."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    if not curvatures[0] > NEGLIGIBLE * curvatures[-1]:
+        return None
+    root = axes / np.sqrt(curvatures)
+    free = -root @ (slope @ root)
+    A, b = constraints.one_sided()
+    rows, slack = A @ root, b - A @ free
+    weights = _least_distance_weights(rows, slack / max(1.0, -slack.min(initial=0.0)))
+    active = weights > 0
+    step = np.linalg.lstsq(rows[active], slack[active], rcond=None)[0]
+    multipliers = np.zeros(len(b))
+    multipliers[active] = np.linalg.lstsq(rows[active].T, -step, rcond=None)[0].clip(0.0)
+    point: Array = free + root @ step
+    return point if is_minimum(Constraints(A, b), hessian, slope, point, multipliers) else None
