@@ -2,17 +2,30 @@
 PYTHON ?= python3
 # Further extras for the tests, as in `make test EXTRAS=cdd,matlab`.
 EXTRAS ?=
+# `make floors` uses the oldest supported Python: from the PATH, else from pyenv, else the default.
+OLDEST := $(shell sed -n 's/^python_requires *= *>= *//p' setup.cfg)
+FLOOR_PYTHON ?= $(or \
+  $(shell python$(OLDEST) -c 'import sys, ensurepip; print(sys.executable)' 2>/dev/null), \
+  $(shell ls "$$(pyenv root 2>/dev/null)"/versions/$(OLDEST).*/bin/python 2>/dev/null | tail -n 1), \
+  $(PYTHON))
 
 comma := ,
 TEST_ENV := .venv/$(subst $(comma),+,test$(if $(EXTRAS),$(comma)$(EXTRAS)))
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs notebooks bench clean
+.PHONY: demo test floors lint docs notebooks bench clean
 
 demo: .venv/base/ready
 	.venv/base/bin/python -m setreach
 
 test: $(TEST_ENV)/ready
-	$(TEST_ENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(TEST_ENV)/bin/python $(PYTEST)
+
+# The tests again, with every dependency at the lowest version that setup.cfg allows.
+floors: .venv/floors/ready
+	@.venv/floors/bin/python --version | grep -F "Python $(OLDEST)." || \
+	  echo "This run is on $$(.venv/floors/bin/python --version), not on the oldest, $(OLDEST)."
+	.venv/floors/bin/python $(PYTEST)
 
 lint: .venv/lint/ready
 	.venv/lint/bin/ruff check .
@@ -32,7 +45,15 @@ bench: .venv/bench/ready
 clean:
 	rm -rf .venv build dist setreach.egg-info
 
-# An environment's folder names its extras, joined by +.
+# Each line "name>=version" of setup.cfg becomes the pin "name==version", so the two cannot differ.
+.venv/floors/ready: setup.cfg
+	$(FLOOR_PYTHON) -m venv $(@D)
+	sed -n 's/^  *\([A-Za-z0-9._-]*\)\(\[.*\]\)\{0,1\} *>=/\1==/p' setup.cfg > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins.txt \
+	  --editable ".[test,cdd,excel,matlab,notebooks]"
+	touch $@
+
+# Any other environment's folder names its extras, joined by +.
 .venv/%/ready: setup.cfg
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$(subst +,$(comma),$*)])"
