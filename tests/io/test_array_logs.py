@@ -66,8 +66,9 @@ def test_a_square_variable_needs_its_time_axis(write):
 def test_nan_is_a_gap(write):
     x = X.copy()
     x[3, 1] = np.nan
+    path = write(x=x, u=U)
     with pytest.warns(UserWarning, match=r"sample 3, where 'x\[1\]'.*2 of 7 transitions"):
-        assert read_log(write(x=x, u=U), "x", "u").n_transitions == 5
+        assert read_log(path, "x", "u").n_transitions == 5
 
 
 @pytest.mark.parametrize(

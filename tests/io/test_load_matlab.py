@@ -17,33 +17,13 @@ from setreach import (
     Zonotope,
     load_matlab,
 )
+from tests.io.matlab_objects import cells, instance, none, stored
 
 matio = pytest.importorskip("matio", reason="needs the extra matlab")
 matclass = pytest.importorskip("matio.utils.matclass")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 INF = np.inf
-
-
-def stored(value):
-    if isinstance(value, bool):
-        return np.array([[value]])
-    return np.array(value, dtype=float, ndmin=2) if isinstance(value, list | int) else value
-
-
-def instance(kind, **properties):
-    return matclass.MatlabOpaque({k: stored(v) for k, v in properties.items()}, kind)
-
-
-def cells(*entries, shape=(1, -1)):
-    array = np.empty(len(entries), dtype=object)
-    for i, entry in enumerate(entries):
-        array[i] = stored(entry)
-    return array.reshape(shape)
-
-
-def none(rows=0, columns=0):
-    return np.zeros((rows, columns))
 
 
 def polyhedron(older=False, **given):
@@ -86,6 +66,7 @@ def layouts():
             ("open_side", {"H": [*ROWS, [1, 1, INF]]}, TRIANGLE),
             ("everything", {"H": [[0, 0, 1]]}, PLANE),
             ("infeasible", {"H": [[1, 0, -1], [-1, 0, -1]]}, Polytope.empty(2)),
+            ("infinite_equality", {"He": [[0, 1, -INF]]}, Polytope.empty(2)),
             ("nothing", {}, Polytope.empty(2)),
         ]
     }
@@ -117,6 +98,19 @@ def layouts():
         "polytope_vertices": (cora_polytope(V_=np.array(CORNERS, dtype=float).T), TRIANGLE),
         "polytope_square_vertices": (cora_polytope(V_=[[0, 2], [0, 0]]), EDGE),
         "polytope_everything": (cora_polytope(), PLANE),
+        "polytope_inf": (
+            cora_polytope(V_=[[-INF, INF, -INF, INF], [-INF, -INF, INF, INF]], isHRep=True),
+            PLANE,
+        ),
+        "polytope_half_line": (
+            instance("polytope", V_=instance("setproperty", val=[1, INF])),
+            Polytope.box([1], [INF]),
+        ),
+        "polytope_infinite_equality": (cora_polytope(Ae_=[0, 1], be_=[INF]), Polytope.empty(2)),
+        "constrained_infinite_equality": (
+            instance("conZonotope", c=C, G=G, A=[1, 1, 0], b=[INF]),
+            Polytope.empty(2),
+        ),
         "polytope_nothing": (cora_polytope(V_=none(2), isVRep=True), Polytope.empty(2)),
         "empty_set": (instance("emptySet", dimension=2), Polytope.empty(2)),
         "fullspace": (instance("fullspace", dimension=2), PLANE),
@@ -228,7 +222,7 @@ def test_cut_off_workspaces(tmp_path, version):
 
 
 def test_the_authors_workspace(shared_data):
-    with pytest.warns(UserWarning, match=r"LTISystem \(model\); ss \(sys\)") as caught:
+    with pytest.warns(UserWarning, match=r"\(model\) was loaded without its constraints") as caught:
         workspace = load_matlab(shared_data / "matlab" / "authors_workspace.mat")
     assert len(caught) == 1
     assert workspace["T_data"][15].volume() == pytest.approx(3.7749, abs=5e-5)

@@ -144,3 +144,11 @@ def test_traps():
     assert hull([[0, 0]]) == S - S
     assert box([-1, -1], [4, 2]) == S + (-T)
     assert S & T <= T
+
+
+def test_traps_of_papers(names):
+    X, Mw, Mv = np.zeros((1, 1)), MatZonotope([[0]], [[[3]]]), MatZonotope([[0]], [[[1]]])
+    assert_allclose(np.ravel((X - Mw - Mv).bounds()), [-2, 2])
+    assert_allclose(np.ravel((X + (-Mw) + (-Mv)).bounds()), [-4, 4])
+    system = setreach.UncertainSystem(setreach.MatPolytope(names["models"]), names["W"])
+    assert names["W"] == system.nominal.W

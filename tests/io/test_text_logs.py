@@ -336,3 +336,26 @@ def test_arm_logs(shared_data):
     assert_array_equal(log.x, np.loadtxt(paths[0], delimiter=","))
     assert_array_equal(log.u, np.loadtxt(paths[1], delimiter=","))
     assert log.n_transitions == 936
+
+
+@pytest.mark.parametrize(
+    "text", ["x,u", "t;x (m);u\r\n\r\n", "x,u\n,\n", "Rate,100\nx,u\n", "Rig 3\nx,u\nm,V\n"]
+)
+def test_a_header_alone_has_no_samples(tmp_path, text):
+    (tmp_path / "rig.csv").write_text(text)
+    for read in (read_table, lambda path: read_log(path, "x", "u")):
+        with pytest.raises(DataError, match="rig.csv has no samples"):
+            read(tmp_path / "rig.csv")
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#WERT!", "#GETTING_DATA"])
+def test_any_spreadsheet_error_is_a_gap(tmp_path, error):
+    (tmp_path / "rig.csv").write_text(f"x,u\n1,2\n{error},{error}\n3,4\n")
+    with pytest.warns(UserWarning, match="line 3"):
+        assert_array_equal(read_table(tmp_path / "rig.csv"), [[1, 2], [np.nan, np.nan], [3, 4]])
+
+
+def test_a_column_with_units_in_its_cells_is_not_left_out_silently(tmp_path):
+    (tmp_path / "rig.csv").write_text("x,u\n1.5 m,2\n1.75 m,3\n")
+    with pytest.warns(UserWarning, match="'x' was left out.*'1.5 m'"):
+        assert_array_equal(read_table(tmp_path / "rig.csv"), [[2], [3]])

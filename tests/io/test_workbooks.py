@@ -1,6 +1,7 @@
 """Excel workbooks, written by openpyxl and pandas."""
 
 import datetime
+import re
 import zipfile
 
 import numpy as np
@@ -78,6 +79,57 @@ def test_empty_cells_are_a_gap(write, row):
     with pytest.warns(UserWarning, match="row 3.*2 of 3 transitions"):
         log = read_log(write(Log=[*TABLE[:2], row, *TABLE[2:]]), "x", "u")
     assert_array_equal(np.hstack(log.transitions()), [[2.5, 11, -3.25]])
+
+
+def rewritten(path, *replacements):
+    """The workbook with these patterns replaced in its sheet's XML."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for pattern, text in replacements:
+        sheet, count = re.subn(pattern, text, members["xl/worksheets/sheet1.xml"].decode())
+        assert count
+        members["xl/worksheets/sheet1.xml"] = sheet.encode()
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+SPELLINGS = {
+    "no cell addresses": [(r' r="[A-Z]+\d+"', "")],
+    "no addresses": [(r' r="\w+"', "")],
+    "some addresses": [(r' r="[A-Z]+3"', "")],
+    "other quotes": [(r' r="(\w+)"', r"\n r = '\1'")],
+    "a prefix": [(r"<(/?)(?=\w)", r"<\1x:"), ("xmlns=", "xmlns:x=")],
+    "a newer error": [("#N/A", "#SPILL!")],
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_row_of_errors_is_a_gap_however_the_xml_is_written(write, spelling):
+    path = rewritten(write(Log=[*TABLE[:2], ["#N/A", "#N/A"], *TABLE[2:]]), *SPELLINGS[spelling])
+    with pytest.warns(UserWarning, match="row 3.*2 of 3 transitions"):
+        log = read_log(path, "x", "u")
+    assert_array_equal(np.hstack(log.transitions()), [[2.5, 11, -3.25]])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        '<row r="1000000">' + "<c/>" * 1000 + "<c><v>1</v></c></row>",
+        "<row/>" * 100_000 + "<row>" + "<c/>" * 1000 + "<c><v>1</v></c></row>",
+        '<row><c t="n" r="xfd1048576"><v>1</v></c></row>',
+    ],
+    ids=["no cell addresses", "no addresses", "small letters"],
+)
+def test_the_size_limit_holds_however_the_xml_is_written(write, cells):
+    with pytest.raises(LimitError, match="stray cell"):
+        read_table(rewritten(write(Log=TABLE), ("(?=</sheetData>)", cells)))
+
+
+def test_a_header_alone_has_no_samples(write):
+    with pytest.raises(DataError, match="has no samples"):
+        read_log(write(Log=[["Rate", 100], ["x", "u"]]), "x", "u")
 
 
 def test_a_row_of_nan_from_pandas_is_a_gap(tmp_path):

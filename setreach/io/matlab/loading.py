@@ -3,29 +3,52 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import DataError
+from ...errors import DataError, LimitError
 from ..guards import FilePath, readable_file, reporting_damage
-from .matfile import check_sparse, read_workspace
+from .matfile import Unusable, check_sparse, read_workspace
+from .plants import PLANTS
+from .stored import NoCounterpart, Stored, is_undecoded
 from .structs import FROM_STRUCT, MARKER
-from .toolboxes import BUILDERS, NoSet, Stored, contradicts_itself
+from .toolboxes import BUILDERS, contradicts_itself
 
 _PASSED_OVER = object()
 _MOST_PLACES = 5
 
 
 def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) -> dict[str, Any]:
-    """The variables of a MAT-file of any version, with CORA and MPT3 sets as our objects.
+    """Load a MATLAB workspace, with its sets and plants as our objects.
 
-    Cell vectors and object arrays become lists, in which an empty cell is ``None``; structs become
-    dicts, text `str` and 1 x 1 arrays numbers. Other arrays keep MATLAB's shape. Objects of other
-    classes are passed over, with one warning that names them. `variables` limits the result to
-    these names. It needs the extra ``matlab``.
+    Sets of CORA and MPT3 become sets, and so do the structs that `save_matlab` wrote. A discrete
+    ``ss``, ``idss`` or ``LTISystem`` becomes a `LinearSystem`. A continuous one becomes an object
+    with ``A``, ``B``, ``C``, ``D`` and ``dt = 0``, for ``LinearSystem.from_statespace(model,
+    dt=...)``. Cells become lists, in which an empty cell is ``None``. Structs become dicts, text
+    becomes `str`, a 1 x 1 array becomes a number, and other arrays keep MATLAB's shape.
+
+    Warnings name whatever is not carried over: objects of other classes, which are left out, and
+    the delays, outputs, constraints and penalties of a plant.
+
+    Args:
+        path: A MAT-file of version 4 to 7.3.
+        variables: The name or the names to load; by default all.
+
+    Returns:
+        The variables by name.
+
+    Raises:
+        DataError: The file is damaged, lacks a variable that was named, or holds a broken set.
+        LimitError: The file unpacks to more than the limit ``entries`` allows.
+        ImportError: The extra ``matlab`` is not installed. It takes Python 3.11 or later.
+
+    Example:
+        >>> from setreach import LinearSystem, load_matlab
+        >>> workspace = load_matlab("design.mat")  # doctest: +SKIP
+        >>> plant = LinearSystem.from_statespace(workspace["sys"], dt=0.1)  # doctest: +SKIP
     """
     file = readable_file(path)
     workspace = read_workspace(file)
@@ -38,20 +61,8 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
             value = converter.convert(workspace[name], name)
         if value is not _PASSED_OVER:
             loaded[name] = value
-    if converter.passed_over:
-        classes = "; ".join(_places(*item) for item in converter.passed_over.items())
-        warnings.warn(
-            f"{file}: passed over objects that have no counterpart here: {classes}. To bring one "
-            "along, save its matrices as plain variables.",
-            stacklevel=2,
-        )
-    if converter.contradictory:
-        warnings.warn(
-            f"{file}: the stored vertices of a {_places('Polyhedron', converter.contradictory)} "
-            "lie outside its half-spaces. The half-spaces were used, so whatever MPT3 computes "
-            "from the vertices will differ.",
-            stacklevel=2,
-        )
+    for note in converter.notes():
+        warnings.warn(f"{file}: {note}", stacklevel=2)
     return loaded
 
 
@@ -60,19 +71,60 @@ def _places(kind: str, places: list[str]) -> str:
     return f"{kind} ({', '.join(places[:_MOST_PLACES])}{more})"
 
 
+def _losses(places_by_loss: dict[str, list[str]]) -> str:
+    return " ".join(
+        f"{_places('A model', places)} was loaded without {loss}."
+        for loss, places in places_by_loss.items()
+    )
+
+
 class _Converter:
     """Turns what mat-io read into Python values. A `place` is a value's name in MATLAB."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.passed_over: dict[str, list[str]] = {}
-        self.contradictory: list[str] = []
+        # Each of these maps a remark to the places that it applies to.
+        self._passed_over: dict[str, list[str]] = {}
+        self._left_out: dict[str, list[str]] = {}
+        self._lost_dynamics: dict[str, list[str]] = {}
+        self._contradictory: list[str] = []
+        # A file stores a handle object once, however many cells hold it, and so do we.
+        self._sets: dict[int, Any] = {}
+
+    def notes(self) -> Iterator[str]:
+        """What the user must hear about the values so far, the gravest first."""
+        if self._lost_dynamics:
+            yield (
+                f"the plant is not the one in MATLAB. {_losses(self._lost_dynamics)} No guarantee "
+                "for it holds for the original. In MATLAB, c2d and absorbDelay turn delays into "
+                "states. Offsets can be passed as LinearSystem(A, B, offset=...)."
+            )
+        if self._contradictory:
+            yield (
+                f"the stored vertices of a {_places('Polyhedron', self._contradictory)} lie "
+                "outside its half-spaces. The half-spaces were used, so whatever MPT3 computes "
+                "from the vertices will differ."
+            )
+        parts = [_losses(self._left_out)] if self._left_out else []
+        if self._passed_over:
+            classes = "; ".join(_places(*item) for item in self._passed_over.items())
+            parts.insert(0, f"passed over objects that have no counterpart here: {classes}.")
+        if parts:
+            parts.append("To bring these along, save their matrices as plain variables.")
+            if self._passed_over.keys() & {"timeseries", "iddata"}:
+                parts.append("read_log and read_table read timeseries and iddata.")
+            yield " ".join(parts)
 
     def convert(self, value: Any, place: str) -> Any:
-        # Classes go by name, so that this module loads without mat-io.
+        if isinstance(value, Unusable):
+            raise DataError(
+                f"{self._path}: {place} {value.reason} Plain arrays can still be loaded with "
+                "variables=[...]."
+            )
+        # mat-io's classes are told by their names, so that this module loads without mat-io.
         kind = type(value).__name__
         if kind == "MatlabOpaque":
-            return self._object(value.classname, value.properties, place)
+            return self._object(value, place)
         if kind == "MatlabFunction":
             return self._pass_over("function_handle", place)
         if kind == "MatlabCanonicalEmpty":
@@ -81,7 +133,7 @@ class _Converter:
             return {} if value.size == 1 else []
         if kind in ("MatlabObject", "MatlabEnumerationArray"):
             return self._pass_over(value.classname, place)
-        if kind == "MatlabOpaqueArray" and value.classname not in BUILDERS:
+        if kind == "MatlabOpaqueArray" and value.classname not in BUILDERS | PLANTS:
             return self._pass_over(value.classname, place)
         if isinstance(value, Mapping):  # a containers.Map
             return self._fields(value, place)
@@ -115,30 +167,50 @@ class _Converter:
             return fields
         try:
             return FROM_STRUCT[kind](Stored(stored, self._path), fields)
-        except (NoSet, ValueError, TypeError) as error:
+        except (NoCounterpart, ValueError, TypeError) as error:
             raise self._unusable(kind, place, error) from None
 
     def _fields(self, stored: Mapping[Any, Any], place: str) -> dict[Any, Any]:
         fields = {name: self.convert(value, f"{place}.{name}") for name, value in stored.items()}
         return {name: value for name, value in fields.items() if value is not _PASSED_OVER}
 
-    def _object(self, kind: str, properties: Any, place: str) -> Any:
+    def _object(self, value: Any, place: str) -> Any:
+        kind = value.classname
+        if kind in PLANTS:
+            return self._plant(value, place)
         if kind not in BUILDERS:
             return self._pass_over(kind, place)
-        if not isinstance(properties, dict):  # an array of no objects
-            return []
-        stored = Stored(properties, self._path)
+        if not isinstance(value.properties, dict) and not is_undecoded(value):
+            return []  # an array of no objects
         try:
-            if kind == "Polyhedron" and contradicts_itself(stored):
-                self.contradictory.append(place)
-            return BUILDERS[kind](stored)
-        except NoSet as reason:
+            if id(value) not in self._sets:
+                stored = Stored.of(value, self._path)
+                if kind == "Polyhedron" and contradicts_itself(stored):
+                    self._contradictory.append(place)
+                self._sets[id(value)] = BUILDERS[kind](stored)
+            return self._sets[id(value)]
+        except NoCounterpart as reason:
             return self._pass_over(f"{kind} {reason}", place)
         except ValueError as error:
             raise self._unusable(kind, place, error) from None
 
+    def _plant(self, value: Any, place: str) -> Any:
+        # A plant that cannot be converted must not keep the sets beside it from loading.
+        try:
+            plant = PLANTS[value.classname](Stored.of(value, self._path))
+        except NoCounterpart as reason:
+            return self._pass_over(f"{value.classname} {reason}", place)
+        except (ValueError, LimitError) as error:
+            cause = str(error).partition(": ")[0].rstrip(".")
+            return self._pass_over(f"{value.classname} that cannot be used, since {cause}", place)
+        if plant.left_out:
+            self._left_out.setdefault(" and ".join(plant.left_out), []).append(place)
+        if plant.lost_dynamics:
+            self._lost_dynamics.setdefault(" and ".join(plant.lost_dynamics), []).append(place)
+        return plant.model
+
     def _pass_over(self, kind: str, place: str) -> object:
-        self.passed_over.setdefault(str(kind), []).append(place)
+        self._passed_over.setdefault(str(kind), []).append(place)
         return _PASSED_OVER
 
     def _unusable(self, kind: str, place: str, error: Exception) -> DataError:

@@ -6,9 +6,11 @@ import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.io
 
 from ...errors import DataError
@@ -17,12 +19,31 @@ from .level5 import HEADER_BYTES
 from .survey import survey_hdf5, survey_level4, survey_level5
 
 _KIND = "a MAT-file"
+# A variable that is an object holds only a reference, which starts with this number. The objects
+# themselves are kept together at the end of the file.
+_REFERENCE_MARK = 0xDD000000
+
+
+@dataclass
+class Unusable:
+    """Stands in for a value that could not be read."""
+
+    reason: str
+    """The cause and the remedy, in words that follow the name of the value."""
+
+
+_DAMAGED_OBJECT = Unusable(
+    "is an object, but the part of the file that holds its objects is damaged or too new: save it "
+    "again, or save the object's matrices as plain variables."
+)
 
 
 class _Header(NamedTuple):
     version: float
     order: str = "<"
+    """The byte order."""
     objects_at: int = 0
+    """Where the objects are kept in a file of version 5; 0 if it has none."""
 
 
 def read_workspace(path: Path) -> dict[str, Any]:
@@ -62,16 +83,35 @@ def _matio(purpose: str) -> Any:
 
 
 def _with_matio(matio: Any, path: Path, header: _Header) -> dict[str, Any]:
-    with _reading(path, header):
-        return _variables(matio.load_from_mat(path, spmatrix=False))
+    with _reading(path, header) as remarks:
+        variables = _variables(matio.load_from_mat(path, spmatrix=False))
+        # Where mat-io cannot parse the objects, it only warns, and returns the bare references.
+        if any("Failed to parse subsystem" in str(remark.message) for remark in remarks):
+            return {name: _without_references(value) for name, value in variables.items()}
+        return variables
+
+
+def _without_references(value: Any) -> Any:
+    if not isinstance(value, np.ndarray) or not value.size:
+        return value
+    fields = value.dtype.names or ()
+    is_reference = value.dtype == np.uint32 and value.flat[0] == _REFERENCE_MARK
+    if is_reference or "EnumerationInstanceTag" in fields:
+        return _DAMAGED_OBJECT
+    if value.dtype.hasobject and value.dtype.kind != "T":
+        for cells in [value[name] for name in fields] or [value]:
+            for index in np.ndindex(cells.shape):
+                cells[index] = _without_references(cells[index])
+    return value
 
 
 @contextmanager
-def _reading(path: Path, header: _Header) -> Iterator[None]:
-    with reporting_damage(path, _KIND), warnings.catch_warnings():
-        # The libraries remark on objects that we pass over or report ourselves, but they also
-        # merely warn of a variable that they could not read.
-        warnings.simplefilter("ignore")
+def _reading(path: Path, header: _Header) -> Iterator[list[warnings.WarningMessage]]:
+    """Check the file's size, and then collect a library's warnings while it reads the file."""
+    with reporting_damage(path, _KIND), warnings.catch_warnings(record=True) as remarks:
+        # Most warnings are about objects that we pass over or report ourselves, so the user is
+        # spared them. A variable that could not be read is an error, though.
+        warnings.simplefilter("always")
         warnings.filterwarnings("error", "Unreadable variable")
         if header.version == 7.3:
             survey_hdf5(path, from_extra("h5py", "matlab", f"Reading {path}"))
@@ -80,7 +120,7 @@ def _reading(path: Path, header: _Header) -> Iterator[None]:
         else:
             survey_level4(path, header.order)
         try:
-            yield
+            yield remarks
         except Warning as warning:
             raise ValueError(str(warning)) from None
 

@@ -26,10 +26,26 @@ _LARGEST_EXACT_INTEGER = 2**53
 def save_matlab(path: FilePath, variables: Mapping[str, Any]) -> None:
     """Write a MAT-file that MATLAB and GNU Octave load without any toolbox.
 
-    Sets, matrix sets, a `LinearSystem` and a `Trajectory` become plain structs, which
-    `load_matlab` turns back into them. Dicts become structs, lists of numbers arrays, other lists
-    cells, vectors columns, whole numbers doubles and ``None`` an empty matrix. A failed save
-    leaves an older file whole.
+    Sets, matrix sets, a `LinearSystem` and a `Trajectory` become plain structs, with the fields
+    that CORA's and MPT3's constructors take. `load_matlab` turns them back into our objects. A dict
+    becomes a struct, a list of numbers an array, and any other list a cell. Vectors are written as
+    columns, whole numbers as doubles, and ``None`` as an empty matrix.
+
+    Args:
+        path: The file to write, in MATLAB's version 7. A failed save leaves an older file whole.
+        variables: The values, by the names that they will have in MATLAB.
+
+    Raises:
+        DataError: A name is not valid in MATLAB, or a value has no form there.
+        LimitError: A variable takes more than 2 GB, or a polytope has too many facets to list.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> from setreach import Polytope, read_table, save_matlab
+        >>> with TemporaryDirectory() as folder:
+        ...     save_matlab(f"{folder}/design.mat", {"X": Polytope.box([-1], [1]), "K": [2, 3]})
+        ...     read_table(f"{folder}/design.mat", "K").tolist()
+        [[2.0], [3.0]]
     """
     if not isinstance(variables, Mapping):
         raise TypeError(

@@ -11,7 +11,8 @@ from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatZonotope
 from ...sets import ConstrainedZonotope, Polytope, Zonotope
 from ...systems import LinearSystem, Trajectory
-from .toolboxes import BUILDERS, Stored
+from .stored import Stored
+from .toolboxes import BUILDERS
 
 MARKER = "setreach"
 """The field that holds the name of our class."""
@@ -46,6 +47,7 @@ def to_struct(value: object) -> dict[str, Any] | None:
 
 
 def _pages(stack: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """MATLAB stacks matrices along the last axis, where we use the first."""
     return np.moveaxis(stack, 0, -1)
 
 

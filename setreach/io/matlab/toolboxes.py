@@ -2,90 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
-from ...numerics.arrays import Array, as_array, chunks
+from ...numerics.arrays import Array, chunks
 from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from ..guards import NUMBER_BYTES, require_size
-from .matfile import check_sparse
-
-
-class NoSet(Exception):
-    """The object has the class name of a set but describes none; the message says why."""
-
-
-class Stored:
-    """The properties of one object."""
-
-    def __init__(self, properties: Mapping[str, Any], path: Path) -> None:
-        self._properties, self.path = properties, path
-
-    def raw(self, *names: str) -> Any:
-        """The first of these properties that has content, or else the first that exists."""
-        found = [_unboxed(self._properties[name]) for name in names if name in self._properties]
-        filled = (value for value in found if 0 not in getattr(value, "shape", ()))
-        return next(filled, found[0] if found else None)
-
-    def require(self, *names: str) -> None:
-        """One of these properties tells this layout from other classes of the same name."""
-        if self.raw(*names) is None:
-            raise NoSet("in an unknown layout")
-
-    def array(self, *names: str) -> Array:
-        """A numeric property; 0 x 0 if it is absent."""
-        value = self.raw(*names)
-        return np.zeros((0, 0)) if value is None else self._dense(value, names[0])
-
-    def matrices(self, stacked: str, cells: str) -> Array:
-        """Matrices along the first axis, from a 3-D array or from the cells of older versions."""
-        value = self.raw(stacked, cells)
-        if isinstance(value, np.ndarray) and value.dtype == object:
-            return as_array([self._dense(cell, cells) for cell in value.ravel()], cells)
-        return np.moveaxis(np.atleast_3d(self.array(stacked, cells)), -1, 0)
-
-    def flag(self, name: str) -> bool | None:
-        """A logical property; None if it is absent or not yet known."""
-        value = self.array(name)
-        return bool(value.all()) if value.size else None
-
-    def inner(self, name: str) -> Stored:
-        """The object in a property."""
-        properties = getattr(self.raw(name), "properties", None)
-        return Stored(properties if isinstance(properties, dict) else {}, self.path)
-
-    def _dense(self, value: Any, name: str) -> Array:
-        shape = getattr(value, "shape", None)
-        if shape is None or (0 in shape and value.dtype == object):
-            return np.zeros((0, 0))
-        require_size(self.path, NUMBER_BYTES * math.prod(shape))  # it may be sparse
-        check_sparse(value, self.path)
-        return np.atleast_2d(as_array(value, name, inf=True))
-
-
-def _unboxed(value: Any) -> Any:
-    """CORA keeps what it computes on demand in a handle with the one property `val`."""
-    properties = getattr(value, "properties", None)
-    if isinstance(properties, dict) and (value.classname == "setproperty" or "val" in properties):
-        return properties.get("val", np.zeros((0, 0)))
-    return value
+from .stored import NoCounterpart, Stored
 
 
 def _empty(dim: int) -> Polytope:
     if dim < 1:
-        raise NoSet("that is empty and has no dimension")
+        raise NoCounterpart("that is empty and has no dimension")
     return Polytope.empty(dim)
 
 
 def _halfspaces(A: Array, b: Array, Ae: Array, be: Array, dim: int) -> Polytope:
-    """MATLAB users write an absent bound as Inf."""
+    """A bound of Inf is no bound. A bound of -Inf, or an infinite equality, leaves no point."""
     b, be = b.ravel(), be.ravel()
-    if dim < 1 or (b == -np.inf).any():
+    if dim < 1 or (b == -np.inf).any() or np.isinf(be).any():
         return _empty(dim)
     binding = b < np.inf
     return Polytope(A.reshape(len(b), dim)[binding], b[binding], Ae.reshape(len(be), dim), be)
@@ -94,7 +31,7 @@ def _halfspaces(A: Array, b: Array, Ae: Array, be: Array, dim: int) -> Polytope:
 def _polyhedron(stored: Stored) -> Polytope:
     stored.require("H_int", "H", "V_int", "V", "Dim")
     H, He, V, R = (stored.array(f"{name}_int", name) for name in ("H", "He", "V", "R"))
-    stated = int(stored.array("Dim").sum())
+    stated = stored.dimension("Dim")
     dim = stated or max(H.shape[1] - 1, He.shape[1] - 1, V.shape[1], R.shape[1])
     has_halfspaces = stored.flag("hasHRep")
     if has_halfspaces is not False and (H.size or He.size):
@@ -128,8 +65,12 @@ def _polytope(stored: Stored) -> Polytope:
     if has_halfspaces is not False and (b.size or be.size):
         return _halfspaces(A, b, Ae, be, dim)
     if V.size:
-        # In one dimension, CORA lists -Inf and Inf as vertices.
-        return Polytope.box(V.min(), V.max()) if dim == 1 else Polytope.from_vertices(V.T)
+        # CORA gives infinite vertices to a line, a half-line and all of space.
+        lower, upper = V.min(axis=1), V.max(axis=1)
+        is_everything = (lower == -np.inf).all() and (upper == np.inf).all()
+        if dim == 1 or is_everything:
+            return Polytope.box(lower, upper)
+        return Polytope.from_vertices(V.T)
     if stored.flag("emptySet") or (stored.flag("isVRep") and not has_halfspaces):
         return _empty(dim)
     return _halfspaces(A, b, Ae, be, dim)  # no constraints: all of space
@@ -150,9 +91,9 @@ def _zonotope(stored: Stored) -> ConvexSet:
 
 def _con_zonotope(stored: Stored) -> ConvexSet:
     center, G = _center_and_generators(stored)
-    if not center.size:
-        return _empty(len(center))
     A, b = stored.array("A"), stored.array("b")
+    if not center.size or np.isinf(b).any():
+        return _empty(len(center))
     return ConstrainedZonotope(center, G, A if b.size else np.zeros((0, G.shape[1])), b)
 
 
@@ -170,7 +111,7 @@ def _box_of_matrices(stored: Stored) -> MatZonotope:
     stored.require("inf")
     lower, upper = stored.array("inf"), stored.array("sup")
     if lower.ndim != 2 or not lower.size or not np.isfinite([lower, upper]).all():
-        raise NoSet("that is no bounded set of matrices")
+        raise NoCounterpart("that is no bounded set of matrices")
     rows, columns = np.nonzero(upper > lower)
     require_size(stored.path, NUMBER_BYTES * len(rows) * lower.size)
     generators = np.zeros((len(rows), *lower.shape))
@@ -182,7 +123,7 @@ def _mat_zonotope(stored: Stored) -> MatZonotope:
     stored.require("C", "center")
     center = stored.array("C", "center")
     if not center.size:
-        raise NoSet("that is empty and has no dimension")
+        raise NoCounterpart("that is empty and has no dimension")
     return MatZonotope(center, stored.matrices("G", "generator"))
 
 
@@ -190,12 +131,12 @@ def _mat_polytope(stored: Stored) -> MatPolytope:
     stored.require("V", "vertex")
     vertices = stored.matrices("V", "vertex")
     if not vertices.size:
-        raise NoSet("that is empty and has no dimension")
+        raise NoCounterpart("that is empty and has no dimension")
     return MatPolytope(vertices)
 
 
 def _fullspace(stored: Stored) -> Polytope:
-    dim = _empty(int(stored.array("dimension").sum())).dim
+    dim = _empty(stored.dimension("dimension")).dim
     return Polytope(np.zeros((0, dim)), [])
 
 
@@ -209,7 +150,7 @@ BUILDERS: dict[str, Callable[[Stored], ConvexSet | MatrixSet]] = {
     "intervalMatrix": lambda stored: _box_of_matrices(stored.inner("int")),
     "matZonotope": _mat_zonotope,
     "matPolytope": _mat_polytope,
-    "emptySet": lambda stored: _empty(int(stored.array("dimension").sum())),
+    "emptySet": lambda stored: _empty(stored.dimension("dimension")),
     "fullspace": _fullspace,
 }
 """What builds a set from each MATLAB class."""

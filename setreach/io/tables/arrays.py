@@ -10,9 +10,9 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from ..guards import NUMBER_BYTES, reporting_damage, require_size
-from ..matlab.matfile import read_arrays
+from ..matlab.matfile import Unusable, read_arrays
 from .request import Request, Signals
-from .variables import Unusable, read_variables
+from .variables import read_variables
 
 _PICKLED = Unusable(
     "holds pickled Python objects, which could run code and are never loaded: save it as an array "

@@ -22,6 +22,7 @@ from .request import Request, Signals
 _BLOCK_CELLS = 10_000
 _SAMPLE_CELLS = 200_000
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|avg|min|max|median|std)[.:]?", re.IGNORECASE)
+_NUMBER_WITH_UNIT = re.compile(r"[+-]?\d+(?:[.,]\d+)? ?[^\d\s.,:]\D{0,7}")
 _COMMENT_SIGN = re.compile("[#%`]|//")
 
 
@@ -33,9 +34,10 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
     width = max(used_width(header.names), max(layout.numeric + layout.textual) + 1)
     if request.groups is None:
         groups = [sorted(set(range(layout.width)) - set(layout.textual))]
+        _note_units(layout, header, grid, request)
     else:
         groups = [resolve(keys, header, width, grid) for keys in request.groups]
-    if len(groups) == 2 and (both := set(groups[0]) & set(groups[1])):
+    if request.is_log and (both := set(groups[0]) & set(groups[1])):
         raise DataError(
             f"{grid.source}: {_called(header, min(both))} is both a state and an input. Pass it "
             "as one of them."
@@ -49,6 +51,7 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
             np.column_stack([columns[j] for j in group]),
             [header.name(j) for j in group],
             lambda row: f"{grid.unit} {lines[row]}",
+            lines,
         )
         for group in groups
     ]
@@ -63,6 +66,17 @@ def sample_rows(grid: Grid, request: Request) -> list[Row]:
         if len(sample) >= last or (cells > _SAMPLE_CELLS and len(sample) > last - SAMPLE_ROWS + 20):
             break
     return sample
+
+
+def _note_units(layout: Layout, header: Header, grid: Grid, request: Request) -> None:
+    """A column of cells such as "1.5 m" counts as text, though the user will think it numbers."""
+    for j in layout.textual:
+        cells = [label(row[j]) for _, row in layout.body[:20] if j < len(row) and label(row[j])]
+        if cells and all(map(_NUMBER_WITH_UNIT.fullmatch, cells)):
+            request.notes.append(
+                f"{grid.source}: {_called(header, j)} was left out, since cells such as "
+                f"{cells[0]!r} are text. To read it, move the unit into the header."
+            )
 
 
 def _called(header: Header, column: int) -> str:
@@ -84,7 +98,8 @@ class _Body:
         # Spreadsheets put semicolons between cells exactly where the comma marks decimals.
         has_commas = any("," in str(cell) for cell in early)
         customary = "," if grid.delimiter == ";" and has_commas else None
-        self._numbers = NumberReader(request.decimal, evident_mark(early) or customary)
+        likely = evident_mark(early) or grid.decimal or customary
+        self._numbers = NumberReader(request.decimal, likely)
 
     def read(self, wanted: list[int]) -> tuple[Any, dict[int, Array]]:
         """The line of each row, and the values of each column."""
@@ -209,7 +224,7 @@ class _Body:
             )
 
     def _refuse_interruption(self) -> None:
-        """More data follow, so what might have ended the table lies within it."""
+        """A sample has come, so an earlier remark or empty line was not the end of the table."""
         if self._footer_line:
             raise DataError(
                 f"{self._grid.at(self._footer_line)} has text between rows of numbers. Start it "

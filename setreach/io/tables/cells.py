@@ -18,7 +18,7 @@ Kind = Literal["number", "gap", "blank", "text"]
 # What loggers, R, pandas and spreadsheets write where they have no value.
 _NO_VALUE = re.compile(
     r"[+-]?nan(\(ind\))?|n/?a|n\.a\.|<na>|null|none|missing|-?1\.#(qnan|ind)0*"
-    r"|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)"
+    r"|#(n/a|nv|div/0!|getting_data|[a-z]+[!?])"
 )
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
 _THOUSANDS = r"[+-]?[1-9]\d{0,2}"
@@ -46,7 +46,8 @@ class UnreadableCell(Exception):
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         cell = _NO_BREAK.sub("'", cell).replace("\u2212", "-").replace("\ufeff", "")
-        # Only full-width forms are narrowed: a general NFKC would read 10² as 102.
+        # The wide digits and signs of East Asian keyboards become ASCII. Other letters are left
+        # alone, because Unicode's normalisation would also turn 10² into 102.
         cell = "".join(
             unicodedata.normalize("NFKC", c) if "\uff01" <= c <= "\uff5e" else c for c in cell
         )
@@ -72,14 +73,14 @@ def kind_of(cell: Any) -> Kind:
 
 
 def evident_mark(cells: Iterable[Any]) -> str | None:
-    """The decimal mark that most of the cells prove; 1,234 and 1.234 prove none."""
+    """The decimal mark that most cells show. In 1,234 and 1.234 the mark may group thousands."""
     readings = (_marks(_tidy(cell)) for cell in cells if isinstance(cell, str))
     votes = Counter(marks[0] for marks in readings if len(marks) == 1)
     return votes.most_common(1)[0][0] if votes else None
 
 
 class NumberReader:
-    """Reads runs of cells. The first run with a point or a comma settles the decimal mark."""
+    """Reads cells, a batch at a time. The first point or comma settles the file's decimal mark."""
 
     def __init__(self, stated: str | None, likely: str | None) -> None:
         self._mark, self._is_stated, self._likely = stated, stated is not None, likely

@@ -72,8 +72,8 @@ def _code_page(head: bytes, names: list[str]) -> str:
         text = folded(words.decode(codec, errors="replace"))
         if all(name in text for name in telling):
             return codec
-    # A few accents or unit signs among ASCII are too little for statistics, and nearly always
-    # Western. Other scripts show as runs of such bytes.
+    # A few accents or unit signs are too little to guess a code page from, and they are nearly
+    # always Western. Words in other scripts show as several bytes in a row that are not ASCII.
     if not re.search(rb"[\x80-\xff]{3}", words):
         return "cp1252"
     guess = from_bytes(words, cp_isolation=_CODE_PAGES).best()

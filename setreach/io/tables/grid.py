@@ -14,7 +14,7 @@ SAMPLE_ROWS = 1000
 """The table must begin within this many lines, since its layout is taken from them."""
 
 # "#N/A" and its kin are a spreadsheet's errors, not comments.
-COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|DIV/0!|[A-Z]+[!?])|%|//|```)[#%]*\s*")
+COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|DIV/0!|GETTING_DATA|[A-Z]+[!?])|%|//|```)[#%]*\s*")
 
 
 @dataclass
@@ -29,7 +29,11 @@ class Grid:
     unit: str = "line"
     delimiter: str | None = None
     lines: list[str] = field(default_factory=list)
-    """The first lines as they are written, for a header that blanks alone do not split."""
+    """The first lines as they are written, in case the names in a header hold blanks."""
+    decimal: str | None = None
+    """The decimal mark, if the file names it."""
+    has_text: bool = True
+    """Whether the format has columns of text. If not, text in a column is damage."""
 
     def at(self, line: int) -> str:
         """A place for a message."""

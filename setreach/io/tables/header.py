@@ -92,15 +92,18 @@ def _splits(row: Row, layout: Layout, grid: Grid) -> Iterator[list[str]]:
 
 
 def _fits(names: list[str], layout: Layout) -> bool:
+    """Whether these names can head the table's columns."""
     if len(names) <= layout.numeric[-1] or not any(names[j] for j in layout.numeric):
         return False
     if names[0].endswith(":") and not names[-1].endswith(":"):  # a setting, as in "Rate: 100"
         return False
-    # Names and cells must end together, or a column of row labels would shift every name.
+    # The names must reach as far as the cells. R, for one, gives its column of row labels no name,
+    # which would put every name above the wrong column.
     return len(names) > max(layout.textual, default=0) and used_width(names) <= layout.width
 
 
 def _rank(names: list[str], row: Row, request: Request) -> tuple[int, bool, int, bool, int]:
+    """How likely a line is the header. An earlier entry counts for more than all later ones."""
     filled = [name for name in names if name]
     asked_for = sum(bool(matches(name, names)) for name in request.names)
     is_units = all(_UNIT.fullmatch(name) for name in filled)

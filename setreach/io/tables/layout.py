@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -48,11 +49,21 @@ def find_layout(sample: list[Row], grid: Grid, request: Request) -> Layout:
         if cells and number > below and not is_comment(cells)
     ]
     width, numeric, textual = _columns(lines)
-    if not numeric:
+    if not grid.has_text:
+        numeric, textual = sorted(numeric + textual), []
+    is_whole = len(sample) < SAMPLE_ROWS
+    if not numeric or (is_whole and _ends_in_header(sample, lines, request)):
+        place = f" below {grid.unit} {below}" if below else ""
+        if is_whole:
+            raise NoTable(
+                f"{grid.source} has no samples, since there are no rows of numbers"
+                f"{place or ' below its header' * bool(lines)}: check that it is the right file, "
+                "that the logger ran, and that the export was complete."
+            )
         raise NoTable(
             f"{grid.source} has no rows of numbers in its first {SAMPLE_ROWS:,} {grid.unit}s"
-            f"{f' below {grid.unit} {below}' if below else ''}: check that it is the right file "
-            "and that the export was complete."
+            f"{place}: check that it is the right file, and pass header_line if the table starts "
+            "further down."
         )
     start = _first_line(lines, width, numeric, is_named=below > 0)
     above = [row for row in sample if row[0] < start]
@@ -64,8 +75,30 @@ def find_layout(sample: list[Row], grid: Grid, request: Request) -> Layout:
     return layout
 
 
+def _ends_in_header(sample: list[Row], lines: list[_Line], request: Request) -> bool:
+    """Whether all numbers belong to titles and settings, as in "Rate,100", above a bare header."""
+    with_numbers = [line for line in lines if "number" in line.kinds]
+    if request.header_line is not None or any(line.kinds[0] != "text" for line in with_numbers):
+        return False
+    rows = [(number, [label(cell) for cell in cells]) for number, cells in sample if cells]
+    if not request.names:
+        # Rows that start with a label or a time stamp may be a table with a closing remark, unless
+        # there is only one and nothing stands above it.
+        return with_numbers == lines[:1] and set(lines[-1].kinds) == {"text"}
+    named = [
+        number
+        for number, cells in rows
+        for names in (cells, re.split(r"[,;|\s]+", " ".join(cells)))
+        if all(matches(name, names) for name in request.names)
+    ]
+    return bool(named) and named[0] > with_numbers[-1].number
+
+
 def _columns(lines: list[_Line]) -> tuple[int, list[int], list[int]]:
-    """The width that most numbers are written in, and the numeric and the textual columns."""
+    """The table's width, its columns of numbers and its columns of text.
+
+    Titles differ in width from the table, so the width is that of the lines with the most numbers.
+    """
     votes: Counter[int] = Counter()
     for line in lines:
         votes[len(line.kinds)] += line.kinds.count("number")
@@ -73,7 +106,8 @@ def _columns(lines: list[_Line]) -> tuple[int, list[int], list[int]]:
         return 0, [], []
     width = votes.most_common(1)[0][0]
     rows = [line.kinds for line in lines if len(line.kinds) == width and "number" in line.kinds]
-    # Settings above a table, such as "Rate,100", have fewer numbers than its rows and no vote.
+    # Settings above a table, such as "Rate,100", have fewer numbers than its rows. They are left
+    # out when it is decided which columns hold numbers.
     most = max(kinds.count("number") for kinds in rows)
     first = next(i for i, kinds in enumerate(rows) if 2 * kinds.count("number") > most)
     numeric, textual = [], []
@@ -123,7 +157,7 @@ def _first_line(lines: list[_Line], width: int, numeric: list[int], is_named: bo
 
 
 def _check_first_row(layout: Layout, grid: Grid, request: Request) -> None:
-    """Where nothing above the table names its columns, the first row may be names after all."""
+    """With no header above the table, see whether its first row holds names and not a sample."""
     line, cells = layout.body[0]
     labels = [label(cell) for cell in cells[: used_width(cells)]]
     remedy = f"Pass header_line={line} if it names the columns, or header_line=0 if it is data."

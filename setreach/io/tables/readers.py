@@ -20,7 +20,7 @@ from .workbook import read_workbook
 _TEXT = (read_text, ("header_line", "delimiter", "decimal", "encoding"))
 _WORKBOOK = (read_workbook, ("sheet", "header_line", "decimal"))
 _FORMATS: dict[str, tuple[Callable[[Request], list[Signals]], tuple[str, ...]]] = {
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".log", ""), _TEXT),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".log", ".lvm", ""), _TEXT),
     **dict.fromkeys((".xlsx", ".xlsm"), _WORKBOOK),
     ".mat": (read_mat, ("time_axis",)),
     ".npy": (read_npy, ("time_axis",)),
@@ -40,24 +40,43 @@ def read_table(
     encoding: str | None = None,
     time_axis: int | None = None,
 ) -> Array:
-    """The numbers of a .csv, .tsv, .txt, .xlsx, .mat, .npy or .npz file, one row a sample.
+    """Read columns of numbers from a text file, a workbook, a MAT-file or a NumPy file.
 
-    `columns` holds names, or numbers counted from 0; by default it is every column of numbers. A
-    name matches in any letter case, and without its unit in brackets. In .mat and .npz files a
-    name is a variable, with time along either axis: ``"y"`` is all its signals, ``"y[0]"`` the
-    first, and ``"log.y"`` a field. An empty cell gives NaN and a warning.
+    The layout is found from the file. The options are needed only where a file can be read in two
+    ways, and the error then names the one to pass.
 
-    The layout is found from the file. Where that is ambiguous, a `DataError` names the option
-    that settles it:
+    Args:
+        path: A .csv, .tsv, .txt, .dat, .log, .lvm, .xlsx, .mat, .npy or .npz file.
+        columns: Names, or numbers counted from 0; by default every column of numbers. A name
+            matches in any letter case, and without its unit in brackets. In .mat and .npz files
+            a name is a variable: ``"y"`` is all its signals, ``"y[0]"`` the first, and ``"log.y"``
+            a field. A ``timeseries`` goes by its variable, and an ``iddata`` by ``"OutputData"``,
+            ``"InputData"`` or a channel's name.
+        sheet: The worksheet, by name or by number from 0.
+        header_line: The line with the names, from 1 as an editor shows it; 0 if there is none.
+        delimiter: The character between cells; ``" "`` for runs of blanks.
+        decimal: The decimal mark, ``"."`` or ``","``. The other may then group thousands.
+        encoding: The codec of a text file that has no byte-order mark.
+        time_axis: 0 if each row of a stored array is a sample, 1 if each column is.
 
-    =============== ==========================================================================
-    ``sheet``       the worksheet, by name or by number from 0
-    ``header_line`` the line with the names, from 1 as an editor shows it; 0 if there is none
-    ``delimiter``   the character between cells; ``" "`` for runs of blanks
-    ``decimal``     ``"."`` or ``","``; the other may then group thousands
-    ``encoding``    the codec of a text file that has no byte-order mark
-    ``time_axis``   0 if each row of a stored array is a sample, 1 if each column is
-    =============== ==========================================================================
+    Returns:
+        An array with one row a sample. A missing value is NaN, and a row of NaN separates the
+        recordings of a file that holds several. A warning points out either.
+
+    Raises:
+        DataError: The file is damaged or ambiguous, has no samples, or lacks a column.
+        LimitError: The file unpacks to more than the limit ``entries`` allows.
+        ImportError: The file needs the extra ``excel`` or ``matlab``.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> from setreach import read_table
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "rig.csv")
+        ...     _ = path.write_text("Level (m);Pump\\n1,5;3\\n1,6;2\\n")
+        ...     read_table(path, "level").tolist()
+        [[1.5], [1.6]]
     """
     request, (table,) = _read(
         path,
@@ -73,9 +92,14 @@ def read_table(
     if gaps.any():
         lost = int((gaps[:-1] | gaps[1:]).sum())
         _note_gaps(request, [table], f"As states, they lose {lost} of {len(gaps) - 1} transitions")
+    if table.restarts:
+        request.notes.append(
+            f"{request.path} holds {len(table.restarts) + 1} recordings, and the second starts at "
+            f"{table.locate(table.restarts[0])}. A row of NaN was put between each two."
+        )
     for note in request.notes:
         warnings.warn(note, stacklevel=2)
-    return table.values
+    return _with_breaks(table, 1)
 
 
 def read_log(
@@ -91,11 +115,42 @@ def read_log(
     encoding: str | None = None,
     time_axis: int | None = None,
 ) -> Trajectory:
-    """The `Trajectory` in a log, with the file's names for its states and inputs.
+    """Read the log of a rig as a `Trajectory`, with the file's names for its signals.
 
-    Formats, columns and options are those of `read_table`. The input of a row takes its state to
-    that of the next row. An empty cell is a gap that no transition crosses, and a warning counts
-    the transitions lost. `every` keeps one sample in so many, as `Trajectory.subsample` does.
+    The input in a row takes that row's state to the state in the next row, and rows count as evenly
+    spaced. A missing value is a gap: no transition crosses it, and a warning counts those lost. Nor
+    does any lead from one recording to the next, such as the experiments of an ``iddata``.
+
+    Args:
+        path: A file in any format of `read_table`.
+        states: The columns of the states, by name or by number from 0, as in `read_table`.
+        inputs: The columns of the inputs.
+        every: Keep one sample in so many, as `Trajectory.subsample` does.
+        sheet: The worksheet, by name or by number from 0.
+        header_line: The line with the names, from 1 as an editor shows it; 0 if there is none.
+        delimiter: The character between cells; ``" "`` for runs of blanks.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The codec of a text file that has no byte-order mark.
+        time_axis: 0 if each row of a stored array is a sample, 1 if each column is.
+
+    Returns:
+        The trajectory, ready for `DataDrivenSystem`.
+
+    Raises:
+        DataError: The file is damaged or ambiguous, lacks a column, holds no whole transition, or
+            says that the signals were sampled at different times.
+        LimitError: The file unpacks to more than the limit ``entries`` allows.
+        ImportError: The file needs the extra ``excel`` or ``matlab``.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> from setreach import read_log
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "rig.csv")
+        ...     _ = path.write_text("level,pump\\n1.5,3\\n1.6,3\\n1.7,2\\n")
+        ...     read_log(path, states="level", inputs="pump")
+        Trajectory(states=1, inputs=1, transitions=2)
     """
     every = as_count(every, "every", 1)
     request, (x, u) = _read(
@@ -108,13 +163,20 @@ def read_log(
         encoding=encoding,
         time_axis=time_axis,
     )
-    steps = (len(x.values) - 1) // every
+    lengths = np.diff([0, *x.restarts, len(x.values)])
+    steps = int(((lengths - 1) // every).sum())
     if not steps:
+        most = f"{len(lengths)} recordings of at most " if x.restarts else ""
         raise DataError(
-            f"{request.path} has {len(x.values)} sample(s), but one transition needs {every + 1}: "
-            f"pass a longer log{' or a smaller value of every' if every > 1 else ''}."
+            f"{request.path} has {most}{lengths.max()} sample(s), but one transition needs "
+            f"{every + 1}: pass a longer log{' or a smaller value of every' if every > 1 else ''}."
         )
-    log = Trajectory(x.values, u.values, state_names=_names(x, "x"), input_names=_names(u, "u"))
+    log = Trajectory(
+        _with_breaks(x, every),
+        _with_breaks(u, every),
+        state_names=_names(x, "x"),
+        input_names=_names(u, "u"),
+    )
     log = log.subsample(every) if every > 1 else log
     if lost := steps - log.n_transitions:
         _note_gaps(request, [x, u], f"{lost} of {steps} transitions are lost")
@@ -151,6 +213,18 @@ def _read(
                 "value by NaN to mark a gap."
             )
     return request, signals
+
+
+def _with_breaks(signals: Signals, every: int) -> Array:
+    """The values, with rows of NaN between recordings so that no transition joins two.
+
+    Each recording is made to start at a multiple of `every`, so that its first sample is kept.
+    """
+    if not signals.restarts:
+        return signals.values
+    lengths = np.diff([0, *signals.restarts])
+    rows = np.repeat(signals.restarts, every - lengths % every)
+    return np.insert(signals.values, rows, np.nan, axis=0)
 
 
 def _checked(option: str, value: Any) -> Any:

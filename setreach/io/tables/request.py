@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,6 +13,11 @@ from ...numerics.arrays import Array
 
 Key: TypeAlias = str | int | slice
 Columns: TypeAlias = Key | Iterable[Key]
+
+STEP_SLACK = 0.5
+"""The share of a step by which a sample may be early or late. A lost sample adds a whole step."""
+RATE_SLACK = 0.01
+"""The share by which two sample times may differ, as they do when they are rounded for print."""
 
 
 @dataclass
@@ -36,6 +41,18 @@ class Request:
         """The columns that were asked for by name."""
         return [key for group in self.groups or [] for key in group if isinstance(key, str)]
 
+    @property
+    def is_log(self) -> bool:
+        """Whether the rows are to be the steps of a trajectory."""
+        return len(self.groups or []) == 2
+
+    def mistimed(self, finding: str, is_certain: bool = True) -> None:
+        """Report signals with different sample times: a table may hold them, but a log may not."""
+        message = f"{finding} Bring the signals to the same times first, or read them one by one."
+        if self.is_log and is_certain:
+            raise DataError(message)
+        self.notes.append(message)
+
 
 @dataclass
 class Signals:
@@ -45,6 +62,10 @@ class Signals:
     names: list[str | None]
     locate: Callable[[int], str]
     """Where a row is in the file, such as "line 12"."""
+    lines: Any = None
+    """The line of each row, in a format that has lines."""
+    restarts: Sequence[int] = ()
+    """The rows at which a further recording begins, which does not follow from the row above."""
 
 
 def as_keys(columns: Any, name: str) -> list[Key]:

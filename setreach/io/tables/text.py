@@ -14,6 +14,7 @@ from .body import read_grid
 from .cells import kind_of
 from .encoding import find_encoding
 from .grid import COMMENT, SAMPLE_ROWS, Grid, Row
+from .labview import find_separator, is_labview, read_labview
 from .request import Request, Signals
 
 _DELIMITERS = "\t;|,"  # on a tie, the comma is more likely the decimal mark
@@ -24,26 +25,37 @@ _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
+class _Lines:
+    """The lines of a text file, which is read afresh each time that they are gone through."""
+
+    def __init__(self, request: Request) -> None:
+        self._path, self._encoding = request.path, find_encoding(request)
+
+    def __iter__(self) -> Iterator[str]:
+        with self._path.open(encoding=self._encoding, errors="replace", newline="") as file:
+            for batch in _batches_of_lines(file, str(self._path)):
+                yield from batch
+
+
 def read_text(request: Request) -> list[Signals]:
-    """The columns of a delimited text file."""
-    source = str(request.path)
-    with request.path.open(encoding=find_encoding(request), errors="replace", newline="") as file:
-        lines = chain.from_iterable(_batches_of_lines(file, source))
-        head = list(islice(lines, (request.header_line or 0) + SAMPLE_ROWS))
-        hint = _EXCEL_HINT.fullmatch(head[0]) if head else None
-        if hint:
-            head[0] = ""
-        delimiter = request.delimiter or (
-            hint[1] if hint else _find_delimiter(head[request.header_line :], request.decimal)
-        )
-        rows = _rows(chain(head, lines), delimiter, source)
-        return read_grid(
-            Grid(rows, source, _count_lines(request.path), "line", delimiter, head), request
-        )
+    """The columns of a delimited text file, or of a LabVIEW file under any extension."""
+    source, lines = str(request.path), _Lines(request)
+    head = list(islice(lines, (request.header_line or 0) + SAMPLE_ROWS))
+    if request.header_line is None and is_labview(head):
+        return read_labview(lines, request.delimiter or find_separator(head), request)
+    hint = _EXCEL_HINT.fullmatch(head[0]) if head else None
+    if hint:
+        head[0] = ""
+    delimiter = request.delimiter or (
+        hint[1] if hint else _find_delimiter(head[request.header_line :], request.decimal)
+    )
+    rows = _rows(chain(head, islice(lines, len(head), None)), delimiter, source)
+    grid = Grid(rows, source, _count_lines(request.path), "line", delimiter, head)
+    return read_grid(grid, request)
 
 
 def _count_lines(path: Path) -> int:
-    """Counted ahead, so that a table with too many numbers is refused before it is parsed."""
+    """The number of lines, by which too large a table is refused before it is parsed."""
     feeds = returns = 0
     with path.open("rb") as file:
         while block := file.read(_READ_CHARACTERS):
@@ -115,7 +127,7 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
 
 
 def _find_delimiter(head: list[str], decimal: str | None) -> str:
-    """The separator that makes numbers of the most digits; " " stands for runs of blanks."""
+    """The separator under which most digits belong to numbers; " " stands for runs of blanks."""
     lines = [line for line in head if re.search(r"\d", line) and not COMMENT.match(line)][-40:]
     lines = [line[:2000] for line in lines]
     candidates = _DELIMITERS
@@ -135,8 +147,9 @@ def _find_delimiter(head: list[str], decimal: str | None) -> str:
     best = max(candidates, key=lambda mark: sum(scores[mark]))
     if sum(by_blanks) <= sum(scores[best]):
         return best if any(scores[best]) else " "
-    # Blanks also cut numbers out of titles, dates and remarks, so they win only where the other
-    # separator is rare, or is itself a blank or a decimal mark.
+    # Splitting at blanks also finds numbers in titles, dates and remarks, which inflates its score.
+    # So blanks win only if the rival separator is rare, is a tab among other blanks, or turns out
+    # to be the decimal mark.
     if 2 * sum(map(bool, scores[best])) <= sum(map(bool, by_blanks)):
         return " "
     gains = [row for row, a, b in zip(words, by_blanks, scores[best], strict=True) if a > b]

@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,17 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
-from ..matlab.matfile import check_sparse
+from ..matlab.matfile import Unusable, check_sparse
+from ..matlab.recordings import Recording, recordings
+from ..matlab.stored import NoCounterpart
 from .names import find, listed, matches, numbered
-from .request import Key, Request, Signals
+from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
 
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+)\s*\]\s*")
-
-
-@dataclass
-class Unusable:
-    """A variable that holds no signal, with the cause and the remedy."""
-
-    reason: str
+_NEEDS_EXTRA = Unusable(
+    'is an object, which needs the extra "matlab": in the source, pip install ".[matlab]". It '
+    "takes Python 3.11 or later."
+)
 
 
 @dataclass
@@ -36,45 +36,68 @@ class _Pick:
 
 def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]:
     """The signals that `request` asks for. The fields of `log` go by names such as `log.y`."""
-    variables = dict(chain.from_iterable(_flattened(*item) for item in stored.items()))
+    variables = dict(
+        chain.from_iterable(_flattened(*item, request.path) for item in stored.items())
+    )
     keys = request.groups or [[slice(None)]]
     by_number = any(not isinstance(key, str) for key in chain(*keys))
     table = _only_table(variables, request) if by_number else []
     picks = [{k: _pick(k, variables, request) for k in g if isinstance(k, str)} for g in keys]
     used = [[pick.name for pick in group.values()] + table for group in picks]
     arrays = _as_matrices(dict.fromkeys(chain(*used)), variables, request)
-    arrays = _along_time(arrays, used, request)
+    recorded = {name: variables[name] for name in arrays if isinstance(variables[name], Recording)}
+    arrays = _along_time(arrays, used, recorded, request)
+    restarts = _common_timing(recorded, request)
     numbered_picks = [_Pick(name, j) for name in table for j in range(arrays[name].shape[1])]
     groups = [
         list(chain.from_iterable(_expanded(k, named, numbered_picks, arrays, request) for k in g))
         for g, named in zip(keys, picks, strict=True)
     ]
-    if len(groups) == 2 and (both := set(groups[0]) & set(groups[1])):
+    labels = {
+        (name, j): (recorded[name].names[j] if name in recorded else None)
+        or _label(name, j, arrays)
+        for name, j in chain(*groups)
+    }
+    # A channel may have been asked for by two of its names, so the labels are compared.
+    states, inputs = ({labels[signal] or signal for signal in groups[i]} for i in (0, -1))
+    for both in sorted(states & inputs, key=str) if request.is_log else []:
         raise DataError(
-            f"{request.path}: {_label(*min(both), arrays) or 'a column'} is both a state and an "
-            "input. Pass it as one of them."
+            f"{request.path}: {both if isinstance(both, str) else 'a column'} is both a state and "
+            "an input. Pass it as one of them."
         )
     return [
         Signals(
             np.stack([arrays[name][:, j] for name, j in group], axis=1),
-            [_label(name, j, arrays) for name, j in group],
+            [labels[signal] for signal in group],
             "sample {}".format,
+            restarts=restarts,
         )
         for group in groups
     ]
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Structs, records and MATLAB tables, taken apart into their fields."""
+def _flattened(name: str, value: Any, path: Path) -> Iterator[tuple[str, Any]]:
+    """Structs, records, MATLAB tables and recordings, taken apart into their fields."""
+    if type(value).__name__ == "MatlabOpaque" and isinstance(value, np.ndarray):
+        yield name, _NEEDS_EXTRA  # SciPy gives an object's bare reference, as if it were a struct
+        return
+    fields: Mapping[str, Any] | None
+    try:
+        fields = recordings(value, name, path)
+    except (NoCounterpart, ValueError) as error:
+        cause = error if isinstance(error, NoCounterpart) else f"that cannot be used ({error})"
+        remedy = "save its signals as plain arrays"
+        yield name, Unusable(f"is a MATLAB {value.classname} {cause}: {remedy}.")
+        return
     if hasattr(value, "columns"):
         fields = {str(label): column.to_numpy() for label, column in value.items()}
-    elif isinstance(value, np.ndarray) and value.dtype.names:
+    elif fields is None and isinstance(value, np.ndarray) and value.dtype.names:
         fields = {field: _unwrapped(value[field]) for field in value.dtype.names}
-    else:
+    elif fields is None:
         yield name, value
         return
     for field, content in fields.items():
-        yield from _flattened(f"{name}.{field}" if name else field, content)
+        yield from _flattened(".".join(filter(None, (name, field))), content, path)
 
 
 def _unwrapped(field: Any) -> Any:
@@ -95,7 +118,9 @@ def _is_numeric(value: Any) -> bool:
 def _only_table(variables: dict[str, Any], request: Request) -> list[str]:
     """What column numbers refer to: the one array of the file, or the fields of its one table."""
     numeric = [name for name, value in variables.items() if _is_numeric(value)]
-    signals = [name for name in numeric if math.prod(variables[name].shape) > 1] or numeric
+    recorded = [name for name, v in variables.items() if isinstance(v, Recording) and v.is_main]
+    plain = [name for name in numeric if math.prod(variables[name].shape) > 1]
+    signals = plain or recorded or numeric
     if not signals and len(variables) == 1:
         return list(variables)  # reading it says what is wrong with it
     if not signals:
@@ -118,10 +143,34 @@ def _pick(key: str, variables: dict[str, Any], request: Request) -> _Pick:
         raise DataError(f"{request.path} has no column names: pass numbers, counted from 0.")
     indexed = None if matches(key, names) else _INDEXED.fullmatch(key)
     wanted, index = (indexed[1], int(indexed[2])) if indexed else (key, None)
-    fields = matches(wanted, [name.rpartition(".")[2] for name in names])
-    if len(fields) == 1 and not matches(wanted, names):
-        return _Pick(names[fields[0]], index)
-    return _Pick(names[find(wanted, names, str(request.path), "variable")], index)
+    if not matches(wanted, names):
+        # A field may go without what it belongs to. The fields of structs and tables come first.
+        plain = [name for name in names if not isinstance(variables[name], Recording)]
+        found = [plain[i] for i in matches(wanted, [name.rpartition(".")[2] for name in plain])]
+        found = found or _ending_in(wanted, [name for name in names if name not in plain])
+        if len(found) == 1:
+            return _Pick(found[0], index)
+        if found:
+            raise DataError(
+                f"{request.path}: there is no variable {wanted!r}, and several have such a field: "
+                f"choose from {listed(found)}."
+            )
+    try:
+        return _Pick(names[find(wanted, names, str(request.path), "variable")], index)
+    except DataError as error:
+        # What was asked for may lie within a variable that could not be taken apart.
+        for name, value in variables.items():
+            if isinstance(value, Unusable):
+                raise DataError(f"{error} Note that {name!r} {value.reason}") from None
+        raise
+
+
+def _ending_in(wanted: str, names: list[str]) -> list[str]:
+    """The names that end in `wanted`, after as few of their leading parts as possible."""
+    for depth in range(1, max((name.count(".") for name in names), default=0) + 1):
+        if found := matches(wanted, [name.split(".", depth)[-1] for name in names]):
+            return [names[i] for i in found]
+    return []
 
 
 def _as_matrices(
@@ -138,6 +187,8 @@ def _as_matrices(
 def _as_matrix(value: Any, place: str) -> Array:
     if isinstance(value, Unusable):
         raise DataError(f"{place} {value.reason}")
+    if isinstance(value, Recording):
+        return value.values
     if not _is_numeric(value):
         raise DataError(
             f"{place} holds text, cells or objects: save the signal as a plain array of numbers."
@@ -148,7 +199,9 @@ def _as_matrix(value: Any, place: str) -> Array:
         value = value.toarray()
     if value.ndim > 2:
         value = value.squeeze()  # Simulink logs a vector as n x 1 x samples
-    if value.ndim > 2 or not value.size:
+    if not value.size:
+        raise DataError(f"{place} has no samples: check that the logger ran.")
+    if value.ndim > 2:
         raise DataError(f"{place} has shape {value.shape}: save a vector or a matrix of samples.")
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray(value, dtype=float).reshape(value.shape[0] if value.ndim else 1, -1)
@@ -159,17 +212,22 @@ def _place(name: str, request: Request) -> str:
 
 
 def _along_time(
-    arrays: dict[str, Array], used: list[list[str]], request: Request
+    arrays: dict[str, Array], used: list[list[str]], upright: Collection[str], request: Request
 ) -> dict[str, Array]:
-    """The arrays with time down the rows: along the longest axis whose length they all share."""
+    """The arrays with time down the rows: along the longest axis whose length they all share.
+
+    The arrays named in `upright` are known to lie that way already.
+    """
     if list(arrays) == [""] and request.time_axis is None:
         return {"": _rows_first(arrays[""], request)}
     lengths = {name: _lengths(array, request.time_axis) for name, array in arrays.items()}
+    lengths |= {name: {len(arrays[name])} for name in upright}
     options = [set.intersection(*(lengths[name] for name in group)) for group in used]
     # Inputs may be one sample short of the states.
     fits = [(n, m) for n in options[0] for m in options[-1] if n - m in (0, len(used) - 1)]
     counts = max(fits, default=(0, 0))
-    # Two long logs of unequal length may still agree in their number of signals.
+    # Two long logs of unequal length may agree in their number of signals, which must not be
+    # mistaken for the number of samples.
     is_chance = all(max(lengths[name]) > max(2 * counts[0], 5) for name in arrays)
     if not fits or is_chance:
         shapes = ", ".join(f"{name!r} is {a.shape[0]} x {a.shape[1]}" for name, a in arrays.items())
@@ -180,6 +238,8 @@ def _along_time(
     samples = {name: n for group, n in zip(used, counts, strict=False) for name in group}
     axes = {name: array.shape.index(samples[name]) for name, array in arrays.items()}
     for name in [name for name, a in arrays.items() if a.shape[0] == a.shape[1] > 1]:
+        if name in upright:
+            continue
         if request.time_axis is None:
             raise DataError(
                 f"{_place(name, request)} is square, so time may run along either axis: pass "
@@ -187,6 +247,36 @@ def _along_time(
             )
         axes[name] = request.time_axis
     return {name: array.T if axes[name] else array for name, array in arrays.items()}
+
+
+def _common_timing(recorded: dict[str, Recording], request: Request) -> list[int]:
+    """Check that the recordings were sampled together and evenly, and give their restarts."""
+    timed = [(name, r.times, r.restarts) for name, r in recorded.items() if r.times is not None]
+    if not timed:
+        return []
+    name, times, restarts = timed[0]
+    steps = [np.diff(part) for part in np.split(times, restarts) if len(part) > 1]
+    usual = [float(np.median(part)) for part in steps]
+    if not usual:
+        return restarts
+    for other, other_times, other_restarts in timed[1:]:
+        shift = np.abs(times[: len(other_times)] - other_times[: len(times)]).max()
+        if other_restarts != restarts or shift > STEP_SLACK * usual[0]:
+            request.mistimed(f"{request.path}: {name!r} and {other!r} have different sample times.")
+    if request.is_log and max(usual) > (1 + RATE_SLACK) * min(usual):
+        raise DataError(
+            f"{request.path}: the experiments in {name!r} have sample times from {min(usual):g} to "
+            f"{max(usual):g}, which no one model fits. Read one experiment by putting its name "
+            "first, as in 'Exp1.OutputData'."
+        )
+    every_step = np.concatenate(steps)
+    if request.is_log and (np.abs(every_step - usual[0]) > STEP_SLACK * usual[0]).any():
+        request.notes.append(
+            f"{request.path}: the steps of {name!r} range from {every_step.min():g} to "
+            f"{every_step.max():g}, but the rows of a log count as evenly spaced. Resample it, or "
+            "log it with a fixed step."
+        )
+    return restarts
 
 
 def _lengths(array: Array, time_axis: int | None) -> set[int]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 from ...errors import DataError
 from ..guards import from_extra, reporting_damage, require_size
 from .body import read_grid, sample_rows
+from .extent import measure
 from .grid import Grid, Row
 from .header import find_header
 from .layout import NoTable, find_layout
@@ -21,8 +22,7 @@ from .names import find, listed, matches
 from .request import Request, Signals
 
 _CELL_BYTES = 32  # what calamine takes for each cell of the used rectangle, filled or not
-_FILLED_CELL = re.compile(rb""" r=["']([A-Z]+)(\d+)["'][^>/]*>""")
-_BLANK_CELL = re.compile(rb""" r=["'][A-Z]+(\d+)["'][^>/]*(?:/>|></|><v ?/>|><v></)""")
+_ERROR_VALUE = re.compile(rb"(?<=v>)#[A-Z_]+!?(?=</)")
 
 
 def read_workbook(request: Request) -> list[Signals]:
@@ -39,13 +39,20 @@ def read_workbook(request: Request) -> list[Signals]:
             names = list(parts) if request.sheet is None else [_named(list(parts), request)]
             sheets, cells = [], 0
             for name in names:
-                rows_with_cells, rectangle = _survey(archive, parts[name])
-                cells += rectangle
+                extent = measure(archive, parts[name])
+                cells += extent.width * extent.height
                 require_size(path, _CELL_BYTES * cells, _stray_cells(name))
-                sheets.append(_Sheet(path, book.get_sheet_by_name(name), rows_with_cells))
+                try:
+                    loaded = book.get_sheet_by_name(name)
+                except calamine.CalamineError as error:
+                    if "Unsupported cell error value" not in str(error):
+                        raise
+                    copy = _with_plain_errors(archive, parts[name])
+                    loaded = calamine.CalamineWorkbook.from_filelike(copy).get_sheet_by_name(name)
+                sheets.append(_Sheet(path, loaded, extent.rows_with_cells))
             sheet = sheets[0] if len(sheets) == 1 else _choose(sheets, request)
             signals = read_grid(sheet.grid(), request)
-    first, last = (int(signals[0].locate(row).split()[-1]) for row in (0, -1))
+    first, last = signals[0].lines[[0, -1]]
     if skipped := [row for row in sheet.empty_rows if first < row < last]:
         request.notes.append(
             f"{sheet.source}: skipped {len(skipped)} empty row(s) within the table, first row "
@@ -95,34 +102,22 @@ def _worksheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     return parts
 
 
-def _survey(archive: zipfile.ZipFile, part: str) -> tuple[set[int], int]:
-    """The rows of a sheet that have any cell, and the number of cells in its used rectangle.
+def _with_plain_errors(archive: zipfile.ZipFile, part: str) -> io.BytesIO:
+    """A copy of the workbook with #N/A for each error on one sheet.
 
-    calamine tells neither in time: it allocates the rectangle at once, and shows a row of blank
-    or #N/A cells, which is a gap, just like a row with no cells.
+    The versions of calamine that run on Python 3.10 refuse Excel's newer errors, such as #SPILL!.
     """
-    width = height = 0
-    rows_with_cells: set[int] = set()
-    with archive.open(part) as stream:
-        rest = b""
-        while block := stream.read(2**20):
-            text = rest + block
-            rest = text[-200:]  # a tag may straddle two blocks
-            rows_with_cells.update(map(int, _BLANK_CELL.findall(text)))
-            if cells := _FILLED_CELL.findall(text):
-                rows = set(map(int, set(map(itemgetter(1), cells))))
-                rows_with_cells |= rows
-                height = max(height, *rows)
-                width = max(width, *map(_column_number, set(map(itemgetter(0), cells))))
-    return rows_with_cells, width * height
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w") as target:
+        for name in archive.namelist():
+            content = archive.read(name)
+            target.writestr(name, _ERROR_VALUE.sub(b"#N/A", content) if name == part else content)
+    copy.seek(0)
+    return copy
 
 
 def _stray_cells(sheet: str) -> str:
     return f"delete any stray cell far from the table on sheet {sheet!r}"
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def _named(names: list[str], request: Request) -> str:
@@ -149,7 +144,7 @@ def _choose(sheets: list[_Sheet], request: Request) -> _Sheet:
 
 
 def _rank(sheet: _Sheet, request: Request) -> tuple[int, int]:
-    """How many of the wanted names a sheet has, and whether it has no, one or more data rows."""
+    """How well a sheet fits: the wanted names that it has, and its rows of numbers up to 2."""
     grid, trial = sheet.grid(), replace(request, notes=[])
     try:
         layout = find_layout(sample_rows(grid, trial), grid, trial)
