@@ -110,12 +110,13 @@ class Constraints:
 
     def one_sided(self) -> tuple[Array, Array]:
         """The same constraints as A y <= b."""
-        A = np.vstack([self.A, -self.A])
-        b = np.concatenate([self.upper, -self.lower])
+        rows, ends = [self.A, -self.A], [self.upper, -self.lower]
         if self.has_box:
-            A = np.vstack([A, np.eye(self.size), -np.eye(self.size)])
-            b = np.concatenate([b, self.ceiling, -self.floor])
-        return A[b < np.inf], b[b < np.inf]
+            rows += [np.eye(self.size), -np.eye(self.size)]
+            ends += [self.ceiling, -self.floor]
+        b = np.concatenate(ends)
+        real = np.flatnonzero(b < np.inf)
+        return np.concatenate(rows).take(real, axis=0), b[real]
 
     def in_unit_box(self) -> tuple[Array, Array]:
         """These constraints, which must bound every y, as Ae β = be with |β| <= 1.

@@ -18,8 +18,7 @@ def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:
     if not A.size:
         return np.zeros(A.shape[1]), math.sqrt(b.dot(b))
     lengths = row_norms(A.T)
-    # SciPy 1.15 returns wrong weights for some small, plain inputs, and reports success.
-    for solve in (_by_scipy, _by_active_set):
+    for solve in (unchecked_fit, _by_active_set):
         weights = solve(A, b)
         residual = b - A.dot(weights)
         distance = math.sqrt(residual.dot(residual))
@@ -39,9 +38,12 @@ def _is_best(weights: Array, gains: Array, distance: float, lengths: Array, size
     return bool((np.where(weights > 0, np.abs(gains), gains) <= allowed * lengths).all())
 
 
-def _by_scipy(A: Array, b: Array) -> Array:
+def unchecked_fit(A: Array, b: Array) -> Array:
+    """SciPy's weights. They are wrong for some plain inputs: often in 1.15, and rarely since."""
     from scipy.optimize import nnls
 
+    if not A.size:
+        return np.zeros(A.shape[1])
     try:
         weights: Array = nnls(A, b, maxiter=50 * max(A.shape) + 100)[0]
     except (RuntimeError, np.linalg.LinAlgError):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import SolverError
@@ -21,8 +22,10 @@ Result = TypeVar("Result")
 # time grows with the square of the points on one facet. In the plane it has no such trouble.
 _MOST_FACETS_IN_PROCESS = 100_000
 _MOST_POINTS_IN_PROCESS = 10_000
-# So many products of a facet and a point take about as long as Qhull takes over one facet.
-_CHECKS_PER_FACET = 64
+# So many products of a facet and a point cost little beside Qhull's work on either.
+_CHECKS_PER_FACET = 16
+# Up to so many such products, taking them all is quicker than choosing among them.
+_MOST_PLAIN_CHECKS = 20_000
 
 
 class Hull(NamedTuple):
@@ -92,11 +95,7 @@ def _merged_hull(points: Array, options: str, allowed: float) -> Hull | None:
         return None
     equations, simplices = hull.equations, hull.simplices
     normals, offsets = equations[:, :-1], -equations[:, -1]
-    # Qhull cuts a merged facet into simplices that share its equation.
-    twin = equations[hull.neighbors, 0] == equations[:, :1]
-    first, second = np.nonzero(twin)
-    twin[first, second] = (equations[first] == equations[hull.neighbors[first, second]]).all(axis=1)
-    if not twin.any():
+    if not _has_twins(equations, hull.neighbors):
         corners = np.flatnonzero(np.bincount(simplices.ravel()))
         return Hull(corners, normals, offsets) if _is_boundary(points, hull, allowed) else None
     # Merging can leave a facet wide, or a point that is no longer a corner.
@@ -111,19 +110,32 @@ def _merged_hull(points: Array, options: str, allowed: float) -> Hull | None:
     return Hull(corners_among(point, facet, normals), normals, reach)
 
 
+def _has_twins(equations: Array, neighbors: NDArray[np.intc]) -> bool:
+    """Qhull cuts a merged facet into simplices that share its equation."""
+    first, second = np.nonzero(equations[:, 0].take(neighbors) == equations[:, :1])
+    if not len(first):
+        return False
+    return bool((equations[first] == equations[neighbors[first, second]]).all(axis=1).any())
+
+
 def _reach(points: Array, normals: Array) -> Array:
     parts = chunks(len(normals), len(points))
     return np.concatenate([(normals[part] @ points.T).max(axis=1) for part in parts])
 
 
 def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
-    """Whether the simplices lie in their planes, close up, and bend inwards at every ridge.
+    """Whether the simplices lie in their planes, and no point lies beyond one.
 
-    They then bound a convex body. Of the points that are no corners of it, as many are checked to
-    be inside as is cheap: all of them in a small hull, and else those farthest out.
+    For a large hull that would cost more than Qhull did. There it is enough that the simplices bend
+    inwards at every ridge, which makes the body convex, and that the other points farthest out are
+    inside it.
     """
     simplices, neighbors = hull.simplices, hull.neighbors
     normals, offsets = hull.equations[:, :-1], -hull.equations[:, -1]
+    if len(simplices) * len(points) <= _MOST_PLAIN_CHECKS:
+        heights = points.dot(normals.T) - offsets
+        own = heights[simplices.T, np.arange(len(simplices))]
+        return bool(heights.max() <= allowed and own.min() >= -allowed)
     # Neighbour k shares every corner but corner k, so the sums of indices give away its other one.
     sums = simplices.sum(axis=1)
     opposite = sums[neighbors] - sums[:, None] + simplices
@@ -135,11 +147,11 @@ def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
         heights -= offsets[part, None]
         if not (heights.max() <= allowed and heights[:, :dim].min() >= -allowed):
             return False
-    others = points[np.bincount(simplices.ravel(), minlength=len(points)) == 0]
-    most = _CHECKS_PER_FACET * (1 + len(points) // len(normals))
-    if len(others) > most:
-        others = others[np.argpartition(-row_norms(others - points.mean(axis=0)), most)[:most]]
-    return not len(others) or bool((_reach(others, normals) - offsets).max() <= allowed)
+    distances = row_norms(points)
+    distances[simplices] = -1.0
+    most = min(_CHECKS_PER_FACET * (1 + len(points) // len(normals)), len(points))
+    farthest = points.take(np.argpartition(-distances, most - 1)[:most], axis=0)
+    return bool((_reach(farthest, normals) - offsets).max() <= allowed)
 
 
 def corners_among(point: Indices, facet: Indices, normals: Array) -> Indices:

@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import Array
 from .budget import check_budget
 from .constraints import Constraints
-from .nonnegative import nonnegative_fit
+from .nonnegative import nonnegative_fit, unchecked_fit
 from .tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, SOLVER
 
 _DAQP_SOLVED, _DAQP_INFEASIBLE = 1, -1
@@ -39,10 +39,11 @@ def is_minimum(
 ) -> bool:
     """Whether the point and its multipliers meet the conditions of Karush, Kuhn and Tucker."""
     values = constraints.times(point)
-    above, below = values - constraints.high, constraints.low - values
-    # A constraint with a multiplier must hold with equality, so there slack counts as error too.
-    slack = np.where(multipliers > 0, above, below)[multipliers != 0]
-    error = np.concatenate([above, below, -slack]).max(initial=0.0)
+    # A constraint with a multiplier must hold with equality, so its other end moves onto that one.
+    high = np.where(multipliers < 0, constraints.low, constraints.high)
+    low = np.where(multipliers > 0, constraints.high, constraints.low)
+    errors = np.maximum(values - high, low - values)
+    error = errors[errors.argmax()] if len(errors) else 0.0  # a third of the time of max()
     if not (error <= ACCEPTED or error <= ACCEPTED * (1 + np.abs(point).max())):
         return False
     residual = hessian.dot(point) + slope + constraints.transpose_times(multipliers)
@@ -55,19 +56,21 @@ def is_minimum(
 
 def is_proven_infeasible(constraints: Constraints) -> bool:
     """Whether some mix of the rows reads 0 <= -1, to round-off, as in Farkas's lemma."""
+    check_budget()
     A, b = constraints.one_sided()
-    weights = _least_distance_weights(A, b)
-    return bool(np.abs(weights @ A).sum() < DECISIVE * -(weights @ b))
+    # The proof is checked here, so it does not matter whether the fit was the best.
+    weights = np.maximum(unchecked_fit(*_least_distance_system(A, b)), 0.0)
+    return bool(np.abs(weights.dot(A)).sum() < DECISIVE * -weights.dot(b))
 
 
-def _least_distance_weights(A: Array, b: Array) -> Array:
+def _least_distance_system(A: Array, b: Array) -> tuple[Array, Array]:
     """Lawson and Hanson (1974): one non-negative fit finds the shortest y with A y <= b.
 
     The rows that hold y back get positive weights. If there is no y, the weights prove that.
     """
     target = np.zeros(A.shape[1] + 1)
     target[-1] = -1.0
-    return nonnegative_fit(np.column_stack([A, b]).T, target)[0]
+    return np.concatenate([A.T, b[None]]), target
 
 
 def _by_least_distance(constraints: Constraints, hessian: Array, slope: Array) -> Array | None:
@@ -79,8 +82,8 @@ def _by_least_distance(constraints: Constraints, hessian: Array, slope: Array) -
     free = -root @ (slope @ root)
     A, b = constraints.one_sided()
     rows, slack = A @ root, b - A @ free
-    weights = _least_distance_weights(rows, slack / max(1.0, -slack.min(initial=0.0)))
-    active = weights > 0
+    system = _least_distance_system(rows, slack / max(1.0, -slack.min(initial=0.0)))
+    active = nonnegative_fit(*system)[0] > 0
     step = np.linalg.lstsq(rows[active], slack[active], rcond=None)[0]
     multipliers = np.zeros(len(b))
     multipliers[active] = np.linalg.lstsq(rows[active].T, -step, rcond=None)[0].clip(0.0)
