@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .control import Run, SetTheoreticMPC, VerificationReport
+from .control import Controller, Run, SetTheoreticMPC, VerificationReport
 from .errors import (
     DataError,
     DimensionError,
@@ -40,6 +40,7 @@ _ON_FIRST_USE = {
 
 __all__ = [
     "ConstrainedZonotope",
+    "Controller",
     "ConvexSet",
     "DataDrivenSystem",
     "DataError",

@@ -72,7 +72,7 @@ def comparison(designs: list[Design]) -> str:
             f"area of T^{_COMPARED_SET}": f"{area:.4f}",
             "  share of known model's": f"{area / best:.1%}",
             "area of the last set": f"{mpc.sets[-1].volume():.4f}",
-            "index of x0": str(run.index[0]),
+            "index of x0": str(mpc.index(START)),
             "terminal set": f"T^{mpc.terminal_index}",
             "steps to reach it": str(run.steps_to_terminal),
             "largest |u|": f"{np.abs(run.u).max():.2f}",

@@ -1,7 +1,8 @@
 """The constraints on a plan of several steps, and the search for a plan that meets them.
 
 A plan's variables are the corrections y_i in u_i = steady input - K (x_i - setpoint) + radius y_i,
-where `radius` holds the half-widths of U. Each row is divided by the room it has at the set point.
+where `radius` holds the half-widths of U. Each row is divided by its slack at the set point, and
+states are measured from the set point in units of X.
 """
 
 from __future__ import annotations
@@ -11,20 +12,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics import interior_point
+from ..numerics import interior_point, limits
 from ..numerics.arrays import Array, Mask, row_keys, unit_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
+from ..numerics.tolerance import (
+    COST_GAP,
+    DECISIVE,
+    FEASIBILITY_TOLERANCE,
+    RELATIVE,
+    SOLVER,
+    TIE_BREAK_WEIGHT,
+)
 
 # Up to this many entries the rows are written out for DAQP. Beyond, the interior-point method wins.
 _MOST_DENSE_ENTRIES = 60_000
-# The cost is on the first input alone. This weight on the others makes the plan unique.
-_LATER_WEIGHT = 1e-8
-_COST_GAP = 1e-7
-
-GIVE = 4 * RELATIVE
-"""What each row has to spare online. It covers the error of a vertex that an LP found on one of the
-sets, and is well within the margin."""
 
 
 class RowBlock:
@@ -40,27 +41,29 @@ class RowBlock:
 
     @cached_property
     def by_kind(self) -> tuple[Array, Mask, Array]:
-        """The squares of the directions along an axis, which only add to a Gram matrix's
-        diagonal; which directions are slanted; and those."""
+        """The squared directions that lie along an axis, a mask of the others, and those others.
+
+        A direction along an axis only adds to the diagonal of a Gram matrix, which is cheaper.
+        """
         slanted = np.asarray(np.count_nonzero(self.directions, axis=1) > 1)
         return self.directions**2 * ~slanted[:, None], slanted, self.directions[slanted]
 
 
 class Plans:
-    """What the plans of all lengths share: x+ = loop x + push y, and the rows on (x, y) and x."""
+    """What plans of all lengths share: x+ = A x + B y, and the rows on (x, y) and on the last x."""
 
     def __init__(
-        self, loop: Array, push: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
+        self, A: Array, B: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
     ) -> None:
-        """No feasible correction is larger than `bound`."""
+        """A is the closed loop, in units of X. No feasible correction is larger than `bound`."""
         self.stage, self.end, self.bound = stage, end, bound
-        self.dynamics = np.hstack([loop, push])
-        self.powers = np.empty((horizon + 1, *loop.shape))
-        self.powers[0] = np.eye(len(loop))
+        self.dynamics = np.hstack([A, B])
+        self.powers = np.empty((horizon + 1, *A.shape))
+        self.powers[0] = np.eye(len(A))
         for i in range(horizon):
-            self.powers[i + 1] = self.powers[i] @ loop
+            self.powers[i + 1] = self.powers[i] @ A
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
-        self.pushes = np.ascontiguousarray((self.powers[:-1] @ push).transpose(0, 2, 1))
+        self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
 
 
 class PlanRows:
@@ -68,10 +71,11 @@ class PlanRows:
 
     def __init__(self, plans: Plans, steps: int) -> None:
         self._plans, self._stage, self._end, self.steps = plans, plans.stage, plans.end, steps
-        _, self._m, self._n = plans.pushes.shape
+        _, self._m, self._n = plans.responses.shape
         self.size = steps * self._m
-        self._pushes = plans.pushes[:steps].reshape(self.size, self._n)
-        self._pushes_latest_last = plans.pushes[:steps][::-1].reshape(self.size, self._n)
+        limits.require("entries", self.size**2, "A plan of this length", "use a shorter horizon")
+        self._responses = plans.responses[:steps].reshape(self.size, self._n)
+        self._latest_last = plans.responses[:steps][::-1].reshape(self.size, self._n)
         # Entry (i, l) names the correction l + 1 steps before stage i, or a trailing zero.
         before = (
             np.arange(steps + 1)[:, None] * self._m
@@ -90,12 +94,12 @@ class PlanRows:
         values *= self._factors
         return values
 
-    def at_rest(self, state: Array) -> Array:
-        """The rows' values from this state, without corrections."""
+    def without_corrections(self, state: Array) -> Array:
+        """The rows' values from this state under the gain alone."""
         return self._values(self._plans.powers[: self.steps + 1] @ state, np.zeros(self.size))
 
     def times(self, y: Array) -> Array:
-        return self._values(np.append(y, 0.0)[self._history] @ self._pushes, y)
+        return self._values(np.append(y, 0.0)[self._history] @ self._responses, y)
 
     def _merged(self, weights: Array) -> tuple[Array, Array]:
         merged = np.asarray(np.bincount(self._group, weights), dtype=float)
@@ -105,12 +109,12 @@ class PlanRows:
         on_stages, on_end = self._merged(weights * self._factors)
         stages = on_stages @ self._stage.directions
         states = np.vstack([stages[:, : self._n], on_end @ self._end.directions])
-        through_states = np.bincount(self._history.ravel(), (states @ self._pushes.T).ravel())
-        pulled: Array = through_states[: self.size] + stages[:, self._n :].ravel()
-        return pulled
+        through_states = np.bincount(self._history.ravel(), (states @ self._responses.T).ravel())
+        product: Array = through_states[: self.size] + stages[:, self._n :].ravel()
+        return product
 
     def gram(self, weights: Array) -> Array:
-        """By one sweep backwards in time, at a cost that is only quadratic in the steps."""
+        """A' diag(weights) A, by one sweep backwards in time that is quadratic in the steps."""
         on_stages, on_end = self._merged(weights * self._factors**2)
         n, m, dynamics = self._n, self._m, self._plans.dynamics
         squares, slanted, directions = self._stage.by_kind
@@ -123,7 +127,7 @@ class PlanRows:
             stage.ravel()[:: n + m + 1] += diagonals[k]
             block, to_go = gram[k * m : (k + 1) * m], stage[:n, :n]
             block[:, k * m : (k + 1) * m] = stage[n:, n:]
-            block[:, : k * m] = stage[n:, :n] @ self._pushes_latest_last[self.size - k * m :].T
+            block[:, : k * m] = stage[n:, :n] @ self._latest_last[self.size - k * m :].T
         return gram
 
     def written_out(self) -> tuple[Array, Array]:
@@ -134,7 +138,7 @@ class PlanRows:
         for k in range(steps):
             columns = slice(n + k * m, n + (k + 1) * m)
             response[k, n:, columns] = np.eye(m)
-            response[k + 1 :, :n, columns] = plans.pushes[: steps - k].transpose(0, 2, 1)
+            response[k + 1 :, :n, columns] = plans.responses[: steps - k].transpose(0, 2, 1)
         rows = np.vstack([*(self._stage.rows @ response[:-1]), self._end.rows @ response[-1, :n]])
         return rows[:, :n], rows[:, n:]
 
@@ -146,59 +150,62 @@ class PlanRows:
     def _small_rows(self) -> Array:
         return self.written_out()[1]
 
-    def find(self, room: Array, guess: Callable[[], Array]) -> Array | None:
-        """Corrections whose rows stay within `room`; None if there are none."""
-        if room.min() > 0:
+    def find(self, slack: Array, guess: Callable[[], Array]) -> Array | None:
+        """Corrections whose rows stay within `slack`; None if there are none."""
+        if slack.min() > 0:
             return np.zeros(self.size)
         if not self._is_large:
-            plan = self._shortest(room, np.eye(self._m), 1.0)
+            plan = self._shortest(slack, np.eye(self._m), 1.0)
             # DAQP can call a thin set empty, and after a step of least effort the set is thin.
-            if plan is not None or self._is_clearly_infeasible(room):
+            if plan is not None or self._is_clearly_infeasible(slack):
                 return plan
         bound = np.tile(self._plans.bound, self.steps)
-        found = interior_point.find_point(self, room, guess(), bound)
+        found = interior_point.find_point(self, slack, guess(), bound)
         if found.status == "undecided":
-            return self._deepest(room, bound)
+            return self._deepest(slack, bound)
         return found.point
 
-    def _is_clearly_infeasible(self, room: Array) -> bool:
+    def _is_clearly_infeasible(self, slack: Array) -> bool:
         rows, lengths = unit_rows(self._small_rows)
-        return Program(rows, room / lengths + 10 * DECISIVE).is_called_infeasible()
+        return Program(rows, slack / lengths + 10 * DECISIVE).is_called_infeasible()
 
-    def _deepest(self, room: Array, bound: Array) -> Array | None:
+    def _deepest(self, slack: Array, bound: Array) -> Array | None:
         """The last word on a state at the very edge, by an LP."""
         plan = Program(
-            self.written_out()[1], room - RELATIVE, None, -bound, bound
+            self.written_out()[1], slack - RELATIVE, None, -bound, bound
         ).least_violation()[1]
-        return plan if (self.times(plan) <= room + RELATIVE).all() else None
+        return plan if (self.times(plan) <= slack + RELATIVE).all() else None
 
-    def cheapest(self, room: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
+    def cheapest(self, slack: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
         """The first correction wanted + shape v of a plan with v shortest, given any one plan."""
+        first = self.nearest(slack - FEASIBILITY_TOLERANCE, wanted, shape)
+        if first is not None:
+            return first
         free = np.append(wanted, np.zeros(self.size - self._m))
-        room = room - self.times(free)
-        if room.min() >= GIVE:
-            return wanted
-        step = None
-        if not self._is_large:
-            step = self._shortest(room - GIVE, shape, _LATER_WEIGHT**-0.5)
-        if step is None:
-            step = self._descend(room, feasible - free, shape)
-        return wanted + step[: self._m]
+        return wanted + self._descend(slack - self.times(free), feasible - free, shape)[: self._m]
 
-    def _descend(self, room: Array, start: Array, shape: Array) -> Array:
-        if (self.times(start) >= room).any():  # on the very edge, there is no choice left
+    def nearest(self, slack: Array, wanted: Array, shape: Array) -> Array | None:
+        """Like `cheapest`, by DAQP alone; None if that fails or the problem is too large for it."""
+        slack = slack - self.times(np.append(wanted, np.zeros(self.size - self._m)))
+        if slack.min() >= 0:
+            return wanted
+        step = None if self._is_large else self._shortest(slack, shape, TIE_BREAK_WEIGHT**-0.5)
+        return None if step is None else wanted + step[: self._m]
+
+    def _descend(self, slack: Array, start: Array, shape: Array) -> Array:
+        if (self.times(start) >= slack).any():  # on the very edge, there is no choice left
             return start
         first = np.linalg.inv(shape @ shape.T).astype(float)
-        return interior_point.descend(self, room, start, first, _COST_GAP)
+        return interior_point.descend(self, slack, start, first, COST_GAP)
 
-    def _shortest(self, room: Array, shape: Array, later: float) -> Array | None:
+    def _shortest(self, slack: Array, shape: Array, later: float) -> Array | None:
         """By DAQP, in variables that are scaled by `shape` at first and by `later` after."""
         rows, m = self._small_rows, self._m
         rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
         # The solver's tolerance is absolute, and must stay within each row's own.
         zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))
-        step = Program(rows, zoom * room / lengths).minimize()
+        step = Program(rows, zoom * slack / lengths).minimize()
         if step is None:
             return None
-        step = np.append(shape @ step[:m], later * step[m:]) / zoom
-        return step if (self.times(step) <= room + RELATIVE).all() else None
+        step = np.append(shape @ step[: len(shape.T)], later * step[len(shape.T) :]) / zoom
+        return step if (self.times(step) <= slack + RELATIVE).all() else None

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DimensionError, OutsideDomainError
+from ..numerics import limits
 from ..numerics.arrays import (
     Array,
     Indices,
@@ -20,6 +21,7 @@ from ..numerics.arrays import (
     as_rng,
     as_vector,
 )
+from ..numerics.budget import Progress
 from ..sets import ConvexSet
 from ..systems import LinearSystem, Trajectory, UncertainSystem
 
@@ -28,16 +30,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..sets.convex_set import Dims
-    from .controller import SetTheoreticMPC
+    from .controller import Controller
 
 Plant = LinearSystem | Callable[[Array, Array], ArrayLike]
 
 
 class Run(Value):
-    """A closed-loop run, as `SetTheoreticMPC.simulate` returns it.
+    """A closed-loop run, as `Controller.simulate` returns it.
 
     Time runs along the rows of the states `x`, the inputs `u`, the disturbances `w` and the set
     `index`.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+        >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+        >>> SetTheoreticMPC(plant, X, 0.2 * X, 3).simulate(plant, [1.0], steps=4)
+        Run(steps=4, first_index=2, steps_to_terminal=2)
     """
 
     x: Array
@@ -46,20 +54,22 @@ class Run(Value):
     """The inputs."""
     w: Array
     """The disturbances."""
-    index: Indices
-    """The set index of each state."""
-    controller: SetTheoreticMPC
+    index: Indices | None
+    """The set index of each state; None if the controller has no numbered sets."""
+    controller: Controller
     """The controller that made the run."""
 
     def __init__(
-        self, controller: SetTheoreticMPC, x: Array, u: Array, w: Array, index: Indices
+        self, controller: Controller, x: Array, u: Array, w: Array, index: Indices | None
     ) -> None:
         self._assign(controller=controller, x=x, u=u, w=w, index=index)
 
     @property
     def steps_to_terminal(self) -> int | None:
         """The step at which the state first is in the terminal set; None if it never is."""
-        arrived = np.flatnonzero(self.index == self.controller.terminal_index)
+        if self.index is None:
+            return None
+        arrived = np.flatnonzero(self.index == self.controller._family.terminal_index)
         return int(arrived[0]) if len(arrived) else None
 
     def to_trajectory(self) -> Trajectory:
@@ -68,21 +78,37 @@ class Run(Value):
         return Trajectory._of(self.x, self.u, (system.state_names, system.input_names))
 
     def __repr__(self) -> str:
+        if self.index is None:
+            return f"Run(steps={len(self.u)})"
         return (
             f"Run(steps={len(self.u)}, first_index={self.index[0]}, "
             f"steps_to_terminal={self.steps_to_terminal})"
         )
 
     def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
-        """Draw the states, the inputs with their limits, and the index; returns the three axes."""
+        """Draw the states and the inputs with their limits, and the index if there is one.
+
+        Args:
+            ax: One axes for each of these; by default those of a new figure.
+            style: The keywords of a matplotlib line.
+
+        Returns:
+            An array of the axes.
+        """
         from ..plotting import plot_run
 
         return plot_run(self, ax, **style)
 
     def animate(self, dims: Dims | None = None, *, interval: int = 400) -> Animation:
-        """The run moving through the family, `interval` milliseconds a step.
+        """The run moving through the controller's sets.
 
-        It plays as the last line of a notebook cell, and has matplotlib's ``save``.
+        Args:
+            dims: One to three states; by default the first two.
+            interval: The milliseconds for each step.
+
+        Returns:
+            An animation that plays as the last line of a notebook cell, and has matplotlib's
+            ``save``.
         """
         from ..plotting import animate_run
 
@@ -90,15 +116,37 @@ class Run(Value):
 
 
 def simulate(
-    controller: SetTheoreticMPC,
+    controller: Controller,
     plant: Plant,
     x0: ArrayLike,
     steps: int,
     disturbance: str | ArrayLike,
     rng: Seed,
 ) -> Run:
-    """See `SetTheoreticMPC.simulate`."""
-    n, m = controller.system.n_states, controller.system.n_inputs
+    """See `Controller.simulate`."""
+    n, m, family = controller.system.n_states, controller.system.n_inputs, controller._family
+    _check_plant(plant, n, m)
+    steps = as_count(steps, "steps")
+    limits.require("entries", (steps + 1) * max(n, m), "A run of this length", "take fewer steps")
+    step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)
+    x, u = np.empty((steps + 1, n)), np.empty((steps, m))
+    index = np.empty(steps + 1, dtype=np.intp)
+    x[0] = as_vector(x0, "x0", n)
+    w = _disturbances(disturbance, W, steps, n, as_rng(rng))
+    with Progress("Simulating", steps, cheaper="use a shorter horizon") as progress:
+        for k in range(steps + 1):
+            found = family.step(x[k])
+            if found is None:
+                raise _left_domain(k, x[k]) if k else controller._outside_domain(x[0])
+            index[k], move = found
+            if k < steps:
+                u[k] = move
+                x[k + 1] = as_vector(step(x[k].copy(), move), "The plant's next state", n) + w[k]
+                progress.advance()
+    return Run(controller, x, u, w, index if family.has_index else None)
+
+
+def _check_plant(plant: object, n: int, m: int) -> None:
     if isinstance(plant, LinearSystem):
         if (plant.n_states, plant.n_inputs) != (n, m):
             raise DimensionError(
@@ -110,27 +158,13 @@ def simulate(
             "plant must be a LinearSystem or a function (x, u) -> next state; for a model set, "
             "pass system.nominal."
         )
-    steps = as_count(steps, "steps")
-    step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)
-    w = _disturbances(disturbance, W, steps, n, as_rng(rng))
-    x, u = np.empty((steps + 1, n)), np.empty((steps, m))
-    index = np.empty(steps + 1, dtype=np.intp)
-    x[0] = as_vector(x0, "x0", n)
-    for k in range(steps + 1):
-        try:
-            index[k], move = controller._locate_and_move(x[k])
-        except OutsideDomainError as error:
-            if k == 0:
-                raise
-            raise OutsideDomainError(
-                f"The state left the controller's domain at step {k}, at {x[k]}. That can only "
-                "happen if the plant is not in the model set or a disturbance is not in W: design "
-                "with a larger W."
-            ) from error
-        if k < steps:
-            u[k] = move
-            x[k + 1] = as_vector(step(x[k].copy(), move), "The plant's next state", n) + w[k]
-    return Run(controller, x, u, w, index)
+
+
+def _left_domain(step: int, x: Array) -> OutsideDomainError:
+    return OutsideDomainError(
+        f"The state left the controller's domain at step {step}, at {x}. That can only happen if "
+        "the plant is not in the model set or a disturbance is not in W: design with a larger W."
+    )
 
 
 def _disturbances(
@@ -149,5 +183,6 @@ def _disturbances(
         return np.zeros((steps, n))
     if kind == "uniform":
         return W.sample(steps, rng)
+    # In the frame W is roughly round, so that even a thin one is hit at all of its vertices.
     frame = W._form.frame
     return W._form.maximize(rng.normal(size=(steps, frame.rank)) @ frame.dual)[1]

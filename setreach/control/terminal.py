@@ -1,7 +1,8 @@
-"""Terminal sets and gains, found from the system alone.
+"""A terminal set that a linear gain keeps invariant, found from the system alone.
 
-The feedback is u = steady input - K (x - setpoint). Sets are built about the set point, and
-returned in the plant's own coordinates.
+The paper takes its robust control invariant (RCI) set T^0 as given. Here the feedback is
+u = steady input - K (x - setpoint). Sets are built about the set point, and returned in the plant's
+own coordinates.
 """
 
 from __future__ import annotations
@@ -14,56 +15,68 @@ import numpy as np
 
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.limits import limit
-from ..reachability.feedback import lqr_gain, powers
-from ..reachability.invariant import controlled_pre, shrink_to_invariant
-from ..reachability.robust import with_rows
-from ..sets.forms import Form, Halfspaces, Points
-from ..sets.forms.outline import trace_outline
+from ..numerics.budget import check_budget
+from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN
+from ..reachability.feedback import lqr_gain, powers, require_stable
+from ..sets.forms import Halfspaces
 from .problem import Problem
-from .progress import Progress
-
-SLACK = 1e-5
-"""Share of its own size by which a terminal set that is found here is more than invariant."""
 
 TIGHT = 1.25
-"""The box of a terminal set, over that of the smallest invariant set."""
+"""The size of a terminal set's box, as a multiple of the box of the smallest invariant set."""
 
-ROOMY = 2.5
-"""The same where room pays: inner zonotopes lose some of each set, and the plans of the lifted
-method end in fewer rows. It applies up to a share `_ROOMY_UP_TO` of X."""
+WIDE = 2.5
+"""The same multiple for methods that gain from a wider set. Inner zonotopes lose some of each set,
+and the plans of the lifted method end in fewer rows."""
 
-_ROOMY_UP_TO = 0.12
-_SIZE_WITHOUT_NOISE = 0.01
-_ROUNDOFF_SIZE = 1e-7
-_LEAST_SIZE = 1e-4  # a smaller set's margins would drown in the round-off of states across X
-_SMALL_ENOUGH = 0.3
+SIZE_WITHOUT_NOISE = 0.01
+"""The share of X that the terminal set gets if nothing disturbs the plant."""
+
+# These sizes are shares of X too.
+_WIDE_UP_TO = 0.12
+_LEAST_SIZE = 1e-4  # the margins of a smaller set would drown in the round-off of states across X
+_DIED_OUT = 1e-4  # a power of the closed loop that shrinks X to this adds nothing of note
+
+_LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
+_MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
+_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e-4)
 
 
 class Terminal(NamedTuple):
     """A terminal set in the plant's own coordinates, and the gain that keeps it invariant."""
 
     rows: Halfspaces
-    K: Array | None
+    K: Array
 
 
-def noise_support(problem: Problem, error: Array, directions: Array) -> Array:
+class Candidate(NamedTuple):
+    """What a terminal set under the gain K would need."""
+
+    K: Array
+    box: Array
+    """The half-widths of a box about the set point that holds the smallest invariant set."""
+    error: Array
+    """A bound on the model error within that box."""
+    share: float
+    """The largest share of a constraint of X or U that the disturbance takes up."""
+
+
+def disturbance_support(problem: Problem, error: Array, directions: Array) -> Array:
     """The support of all that moves the state off the nominal step about the set point."""
-    about_center = problem.system.W._form.support(directions) - directions @ problem.noise_center
-    return about_center + np.abs(directions) @ (error + np.abs(problem.steady_error))
+    of_W = problem.system.W._form.support(directions) - directions @ problem.disturbance_center
+    return of_W + np.abs(directions) @ (error + np.abs(problem.steady_error))
 
 
 def feedback_rows(problem: Problem, K: Array) -> tuple[Array, Array]:
-    """The constraints X and U under the feedback."""
+    """The constraints X and U under the feedback, as rows (x - setpoint) <= slack."""
     (Hx, hx), (Hu, hu) = problem.state_rows, problem.input_rows
-    room = np.concatenate([hx - Hx @ problem.setpoint, hu - Hu @ problem.steady_input])
-    return np.vstack([Hx, -Hu @ K]), room
+    slack = np.concatenate([hx - Hx @ problem.setpoint, hu - Hu @ problem.steady_input])
+    return np.vstack([Hx, -Hu @ K]), slack
 
 
 def local_error(problem: Problem, K: Array, radius: Array) -> Array:
     """The model error within this box about the set point, under the feedback."""
     center = np.append(problem.setpoint, problem.steady_input)
-    return problem.system._model_error(center, np.vstack([np.eye(len(radius)), -K]) * radius)
+    return problem.dynamics.model_error(center, np.vstack([np.eye(len(radius)), -K]) * radius)
 
 
 def candidate_gains(problem: Problem, K: Array | None) -> Iterator[Array]:
@@ -71,90 +84,19 @@ def candidate_gains(problem: Problem, K: Array | None) -> Iterator[Array]:
     if K is not None:
         yield K
         return
-    x, u = problem.state_radius, problem.input_radius
-    A, B = problem.A * x / x[:, None], problem.B * u / x[:, None]
-    found = False
-    for weight in (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e-4):
+    (A, B), found = problem.scaled_model, False
+    for weight in _INPUT_WEIGHTS:
         with suppress(InfeasibleError):
-            gain = lqr_gain(A, B, np.eye(len(x)), weight * np.eye(len(u)))
+            gain = lqr_gain(A, B, np.eye(len(A)), weight * np.eye(len(B.T)))
             found = True
-            yield gain * u[:, None] / x
+            yield gain * problem.input_radius[:, None] / problem.state_radius
     if not found:
-        yield problem.system.lqr()
+        yield problem.system.lqr()  # this raises the error that names the cause
 
 
-class _Loop:
-    """How much of X and U the disturbance takes up under one gain."""
-
-    def __init__(self, problem: Problem, K: Array, error: Array | None, spread: float) -> None:
-        """`error` bounds the model error; None means to bound it over the set itself."""
-        self.problem, self.K, self.F = problem, K, problem.A - problem.B @ K
-        n, (rows, room) = len(self.F), feedback_rows(problem, K)
-        self.rows = np.vstack([np.eye(n), -np.eye(n), rows])
-        self.error = np.zeros(n) if error is None else error
-        reach, gain, units = np.zeros(len(self.rows)), 0 * self.rows, problem.state_radius
-        for power in powers(self.F):
-            moved = self.rows @ power
-            reach += noise_support(problem, np.zeros(n), moved)
-            gain += np.abs(moved)
-            hopeless = (reach[2 * n :] > 100 * room).any()
-            if hopeless or (np.abs(power) @ units <= 1e-4 * units).all():
-                break
-        self.share, self.box = np.inf, units
-        for _ in range(50):
-            total = reach + gain @ self.error
-            least = np.maximum(total[:n], total[n : 2 * n])
-            box = np.clip(_ROOMY_UP_TO * units, TIGHT * least, spread * least)
-            # Axes that the noise does not reach need some width too.
-            size = (box / units).max()
-            floor = max(0.05 * size, _LEAST_SIZE) if size > _ROUNDOFF_SIZE else _SIZE_WITHOUT_NOISE
-            box = np.maximum(box, floor * units)
-            box += 2 * gain[:n] @ (SLACK * box)
-            needed = self.error if error is not None else local_error(problem, K, box)
-            if (needed <= self.error).all():
-                self.box, self.room = box, room * (1 - SLACK)
-                used = (total + gain @ (SLACK * box))[2 * n :]
-                self.share = float((used / room).max()) if (room > 0).all() else np.inf
-                return
-            if size > 10:
-                return
-            self.error = 1.02 * np.maximum(needed, self.error)
-
-    def invariant_set(self) -> Halfspaces:
-        """The largest invariant set within the box, X and U (Kolmanovsky and Gilbert, 1998).
-
-        Step by step the constraints are pulled back, until the box alone implies them.
-        """
-        n, kept = len(self.F), []
-        room = np.concatenate([self.box, self.box, self.room])
-        for step, power in enumerate(powers(self.F)):
-            rows = self.rows @ power
-            binding = np.abs(rows) @ self.box > room
-            binding[: 2 * n] |= step == 0
-            if not binding.any():
-                break
-            if (room <= 0).any():
-                return Halfspaces.empty(n)
-            kept.append(np.column_stack([rows, room])[binding])
-            room = room - noise_support(self.problem, self.error + SLACK * self.box, rows)
-        stacked = np.vstack(kept)
-        A, lengths = unit_rows(stacked[:, :-1])
-        return Halfspaces(A, stacked[:, -1] / lengths + A @ self.problem.setpoint)
-
-
-def under_linear_gain(
-    problem: Problem, K: Array | None, error: Array | None, spread: float
-) -> tuple[Terminal | None, float]:
-    """An invariant set under the gain that takes up least of X and U, and that share."""
-    loops = []
-    for gain in candidate_gains(problem, K):
-        with suppress(*([LimitError] if K is None else [])):  # another gain may be faster
-            loops.append(_Loop(problem, gain, error, spread))
-    loops.sort(key=lambda loop: loop.share)
-    for loop in loops:
-        if loop.share < 0.99 and not (rows := loop.invariant_set()).is_empty:
-            return Terminal(rows, loop.K), loop.share
-    return None, loops[0].share if loops else np.inf
+def require_stabilising(problem: Problem, K: Array | None) -> None:
+    if K is not None:
+        require_stable(problem.A - problem.B @ K)
 
 
 def require_setpoint_inside(problem: Problem) -> None:
@@ -166,57 +108,102 @@ def require_setpoint_inside(problem: Problem) -> None:
         )
 
 
-def find_terminal(problem: Problem, K: Array | None, spread: float, progress: Progress) -> Terminal:
-    """A small control invariant set about the set point, for the explicit methods."""
-    require_setpoint_inside(problem)
-    linear, largest = None, 2.0
-    # Without a stabilising gain, the input may still hold a marginally stable plant.
-    with suppress(InfeasibleError):
-        linear = under_linear_gain(problem, K, None, spread)[0]
-    if linear is not None:
-        linear = Terminal(linear.rows.minimal, linear.K)
-        largest = float((linear.rows.scale.radius / problem.state_radius).max())
-        if largest <= _SMALL_ENOUGH or K is not None:
-            return linear
-    saturated = _smallest_box_that_works(problem, largest, progress)
-    if saturated is not None:
-        return Terminal(saturated, K)
-    if linear is not None:
-        return linear
-    raise problem.infeasible(
-        "No invariant set was found around the set point: the noise and the model error outweigh "
-        "what the inputs can correct."
-    )
+def under_linear_gain(
+    problem: Problem, K: Array | None, error: Array | None, spread: float
+) -> tuple[Terminal | None, float]:
+    """An invariant set under the gain that takes up least of X and U, and that share.
+
+    `error` bounds the model error; with None it is bounded over the set itself. `spread` is `TIGHT`
+    or `WIDE`.
+    """
+    candidates = []
+    for gain in candidate_gains(problem, K):
+        # If the series of one gain is too long, another gain may be faster.
+        with suppress(*([LimitError] if K is None else [])):
+            candidates.append(_candidate(problem, gain, error, spread))
+        check_budget()
+    # Shares tie when a mode that no input moves decides them, and round-off must not break the tie.
+    candidates.sort(key=lambda candidate: float(f"{candidate.share:.8g}"))
+    for candidate in candidates:
+        if candidate.share < _MOST_SHARE:
+            rows = _largest_invariant_set(problem, candidate)
+            if not rows.is_empty:
+                return Terminal(rows, candidate.K), candidate.share
+    return None, candidates[0].share if candidates else np.inf
 
 
-def _smallest_box_that_works(
-    problem: Problem, largest: float, progress: Progress
-) -> Halfspaces | None:
-    """The control invariant part of about the smallest box that has one around the set point."""
-    noise = float((problem.system.W._form.scale.radius / problem.state_radius).max())
-    low, high = max(noise, _SIZE_WITHOUT_NOISE / 2), largest
-    best = _control_invariant_part(problem, high, progress)
-    while best is not None and high > 1.06 * low:
-        middle = float(np.sqrt(low * high))
-        found = _control_invariant_part(problem, middle, progress)
-        low, high, best = (middle, high, best) if found is None else (low, middle, found)
-    return best
+def _candidate(problem: Problem, K: Array, error: Array | None, spread: float) -> Candidate:
+    """A larger box has a larger model error, which needs a larger box. Grow both until they fit."""
+    n, (rows, slack) = len(problem.A), feedback_rows(problem, K)
+    reach, amplification = _accumulated_disturbance(problem, K, rows, slack)
+    assumed = np.zeros(n) if error is None else error
+    for _ in range(50):
+        total = reach + amplification @ assumed
+        box = _terminal_box(problem, np.maximum(total[:n], total[n : 2 * n]), spread)
+        is_hopeless = (box > 10 * problem.state_radius).any()
+        box += 2 * amplification[:n] @ (INVARIANCE_MARGIN * box)
+        needed = local_error(problem, K, box) if error is None else error
+        if (needed <= assumed).all():
+            used = (total + amplification @ (INVARIANCE_MARGIN * box))[2 * n :]
+            share = float((used / slack).max()) if (slack > 0).all() else np.inf
+            return Candidate(K, box, assumed, share)
+        if is_hopeless:
+            break
+        assumed = 1.02 * np.maximum(needed, assumed)
+    return Candidate(K, box, assumed, np.inf)
 
 
-def _control_invariant_part(problem: Problem, size: float, progress: Progress) -> Halfspaces | None:
-    radius, setpoint = size * problem.state_radius, problem.setpoint
-    box = with_rows(Halfspaces.between(setpoint - radius, setpoint + radius), *problem.state_rows)
-    exact_pre = controlled_pre(problem.system, box, problem.U._form.halfspaces)
-    margin = 5e-3
+def _accumulated_disturbance(
+    problem: Problem, K: Array, rows: Array, slack: Array
+) -> tuple[Array, Array]:
+    """The support of W + F W + F² W + ... with F = A - B K, along ± each axis and then `rows`.
 
-    def pre(H: Array, b: Array) -> Form:
-        progress.advance(0)
-        exact = exact_pre(H, b)
-        if exact.is_empty:
-            return Halfspaces.empty(len(setpoint))
-        # An inner polytope is enough, as long as it loses less than the margin.
-        inner = Points(trace_outline(exact, margin / 4, limit("family_facets"))[0])
-        return inner if inner.contains(setpoint[None])[0] else Halfspaces.empty(len(setpoint))
+    The second result is the matrix that gives the same sum for a box, from its half-widths.
+    """
+    n, units = len(problem.A), problem.state_radius
+    directions = np.vstack([np.eye(n), -np.eye(n), rows])
+    reach, amplification = np.zeros(len(directions)), np.zeros(directions.shape)
+    for power in powers(problem.A - problem.B @ K):
+        moved = directions @ power
+        reach += disturbance_support(problem, np.zeros(n), moved)
+        amplification += np.abs(moved)
+        is_hopeless = (reach[2 * n :] > 100 * slack).any()
+        if is_hopeless or (np.abs(power) @ units <= _DIED_OUT * units).all():
+            break
+    return reach, amplification
 
-    found = shrink_to_invariant(box, pre, 60, margin)
-    return None if found is None or found.is_empty or not found.frame.is_full else found
+
+def _terminal_box(problem: Problem, smallest: Array, spread: float) -> Array:
+    """The half-widths of the terminal set's box, given those of the smallest invariant set."""
+    units = problem.state_radius
+    box = np.clip(_WIDE_UP_TO * units, TIGHT * smallest, spread * smallest)
+    size = (box / units).max()
+    is_disturbed = size > MARGIN / 2  # a smaller size comes from round-off alone
+    least = max(_LEAST_ASPECT * size, _LEAST_SIZE) if is_disturbed else SIZE_WITHOUT_NOISE
+    widened: Array = np.maximum(box, least * units)
+    return widened
+
+
+def _largest_invariant_set(problem: Problem, candidate: Candidate) -> Halfspaces:
+    """The largest invariant set within the box, X and U (Kolmanovsky and Gilbert, 1998).
+
+    The constraints on each later step are added, until the box alone implies them.
+    """
+    (K, box, error, _), n = candidate, len(problem.A)
+    rows, slack = feedback_rows(problem, K)
+    rows = np.vstack([np.eye(n), -np.eye(n), rows])
+    slack = np.concatenate([box, box, slack * (1 - INVARIANCE_MARGIN)])
+    kept = []
+    for step, power in enumerate(powers(problem.A - problem.B @ K)):
+        later = rows @ power
+        binding = np.abs(later) @ box > slack
+        binding[: 2 * n] |= step == 0
+        if not binding.any():
+            break
+        if (slack <= 0).any():
+            return Halfspaces.empty(n)
+        kept.append(np.column_stack([later, slack])[binding])
+        slack = slack - disturbance_support(problem, error + INVARIANCE_MARGIN * box, later)
+    stacked = np.vstack(kept)
+    A, lengths = unit_rows(stacked[:, :-1])
+    return Halfspaces(A, stacked[:, -1] / lengths + A @ problem.setpoint)

@@ -8,36 +8,39 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..errors import OutsideDomainError
-from ..numerics.arrays import Array, Seed, as_count, as_rng
-from ..numerics.limits import CHEAP
+from ..numerics.arrays import Array, Seed, as_count, as_rng, as_vector
+from ..numerics.budget import Progress
+from ..numerics.limits import CHEAP, require
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_noise
-from ..sets import ConvexSet, Zonotope
+from ..sets import ConvexSet, Polytope, Zonotope
 from ..sets.forms import Halfspaces
-from ..systems import LinearSystem
+from ..systems import LinearSystem, UncertainSystem
 from .adversary import Adversary, adversary_of
-from .explicit import ExplicitFamily
 
 if TYPE_CHECKING:
-    from .controller import SetTheoreticMPC
+    from .controller import Controller
 
-_STEPS_IN_TERMINAL = 8
-_RUNS_PER_TASK = 8
+_LEAST_RUNS, _RUNS_PER_TASK = 24, 8
+# A run goes on for this long in the set that it must never leave.
+_STEPS_IN_TERMINAL, _STEPS_IN_DOMAIN = 8, 30
+# For a large plant each extreme model takes many LPs, so the runs share only this many entries.
 _MOST_EXTREME_ENTRIES = 10_000
+# Along an axis that nothing bounds, runs start up to this many full steps from the set point.
+_UNBOUNDED_STEPS = 100
 
 
 @dataclass(frozen=True)
 class VerificationReport:
-    """What `SetTheoreticMPC.verify` found: `ok`, the `failures`, and the worst margins.
+    """What `Controller.verify` found: `ok`, the `failures`, and the worst margins.
 
     Margins are distances. Runs start on the edges of the sets, so a margin may be negative by
-    round-off; beyond the tolerance it is a failure.
+    round-off; it is a failure beyond the tolerance of the facet that it was measured to.
     """
 
     failures: tuple[str, ...]
@@ -80,7 +83,7 @@ class _Finding(NamedTuple):
 
 
 class _Facets:
-    """A set's unit rows, for plain distances to its edge."""
+    """A set's unit rows, for plain distances to its edge, and each row's own tolerance."""
 
     def __init__(self, region: ConvexSet) -> None:
         polytope = region.to_polytope()
@@ -89,114 +92,101 @@ class _Facets:
         lengths = np.linalg.norm(A, axis=1)
         real = lengths > 0
         self.A, self.b = A[real] / lengths[real, None], b[real] / lengths[real]
-        lower, upper = region.bounds()
-        self.tolerance = float(
-            RELATIVE * np.linalg.norm(upper - lower) + ROUNDOFF * np.linalg.norm([lower, upper])
-        )
+        # One tolerance for all rows would let an axis in pascals excuse a miss in metres.
+        self.tolerance = np.abs(self.A) @ (RELATIVE * _widths(region) + _roundoff(region))
 
-    def margin(self, points: Array) -> float:
-        return float((self.b - points @ self.A.T).min(initial=np.inf))
+
+def _widths(region: ConvexSet) -> Array:
+    """The width along each axis; 0 where it is infinite."""
+    lower, upper = region.bounds()
+    return np.nan_to_num(upper - lower, posinf=0.0)
+
+
+def _roundoff(region: ConvexSet) -> Array:
+    """For each axis, what floating point cannot resolve within the set."""
+    roundoff: Array = ROUNDOFF * np.nan_to_num(np.abs(region.bounds()), posinf=0.0).sum(axis=0)
+    return roundoff
 
 
 def verify(
-    mpc: SetTheoreticMPC,
+    mpc: Controller,
     runs: int | None,
     rng: Seed,
     executor: Executor | None,
     plant: LinearSystem | None,
     W: ConvexSet | None,
 ) -> VerificationReport:
-    """See `SetTheoreticMPC.verify`."""
-    system = mpc.system if plant is None else plant
-    if (
-        not isinstance(plant, LinearSystem | None)
-        or system.nominal.B.shape != mpc.system.nominal.B.shape
-    ):
-        raise TypeError("plant must be a LinearSystem with the controller's states and inputs.")
-    W = system.W if W is None else checked_noise(W, system.n_states)
-    runs = max(24, mpc.horizon + 1) if runs is None else as_count(runs, "runs", 1)
-    rng, adversary = as_rng(rng), adversary_of(system)
-    indices = range(mpc.horizon, mpc.terminal_index - 1, -1)
-    # For a large plant each extreme model takes many LPs, so the runs share a few.
-    rows, columns = system.models.shape
-    count = min(runs, max(2, _MOST_EXTREME_ENTRIES // (rows * columns)))
-    models = [adversary.extreme(rng.normal(size=(rows, columns))) for _ in range(count)]
+    """See `Controller.verify`."""
+    system = _checked_plant(mpc, plant)
+    checks = _Checks(mpc, system.W if W is None else checked_noise(W, system.n_states))
+    first, count = mpc._family.terminal_index, len(mpc._public_sets)
+    runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
+    require("entries", runs, "This many runs", "make fewer")
+    rng, shape = as_rng(rng), system.models.shape
+    model_count = min(runs, max(2, _MOST_EXTREME_ENTRIES // (shape[0] * shape[1])))
+    exact = range(first, count) if mpc._family.lists_vertices else range(0)
+    starts = range(count - 1, first - 1, -1)
+    steps = sum(
+        checks.run_length(j) * len(range(i, runs, len(starts))) for i, j in enumerate(starts)
+    )
 
-    exact = [] if mpc.method == "lifted" else list(reversed(indices))
-    tasks: list[Callable[[], _Finding]] = [
-        partial(_check_step, mpc, adversary, columns, W, j) for j in exact
-    ]
-    starts = [
-        (models[run % count], seed) for run, seed in enumerate(rng.integers(2**63, size=runs))
-    ]
-    for first, j in enumerate(indices[:runs]):
+    cheaper = "design with a shorter horizon or fewer data"
+    with Progress("Verifying", model_count + len(exact) + steps, cheaper=cheaper) as progress:
+        adversary, models = adversary_of(system), []
+        for _ in range(model_count):
+            models.append(adversary.extreme(checks.random_direction(shape, rng)))
+            progress.advance()
+        tasks = [_Task(partial(checks.step, adversary, shape[1], j), 1) for j in exact]
+        seeds = rng.integers(2**63, size=runs)
         # Runs from one set share a task, so that a worker writes that set out only once.
-        from_here = starts[first :: len(indices)]
-        for batch in range(0, len(from_here), _RUNS_PER_TASK):
-            tasks.append(partial(_check_runs, mpc, W, j, from_here[batch : batch + _RUNS_PER_TASK]))
-    findings = _gather(tasks, executor)
+        for i, j in enumerate(starts[:runs]):
+            own = [(models[run % model_count], seeds[run]) for run in range(i, runs, len(starts))]
+            for start in range(0, len(own), _RUNS_PER_TASK):
+                batch = own[start : start + _RUNS_PER_TASK]
+                tasks.append(
+                    _Task(partial(checks.runs, j, batch), len(batch) * checks.run_length(j))
+                )
+        findings = _gather(tasks, executor, progress)
+
     margins = [finding.step_margin for finding in findings[: len(exact)]]
     overall = _joined(findings)
     return VerificationReport(
         failures=tuple(overall.failures),
-        step_margins=(*[np.inf] * mpc.terminal_index, *margins) if exact else (),
+        step_margins=(*[np.inf] * first, *margins) if exact else (),
         state_margin=overall.state_margin,
         input_margin=overall.input_margin,
         runs=runs,
     )
 
 
-def _gather(tasks: list[Callable[[], _Finding]], executor: Executor | None) -> list[_Finding]:
+def _checked_plant(mpc: Controller, plant: LinearSystem | None) -> UncertainSystem:
+    if plant is None:
+        return mpc.system
+    if not isinstance(plant, LinearSystem) or plant.B.shape != mpc.system.nominal.B.shape:
+        raise TypeError("plant must be a LinearSystem with the controller's states and inputs.")
+    return plant
+
+
+class _Task(NamedTuple):
+    work: Callable[[Callable[[], None] | None], _Finding]
+    """It takes a function to call after each of its steps, if there is one."""
+    steps: int
+
+
+def _gather(tasks: list[_Task], executor: Executor | None, progress: Progress) -> list[_Finding]:
     if executor is None:
-        return [task() for task in tasks]
-    return [future.result() for future in [executor.submit(task) for task in tasks]]
-
-
-def _constraints(mpc: SetTheoreticMPC, x: Any, u: Any, where: str) -> _Finding:
-    failures, margins = [], []
-    for name, region, points in (("X", mpc.X, x), ("U", mpc.U, u)):
-        facets = _Facets(region)
-        margins.append(facets.margin(np.reshape(points, (-1, region.dim))))
-        if margins[-1] < -facets.tolerance:
-            failures.append(f"{name} is broken by {-margins[-1]:.3g} {where}.")
-    return _Finding(failures, *margins)
-
-
-def _check_step(
-    mpc: SetTheoreticMPC, adversary: Adversary, columns: int, W: ConvexSet, j: int
-) -> _Finding:
-    """The worst case over T^j. The step is linear, so it is reached at a vertex."""
-    n, goal = mpc.system.n_states, max(j - 1, mpc.terminal_index)
-    states, pairs, stuck = mpc.sets[j].vertices(), [], 0
-    for x in states:
-        u = cast(ExplicitFamily, mpc._family).move(x, j)
-        stuck += u is None
-        pairs += [] if u is None else [np.append(x, u)]
-    augmented = mpc.augmented[j] if j > goal else None
-    is_listed = isinstance(augmented, Zonotope) or (
-        augmented is not None and isinstance(augmented._form, Halfspaces) and augmented.dim <= 4
-    )
-    if augmented is not None and is_listed and augmented._form.vertex_estimate() <= CHEAP:
-        pairs += list(augmented.vertices())
-    Z = np.reshape(pairs, (-1, n + mpc.system.n_inputs))
-    finding = _constraints(mpc, states, Z[:, n:], f"in T^{j}")
-    if stuck:
-        finding.failures.append(
-            f"{stuck} vertices of T^{j} have no input that leads into T^{goal}."
-        )
-    target, margin = _Facets(mpc.sets[goal]), -np.inf
-    if len(Z):
-        Z = np.hstack([Z, np.ones((len(Z), columns - Z.shape[1]))])
-        margin = adversary.least_slack(target.A, target.b - W.support(target.A), Z)
-        if margin < -target.tolerance - ROUNDOFF * np.linalg.norm(mpc.X.bounds()):
-            finding.failures.append(f"A step from T^{j} can miss T^{goal} by {-margin:.3g}.")
-    return finding._replace(step_margin=-np.inf if stuck else margin)
-
-
-def _check_runs(
-    mpc: SetTheoreticMPC, W: ConvexSet, j: int, starts: list[tuple[Array, int]]
-) -> _Finding:
-    return _joined([_check_run(mpc, model, W, j, seed) for model, seed in starts])
+        return [task.work(progress.advance) for task in tasks]
+    futures = [executor.submit(task.work, None) for task in tasks]
+    try:
+        for task, future in zip(tasks, futures, strict=True):
+            future.result()
+            progress.advance(task.steps)
+        return [future.result() for future in futures]
+    finally:
+        # After Ctrl-C or an error, the executor must not go on with the rest.
+        for future in futures:
+            if not future.done():
+                future.cancel()
 
 
 def _joined(findings: list[_Finding]) -> _Finding:
@@ -207,27 +197,130 @@ def _joined(findings: list[_Finding]) -> _Finding:
     )
 
 
-def _check_run(mpc: SetTheoreticMPC, model: Array, W: ConvexSet, j: int, seed: int) -> _Finding:
-    """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
-    rng, n = np.random.default_rng(seed), mpc.system.n_states
-    units = np.subtract(*mpc.X.bounds()[::-1])
-    x = mpc.sets[j]._form.maximize(rng.normal(size=(1, n)) / units)[1][0]
-    states, inputs, failures, where = [x], [], [], f"in a run from the edge of T^{j}"
-    for step in range(j - mpc.terminal_index + _STEPS_IN_TERMINAL):
-        try:
-            index, u = mpc._locate_and_move(x)
-        except OutsideDomainError:
-            failures.append(f"The state is outside the domain at step {step} {where}.")
-            break
-        if index > j:
-            failures.append(f"The index is {index}, not at most {j}, at step {step} {where}.")
-            break
-        x = model @ np.concatenate([x, u, np.ones(model.shape[1] - n - len(u))])
-        # Half the disturbances push away from the set point, and half are random.
-        push = (x - mpc.setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
-        x = x + W._form.maximize((push / units)[None])[1][0]
-        states.append(x)
-        inputs.append(u)
-        j = max(index - 1, mpc.terminal_index)
-    finding = _constraints(mpc, states, inputs, where)
-    return finding._replace(failures=failures + finding.failures)
+class _Checks:
+    """The checks of one controller against the disturbances in W."""
+
+    def __init__(self, mpc: Controller, W: ConvexSet) -> None:
+        self.mpc, self.W, self.sets, self.family = mpc, W, mpc._public_sets, mpc._family
+
+    @cached_property
+    def _units(self) -> Array:
+        """A size for each state, by which random directions are the same in any units."""
+        nominal, units = self.mpc.system.nominal, _widths(self.mpc.X)
+        step = _widths(self.W) + np.abs(nominal.B) @ _widths(self.mpc.U)
+        for fallback in (step, np.abs(nominal.A) @ step, 1.0):
+            units = np.where(units > 0, units, _UNBOUNDED_STEPS * fallback)
+        return units
+
+    def random_direction(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """A direction in the space of the models [A B] or [A B offset]."""
+        columns = np.concatenate([self._units, _widths(self.mpc.U), [1.0]])[: shape[1]]
+        direction: Array = rng.normal(size=shape) * columns / self._units[:, None]
+        return direction
+
+    def run_length(self, j: int) -> int:
+        if not self.family.has_index:
+            return _STEPS_IN_DOMAIN
+        return j - self.family.terminal_index + _STEPS_IN_TERMINAL
+
+    def _name(self, j: int) -> str:
+        return f"T^{j}" if self.family.has_index else "the domain"
+
+    def _constraints(self, x: Any, u: Any, where: str) -> _Finding:
+        failures, margins = [], []
+        for name, region, points in (("X", self.mpc.X, x), ("U", self.mpc.U, u)):
+            facets, points = _Facets(region), np.reshape(points, (-1, region.dim))
+            slack = facets.b - points @ facets.A.T
+            margins.append(float(slack.min(initial=np.inf)))
+            is_broken = slack < -facets.tolerance - ROUNDOFF * np.abs(points) @ np.abs(facets.A.T)
+            if is_broken.any():
+                failures.append(f"{name} is broken by {-slack[is_broken].min():.3g} {where}.")
+        return _Finding(failures, *margins)
+
+    def step(
+        self, adversary: Adversary, columns: int, j: int, advance: Callable[[], None] | None
+    ) -> _Finding:
+        """The worst case over T^j. The step is linear, so it is reached at a vertex."""
+        system, goal = self.mpc.system, max(j - 1, self.family.terminal_index)
+        states = self.sets[j].vertices()
+        moves = [(x, self.family.move(x, j)) for x in states]
+        pairs = [np.append(x, u) for x, u in moves if u is not None]
+        stuck = len(states) - len(pairs)
+        if j > goal and self.family.augmented:
+            pairs += list(_listed_vertices(self.family.augmented[j]))
+        Z = np.reshape(pairs, (-1, system.n_states + system.n_inputs))
+        finding = self._constraints(states, Z[:, system.n_states :], f"in T^{j}")
+        if stuck:
+            finding.failures.append(
+                f"{stuck} vertices of T^{j} have no input that leads into T^{goal}."
+            )
+        margin = -np.inf
+        if len(Z):
+            Z = np.hstack([Z, np.ones((len(Z), columns - Z.shape[1]))])
+            margin, excess = self._landing(adversary, Z, self.sets[goal])
+            if excess > 0:
+                finding.failures.append(f"A step from T^{j} can miss T^{goal} by {excess:.3g}.")
+        if advance:
+            advance()
+        return finding._replace(step_margin=-np.inf if stuck else margin)
+
+    def _landing(self, adversary: Adversary, Z: Array, goal: ConvexSet) -> tuple[float, float]:
+        """The least margin of the next states in `goal`, and the most by which one misses a facet
+        beyond that facet's tolerance."""
+        target = _Facets(goal)
+        b = target.b - self.W.support(target.A)
+        margin = adversary.least_slack(target.A, b, Z)
+        if margin >= 0:
+            return margin, 0.0
+        tolerance = target.tolerance + np.abs(target.A) @ _roundoff(self.mpc.X)
+        return margin, -adversary.least_slack(target.A, b + tolerance, Z)
+
+    def runs(
+        self, j: int, starts: list[tuple[Array, int]], advance: Callable[[], None] | None
+    ) -> _Finding:
+        return _joined([self._run(j, model, seed, advance) for model, seed in starts])
+
+    def _run(self, j: int, model: Array, seed: int, advance: Callable[[], None] | None) -> _Finding:
+        """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
+        rng, units, (n, columns) = np.random.default_rng(seed), self._units, model.shape
+        x = self._edge_state(self.sets[j], rng.normal(size=n) / units)
+        states, inputs, failures, where = [x], [], [], f"in a run from the edge of {self._name(j)}"
+        for step in range(self.run_length(j)):
+            found = self.family.step(x)
+            # A law without an index need not notice that the state has left, so the set is asked.
+            if found is None or not (self.family.has_index or x in self.sets[0]):
+                failures.append(f"The state is outside the domain at step {step} {where}.")
+                break
+            index, u = found[0], as_vector(found[1], "The input", self.mpc.system.n_inputs)
+            if index > j:
+                failures.append(f"The index is {index}, not at most {j}, at step {step} {where}.")
+                break
+            x = model @ np.concatenate([x, u, np.ones(columns - n - len(u))])
+            # Half the disturbances point away from the set point, and half are random.
+            away = (x - self.mpc.setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
+            x = x + self.W._form.maximize((away / units)[None])[1][0]
+            states.append(x)
+            inputs.append(u)
+            j = max(index - 1, self.family.terminal_index)
+            if advance:
+                advance()
+        finding = self._constraints(states, inputs, where)
+        return finding._replace(failures=failures + finding.failures)
+
+    def _edge_state(self, region: ConvexSet, direction: Array) -> Array:
+        if not self.mpc.X.is_bounded() and not region.is_bounded():
+            ends, center = np.array(region.bounds()), region.nearest(self.mpc.setpoint)
+            window = center - self._units, center + self._units
+            region = region & Polytope.box(*np.where(np.isfinite(ends), ends, window))
+        state: Array = region._form.maximize(direction[None])[1][0]
+        return state
+
+
+def _listed_vertices(pairs: ConvexSet | None) -> Array:
+    """The vertices of an augmented set, or none if listing them would be slow."""
+    is_listed = isinstance(pairs, Zonotope) or (
+        pairs is not None and isinstance(pairs._form, Halfspaces) and pairs.dim <= 4
+    )
+    if pairs is not None and is_listed and pairs._form.vertex_estimate() <= CHEAP:
+        return pairs.vertices()
+    return np.zeros((0, 0))

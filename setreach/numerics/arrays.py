@@ -140,10 +140,29 @@ def as_weight(value: ArrayLike, name: str, size: int) -> Array:
     elif array.size == size:
         array = np.diag(array.ravel())
     array = as_matrix(array, name, size, size)
-    slack = 1e-10 * np.abs(array).max()
-    if np.abs(array - array.T).max() > slack or np.linalg.eigvalsh(array)[0] < -slack:
-        raise DataError(f"{name} must be symmetric with no negative eigenvalue: check its entries.")
-    return (array + array.T) / 2
+    # Round-off, as in T' Q T, can leave tiny entries of either sign in a row that should be zero.
+    sizes = np.abs(array)
+    is_tiny = sizes.max(axis=1) <= 16 * np.finfo(float).eps * sizes.max()
+    is_roundoff = is_tiny & (np.count_nonzero(array, axis=1) > (array.diagonal() != 0))
+    for weight in (array, array * np.outer(~is_roundoff, ~is_roundoff)):
+        if _is_semidefinite(weight):
+            return weight / 2 + weight.T / 2
+    raise DataError(f"{name} must be symmetric with no negative eigenvalue: check its entries.")
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    """Whether it is symmetric with no negative eigenvalue, judged on a diagonal scaled to one."""
+    from .tolerance import RELATIVE  # that module imports this one
+
+    weighed = matrix.diagonal() > 0
+    if matrix[~weighed].any() or matrix[:, ~weighed].any():
+        return False
+    roots = np.sqrt(np.where(weighed, matrix.diagonal(), 1.0))
+    if (np.abs(matrix) / 2 > np.outer(roots, roots)).any():  # and scaling it might overflow
+        return False
+    scaled = matrix / roots / roots[:, None]
+    is_symmetric = np.abs(scaled - scaled.T).max() <= RELATIVE
+    return bool(is_symmetric and np.linalg.eigvalsh(scaled)[0] >= -RELATIVE)
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:

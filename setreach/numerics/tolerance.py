@@ -63,6 +63,22 @@ NOMINAL_SIZE = 1e-3
 MARGIN = 2e-7
 """Share of a target's half-width that controllers and invariant sets keep in reserve."""
 
+INVARIANCE_MARGIN = 1e-5
+"""Share of its own size by which a terminal set that a design finds is more than invariant."""
+
+FEASIBILITY_TOLERANCE = 4 * RELATIVE
+"""Share of its bound by which a plan may exceed a constraint online. It covers the error of a
+vertex that an LP found on one of the controller's sets, and is well within the margin."""
+
+LEAST_CURVATURE = 1e-10
+"""Share of a cost's largest eigenvalue below which a QP solver cannot weigh a direction."""
+
+TIE_BREAK_WEIGHT = 1e-8
+"""The weight on variables that a cost leaves free, which makes the optimum unique."""
+
+COST_GAP = 1e-7
+"""How far above the least cost, of size 1, the interior-point method may stop online."""
+
 
 class Scale(NamedTuple):
     """Where a set is and how large: all that its tolerance depends on."""

@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     from .residuals import plot_residuals
     from .sets import plot_matrix_set, plot_set
     from .signals import plot_run, plot_trajectory
-    from .summary import html_summary
+    from .summary import controller_summary, html_summary
 
 _MODULES = {
     "animate_run": "animation",
+    "controller_summary": "summary",
     "html_summary": "summary",
     "plot_family": "family",
     "plot_matrix_set": "sets",
@@ -27,6 +28,7 @@ _MODULES = {
 
 __all__ = [
     "animate_run",
+    "controller_summary",
     "html_summary",
     "plot_family",
     "plot_matrix_set",

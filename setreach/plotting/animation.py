@@ -15,8 +15,9 @@ from PIL import Image
 
 from ..control import Run
 from ..numerics.arrays import as_positive
+from ..numerics.budget import Progress
 from . import palette
-from .family import path_of, place_legend, plot_family, run_style
+from .family import path_of, place_legend, run_style
 from .geometry import chosen_dims
 
 
@@ -50,11 +51,14 @@ class RunAnimation(FuncAnimation):
     ) -> None:
         super().__init__(figure, show_step, frames=steps, interval=interval)
         self._figure, self._frame_rate = figure, 1000 / interval
+        self._steps = steps
 
     def _repr_html_(self) -> str:
         # A GIF needs no script and no video codec, so it also plays in a stored notebook.
         writer = _GifInMemory(fps=self._frame_rate)  # type: ignore[arg-type]
-        self.save("never written.gif", writer, dpi=self._figure.dpi)
+        with Progress("Animating", self._steps, unit="frame") as bar:
+            options = {"dpi": self._figure.dpi, "progress_callback": lambda *_: bar.advance()}
+            self.save("never written.gif", writer, **options)  # type: ignore[arg-type]
         film = base64.b64encode(writer.gif.getvalue()).decode()
         plt.close(self._figure)  # or the notebook would show a still beside it
         return f'<img src="data:image/gif;base64,{film}" alt="The run, step by step">'
@@ -67,7 +71,7 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     """One frame for each state of the run, `interval` milliseconds apart."""
     interval = as_positive(interval, "interval")
     chosen = chosen_dims(dims, run.x.shape[1])
-    ax = plot_family(run.controller, (), chosen, None)
+    ax = run.controller.plot(dims=chosen)
     path = path_of(run, chosen)
     (trail,) = ax.plot(*path.T, **run_style(palette.VERMILLION))
     (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION) | {"markersize": 11})
@@ -76,7 +80,8 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     def show_step(k: int) -> list[Artist]:
         for line, points in ((trail, path[: k + 1]), (state, path[k : k + 1])):
             getattr(line, "set_data_3d", line.set_data)(*points.T)
-        return [trail, state, ax.set_title(f"step {k}: set index {run.index[k]}", pad=title_pad)]
+        title = f"step {k}" if run.index is None else f"step {k}: set index {run.index[k]}"
+        return [trail, state, ax.set_title(title, pad=title_pad)]
 
     # Lay the figure out once, around the whole run, so that nothing shifts between frames.
     figure = ax.figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,17 +16,28 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 
-from ..control import Run, SetTheoreticMPC
+from ..control import Controller, Run
+from ..control.family import Family
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, Indices, as_count
-from ..sets import ConvexSet
+from ..numerics.budget import Progress
+from ..sets import ConvexSet, Polytope
 from . import palette
 from .artists import draw_set, full_names
 from .canvas import add_legend, checked_axes, name_axes, new_axes, whole_numbers
-from .geometry import SLOW_QUERY, as_bar, chosen_dims, corners, query_cost, shadow
+from .geometry import (
+    SLOW_QUERY,
+    as_bar,
+    chosen_dims,
+    corners,
+    corners_within,
+    has_few_corners,
+    shadow,
+)
 
 _FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
-_BUDGET = 10 * SLOW_QUERY
+# The `drawing_cost` of all sets that are drawn by default, and of the largest one.
+_BUDGET, _MOST_COST = 10 * SLOW_QUERY, 40 * SLOW_QUERY
 _MOST_TICKS = 11
 _INDEX, _TERMINAL, _SETPOINT = "set index", "terminal set", "set point"
 _LEGEND_PLACES: tuple[Any, ...] = (
@@ -35,7 +47,8 @@ _LEGEND_PLACES: tuple[Any, ...] = (
 
 
 def plot_family(
-    mpc: SetTheoreticMPC,
+    mpc: Controller,
+    family: Family,
     runs: Sequence[Run],
     dims: Any,
     ax: Axes | None,
@@ -48,20 +61,25 @@ def plot_family(
 ) -> Axes:
     """Draw the sets `indices`, shaded by `cmap` or all in one ``color``, and the runs over them.
 
-    By default that is every set. Of a lifted family, whose outlines take dozens of LPs each, it is
-    as many as are quick to draw. If even the last one is left out, the colour bar says so.
+    By default that is every set. Of an implicit family, whose outlines take dozens of LPs each, it
+    is as many as are quick to draw. If even the last one is left out, the colour bar says so.
     """
     chosen = chosen_dims(dims, mpc.system.n_states)
     _check_runs(runs, mpc)
-    drawn = _affordable(mpc) if indices is None else _checked_indices(indices, mpc.horizon)
-    shades = _shades(cmap, len(drawn), is_solid=len(chosen) < 3 and style.get("fill", True))
-    ax = new_axes(len(chosen)) if ax is None else checked_axes(ax, len(chosen))
+    horizon = len(family.sets) - 1
+    drawn = _affordable(family) if indices is None else _checked_indices(indices, horizon)
+    is_solid = len(chosen) < 3 and style.get("fill", True)
+    shades = _shades(cmap, len(drawn), is_solid=is_solid, has_index=family.has_index)
+    ax = None if ax is None else checked_axes(ax, len(chosen))
+    regions = _outlines(family, drawn, chosen)
+    ax = new_axes(len(chosen)) if ax is None else ax
     style = full_names(style)
     is_shaded = not style.keys() & {"color", "facecolor", "edgecolor"}
+    if not family.has_index:
+        style.setdefault("label", "domain")
     labelled_before = ax.get_legend_handles_labels()[1]
 
     # The smaller index goes on top, so each point shows the index that the controller gives it.
-    regions = [shadow(mpc.sets[j], chosen) for j in drawn]
     artists = {}
     for j, region, shade in reversed(list(zip(drawn, regions, shades, strict=True))):
         look = _shaded(shade, len(chosen), len(drawn), style) if is_shaded else {"linewidth": 1}
@@ -69,16 +87,19 @@ def plot_family(
         style.pop("label", None)
 
     names = [mpc.system.state_names[i] for i in chosen]
-    if len(chosen) == 1:
+    if len(chosen) == 1 and not family.has_index:
+        ax.set_yticks([])
+    elif len(chosen) == 1:
         names.append(_INDEX)
         ax.yaxis.set_major_locator(whole_numbers())
-    elif is_shaded and colorbar:
-        _add_colorbar(ax, drawn, shades, mpc.horizon)
+    elif is_shaded and colorbar and family.has_index:
+        _add_colorbar(ax, drawn, shades, horizon)
     if len(chosen) == 2:
         _draw_state_limits(ax, shadow(mpc.X, chosen))
     if is_shaded:  # a family in one colour is a layer among others, and stays plain
-        _outline_terminal_set(ax, artists.get(mpc.terminal_index))
-        _mark_setpoint(ax, mpc, chosen)
+        if family.has_index:
+            _outline_terminal_set(ax, artists.get(family.terminal_index))
+        _mark_setpoint(ax, mpc.setpoint[chosen], family.terminal_index)
     _draw_runs(ax, runs, chosen)
     name_axes(ax, names)
     if ax.get_legend_handles_labels()[1] != labelled_before:
@@ -116,7 +137,8 @@ def place_legend(ax: Axes) -> bool:
 
 def path_of(run: Run, dims: Indices) -> Array:
     """The points at which the family's picture shows a run: with one state, on its set's bar."""
-    return run.x[:, dims] if len(dims) > 1 else np.column_stack([run.x[:, dims], run.index])
+    rows = np.zeros(len(run.x)) if run.index is None else run.index
+    return run.x[:, dims] if len(dims) > 1 else np.column_stack([run.x[:, dims], rows])
 
 
 def run_style(color: str) -> dict[str, Any]:
@@ -124,7 +146,7 @@ def run_style(color: str) -> dict[str, Any]:
     return {"color": color, "marker": "o", "markersize": 3.5, "zorder": 3}
 
 
-def _check_runs(runs: Sequence[object], mpc: SetTheoreticMPC) -> None:
+def _check_runs(runs: Sequence[object], mpc: Controller) -> None:
     for run in runs:
         if not isinstance(run, Run):
             raise TypeError(
@@ -146,27 +168,34 @@ def _checked_indices(indices: Iterable[int], horizon: int) -> list[int]:
     return drawn
 
 
-def _affordable(mpc: SetTheoreticMPC) -> list[int]:
-    if mpc.method != "lifted":
-        return list(range(mpc.horizon + 1))
-    # Later sets have longer plans. Going up from the cheap end never writes out a huge one.
-    last = 1
-    while last < mpc.horizon:
-        further = min(last + max(1, last // 4), mpc.horizon)
-        if query_cost(mpc.sets[further]) > _BUDGET:
-            break
-        last = further
-    count = _BUDGET // max(query_cost(mpc.sets[last]), 1)
+def _outlines(family: Family, drawn: list[int], dims: Indices) -> list[ConvexSet]:
+    """The sets by their corners. That is the slow part, so it is done before a figure is opened."""
+    regions = []
+    with Progress("Drawing", len(drawn), unit="set", cheaper="pass smaller indices") as progress:
+        for j in drawn:
+            region = family.outline(j, dims)
+            is_traced = region.is_bounded() and not has_few_corners(region)
+            regions.append(Polytope.from_vertices(corners(region)) if is_traced else region)
+            progress.advance()
+    return regions
+
+
+def _affordable(family: Family) -> list[int]:
+    horizon, cost = len(family.sets) - 1, family.drawing_cost
+    if not horizon or not cost(horizon):
+        return list(range(horizon + 1))
+    last = max(1, bisect_right(range(horizon + 1), _MOST_COST, key=cost) - 1)
+    count = _BUDGET // max(cost(last), 1)
     count = min(max(count, _FEWEST_SETS), _MOST_IMPLICIT_SETS, last + 1)
     # The early sets differ most from each other, and cost least.
     spread = np.linspace(0, 1, count) ** 2 * (last + 1 - count)
     return [place + round(extra) for place, extra in enumerate(spread)]
 
 
-def _shades(cmap: str | Colormap | None, count: int, *, is_solid: bool) -> Array:
+def _shades(cmap: str | Colormap | None, count: int, *, is_solid: bool, has_index: bool) -> Array:
     if cmap is None:  # the palest colour shows only as a solid area
         colors = palette.FAMILY if is_solid else palette.FAMILY[:-1]
-        cmap = LinearSegmentedColormap.from_list("family", colors)
+        cmap = LinearSegmentedColormap.from_list("family", colors if has_index else colors[::-1])
     return np.asarray(mpl.colormaps.get_cmap(cmap)(np.linspace(0, 1, count)))
 
 
@@ -195,7 +224,8 @@ def _draw_state_limits(ax: Axes, X: ConvexSet) -> None:
     """The edge of X, if it passes through the view. A distant one would only shrink the sets."""
     view = [[x, y] for x in ax.get_xlim() for y in ax.get_ylim()]
     if "X" not in ax.get_legend_handles_labels()[1] and not X.contains(view).all():
-        edge = corners(X)
+        (lower, upper), size = np.sort(view, axis=0)[[0, -1]], np.ptp(view, axis=0)
+        edge = corners(X) if X.is_bounded() else corners_within(X, lower - size, upper + size)
         x, y = np.vstack([edge, edge[:1]]).T
         ax.add_artist(Line2D(x, y, color=palette.GREY, linestyle="--", linewidth=1, label="X"))
 
@@ -212,8 +242,8 @@ def _outline_terminal_set(ax: Axes, artist: Artist | None) -> None:
     _label_once(ax, line, _TERMINAL)
 
 
-def _mark_setpoint(ax: Axes, mpc: SetTheoreticMPC, dims: Indices) -> None:
-    point = mpc.setpoint[dims] if len(dims) > 1 else [mpc.setpoint[dims[0]], mpc.terminal_index]
+def _mark_setpoint(ax: Axes, setpoint: Array, terminal_index: int) -> None:
+    point = setpoint if len(setpoint) > 1 else np.append(setpoint, terminal_index)
     # Small, since the terminal set around it often is.
     look: dict[str, Any] = {"marker": "D", "markersize": 3, "markeredgewidth": 0.6, "zorder": 4}
     (mark,) = ax.plot(

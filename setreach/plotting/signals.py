@@ -39,14 +39,15 @@ def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any)
 
 
 def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
-    """Draw the states and the inputs with their limits, and the index; return the three axes."""
-    states, inputs, index = panels = time_panels(ax, ("states", "inputs", "set index"))
-    system = run.controller.system
+    """Draw the states and the inputs with their limits, and any index; return the axes."""
+    panels = time_panels(ax, ("states", "inputs", "set index")[: 2 if run.index is None else 3])
+    (states, inputs), system = panels[:2], run.controller.system
     _draw_states(states, run, style)
     lines = _draw_signals(inputs, run.u, system.input_names, "inputs", style, held=True)
     _draw_limits(inputs, run.controller.U, lines)
-    _draw_signals(index, run.index[:, None].astype(float), ["set index"], "", style)
-    index.yaxis.set_major_locator(whole_numbers())
+    if run.index is not None:
+        _draw_signals(panels[2], run.index[:, None].astype(float), ["set index"], "", style)
+        panels[2].yaxis.set_major_locator(whole_numbers())
     _add_legends(panels)
     return panels
 
@@ -131,7 +132,7 @@ def _draw_limits(ax: Axes, U: ConvexSet, lines: list[Line2D]) -> None:
     if np.allclose(ranges, ranges[0], atol=0):
         ranges, colors = ranges[:1], [palette.GREY]
     for ends, color in zip(ranges, colors, strict=True):
-        for end in ends:
+        for end in ends[np.isfinite(ends)]:
             _draw_limit(ax, end, color)
     ax.autoscale_view()
 

@@ -5,13 +5,14 @@ Whether an object is small enough is decided from the size of its description, b
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
 
-from ..control import Run, SetTheoreticMPC
+from ..control import Controller, Run
+from ..control.family import Family
 from ..matrix_sets import MatrixSet
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
@@ -49,9 +50,21 @@ class _Card(NamedTuple):
 
 def html_summary(value: object) -> str | None:
     """The HTML for a public object, or None if it is too large and should be shown as text."""
+    return _shown(lambda: _card(value))
+
+
+def controller_summary(
+    mpc: Controller, family: Family, facts: dict[str, str | Sequence[int]]
+) -> str | None:
+    """The same for a controller, which brings its sets and the `facts` of its own kind."""
+    is_small = mpc.system.n_states <= _MOST_DIMENSIONS
+    return _shown(lambda: _controller_card(mpc, family, facts)) if is_small else None
+
+
+def _shown(make_card: Callable[[], _Card | None]) -> str | None:
     try:
         with np.errstate(all="ignore"):
-            card = _card(value)
+            card = make_card()
             return None if card is None else _html(card)
     except Exception:  # a display must never fail the cell; the text form always works
         return None
@@ -64,8 +77,6 @@ def _card(value: object) -> _Card | None:
         return _matrix_set_card(value) if _is_small_matrix_set(value) else None
     if isinstance(value, UncertainSystem):
         return _system_card(value) if value.n_states <= _MOST_DIMENSIONS else None
-    if isinstance(value, SetTheoreticMPC):
-        return _controller_card(value) if value.system.n_states <= _MOST_DIMENSIONS else None
     if isinstance(value, Trajectory):
         return _trajectory_card(value) if value.n_states <= _MOST_DIMENSIONS else None
     if isinstance(value, Run):
@@ -171,28 +182,22 @@ def _system_card(system: UncertainSystem) -> _Card:
     return _Card(type(system).__name__, facts)
 
 
-def _controller_card(mpc: SetTheoreticMPC) -> _Card:
-    facts = _names(mpc.system) | {
-        "method": mpc.method,
-        "sets": f"0 to {mpc.horizon}; the state ends in set {mpc.terminal_index}",
-        "set point": _listing(f"{value:.4g}" for value in mpc.setpoint),
-        "U within": _box(mpc.U),
-    }
-    if mpc.simplified:
-        facts["simplified sets"] = _listing(map(str, mpc.simplified))
-    # Merely writing out the last set of a long lifted family is work.
-    is_long = mpc.method == "lifted" and mpc.horizon * mpc.system.n_inputs > 40
-    if is_long or not _is_small(mpc.sets[-1]):
-        return _Card("SetTheoreticMPC", facts)
-    facts["last set within"] = _box(mpc.sets[-1])
-    return _Card("SetTheoreticMPC", facts, _family_picture(mpc))
+def _controller_card(mpc: Controller, family: Family, own: dict[str, str | Sequence[int]]) -> _Card:
+    facts, title = _names(mpc.system), type(mpc).__name__
+    facts |= {k: v if isinstance(v, str) else _listing(map(str, v)) for k, v in own.items() if v}
+    facts |= {"set point": _listing(f"{x:.4g}" for x in mpc.setpoint), "U within": _box(mpc.U)}
+    # Merely writing out the last set of a long implicit family is work, so its cost comes first.
+    if family.drawing_cost(len(family.sets) - 1) > SLOW_QUERY / 20 or not _is_small(mpc.domain):
+        return _Card(title, facts)
+    facts["last set within" if family.has_index else "domain within"] = _box(mpc.domain)
+    return _Card(title, facts, _family_picture(mpc, family) if mpc.domain.is_bounded() else "")
 
 
-def _family_picture(mpc: SetTheoreticMPC) -> str:
-    dims = chosen_dims(None, mpc.system.n_states)
-    count = _MOST_SETS // 2 if mpc.method == "lifted" else _MOST_SETS
-    drawn = np.unique(np.linspace(0, mpc.horizon, count).round().astype(int)).tolist()
-    regions = [(j, shadow(mpc.sets[j], dims)) for j in drawn if _is_small(mpc.sets[j])]
+def _family_picture(mpc: Controller, family: Family) -> str:
+    dims, last = chosen_dims(None, mpc.system.n_states), len(family.sets) - 1
+    count = _MOST_SETS // 2 if family.drawing_cost(last) else _MOST_SETS
+    drawn = np.unique(np.linspace(0, last, count).round().astype(int)).tolist()
+    regions = [(j, family.outline(j, dims)) for j in drawn if _is_small(family.sets[j])]
     outlines = [corners(as_bar(region, j) if len(dims) == 1 else region) for j, region in regions]
     points = np.vstack(outlines)
     names = [mpc.system.state_names[i] for i in dims]
@@ -211,12 +216,11 @@ def _trajectory_card(log: Trajectory) -> _Card:
 
 
 def _run_card(run: Run) -> _Card:
-    arrival = run.steps_to_terminal
-    facts: dict[str, str | Array] = {
-        "steps": f"{len(run.u):,}",
-        "set index": _listing(map(str, run.index[:13]), most=12),
-        "terminal set": "not reached" if arrival is None else f"reached at step {arrival}",
-    }
+    facts: dict[str, str | Array] = {"steps": f"{len(run.u):,}"}
+    if run.index is not None:
+        arrival = run.steps_to_terminal
+        facts["set index"] = _listing(map(str, run.index[:13]), most=12)
+        facts["terminal set"] = "not reached" if arrival is None else f"reached at step {arrival}"
     if len(run.u):
         facts["inputs within"] = _ranges(run.u.min(axis=0), run.u.max(axis=0))
     return _Card("Run", facts, _states_picture(run.x))

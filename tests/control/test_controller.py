@@ -1,5 +1,6 @@
 """The controller's options, hard plants, and its answers to bad input."""
 
+import itertools
 import pickle
 import warnings
 
@@ -23,7 +24,7 @@ from setreach import (
     Zonotope,
     limits,
 )
-from setreach.control import progress
+from setreach.numerics import budget
 from tests.plants import PLANT, X0, U, W, X, box, chain
 from tests.references import assert_guarantee
 
@@ -264,8 +265,8 @@ def test_explicit_methods_refuse_large_plants(method):
     [(None, 0, False), (None, 1, True), (True, 0, True), (False, 9, False)],
 )
 def test_progress_bar_appears_when_it_is_slow(option, seconds, shown, monkeypatch, capsys):
-    clock = iter(range(1000))
-    monkeypatch.setattr(progress, "monotonic", lambda: seconds * next(clock))
+    clock = itertools.count()
+    monkeypatch.setattr(budget, "monotonic", lambda: seconds * next(clock))
     SetTheoreticMPC(PLANT, X, U, 5, progress=option)
     assert ("5/5" in capsys.readouterr().err) == shown
 

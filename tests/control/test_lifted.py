@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Zonotope
-from setreach.control import plans, tube
+from setreach.control import plans, tightening
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
 
@@ -82,7 +82,7 @@ def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     plant, X, U, data = chain(16, noise=1e-2, transitions=600)
     system = DataDrivenSystem(data, plant.W)
     assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
-    monkeypatch.setattr(tube, "_WORTH_A_CLOSER_BOUND", np.inf)
+    monkeypatch.setattr(tightening, "_WORTH_A_CLOSER_BOUND", np.inf)
     with pytest.raises(InfeasibleError, match="too much noise"):
         SetTheoreticMPC(system, X, U, 5)
 

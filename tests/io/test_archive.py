@@ -27,7 +27,7 @@ from setreach import (
     save,
     save_matlab,
 )
-from setreach.control import controller
+from setreach.control.set_theoretic.mpc import METHODS
 from tests.plants import PLANT, U, W, X, box, chain
 
 SAVED_V1 = Path(__file__).parent / "saved_v1"
@@ -120,8 +120,8 @@ def test_a_loaded_controller_gives_the_same_bits_without_a_design(name, tmp_path
     mpc = DESIGNS[name]()
     states = np.vstack([mpc.sets[j].sample(8, rng=j) for j in (0, 1, mpc.horizon)])
     expected = [(mpc.index(x), mpc(x).tobytes()) for x in states]
-    for step in ("find_terminal", "polytope_family", "zonotope_family", "design_tube"):
-        monkeypatch.delattr(controller, step)
+    for family in METHODS.values():
+        monkeypatch.setattr(family, "build", None)
     back = reloaded(mpc, tmp_path)
     assert [(back.index(x), back(x).tobytes()) for x in states[::-1]] == expected[::-1]
     assert repr(back) == repr(mpc) and repr(back.system) == repr(mpc.system)

@@ -1,20 +1,20 @@
-"""Templates for Lemma 3, where the user gives none."""
+"""Templates G for the paper's Lemma 3, where the user gives none."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.arrays import Array, unit_rows
-from ..numerics.tolerance import RELATIVE
-from ..sets import ConvexSet, Polytope, reduction
-from ..sets.forms import Generators, Halfspaces
-from ..sets.forms.arrangement import merge_parallel
-from ..sets.measure import as_zonotope
-from .problem import Problem
+from ...numerics.arrays import Array, unit_rows
+from ...numerics.tolerance import DECISIVE, RELATIVE
+from ...sets import ConvexSet, Polytope, reduction
+from ...sets.forms import Generators, Halfspaces
+from ...sets.forms.arrangement import merge_parallel
+from ...sets.measure import as_zonotope
+from ..problem import Problem
 
 _EXTRA_COLUMNS = 3  # carried over from the previous set, beyond one for each state
 _FORGOTTEN = 0.05  # a singular value of A, in units of X, below which a direction counts as lost
-_LEAST_WEIGHT = 0.02
+_LEAST_WEIGHT = 0.02  # Lemma 3 would shrink a column without weight to nothing
 
 
 def most_columns(states: int, inputs: int) -> int:
@@ -29,11 +29,11 @@ def candidate_templates(
     n, units = len(problem.A), np.append(problem.state_radius, problem.input_radius)[:, None]
     axes = _along_ellipsoid(pairs.frame.basis / units, n)
     # These have the shape of W, which the set must hold, with the inputs of the ellipsoid.
-    noise = np.diag(problem.system.W._form.scale.radius) / units[:n]
+    noise = np.diag(problem.disturbance_radius) / units[:n]
     like_noise = axes[:, :n] @ np.linalg.pinv(axes[:n, :n]) @ noise
     like_noise *= np.abs(axes[:n]).sum(axis=1).min() / (noise.max() or 1.0)
     candidates = [
-        *_pulled_back(problem, previous),
+        *_preimages(problem, previous),
         axes,
         np.hstack([like_noise, axes[:, n:]]),
         np.hstack([like_noise, axes]),
@@ -45,23 +45,25 @@ def candidate_templates(
 
 def merit(problem: Problem, G: Array) -> float:
     """About the logarithm of the volume that is left of a set of states once W is taken off it."""
-    states = Generators(problem.noise_center, G)
+    states = Generators(problem.disturbance_center, G)
     if not states.frame.is_full:
         return -np.inf
     normals = states.halfspaces.A
     taken = float((problem.system.W._form.half_widths(normals) / states.half_widths(normals)).max())
-    return reduction.log_volume(G) + len(G) * float(np.log(max(1 - taken, 1e-3 / (1 + taken))))
+    # A set that W does not fit into still gets a finite merit, so that such sets can be ranked.
+    left = max(1 - taken, 1e-3 / (1 + taken))
+    return reduction.log_volume(G / problem.state_radius[:, None]) + len(G) * float(np.log(left))
 
 
-def _pulled_back(problem: Problem, previous: ConvexSet) -> list[Array]:
+def _preimages(problem: Problem, previous: ConvexSet) -> list[Array]:
     """Templates in units of X and U.
 
-    Pulled back through A, the previous generators span the states that drift into the set, and
-    the columns (-inv(A) B u, u) those that an input brings there.
+    The preimages of the previous generators under A span the states that drift into the set,
+    and the columns (-inv(A) B u, u) those that an input brings there.
     """
-    (n, m), x, u = problem.B.shape, problem.state_radius, problem.input_radius
-    A, B = problem.A * x / x[:, None], problem.B * u / x[:, None]
-    G, inputs = _generators(previous) / x[:, None], _generators(problem.U) / u[:, None]
+    (n, m), (A, B) = problem.B.shape, problem.scaled_model
+    G = _generators(previous, problem.state_radius)
+    inputs = _generators(problem.U, problem.input_radius)
     if G.shape[1] > n + _EXTRA_COLUMNS:
         G = reduction.inner(G, n + _EXTRA_COLUMNS)
     left, spread, right = np.linalg.svd(A)
@@ -79,11 +81,15 @@ def _pulled_back(problem: Problem, previous: ConvexSet) -> list[Array]:
 def _along_ellipsoid(basis: Array, n: int) -> Array:
     """Conjugate axes of an ellipsoid, turned so that only the first n move the state."""
     turned: Array = basis @ np.linalg.svd(basis[:n])[2].T
+    # The other axes move the input alone. Any rotation of them would do, so take principal axes.
+    turned[:, n:] = turned[:, n:] @ np.linalg.svd(turned[n:, n:])[2].T
     return turned
 
 
-def _generators(shape: ConvexSet) -> Array:
-    zonotope = as_zonotope(shape._form) or Polytope._of(shape._form).inner_zonotope()._form
+def _generators(region: ConvexSet, units: Array) -> Array:
+    """The generators, in these units, of the set or else of a zonotope inside it."""
+    scaled = np.diag(1 / units) @ region
+    zonotope = as_zonotope(scaled._form) or Polytope._of(scaled._form).inner_zonotope()._form
     return zonotope.merged
 
 
@@ -91,7 +97,7 @@ def _spanning(columns: Array) -> Array:
     """The columns, merged where parallel, capped in length, and completed to span the space."""
     units, lengths = unit_rows(merge_parallel(columns, columns).T)
     _, spread, axes = np.linalg.svd(units)
-    missing = axes[int((spread > 1e-6).sum()) :]
+    missing = axes[int((spread > DECISIVE).sum()) :]
     return np.vstack(
         [units * np.minimum(lengths, 1.0)[:, None], lengths.min(initial=1) * missing]
     ).T

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from .plans import Plans
+from ...numerics.arrays import Array
+from ..plans import Plans
 
 # The mean square of such a plan's inputs, in units of U, where saturated inputs just suffice.
 _FULL_EFFORT = 0.72
@@ -16,7 +16,7 @@ class LeastSquaresPlans:
     """For each length, the plan of least input that ends near the terminal set, by Riccati."""
 
     def __init__(self, plans: Plans, K: Array) -> None:
-        """K is the tube's gain, in units of U."""
+        """K is the tube's gain, in units of X and U."""
         (m, n), end = K.shape, plans.end.rows
         B = plans.dynamics[:, n:]
         A = plans.dynamics[:, :n] + B @ K
@@ -24,10 +24,10 @@ class LeastSquaresPlans:
         efforts, self._steps = [], []
         for steps in range(1, len(plans.powers)):
             gain = np.linalg.solve(np.eye(m) + B.T @ cost @ B, B.T @ cost @ A)
-            loop = A - B @ gain
-            cost = loop.T @ cost @ loop + gain.T @ gain
+            closed_loop = A - B @ gain
+            cost = closed_loop.T @ cost @ closed_loop + gain.T @ gain
             efforts.append(cost / (steps * m))
-            self._steps.append(np.vstack([loop, K - gain]))
+            self._steps.append(np.vstack([closed_loop, K - gain]))
         self._efforts = np.array(efforts)
 
     def steps(self, state: Array) -> int:

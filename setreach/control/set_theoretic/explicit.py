@@ -1,0 +1,175 @@
+"""Families whose sets have listed facets: what the polytope and zonotope methods share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, ROUNDOFF
+from ...reachability.robust import RobustRows
+from ...sets import ConvexSet
+from ...sets.forms import Form
+from ..laws import Law, RobustLaw, RowLaw, safest_input
+from ..problem import Problem
+from ..saved import Saved
+from .family import RoscFamily
+
+_PER_ROW = ("b", "tolerance", "reserve", "aim")
+
+
+def safety_margin(problem: Problem, terminal: Form) -> Array:
+    """Half-widths of the box by which W is enlarged offline.
+
+    Least effort drives the next state onto the edge of its target, where round-off would push it
+    out. The box is the same for all steps, which keeps the sets nested.
+    """
+    if not terminal.frame.is_full:
+        return np.zeros(terminal.dim)
+    radius, roundoff = terminal.scale.radius, terminal.scale.noise
+    least, most = MARGIN * radius, INVARIANCE_MARGIN / 2 * radius
+    margin: Array = np.clip(MARGIN / 10 * problem.state_radius, least, most) + roundoff
+    return margin
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One set T^j as the rows H x <= b, and the step that leads into it."""
+
+    problem: Problem
+    H: Array
+    b: Array
+    tolerance: Array
+    reserve: Array
+    """What the safety margin takes off each row."""
+    aim: Array
+    """The offsets that are left for the undisturbed next state, after W and the reserve."""
+
+    @classmethod
+    def of(cls, problem: Problem, form: Form, margin: Array) -> Target:
+        """The set less W and the margin: h̃ of the paper's equation (30)."""
+        H, b = form.halfspaces.inequalities
+        reserve = np.abs(H) @ margin
+        aim = b - reserve - problem.system.W._form.support(H)
+        # A step from anywhere in X cannot aim more finely than this, even at a point.
+        finest = ROUNDOFF * (np.abs(H) @ problem.state_radius)
+        return cls(problem, np.ascontiguousarray(H), b, form.scale.along(H) + finest, reserve, aim)
+
+    @cached_property
+    def rows(self) -> RobustRows:
+        """H (A x + B u) <= h̃ for every model: the middle rows of the paper's equation (29)."""
+        dynamics = self.problem.dynamics
+        return RobustRows(dynamics.models, self.H, self.aim, *dynamics.regressor_map())
+
+    @cached_property
+    def pairs(self) -> Form:
+        """All pairs in X × U that meet `rows`: the augmented ROSC set of equation (28)."""
+        return self.problem.dynamics.restrict(self.problem.pairs, self.rows)
+
+    @cached_property
+    def _law(self) -> Law:
+        # The law may spend half the margin, so that states on the very edge have an input too.
+        rows = self.rows.with_offsets(self.aim + self.reserve / 2)
+        if self.problem.dynamics.is_known:
+            return RowLaw.of(self.problem, *rows.nominal())
+        return RobustLaw(self.problem, rows, np.maximum(self.reserve, self.tolerance) / 4)
+
+    def steer(self, x: Array) -> Array | None:
+        """The cheapest input that leads here: the paper's equation (26), or (10) for one model.
+
+        If there is none, the input that misses least will do, as long as it is within tolerance.
+        """
+        u = self._law(x)
+        if u is None:
+            return safest_input(self.problem, self.rows, x, self.reserve + self.tolerance / 2)
+        return u
+
+
+class ExplicitFamily(RoscFamily):
+    """Sets with listed facets, and the online part of Algorithm 1 on them."""
+
+    lists_vertices = True
+
+    def __init__(
+        self, sets: Sequence[ConvexSet], targets: Sequence[Target], terminal_index: int
+    ) -> None:
+        self.sets, self.targets, self.terminal_index = tuple(sets), tuple(targets), terminal_index
+        # A set that repeats its predecessor is never the first to hold a state.
+        self._searched = [
+            j
+            for j in range(terminal_index, len(targets))
+            if j == terminal_index or targets[j] is not targets[j - 1]
+        ]
+        # With the rows of all sets stacked, one product tests the state against every set.
+        searched = [targets[j] for j in self._searched]
+        self._normals = np.asfortranarray(np.vstack([target.H for target in searched]))
+        self._offsets = np.concatenate([target.b + target.tolerance for target in searched])
+        self._starts = np.cumsum([0] + [len(target.b) for target in searched[:-1]])
+
+    def index(self, x: Array) -> int | None:
+        excess = np.maximum.reduceat(self._normals.dot(x) - self._offsets, self._starts)
+        for j, worst in zip(self._searched, excess.tolist(), strict=False):
+            if worst <= 0:
+                return j
+        return None
+
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        j = self.index(x)  # Algorithm 1, online line 1
+        if j is None:
+            return None
+        u = self.move(x, j)  # online lines 2 and 3
+        # A state that is in a set only by its tolerance may need the next one.
+        if u is None and j + 1 < len(self.sets):
+            u = self.move(x, j + 1)
+        return None if u is None else (j, u)
+
+    def move(self, x: Array, j: int) -> Array | None:
+        """The cheapest input into T^(j-1). In the terminal set, where Algorithm 1 has u = -K x, it
+        is the cheapest input that stays there, as in the paper's equation (34)."""
+        return self.targets[j if j == self.terminal_index else j - 1].steer(x)
+
+    def to_saved(self) -> dict[str, Any]:
+        targets = [{name: getattr(t, name) for name in ("H", *_PER_ROW)} for t in self.targets]
+        return {
+            "sets": self.sets,
+            "targets": targets,
+            "terminal_index": self.terminal_index,
+            "simplified": self.simplified,
+            "zonotopes": [],
+            "holds_by_zonotope": False,
+        }
+
+
+def saved_sets(problem: Problem, saved: Saved) -> tuple[list[ConvexSet], list[Target], int]:
+    """The arguments of an `ExplicitFamily`, as its `to_saved` wrote them."""
+    n = len(problem.A)
+    sets = [item.region(n) for item in saved["sets"].items()]
+    targets: list[Target] = []
+    previous: list[int] = []
+    for item in saved["targets"].items(len(sets)):
+        H = item["H"].array(None, n)
+        arrays = [H, *(item[name].array(len(H)) for name in _PER_ROW)]
+        # The file holds the arrays of a repeated set only once.
+        identities = [id(array) for array in arrays]
+        targets.append(targets[-1] if identities == previous else Target(problem, *arrays))
+        previous = identities
+    return sets, targets, saved["terminal_index"].index(len(sets) - 1)
+
+
+def not_invariant(problem: Problem) -> Exception:
+    return problem.infeasible(
+        "The terminal set is not invariant, and no later set lies inside the next, so the "
+        "state could not be kept anywhere. Leave out `terminal` to have one found, or pass a "
+        "larger one or a longer horizon."
+    )
+
+
+def empty_step(problem: Problem, j: int) -> Exception:
+    return problem.infeasible(
+        f"No state can be steered into T^{j - 1} under every model and disturbance, so T^{j} is "
+        "empty. If you passed `terminal`, pass a larger one, or leave it out to have one found."
+    )

@@ -1,0 +1,58 @@
+"""What a method of `SetTheoreticMPC` must provide. A new one goes into `mpc.METHODS`."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+from ...numerics.arrays import Array
+from ...numerics.budget import Progress
+from ...sets import ConvexSet
+from ..family import Family
+from ..problem import Problem
+from ..saved import Saved
+
+
+class Design(NamedTuple):
+    """The checked input of Algorithm 1. What is None is for the method to choose."""
+
+    problem: Problem
+    horizon: int
+    terminal: ConvexSet | None
+    K: Array | None
+    template: Array | None
+
+
+class RoscFamily(Family):
+    """The ROSC sets T^j and their augmented sets Ξ^j, as in the paper's equation (27).
+
+    Ξ^j holds pairs (x, u) in X × U that lead into T^(j-1) under every model and disturbance, and
+    T^j is its projection on x.
+    """
+
+    takes_template = False
+    cheaper = 'use method="lifted"'
+    """What to advise if a step of the design runs out of time."""
+
+    K: Array | None = None
+    """The gain that the design was given or has chosen."""
+    simplified: tuple[int, ...] = ()
+    """The indices of the sets that were replaced by inner ones with fewer facets."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, design: Design, progress: Progress) -> RoscFamily:
+        """The offline part of Algorithm 1. It advances `progress` once for each set."""
+
+    @abstractmethod
+    def index(self, x: Array) -> int | None:
+        """Online line 1 of Algorithm 1: the smallest j >= `terminal_index` with x in T^j."""
+
+    @abstractmethod
+    def to_saved(self) -> dict[str, Any]:
+        """All that `from_saved` needs beside the problem."""
+
+    @classmethod
+    @abstractmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> RoscFamily:
+        """The same family, without any offline work."""

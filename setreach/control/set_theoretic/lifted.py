@@ -1,0 +1,228 @@
+"""method="lifted": sets that stay implicit, for many states.
+
+The model error over X × U is added to W. T^j then holds the states that have a nominal plan of j
+steps which ends in T^0, under constraints tightened by what the gain K leaves of that disturbance
+(Chisci, Rossiter and Zappa, 2001). After one step the rest of the plan, corrected by K, is a plan
+of j - 1 steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, overload
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, Indices, unit_rows
+from ...numerics.budget import Progress, budget
+from ...numerics.program import Program
+from ...numerics.tolerance import FEASIBILITY_TOLERANCE
+from ...sets import ConvexSet, Polytope
+from ...sets.forms import Lifted
+from ..plans import PlanRows, Plans, RowBlock
+from ..problem import Problem
+from ..saved import Saved
+from ..terminal import feedback_rows
+from ..tightening import Tube, design_tube
+from .family import Design, RoscFamily
+from .least_squares import LeastSquaresPlans
+from .rough_outline import rough_outline
+
+# Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
+_MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
+
+_Item = TypeVar("_Item")
+
+
+class LiftedFamily(RoscFamily):
+    """The sets of a tube, and the online search for the shortest plan.
+
+    Inside, a state is its distance from the set point in units of X, and a correction to the
+    feedback is in units of U.
+    """
+
+    cheaper = "pass K, so that only one gain is tried"
+
+    def __init__(self, problem: Problem, terminal: ConvexSet, tube: Tube) -> None:
+        self.problem, self.terminal, self.tube, self.K = problem, terminal, tube, tube.K
+        self.horizon = len(tube.end_slack) - 1
+        (A, B), x, u = problem.scaled_model, problem.state_radius, problem.input_radius
+        K, (by_state, slack) = tube.K * x / u[:, None], feedback_rows(problem, tube.K)
+        self._state_count = len(problem.state_rows[1])
+        by_input = np.vstack([np.zeros((self._state_count, len(K))), problem.input_rows[0] * u])
+        self._farthest = np.abs(np.array(problem.state_box) - problem.setpoint).max(axis=0) / x
+        self._plans = Plans(
+            A - B @ K,
+            B,
+            RowBlock(np.hstack([by_state * x, by_input]) / slack[:, None]),
+            RowBlock(tube.end_rows * x),
+            self.horizon,
+            bound=2 + np.abs(K) @ self._farthest,
+        )
+        self._estimates = LeastSquaresPlans(self._plans, K)
+        self._by_length: dict[int, PlanRows] = {}
+        self.sets = _OnDemand(self._set, self.horizon + 1)
+        self.augmented = _OnDemand(self._pairs, self.horizon + 1)
+
+    @classmethod
+    def build(cls, design: Design, progress: Progress) -> LiftedFamily:
+        problem, horizon, terminal, K, _ = design
+        return cls(problem, *design_tube(problem, terminal, K, horizon, progress))
+
+    def to_saved(self) -> dict[str, Any]:
+        return {"terminal": self.terminal, "tube": self.tube.to_saved()}
+
+    @classmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> LiftedFamily:
+        terminal = saved["terminal"].region(len(problem.A))
+        return cls(problem, terminal, Tube.from_saved(problem, saved["tube"]))
+
+    def _constraints(self, steps: int) -> tuple[PlanRows, Array]:
+        """The rows of a plan of this length, and their tightened bounds."""
+        if steps not in self._by_length:
+            self._by_length[steps] = PlanRows(self._plans, steps)
+        bounds = np.append(self.tube.stage_slack[:steps], self.tube.end_slack[steps])
+        return self._by_length[steps], bounds
+
+    def _slack(self, state: Array, steps: int) -> tuple[PlanRows, Array]:
+        """The rows on the corrections from a state in X, and the slack that they have."""
+        rows, slack = self._constraints(steps)
+        slack += FEASIBILITY_TOLERANCE - rows.without_corrections(state)
+        slack[: self._state_count] = 1.0  # no correction changes the first state
+        return rows, slack
+
+    def _find(self, state: Array, steps: int) -> Array | None:
+        rows, slack = self._slack(state, steps)
+        return rows.find(slack, lambda: self._estimates.plan(state, steps))
+
+    def _search(self, x: Array) -> tuple[int, Array, Array | None] | None:
+        """The index, the scaled state, and a plan of that length."""
+        lower, upper = self.problem.state_box
+        # Scaling a state that is absurdly far away would overflow.
+        if (np.abs(x - self.problem.setpoint) > 2 * (upper - lower)).any():
+            return None
+        state, most = (
+            (x - self.problem.setpoint) / self.problem.state_radius,
+            1 + FEASIBILITY_TOLERANCE,
+        )
+        if (self._plans.end.rows.dot(state) <= most).all():
+            return 0, state, None
+        if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > most).any():
+            return None
+        outside, inside, plan = 0, self.horizon + 1, None
+        j, stride = self._estimates.steps(state) if self.tube.nested else 1, 1.0
+        with budget("Finding this state's set", "use a shorter horizon"):
+            while inside - outside > 1:
+                found = self._find(state, j)
+                if found is None:
+                    outside = j
+                else:
+                    inside, plan = j, found
+                # Walk away from the guess in growing strides, and bisect once the index is passed.
+                middle = (outside + inside) // 2
+                j = min(j + int(stride), middle) if found is None else max(j - int(stride), middle)
+                stride *= 1.5 if self.tube.nested else 1.0
+        return None if plan is None else (inside, state, plan)
+
+    def index(self, x: Array) -> int | None:
+        found = self._search(x)
+        return None if found is None else found[0]
+
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        found = self._search(x)
+        if found is None:
+            return None
+        (j, state, plan), problem = found, self.problem
+        u = problem.steady_input - self.tube.K @ (x - problem.setpoint)
+        if plan is None and self.tube.nested:
+            plan = self._find(state, 1)
+        if plan is not None:  # otherwise the gain alone keeps the state in the terminal set
+            u = self._cheapest(x, u, plan, *self._slack(state, max(j, 1)))
+        return j, np.clip(u, *problem.input_box)
+
+    def _cheapest(
+        self, x: Array, feedback: Array, plan: Array, rows: PlanRows, slack: Array
+    ) -> Array:
+        """The cheapest first input of any plan that is as long as the given one."""
+        cost, units = self.problem.cost, self.problem.input_radius
+
+        def nearest(_: Array, best: Array, S: Array) -> Array | None:
+            left = slack - FEASIBILITY_TOLERANCE / 2
+            correction = rows.nearest(left, (best - feedback) / units, S / units[:, None])
+            return None if correction is None else feedback + units * correction
+
+        wanted = (cost.F @ x + cost.g - feedback) / units
+        u = feedback + units * rows.cheapest(slack, plan, wanted, cost.S / units[:, None])
+        return cost.settle_cheap_inputs(x, u, nearest)
+
+    def _program(self, j: int) -> Program:
+        """The constraints on a state and its plan of j steps, written out."""
+        rows, bounds = self._plans.end.rows, self.tube.end_slack[0]
+        ceiling = 2 * np.append(self._farthest, np.tile(self._plans.bound, j))
+        if j:
+            plan, bounds = self._constraints(j)
+            work, cheaper = f"Writing out T^{j}", "use the controller's index()"
+            limits.require("entries", len(bounds) * len(ceiling), work, cheaper)
+            rows = np.hstack(plan.written_out())
+        rows, lengths = unit_rows(rows)
+        return Program.paired(rows, bounds / lengths, -ceiling, ceiling)
+
+    def _pairs(self, j: int) -> ConvexSet | None:
+        """Ξ^j, as the image of the states and plans that meet `_program`."""
+        if j == 0:
+            return None
+        problem, (m, n), program = self.problem, self.tube.K.shape, self._program(j)
+        output = np.zeros((n + m, program.size))
+        output[:, :n] = np.vstack([np.eye(n), -self.tube.K]) * problem.state_radius
+        output[n:, n : n + m] = np.diag(problem.input_radius)
+        center = np.append(problem.setpoint, problem.steady_input)
+        return Polytope._of(Lifted(center, output, program))
+
+    def _set(self, j: int) -> ConvexSet:
+        pairs = self.augmented[j]
+        return self.terminal if pairs is None else pairs[: self.terminal.dim]
+
+    def drawing_cost(self, j: int) -> int:
+        (m, n), plans = self.tube.K.shape, self._plans
+        rows, variables = j * len(plans.stage.directions) + len(plans.end.directions), n + j * m
+        return int((rows + variables) * variables**2)
+
+    def outline(self, j: int, dims: Indices) -> ConvexSet:
+        if self.drawing_cost(j) <= _MOST_EXACT_COST:
+            return super().outline(j, dims)
+        facets = _FEW_FACETS if self.drawing_cost(j) > 30 * _MOST_EXACT_COST else 3 * _FEW_FACETS
+        corners = rough_outline(self._program(j), dims, facets)
+        center, units = self.problem.setpoint[dims], self.problem.state_radius[dims]
+        return Polytope.from_vertices(center + units * corners)
+
+
+class _OnDemand(Sequence[_Item]):
+    """A sequence whose items are built when they are first asked for."""
+
+    def __init__(self, build: Callable[[int], _Item], length: int) -> None:
+        self._build, self._length = build, length
+        self._built: dict[int, _Item] = {}
+
+    def __len__(self) -> int:
+        return self._length
+
+    @overload
+    def __getitem__(self, index: int) -> _Item: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[_Item]: ...
+
+    def __getitem__(self, index: int | slice) -> _Item | Sequence[_Item]:
+        if isinstance(index, slice):
+            return tuple(self[i] for i in range(self._length)[index])
+        index = range(self._length)[index]
+        if index not in self._built:
+            self._built[index] = self._build(index)
+        return self._built[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_built": {}}
+
+    def __repr__(self) -> str:
+        return f"<{self._length} implicit sets>"

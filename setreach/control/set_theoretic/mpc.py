@@ -1,0 +1,248 @@
+"""The set-theoretic model predictive controller."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, cast
+
+from numpy.typing import ArrayLike
+
+from ...errors import DataError, InfeasibleError
+from ...numerics.arrays import Array, as_choice, as_count, as_matrix, as_weight, read_only
+from ...numerics.budget import Progress
+from ...sets import ConvexSet, Zonotope
+from ...systems import UncertainSystem
+from ..controller import Controller
+from ..problem import Problem
+from ..saved import Saved
+from .family import Design, RoscFamily
+from .lifted import LiftedFamily
+from .polytope import PolytopeFamily
+from .zonotope import ZonotopeFamily
+
+METHODS: dict[str, type[RoscFamily]] = {
+    "polytope": PolytopeFamily,
+    "zonotope": ZonotopeFamily,
+    "lifted": LiftedFamily,
+}
+
+_MOST_POLYTOPE_STATES = 3
+
+
+class SetTheoreticMPC(Controller):
+    """The set-theoretic MPC of Attar and Lucia (2023), their Algorithm 1.
+
+    It keeps x in X and u in U for every model and disturbance of `system`. Offline it builds the
+    robust one-step controllable (ROSC) sets T^0, ..., T^horizon, where every state of T^j has an
+    input that leads into T^(j-1). Online, ``mpc(x)`` finds the state's set and the cheapest such
+    input, so the state reaches the terminal set within `horizon` steps and stays there.
+
+    The arguments come back as attributes, with the defaults filled in.
+
+    Args:
+        system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
+        X: The state constraints, bounded and with an interior.
+        U: The input constraints, likewise.
+        horizon: The number of sets beyond the terminal one.
+        terminal: The set T^0. By default a small invariant set about the set point is found.
+        K: The gain, for u = -K x about the set point, from which the terminal set is found and by
+            which the lifted method tightens. By default the best of several LQR gains.
+        setpoint: The state to steer to; the origin by default.
+        method: ``"polytope"`` (exact, few states), ``"zonotope"`` (the paper), ``"lifted"`` (many
+            states), or ``"auto"``: polytopes up to three states and lifted sets beyond, or
+            zonotopes if there is a template.
+        template: For zonotopes, the generator directions of the augmented sets, with one row for
+            each state and input. A column's length is its weight in the paper's Lemma 3. By default
+            they are taken from the dynamics.
+        Q: The weight on the nominal next state's distance from the set point; zero by default.
+        R: The weight on the input's distance from `steady_input`; the identity by default.
+        progress: Whether to show a progress bar; by default only after a couple of seconds.
+
+    Raises:
+        InfeasibleError: If no terminal set is found, or the given one cannot be reached or held.
+        LimitError: If the plant is too large for the method, or one set takes longer than the
+            limit ``seconds``.
+        DataError: If X or U is unbounded or flat, or a weight is not positive semidefinite.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+        >>> plant = LinearSystem([[1.2]], [[1.0]], Polytope.box([-0.1], [0.1]))
+        >>> X, U = Polytope.box([-5], [5]), Polytope.box([-1], [1])
+        >>> mpc = SetTheoreticMPC(plant, X, U, horizon=6)
+        >>> mpc.simulate(plant, [2.0], steps=5, rng=0).index
+        array([4, 3, 2, 1, 0, 0])
+    """
+
+    saved_as = "controller"
+
+    horizon: int
+    """The index of the last set."""
+    method: str
+    """The method that was used; never ``"auto"``."""
+    sets: Sequence[ConvexSet]
+    """The ROSC sets T^0, ..., T^horizon."""
+    augmented: Sequence[ConvexSet | None]
+    """``augmented[j]`` is Ξ^j, the pairs (x, u) that lead into T^(j-1). Entry 0 is None."""
+    terminal: ConvexSet
+    """T^0."""
+    terminal_index: int
+    """The set that the state ends up in and never leaves; 0 unless T^0 is not inside T^1."""
+    simplified: tuple[int, ...]
+    """The indices of the polytopes that had too many facets and were replaced by inner ones."""
+    steady_input: Array
+    """The input in U that comes closest to holding the set point."""
+    Q: Array
+    """The weight on the next state."""
+    R: Array
+    """The weight on the input."""
+
+    def __init__(
+        self,
+        system: UncertainSystem,
+        X: ConvexSet,
+        U: ConvexSet,
+        horizon: int,
+        *,
+        terminal: ConvexSet | None = None,
+        K: ArrayLike | None = None,
+        setpoint: ArrayLike | None = None,
+        method: str = "auto",
+        template: ArrayLike | Zonotope | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(system, X, U, setpoint)
+        n, m = system.n_states, system.n_inputs
+        Q = as_weight(0.0 if Q is None else Q, "Q", n)
+        R = as_weight(1.0 if R is None else R, "R", m)
+        problem = Problem.of(system, X, U, self.setpoint, Q, R)
+        method = _chosen_method(method, n, template is not None)
+        design = Design(
+            problem,
+            as_count(horizon, "horizon", 1),
+            None if terminal is None else _checked_terminal(problem, terminal),
+            None if K is None else problem.dynamics.checked_gain(K),
+            None if template is None else _checked_template(template, n + m),
+        )
+        kind = METHODS[method]
+        bar = Progress("Designing", design.horizon, progress, unit="set", cheaper=kind.cheaper)
+        with bar:
+            family = kind.build(design, bar)
+        if terminal is None:
+            problem.warn_of_drift()
+        self._adopt(problem, family, method, family.K)
+
+    def _adopt(self, problem: Problem, family: RoscFamily, method: str, K: Array | None) -> None:
+        self._problem, self._rosc, self._gain = problem, family, K
+        self._assign(
+            horizon=len(family.sets) - 1,
+            method=method,
+            sets=family.sets,
+            augmented=family.augmented,
+            terminal=family.sets[0],
+            terminal_index=family.terminal_index,
+            simplified=family.simplified,
+            steady_input=problem.steady_input,
+            Q=problem.Q,
+            R=problem.R,
+        )
+
+    @property
+    def K(self) -> Array | None:
+        """The terminal gain; an LQR gain if none was needed, and None if there is none."""
+        with suppress(InfeasibleError):
+            return read_only(self.system.lqr() if self._gain is None else self._gain)
+        return None
+
+    @property
+    def domain(self) -> ConvexSet:
+        """The last set. Inner zonotopes need not be nested, so earlier ones may reach beyond it."""
+        return self.sets[-1]
+
+    def index(self, x: ArrayLike) -> int | None:
+        """The set membership index j_k of Algorithm 1.
+
+        Args:
+            x: A state.
+
+        Returns:
+            The smallest j >= `terminal_index` with x in ``sets[j]``, or None if there is none.
+        """
+        return self._rosc.index(self._checked_state(x))
+
+    def law(self, x: Array) -> Array | None:
+        """The online part of Algorithm 1, for a checked state; None where `index` is None."""
+        found = self._rosc.step(x)
+        return None if found is None else found[1]
+
+    def to_saved(self) -> dict[str, Any]:
+        """The arguments, the sets, and every number that the online step uses."""
+        own = {"method": self.method, "K": self.K}
+        return super().to_saved() | own | self._problem.to_saved() | self._rosc.to_saved()
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> SetTheoreticMPC:
+        """The controller that `to_saved` described, without its offline phase."""
+        mpc = cast(SetTheoreticMPC, super().from_saved(saved))
+        problem = Problem.from_saved(mpc.system, mpc.X, mpc.U, saved)
+        method = saved["method"].instance(str)
+        saved["method"].require(method in METHODS, f"one of {', '.join(METHODS)}")
+        K = None if saved["K"].value is None else saved["K"].array(*problem.B.T.shape)
+        mpc._adopt(problem, METHODS[method].from_saved(problem, saved), method, K)
+        return mpc
+
+    def __repr__(self) -> str:
+        inner = f", simplified={len(self.simplified)}" if self.simplified else ""
+        return (
+            f"SetTheoreticMPC(states={self.system.n_states}, inputs={self.system.n_inputs}, "
+            f"horizon={self.horizon}, method={self.method!r}{inner})"
+        )
+
+    def _facts(self) -> dict[str, str | Sequence[int]]:
+        sets = f"0 to {self.horizon}; the state ends in set {self.terminal_index}"
+        return {"method": self.method, "sets": sets, "simplified sets": self.simplified}
+
+    @property
+    def _family(self) -> RoscFamily:
+        return self._rosc
+
+    @property
+    def _public_sets(self) -> Sequence[ConvexSet]:
+        return self.sets
+
+    def _domain_advice(self) -> str:
+        return (
+            f"no input is guaranteed to bring it to the terminal set in {self.horizon} steps. A "
+            "longer horizon or a wider U enlarges the domain, unless no input can keep this state "
+            "in X."
+        )
+
+
+def _chosen_method(method: str, states: int, has_template: bool) -> str:
+    if as_choice(method, "method", ("auto", *METHODS)) == "auto":
+        by_size = "polytope" if states <= _MOST_POLYTOPE_STATES else "lifted"
+        return "zonotope" if has_template else by_size
+    if has_template and not METHODS[method].takes_template:
+        raise DataError(f'method={method!r} takes no template: drop it, or use method="zonotope".')
+    return method
+
+
+def _checked_template(template: ArrayLike | Zonotope, rows: int) -> Array:
+    columns = template.generators if isinstance(template, Zonotope) else template
+    matrix = as_matrix(columns, "template (one row for each state and input)", rows=rows)
+    if not matrix.any():
+        raise DataError("The template is zero: pass the directions of the generators as columns.")
+    return matrix
+
+
+def _checked_terminal(problem: Problem, terminal: ConvexSet) -> ConvexSet:
+    if problem.dynamics.checked_states(terminal, "terminal").is_empty():
+        raise InfeasibleError("The terminal set is empty: leave it out to have one found.")
+    if not terminal <= problem.X:
+        raise InfeasibleError(
+            "The terminal set is not inside X: pass `terminal & X`, or leave it out to have one "
+            "found."
+        )
+    return terminal

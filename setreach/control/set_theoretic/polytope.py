@@ -1,0 +1,134 @@
+"""method="polytope": the exact ROSC sets, simplified from inside past a facet count."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ...numerics.budget import Progress
+from ...numerics.limits import hull_size, limit, require
+from ...numerics.tolerance import DECISIVE
+from ...sets import ConvexSet, Polytope
+from ...sets.forms import Form, Points
+from ...sets.forms.outline import trace_outline
+from ...sets.subset import is_subset
+from ..problem import Problem
+from ..saved import Saved
+from ..terminal import TIGHT
+from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
+from .family import Design
+from .terminal_search import terminal_set
+
+
+class PolytopeFamily(ExplicitFamily):
+    """The sets of the paper's equation (28), with no zonotope fitted into them."""
+
+    def __init__(
+        self,
+        sets: Sequence[ConvexSet],
+        targets: Sequence[Target],
+        terminal_index: int,
+        simplified: Sequence[int],
+    ) -> None:
+        super().__init__(sets, targets, terminal_index)
+        self.augmented = (None, *(Polytope._of(target.pairs) for target in targets[:-1]))
+        self.simplified = tuple(simplified)
+
+    @classmethod
+    def build(cls, design: Design, progress: Progress) -> PolytopeFamily:
+        problem = design.problem
+        _require_few_vertices(problem)
+        terminal, K = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
+        margin = safety_margin(problem, terminal._form)
+        sets, targets = [terminal], [Target.of(problem, terminal._form, margin)]
+        simplified: list[int] = []
+        terminal_index, converged = None, False
+        for j in range(1, design.horizon + 1):  # offline line 2
+            if not converged:
+                previous, nested = sets[-1]._form.points, terminal_index is not None
+                step = _rosc_set(targets[-1], previous, nested)
+                if step is None or (j == 1 and not is_subset(previous, step.states)):
+                    # A set may be invariant with nothing to spare, so try it without the margin.
+                    bare = Target.of(problem, sets[-1]._form, 0 * margin)
+                    retry = _rosc_set(bare, previous, nested)
+                    if retry and (step is None or is_subset(previous, retry.states)):
+                        step, targets[-1] = retry, bare
+                if step is None:
+                    raise empty_step(problem, j)
+                states, is_exact = step
+                if not nested and is_subset(previous, states):
+                    terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
+                converged = nested and _has_converged(problem, previous, states)
+            # Within the tolerance of its predecessor, a set can be replaced by it for good.
+            sets.append(sets[-1] if converged else Polytope._of(states))
+            targets.append(targets[-1] if converged else Target.of(problem, states, margin))
+            simplified += [] if is_exact else [j]
+            progress.advance()
+        if terminal_index is None:
+            raise not_invariant(problem)
+        family = cls(sets, targets, terminal_index, simplified)
+        family.K = K
+        return family
+
+    @classmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> PolytopeFamily:
+        sets, targets, terminal_index = saved_sets(problem, saved)
+        saved["zonotopes"].items(0)
+        simplified = [item.index(len(sets)) for item in saved["simplified"].items()]
+        return cls(sets, targets, terminal_index, simplified)
+
+
+class _Step(NamedTuple):
+    states: Points
+    is_exact: bool
+
+
+def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
+    """T^j = Proj_x(Ξ^j), where Ξ^j leads into the `target` T^(j-1); None if it is empty."""
+    pairs, n, most = target.pairs, previous.dim, limit("family_facets")
+    if pairs.is_empty:
+        return None
+    projection: Form = pairs.image(np.eye(n, pairs.dim), np.zeros(n))
+    if isinstance(projection, Points) and len(projection.points.halfspaces.b) <= most:
+        return _Step(projection.points, True)
+    corners, is_exact = trace_outline(projection, most_facets=most)
+    if is_exact:
+        return _Step(_hull(corners), True)
+    # Simplifying must not cut off the previous set, or the family would stop being nested.
+    if not nested:
+        steerable = [target.steer(x) is not None for x in previous.V]
+        return _Step(_hull(np.vstack([corners, previous.V[steerable]])), False)
+    for count in (len(corners) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
+        joined = _hull(np.vstack([corners[:count], previous.V]))
+        if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
+            return _Step(joined, False)
+    warnings.warn(
+        f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
+        'facets; a longer horizon will not help. Use method="lifted", or raise '
+        "setreach.limits(family_facets=...).",
+        stacklevel=4,
+    )
+    return _Step(previous, False)
+
+
+def _hull(corners: Array) -> Points:
+    return Points(corners).points
+
+
+def _has_converged(problem: Problem, previous: Points, states: Points) -> bool:
+    growth = np.abs(np.subtract(states.bounds, previous.bounds)) / problem.state_radius
+    return bool(growth.max() < DECISIVE and is_subset(states, previous))
+
+
+def _require_few_vertices(problem: Problem) -> None:
+    """Refuse a size at which listing the polytopes' vertices would explode."""
+    require(
+        "vertices",
+        10 * hull_size(limit("family_facets"), len(problem.A)),  # over the rounds of a step
+        f'method="polytope" with {len(problem.A)} states',
+        'use method="lifted"',
+    )

@@ -1,0 +1,37 @@
+"""The outline of a large implicit set, only as accurately as a picture needs it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import interior_point
+from ...numerics.arrays import Array, Indices, unit_rows
+from ...numerics.program import Program
+from ...sets.forms import Shadow
+from ...sets.forms.outline import trace_outline
+
+# Each corner is within the first share of X of the true edge. Tracing stops once no facet is more
+# than the second share of the set's half-width short.
+_CORNER_GAP, _FACET_GAP = 2e-4, 1e-2
+
+
+def rough_outline(program: Program, dims: Indices, most_facets: int) -> Array:
+    """Corners just inside the projection on `dims` of a program that holds 0 in its interior.
+
+    Every iterate of an interior-point method is feasible, so it can stop long before the optimum,
+    which is where an exact solver spends nearly all of its time.
+    """
+    above, below = program.upper < np.inf, program.lower > -np.inf
+    rows = interior_point.DenseRows(program.A, above, below)
+    b, origin = np.append(program.upper[above], -program.lower[below]), np.zeros(program.size)
+
+    def farthest(cost: Array) -> Array:
+        found = interior_point.maximize(rows, b, origin, cost, _CORNER_GAP)
+        return program.maximize(cost).point if found is None else found[0]
+
+    def maximize(directions: Array) -> tuple[Array, Array]:
+        points = np.array([farthest(cost) for cost in unit_rows(directions)[0]])
+        return np.einsum("ij,ij->i", directions, points), points
+
+    projection = Shadow(maximize, np.eye(program.size)[dims], np.zeros(len(dims)))
+    return trace_outline(projection, _FACET_GAP, most_facets)[0]

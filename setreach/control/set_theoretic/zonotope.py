@@ -1,0 +1,184 @@
+"""method="zonotope": the paper's own family, of zonotopes inside the augmented ROSC sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, unit_rows
+from ...numerics.budget import Progress
+from ...numerics.cutting_planes import Rows, cutting_planes
+from ...numerics.program import Program
+from ...numerics.tolerance import DECISIVE, RELATIVE
+from ...reachability.robust import with_rows
+from ...sets import ConvexSet, Zonotope
+from ...sets.approximation import inner_zonotope
+from ...sets.forms import Generators, Halfspaces
+from ..laws import Law, RowLaw
+from ..problem import Problem
+from ..saved import Saved
+from ..terminal import WIDE
+from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
+from .family import Design
+from .templates import candidate_templates, merit, most_columns
+from .terminal_search import terminal_set
+
+
+class ZonotopeFamily(ExplicitFamily):
+    """The sets of the paper's equation (32), and its online problem (33).
+
+    `holds_by_zonotope` says whether the terminal set lies inside the next one. If it does not, the
+    state is held by the exact pairs instead.
+    """
+
+    takes_template = True
+
+    def __init__(
+        self,
+        sets: Sequence[ConvexSet],
+        targets: Sequence[Target],
+        terminal_index: int,
+        zonotopes: Sequence[ConvexSet],
+        holds_by_zonotope: bool,
+    ) -> None:
+        super().__init__(sets, targets, terminal_index)
+        self.zonotopes, self.augmented = tuple(zonotopes), (None, *zonotopes)
+        self.holds_by_zonotope = holds_by_zonotope
+        self._laws: dict[int, Law] = {}
+
+    @classmethod
+    def build(cls, design: Design, progress: Progress) -> ZonotopeFamily:
+        problem = design.problem
+        _require_few_facets(problem, design.template)
+        terminal, K = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
+        margin = safety_margin(problem, terminal._form)
+        sets, targets, zonotopes = [terminal], [Target.of(problem, terminal._form, margin)], []
+        for j in range(1, design.horizon + 1):  # offline line 2, which is equation (32)
+            # Ξ^j is a zonotope of pairs (x, u) that lead into T^(j-1), less W.
+            pairs = _inner_pairs(targets[-1], sets[-1], design.template)
+            if pairs is None:
+                raise empty_step(problem, j) if j == 1 else _too_thin(problem, j - 1)
+            zonotopes.append(Zonotope(pairs.center, pairs.G))
+            # T^j is its projection on x, which for a zonotope just drops the rows of u.
+            sets.append(zonotopes[-1][: terminal.dim])
+            # The facets of T^j (Lemma 1), less W (equation (30)), are the next step's target.
+            targets.append(Target.of(problem, sets[-1]._form, margin))
+            progress.advance()
+
+        # By the paper's Remark 6, the state can be held in a set that lies inside the next one.
+        is_given = design.terminal is not None
+        steps = enumerate(pairwise(sets if is_given else sets[:2]))
+        index = next((j for j, (this, following) in steps if this <= following), None)
+        if index is None and is_given:
+            targets[0] = _holding_target(problem, terminal, margin)
+        family = cls(sets, targets, index or 0, zonotopes, holds_by_zonotope=index is not None)
+        family.K = K
+        return family
+
+    def move(self, x: Array, j: int) -> Array | None:
+        """The cheapest u with (x, u) in Ξ^j: equation (33), or (34) in the terminal set."""
+        is_holding, u = j == self.terminal_index, None
+        if self.holds_by_zonotope or not is_holding:
+            chosen = j + is_holding
+            u = (self._laws.get(chosen) or self._new_law(chosen))(x)
+        return super().move(x, j) if u is None else u
+
+    def _new_law(self, j: int) -> Law:
+        form = self.zonotopes[j - 1]._form
+        A, b = form.halfspaces.inequalities
+        # At a vertex of T^j only one input is left, which round-off must not rule out.
+        tolerance = RELATIVE / 10 * (b - A @ form.center)  # type: ignore[attr-defined]
+        return self._laws.setdefault(j, RowLaw.of(self.targets[0].problem, A, b + tolerance))
+
+    def to_saved(self) -> dict[str, Any]:
+        own = {"zonotopes": self.zonotopes, "holds_by_zonotope": self.holds_by_zonotope}
+        return super().to_saved() | own
+
+    @classmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> ZonotopeFamily:
+        sets, targets, terminal_index = saved_sets(problem, saved)
+        items = saved["zonotopes"].items(len(sets) - 1)
+        zonotopes = [item.region(sum(problem.B.shape)) for item in items]
+        holds = saved["holds_by_zonotope"].instance(bool)
+        return cls(sets, targets, terminal_index, zonotopes, holds)
+
+
+def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) -> Generators | None:
+    """In_z(Ξ^j) of equation (32): a zonotope of pairs that lead into `target`; None if none do.
+
+    Equation (28) intersects the rows (29) of every vertex model, which are far too many. So the
+    zonotope is fitted into the rows of the nominal model, then the rows of the models that one of
+    its vertices violates are added, and so on until there are none.
+    """
+    problem = target.problem
+    nominal = with_rows(problem.pairs, *target.rows.nominal())
+    if nominal.is_empty:
+        return None
+    templates = (
+        candidate_templates(problem, previous, nominal) if template is None else [(template, None)]
+    )
+    merits = np.full(len(templates), np.inf)
+
+    def fit(cuts: Rows) -> Generators | None:
+        outer, fitted = with_rows(nominal, *cuts) if cuts else nominal, dict[int, Generators]()
+        if outer.is_empty:
+            return None
+        # Further rows only shrink a zonotope, so it is enough to refit the one that looks best.
+        # Of templates that tie, the first is taken, so that round-off has no say.
+        while (best := int(np.argmax(merits >= merits.max() - DECISIVE))) not in fitted:
+            largest = inner_zonotope(outer, *templates[best])  # Lemma 3, equation (31)
+            fitted[best] = _recentered(problem, largest, outer)
+            if len(templates) > 1:
+                merits[best] = merit(problem, fitted[best].G[: previous.dim])
+        return fitted[best]
+
+    def violated(pairs: Generators) -> Rows:
+        return target.rows.cuts(pairs.points.V, target.tolerance / 100)[:2]
+
+    return fit(()) if problem.dynamics.is_known else cutting_planes(fit, violated)
+
+
+def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Generators:
+    """The same zonotope, as close to the set point as it fits.
+
+    Lemma 3 fixes the scales but often not the centre, which would drift from step to step.
+    """
+    G, (A, b) = pairs.G * (1 - RELATIVE), outer.inequalities
+    wanted = np.append(problem.setpoint, problem.steady_input)
+    whole = np.append(problem.state_radius, problem.input_radius)
+    units = np.where(pairs.radius > 0, pairs.radius, whole)
+    rows, lengths = unit_rows(A * units)
+    step = Program(rows, (b - A @ wanted - np.abs(A @ G).sum(axis=1)) / lengths).minimize()
+    return pairs if step is None else Generators(wanted + units * step, G, pairs.noise)
+
+
+def _holding_target(problem: Problem, terminal: ConvexSet, margin: Array) -> Target:
+    """The terminal set as a target that each of its own vertices can be steered into."""
+    for reserve in (margin, 0 * margin):
+        target = Target.of(problem, terminal._form, reserve)
+        if all(target.steer(x) is not None for x in terminal.vertices()):
+            return target
+    raise not_invariant(problem)
+
+
+def _too_thin(problem: Problem, j: int) -> Exception:
+    return problem.infeasible(
+        f"The inner zonotope T^{j} is too thin to be hit under every model and disturbance. Use "
+        'method="polytope", another template or a larger terminal set.'
+    )
+
+
+def _require_few_facets(problem: Problem, template: Array | None) -> None:
+    """Refuse a size at which listing the zonotopes' facets would explode."""
+    n, m = problem.B.shape
+    count = most_columns(n, m) if template is None else template.shape[1]
+    limits.require(
+        "facets",
+        10 * limits.zonotope_size(count, n + m),  # each is met by many worst-case models
+        f'method="zonotope" with {n} states and {m} inputs',
+        'use method="lifted"',
+    )

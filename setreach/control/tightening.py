@@ -1,0 +1,163 @@
+"""A gain, a terminal set, and constraints tightened along a plan (Chisci et al., 2001)."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InfeasibleError
+from ..numerics import limits
+from ..numerics.arrays import Array
+from ..numerics.budget import Progress
+from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE
+from ..sets import ConvexSet, Polytope
+from .problem import Problem
+from .saved import Saved
+from .terminal import (
+    WIDE,
+    candidate_gains,
+    disturbance_support,
+    feedback_rows,
+    local_error,
+    require_setpoint_inside,
+    require_stabilising,
+    under_linear_gain,
+)
+
+# A closer bound on the model error takes seconds. It is sought once the disturbance takes up this
+# share of X or U.
+_WORTH_A_CLOSER_BOUND = 0.05
+
+
+class Tube(NamedTuple):
+    """What the disturbances leave of the constraints along a plan, under the gain K."""
+
+    K: Array
+    end_rows: Array
+    """The terminal set, as end_rows (x - setpoint) <= 1."""
+    stage_slack: Array
+    """For each step of a plan, the share that is left of each row of X and then of U."""
+    end_slack: Array
+    """For each length of a plan, the share that is left of each row of the terminal set."""
+    nested: bool
+    """Whether a state that has a plan is known to have a longer one too."""
+
+    def to_saved(self) -> dict[str, Any]:
+        return dict(zip(("K", "end_rows", "stage_room", "end_room", "nested"), self, strict=True))
+
+    @classmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> Tube:
+        n, m = problem.B.shape
+        constraints = len(problem.state_rows[1]) + len(problem.input_rows[1])
+        end_rows = saved["end_rows"].array(None, n)
+        stage_slack = saved["stage_room"].array(None, constraints)
+        end_slack = saved["end_room"].array(len(stage_slack), len(end_rows))
+        saved.require(len(stage_slack) > 1, "at least one step long")
+        nested = saved["nested"].instance(bool)
+        return cls(saved["K"].array(m, n), end_rows, stage_slack, end_slack, nested)
+
+
+def design_tube(
+    problem: Problem, terminal: ConvexSet | None, K: Array | None, horizon: int, progress: Progress
+) -> tuple[ConvexSet, Tube]:
+    """The terminal set, found if it is not given, and the tube that ends in it."""
+    require_stabilising(problem, K)
+    require_setpoint_inside(problem)
+    if terminal is None:
+        (terminal, K, error), nested = _found_terminal(problem, K), True
+    else:
+        error = _model_error(problem, thorough=True)
+        K, nested = _gain_that_holds(problem, terminal, K, error)
+    tightened = _tightened(problem, terminal, K, error, horizon, progress)
+    return terminal, Tube(np.ascontiguousarray(K), *tightened, nested)
+
+
+def _model_error(problem: Problem, *, thorough: bool) -> Array:
+    """A bound on the nominal model's error over the box around X × U."""
+    lower, upper = np.hstack([problem.state_box, problem.input_box])
+    center, generators = (lower + upper) / 2, np.diag(upper - lower) / 2
+    return problem.dynamics.model_error(center, generators, thorough=thorough)
+
+
+def _found_terminal(problem: Problem, K: Array | None) -> tuple[ConvexSet, Array, Array]:
+    """A terminal set, its gain, and the bound on the model error that it allows for."""
+    error = _model_error(problem, thorough=False)
+    found, share = under_linear_gain(problem, K, error, WIDE)
+    if share > _WORTH_A_CLOSER_BOUND:
+        quick, error = error, _model_error(problem, thorough=True)
+        if (error < quick).any():
+            found, share = under_linear_gain(problem, K, error, WIDE)
+    if found is None:
+        shares = np.max([problem.disturbance_radius, error] / problem.state_radius, axis=1)
+        need = f"{share:.3g} times the" if np.isfinite(share) else "more than the"
+        raise problem.infeasible(
+            "No invariant set was found, as there is too much noise or model error for the plant: "
+            f"with a disturbance of up to {100 * shares[0]:.3g}% of X and a model error of up to "
+            f"{100 * shares[1]:.3g}%, the best gain needs {need} room that X and U leave."
+        )
+    return Polytope._of(found.rows), found.K, error
+
+
+def _gain_that_holds(
+    problem: Problem, terminal: ConvexSet, K: Array | None, error: Array
+) -> tuple[Array, bool]:
+    """A gain under which `terminal` is invariant, and whether it is so for the whole `error`."""
+    form = (terminal - problem.setpoint)._form
+    limits.require(
+        "facets",
+        10 * form.facet_estimate(),  # each is a row of every online problem
+        'A terminal set of this size, with method="lifted",',
+        "leave out `terminal` to have a simple one found",
+    )
+    H, b = form.halfspaces.inequalities
+    if (b <= 0).any():
+        raise InfeasibleError(
+            'method="lifted" needs the set point strictly inside the terminal set: pass the '
+            '`setpoint` that it surrounds, or use method="polytope".'
+        )
+    radius = np.abs(form.bounds).max(axis=0)
+    gains = list(candidate_gains(problem, K))
+    if K is None:
+        with suppress(InfeasibleError):  # users often build their terminal set for this gain
+            gains.append(problem.system.lqr())
+    for nested in (True, False):
+        for gain in gains:
+            rows, slack = feedback_rows(problem, gain)
+            margin = INVARIANCE_MARGIN if nested else -RELATIVE
+            bound = error if nested else local_error(problem, gain, radius)
+            following = form.support(H @ (problem.A - problem.B @ gain))
+            following += disturbance_support(problem, bound + margin * radius, H)
+            if (following <= b).all() and (form.support(rows) <= slack * (1 - margin)).all():
+                return gain, nested
+    raise InfeasibleError(
+        'method="lifted" needs a terminal set that u = -K x keeps invariant within X and U, and '
+        "this one is not. Pass the gain K that it was built for, leave out `terminal` to have one "
+        'found, or use method="polytope".'
+    )
+
+
+def _tightened(
+    problem: Problem, terminal: ConvexSet, K: Array, error: Array, horizon: int, progress: Progress
+) -> tuple[Array, Array, Array]:
+    """The `end_rows`, `stage_slack` and `end_slack` of a tube."""
+    (stage, slack), (H, b) = feedback_rows(problem, K), terminal._form.halfspaces.inequalities
+    end_rows = np.ascontiguousarray(H / (b - H @ problem.setpoint)[:, None])
+    rows, closed_loop = np.vstack([stage / slack[:, None], end_rows]), problem.A - problem.B @ K
+    entries = (horizon + 1) * max(len(rows), closed_loop.size)
+    limits.require("entries", entries, "A tube of this length", "use a shorter horizon")
+    # Each step frees a margin, which absorbs the solver's tolerance in the one before.
+    margin = min(MARGIN / 10, INVARIANCE_MARGIN / 2 / (horizon + 1))
+    left = np.ones((horizon + 1, len(rows)))
+    left[0, len(problem.state_rows[1]) : len(slack)] -= margin
+    for step in range(horizon):
+        left[step + 1] = left[step] - disturbance_support(problem, error, rows) - margin
+        rows = rows @ closed_loop
+        progress.advance()
+    if (left <= 0).any():
+        raise problem.infeasible(
+            "The model error over X and U does not fit into this terminal set. Pass a larger one, "
+            "or leave it out to have one found."
+        )
+    return end_rows, left[:, : len(slack)], left[:, len(slack) :]
