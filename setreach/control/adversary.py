@@ -170,7 +170,7 @@ class _RowsOnDemand:
             point = Program(self._rows(chosen) @ self._root, np.ones(len(chosen))).maximize(cost)[1]
             if np.isnan(point).any():  # these samples alone leave the set unbounded
                 if len(chosen) == self._slack.size:
-                    raise SolverError("The model set seems unbounded: rescale the signals.")
+                    raise SolverError("The model set seems unbounded: record richer data.")
                 chosen = np.argsort(self._slack, None)[: 4 * len(chosen)]
                 continue
             change: Array = (self._root @ point).reshape(direction.shape)

@@ -125,7 +125,9 @@ class MatrixSet(Value):
         return matrix_set_with(entries, self.shape)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape}, {self._form.describe()})"
+        # A subclass that has not been used has no form yet, and showing it must not make one.
+        size = self._form.describe() if "_form" in self.__dict__ else UserMatrices.DESCRIPTION
+        return f"{type(self).__name__}(shape={getattr(self, 'shape', None)}, {size})"
 
     def _operand(self, other: MatrixSet | ArrayLike) -> ConvexSet | Array:
         if not isinstance(other, MatrixSet):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_CEILING, Context
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,12 @@ def checked_noise(W: object, states: int) -> ConvexSet:
     if W.is_empty() or not W.is_bounded():
         raise DataError("W must be bounded and not empty: pass, say, Zonotope.box(-w, w).")
     return W
+
+
+def rounded_up(sizes: Array) -> str:
+    """The sizes as a list for an error message, each rounded up so that the advice holds."""
+    digits = Context(prec=4, rounding=ROUND_CEILING)
+    return f"[{', '.join(f'{float(digits.create_decimal(size)):g}' for size in sizes.tolist())}]"
 
 
 class Dynamics:

@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array
+from ..numerics.budget import check_budget
 from ..numerics.limits import limit
 from ..numerics.tolerance import RELATIVE
 
@@ -33,6 +34,16 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     )
 
 
+def steady_state(loop: Array, drive: Array) -> Array:
+    """The x with x = loop x + drive, for a stable loop."""
+    # Elimination picks its pivots by size, which depends on the units. One step of refinement
+    # makes it accurate entry by entry all the same (Skeel, 1980).
+    system = np.eye(len(loop)) - loop
+    first = np.linalg.solve(system, drive)
+    refined: Array = first + np.linalg.solve(system, drive - system @ first)
+    return refined
+
+
 def require_stable(loop: Array) -> None:
     radius = spectral_radius(loop)
     if radius >= 1 - RELATIVE:
@@ -46,6 +57,7 @@ def powers(loop: Array) -> Iterator[Array]:
     """I, F, F², ..., up to the limit on series."""
     power = np.eye(len(loop))
     for _ in range(limit("series")):
+        check_budget()
         yield power
         power = power @ loop
     raise LimitError(

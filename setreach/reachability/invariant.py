@@ -3,59 +3,120 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..errors import LimitError
 from ..numerics.arrays import Array
+from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
 from ..numerics.tolerance import MARGIN, NEGLIGIBLE
 from ..sets.algebra import cartesian_product
-from ..sets.forms import Form, Halfspaces, Points
+from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.forms.outline import trace_outline
-from .dynamics import Dynamics
+from .dynamics import Dynamics, rounded_up
 
 _LIMIT_MARGIN = MARGIN / 10
 _NEARLY_SETTLED = 1e-5
+_MARGINS_TO_TRY = (0.02, 0.005)
+
+
+class _TooLong(LimitError):
+    """The iteration has met a limit on its steps or facets, where a margin may help."""
 
 
 def largest_invariant(
     dynamics: Dynamics, K: Array, admissible: Halfspaces, margin: float
 ) -> Halfspaces:
-    def pre(H: Array, b: Array) -> Form:
-        states = dynamics.restrict(admissible, dynamics.rows_into(H, b, K))
-        return states if dynamics.is_known else _listed(states, margin)
+    """See `UncertainSystem.maximal_invariant_set`."""
 
-    return _settled(shrink_to_invariant(admissible, pre, limit("iterations"), margin))
+    def pre(H: Array, b: Array) -> Form:
+        return dynamics.restrict(admissible, dynamics.rows_into(H, b, K))
+
+    if dynamics.is_known:
+        other_way = "use a bounded X, a faster gain or a longer sample time"
+    elif admissible.is_empty or not admissible.is_bounded:
+        other_way = "use a bounded X"
+    else:
+        box = Generators.between(*admissible.bounds).image(
+            np.vstack([np.eye(dynamics.n_states), -K]), np.zeros(dynamics.n_states + len(K))
+        )
+        other_way = (
+            "count the model error as a disturbance, which gives a smaller invariant set at any "
+            f"size: with e = np.array({rounded_up(dynamics.model_error(box.center, box.G))}) and "
+            "N = system.nominal, call LinearSystem(N.A, N.B, N.W + Zonotope.box(-e, e), N.offset)"
+            ".maximal_invariant_set(K, X, U)"
+        )
+    return _iterate(dynamics, admissible, pre, margin, other_way, traced=not dynamics.is_known)
 
 
 def largest_control_invariant(
     dynamics: Dynamics, X: Halfspaces, U: Halfspaces, margin: float
 ) -> Halfspaces:
-    exact_pre = controlled_pre(dynamics, X, U)
+    """See `UncertainSystem.maximal_control_invariant_set`."""
+    other_way = (
+        'take SetTheoreticMPC(system, X, U, horizon=50, method="lifted").sets[-1], with a '
+        "setpoint if the origin will not do: it is control invariant at any size, and grows with "
+        "the horizon"
+    )
+    return _iterate(dynamics, X, controlled_pre(dynamics, X, U), margin, other_way, traced=True)
 
-    def pre(H: Array, b: Array) -> Form:
-        return _listed(exact_pre(H, b), margin)
 
-    return _settled(shrink_to_invariant(X, pre, limit("iterations"), margin))
+def _iterate(
+    dynamics: Dynamics,
+    start: Halfspaces,
+    pre: Callable[[Array, Array], Form],
+    margin: float,
+    other_way: str,
+    *,
+    traced: bool,
+) -> Halfspaces:
+    """The limit of `pre`, or a LimitError that names `other_way` and any margin that works."""
+    work = f"This invariant set in {start.dim} dimensions"
+    if traced:
+        require("vertices", 2 * hull_size(limit("iterate_facets"), start.dim), work, other_way)
+
+    def attempt(share: float) -> Halfspaces:
+        def step(H: Array, b: Array) -> Form:
+            states = pre(H, b)
+            return _listed(states, share, dynamics.model_form.is_polytope) if traced else states
+
+        found = shrink_to_invariant(start, step, limit("iterations"), share)
+        if found is None:
+            raise _TooLong(
+                "The invariant-set iteration has not settled after the limit of "
+                f"{limit('iterations')} steps, which setreach.limits(iterations=...) raises"
+            )
+        return found
+
+    with budget(work, other_way):
+        try:
+            return attempt(margin)
+        except _TooLong as error:
+            cause = str(error)
+        # Whether a margin helps cannot be foreseen, so one is named only after it has been tried.
+        advice = other_way[0].upper() + other_way[1:]
+        with suppress(LimitError):
+            for share in _MARGINS_TO_TRY:
+                if share > margin and not attempt(share).is_empty:
+                    advice = f"Pass margin={share:g} for a smaller invariant set, or {other_way}"
+                    break
+    raise LimitError(f"{cause}. {advice}.")
 
 
-def _listed(states: Form, margin: float) -> Form:
+def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     """The set with its facets listed: exactly, or from inside and losing less than the margin."""
     most, is_close = limit("iterate_facets"), True
-    work = f"This invariant set in {states.dim} dimensions"
-    require("vertices", 2 * hull_size(most, states.dim), work, "use a SetTheoreticMPC's sets")
-    if (margin or states.dim > 2) and not states.is_empty and states.is_bounded:
+    may_be_long = margin or states.dim > 2 or not is_polytope
+    if may_be_long and not states.is_empty and states.is_bounded:
         corners, is_close = trace_outline(states, margin / 4, most)
         states = Points(corners)
     if not is_close or len(states.halfspaces.b) > 2 * most:
-        raise LimitError(
-            f"A step towards this invariant set has more than the limit of {most:,} facets. Raise "
-            "it with setreach.limits(iterate_facets=...), or pass "
-            f"margin={max(0.02, 3 * margin):g} "
-            "for a smaller invariant set with fewer. The sets of a SetTheoreticMPC are "
-            "control invariant too, at any size."
+        raise _TooLong(
+            f"A step towards this invariant set has more than the limit of {most:,} facets, which "
+            "setreach.limits(iterate_facets=...) raises"
         )
     return states
 
@@ -83,6 +144,7 @@ def shrink_to_invariant(
     """
     current = start
     for _ in range(steps):
+        check_budget()
         if current.is_empty:
             return Halfspaces.empty(start.dim)
         H, b = current.inequalities
@@ -97,13 +159,3 @@ def shrink_to_invariant(
         if not margin and (excess <= _NEARLY_SETTLED * widths).all():
             margin = _LIMIT_MARGIN
     return None
-
-
-def _settled(result: Halfspaces | None) -> Halfspaces:
-    if result is None:
-        raise LimitError(
-            f"The invariant-set iteration has not settled after the limit of {limit('iterations')} "
-            "steps, and no iterate is invariant. Raise the limit with "
-            "setreach.limits(iterations=...), bound X, or use a faster gain or slower sampling."
-        )
-    return result

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import reduce
-from itertools import takewhile
 from operator import add
 
 import numpy as np
@@ -12,11 +12,15 @@ from ..errors import InfeasibleError, LimitError
 from ..matrix_sets import MatZonotope
 from ..numerics.arrays import Array
 from ..numerics.limits import CHEAP, limit
+from ..numerics.tolerance import DECISIVE
 from ..sets import ConvexSet, Polytope, Zonotope
-from ..sets.forms import Form, Generators, Points
+from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.measure import as_zonotope
 from .dynamics import Dynamics
-from .feedback import powers, require_stable
+from .feedback import powers, require_stable, steady_state
+
+# A bound on the model error that has grown this many times over is taken to grow for ever.
+_DIVERGED = 1e3
 
 
 def minimal_invariant_set(
@@ -29,38 +33,43 @@ def minimal_invariant_set(
     zonotope = as_zonotope(form)
     middle = (zonotope or form).frame.origin
     W = (dynamics.W if zonotope is None else Zonotope._of(zonotope)) - middle
-    center = np.linalg.solve(np.eye(len(loop)) - loop, dynamics.offset + middle).astype(float)
+    center = steady_state(loop, dynamics.offset + middle)
     pairs = np.vstack([np.eye(len(loop)), -K])
 
     # The model error grows with the set and the set with the error, so look for a fixed point.
-    error, first_size = np.zeros(len(loop)), 0.0
+    error = first = np.zeros(len(loop))
     for _ in range(100):
-        noise = W + Zonotope(0 * error, np.diag(error)) if error.any() else W
-        result = _rakovic(loop, noise, alpha, eps) + center
+        disturbance = W + Zonotope(0 * error, np.diag(error)) if error.any() else W
+        result = _rakovic(loop, disturbance, alpha, eps) + center
         if dynamics.is_known:
             return result
         cover = as_zonotope(result._form) or Generators.between(*result.bounds())
         needed = dynamics.model_error(pairs @ cover.center, pairs @ cover.G)
         if (needed <= error).all():
             return result
-        error, first_size = 1.01 * np.maximum(needed, error), first_size or needed.max()
-        if error.max() > 1e3 * first_size:
+        error = 1.01 * np.maximum(needed, error)
+        first = np.where(first > 0, first, error)
+        if (error >= _DIVERGED * first)[first > 0].all():
             break
     return _by_forward_hulls(dynamics, K, center, alpha)
 
 
 def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> ConvexSet:
-    """For a W that has the origin in its relative interior."""
-    radius = np.abs(W.bounds()).max(axis=0)
-    if not radius.any():
+    """Algorithm 1 of Raković et al. (2005), for a W with the origin in its relative interior."""
+    if not np.any(W.bounds()):
         return W
-    if not W.is_full_dim():  # no power of the loop would map a flat W into itself
-        thickness = 1e-2 * alpha * radius.max()
-        if eps is not None:
-            gain = sum(np.abs(P) for P in takewhile(lambda P: abs(P).max() > 1e-9, powers(loop)))
-            eps, thickness = eps / 2, eps / (2.01 * np.sum(gain, axis=1).max())
-        W = W + Zonotope(0 * radius, thickness * np.eye(W.dim))
-    H, h = _inner_facets(W._form).halfspaces.inequalities
+    if W.is_full_dim():
+        H, h = _inner_facets(W._form).halfspaces.inequalities
+    else:
+        # No power of the loop maps a flat W into itself, so W gets some thickness. That and the
+        # tail of the series share the allowed excess.
+        alpha, eps = alpha / 2, eps and eps / 2
+        thickness = _thickness(loop, W._form, alpha / 2, eps)
+        W = W + Zonotope(0 * thickness, np.diag(thickness))
+        if isinstance(W._form, Generators):
+            W = Zonotope(W._form.center, W._form.merged)
+        H, h = Halfspaces.between(-thickness, thickness).inequalities
+        H, h = H[h > 0], h[h > 0]
     axes = np.vstack([np.eye(W.dim), -np.eye(W.dim)])
     terms: list[Array] = []
     reach = np.zeros(len(axes))
@@ -77,6 +86,30 @@ def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> Conv
     return total
 
 
+def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
+    """Half-widths of a box that, added to W, widens the smallest invariant set only slightly.
+
+    On each axis the set grows by at most `share` of its own width, or by `eps` if that is given.
+    """
+    gain, width = np.zeros(loop.shape), np.zeros(W.dim)
+    for power in powers(loop):
+        gain += np.abs(power)
+        width += (W.support(power) + W.support(-power)) / 2
+        if (np.abs(power) <= DECISIVE * gain).all():
+            break
+    # An axis that the disturbance does not move takes its size from those that it is coupled to.
+    inflow = gain @ width
+    is_moved = width > DECISIVE**2 * inflow
+    sizes = np.where(is_moved, width, DECISIVE * inflow)
+    outflow = (gain[sizes > 0] / sizes[sizes > 0, None]).max(axis=0)
+    sizes = np.divide(1.0, outflow, out=sizes, where=(sizes == 0) & (outflow > 0))
+    sizes = np.where(sizes > 0, sizes, gain @ sizes)
+    growth = 1.01 * gain @ sizes  # the hundredth covers the rest of the series
+    scaling = eps / growth.max() if eps else share * (width[is_moved] / growth[is_moved]).min()
+    thickness: Array = scaling * sizes
+    return thickness
+
+
 def _inner_facets(W: Form) -> Form:
     """W if its facets are few, else a parallelotope inside: mapping into that is enough."""
     if isinstance(W, Generators) and W.facet_estimate() > CHEAP:
@@ -91,12 +124,14 @@ def _by_forward_hulls(dynamics: Dynamics, K: Array, start: Array, alpha: float) 
     """
     lift, shift = dynamics.regressor_map(K)
     pair = np.append(start, -K @ start)
-    size = float(
-        (dynamics.W._form.scale.radius + dynamics.model_error(pair, 0 * pair[:, None])).max()
-    )
-    extra = Zonotope(0 * start, alpha * size * np.eye(len(start)))
+    # What one step adds to a point, carried to every axis that the loop couples, gives the sizes.
+    size = dynamics.W._form.scale.radius + dynamics.model_error(pair, 0 * pair[:, None])
+    coupling = np.abs(dynamics.models.bounds()).max(axis=0) @ np.abs(lift)
+    for _ in start:
+        size = np.where(size > 0, size, coupling @ size)
+    extra = Zonotope(0 * start, alpha * np.diag(size))
     current: ConvexSet = Polytope.from_vertices([start])
-    try:
+    with suppress(LimitError):
         models = dynamics.models
         models = models.to_mat_polytope() if isinstance(models, MatZonotope) else models
         for _ in range(limit("iterations") if dynamics.n_states <= 4 else 0):
@@ -104,10 +139,9 @@ def _by_forward_hulls(dynamics: Dynamics, K: Array, start: Array, alpha: float) 
             if following <= current:
                 return current
             current = Polytope._of(Points((following + extra).vertices(), extreme=True))
-            if current._form.scale.radius.max() > 1e6 * size or len(current.vertices()) > CHEAP:
+            has_diverged = (current._form.scale.radius > _DIVERGED**2 * size)[size > 0].any()
+            if has_diverged or len(current.vertices()) > CHEAP:
                 break
-    except LimitError:
-        pass
     raise InfeasibleError(
         "No invariant set was found under this gain: the model error grows with the set faster "
         "than the loop contracts it. Use a faster gain or more data, or subsample the log."

@@ -10,15 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import SolverError
+from ..errors import LimitError, SolverError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
+from ..numerics.budget import budget
 from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets.forms import Form, Halfspaces, Lifted, Points, Shadow
+from ..sets.forms.outline import trace_outline
 
 MOST_ROUNDS = 300
 
@@ -148,7 +150,7 @@ class RobustSet(Form):
 
     def image(self, matrix: Array, shift: Array) -> Form:
         if self._by_cuts and len(matrix) < self.dim:
-            return Shadow(self.maximize, matrix, shift)
+            return RobustShadow(self, matrix, shift)
         return self.halfspaces.image(matrix, shift)
 
     @cached_property
@@ -162,17 +164,16 @@ class RobustSet(Form):
     @cached_property
     def halfspaces(self) -> Halfspaces:
         """Cut until every vertex and ray holds for every model."""
-        first = self._outer
+        first, work = self._outer, "Listing the facets of this robust set"
+        cheaper = "use support(), contains() or a projection, which need none"
 
         def solve(rows: Rows) -> Halfspaces | None:
             A, b = rows
             if A is not first.A:
-                limits.require(
-                    "facets",
-                    10 * len(b),  # each is checked against the models many times
-                    "Listing the facets of this robust set",
-                    "use support(), contains() or a projection, which need none",
-                )
+                # Each facet is checked against the models many times.
+                limits.require("facets", 10 * len(b), work, cheaper)
+                if not self.rows.model_form.is_polytope and len(b) > limits.limit("iterate_facets"):
+                    raise _curved()
             outer = first if A is first.A else Halfspaces(A, b, first.Ae, first.be, self.noise)
             return None if outer.is_empty else outer
 
@@ -188,7 +189,8 @@ class RobustSet(Form):
         def facets(outer: Halfspaces, rows: Rows) -> Rows:
             return (outer.minimal.A, outer.minimal.b) if outer.frame.is_full else rows
 
-        found = cutting_planes(solve, violated, (first.A, first.b), prune=facets)
+        with budget(work, cheaper):
+            found = cutting_planes(solve, violated, (first.A, first.b), prune=facets)
         if found is None:
             return Halfspaces.empty(self.dim)
         found.minimal.points = found.points
@@ -212,3 +214,43 @@ class RobustSet(Form):
 
     def describe(self) -> str:
         return f"inequalities={len(self.base.b)}, and {len(self.rows.b)} for every model"
+
+
+class RobustShadow(Shadow):
+    """The image of a bounded `RobustSet` in fewer dimensions, such as a ROSC set."""
+
+    def __init__(self, source: RobustSet, matrix: Array, shift: Array) -> None:
+        super().__init__(source.maximize, matrix, shift)
+        self._source, self._map = source, (matrix, shift)
+
+    def contains(self, points: Array) -> Mask:
+        is_quick_to_list = self.dim <= 2 and self._source.rows.model_form.is_polytope
+        if is_quick_to_list or "points" in self.__dict__ or self.is_empty:
+            return super().contains(points)
+        # A point is inside if some point of the source lands on it, within the tolerance.
+        (matrix, shift), base, rows = self._map, self._source.base, self._source.rows
+        A, tolerance = np.vstack([matrix, -matrix]), np.tile(self.scale.per_axis(), 2)
+        offsets = np.hstack([points - shift, shift - points]) + tolerance
+        return np.array(
+            [not RobustSet(with_rows(base, A, b), rows).is_empty for b in offsets], bool
+        )
+
+    @cached_property
+    def points(self) -> Points:
+        cheaper = "use support(), contains() or a 2-D projection, which need none"
+        with budget("Listing the corners of this robust set", cheaper):
+            if self._source.rows.model_form.is_polytope or self.is_empty:
+                return super().points
+            corners, is_exact = trace_outline(self, most_facets=limits.limit("iterate_facets"))
+        if not is_exact:
+            raise _curved()
+        return Points(corners).points
+
+
+def _curved() -> LimitError:
+    return LimitError(
+        f"This robust set has more than the limit of {limits.limit('iterate_facets'):,} facets, "
+        "and is curved if the model set is. Use support(), contains() or plot(), which need none. "
+        "For a polytope inside it, build the system on MatZonotope.box(*models.bounds()). If the "
+        "model set is a polytope, raise setreach.limits(iterate_facets=...)."
+    )

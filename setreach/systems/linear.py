@@ -22,6 +22,7 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..sets import ConvexSet
+from ..sets.measure import as_zonotope
 from .trajectory import Trajectory, checked_names
 from .uncertain import UncertainSystem
 
@@ -86,6 +87,13 @@ class LinearSystem(UncertainSystem):
                     f"The model is already discrete, with sample time {model.dt:g}: leave out dt."
                 )
         elif dt is None:
+            # SciPy's None means continuous time; python-control's means that it was left open.
+            if model.dt is None and hasattr(model, "isdtime"):
+                raise DataError(
+                    "The model has no time base (dt=None), so say which is meant. If it is in "
+                    "continuous time, pass the sample time, as in dt=0.1. If it is in discrete "
+                    "time, use LinearSystem(model.A, model.B, W)."
+                )
             raise DataError("The model is continuous: pass the sample time, as in dt=0.1.")
         else:
             n, m = plant.B.shape
@@ -143,9 +151,12 @@ class LinearSystem(UncertainSystem):
 
     def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
         """Exactly the next states from S under inputs in U: A S + B U + offset + W."""
-        return (
-            self.A @ self._dynamics.checked_states(S, "S")
-            + self.B @ self._dynamics.checked_inputs(U)
-            + self.W
-            + self.offset
-        )
+        sets = self._dynamics.checked_states(S, "S"), self._dynamics.checked_inputs(U), self.W
+        states, inputs, W = map(_by_generators, sets)
+        return self.A @ states + self.B @ inputs + W + self.offset
+
+
+def _by_generators(region: ConvexSet) -> ConvexSet:
+    """A box as a set of its own class that holds generators, whose sums need no vertices."""
+    form = as_zonotope(region._form)
+    return region if form is None or form is region._form else region._of(form)

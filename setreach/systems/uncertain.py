@@ -14,6 +14,7 @@ from .._value import Value
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_count, as_positive, as_vector, as_weight
+from ..numerics.budget import Progress, budget
 from ..reachability import Dynamics, invariant
 from ..reachability.dynamics import checked_noise
 from ..reachability.feedback import lqr_gain, spectral_radius
@@ -162,8 +163,11 @@ class UncertainSystem(Value):
     def reach(self, X0: ConvexSet, U: ConvexSet, steps: int) -> list[ConvexSet]:
         """X0 and the `post` of each set in turn: ``steps + 1`` sets."""
         sets = [self._dynamics.checked_states(X0, "X0")]
-        for _ in range(as_count(steps, "steps")):
-            sets.append(self.post(sets[-1], U))
+        count, cheaper = as_count(steps, "steps"), "use zonotopes or boxes, and a MatZonotope"
+        with Progress("Reaching", count, cheaper=cheaper) as progress:
+            for _ in range(count):
+                sets.append(self.post(sets[-1], U))
+                progress.advance()
         return sets
 
     def lqr(self, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> Array:
@@ -187,9 +191,9 @@ class UncertainSystem(Value):
         if alpha is not None and (alpha := as_positive(alpha, "alpha")) >= 1:
             raise DataError(f"alpha must lie between 0 and 1; got {alpha:g}.")
         eps = None if eps is None else as_positive(eps, "eps")
-        return minimal_invariant_set(
-            self._dynamics, self._dynamics.checked_gain(K), alpha or 0.01, eps
-        )
+        with budget("This invariant set", "use a larger alpha or eps, or a faster gain"):
+            gain = self._dynamics.checked_gain(K)
+            return minimal_invariant_set(self._dynamics, gain, alpha or 0.01, eps)
 
     def maximal_invariant_set(
         self, K: ArrayLike, X: ConvexSet, U: ConvexSet | None = None, *, margin: float = 0.0

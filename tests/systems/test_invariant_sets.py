@@ -212,5 +212,5 @@ def test_exact_sets_of_a_large_learnt_plant_are_refused():
         lambda: system.maximal_control_invariant_set(states, inputs),
         lambda: system.pre(states, inputs, states).is_empty(),
     ):
-        with pytest.raises(LimitError, match="SetTheoreticMPC"):
+        with pytest.raises(LimitError, match="SetTheoreticMPC|as a disturbance"):
             work()

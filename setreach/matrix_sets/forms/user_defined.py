@@ -23,6 +23,7 @@ _PROBES = 16
 class UserMatrices(MatrixForm):
     """`support_points` maps a stack of directions to members, and each answer is checked."""
 
+    DESCRIPTION = "by its support points"
     is_polytope = False
 
     def __init__(
@@ -33,7 +34,8 @@ class UserMatrices(MatrixForm):
         center: Any | None,
     ) -> None:
         self.shape, self._name, self._support_points = shape, name, support_points
-        self._center = None if center is None else as_matrix(center, f"{name}.center", *shape)
+        given = None if center is None else as_matrix(center, f"{name}.center", *shape)
+        self._center = self._checked_center(given)
 
     def _ask(self, directions: Array) -> Array:
         """The user's answers. Their method sees only directions whose largest entry is ±1."""
@@ -67,15 +69,18 @@ class UserMatrices(MatrixForm):
     def is_single(self) -> bool:
         return not self._radius.any()
 
-    @cached_property
+    @property
     def center(self) -> Array:
+        return self._center
+
+    def _checked_center(self, given: Array | None) -> Array:
         """The user's, or a mean of opposite support points, which is exact for a symmetric set."""
         # The seed is fixed, so that a design is the same in every run.
         directions = np.random.default_rng(0).normal(size=(_PROBES, *self.shape)) / self._units
         directions = np.concatenate([directions, -directions])
         members = self._ask(directions)
         mean: Array = members[0] + (members - members[0]).mean(axis=0)
-        center = mean if self._center is None else self._center
+        center = mean if given is None else given
         heights = np.einsum("kij,lij->kl", directions, np.vstack([members, center[None]]) - mean)
         is_beaten = heights > np.diagonal(heights)[:, None] + DECISIVE * self.size
         if is_beaten[:, :-1].any():
@@ -96,7 +101,7 @@ class UserMatrices(MatrixForm):
         )
 
     def describe(self) -> str:
-        return "by its support points"
+        return self.DESCRIPTION
 
     def _maximize_scaled(self, directions: Array) -> tuple[Array, Array]:
         """`maximize` for the flattened set, moved to the origin and with each entry of size 1."""

@@ -13,7 +13,9 @@ from ...matrix_sets import MatPolytope
 from ...matrix_sets.forms import MatrixForm, VertexMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
+from ...numerics.linear import orthonormal_completion
 from ...numerics.tolerance import RELATIVE
+from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope
 from ...sets.forms import Form, Generators, Points
 from ...sets.measure import as_zonotope
@@ -51,7 +53,7 @@ class ConsistentMatrices(MatrixForm):
     """
 
     def __init__(self, fit: Regression, W: Form) -> None:
-        center, axes, dual, facets = _factors(W)
+        center, axes, dual, facets = _factors(W, fit.state_sizes)
         self.shape = fit.estimate.shape
         ends = np.cumsum([part.shape[1] for part in facets])
         groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
@@ -60,11 +62,14 @@ class ConsistentMatrices(MatrixForm):
         pairs = zip(groups, facets, strict=True)
         blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
         roundoff = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
+        unmet = []
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.
             allowance = RELATIVE * bound + float((np.abs(rows) @ roundoff[group]).max())
             if not block.limit_to(bound, allowance):
-                raise _too_small(fit, blocks, bounds)
+                unmet.append(block.tightest if bound else np.inf)
+        if unmet:
+            raise _misfit(fit, W, max(unmet) if max(unmet) < np.inf else None)
         self._blocks, self._groups, self._axes, self._dual = blocks, groups, axes, dual
         self._whitening, self.count, self._W_center = fit.whitening, len(fit.whitened), center
         centers = np.vstack([block.center for block in blocks])
@@ -196,7 +201,7 @@ class ConsistentMatrices(MatrixForm):
         return explained
 
 
-def _factors(W: Form) -> tuple[Array, Array, Array, list[Array]]:
+def _factors(W: Form, state_sizes: Array) -> tuple[Array, Array, Array, list[Array]]:
     """W as center + axes v: returns the centre, the axes, their inverse, and each group's facets.
 
     The groups within W's affine hull come first and have bound 1; those across it have bound 0.
@@ -213,24 +218,32 @@ def _factors(W: Form) -> tuple[Array, Array, Array, list[Array]]:
         rows = W.halfspaces.minimal
         center, along = frame.origin, frame.basis
         facets = [rows.A @ along / (rows.b - rows.A @ center)[:, None]]
-    across = frame.normals
-    if np.count_nonzero(along) == frame.rank:  # keep the axes of a box apart, whatever their units
-        across = np.eye(W.dim)[~along.any(axis=1)]
-    axes = np.hstack([along, across.T])
-    return center, axes, np.linalg.inv(axes), facets + [_INTERVAL] * len(across)
+    # Angles between the axes mean something only once each is divided by its own size.
+    is_touched = np.abs(along).sum(axis=1) > W.scale.per_axis()
+    units = np.where(is_touched, np.abs(along).sum(axis=1), state_sizes)[:, None]
+    across = np.eye(W.dim)[:, ~is_touched]
+    if is_touched.sum() > frame.rank:
+        oblique = np.zeros((W.dim, is_touched.sum() - frame.rank))
+        oblique[is_touched] = orthonormal_completion((along / units)[is_touched])[:, frame.rank :]
+        across = np.hstack([across, oblique])
+    axes = np.hstack([along / units, across])
+    dual = np.linalg.inv(axes) / units.T
+    return center, units * axes, dual, facets + [_INTERVAL] * across.shape[1]
 
 
-def _too_small(fit: Regression, blocks: list[ResidualBlock], bounds: list[float]) -> DataError:
-    def rounded_up(value: float) -> str:
-        step = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
-        return f"{math.ceil(value / step) * step:.4g}"
-
-    box = ", ".join(map(rounded_up, smallest_box(fit)))
-    scaling = ""
-    if all(bounds):
-        scaling = f", or W scaled by {rounded_up(max(block.tightest for block in blocks))}"
+def _misfit(fit: Regression, W: Form, scaling: float | None) -> DataError:
+    """The error for a W that no model fits. `scaling` would mend it; None if none would."""
+    outliers = "If that seems too much, look for outliers, or try offset=True."
+    if scaling is None:
+        around = np.maximum(smallest_box(fit), np.abs(W.bounds).max(axis=0))
+        return DataError(
+            "W is flat, but under every linear model some residuals leave its line or plane, so no "
+            "scaling of W fits the data. Give W some width in every direction: the box about 0 "
+            f"with half-widths {rounded_up(around)} holds W and fits. {outliers}"
+        )
     return DataError(
-        "W is too small for the data: no linear model keeps every residual inside it. The "
-        f"smallest that fits is the box about 0 with half-widths [{box}]{scaling}. Enlarge W or "
-        "pass W=None; if that seems too much, look for outliers, or try offset=True."
+        "W is too small for the data: no linear model keeps every residual inside it. The smallest "
+        f"that fits is the box about 0 with half-widths {rounded_up(smallest_box(fit))}, or W "
+        f"scaled by {rounded_up(np.array([scaling]))[1:-1]} about its centre. Enlarge W or pass "
+        f"W=None. {outliers}"
     )

@@ -45,6 +45,7 @@ class Regression:
         for _ in range(2):  # the second pass removes the first one's round-off
             self.estimate += self.to_models(self.residuals.T @ self.whitened / count)
             self.residuals = following - Z @ self.estimate.T
+        self.state_sizes: Array = peaks[: x.shape[1]]
         self.roundoff: Array = 8 * ROUNDOFF * (np.abs(self.estimate) @ peaks)
         """For each state, how much of a residual may be round-off."""
 

@@ -120,7 +120,10 @@ class ResidualBlock:
             if outer.is_bounded:
                 break
             if count >= len(slack):
-                raise SolverError("The model set seems unbounded: rescale the signals.")
+                raise SolverError(
+                    "The model set seems unbounded, as the data hardly excite the plant: vary "
+                    "each input at random, and apart from the state."
+                )
             count *= 4
         for _ in range(2):  # the second box is the set's own, and rules out many more samples
             radius = np.abs(outer.bounds).max(axis=0).reshape(self.shape) * 1.001
