@@ -127,7 +127,8 @@ class _Consistent(Adversary):
         return change
 
     def extreme(self, direction: Array) -> Array:
-        return self._nominal + self._back @ self._change(self._back.T @ direction)
+        model: Array = self._nominal + self._back @ self._change(self._back.T @ direction)
+        return model
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
         def reach(h: Array, z: Array) -> float:

@@ -1,25 +1,32 @@
 """The one tolerance policy; docs/tolerances.md explains it.
 
-Nothing here is absolute. A set's tolerance along a unit normal a is
+Nothing here is absolute, and nothing compares one axis with another. On each axis, a set's
+tolerance is
 
-    RELATIVE * (|a| . half-widths)  +  ROUNDOFF * distance from the origin  +  inherited noise.
+    RELATIVE * half-width  +  ROUNDOFF * distance from the origin  +  inherited round-off,
+
+and along a normal a it is |a| times these.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, read_only, unit_rows
 
 RELATIVE = 1e-9
 """Share of a set's own size within which points count as inside, and a width counts as none."""
 
 ROUNDOFF = 16 * float(np.finfo(float).eps)
 """Share of a set's distance from the origin that floating point cannot resolve."""
+
+ONE_OPERATION = ROUNDOFF / 8
+"""Share of its operands that a computed set inherits as round-off from one sum or product."""
 
 SOLVER = 1e-11
 """Accuracy asked of LP, QP and hull solvers, on problems scaled to size 1."""
@@ -57,6 +64,9 @@ NEGLIGIBLE = 1e-12
 DECISIVE = 1e-6
 """A gap above this share of the numbers involved is no matter of tolerance."""
 
+WELL_CONDITIONED = 1e4
+"""The most by which inverting a matrix may magnify round-off; beyond it another route is taken."""
+
 NOMINAL_SIZE = 1e-3
 """Share of its distance from the origin that stands in for the size of a set that has none."""
 
@@ -79,44 +89,67 @@ TIE_BREAK_WEIGHT = 1e-8
 COST_GAP = 1e-7
 """How far above the least cost, of size 1, the interior-point method may stop online."""
 
+_LEAST_TOLERANCE = 1e-140  # of an axis on which a set is exactly 0
+
 
 class Scale(NamedTuple):
-    """Where a set is and how large: all that its tolerance depends on."""
+    """How large a set is and how well it is known, on each axis. Its tolerance rests on these."""
 
     radius: Array
-    noise: float
+    noise: Array
 
     @classmethod
-    def of(cls, center: Array, radius: Array, inherited: float = 0.0) -> Scale:
+    def of(cls, center: Array, radius: Array, inherited: Array | float = 0.0) -> Scale:
         """The scale of a set with this bounding box."""
-        return cls(radius, inherited + roundoff(np.abs(center) + radius))
+        return cls(radius, inherited + ROUNDOFF * (np.abs(center) + radius))
 
     def along(self, normals: Array) -> Array:
-        """The tolerance along each unit row of `normals`."""
-        return RELATIVE * (np.abs(normals) @ self.radius) + self.noise
+        """The tolerance on ``normals @ x``, for rows of any length."""
+        return np.abs(normals) @ (RELATIVE * self.radius + self.noise)
 
     def per_axis(self) -> Array:
         """The tolerance along each axis; never zero, so that it can divide."""
-        return RELATIVE * self.radius + max(self.noise, 1e-150)
+        tolerance: Array = np.maximum(RELATIVE * self.radius + self.noise, _LEAST_TOLERANCE)
+        return tolerance
+
+    def units(self) -> Array:
+        """The size of each axis whose share `RELATIVE` is the tolerance."""
+        return self.per_axis() / RELATIVE
+
+
+@cache
+def no_noise(dim: int) -> Array:
+    """The round-off of a set that was given and not computed."""
+    return read_only(np.zeros(dim))
 
 
 def roundoff(point: Array) -> float:
-    """The distance that floating point cannot resolve near `point`."""
+    """The distance that floating point cannot resolve near `point`, whose axes share one unit."""
     return ROUNDOFF * math.sqrt(point.dot(point))
 
 
-def mapped_noise(matrix: Array, size: Array, noise: float, image: Callable[[], Array]) -> float:
+def mapped_noise(matrix: Array, size: Array, noise: Array, image: Callable[[], Array]) -> Array:
     """The round-off in matrix x, for a set with |x| <= size that already carries `noise`.
 
-    `image` gives the result's distance from the origin and its half-width, on each axis.
+    `image` gives the largest |matrix x| over the set, on each axis.
     """
     gains = np.abs(matrix)
-    fresh = ROUNDOFF / 8 * float(gains.dot(size).max())
-    if not noise:
+    terms = gains.dot(size)
+    if noise is no_noise(len(noise)):
+        fresh: Array = ONE_OPERATION * terms
         return fresh
     # The worst case would compound over a chain of maps until it swamped the set, even under
-    # rotations. So the noise follows the set, and covers what is left where the set cancels.
-    extent, largest = image(), float(size.max())
-    growth = float(extent.sum(axis=0).max()) / largest if largest else min(gains.max(), 1.0)
-    leftover = extent[extent <= noise * gains.sum(axis=1)].max(initial=0.0)
-    return float(fresh + max(noise * growth, 16 * leftover))
+    # rotations. So the noise shrinks as the set does, but covers what is left where it cancels.
+    worst, extent = gains.dot(noise), image()
+    following = worst * np.divide(extent, terms, out=np.ones(len(terms)), where=terms > 0)
+    leftover = np.minimum(worst, 16 * extent) * (extent <= worst)
+    carried: Array = ONE_OPERATION * terms + np.maximum(following, leftover)
+    return carried
+
+
+def pulled_back_noise(matrix: Array, noise: Array) -> Array:
+    """How far each x alone may move before matrix x has moved by `noise`."""
+    known = noise > 0
+    slopes = unit_rows((matrix[known] / noise[known, None]).T)
+    moves: Array = np.where(slopes[0].any(axis=1), 1 / slopes[1], 0.0)
+    return moves

@@ -30,7 +30,8 @@ class _GifInMemory(AbstractMovieWriter):
 
     def grab_frame(self, **options: Any) -> None:
         pixels = BytesIO()
-        self.fig.savefig(pixels, **options | {"format": "rgba", "dpi": self.dpi})
+        options.update(format="rgba", dpi=self.dpi)
+        self.fig.savefig(pixels, **options)
         frame = Image.frombytes("RGBA", self.frame_size, pixels.getvalue())
         self._frames.append(frame.convert("RGB"))
 
@@ -74,7 +75,7 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     ax = run.controller.plot(dims=chosen)
     path = path_of(run, chosen)
     (trail,) = ax.plot(*path.T, **run_style(palette.VERMILLION))
-    (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION) | {"markersize": 11})
+    (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION, markersize=11))
     title_pad = None if place_legend(ax) else 24  # points; a legend above the axes comes first
 
     def show_step(k: int) -> list[Artist]:

@@ -141,9 +141,9 @@ def path_of(run: Run, dims: Indices) -> Array:
     return run.x[:, dims] if len(dims) > 1 else np.column_stack([run.x[:, dims], rows])
 
 
-def run_style(color: str) -> dict[str, Any]:
+def run_style(color: str, **changes: Any) -> dict[str, Any]:
     """A line with a dot for each state, in front of the sets."""
-    return {"color": color, "marker": "o", "markersize": 3.5, "zorder": 3}
+    return {"color": color, "marker": "o", "markersize": 3.5, "zorder": 3} | changes
 
 
 def _check_runs(runs: Sequence[object], mpc: Controller) -> None:
@@ -262,7 +262,7 @@ def _draw_runs(ax: Axes, runs: Sequence[Run], dims: Indices) -> None:
     for number, run in enumerate(runs):
         color, path = palette.RUNS[number if are_few else 0], path_of(run, dims)
         (line,) = ax.plot(*path.T, **run_style(color))
-        (start,) = ax.plot(*path[:1].T, **run_style(color) | {"marker": "s", "markersize": 7})
+        (start,) = ax.plot(*path[:1].T, **run_style(color, marker="s", markersize=7))
         start.set_linestyle("none")
         if are_few or number == 0:
             line.set_label(f"run {number}" if are_few else "run" if len(runs) == 1 else "runs")

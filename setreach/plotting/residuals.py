@@ -48,12 +48,13 @@ def plot_residuals(
         draw_set(ax, W, {"label": "W", **shading})
 
     is_crowded = len(own) + len(other) > _MANY_POINTS
-    dots = {"linestyle": "none", "markersize": 1.5 if is_crowded else 4, "rasterized": is_crowded}
+    dots: dict[str, Any] = {"linestyle": "none", "rasterized": is_crowded}
+    dots["markersize"] = 1.5 if is_crowded else 4
     style = normalize_kwargs(style, Line2D)
-    ax.plot(*own.T, **dots | {"marker": "o", "label": "own data"} | style)
+    ax.plot(*own.T, **{**dots, "marker": "o", "label": "own data", **style})
     if data is not None:
         shared = {key: value for key, value in style.items() if key not in ("color", "marker")}
-        ax.plot(*other.T, **dots | shared | {"marker": "x", "label": "other data"})
+        ax.plot(*other.T, **{**dots, **shared, "marker": "x", "label": "other data"})
     name_axes(ax, names)
     add_legend(ax, title=title, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -12,11 +12,12 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix
 from ..numerics.limits import CHEAP
+from ..numerics.tolerance import pulled_back_noise
 from ..sets import ConvexSet, Zonotope
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
 from ..sets.reduction import girard
-from .robust import RobustRows, RobustSet, with_rows
+from .robust import RobustRows, RobustSet
 
 
 def checked_set(value: object, name: str, dim: int, what: str) -> ConvexSet:
@@ -120,9 +121,14 @@ class Dynamics:
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
         # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
-        noise = base.noise + self.W._form.scale.noise
+        of_W = self.W._form.scale.noise
+        noise = base.noise + pulled_back_noise(self.nominal_model @ rows.lift, of_W)
         base = Halfspaces(base.A, base.b, base.Ae, base.be, noise)
-        return with_rows(base, *rows.nominal()) if self.is_known else RobustSet(base, rows)
+        if not self.is_known:
+            return RobustSet(base, rows)
+        A, b = rows.nominal()
+        is_met = ~A.any(axis=1) & (b >= -np.abs(rows.H) @ of_W)
+        return base.with_rows(A[~is_met], b[~is_met])
 
     def model_error(self, center: Array, G: Array, *, thorough: bool = False) -> Array:
         """For each state, at least the nominal model's error over the zonotope of pairs (x, u).

@@ -153,7 +153,10 @@ def shrink_to_invariant(
         if current.is_empty:
             continue
         H, b = current.inequalities
-        excess, widths = target.support(H) - b - current.scale.noise, current.half_widths(H)
+        excess, widths = (
+            target.support(H) - b - np.abs(H) @ current.scale.noise,
+            current.half_widths(H),
+        )
         if (excess <= (NEGLIGIBLE - margin / 2) * widths).all():
             return current
         if not margin and (excess <= _NEARLY_SETTLED * widths).all():

@@ -98,7 +98,7 @@ class RobustSet(Form):
         A, b = self.rows.nominal()
         spread = np.abs(self.rows.H) @ np.abs(self.rows.model_form.center) @ np.abs(self.rows.lift)
         frame = self._outer.frame
-        noise = ROUNDOFF * np.abs(self.rows.b) + frame.noise * row_norms(spread)
+        noise = ROUNDOFF * np.abs(self.rows.b) + spread @ frame.noise
         # The second term covers rows that vanish for the central model alone.
         size = row_norms(A @ frame.basis) + np.abs(b - A @ frame.origin)
         tolerance: Array = RELATIVE / 10 * size + noise

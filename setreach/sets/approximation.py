@@ -1,16 +1,18 @@
-"""Zonotopes inside and around polytopes."""
+"""Zonotopes and balls inside and around polytopes."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import qr
 
-from ..numerics.arrays import Array, row_norms, unit_rows
+from ..numerics.arrays import Array, Mask, row_norms, unit_rows
 from ..numerics.barrier import largest_scales
 from ..numerics.limits import CHEAP
+from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE
 from .forms import Form, Generators, Halfspaces
 from .forms.arrangement import merge_parallel
+from .forms.frame import Frame
 from .measure import as_zonotope
 from .reduction import log_volume
 
@@ -21,7 +23,7 @@ def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = No
     frame, polar, _ = form.interior
     lengths = row_norms(template.T)
     weights = lengths if weights is None else weights
-    usable = (lengths > 0) & (row_norms(template.T @ frame.normals.T) <= RELATIVE * lengths)
+    usable = (lengths > 0) & ~_leaves(frame, template)
     G = np.zeros(template.shape)
     if frame.rank == 0 or not weights[usable].any():
         return Generators(frame.origin, G, form.noise)
@@ -31,6 +33,13 @@ def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = No
     )
     G[:, usable] = frame.basis @ (local * scales)
     return Generators(frame.to_world(center), G, form.noise)
+
+
+def _leaves(frame: Frame, columns: Array) -> Mask:
+    """Whether each column points out of the frame's affine hull."""
+    directions = unit_rows(columns.T / frame.units)[0]
+    leaving: Mask = row_norms(directions @ unit_rows(frame.normals * frame.units)[0].T) > RELATIVE
+    return leaving
 
 
 def best_inner_zonotope(form: Halfspaces) -> Generators:
@@ -85,3 +94,24 @@ def outer_parallelotope(form: Form) -> Generators:
         middle, radius = (upper + lower).sum(axis=1) / 2, (upper - lower).sum(axis=1) / 2
         results.append(Generators(frame.origin + basis @ middle, basis * radius, form.noise))
     return min(results, key=lambda result: log_volume(frame.dual @ result.G))
+
+
+def chebyshev_ball(form: Halfspaces) -> tuple[Array, float]:
+    """The centre and the radius of a largest ball in a non-empty polyhedron."""
+    assert form.interior is not None
+    frame, polar, rows = form.interior
+    if not frame.is_full or not len(rows):
+        return frame.origin.copy(), np.inf if frame.is_full else 0.0
+    A, b = (part[rows] for part in form.inequalities)
+    # The centre moves in the frame, where the set is round; only the radius is a true length.
+    distances = b - A @ frame.origin
+    unit = distances.min()
+    ball = Program(np.column_stack([polar, unit / distances]), np.ones(len(rows)))
+    radius, solution, _ = ball.maximize(np.eye(frame.rank + 1)[-1])
+    if radius > 1 / RELATIVE and not form.is_bounded:
+        return frame.origin.copy(), np.inf
+    step = frame.basis @ solution[:-1]
+    # Along a far longer axis, the ball is below the solver's tolerance, and may stick out.
+    if (distances - A @ step).min() < (1 - RELATIVE) * unit * radius:
+        step *= 1 - RELATIVE
+    return frame.origin + step, float((distances - A @ step).min())

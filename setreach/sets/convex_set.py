@@ -22,7 +22,7 @@ from ..numerics.arrays import (
     as_vector,
     read_only,
 )
-from . import algebra, measure, second_engine
+from . import algebra, measure, preimage, second_engine
 from .forms import Form, Generators, Halfspaces, Lifted, Points
 from .forms.polygon import counter_clockwise
 from .subset import is_subset
@@ -267,10 +267,10 @@ class ConvexSet(Value):
         shift = np.zeros(self.dim) if offset is None else as_vector(offset, "offset", self.dim)
         if not M.shape[1]:
             raise DimensionError("M has no columns: pass at least one.")
-        form = algebra.inverse_image(self._form, M, shift)
+        form = preimage.inverse_image(self._form, M, shift)
         if form is not None:
             return self._of(form)
-        return self._wrap(algebra.preimage(self._form, M, shift), _POLYTOPE)
+        return self._wrap(preimage.preimage(self._form, M, shift), _POLYTOPE)
 
     def convex_hull(self, other: ConvexSet) -> ConvexSet:
         """The smallest closed convex set that holds both sets."""
@@ -287,7 +287,7 @@ class ConvexSet(Value):
                 "test a point, write `x in S`."
             )
         values = as_vector(values, "values", len(fixed))
-        form = algebra.section(self._form, fixed, values, implicit=self._generality < _POLYTOPE)
+        form = preimage.section(self._form, fixed, values, implicit=self._generality < _POLYTOPE)
         return self._wrap(form, self._generality)
 
     def contains(self, other: ConvexSet | ArrayLike) -> Any:

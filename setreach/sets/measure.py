@@ -10,8 +10,9 @@ from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.hull import boundary_simplices
 from ..numerics.tolerance import NEGLIGIBLE
+from ..numerics.units import linked_columns
 from .forms import Form, Generators, Halfspaces, Lifted, Points
-from .forms.arrangement import independent_groups, subsets
+from .forms.arrangement import subsets
 
 _MOST_TILED_DIMENSIONS = 6
 
@@ -52,7 +53,7 @@ def volume(form: Form) -> float:
     if not (zonotope or form).frame.is_full:
         return 0.0
     if zonotope is not None:
-        blocks = (zonotope.merged[:, group] for group in independent_groups(zonotope.merged))
+        blocks = (zonotope.merged[:, group] for group in linked_columns(zonotope.merged))
         return math.prod(_zonotope_volume(G[G.any(axis=1)]) for G in blocks)
     if not form.is_bounded:
         return math.inf
@@ -101,7 +102,7 @@ def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
         return _sample_tiles(form.points, count, rng)
     if isinstance(form, Halfspaces):
         return _hit_and_run(form, count, rng)
-    corners = form.maximize(rng.normal(size=(2 * form.dim + 2, form.dim)))[1]
+    corners = form.maximize(rng.normal(size=(2 * form.dim + 2, rank)) @ form.frame.dual)[1]
     return rng.dirichlet(np.full(len(corners), 2 / len(corners)), count) @ corners
 
 

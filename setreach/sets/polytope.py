@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, read_only
-from ..numerics.program import Program
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
-from .forms.centering import deepest_point
 from .zonotope import Zonotope, box_bounds
 
 
@@ -64,9 +62,12 @@ class Polytope(ConvexSet):
         dim = rows.shape[1] or equal.shape[1]
         if dim == 0:
             raise DimensionError("A has no columns: for all of space, pass np.zeros((0, dim)), [].")
-        self._form = Halfspaces(
-            rows.reshape(-1, dim), offsets, as_matrix(equal, "Ae", cols=dim), levels
-        )
+        rows, equal = rows.reshape(-1, dim), as_matrix(equal, "Ae", cols=dim)
+        if np.isneginf(offsets).any() or np.isinf(levels).any():
+            self._form = Halfspaces.empty(dim)
+        else:
+            is_bound = offsets < np.inf
+            self._form = Halfspaces(rows[is_bound], offsets[is_bound], equal, levels)
 
     @classmethod
     def from_vertices(cls, V: ArrayLike, rays: ArrayLike | None = None) -> Polytope:
@@ -135,21 +136,7 @@ class Polytope(ConvexSet):
         every size gives one of its points and ``inf``.
         """
         self._require_nonempty("no ball fits")
-        form = self._form.halfspaces
-        origin = form.frame.origin.copy()
-        if not form.frame.is_full:
-            return origin, 0.0
-        A, b = form.inequalities
-        A, slack = A[A.any(axis=1)], (b - A @ origin)[A.any(axis=1)]
-        if not len(A):
-            return origin, np.inf
-        if form.is_bounded:
-            step, radius, _ = deepest_point(A, slack, form.frame.noise)
-            return origin + step, radius
-        size = slack.min()
-        ball = Program(np.column_stack([A, np.ones(len(A))]), slack / size)
-        radius, step, _ = ball.maximize(np.eye(self.dim + 1)[-1])
-        return (origin if radius == np.inf else origin + size * step[:-1]), float(size * radius)
+        return approximation.chebyshev_ball(self._form.halfspaces)
 
     def inner_zonotope(
         self, template: ArrayLike | Zonotope | None = None, weights: ArrayLike | None = None
@@ -185,7 +172,7 @@ class Polytope(ConvexSet):
 
 def _rows(A: ArrayLike, b: ArrayLike, name: str, offsets_name: str) -> tuple[Array, Array]:
     """A matrix with one row for each offset."""
-    offsets, matrix = as_vector(b, offsets_name), as_array(A, name)
+    offsets, matrix = as_vector(b, offsets_name, inf=True), as_array(A, name)
     if matrix.size == 0 and offsets.size == 0:
         return np.zeros((0, matrix.shape[1] if matrix.ndim == 2 else 0)), offsets
     return as_matrix(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 
 import numpy as np
 from scipy.linalg import qr
@@ -13,10 +14,17 @@ from ..numerics.tolerance import NEGLIGIBLE
 from .forms.arrangement import subsets
 
 
+def _in_own_units(G: Array, sizes: Array) -> Array:
+    """G with each axis divided by the zonotope's half-width; `sizes` is abs(G)."""
+    scaled: Array = G / (sizes.sum(axis=1, keepdims=True) + sys.float_info.min)
+    return scaled
+
+
 def girard(G: Array, count: int) -> Array:
-    """Keep the generators that a box fits worst, and box the others."""
+    """Keep the generators that a box fits worst, in units of the set's widths, and box the rest."""
     sizes, cut = np.abs(G), G.shape[1] - count + len(G)
-    order = (sizes.sum(axis=0) - sizes.max(axis=0)).argsort(kind="stable")
+    shares = _in_own_units(sizes, sizes)
+    order = (shares.sum(axis=0) - shares.max(axis=0)).argsort(kind="stable")
     kept, reduced = order[cut:], np.zeros((len(G), count))
     kept.sort()
     reduced[:, : len(kept)] = G.take(kept, axis=1)
@@ -74,11 +82,12 @@ def log_volume(G: Array) -> float:
 
 def inner(G: Array, count: int) -> Array:
     """Keep a basis and the longest others; add each remaining generator to its closest match."""
-    basis = qr(G, mode="r", pivoting=True)[1][: len(G)]
-    priority = row_norms(G.T)
+    even = _in_own_units(G, np.abs(G))
+    basis = qr(even, mode="r", pivoting=True)[1][: len(G)]
+    priority = row_norms(even.T)
     priority[basis] = np.inf
     kept = np.argsort(-priority, kind="stable")[:count]
-    cosines = unit_rows(G[:, kept].T)[0] @ G
+    cosines = unit_rows(even[:, kept].T)[0] @ even
     match = np.abs(cosines).argmax(axis=0)
     match[kept] = np.arange(count)
     columns = np.arange(G.shape[1])

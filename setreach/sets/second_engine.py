@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import UnboundedError
 from ..numerics import cdd, limits
-from ..numerics.arrays import Array, as_choice, unit_rows
+from ..numerics.arrays import Array, as_choice
 from .forms import Form, Halfspaces, Points
 
 
@@ -47,7 +47,7 @@ def halfspaces(form: Form) -> Halfspaces:
         return points.halfspaces
     limits.require("facets", points.facet_estimate(), "The cdd engine", "use the default engine")
     frame = points.frame
-    A = unit_rows(cdd.facets(frame.to_local(points.V), frame.local_noise)[0] @ frame.dual)[0]
+    A = frame.normals_to_world(cdd.facets(frame.to_local(points.V), frame.local_noise)[0])[0]
     return Halfspaces(A, points.support(A), frame.normals, frame.normals @ frame.origin, form.noise)
 
 
@@ -56,4 +56,4 @@ def vertices(form: Form) -> Array:
 
 
 def image(form: Form, matrix: Array) -> Halfspaces:
-    return halfspaces(Points(_spanning(form) @ matrix.T, noise=form.scale.noise))
+    return halfspaces(Points(_spanning(form) @ matrix.T, noise=np.abs(matrix) @ form.scale.noise))

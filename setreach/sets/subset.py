@@ -6,7 +6,8 @@ import numpy as np
 
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP, limit
-from ..numerics.tolerance import DECISIVE, RELATIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
+from ..numerics.units import rows_without_roundoff
 from .forms import Form, Generators, Halfspaces
 
 
@@ -50,12 +51,18 @@ def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
 
 
 def _below_facets(inner: Form, outer: Form) -> bool:
-    return not _exceeds(inner, outer, *outer.halfspaces.inequalities)
+    A, b = outer.halfspaces.inequalities
+    if not inner.is_bounded:
+        if outer.is_bounded:
+            return False
+        # A tilt that does not close the outer set must not cut the inner one's rays either.
+        A = rows_without_roundoff(A, outer.halfspaces.frame.units, SOLVER)
+    return not _exceeds(inner, outer, A, b)
 
 
 def _sticks_out(inner: Form, outer: Form) -> bool:
     """Whether one of a few probing directions shows the inner set beyond the outer."""
-    probes = unit_rows(np.random.default_rng(0).normal(size=(8, inner.dim)))[0]
+    probes = np.random.default_rng(0).normal(size=(8, inner.dim)) / (inner.units + outer.units)
     if isinstance(inner, Generators) and isinstance(outer, Generators):
         probes = np.vstack([probes, np.eye(inner.dim), outer.frame.normals])
     probes = np.vstack([probes, -probes])
@@ -66,24 +73,28 @@ def _sticks_out(inner: Form, outer: Form) -> bool:
 def _compare_generators(inner: Generators, outer: Generators) -> bool | None:
     """The answer if the generators show it, else None. Shared generators cancel: A + C ⊆ B + C
     iff A ⊆ B."""
-    (own, own_lengths), (its, its_lengths) = unit_rows(inner.merged.T), unit_rows(outer.merged.T)
+    units = inner.units + outer.units
+    own, own_lengths = unit_rows(inner.merged.T / units)
+    its, its_lengths = unit_rows(outer.merged.T / units)
     cosines = own @ its.T
     for i, j in np.argwhere(np.abs(cosines) > 1 - DECISIVE):
         if np.abs(own[i] - np.sign(cosines[i, j]) * its[j]).max() <= RELATIVE / 100:
             shared = min(own_lengths[i], its_lengths[j])
             own_lengths[i] -= shared
             its_lengths[j] -= shared
-    noise = outer.scale.noise + RELATIVE / 100 * float(outer.radius.min())
-    rest = Generators(inner.center, (own.T * own_lengths)[:, own_lengths > 0], noise)
-    room = Generators(outer.center, (its.T * its_lengths)[:, its_lengths > 0], noise)
-    if room.facet_estimate() <= CHEAP:
-        return _below_facets(rest, room)
+    # From here on, both sets are in those units, about the outer one's centre.
+    noise = (outer.scale.noise + RELATIVE / 100 * outer.radius) / units
+    shift = (inner.center - outer.center) / units
+    rest = Generators(shift, (own.T * own_lengths)[:, own_lengths > 0], noise)
+    cover = Generators(0 * shift, (its.T * its_lengths)[:, its_lengths > 0], noise)
+    if cover.facet_estimate() <= CHEAP:
+        return _below_facets(rest, cover)
     # Sadraddini and Tedrake: enough if the one's generators are small mixes of the other's.
-    wanted = np.column_stack([rest.G, rest.center - room.center])
-    mixes = np.linalg.lstsq(room.G, wanted, rcond=None)[0]
-    exact = (np.abs(room.G @ mixes - wanted).sum(axis=1) <= outer.scale.per_axis()).all()
+    wanted = np.column_stack([rest.G, shift])
+    mixes = np.linalg.lstsq(cover.G, wanted, rcond=None)[0]
+    exact = (np.abs(cover.G @ mixes - wanted).sum(axis=1) <= outer.scale.per_axis() / units).all()
     if exact and np.abs(mixes).sum(axis=1).max() <= 1 + RELATIVE:
         return True
     if rest.vertex_estimate() <= CHEAP:
-        return bool(room.contains(rest.points.V).all())
+        return bool(cover.contains(rest.points.V).all())
     return None

@@ -67,7 +67,7 @@ def test_limits_change_within_a_block():
     with limits(vertices=7), pytest.raises(LimitError, match="estimated 8 vertices.*limit of 7"):
         Polytope.box([0, 0, 0], [1, 1, 1]).vertices()
     assert len(Polytope.box([0, 0, 0], [1, 1, 1]).vertices()) == 8
-    with pytest.raises(DataError, match="choose from vertices"):
+    with pytest.raises(DataError, match="choose from .*vertices"):
         limits(corners=1)
 
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
+from ...numerics.arrays import Array, as_vector
 from ...numerics.program import Program
 from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from ...sets.forms import Generators, Lifted, Points
@@ -12,7 +15,7 @@ from .tree import Node
 
 def encode_set(region: ConvexSet) -> Node:
     form = region._form
-    node: Node = {"noise": form.noise}
+    node: Node = {"noise": form.noise.max()}
     if isinstance(region, Zonotope | ConstrainedZonotope):
         node |= {"type": "zonotope", "center": region.center, "generators": region.generators}
         if isinstance(region, ConstrainedZonotope):
@@ -31,13 +34,20 @@ def encode_set(region: ConvexSet) -> Node:
 
 def decode_set(node: Node) -> ConvexSet:
     region = SET_DECODERS[node["type"]](node)
-    region._form.noise = float(node["noise"])
+    region._form.noise = _noise(node, region.dim)
     return region
+
+
+def _noise(node: Node, dim: int) -> Array:
+    """The round-off on each axis. Format version 1 holds one number for all."""
+    return as_vector(node["noise"] * np.ones(dim), "noise", dim)
 
 
 def _projection(node: Node) -> Polytope:
     program = Program(node["A"], node["upper"], node["lower"], node["floor"], node["ceiling"])
-    return Polytope._of(Lifted(node["center"], node["matrix"], program, node["noise"]))
+    return Polytope._of(
+        Lifted(node["center"], node["matrix"], program, _noise(node, len(node["center"])))
+    )
 
 
 SET_DECODERS: dict[str, Callable[[Node], ConvexSet]] = {

@@ -6,5 +6,6 @@ from .halfspaces import Halfspaces
 from .lifted import Lifted
 from .points import Points
 from .shadow import Shadow
+from .sums import Sum
 
-__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points", "Shadow"]
+__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points", "Shadow", "Sum"]

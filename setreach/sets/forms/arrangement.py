@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...numerics.arrays import Array, Indices, chunks, distinct_rows, row_norms, sign_patterns
+from ...numerics.parallel import parallel_rows
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE
 
 _COPLANAR = RELATIVE / 10
@@ -24,28 +25,13 @@ def merge_parallel(G: Array, local: Array) -> Array:
     real = lengths > NEGLIGIBLE / 10
     if not real.any():
         return G[:, :0]
-    G, units = G[:, real], (local[:, real] / lengths[real]).T
-    # Sorted by their height along any generic direction, parallel generators are neighbours.
-    heights = units @ np.sin(np.arange(1.0, len(local) + 1) ** 2)
-    order = np.argsort(np.abs(heights))
-    signs = np.where(heights < 0, -1.0, 1.0)[order]
-    apart = row_norms(np.diff(units[order] * signs[:, None], axis=0)) > _COPLANAR
-    if apart.all():
+    G = G[:, real]
+    first, group, factors = parallel_rows(local[:, real].T, _COPLANAR)
+    if len(first) == len(group):
         return G
-    return np.add.reduceat(G[:, order] * signs, np.flatnonzero(np.append(True, apart)), axis=1)
-
-
-def independent_groups(G: Array) -> list[Indices]:
-    """Groups of columns such that no two groups touch the same axis."""
-    touches, groups = G != 0, []
-    left = np.ones(G.shape[1], dtype=bool)
-    while left.any():
-        group = np.arange(len(left)) == left.argmax()
-        while ((grown := touches[touches[:, group].any(axis=1)].any(axis=0)) != group).any():
-            group = grown
-        groups.append(np.flatnonzero(group))
-        left &= ~group
-    return groups
+    merged = np.zeros((len(first), len(G)))
+    np.add.at(merged, group, (G * np.sign(factors)).T)
+    return merged.T
 
 
 def subsets(count: int, size: int) -> Iterator[Indices]:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.limits import CHEAP
 from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, Scale
 from .frame import Frame
+from .nearest import is_uneven, nearest_by_support
 from .outline import spanning_points
 
 if TYPE_CHECKING:
@@ -24,8 +25,8 @@ class Form(ABC):
     """A convex polyhedron in one representation. The others are made on demand, and cached."""
 
     dim: int
-    noise: float = 0.0
-    """Round-off inherited from the operands that this set was computed from."""
+    noise: Array
+    """On each axis, the round-off inherited from the operands that this set was computed from."""
 
     @abstractmethod
     def maximize(self, directions: Array) -> tuple[Array, Array]:
@@ -70,7 +71,7 @@ class Form(ABC):
     def describe(self) -> str:
         """The size of the representation, in a few words and without any work."""
 
-    def shifted(self, shift: Array, noise: float = 0.0) -> Form:
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Form:
         """The set moved by `shift`, which is known to `noise`."""
         return self.image(np.eye(self.dim), shift)
 
@@ -100,12 +101,22 @@ class Form(ABC):
         lower, upper = self.bounds
         radius = (upper - lower) / 2
         if radius.max() < np.inf:
-            return Scale.of(lower + radius, radius, self.noise)
+            return Scale.of(lower + radius, radius, self._noise_of_queries)
         anchor, spread = self._features()
         radius = np.where(radius < np.inf, radius, spread + NOMINAL_SIZE * np.abs(anchor))
-        # Its facets are known by their directions, whose round-off tells on every axis.
-        tilt = NEGLIGIBLE / 10 * float(np.linalg.norm(np.abs(anchor) + spread))
-        return Scale.of(anchor, radius, self.noise + tilt)
+        # Its facets are known by their directions, whose round-off grows with the distance.
+        tilt = NEGLIGIBLE / 10 * (np.abs(anchor) + spread)
+        return Scale.of(anchor, radius, self._noise_of_queries + tilt)
+
+    @property
+    def _noise_of_queries(self) -> Array:
+        """The round-off in the points that `maximize` gives."""
+        return self.noise
+
+    @property
+    def units(self) -> Array:
+        """A positive size for each axis, which a change of units rescales along with the set."""
+        return self.scale.units()
 
     def _features(self) -> tuple[Array, Array]:
         """Where the corners of an unbounded set are, and how far apart along each axis."""
@@ -119,26 +130,10 @@ class Form(ABC):
         return Frame.around(spanning_points(self), self.scale)
 
     def nearest(self, point: Array) -> Array:
-        """The closest point of a non-empty set, by Wolfe's method on the support function."""
-        if not self.is_bounded:
+        """The closest point of a non-empty set."""
+        if not self.is_bounded or (is_uneven(self.scale.radius) and self.facet_estimate() <= CHEAP):
             return self.halfspaces.nearest(point)
-        best = self._guess_nearest(point)
-        corners, size = best[None], float(np.linalg.norm(self.scale.radius))
-        while (distance := float(np.linalg.norm(point - best))) > self.scale.noise:
-            direction = (point - best) / distance
-            corner = self.maximize(direction[None])[1][0]
-            if direction @ (corner - best) <= NEGLIGIBLE * size:
-                break
-            corners = np.vstack([corners, corner])
-            offsets = (corners - point).T / (distance + size)
-            weights = nonnegative_fit(
-                np.vstack([offsets, np.ones(len(corners))]), np.append(np.zeros(self.dim), 1.0)
-            )[0]
-            closer = best + weights @ (corners - best) / weights.sum()
-            if (closer - best) @ (2 * point - best - closer) <= 0:  # only round-off is left
-                break
-            best, corners = closer, corners[weights > 0]
-        return best
+        return nearest_by_support(self.maximize, self.scale, self._guess_nearest(point), point)
 
     def _guess_nearest(self, point: Array) -> Array:
         corner: Array = self.maximize((point - sum(self.bounds) / 2)[None])[1][0]

@@ -1,7 +1,7 @@
 """Coordinates in which a set is full-dimensional, roughly round and of size 1.
 
 Solvers see sets only in such coordinates. That is what makes results independent of a set's
-position, size and orientation.
+position, size, orientation and units.
 """
 
 from __future__ import annotations
@@ -10,35 +10,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import Array, row_norms
-from ...numerics.linear import orthonormal_completion, svd
-from ...numerics.tolerance import RELATIVE, Scale
-
-
-def natural_units(rows: Array) -> Array:
-    """The size of each column, at most 1, when the rows may have any length.
-
-    It fits |rows[i, j]| ≈ length[i] * unit[j] in logarithms, over the entries that are not zero.
-    """
-    sizes = np.abs(rows)
-    real = sizes > RELATIVE * sizes.max(axis=1, keepdims=True)
-    logs = np.log(np.where(real, sizes, 1.0))
-    share = real / np.maximum(real.sum(axis=1, keepdims=True), 1)
-    system = np.diag(real.sum(axis=0)) - share.T @ real
-    target = logs.sum(axis=0) - logs.sum(axis=1) @ share
-    exponents = np.linalg.lstsq(system, target, rcond=RELATIVE)[0]
-    # Powers of two rescale without rounding.
-    units: Array = 2.0 ** np.round(
-        np.maximum(exponents - exponents.max(), np.log(RELATIVE)) / np.log(2)
-    )
-    return units
+from ...numerics.arrays import Array, unit_rows
+from ...numerics.linear import echelon_basis, svd
+from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, Scale
+from ...numerics.units import rows_without_roundoff, without_roundoff
 
 
 class Frame:
-    """x = origin + basis y + any combination of the orthonormal columns of `lines`."""
+    """x = origin + basis y + any combination of the columns of `lines`.
 
-    def __init__(self, origin: Array, basis: Array, noise: float, lines: Array | None = None):
-        self.origin, self.basis, self.noise = origin, basis, noise
+    Angles and lengths in x mean something only after each axis is divided by its entry of `units`.
+    """
+
+    def __init__(
+        self, origin: Array, basis: Array, noise: Array, units: Array, lines: Array | None = None
+    ) -> None:
+        self.origin, self.basis, self.noise, self.units = origin, basis, noise, units
         self.lines = np.zeros((len(origin), 0)) if lines is None else lines
         self.rank: int = basis.shape[1]
         self.has_rays = False
@@ -53,43 +40,69 @@ class Frame:
     @classmethod
     def spanning(cls, origin: Array, offsets: Array, scale: Scale, *, additive: bool) -> Frame:
         """A frame for the rows of `offsets`: points, or generators if their lengths add up."""
-        unit = scale.per_axis()
-        scaled = offsets / unit
-        axes = svd(scaled)[2]
-        lengths = np.abs(scaled @ axes.T)
-        reach = lengths.sum(axis=0) if additive else lengths.max(axis=0, initial=0.0)
+
+        def reach_of(rows: Array) -> Array:
+            sizes = np.abs(rows)
+            reach: Array = sizes.sum(axis=0) if additive else sizes.max(axis=0, initial=0.0)
+            return reach
+
+        tolerance = scale.per_axis()
+        scaled = offsets / tolerance
+        is_wide_axis = reach_of(scaled) > 1
+        axes = svd(scaled * is_wide_axis)[2] * is_wide_axis
+        reach = reach_of(scaled @ axes.T)
         wide = reach > 1
-        frame = cls(origin, unit[:, None] * axes[wide].T * reach[wide], scale.noise)
-        if frame.rank == len(origin):
-            frame.dual = axes / unit / reach[:, None]
+        basis = tolerance[:, None] * axes[wide].T * reach[wide]
+        frame = cls(origin, basis, scale.noise, tolerance / RELATIVE)
+        frame.dual = axes[wide] / tolerance / reach[wide, None]
         return frame
 
     @cached_property
     def dual(self) -> Array:
         """The matrix that takes x - origin to y."""
-        dim = len(self.origin)
-        if self.rank == dim:
-            widths = row_norms(self.basis)
-            return np.linalg.inv(self.basis / widths[:, None]) / widths
-        Q, R = np.linalg.qr(self.basis)
-        return np.linalg.solve(R, Q.T) if self.rank else np.zeros((0, dim))
+        scaled = self.basis / self.units[:, None]
+        if self.rank == len(self.origin):
+            return np.linalg.inv(scaled) / self.units
+        if not self.rank:
+            return scaled.T
+        Q, R = np.linalg.qr(scaled)
+        dual: Array = np.linalg.solve(R, Q.T) * scaled.any(axis=1) / self.units
+        return dual
 
     @cached_property
     def normals(self) -> Array:
-        """Orthonormal rows along which the set has no width."""
+        """Independent rows of length 1, along which the set has no width."""
+        dim = len(self.origin)
         if self.is_full:
-            return np.zeros((0, len(self.origin)))
-        span = np.hstack([self.basis, self.lines])
-        return orthonormal_completion(span)[:, span.shape[1] :].T
+            return np.zeros((0, dim))
+        span = np.hstack([self.basis, self.lines]) / self.units[:, None]
+        basis, free = echelon_basis(span)
+        normals = np.eye(dim)
+        normals[:, free] -= without_roundoff(basis, np.ones(1), self.angular_noise)
+        return unit_rows(np.delete(normals, free, axis=0) / self.units)[0]
 
     @property
     def is_full(self) -> bool:
         return self.rank + len(self.lines.T) == len(self.origin)
 
-    @property
+    @cached_property
     def local_noise(self) -> float:
         """The round-off of the set's data, in y."""
-        return self.noise * float(np.abs(self.dual).max(initial=0.0))
+        return float((np.abs(self.dual) * self.noise).max(initial=0.0))
+
+    @property
+    def angular_noise(self) -> float:
+        """The angle, in `units`, by which round-off can turn a computed direction."""
+        return min(max(NEGLIGIBLE, float((self.noise / self.units).max())), RELATIVE)
+
+    def normals_to_world(self, local: Array, angle: float | None = None) -> tuple[Array, Array]:
+        """Rows on y as rows of length 1 on x, and the lengths that they were divided by."""
+        rows = rows_without_roundoff(local @ self.dual, self.units, angle or NEGLIGIBLE)
+        return unit_rows(rows)
+
+    def rays_to_world(self, local: Array) -> Array:
+        """Directions in y as directions in x."""
+        return rows_without_roundoff(local @ self.basis.T, 1 / self.units, RELATIVE)
 
     def to_local(self, points: Array) -> Array:
         return (points - self.origin) @ self.dual.T

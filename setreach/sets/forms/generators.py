@@ -11,7 +11,8 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
 from ...numerics.linear import solve_definite
 from ...numerics.program import Program
-from ...numerics.tolerance import RELATIVE, mapped_noise, roundoff
+from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_noise, no_noise
+from ...numerics.units import linked_columns
 from . import arrangement
 from .base import Form
 from .frame import Frame
@@ -28,11 +29,12 @@ class Generators(Form):
     reduced_from: Array | None = None
     """Generators, about the same centre, of a zonotope that holds this one by construction."""
 
-    def __init__(self, center: Array, G: Array, noise: float = 0.0) -> None:
-        self.dim, self.center, self.G, self.noise = len(center), center, G, noise
+    def __init__(self, center: Array, G: Array, noise: Array | None = None) -> None:
+        self.dim, self.center, self.G = len(center), center, G
+        self.noise = no_noise(self.dim) if noise is None else noise
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, noise: float = 0.0) -> Generators:
+    def between(cls, lower: Array, upper: Array, noise: Array | None = None) -> Generators:
         return cls((lower + upper) / 2, np.diag((upper - lower) / 2), noise)
 
     @property
@@ -68,12 +70,13 @@ class Generators(Form):
             matrix,
             np.abs(self.center) + self.radius,
             self.noise,
-            lambda: np.abs([made.center - shift, made.radius]),
+            lambda: np.abs(made.center - shift) + made.radius,
         )
         return made
 
-    def shifted(self, shift: Array, noise: float = 0.0) -> Generators:
-        return Generators(self.center + shift, self.G, self.noise + noise + roundoff(shift) / 8)
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Generators:
+        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
+        return Generators(self.center + shift, self.G, noise)
 
     @cached_property
     def frame(self) -> Frame:
@@ -104,9 +107,9 @@ class Generators(Form):
         normals = solve_definite(self.G @ self.G.T, offsets.T) if offsets.size else None
         if normals is None or len(points) * self.G.shape[1] > limits.limit("entries") // 10:
             return np.zeros(len(points), dtype=bool), np.zeros(len(points), dtype=bool)
-        pull = normals.T @ self.G
-        sizes = np.abs(pull)
-        reached = np.abs(pull @ self.G.T - offsets) <= RELATIVE / 10 * self.radius
+        coefficients = normals.T @ self.G
+        sizes = np.abs(coefficients)
+        reached = np.abs(coefficients @ self.G.T - offsets) <= RELATIVE / 10 * self.radius
         inside = reached.all(axis=1) & (sizes.max(axis=1) <= 1)
         if inside.all():
             return inside, ~inside
@@ -136,19 +139,18 @@ class Generators(Form):
         for i in np.flatnonzero(on_plane):
             target, multiplier = local[i], starts[i]
             for _ in range(60):
-                pull = multiplier @ G
-                residual = target - G @ np.clip(pull, -1, 1)
+                slopes = multiplier @ G
+                residual = target - G @ np.clip(slopes, -1, 1)
                 inside[i] = np.abs(residual).max() <= RELATIVE / 100
                 normal = multiplier @ frame.dual
-                gap = multiplier @ target - np.abs(pull).sum()
-                allowed = RELATIVE * (np.abs(normal) @ self.radius)
-                if inside[i] or gap > allowed + self.scale.noise * np.abs(normal).sum():
+                gap = multiplier @ target - np.abs(slopes).sum()
+                if inside[i] or gap > self.scale.along(normal):
                     decided[i] = True
                     break
-                free = G[:, np.abs(pull) < 1]
+                free = G[:, np.abs(slopes) < 1]
                 step = np.linalg.solve(free @ free.T + RELATIVE * gram, residual)
                 lengths = 0.25 ** np.arange(-3, 16)
-                trials = np.abs(pull + np.outer(lengths, step @ G))
+                trials = np.abs(slopes + np.outer(lengths, step @ G))
                 huber = np.where(trials < 1, trials**2 / 2, trials - 0.5).sum(axis=1)
                 multiplier = (
                     multiplier + lengths[(huber - lengths * (step @ target)).argmin()] * step
@@ -160,7 +162,7 @@ class Generators(Form):
         """The paper's Lemma 1: each facet is normal to dim - 1 generators."""
         limits.require("facets", self.facet_estimate(), self._work("facets"), _CHEAPER)
         frame = self.frame
-        normals = unit_rows(arrangement.facet_normals(self._directions) @ frame.dual)[0]
+        normals = frame.normals_to_world(arrangement.facet_normals(self._directions))[0]
         A = np.vstack([normals, 0.0 - normals])
         return Halfspaces.facets_of(self, A, self.support(A), frame.normals)
 
@@ -182,7 +184,7 @@ class Generators(Form):
         """Zonotopes on disjoint sets of axes whose product this is."""
         if self.frame.rank <= 2:
             return [self]
-        groups = arrangement.independent_groups(self.merged)
+        groups = linked_columns(self.merged)
         if len(groups) == 1:
             return [self]
         return [Generators(np.zeros(self.dim), self.merged[:, group]) for group in groups]

@@ -9,14 +9,40 @@ import numpy as np
 
 from ...errors import SolverError
 from ...numerics import limits
-from ...numerics.arrays import Array, Indices, Mask, chunks, row_norms, sign_patterns, unit_rows
+from ...numerics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    chunks,
+    distinct_rows,
+    row_norms,
+    sign_patterns,
+    unit_rows,
+)
 from ...numerics.hull import Hull, convex_hull
-from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.linear import accurate_inverse
+from ...numerics.parallel import parallel_rows
 from ...numerics.program import Program
-from ...numerics.tolerance import DECISIVE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, SOLVER, roundoff
+from ...numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    RELATIVE,
+    ROUNDOFF,
+    SOLVER,
+    WELL_CONDITIONED,
+    no_noise,
+)
+from ...numerics.units import (
+    column_sizes,
+    linked_columns,
+    product_without_roundoff,
+    rows_without_roundoff,
+)
 from .base import Form
 from .frame import Frame
-from .interior import Interior, find_interior
+from .interior import Interior, described_units, find_interior
+from .nearest import nearest_by_rows
+from .recession import climbs_faintly
 
 if TYPE_CHECKING:
     from .generators import Generators
@@ -36,10 +62,10 @@ class Halfspaces(Form):
         b: Array,
         Ae: Array | None = None,
         be: Array | None = None,
-        noise: float = 0.0,
+        noise: Array | None = None,
     ) -> None:
-        self.dim = A.shape[1]
-        self.A, self.b, self.noise = A, b, noise
+        self.dim, self.A, self.b = A.shape[1], A, b
+        self.noise = no_noise(self.dim) if noise is None else noise
         self.Ae = np.zeros((0, self.dim)) if Ae is None else Ae
         self.be = np.zeros(0) if be is None else be
 
@@ -60,7 +86,7 @@ class Halfspaces(Form):
         return cls(np.zeros((0, dim)), np.zeros(0))
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, noise: float = 0.0) -> Halfspaces:
+    def between(cls, lower: Array, upper: Array, noise: Array | None = None) -> Halfspaces:
         """The box; infinite bounds give no row."""
         axes, b = np.eye(len(lower)), np.concatenate([upper, 0.0 - lower])
         return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf], noise=noise)
@@ -90,7 +116,7 @@ class Halfspaces(Form):
         real = row_norms(A) > 0
         if not len(self.be) and real.all():
             return find_interior(A, b, self.Ae, self.be, self.noise)
-        if (b[~real] < -min(self.noise, 0.5)).any():  # no noise excuses the 0 <= -1 of `empty`
+        if self.is_plainly_empty:
             return None
         count = len(self.b)
         rows = np.flatnonzero(real[:count])
@@ -111,7 +137,21 @@ class Halfspaces(Form):
     def is_plainly_empty(self) -> bool:
         """Whether a zero row cannot hold, which takes no LP to see."""
         unmet = np.concatenate([-self.b[~self.A.any(axis=1)], abs(self.be[~self.Ae.any(axis=1)])])
-        return bool((unmet > min(self.noise, 0.5)).any())
+        return bool((unmet > 0).any())
+
+    @cached_property
+    def units(self) -> Array:
+        if self._source is not None:
+            return self._source.units
+        if self.box is not None:
+            return self.scale.units()
+        units, narrower = described_units(*self.inequalities, self.noise)
+        # Where the description leaves a doubt, the set's own shape settles it.
+        return units if np.array_equal(units, narrower) or self.is_empty else self.frame.units
+
+    @property
+    def _noise_of_queries(self) -> Array:
+        return self.noise if self.box is not None else self.frame.noise
 
     @cached_property
     def frame(self) -> Frame:
@@ -139,58 +179,121 @@ class Halfspaces(Form):
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         if "points" in self.__dict__ or self.vertex_estimate() <= 20 * len(directions):
             return self.points.maximize(directions)
-        frame, lengths = self.frame, row_norms(directions)
+        frame = self.frame
         costs = directions @ frame.basis
         # A direction across a flat set leaves only round-off, which must not find a ray.
-        costs[row_norms(costs) <= 10 * ROUNDOFF * lengths * self._reach()] = 0
+        terms = np.abs(directions) @ row_norms(frame.basis)
+        costs[row_norms(costs) <= (RELATIVE if frame.has_rays else 10 * ROUNDOFF) * terms] = 0
+        endless = product_without_roundoff(directions, frame.lines, RELATIVE).any(axis=1)
         if frame.has_rays:
-            costs[
-                row_norms(costs) <= RELATIVE * row_norms(np.abs(directions) @ np.abs(frame.basis))
-            ] = 0
+            cone = self.inequalities[0] * frame.units
+            for i in np.flatnonzero(~endless):
+                endless[i] = climbs_faintly(cone, directions[i] * frame.units)
         program = Program(self._inside.polar, np.ones(len(self._inside.polar)))
-        corners = frame.to_world(program.maximize_each(costs)[1])
-        corners[row_norms(directions @ frame.lines) > RELATIVE * lengths] = np.nan
+        corners = np.full(directions.shape, np.nan)
+        try:
+            corners[~endless] = frame.to_world(program.maximize_each(costs[~endless])[1])
+        except SolverError:
+            corners[~endless] = self._maximize_by_own_rows(directions[~endless])
         values = np.einsum("ij,ij->i", directions, corners)
         return np.where(np.isnan(values), np.inf, values), corners
+
+    def _maximize_by_own_rows(self, directions: Array) -> Array:
+        """The best points, without the frame. The exact zeros that it mixes can decide a ray."""
+        (A, b), origin, units = self.inequalities, self.frame.origin, self.frame.units
+        rows, lengths = unit_rows(A * units)
+        program = Program(rows, np.maximum(b - A @ origin, 0.0) / lengths)
+        corners: Array = origin + units * program.maximize_each(directions * units)[1]
+        return corners
 
     def contains(self, points: Array) -> Mask:
         A, b = self.inequalities
         inside = np.ones(len(points), dtype=bool)
         for part in chunks(len(points), len(b)):
             excess = points[part] @ A.T - b
-            worst = excess.max(axis=1, initial=0.0)
-            inside[part] = worst <= 0
+            inside[part] = excess.max(axis=1, initial=0.0) <= 0
             if inside[part].all():
                 continue
             # Finding the set's scale takes LPs, which only a close call is worth.
-            size = row_norms(points[part])
-            close = (worst > 0) & (worst <= DECISIVE * (size + np.abs(b).max()) + self.noise)
+            terms = np.abs(points[part]) @ np.abs(A.T)
+            close = ~inside[part] & (excess <= DECISIVE * terms + self._close_call).all(axis=1)
             if close.any() and not self.is_empty:
                 # An unbounded set's facets are slightly tilted, which tells far from its corners.
-                drift = ROUNDOFF if self.is_bounded else NOMINAL_SIZE * RELATIVE
-                allowed = self.scale.along(A) + drift * size[close, None]
+                drift = ROUNDOFF if self.is_bounded else NEGLIGIBLE
+                allowed = self.scale.along(A) + drift * terms[close]
                 inside[part][close] = (excess[close] <= allowed).all(axis=1)
         return inside
 
+    @cached_property
+    def _close_call(self) -> Array:
+        """For each row, an excess that is surely beyond the tolerance. It takes no LP."""
+        A, b = self.inequalities
+        if "scale" in self.__dict__:
+            return self.scale.along(A)
+        lengths = np.abs(A) @ self.units
+        size = (np.abs(b[lengths > 0]) / lengths[lengths > 0]).max(initial=1.0)
+        close: Array = DECISIVE * size * lengths
+        return close
+
     def image(self, matrix: Array, shift: Array) -> Form:
-        if matrix.shape[0] == self.dim and is_well_conditioned(matrix):
-            inverse = np.linalg.inv(matrix)
-            # Unlike a norm, the spectral radius does not compound over a chain of maps.
-            noise = self.noise and self.noise * float(np.abs(np.linalg.eigvals(matrix)).max())
-            mapped = Halfspaces(self.A @ inverse, self.b, self.Ae @ inverse, self.be, noise)
+        mapped = self._under_invertible(matrix)
+        if mapped is not None:
             return mapped.shifted(shift)
         if self.is_empty:
             return Halfspaces.empty(len(matrix))
-        if self.box is not None and self.dim > 3:
+        if self.box is not None:
             return self._box_generators().image(matrix, shift)
         quick = "points" in self.__dict__ or self.frame.rank <= 3
         quick = quick or (self.vertex_estimate() <= limits.CHEAP and not self.is_bounded)
         return (self.points if quick else self.lifted).image(matrix, shift)
 
-    def shifted(self, shift: Array, noise: float = 0.0) -> Halfspaces:
-        noise += self.noise + roundoff(shift)
+    def _under_invertible(self, matrix: Array) -> Halfspaces | None:
+        """The image by its rows; None if those would not keep the set's accuracy."""
+        inverse = accurate_inverse(matrix)
+        if inverse is None:
+            return None
+        if np.count_nonzero(matrix) == self.dim:  # it only rescales and reorders the axes
+            noise = np.abs(matrix) @ self.noise
+        else:
+            # The round-off of the new rows, seen from the old axes, against the rows themselves.
+            rows = np.abs(self.inequalities[0])
+            error = rows @ (np.abs(inverse) @ (np.abs(matrix) @ self.units))
+            if (error > WELL_CONDITIONED * (rows @ self.units)).any():
+                return None
+            noise = row_norms(matrix * self.noise)
+            if self.noise.all():  # it keeps its volume, or it would compound over a chain of maps
+                volume = np.linalg.slogdet(matrix * self.noise / noise[:, None])[1]
+                noise *= np.exp(volume / self.dim)
+        A, Ae = (product_without_roundoff(rows, inverse, NEGLIGIBLE) for rows in (self.A, self.Ae))
+        return Halfspaces(A, self.b, Ae, self.be, noise)
+
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Halfspaces:
+        noise = self.noise + noise + ROUNDOFF * np.abs(shift)
         b, be = self.b + self.A @ shift, self.be + self.Ae @ shift
         return Halfspaces(self.A, b, self.Ae, be, noise)
+
+    def compacted(self) -> Halfspaces:
+        """The same set, with only the tightest of each bundle of parallel rows."""
+        if not self.A.any(axis=1).all():
+            if self.is_plainly_empty:
+                return Halfspaces.empty(self.dim)
+            real = self.A.any(axis=1)
+            return Halfspaces(self.A[real], self.b[real], self.Ae, self.be, self.noise).compacted()
+        first, group, factors = parallel_rows(self.A / column_sizes(self.A))
+        # Only rows that agree entry by entry are parallel in all units.
+        error = np.abs(self.A - factors[:, None] * self.A[first[group]])
+        is_twin = (error <= ROUNDOFF * np.abs(self.A)).all(axis=1)
+        side = np.where(is_twin, 2 * group + (factors > 0), -1 - np.arange(len(group)))
+        order = np.lexsort((self.b / np.abs(factors), side))
+        kept = np.sort(order[np.unique(side[order], return_index=True)[1]])
+        equal = distinct_rows(np.column_stack([self.Ae, self.be]))
+        return Halfspaces(self.A[kept], self.b[kept], self.Ae[equal], self.be[equal], self.noise)
+
+    def with_rows(self, A: Array, b: Array) -> Halfspaces:
+        """The polyhedron with further inequalities."""
+        return Halfspaces(
+            np.vstack([self.A, A]), np.append(self.b, b), self.Ae, self.be, self.noise
+        )
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -224,23 +327,20 @@ class Halfspaces(Form):
             signs[:, wide] = sign_patterns(int(wide.sum()))
             return Points(np.where(signs > 0, upper, lower), noise=self.noise, extreme=True)
         frame = self.frame
-        noise = frame.noise + ROUNDOFF * self._reach()
+        noise = frame.noise
         if not frame.rank:
             vertices, rays = frame.origin[None], np.zeros((0, self.dim))
         else:
             _, normals, offsets = self._polar_hull
             finite = offsets > (SOLVER if frame.has_rays else 0.0)
             vertices = frame.to_world(normals[finite] / offsets[finite, None])
-            rays = normals[~finite] @ frame.basis.T
+            rays = frame.rays_to_world(normals[~finite])
         if self.is_bounded:
             return Points(vertices, noise=noise, extreme=True)
         if not (self.b.any() or self.be.any()):  # a cone has no size to round off
             vertices, noise = np.zeros((1, self.dim)), self.noise
         rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
         return Points(vertices, rays, noise, extreme=True)
-
-    def _reach(self) -> float:
-        return float(np.abs(self.frame.basis).max(initial=0.0))
 
     def _wide_axes(self) -> Mask:
         lower, upper = self.bounds
@@ -295,12 +395,21 @@ class Halfspaces(Form):
         if self.is_empty:
             return Lifted.empty(self.dim)
         frame, polar, _ = self._inside
-        rows = np.hstack([polar, np.zeros((len(polar), frame.lines.shape[1]))])
-        length = self._reach() or NOMINAL_SIZE * float(np.linalg.norm(frame.origin)) or 1.0
-        matrix = np.hstack([frame.basis, frame.lines * length])
-        made = Lifted(frame.origin, matrix, Program(rows, np.ones(len(rows))), self.noise)
-        made.is_known_bounded = self.is_bounded
-        return made
+        if self.is_bounded:
+            program, none = Program(polar, np.ones(len(polar))), np.zeros(frame.rank, dtype=bool)
+            return Lifted(frame.origin, frame.basis, program, frame.noise, unbounded=none)
+        # The variables are the axes themselves, since a rotation would blur the rays' zeros.
+        A, b = (part[self._inside.rows] for part in self.inequalities)
+        center, every_row = frame.origin.copy(), np.vstack([self.A, self.Ae])
+        for axes in linked_columns(every_row):  # a cone has no size, which its apex alone shows
+            if not np.append(self.b, self.be)[every_row[:, axes].any(axis=1)].any():
+                center[axes] = 0.0
+        matrix = np.diag(frame.units)[:, frame.basis.any(axis=1) | frame.lines.any(axis=1)]
+        rows, lengths = unit_rows(rows_without_roundoff(A @ matrix, np.ones(1), SOLVER))
+        Ae = unit_rows(frame.normals @ matrix)[0]
+        Ae, be = Ae[Ae.any(axis=1)], np.zeros(Ae.any(axis=1).sum())
+        program = Program(rows, (b - A @ center) / lengths).with_rows(Ae, be, be)
+        return Lifted(center, matrix, program, frame.noise, unbounded=np.ones(program.size, bool))
 
     def vertex_estimate(self) -> int:
         if self._source is not None:
@@ -322,30 +431,5 @@ class Halfspaces(Form):
         if self.box is not None:
             return np.clip(point, *self.box)
         frame, _, rows = self._inside
-        span = np.linalg.qr(np.hstack([frame.basis, frame.lines]))[0]
-        foot: Array = frame.origin + span @ ((point - frame.origin) @ span)
         A, b = (part[rows] for part in self.inequalities)
-        slack = b - A @ foot
-        if (slack >= 0).all() or np.array_equal(foot, frame.origin):
-            return foot
-        # Lawson and Hanson: the shortest step into A y <= b is one non-negative fit.
-        size = float(np.linalg.norm(foot - frame.origin))
-        system = -np.vstack([(A @ span).T, slack / size])
-        active = nonnegative_fit(system, np.eye(len(system))[-1])[0] > 0
-        nearest: Array = (
-            foot + span @ np.linalg.lstsq(A[active] @ span, slack[active], rcond=None)[0]
-        )
-        if (A @ nearest - b > self.scale.along(A) + 100 * ROUNDOFF * size).any():
-            if not self.is_bounded:
-                raise SolverError("The nearest point was not found: bound the set with a box.")
-            return super().nearest(point)
-        return nearest
-
-
-def is_well_conditioned(matrix: Array) -> bool:
-    """Whether a square matrix can be inverted without losing the set's accuracy."""
-    diagonal = np.diagonal(matrix)
-    if diagonal.all() and np.count_nonzero(matrix) == len(matrix):
-        return True
-    spread = np.linalg.svd(unit_rows(matrix)[0], compute_uv=False)
-    return bool(spread[-1] > 1e-4 * spread[0])
+        return nearest_by_rows(A, b - A @ frame.origin, frame, point)

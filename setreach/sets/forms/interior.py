@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, row_norms, unit_rows
-from ...numerics.linear import eigh, orthonormal_completion, solve_definite
+from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
+from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
     NOMINAL_SIZE,
     RELATIVE,
+    ROUNDOFF,
     SOLVER,
     Scale,
     roundoff,
 )
+from ...numerics.units import UNSIZED, linked_columns, units_of_rows, without_roundoff
 from .centering import (
     WELL_CENTERED,
     analytic_center,
@@ -27,7 +30,9 @@ from .centering import (
     least_squares,
     near_corners,
 )
-from .frame import Frame, natural_units
+from .frame import Frame
+
+_MOST_CHANGES_OF_UNITS = 2
 
 
 class Interior(NamedTuple):
@@ -38,82 +43,194 @@ class Interior(NamedTuple):
     rows: Indices
 
 
-def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Interior | None:
+class _Rounded(NamedTuple):
+    """An `Interior` in coordinates whose axes share one unit."""
+
+    origin: Array
+    basis: Array
+    lines: Array
+    polar: Array
+    rows: Indices
+    has_rays: bool = False
+
+    def in_world(self, units: Array, noise: Array) -> Interior:
+        """The same for x = units * these coordinates, whose rows were known to `noise`."""
+        widths = row_norms(self.basis)
+        size = float(widths.max()) or math.hypot(*self.origin) or 1.0
+        noise = noise + units * (roundoff(self.origin) + ROUNDOFF * float(widths.max()))
+        basis, lines, own_units = self.basis, self.lines, units * widths
+        if basis.shape[1] < len(units):
+            own_units = units * size
+            basis = basis * (widths > NEGLIGIBLE / 10 * size)[:, None]
+            lines = without_roundoff(echelon_basis(lines)[0], np.ones(1), RELATIVE)
+        frame = Frame(
+            units * self.origin,
+            units[:, None] * basis,
+            noise,
+            own_units,
+            own_units[:, None] * lines,
+        )
+        frame.has_rays = self.has_rays
+        return Interior(frame, self.polar, self.rows)
+
+
+def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
     """The interior of {A x <= b, Ae x = be} within its affine hull; None if it is empty.
 
-    All rows have length 1.
+    No row is zero. Groups of axes that no row links have unrelated units, so each is worked out by
+    itself.
     """
     if len(b) > A.shape[1] and not len(be):
         found = _from_guess(A, b, noise)
         if found is not None:
             return found
-    found = _in_units(_better_units(np.vstack([A, Ae, -Ae])), A, b, Ae, be, noise)
-    if found is None or found.frame.is_full or found.frame.has_rays or not found.frame.rank:
-        return found
-    # Equalities mix the axes, and so are sharp only in the set's own proportions.
-    widths = row_norms(found.frame.basis)
-    wide = widths > max(found.frame.noise / DECISIVE, RELATIVE * widths.max())
-    if wide.any() and widths[wide].min() < NOMINAL_SIZE * widths.max():
-        units = np.where(wide, widths / widths[wide].min(), 1.0)
-        return _in_units(units, A, b, Ae, be, noise) or found
+    parts, groups = [], linked_columns(np.vstack([A, Ae]))
+    for axes in groups:
+        rows, equal = np.flatnonzero(A[:, axes].any(axis=1)), Ae[:, axes].any(axis=1)
+        own = A[rows][:, axes], b[rows], Ae[equal][:, axes], be[equal], noise[axes]
+        found = _of_interval(*own) if len(axes) == 1 else _of_linked_axes(*own)
+        if found is None:
+            return None
+        parts.append(found._replace(rows=rows[found.rows]))
+    return parts[0] if len(parts) == 1 else _product(parts, np.argsort(np.concatenate(groups)))
+
+
+def _product(parts: list[Interior], order: Indices) -> Interior:
+    """The interior of a Cartesian product, with its axes put into this order."""
+    frames = [part.frame for part in parts]
+    frame = Frame(
+        np.concatenate([part.origin for part in frames])[order],
+        block_diagonal([part.basis for part in frames])[order],
+        np.concatenate([part.noise for part in frames])[order],
+        np.concatenate([part.units for part in frames])[order],
+        block_diagonal([part.lines for part in frames])[order],
+    )
+    frame.has_rays = any(part.has_rays for part in frames)
+    polar = block_diagonal([part.polar for part in parts])
+    return Interior(frame, polar, np.concatenate([part.rows for part in parts]))
+
+
+def _of_interval(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
+    """The interior on a single axis, which takes no LP."""
+    slopes = A[:, 0]
+    ends, levels = b / slopes, be / Ae[:, 0]
+    lower = np.append(ends[slopes < 0], levels).max(initial=-np.inf)
+    upper = np.append(ends[slopes > 0], levels).min(initial=np.inf)
+    is_open = upper - lower == np.inf
+    if is_open:
+        end = min(lower, upper, key=abs) if len(b) else 0.0
+        radius = max(NOMINAL_SIZE * abs(end), noise[0] / RELATIVE) or UNSIZED
+        middle = end + radius * (float(upper == np.inf) - float(lower == -np.inf))
+    else:
+        middle, radius = (lower + upper) / 2, (upper - lower) / 2
+    origin, rows = np.array([middle]), np.arange(len(b))
+    scale = Scale.of(origin, np.array([abs(radius)]), noise)
+    if radius < -scale.noise[0]:
+        return None
+    if radius <= scale.noise[0] or not (len(b) or len(be)):
+        lines = np.ones((1, int(is_open)))
+        frame = Frame(origin, np.zeros((1, 0)), scale.noise, scale.units(), lines)
+        return Interior(frame, np.zeros((0, 0)), rows[:0])
+    frame = Frame(origin, np.array([[radius]]), scale.noise, scale.radius)
+    frame.has_rays = bool(is_open)
+    return Interior(frame, (radius / (ends - middle))[:, None], rows)
+
+
+def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
+    units, narrower = described_units(np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be]), noise)
+    found, is_narrowed = None, narrower < units
+    if is_narrowed.any():
+        # In the narrower units, some entries of A are too small to be seen. That does no harm if
+        # the set turns out to be as narrow, or if the other rows already leave no point.
+        found = _in_units(narrower, A, b, Ae, be, noise)
+        if found is None:
+            rows, equal = (_keeps_its_entries(part * narrower) for part in (A, Ae))
+            if _in_units(narrower, A[rows], b[rows], Ae[equal], be[equal], noise) is None:
+                return None
+        elif _stays_within(found, np.where(is_narrowed, narrower / NOMINAL_SIZE, np.inf)):
+            units = narrower
+        else:
+            found = None
+    found = found or _in_units(units, A, b, Ae, be, noise)
+    # Equalities and rays mix the axes, and so are sharp only in the set's own proportions.
+    for _ in range(_MOST_CHANGES_OF_UNITS):
+        if found is None or (found.frame.is_full and not found.frame.has_rays):
+            break
+        widths = row_norms(found.frame.basis) / units
+        wide = widths > max((found.frame.noise / units).max() / DECISIVE, RELATIVE * widths.max())
+        if not wide.any() or widths[wide].min() >= NOMINAL_SIZE * widths.max():
+            break
+        units = units * np.where(wide, widths, widths[wide].min())
+        found = _in_units(units, A, b, Ae, be, noise) or found
     return found
 
 
-def _from_guess(A: Array, b: Array, noise: float) -> Interior | None:
+def _keeps_its_entries(rows: Array) -> Mask:
+    """Whether all the entries of each row are large enough for a solver to see."""
+    return np.asarray(((rows == 0) | (np.abs(unit_rows(rows)[0]) > DECISIVE)).all(axis=1))
+
+
+def _stays_within(interior: Interior, reach: Array) -> bool:
+    """Whether the set lies in the box |x| <= reach, whose sides may be infinite."""
+    (frame, polar, _), limited = interior, reach < np.inf
+    if frame.lines[limited].any():
+        return False
+    costs = frame.basis[limited] / reach[limited, None]
+    extents = Program(polar, np.ones(len(polar))).maximize_each(np.vstack([costs, -costs]))[0]
+    return bool((extents + np.tile(np.abs(frame.origin / reach)[limited], 2) <= 1).all())
+
+
+def described_units(A: Array, b: Array, noise: Array) -> tuple[Array, Array]:
+    """The two `units_of_rows` of {A x <= b}. No feature counts as smaller than round-off allows."""
+    units, narrower = units_of_rows(A, np.maximum(np.abs(b), np.abs(A) @ noise / RELATIVE))
+    floor = noise / RELATIVE * ~A.any(axis=0)
+    return np.maximum(units, floor), np.maximum(narrower, floor)
+
+
+def _from_guess(A: Array, b: Array, noise: Array) -> Interior | None:
     """The interior, if the origin or the point most evenly far from all rows is central."""
     dim = A.shape[1]
-    origin, slack = np.zeros(dim), b
-    if b.min() * WELL_CENTERED <= b.max():
+    # Any units will do, since the result is checked. These are where each axis first meets a row.
+    slopes = np.abs(A / np.where(b == 0, np.inf, b)[:, None]).max(axis=0)
+    if not 0 < slopes.min() <= slopes.max() < np.inf:
+        return None
+    units = 1 / slopes
+    A, lengths = unit_rows(A * units)
+    origin, slack, inherited = np.zeros(dim), b / lengths, float((noise * slopes).max())
+    if slack.min() * WELL_CENTERED <= slack.max():
         rows = np.ones((len(b), dim + 1))
         rows[:, :dim] = A
-        guess = solve_definite(rows.T @ rows, b @ rows)
+        guess = solve_definite(rows.T @ rows, slack @ rows)
         if guess is None:
             return None
         origin = guess[:dim]
-        slack = b - A @ origin
-    if slack.min() <= max(100 * (noise + roundoff(origin)), slack.max() / WELL_CENTERED):
+        slack = slack - A @ origin
+    if slack.min() <= max(100 * (inherited + roundoff(origin)), slack.max() / WELL_CENTERED):
         return None
-    found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)), noise)
-    return found if found.frame.rank == dim and is_central(found.polar) else None
+    found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)))
+    if found.basis.shape[1] < dim or not is_central(found.polar):
+        return None
+    return found.in_world(units, noise)
 
 
 def _in_units(
-    units: Array | None, A: Array, b: Array, Ae: Array, be: Array, noise: float
+    units: Array, A: Array, b: Array, Ae: Array, be: Array, noise: Array
 ) -> Interior | None:
     """The interior, worked out for x / units."""
-    if units is None:
-        return _find_interior(A, b, Ae, be, noise)
     (A, lengths), (Ae, equal_lengths) = unit_rows(A * units), unit_rows(Ae * units)
-    found = _find_interior(A, b / lengths, Ae, be / equal_lengths, noise)
-    if found is None:
-        return None
-    inner = found.frame
-    origin, basis = units * inner.origin, units[:, None] * inner.basis
-    lines = orthonormal_completion(units[:, None] * inner.lines)[:, : inner.lines.shape[1]]
-    frame = Frame(origin, basis, max(inner.noise, roundoff(origin)), lines)
-    frame.has_rays = inner.has_rays
-    return found._replace(frame=frame)
+    found = _find_interior(A, b / lengths, Ae, be / equal_lengths, float((noise / units).max()))
+    return found and found.in_world(units, noise)
 
 
-def _better_units(rows: Array) -> Array | None:
-    """Units of at least 1 for the axes, if the rows show that theirs differ widely."""
-    sizes = np.abs(rows)
-    if not ((sizes > RELATIVE) & (sizes < NOMINAL_SIZE / 10)).any():
-        return None
-    units = 1 / natural_units(rows)
-    # A small entry may be a mere tilt. A bounded set shows its proportions by itself.
-    before, after = (np.linalg.svd(unit_rows(A)[0], compute_uv=False) for A in (rows, rows * units))
-    return units if after[-1] > 100 * before[-1] or not is_bounded(rows) else None
-
-
-def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> Interior | None:
+def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> _Rounded | None:
+    """For rows of length 1, on axes that share one unit."""
     dim = A.shape[1]
     origin, span = np.zeros(dim), np.eye(dim)
     if len(Ae):
         origin = least_squares(Ae, be)
         span = _null_space(Ae)
 
-    rows, give, scale = np.arange(len(b)), 0.0, Scale.of(origin, np.zeros(dim), noise)
+    rows, relaxation, radius = np.arange(len(b)), 0.0, np.zeros(dim)
     pinned, levels = Ae, be
     while True:
         local = A[rows] @ span
@@ -123,28 +240,27 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> In
         if not len(rows):
             slack = np.zeros(0)
             break
-        slack = (b[rows] + give - A[rows] @ origin) / lengths
+        slack = (b[rows] + relaxation - A[rows] @ origin) / lengths
         step, depth, duals = deepest_point(local, slack, noise + roundoff(origin))
         origin, slack = origin + span @ step, slack - local @ step
         # A row that meets the subspace at a shallow angle magnifies round-off.
-        blur = duals / lengths
-        floor = (noise + roundoff(origin)) * max(blur.sum(), 1.0)
+        weights = duals / lengths
+        floor = (noise + roundoff(origin)) * max(weights.sum(), 1.0)
         if abs(depth) <= floor + DECISIVE * np.abs(slack).max():
-            radius = np.maximum(_half_widths(local, slack - min(depth, 0), span), scale.radius)
-            scale = Scale.of(origin, radius, noise)
-            floor = float(blur @ scale.along(A[rows]))
+            radius = np.maximum(_half_widths(local, slack - min(depth, 0), span), radius)
+            floor = float(weights @ _tolerance(A[rows], origin, radius, noise))
         if depth < -floor:
             return None
         if depth > floor:
             break
         tight = duals > 1e-3 * duals.max()
-        give += max(-depth, 0.0) * lengths[tight].max()
+        relaxation += max(-depth, 0.0) * lengths[tight].max()
         span = span @ _null_space(local[tight])
         pinned, levels = np.vstack([pinned, A[rows[tight]]]), np.append(levels, b[rows[tight]])
         rows = rows[~tight]
 
-    interior = _rounded(origin, span, local, slack, rows, noise)
-    if len(rows) and (interior.frame.lines.size or not is_central(interior.polar)):
+    interior = _rounded(origin, span, local, slack, rows)
+    if len(rows) and (interior.lines.size or not is_central(interior.polar)):
         bounded = is_bounded(local)
         for _ in range(6):  # the first point may be too far out to see the set sharply
             step = (
@@ -155,21 +271,27 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> In
             moved = origin + span @ step
             if len(pinned):  # the round-off of a distant point must not come along
                 moved += least_squares(pinned, levels - pinned @ moved)
-            room = (b[rows] + give - A[rows] @ moved) / lengths
-            if room.min() <= 0:
+            moved_slack = (b[rows] + relaxation - A[rows] @ moved) / lengths
+            if moved_slack.min() <= 0:
                 break
-            settled = (slack < 100 * room).all()
-            origin, slack = moved, room
+            settled = (slack < 100 * moved_slack).all()
+            origin, slack = moved, moved_slack
             if settled:
                 break
-        interior = _rounded(origin, span, local, slack, rows, noise)
-        interior.frame.has_rays = not bounded and not is_bounded(interior.polar)
+        interior = _rounded(origin, span, local, slack, rows)
+        interior = interior._replace(has_rays=not bounded and not is_bounded(interior.polar))
     # Rows that are constant on the subspace have not been looked at yet.
-    radius = np.maximum(row_norms(interior.frame.basis), scale.radius)
-    scale = Scale.of(origin, radius, noise + give + NEGLIGIBLE * float(np.linalg.norm(be)) / 100)
-    if (A @ origin - b > scale.along(A)).any() or (abs(Ae @ origin - be) > scale.along(Ae)).any():
+    radius = np.maximum(row_norms(interior.basis), radius)
+    noise += relaxation + NEGLIGIBLE * float(np.linalg.norm(be)) / 100
+    excess = np.concatenate([A @ origin - b, abs(Ae @ origin - be)])
+    if (excess > _tolerance(np.vstack([A, Ae]), origin, radius, noise)).any():
         return None
     return interior
+
+
+def _tolerance(A: Array, origin: Array, radius: Array, noise: float) -> Array:
+    """The tolerance of unit rows, where round-off on any axis counts on all."""
+    return RELATIVE * (np.abs(A) @ radius) + noise + roundoff(np.abs(origin) + radius)
 
 
 def _null_space(A: Array) -> Array:
@@ -192,14 +314,11 @@ def _half_widths(A: Array, b: Array, span: Array) -> Array:
     return reach
 
 
-def _rounded(
-    origin: Array, span: Array, A: Array, slack: Array, rows: Indices, noise: float
-) -> Interior:
+def _rounded(origin: Array, span: Array, A: Array, slack: Array, rows: Indices) -> _Rounded:
     """Coordinates in which the Dikin ellipsoid at `origin` is a ball, with lines split off."""
-    noise += roundoff(origin)
     if not len(rows):
-        return Interior(Frame(origin, span[:, :0], noise, span), np.zeros((0, 0)), rows)
-    polar, lines = A / slack[:, None], None
+        return _Rounded(origin, span[:, :0], span, np.zeros((0, 0)), rows)
+    polar, lines = A / slack[:, None], span[:, :0]
     values, axes = eigh(polar.T @ polar)
     if values[0] > DECISIVE * values[-1]:
         turn = axes / np.sqrt(values)
@@ -213,4 +332,4 @@ def _rounded(
         turn = turn @ np.linalg.inv(np.linalg.qr(polar[np.argsort(slack)] @ turn, mode="r"))
     polar = polar @ turn
     longest = row_norms(polar).max()
-    return Interior(Frame(origin, span @ turn / longest, noise, lines), polar / longest, rows)
+    return _Rounded(origin, span @ turn / longest, lines, polar / longest, rows)

@@ -3,27 +3,39 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from statistics import median_high, median_low
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import SolverError
 from ...numerics import limits
-from ...numerics.arrays import Array, Mask, row_norms, unit_rows
+from ...numerics.arrays import Array, Mask, unit_rows
+from ...numerics.linear import block_diagonal
 from ...numerics.program import Program
 from ...numerics.tolerance import (
+    DECISIVE,
     NEGLIGIBLE,
-    NOMINAL_SIZE,
+    ONE_OPERATION,
     RELATIVE,
     SOLVER,
     Scale,
     mapped_noise,
-    roundoff,
+    no_noise,
+)
+from ...numerics.units import (
+    column_sizes,
+    linked_columns,
+    product_without_roundoff,
+    without_roundoff,
 )
 from .base import Form
+from .centering import is_bounded
 from .halfspaces import Halfspaces
 from .outline import trace_outline
+from .recession import climbs_faintly
 
 if TYPE_CHECKING:
     from .points import Points
@@ -35,23 +47,42 @@ _MANY_VARIABLES = 250
 
 
 class Lifted(Form):
-    """{center + matrix y : y meets `program`}, where y and the rows are of size about 1."""
+    """{center + matrix y : y meets `program`}, where y and the rows are of size about 1.
 
-    is_known_bounded = False
-    """Spares the LPs that would show it."""
+    `unbounded` marks the y that may run off along a ray. Where it is not given, it is worked out.
+    """
+
+    listed: Halfspaces | None = None
+    """The same set by its rows, where the operation that made it had them at hand."""
 
     def __init__(
         self,
         center: Array,
         matrix: Array,
         program: Program,
-        noise: float = 0.0,
+        noise: Array | None = None,
         known_scale: Scale | None = None,
+        *,
+        unbounded: Mask | None = None,
     ) -> None:
-        self.dim, self.noise = len(center), noise
-        self.center, self.matrix, self.program = center, matrix, program
+        self.dim, self.center, self.matrix, self.program = len(center), center, matrix, program
+        self.noise = no_noise(self.dim) if noise is None else noise
         # Round-off follows the data, which may be larger than the set that they describe.
-        self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), noise)
+        self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), self.noise)
+        if unbounded is not None:
+            self.unbounded = unbounded
+
+    @cached_property
+    def unbounded(self) -> Mask:
+        unboxed: Mask = ~np.isfinite(self.program.ceiling - self.program.floor)
+        if unboxed.any() and is_bounded(self.program.one_sided()[0]):
+            unboxed[:] = False
+        return unboxed
+
+    def with_data(self, center: Array, matrix: Array, noise: Array, radius: Array) -> Lifted:
+        """Another image of the same polyhedron."""
+        scale = Scale.of(center, radius, noise)
+        return Lifted(center, matrix, self.program, noise, scale, unbounded=self.unbounded)
 
     @classmethod
     def empty(cls, dim: int) -> Lifted:
@@ -86,7 +117,7 @@ class Lifted(Form):
 
     @property
     def is_bounded(self) -> bool:
-        return self.is_known_bounded or self.is_boxed or super().is_bounded
+        return not self.unbounded.any() or super().is_bounded
 
     @property
     def is_boxed(self) -> bool:
@@ -97,14 +128,13 @@ class Lifted(Form):
             return self.points.maximize(directions)
         if self.feasible is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
-        costs = directions @ self.matrix
-        sizes = np.abs(directions) @ np.abs(self.matrix)
-        costs[np.abs(costs) <= NEGLIGIBLE / 100 * sizes] = 0
+        costs = product_without_roundoff(directions, self.matrix, NEGLIGIBLE / 100)
+        if self.unbounded.any():  # a slope within the tolerance must not find a ray
+            steep = product_without_roundoff(directions, self.matrix, RELATIVE)
+            costs[:, self.unbounded] = steep[:, self.unbounded]
         values, local = self.feasible.maximize_each(costs)
-        if (endless := values == np.inf).any():  # a slope within the tolerance must not find a ray
-            tilt = NEGLIGIBLE * np.outer(row_norms(directions), row_norms(self.matrix.T))
-            costs[np.abs(costs) <= RELATIVE * sizes + tilt] = 0
-            values[endless], local[endless] = self.feasible.maximize_each(costs[endless])
+        if self.unbounded.any():
+            self._follow_faint_rays(costs, values, local)
         missed = values == -np.inf
         if missed.any():  # feasible, but only just
             loosened = self.feasible.relaxed(RELATIVE / 4)
@@ -112,17 +142,26 @@ class Lifted(Form):
         return values + directions @ self.center, self.center + local @ self.matrix.T
 
     def contains(self, points: Array) -> Mask:
+        if self.listed is not None:
+            return self.listed.contains(points)
         if self.feasible is None:
             return np.zeros(len(points), dtype=bool)
         if self.facet_estimate() <= len(points):
             return self.halfspaces.contains(points)
-        sizes = NOMINAL_SIZE * np.abs(points - self.center).max(axis=1)
-        return np.array(
-            [self.sized_for(s)._reaches(x) for s, x in zip(sizes, points, strict=True)], bool
-        )
+        axes = np.eye(self.dim)
+        return np.array([self.rescaled(axes, x - self.center)._reaches(x) for x in points], bool)
+
+    def _follow_faint_rays(self, costs: Array, values: Array, local: Array) -> None:
+        """Correct the LPs' answers where a cost climbs a ray too slowly for a solver to see."""
+        cone = self.program.one_sided()[0][:, self.unbounded]
+        for i in np.flatnonzero(np.isfinite(values)):
+            slopes = costs[i, self.unbounded]
+            dwarfed = np.abs(slopes).max() <= DECISIVE * np.abs(costs[i]).max()
+            if climbs_faintly(cone, slopes, overlooked=bool(dwarfed)):
+                values[i], local[i] = np.inf, np.nan
 
     def _reaches(self, point: Array) -> bool:
-        program, unit = self.feasible, self.scale.per_axis() / RELATIVE
+        program, unit = self.feasible, self.scale.units()
         assert program is not None
         rows, target = self.matrix / unit[:, None], (point - self.center) / unit
         if np.abs(target).max() > 1 / RELATIVE and self.is_boxed:
@@ -137,39 +176,68 @@ class Lifted(Form):
 
     def image(self, matrix: Array, shift: Array) -> Lifted:
         center, mapped = matrix @ self.center, matrix @ self.matrix
+        if self.unbounded.any():
+            rays = self.matrix[:, self.unbounded]
+            mapped[:, self.unbounded] = product_without_roundoff(matrix, rays, RELATIVE)
         radius = np.minimum(np.abs(mapped).sum(axis=1), np.abs(matrix) @ self.scale.radius)
         size = np.abs(self.center) + self.scale.radius
-        noise = mapped_noise(matrix, size, self.noise, lambda: np.abs([center, radius]))
-        center = center + shift
-        made = Lifted(center, mapped, self.program, noise, Scale.of(center, radius, noise))
-        made.is_known_bounded = self.is_known_bounded
-        return made
+        noise = mapped_noise(matrix, size, self.noise, lambda: np.abs(center) + radius)
+        return self.with_data(center + shift, mapped, noise, radius).rescaled()
 
-    def shifted(self, shift: Array, noise: float = 0.0) -> Lifted:
-        center, noise = self.center + shift, self.noise + noise + roundoff(shift) / 8
-        scale = Scale.of(center, self.scale.radius, noise)
-        return Lifted(center, self.matrix, self.program, noise, scale).sized_for(noise / RELATIVE)
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Lifted:
+        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
+        return self.with_data(self.center + shift, self.matrix, noise, self.scale.radius).rescaled()
 
-    def sized_for(self, size: float) -> Lifted:
-        """The same set; if it is unbounded, with variables of about 1 at this distance."""
-        own = float(self.scale.radius.max())
-        if not 0 < own < NOMINAL_SIZE * size or self.is_bounded:
+    def rescaled(self, normals: Array | None = None, distances: Array | None = None) -> Lifted:
+        """The same set, with its unbounded variables of about 1 where something happens.
+
+        A ray has no length of its own, so it takes one from the rest of the set, or from the rows
+        `normals` that are about to cut the set at `distances` from its centre.
+        """
+        free, old = self.unbounded, self.program
+        if not free.any():
             return self
-        old, factor = self.program, size / own
-        ends = (end / factor for end in (old.upper, old.lower, old.floor, old.ceiling))
-        return Lifted(self.center, factor * self.matrix, Program(old.A, *ends), self.noise)
+        moves, noise = self.matrix[:, free], self.scale.noise
+        sizes = without_roundoff(np.abs(self.matrix[:, ~free]).sum(axis=1), noise, 1 / DECISIVE)
+        cuts, gaps = moves[:0], np.zeros(0)
+        if normals is not None and distances is not None:
+            cuts = product_without_roundoff(normals, moves, RELATIVE)
+            gaps = without_roundoff(np.abs(distances), np.abs(normals) @ noise, 1 / DECISIVE)
+        ends = np.abs([old.upper, old.lower])
+        offsets = np.abs(old.A[:, ~free]).sum(axis=1) + ends.max(0, where=ends < np.inf, initial=0)
+        factors = np.ones(old.size)
+        # The rays are as long as the set is wide, as its own features and the cuts are far apart,
+        # and as round-off demands.
+        factors[free] = _lengths_of_rays(
+            (moves, sizes, np.min),
+            (old.A[:, free], offsets, median_low),
+            (cuts, gaps, median_high),
+            (moves, noise / RELATIVE, np.min),
+        )
+        A = old.A * factors
+        before, after = (np.abs(rows).sum(axis=1) for rows in (old.A, A))
+        shrink = np.divide(before, after, out=np.ones(len(A)), where=after > 0)
+        box = old.floor / factors, old.ceiling / factors
+        program = Program(A * shrink[:, None], old.upper * shrink, old.lower * shrink, *box)
+        return Lifted(self.center, self.matrix * factors, program, self.noise, unbounded=free)
 
-    def restricted(self, A: Array, lower: Array, upper: Array, noise: float = 0.0) -> Lifted:
-        """The part of the set with lower <= A x <= upper, for unit rows known to `noise`."""
-        unit = np.maximum((self.scale.along(A) + noise) / RELATIVE, 1e-150)
-        rows, shift = A @ self.matrix / unit[:, None], A @ self.center
-        rows[np.abs(rows).sum(axis=1) < RELATIVE / 10] = 0.0  # varies by less than the tolerance
-        lower, upper = (lower - shift) / unit, (upper - shift) / unit
-        constant = ~rows.any(axis=1)
+    def restricted(
+        self, A: Array, lower: Array, upper: Array, noise: Array | float = 0.0
+    ) -> Lifted:
+        """The part of the set with lower <= A x <= upper, for rows that are known to `noise`."""
+        shift = A @ self.center
+        lower, upper = lower - shift, upper - shift
+        sized = self.rescaled(A, np.minimum(np.abs(lower), np.abs(upper)))
+        unit = np.abs(A) @ (sized.scale.per_axis() + noise) / RELATIVE
+        unit[unit == 0] = DECISIVE * RELATIVE  # a zero row holds or fails by its sign alone
+        rows, free = A @ sized.matrix / unit[:, None], self.unbounded
+        rows[:, free] = product_without_roundoff(A, sized.matrix[:, free], RELATIVE) / unit[:, None]
+        lower, upper = lower / unit, upper / unit
+        constant = (np.abs(rows).sum(axis=1) < RELATIVE / 10) & ~rows[:, free].any(axis=1)
         if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
             return Lifted.empty(self.dim)
-        program = self.program.with_rows(rows[~constant], upper[~constant], lower[~constant])
-        return Lifted(self.center, self.matrix, program, self.noise, self.scale)
+        program = sized.program.with_rows(rows[~constant], upper[~constant], lower[~constant])
+        return Lifted(self.center, sized.matrix, program, self.noise, sized.scale, unbounded=free)
 
     @cached_property
     def _source(self) -> Halfspaces:
@@ -177,7 +245,7 @@ class Lifted(Form):
         assert self.feasible is not None
         A, b = self.feasible.one_sided()
         A, lengths = unit_rows(A)
-        return Halfspaces(A, b / lengths, noise=10 * SOLVER)
+        return Halfspaces(A, b / lengths, noise=np.full(A.shape[1], 10 * SOLVER))
 
     def require_few_vertices(self) -> None:
         """Refuse to list too many corners. It takes at most one LP to tell."""
@@ -196,7 +264,7 @@ class Lifted(Form):
         if self.is_empty:
             return Points(np.zeros((0, self.dim)))
         self.require_few_vertices()
-        noise = self.scale.noise + NEGLIGIBLE * float(self.scale.radius.max())
+        noise = self.scale.noise + NEGLIGIBLE * self.scale.radius
         if not self.program.size:
             return Points(self.center[None], noise=noise)
         if self._traced_estimate() is not None:
@@ -209,18 +277,19 @@ class Lifted(Form):
 
     def _rays(self) -> Array:
         """The corners of the recession cone within a box: the program with its offsets at zero."""
-        program, units = self.program, self.scale.per_axis() / RELATIVE
+        program, units = self.program, self.scale.units()
         ends = (program.upper, program.lower, program.floor, program.ceiling)
         cone = Program(program.A, *(np.where(np.isfinite(end), 0.0, end) for end in ends))
         rows, ones = self.matrix / units[:, None], np.ones(self.dim)
         scale = Scale.of(0 * ones, ones, 10 * SOLVER)
         capped = Lifted(0 * ones, rows, cone.with_rows(rows, ones, -ones), known_scale=scale)
+        capped.unbounded = np.zeros(program.size, dtype=bool)  # no ray is left that moves x
         corners = trace_outline(capped)[0]
         corners[np.abs(corners) < RELATIVE] = 0.0
         rays: Array = corners[np.abs(corners).max(axis=1) > 0.5] * units
         return rays
 
-    def _trace_unbounded(self, noise: float) -> Points:
+    def _trace_unbounded(self, noise: Array) -> Points:
         """Start from one point and all rays, and push each facet out until none moves."""
         from .points import Points
 
@@ -229,7 +298,7 @@ class Lifted(Form):
         for _ in range(limits.limit("iterations")):
             A, b = found.halfspaces.inequalities
             reach, corners = self.maximize(A)
-            beyond = reach - b > self.scale.along(A) + noise
+            beyond = reach - b > self.scale.along(A) + np.abs(A) @ noise
             if not beyond.any():
                 return found.points
             if np.isinf(reach).any():
@@ -242,7 +311,7 @@ class Lifted(Form):
 
     @property
     def halfspaces(self) -> Halfspaces:
-        return self.points.halfspaces
+        return self.listed or self.points.halfspaces
 
     @property
     def lifted(self) -> Lifted:
@@ -275,6 +344,8 @@ class Lifted(Form):
         return min(self._traced_estimate() or source, source)
 
     def facet_estimate(self) -> int:
+        if self.listed is not None:
+            return len(self.listed.b)
         if "points" in self.__dict__:
             return self.points.facet_estimate()
         return limits.hull_size(self.vertex_estimate(), min(self.dim, self._counts[1]))
@@ -288,3 +359,49 @@ class Lifted(Form):
         matrix, target = self.matrix / size, (point - self.center) / size
         local = self.feasible.minimize(matrix.T @ matrix, -target @ matrix)
         return super()._guess_nearest(point) if local is None else self.center + self.matrix @ local
+
+
+def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) -> Array:
+    """A factor for each column, from demands (rows, sizes, pick) that rows @ factors ≈ sizes.
+
+    All rows together give the proportions. Each demand then picks one of the lengths that its rows
+    ask for, and the longest wins.
+    """
+    rows = np.vstack([demand[0] for demand in demands])
+    factors = 1 / column_sizes(rows)
+    for group in linked_columns(rows):
+        length = 0.0
+        for slopes, sizes, pick in demands:
+            moved = np.abs(slopes[:, group]) @ factors[group]
+            if (asks := (moved > 0) & (sizes > 0)).any():
+                length = max(length, pick(sizes[asks] / moved[asks]))
+        factors[group] *= length or 1 / factors[group].max()
+    return factors
+
+
+def side_by_side(parts: Sequence[Lifted]) -> tuple[Program, Mask]:
+    """The constraints on all the parts' variables together, and which of those are unbounded."""
+    ends = (
+        np.concatenate([getattr(part.program, name) for part in parts])
+        for name in ("upper", "lower", "floor", "ceiling")
+    )
+    rows, columns = (sum(part.program.A.shape[axis] for part in parts) for axis in (0, 1))
+    limits.require(
+        "entries",
+        10 * rows * columns,  # the solvers make several copies
+        "Writing out this implicit set",
+        "list the operands' facets first, with to_polytope().minimal()",
+    )
+    program = Program(block_diagonal([part.program.A for part in parts]), *ends)
+    return program, np.concatenate([part.unbounded for part in parts])
+
+
+def lifted_sum(parts: Sequence[Lifted]) -> Lifted:
+    """The Minkowski sum."""
+    centers = np.array([part.center for part in parts])
+    noise = sum(part.noise for part in parts) + ONE_OPERATION * np.abs(centers).sum(axis=0)
+    radius = np.sum([part.scale.radius for part in parts], axis=0)
+    matrix, (program, unbounded) = np.hstack([part.matrix for part in parts]), side_by_side(parts)
+    center = centers.sum(axis=0)
+    scale = Scale.of(center, radius, noise)
+    return Lifted(center, matrix, program, noise, scale, unbounded=unbounded).rescaled()

@@ -11,25 +11,40 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.program import Program
-from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, Scale, mapped_noise, roundoff
+from ...numerics.tolerance import (
+    DECISIVE,
+    ONE_OPERATION,
+    RELATIVE,
+    ROUNDOFF,
+    Scale,
+    mapped_noise,
+    no_noise,
+)
+from ...numerics.units import UNSIZED, column_sizes, linked_columns, product_without_roundoff
 from .base import Form
-from .frame import Frame, natural_units
+from .frame import Frame
 from .halfspaces import Halfspaces
 from .lifted import Lifted
 from .polygon import counter_clockwise
 from .recession import OpenHull, aligned, open_hull
 
-# A cone at the origin has no size. A tiny one gives way to that of any other operand.
-_SIZE_OF_A_CONE = 1e-30
-
 
 class Points(Form):
-    """Points and rays are rows. They may be redundant unless `extreme` says otherwise."""
+    """Points and rays are rows. They may be redundant unless `extreme` says otherwise.
+
+    Every entry of a ray counts, however small, so whoever computes one removes its round-off.
+    """
 
     def __init__(
-        self, V: Array, rays: Array | None = None, noise: float = 0.0, *, extreme: bool = False
+        self,
+        V: Array,
+        rays: Array | None = None,
+        noise: Array | None = None,
+        *,
+        extreme: bool = False,
     ) -> None:
-        self.dim, self.V, self.noise, self._extreme = V.shape[1], V, noise, extreme
+        self.dim, self.V, self._extreme = V.shape[1], V, extreme
+        self.noise = no_noise(self.dim) if noise is None else noise
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
@@ -46,8 +61,8 @@ class Points(Form):
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = self.V.min(axis=0, initial=np.inf), self.V.max(axis=0, initial=-np.inf)
         if len(self.rays):
-            lower[(self.rays < -RELATIVE).any(axis=0)] = -np.inf
-            upper[(self.rays > RELATIVE).any(axis=0)] = np.inf
+            lower[(self.rays < 0).any(axis=0)] = -np.inf
+            upper[(self.rays > 0).any(axis=0)] = np.inf
         return lower, upper
 
     def _features(self) -> tuple[Array, Array]:
@@ -61,7 +76,7 @@ class Points(Form):
         corners = self.V[np.concatenate([(directions[p] @ offsets.T).argmax(1) for p in parts])]
         values = np.einsum("ij,ij->i", directions, corners)
         if len(self.rays):
-            endless = (directions @ self.rays.T).max(axis=1) > RELATIVE * row_norms(directions)
+            endless = product_without_roundoff(directions, self.rays.T, RELATIVE).max(axis=1) > 0
             values[endless], corners[endless] = np.inf, np.nan
         return values, corners
 
@@ -71,13 +86,6 @@ class Points(Form):
         return self.lifted.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Points:
-        rays = self.rays @ matrix.T
-        if len(rays):  # what round-off leaves of a ray must not open the set
-            reach = np.where(np.abs(self.rays) > RELATIVE, np.abs(self.rays), 0.0) @ np.abs(
-                matrix.T
-            )
-            rays[np.abs(rays) <= NEGLIGIBLE * reach] = 0.0
-            rays = rays[((np.abs(rays) > RELATIVE * reach) & (reach > 0)).any(axis=1)]
         if self.is_empty:
             return Points(np.zeros((0, len(matrix))))
         V = self.V @ matrix.T
@@ -85,33 +93,42 @@ class Points(Form):
             matrix,
             np.abs(self.V).max(axis=0),
             self.noise,
-            lambda: np.abs([V.max(axis=0) + V.min(axis=0), np.ptp(V, axis=0)]) / 2,
+            lambda: np.abs(V).max(axis=0),
         )
+        rays = None if self.is_bounded else product_without_roundoff(self.rays, matrix.T, RELATIVE)
         return Points(V + shift, rays, noise)
 
-    def shifted(self, shift: Array, noise: float = 0.0) -> Points:
-        noise += self.noise + roundoff(shift) / 8
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Points:
+        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
         return Points(self.V + shift, self.rays, noise, extreme=self._extreme)
 
     @cached_property
     def _ray_steps(self) -> Array:
         """The rays, each about as long as the points are apart in its direction."""
+        if self.is_bounded:
+            return self.rays
         anchor, spread = self._features()
-        least = (self.noise + roundoff(anchor)) / DECISIVE
-        offsets = (self.V - anchor) * (spread > least)
-        units = natural_units(np.vstack([offsets, self.rays]))
-        length = float((np.abs(offsets) / units).max()) or least / DECISIVE
-        length = max(length, least / units.min()) or _SIZE_OF_A_CONE
-        return length * self.rays / row_norms(self.rays / units)[:, None]
+        least = (self.noise + ROUNDOFF * np.abs(anchor)) / DECISIVE
+        spread = np.where(spread > least, 2 * spread, 0.0)
+        directions = np.vstack([spread, self.rays])
+        units = column_sizes(directions)
+        for axes in linked_columns(directions):
+            floor = (least[axes] / units[axes]).max()
+            length = (spread[axes] / units[axes]).max() or floor / DECISIVE
+            units[axes] *= max(length, floor) or UNSIZED / units[axes].max()
+        return self.rays / row_norms(self.rays / units)[:, None]
 
     @cached_property
     def frame(self) -> Frame:
         if self.is_bounded:
             return Frame.around(self.V, self.scale)
         offsets = np.vstack([self.V - self.V[0], self._ray_steps])
-        noise = self.noise + NEGLIGIBLE / 10 * float(np.abs(self._ray_steps).max())
-        scale = Scale.of(self.V[0], np.abs(offsets).max(axis=0), noise)
+        scale = Scale.of(self.V[0], np.abs(offsets).max(axis=0), self.noise)
         return Frame.spanning(self.V[0], offsets, scale, additive=False)
+
+    @property
+    def units(self) -> Array:
+        return self.scale.units() if self.is_bounded else self.frame.units
 
     @cached_property
     def _hull(self) -> Hull:
@@ -142,11 +159,11 @@ class Points(Form):
             normals, rays = self._open_hull.normals, self.points.rays
             slopes = normals @ unit_rows(rays @ frame.dual.T)[0].T
             along = slopes >= -max(RELATIVE, 10 * frame.local_noise)
-            A = aligned(unit_rows(normals @ frame.dual)[0], rays, along)
-            Ae = aligned(Ae, rays, np.ones((len(Ae), len(rays)), dtype=bool))
+            A = aligned(normals @ frame.dual, rays, along, frame.units)
+            Ae = aligned(Ae, rays, np.ones((len(Ae), len(rays)), dtype=bool), frame.units)
             b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
         elif frame.rank:
-            A, lengths = unit_rows(self._hull.normals @ frame.dual)
+            A, lengths = frame.normals_to_world(self._hull.normals)
             b = self._hull.offsets / lengths + A @ frame.origin
         else:
             A, b = np.zeros((0, self.dim)), np.zeros(0)
@@ -158,7 +175,7 @@ class Points(Form):
             return self
         if not self.is_bounded:
             corners, rays, lines, _ = self._open_hull
-            lines = lines @ self.frame.basis.T
+            lines = self.frame.rays_to_world(lines)
             directions = np.vstack([self.rays[np.sort(rays)], lines, -lines])
             return Points(self.V[np.sort(corners)], directions, self.noise, extreme=True)
         if self.frame.rank == 0:
@@ -198,9 +215,8 @@ class Points(Form):
             np.zeros(len(is_point)),
             np.where(is_point, 1.0, np.inf),
         )
-        return Lifted(
-            center, matrix, weights, self.noise, known_scale=self.scale if self.is_bounded else None
-        )
+        scale = self.scale if self.is_bounded else None
+        return Lifted(center, matrix, weights, self.noise, scale, unbounded=~is_point)
 
     @cached_property
     def ring(self) -> Array:

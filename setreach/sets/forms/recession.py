@@ -9,7 +9,7 @@ import numpy as np
 from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
+from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF
 
 
 class OpenHull(NamedTuple):
@@ -63,9 +63,31 @@ def _split_lines(rays: Array) -> tuple[Array, Array, Indices, Array]:
     return across, lines, kept, np.zeros(len(across))
 
 
-def aligned(normals: Array, rays: Array, along: Mask) -> Array:
-    """The normals, exactly across the rays `along` their facets; a tilt would close the set."""
-    slopes, normals = normals @ rays.T, normals.copy()
+def aligned(normals: Array, rays: Array, along: Mask, units: Array) -> Array:
+    """Unit normals, exactly across the rays `along` their facets; a tilt would close the set."""
+    normals, rays = unit_rows(normals * units)[0], unit_rows(rays / units)[0]
+    normals[np.abs(normals) <= RELATIVE] = 0.0
+    slopes = normals @ rays.T
     for i in np.flatnonzero((along & (np.abs(slopes) > ROUNDOFF)).any(axis=1)):
-        normals[i] -= np.linalg.lstsq(rays[along[i]], slopes[i, along[i]], rcond=RELATIVE)[0]
-    return normals
+        used = normals[i] != 0
+        tilt = np.linalg.lstsq(rays[along[i]][:, used], slopes[i, along[i]], rcond=RELATIVE)[0]
+        if np.abs(tilt).max() <= DECISIVE:
+            normals[i, used] -= tilt
+    normals[np.abs(normals) <= NEGLIGIBLE] = 0.0
+    return unit_rows(normals / units)[0]
+
+
+def climbs_faintly(cone: Array, cost: Array, *, overlooked: bool = False) -> bool:
+    """Whether the cost's small entries climb a ray of {cone y <= 0} on which the rest is level.
+
+    An LP overlooks them. But a slope is a slope: in other units, those entries are the large ones.
+    `overlooked` says that this goes for the whole cost.
+    """
+    while cost.any():
+        # Farkas: no ray climbs if the cost is a mix of the cone's normals.
+        normals, direction = unit_rows(cone)[0].T, unit_rows(cost[None])[0][0]
+        if overlooked and (not len(cone) or nonnegative_fit(normals, direction)[1] > DECISIVE):
+            return True
+        faint, overlooked = np.abs(cost) <= DECISIVE * np.abs(cost).max(), True
+        cone, cost = np.vstack([cone, np.where(faint, 0.0, -cost)]), np.where(faint, cost, 0.0)
+    return False

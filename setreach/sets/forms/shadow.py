@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask
+from ...numerics.tolerance import no_noise
 from .base import Form
 from .halfspaces import Halfspaces
 from .lifted import Lifted
@@ -26,6 +27,7 @@ class Shadow(Form):
         self, maximize: Callable[[Array], tuple[Array, Array]], matrix: Array, shift: Array
     ) -> None:
         self.dim, self._maximize, self._matrix, self._shift = len(matrix), maximize, matrix, shift
+        self.noise = no_noise(self.dim)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         if "points" in self.__dict__:

@@ -13,7 +13,6 @@ from ...matrix_sets import MatPolytope
 from ...matrix_sets.forms import MatrixForm, VertexMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
-from ...numerics.linear import orthonormal_completion
 from ...numerics.tolerance import RELATIVE
 from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope
@@ -224,7 +223,8 @@ def _factors(W: Form, state_sizes: Array) -> tuple[Array, Array, Array, list[Arr
     across = np.eye(W.dim)[:, ~is_touched]
     if is_touched.sum() > frame.rank:
         oblique = np.zeros((W.dim, is_touched.sum() - frame.rank))
-        oblique[is_touched] = orthonormal_completion((along / units)[is_touched])[:, frame.rank :]
+        completed = np.linalg.qr((along / units)[is_touched], mode="complete")[0]
+        oblique[is_touched] = completed[:, frame.rank :]
         across = np.hstack([across, oblique])
     axes = np.hstack([along / units, across])
     dual = np.linalg.inv(axes) / units.T

@@ -64,7 +64,7 @@ class FactoredMatrices(GeneratorMatrices):
             "Listing this model set's generators",
             "use support(), bounds(), contains() or sample(), which need none",
         )
-        noise = float(self._roundoff.max() * np.abs(self._P).sum(axis=0).max())
+        noise = np.outer(self._roundoff, np.abs(self._P).sum(axis=0)).ravel()
         G = np.kron(-self._W.G, self._P.T).astype(float)
         return Zonotope._of(Generators(self._center.ravel(), G, noise))
 
@@ -90,7 +90,7 @@ class FactoredMatrices(GeneratorMatrices):
             return super().contains(matrices)
         # With independent noise generators, each row is a small zonotope of its own.
         rows = np.linalg.solve(G, matrices - self._center).reshape(-1, self.shape[1]).astype(float)
-        noise = RELATIVE * float(np.abs(self._P).max())
+        noise = RELATIVE * np.abs(self._P).max(axis=0)
         inside = Generators(np.zeros(self.shape[1]), self._P.T, noise).contains(rows)
         return np.asarray(inside.reshape(len(matrices), len(G)).all(axis=1))
 
@@ -116,7 +116,8 @@ class FactoredMatrices(GeneratorMatrices):
         G = self._W.G
         draws = (rng.uniform(-1, 1, (G.shape[1], len(self._P))) for _ in range(count))
         errors: Array = np.reshape([G @ (draw @ self._P) for draw in draws], (count, *self.shape))
-        return self._center + errors
+        models: Array = self._center + errors
+        return models
 
     def _lengths(self, Z: Array) -> Array:
         """|P z|_1 for each row z."""
@@ -135,7 +136,8 @@ class FactoredMatrices(GeneratorMatrices):
 
     def product_bound(self, H: Array, Z: Array) -> Array:
         reach = np.abs(H @ self._W.G).sum(axis=1)
-        return Z @ (H @ self._center).T + np.outer(self._lengths(Z), reach)
+        bound: Array = Z @ (H @ self._center).T + np.outer(self._lengths(Z), reach)
+        return bound
 
     def worst_rows(self, H: Array, Z: Array) -> Array:
         parts = chunks(len(Z), len(self._P))
@@ -148,4 +150,4 @@ class FactoredMatrices(GeneratorMatrices):
         W = self._W
         # The errors at z fill W scaled by |P z|_1, so together with W they fill a larger copy.
         shrunk = (residuals - W.center) / (1 + self._lengths(Z))[:, None]
-        return Generators(0 * W.center, W.G, float(self._roundoff.max())).contains(shrunk)
+        return Generators(0 * W.center, W.G, self._roundoff).contains(shrunk)

@@ -1,0 +1,109 @@
+"""The nearest point of a set.
+
+Distance is the one notion here that depends on the units. Where the axes' sizes are far apart, its
+square spans more digits than floating point has, and the fits are made with as many as it takes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...numerics.arrays import Array, row_norms
+from ...numerics.long_fit import long_nonnegative_fit
+from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    ONE_OPERATION,
+    RELATIVE,
+    ROUNDOFF,
+    WELL_CONDITIONED,
+    Scale,
+)
+from ...numerics.units import column_sizes
+from .frame import Frame
+
+
+def is_uneven(sizes: Array) -> bool:
+    """Whether the sizes that are not zero are too far apart for plain floating point."""
+    return bool(sizes.max() > WELL_CONDITIONED * sizes.min(where=sizes > 0, initial=np.inf))
+
+
+def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array:
+    """The closest x in the frame's affine hull with A (x - origin) <= slack, for unit rows."""
+    offset, normals = point - frame.origin, frame.normals
+    rows = np.vstack([A, normals, -normals])
+    slack = np.append(np.maximum(slack, 0.0), np.zeros(2 * len(normals)))
+    widths = row_norms(frame.basis)
+    if not (is_uneven(widths) or is_uneven(column_sizes(rows))):
+        span = np.linalg.svd(normals)[2][len(normals) :].T
+        step = span @ _shortest_step(A @ span, slack[: len(A)], offset @ span)
+        allowed = np.abs(rows) @ (RELATIVE * widths + frame.noise + 100 * ROUNDOFF * np.abs(offset))
+        if (rows @ step - slack <= allowed).all():
+            nearest: Array = frame.origin + step
+            return nearest
+    move = _long_move(rows, slack, offset)
+    sizes, distance = frame.units + np.abs(offset), np.linalg.norm(move)
+    if (np.abs(move) > WELL_CONDITIONED * sizes).any():
+        # Far along a ray on a short axis, the rows' round-off opens a short cut on a long one. A
+        # slight price on such journeys closes it, and leaves a true answer as near as it was.
+        prices = np.maximum(1.0, DECISIVE / 10 * distance / sizes)
+        modest = _long_move(rows / prices, slack, offset * prices) / prices
+        if np.linalg.norm(modest) <= (1 + 10 * DECISIVE) * distance:
+            move = modest
+    return point + move
+
+
+def _long_move(A: Array, b: Array, start: Array) -> Array:
+    """The shortest move from `start` into A y <= b, by the fit of `_shortest_step`."""
+    system = -np.vstack([A.T, b])
+    _, residual = long_nonnegative_fit(system, np.eye(len(system))[-1], last_row_plus=start)
+    move: Array = -residual[:-1] / residual[-1]
+    return move
+
+
+def _shortest_step(A: Array, b: Array, start: Array) -> Array:
+    """The y with A y <= b that is closest to `start`, by one non-negative fit.
+
+    This is the least-distance programming of Lawson and Hanson (1974).
+    """
+    slack = b - A @ start
+    if (slack >= 0).all():
+        return start
+    system = -np.vstack([A.T, slack / np.linalg.norm(start)])
+    active = nonnegative_fit(system, np.eye(len(system))[-1])[0] > 0
+    moved: Array = start + np.linalg.lstsq(A[active], slack[active], rcond=None)[0]
+    return moved
+
+
+def nearest_by_support(
+    maximize: Callable[[Array], tuple[Array, Array]], scale: Scale, start: Array, point: Array
+) -> Array:
+    """The closest point of a bounded set that holds `start`, by Wolfe's (1976) method."""
+    # Measured from `start`, since far from the origin a small step would be rounded away.
+    aim = point - start
+    best, corners, gap = np.zeros(len(aim)), np.zeros((1, len(aim))), aim
+    size, uneven = float(np.linalg.norm(scale.radius)), is_uneven(scale.radius)
+    while (np.abs(gap) > scale.noise).any():
+        corner = maximize(gap[None])[1][0] - start
+        if gap @ (corner - best) <= np.abs(gap) @ (NEGLIGIBLE * scale.radius + scale.noise / 16):
+            break
+        corners, unit = np.vstack([corners, corner]), size + np.linalg.norm(gap)
+        system = np.vstack([(corners - aim).T / unit, np.ones(len(corners))])
+        target = np.eye(len(system))[-1]
+        if uneven:
+            weights, residual = long_nonnegative_fit(system, target)
+            closer_gap = -unit * residual[:-1] / weights.sum()
+            closer = aim - closer_gap
+        else:
+            weights = nonnegative_fit(system, target)[0]
+            closer = weights @ corners / weights.sum()
+            closer_gap = aim - closer
+        gain = (gap - closer_gap) @ (gap + closer_gap)
+        if gain <= ONE_OPERATION * np.abs(gap - closer_gap) @ np.abs(gap + closer_gap):
+            break  # only round-off is left
+        best, gap, corners = closer, closer_gap, corners[weights > 0]
+    nearest: Array = start + best
+    return nearest

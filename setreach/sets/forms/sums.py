@@ -1,0 +1,151 @@
+"""Minkowski sums that are not carried out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array, Mask
+from ...numerics.budget import budget
+from ...numerics.tolerance import ONE_OPERATION
+from .base import Form
+from .generators import Generators
+from .halfspaces import Halfspaces
+from .lifted import Lifted, lifted_sum
+from .outline import trace_outline
+from .points import Points
+from .polygon import polygon_sum
+
+MOST_SUMMED_DIMENSIONS = 5
+"""Beyond this dimension, the hull of the sums of two sets' corners is too large to be of use."""
+
+
+def sum_of_generators(first: Generators, second: Generators) -> Generators:
+    noise = ONE_OPERATION * abs(first.center)
+    noise += first.noise
+    noise += second.noise
+    G = np.concatenate((first.G, second.G), axis=1)
+    return Generators(first.center + second.center, G, noise)
+
+
+def sum_of_points(first: Points, second: Points) -> Points:
+    """The sum of two sets that are given by their extreme points."""
+    if (
+        first.dim == 2
+        and min(len(first.V), len(second.V)) > 8
+        and first.is_bounded
+        and second.is_bounded
+    ):
+        sums = polygon_sum(first.ring, second.ring)
+    else:
+        limits.require(
+            "vertices",
+            len(first.V) * len(second.V),
+            "Adding the corners of these sets",
+            "use support(), bounds(), contains() or a 2-D projection, which need none",
+        )
+        sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
+    noise = first.noise + second.noise + ONE_OPERATION * np.abs(first.V).max(axis=0, initial=0.0)
+    return Points(sums, np.vstack([first.rays, second.rays]), noise)
+
+
+class Sum(Form):
+    """The sum of bounded, non-empty terms. Supports add up and maps distribute, at any size."""
+
+    def __init__(self, terms: Sequence[Form]) -> None:
+        flat: list[Form] = []
+        for term in terms:
+            flat += term.terms if isinstance(term, Sum) else [term]
+        zonotopes = [term for term in flat if isinstance(term, Generators)]
+        self.terms: list[Form] = [term for term in flat if not isinstance(term, Generators)]
+        if zonotopes:
+            self.terms.append(reduce(sum_of_generators, zonotopes))
+        self.dim = terms[0].dim
+
+    @cached_property
+    def noise(self) -> Array:  # type: ignore[override]
+        sizes = np.sum([np.abs(term.bounds).max(axis=0) for term in self.terms], axis=0)
+        noise: Array = sum(term.noise for term in self.terms) + ONE_OPERATION * sizes
+        return noise
+
+    @property
+    def is_empty(self) -> bool:
+        return False
+
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
+    def support(self, directions: Array) -> Array:
+        values: Array = reduce(np.add, (term.support(directions) for term in self.terms))
+        return values
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        corners = reduce(np.add, (term.maximize(directions)[1] for term in self.terms))
+        return np.einsum("ij,ij->i", directions, corners), corners
+
+    def contains(self, points: Array) -> Mask:
+        if "points" in self.__dict__ or self.facet_estimate() <= 20 * len(points):
+            return self.points.contains(points)
+        return self.lifted.contains(points)
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        zero = np.zeros(len(matrix))
+        return Sum([term.image(matrix, zero) for term in self.terms]).shifted(shift)
+
+    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Sum:
+        return Sum([*self.terms[:-1], self.terms[-1].shifted(shift, noise)])
+
+    @cached_property
+    def _is_listed_by_terms(self) -> bool:
+        """Whether to add the terms' corners, rather than to trace the sum by its supports."""
+        counts = [term.vertex_estimate() for term in self.terms]
+        few_terms = self.dim <= 2 or len(counts) <= 4
+        return few_terms and math.prod(sorted(counts)[-2:]) <= limits.limit("vertices")
+
+    @cached_property
+    def points(self) -> Points:
+        work = f"Listing the corners of a sum of {len(self.terms)} sets in {self.dim} dimensions"
+        cheaper = "use support(), bounds(), contains() or a 2-D projection, which need none"
+        limits.require("vertices", self.vertex_estimate(), work, cheaper)
+        with budget(work, cheaper):
+            if not self._is_listed_by_terms:
+                return Points(trace_outline(self)[0], noise=self.noise).points
+            corners = (term.points for term in self.terms)
+            return reduce(lambda total, term: sum_of_points(total, term).points, corners)
+
+    @property
+    def halfspaces(self) -> Halfspaces:
+        return self.points.halfspaces
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        return lifted_sum([term.lifted for term in self.terms])
+
+    def vertex_estimate(self) -> int:
+        if "points" in self.__dict__:
+            return len(self.points.V)
+        # Each term counts as a zonotope with about as many vertices.
+        counts = [term.vertex_estimate() for term in self.terms]
+        generators = sum(_generators_for(count, self.dim) for count in counts)
+        return min(math.prod(counts), limits.zonotope_size(generators, self.dim))
+
+    def facet_estimate(self) -> int:
+        if "points" in self.__dict__:
+            return self.points.facet_estimate()
+        return limits.hull_size(self.vertex_estimate(), self.dim)
+
+    def describe(self) -> str:
+        return f"sum of {len(self.terms)} sets"
+
+
+def _generators_for(vertices: int, dim: int) -> int:
+    """About how many generators a zonotope needs to have this many vertices."""
+    if vertices <= 2**dim or dim == 1:
+        return min(dim, (vertices - 1).bit_length())
+    spread = (math.log(vertices / 2) + math.lgamma(dim)) / (dim - 1)
+    return math.ceil(math.exp(min(spread, 30.0))) + dim // 2

@@ -1,0 +1,80 @@
+"""Random chains of set operations, each run in unit scale and in random units.
+
+Both runs are held against exact arithmetic, and so against each other. The suite runs a few hundred
+chains; ``python -m tests.sets.chains 0 20000`` runs the seeds from 0 to 20,000.
+"""
+
+import sys
+import traceback
+import warnings
+
+import numpy as np
+
+from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
+from tests.sets.operands import KINDS, SHAPES, Coordinates, draw, exists
+
+DECADES = 6
+OPERANDS = [(kind, shape) for kind in KINDS for shape in SHAPES if exists(kind, shape)]
+# Empty sets and points end most of what is interesting in a chain, so they are drawn less often.
+ODDS = np.array([{"empty": 1, "point": 2, "unbounded": 12}.get(s, 6) for _, s in OPERANDS])
+MOST_DIMENSIONS, MOST_VERTICES = 4, 40
+
+
+def run_chain(seed, decades):
+    """The chain of this seed, with each axis rescaled by up to 10^decades either way."""
+    rng, units_rng = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
+
+    def units(dim):
+        # Half the chains take the extremes, where the ratios are largest.
+        exponents = units_rng.uniform(-1, 1, dim)
+        exponents = np.sign(exponents) if seed % 2 else exponents
+        factors = 10.0 ** (decades * exponents)
+        return Coordinates(np.diag(factors), np.zeros(dim))
+
+    def operand(coordinates):
+        return draw(rng, *OPERANDS[rng.choice(len(OPERANDS), p=ODDS / ODDS.sum())], coordinates)
+
+    S = operand(units(rng.choice([1, 2, 2, 2, 3, 3, 3, 4])))
+    for _ in range(rng.integers(0, 4)):
+        name, dim = rng.choice([*BINARY, *UNARY, "<="]), S.set.dim
+        if len(S.exact.V) > MOST_VERTICES or (name == "*" and dim == MOST_DIMENSIONS):
+            break
+        if name in UNARY:
+            S = UNARY[name](S, rng, units(rng.integers(1, MOST_DIMENSIONS + 1)))
+            continue
+        T = operand(
+            units(rng.integers(1, MOST_DIMENSIONS - dim + 1)) if name == "*" else S.coordinates
+        )
+        first, second = (S, T) if rng.random() < 0.5 else (T, S)
+        if name == "<=":
+            assert (first.set <= second.set) == (first.exact <= second.exact)
+        else:
+            S = BINARY[name](first, second)
+    others = rng.choice(np.arange(2, len(CHECKS)), 3, replace=False)
+    check(S, rng, [check_predicates, check_support, check_bounds, *(CHECKS[i] for i in others)])
+
+
+def check_bounds(S, exact, coordinates, rng):
+    axes = np.eye(S.dim, dtype=int)
+    expected = [[-exact.support(-e) for e in axes], [exact.support(e) for e in axes]]
+    found = np.array(S.bounds()) / np.diagonal(coordinates.matrix)
+    np.testing.assert_allclose(found, np.array(expected, float), rtol=0, atol=1e-6)
+
+
+def main(first, last):
+    warnings.simplefilter("error", RuntimeWarning)
+    failures = 0
+    for seed in range(first, last):
+        for decades in (0, DECADES):
+            try:
+                run_chain(seed, decades)
+            except Exception as error:
+                failures += 1
+                where = [frame.name for frame in traceback.extract_tb(error.__traceback__)][2:]
+                print(seed, decades, type(error).__name__, *where[:2], where[-1:], flush=True)
+    print(f"{last - first} chains, {failures} failures")
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])) > 0)

@@ -1,0 +1,76 @@
+"""A change of units rescales every answer, and changes nothing else."""
+
+import numpy as np
+import pytest
+
+from setreach import Polytope, load_matlab
+from tests.sets.chains import DECADES, run_chain
+
+INF = np.inf
+
+
+@pytest.mark.parametrize("first", range(0, 200, 25))
+def test_chains_of_operations(first):
+    for seed in range(first, first + 25):
+        run_chain(seed, DECADES)
+
+
+def in_units(P, units):
+    return Polytope(P.A / units, P.b, P.Ae / units, P.be)
+
+
+def some_units(dim):
+    rng = np.random.default_rng(dim)
+    return [np.ones(dim), *10 ** rng.uniform(-6, 6, (4, dim)), *rng.choice([1e-6, 1e6], (4, dim))]
+
+
+@pytest.mark.parametrize(
+    ("P", "lower", "upper", "is_full"),
+    [
+        (Polytope([[-1e4, -3e-6], [3e4, -3e-6]], [4, 4]), [-INF, -4 / 3e-6], [INF, INF], True),
+        (
+            Polytope([[2e3, 1e-6], [-3e3, -1e-6]], [3, 3], [[2e3, 1e-6]], [0]),
+            [-0.003, -INF],
+            [INF, 6e6],
+            False,
+        ),
+        (
+            Polytope(
+                [
+                    [-1, 0, 0, 0],
+                    [1, 0, 0, 0],
+                    [1, 0, -1e6, 0],
+                    [0, 1, -0.25, 0],
+                    [0, -1, 2e-10, 0],
+                    [0, 1, 0, 0],
+                ],
+                [0, 1e6, 0, 0, 0, 2.5e5],
+            ),
+            [0, 0, 0, -INF],
+            [1e6, 2.5e5, 1.25e15, INF],
+            True,
+        ),
+    ],
+)
+def test_badly_scaled_rows(P, lower, upper, is_full):
+    ends = np.abs([lower, upper])
+    allowed = 1e-9 * ends.max(axis=0, where=ends < INF, initial=0)
+    for units in some_units(P.dim):
+        S = in_units(P, units)
+        assert S.is_full_dim() == is_full
+        assert np.isclose(S.bounds() / units, [lower, upper], rtol=0, atol=allowed).all()
+
+
+def test_hull_with_a_remote_corner():
+    corners = np.array([[0, 2], [0, -2], [3, -2], [3, 3e8]])
+    for units in some_units(2):
+        found = Polytope.from_vertices(corners * units).vertices() / units
+        assert np.allclose(sorted(found.tolist()), sorted(corners.tolist()))
+
+
+def test_big_m_polyhedron_from_mpt3(shared_data):
+    pytest.importorskip("matio", reason="mat-io is absent")
+    P = load_matlab(shared_data / "matlab" / "mpt3_unbounded_17d.mat")["P"]
+    for units in some_units(17):
+        lower, upper = in_units(P, units).bounds() / units
+        assert lower[:4] == pytest.approx([-1] * 4) and upper[:4] == pytest.approx([1] * 4)
