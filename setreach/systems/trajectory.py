@@ -20,13 +20,26 @@ if TYPE_CHECKING:
 class Trajectory(Value):
     """A log with time along the rows: input ``u[k]`` takes state ``x[k]`` to ``x[k + 1]``.
 
-    `x` has one row more than `u`, or as many. A NaN is a gap: no transition crosses it. Arrays,
-    lists and pandas objects all work; the names, which label plots and errors, default to a pandas
-    object's columns.
+    This is one of the input-state trajectories in equation (13) of Attar and Lucia (2023). Arrays,
+    lists and pandas objects all work. A NaN marks a gap in the log, and a transition that touches
+    a gap is left out of every computation.
 
-    >>> from setreach import Trajectory
-    >>> Trajectory([0.0, 0.5, float("nan"), 0.9, 1.0], [1, 1, 1, 1])
-    Trajectory(states=1, inputs=1, transitions=2)
+    Args:
+        x: The states, with one row for each sample. A 1-D array is a single state over time.
+        u: The inputs, with one row fewer than `x`, or as many. In that case the last is not used.
+        state_names: A name for each column of `x`, to label plots and errors. By default these are
+            the column names of a pandas object, or else ``x[0]``, ``x[1]`` and so on.
+        input_names: The same for the columns of `u`.
+
+    Raises:
+        DimensionError: If the numbers of rows do not fit, the log looks transposed, or there is
+            not one name for each column.
+        DataError: If a value is text, a time stamp or infinite.
+
+    Example:
+        >>> from setreach import Trajectory
+        >>> Trajectory([0.0, 0.5, float("nan"), 0.9, 1.0], [1, 1, 1, 1])
+        Trajectory(states=1, inputs=1, transitions=2)
     """
 
     x: Array
@@ -91,14 +104,44 @@ class Trajectory(Value):
         return len(self.transitions()[0])
 
     def transitions(self) -> tuple[Array, Array, Array]:
-        """The states, inputs and next states of all transitions that no gap touches, as rows."""
+        """All transitions that no gap touches.
+
+        Returns:
+            The states, the inputs and the next states, with one row for each transition. They are
+            the transposes of X₋, U₋ and X₊ in equations (15) to (17) of Attar and Lucia (2023).
+
+        Example:
+            >>> from setreach import Trajectory
+            >>> x, u, x_next = Trajectory([0.0, 0.5, float("nan")], [1, 2]).transitions()
+            >>> x, u, x_next
+            (array([[0.]]), array([[1.]]), array([[0.5]]))
+        """
         return stack_transitions([self])
 
     def subsample(self, every: int, start: int = 0) -> Trajectory:
-        """Every `every`-th sample from row `start` on, as if logged with a longer sample time.
+        """The same experiment, as if it had been logged with a longer sample time.
 
-        A step that holds a gap becomes a gap. The model assumes that the input is held over a
-        step, so this warns if it changes within one; the step's first input is kept.
+        A longer step helps when the plant moves less in one sample than the noise does. A step
+        that contains a gap becomes a gap itself.
+
+        Args:
+            every: How many of the present samples make up one new step.
+            start: The row at which the first step begins.
+
+        Returns:
+            A trajectory of the rows ``start``, ``start + every``, ``start + 2 * every`` and so on.
+
+        Raises:
+            DataError: If no transition would be left.
+
+        Warns:
+            UserWarning: If the input changes within a step. A model assumes that it is held, so
+                the step's first input is kept and the rest acts as a disturbance.
+
+        Example:
+            >>> from setreach import Trajectory
+            >>> Trajectory([0, 1, 2, 4, 6], [1, 1, 2, 2]).subsample(2).x.ravel()
+            array([0., 2., 6.])
         """
         every = as_count(every, "every", 1)
         start = as_count(start, "start")
@@ -138,7 +181,21 @@ class Trajectory(Value):
         )
 
     def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
-        """Draw the states and the inputs over time, and return the two axes."""
+        """Draw the states and the inputs over time.
+
+        Args:
+            ax: Two axes, for the states and for the inputs. By default a new figure is made.
+            **style: Matplotlib's keywords for lines, such as ``color`` and ``linewidth``.
+
+        Returns:
+            The two axes.
+
+        Example:
+            >>> import matplotlib.pyplot as plt
+            >>> from setreach import Trajectory
+            >>> states, inputs = Trajectory([0.0, 0.5, 0.9], [1, 1]).plot()
+            >>> plt.close(states.figure)
+        """
         from ..plotting import plot_trajectory
 
         return plot_trajectory(self, ax, **style)
