@@ -14,7 +14,7 @@ from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.dynamics import Dynamics
-from ..sets import ConvexSet, Polytope
+from ..sets import ConvexSet, Polytope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import UncertainSystem, dynamics_of
 from .cost import StepCost
@@ -200,10 +200,10 @@ def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
         same_effect = Polytope(H, h, B, B @ best)
         if same_effect.is_empty():
             return u * Polytope(H, h).nearest(best)
-        best = same_effect._form.frame.origin
+        best = form_of(same_effect).frame.origin
     return u * best + 0.0
 
 
 def _facets(constraint: ConvexSet) -> tuple[Array, Array]:
-    A, b = constraint._form.halfspaces.inequalities
+    A, b = form_of(constraint).halfspaces.inequalities
     return A[row_norms(A) > 0], b[row_norms(A) > 0]

@@ -22,7 +22,7 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..numerics.budget import Progress
-from ..sets import ConvexSet
+from ..sets import ConvexSet, form_of
 from ..systems import LinearSystem, Trajectory, UncertainSystem
 
 if TYPE_CHECKING:
@@ -184,5 +184,5 @@ def _disturbances(
     if kind == "uniform":
         return W.sample(steps, rng)
     # In the frame W is roughly round, so that even a thin one is hit at all of its vertices.
-    frame = W._form.frame
-    return W._form.maximize(rng.normal(size=(steps, frame.rank)) @ frame.dual)[1]
+    frame = form_of(W).frame
+    return form_of(W).maximize(rng.normal(size=(steps, frame.rank)) @ frame.dual)[1]

@@ -18,6 +18,7 @@ from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import check_budget
 from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN
 from ..reachability.feedback import lqr_gain, powers, require_stable
+from ..sets import form_of
 from ..sets.forms import Halfspaces
 from .problem import Problem
 
@@ -62,7 +63,7 @@ class Candidate(NamedTuple):
 
 def disturbance_support(problem: Problem, error: Array, directions: Array) -> Array:
     """The support of all that moves the state off the nominal step about the set point."""
-    of_W = problem.system.W._form.support(directions) - directions @ problem.disturbance_center
+    of_W = form_of(problem.system.W).support(directions) - directions @ problem.disturbance_center
     return of_W + np.abs(directions) @ (error + np.abs(problem.steady_error))
 
 

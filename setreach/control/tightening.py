@@ -12,7 +12,7 @@ from ..numerics import limits
 from ..numerics.arrays import Array
 from ..numerics.budget import Progress
 from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE
-from ..sets import ConvexSet, Polytope
+from ..sets import ConvexSet, Polytope, form_of, set_of
 from .problem import Problem
 from .saved import Saved
 from .terminal import (
@@ -97,14 +97,14 @@ def _found_terminal(problem: Problem, K: Array | None) -> tuple[ConvexSet, Array
             f"with a disturbance of up to {100 * shares[0]:.3g}% of X and a model error of up to "
             f"{100 * shares[1]:.3g}%, the best gain needs {need} room that X and U leave."
         )
-    return Polytope._of(found.rows), found.K, error
+    return set_of(found.rows, Polytope), found.K, error
 
 
 def _gain_that_holds(
     problem: Problem, terminal: ConvexSet, K: Array | None, error: Array
 ) -> tuple[Array, bool]:
     """A gain under which `terminal` is invariant, and whether it is so for the whole `error`."""
-    form = (terminal - problem.setpoint)._form
+    form = form_of(terminal - problem.setpoint)
     limits.require(
         "facets",
         10 * form.facet_estimate(),  # each is a row of every online problem
@@ -142,7 +142,7 @@ def _tightened(
     problem: Problem, terminal: ConvexSet, K: Array, error: Array, horizon: int, progress: Progress
 ) -> tuple[Array, Array, Array]:
     """The `end_rows`, `stage_slack` and `end_slack` of a tube."""
-    (stage, slack), (H, b) = feedback_rows(problem, K), terminal._form.halfspaces.inequalities
+    (stage, slack), (H, b) = feedback_rows(problem, K), form_of(terminal).halfspaces.inequalities
     end_rows = np.ascontiguousarray(H / (b - H @ problem.setpoint)[:, None])
     rows, closed_loop = np.vstack([stage / slack[:, None], end_rows]), problem.A - problem.B @ K
     entries = (horizon + 1) * max(len(rows), closed_loop.size)

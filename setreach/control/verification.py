@@ -18,7 +18,7 @@ from ..numerics.budget import Progress
 from ..numerics.limits import CHEAP, require
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_noise
-from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets import ConvexSet, Polytope, Zonotope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import LinearSystem, UncertainSystem
 from .adversary import Adversary, adversary_of
@@ -298,7 +298,7 @@ class _Checks:
             x = model @ np.concatenate([x, u, np.ones(columns - n - len(u))])
             # Half the disturbances point away from the set point, and half are random.
             away = (x - self.mpc.setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
-            x = x + self.W._form.maximize((away / units)[None])[1][0]
+            x = x + form_of(self.W).maximize((away / units)[None])[1][0]
             states.append(x)
             inputs.append(u)
             j = max(index - 1, self.family.terminal_index)
@@ -312,15 +312,15 @@ class _Checks:
             ends, center = np.array(region.bounds()), region.nearest(self.mpc.setpoint)
             window = center - self._units, center + self._units
             region = region & Polytope.box(*np.where(np.isfinite(ends), ends, window))
-        state: Array = region._form.maximize(direction[None])[1][0]
+        state: Array = form_of(region).maximize(direction[None])[1][0]
         return state
 
 
 def _listed_vertices(pairs: ConvexSet | None) -> Array:
     """The vertices of an augmented set, or none if listing them would be slow."""
     is_listed = isinstance(pairs, Zonotope) or (
-        pairs is not None and isinstance(pairs._form, Halfspaces) and pairs.dim <= 4
+        pairs is not None and isinstance(form_of(pairs), Halfspaces) and pairs.dim <= 4
     )
-    if pairs is not None and is_listed and pairs._form.vertex_estimate() <= CHEAP:
+    if pairs is not None and is_listed and form_of(pairs).vertex_estimate() <= CHEAP:
         return pairs.vertices()
     return np.zeros((0, 0))

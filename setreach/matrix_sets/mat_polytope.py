@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import DimensionError
 from ..numerics.arrays import as_array
-from ..sets import Polytope
+from ..sets import Polytope, set_of
 from ..sets.forms import Points
 from .forms import VertexMatrices
 from .matrix_set import MatrixSet
@@ -36,5 +36,5 @@ class MatPolytope(MatrixSet):
                 f"vertices has shape {stack.shape}, but needs (k, rows, cols): pass a list of at "
                 "least one matrix."
             )
-        entries = Polytope._of(Points(stack.reshape(len(stack), -1), extreme=len(stack) == 1))
+        entries = set_of(Points(stack.reshape(len(stack), -1), extreme=len(stack) == 1), Polytope)
         self._assign(_form=VertexMatrices(entries, stack.shape[1:]), shape=stack.shape[1:])

@@ -22,7 +22,7 @@ from ..numerics.arrays import (
     read_only,
 )
 from ..numerics.budget import budget
-from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets import ConvexSet, Polytope, Zonotope, set_of
 from ..sets.forms import Shadow
 from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
 
@@ -401,7 +401,7 @@ class MatrixSet(Value):
         if direct is not None:
             return direct
         rows = (np.arange(self._form.size) == np.asarray(flat)[:, None]) * 1.0
-        return Polytope._of(Shadow(self._maximize_entries, rows, np.zeros(len(rows))))
+        return set_of(Shadow(self._maximize_entries, rows, np.zeros(len(rows))), Polytope)
 
     def plot(
         self, entries: Sequence[tuple[int, int]] | None = None, ax: Axes | None = None, **style: Any

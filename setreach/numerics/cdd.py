@@ -49,9 +49,9 @@ def require_installed() -> None:
     _pypoman()
 
 
-def facets(points: Array, noise: float = 0.0) -> tuple[Array, Array]:
-    """Unit normals and offsets of the facets of the hull of `points`, known to `noise`."""
-    allowed, (count, dim) = max(RELATIVE, 10 * noise), points.shape
+def facets(points: Array, roundoff: float = 0.0) -> tuple[Array, Array]:
+    """Unit normals and offsets of the facets of the hull of `points`, known to `roundoff`."""
+    allowed, (count, dim) = max(RELATIVE, 10 * roundoff), points.shape
     with budget(
         f"The convex hull of {count:,} points in {dim} dimensions by cddlib",
         "use support(), contains() or a projection, which need neither facets nor vertices",

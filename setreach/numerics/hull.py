@@ -20,14 +20,14 @@ __all__ = ["Hull", "boundary_simplices", "convex_hull"]
 _MOST_CHAINED = 250
 
 
-def convex_hull(points: Array, noise: float = 0.0) -> Hull:
-    """The hull of the rows of `points`. Facets that differ by less than `noise` are merged."""
+def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
+    """The hull of the rows of `points`. Facets that differ by less than `roundoff` are merged."""
     check_budget()
     if points.shape[1] == 1:
         ends = np.array([points.argmax(), points.argmin()])
         normals = np.array([[1.0], [-1.0]])
         return Hull(ends, normals, (points[ends] * normals).ravel())
-    merge = min(max(noise, NEGLIGIBLE), WIDEST_MERGE)
+    merge = min(max(roundoff, NEGLIGIBLE), WIDEST_MERGE)
     if points.shape[1] == 2 and len(points) <= _MOST_CHAINED:
         return _planar_hull(points, merge)
     with budget(

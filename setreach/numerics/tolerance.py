@@ -96,7 +96,7 @@ class Scale(NamedTuple):
     """How large a set is and how well it is known, on each axis. Its tolerance rests on these."""
 
     radius: Array
-    noise: Array
+    roundoff: Array
 
     @classmethod
     def of(cls, center: Array, radius: Array, inherited: Array | float = 0.0) -> Scale:
@@ -105,11 +105,11 @@ class Scale(NamedTuple):
 
     def along(self, normals: Array) -> Array:
         """The tolerance on ``normals @ x``, for rows of any length."""
-        return np.abs(normals) @ (RELATIVE * self.radius + self.noise)
+        return np.abs(normals) @ (RELATIVE * self.radius + self.roundoff)
 
     def per_axis(self) -> Array:
         """The tolerance along each axis; never zero, so that it can divide."""
-        tolerance: Array = np.maximum(RELATIVE * self.radius + self.noise, _LEAST_TOLERANCE)
+        tolerance: Array = np.maximum(RELATIVE * self.radius + self.roundoff, _LEAST_TOLERANCE)
         return tolerance
 
     def units(self) -> Array:
@@ -118,38 +118,40 @@ class Scale(NamedTuple):
 
 
 @cache
-def no_noise(dim: int) -> Array:
+def no_roundoff(dim: int) -> Array:
     """The round-off of a set that was given and not computed."""
     return read_only(np.zeros(dim))
 
 
-def roundoff(point: Array) -> float:
+def roundoff_near(point: Array) -> float:
     """The distance that floating point cannot resolve near `point`, whose axes share one unit."""
     return ROUNDOFF * math.sqrt(point.dot(point))
 
 
-def mapped_noise(matrix: Array, size: Array, noise: Array, image: Callable[[], Array]) -> Array:
-    """The round-off in matrix x, for a set with |x| <= size that already carries `noise`.
+def mapped_roundoff(
+    matrix: Array, size: Array, roundoff: Array, image: Callable[[], Array]
+) -> Array:
+    """The round-off in matrix x, for a set with |x| <= size that already carries `roundoff`.
 
     `image` gives the largest |matrix x| over the set, on each axis.
     """
     gains = np.abs(matrix)
     terms = gains.dot(size)
-    if noise is no_noise(len(noise)):
+    if roundoff is no_roundoff(len(roundoff)):
         fresh: Array = ONE_OPERATION * terms
         return fresh
     # The worst case would compound over a chain of maps until it swamped the set, even under
-    # rotations. So the noise shrinks as the set does, but covers what is left where it cancels.
-    worst, extent = gains.dot(noise), image()
+    # rotations. So the round-off shrinks as the set does, but covers what is left where it cancels.
+    worst, extent = gains.dot(roundoff), image()
     following = worst * np.divide(extent, terms, out=np.ones(len(terms)), where=terms > 0)
     leftover = np.minimum(worst, 16 * extent) * (extent <= worst)
     carried: Array = ONE_OPERATION * terms + np.maximum(following, leftover)
     return carried
 
 
-def pulled_back_noise(matrix: Array, noise: Array) -> Array:
-    """How far each x alone may move before matrix x has moved by `noise`."""
-    known = noise > 0
-    slopes = unit_rows((matrix[known] / noise[known, None]).T)
+def pulled_back_roundoff(matrix: Array, roundoff: Array) -> Array:
+    """How far each x alone may move before matrix x has moved by `roundoff`."""
+    known = roundoff > 0
+    slopes = unit_rows((matrix[known] / roundoff[known, None]).T)
     moves: Array = np.where(slopes[0].any(axis=1), 1 / slopes[1], 0.0)
     return moves

@@ -10,8 +10,8 @@ from ..errors import DimensionError
 from ..numerics.arrays import Array, Indices, as_dims
 from ..numerics.hull import convex_hull
 from ..numerics.limits import CHEAP
-from ..sets import ConvexSet, Polytope
-from ..sets.forms import Generators, Halfspaces, Lifted, Points
+from ..sets import ConvexSet, Polytope, form_of
+from ..sets.forms import Generators, Halfspaces, Points, Projection
 from ..sets.forms.outline import trace_outline
 
 SLOW_QUERY = 10**7
@@ -41,15 +41,15 @@ def shadow(region: ConvexSet, dims: Indices) -> ConvexSet:
 
 def query_cost(region: ConvexSet) -> int:
     """About how many operations one support query of a lifted set takes; 0 for other sets."""
-    form = region._form
-    if not isinstance(form, Lifted):
+    form = form_of(region)
+    if not isinstance(form, Projection):
         return 0
     return int((len(form.program.A) + form.program.size) * form.program.size**2)
 
 
 def has_few_corners(region: ConvexSet) -> bool:
     """Whether listing every vertex is quick."""
-    form = region._form
+    form = form_of(region)
     return isinstance(form, Generators | Halfspaces | Points) and form.vertex_estimate() <= CHEAP
 
 
@@ -65,7 +65,7 @@ def corners(region: ConvexSet) -> Array:
     cost = query_cost(region)
     gap = _PIXEL * (5 if cost > SLOW_QUERY or region.dim == 3 else 1)
     most_facets = 12 if cost > 10 * SLOW_QUERY else 60 if cost > SLOW_QUERY else 600
-    return Polytope.from_vertices(trace_outline(region._form, gap, most_facets)[0]).vertices()
+    return Polytope.from_vertices(trace_outline(form_of(region), gap, most_facets)[0]).vertices()
 
 
 def corners_within(region: ConvexSet, lower: Array, upper: Array) -> Array:
@@ -75,7 +75,7 @@ def corners_within(region: ConvexSet, lower: Array, upper: Array) -> Array:
 
 def telling_view(region: ConvexSet) -> Array:
     """Two opposite corners of a box that shows where an unbounded set begins and where it goes."""
-    form = region._form
+    form = form_of(region)
     if form.vertex_estimate() <= CHEAP:
         points, rays = form.points.V, form.points.rays
     else:
@@ -106,8 +106,8 @@ def faces(points: Array) -> list[Array]:
     local = frame.to_local(points)
     if frame.rank < 3:
         return [points[_around(local)]]
-    hull = convex_hull(local, frame.local_noise)
-    touching = hull.normals @ local.T > hull.offsets[:, None] - max(1e-7, 10 * frame.local_noise)
+    hull = convex_hull(local, frame.local_roundoff)
+    touching = hull.normals @ local.T > hull.offsets[:, None] - max(1e-7, 10 * frame.local_roundoff)
     return [points[on][_around(local[on])] for on in touching if on.sum() >= 3]
 
 

@@ -16,8 +16,8 @@ from ..control.family import Family
 from ..matrix_sets import MatrixSet
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
-from ..sets import ConvexSet
-from ..sets.forms import Generators, Halfspaces, Lifted, Points, Shadow
+from ..sets import ConvexSet, form_of
+from ..sets.forms import Generators, Halfspaces, Points, Projection, Shadow
 from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
 from ..systems.learning.consistent_models import ConsistentModels
 from ..systems.learning.zonotope_models import ZonotopeModels
@@ -85,7 +85,7 @@ def _card(value: object) -> _Card | None:
 
 
 def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> bool:
-    form = region._form
+    form = form_of(region)
     if region.dim > most_dimensions:
         return False
     if isinstance(form, Generators):
@@ -94,7 +94,7 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         return len(form.b) + len(form.be) <= _MOST_ROWS
     if isinstance(form, Points):
         return len(form.V) * (1 + len(form.rays)) <= _MOST_ROWS
-    if isinstance(form, Lifted):
+    if isinstance(form, Projection):
         return query_cost(region) <= SLOW_QUERY / 20
     # A shadow costs as much as what casts it.
     source = getattr(form._maximize, "__self__", None) if isinstance(form, Shadow) else form
@@ -116,7 +116,7 @@ def _set_card(region: ConvexSet) -> _Card:
     extent = "bounded" if region.is_bounded() else "unbounded"
     facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(region)}
     # Other sets would have to be enumerated to tell.
-    if region.is_bounded() or isinstance(region._form, Halfspaces | Points):
+    if region.is_bounded() or isinstance(form_of(region), Halfspaces | Points):
         facts["kind"] = f"{extent}, {'full-dimensional' if region.is_full_dim() else 'flat'}"
     if region.dim <= 3 and region.is_bounded() and _is_quick_to_measure(region):
         facts["vertices"] = str(len(region.vertices()))
@@ -133,8 +133,10 @@ def _set_card(region: ConvexSet) -> _Card:
 
 
 def _is_quick_to_measure(region: ConvexSet) -> bool:
-    is_listed = has_few_corners(region) or isinstance(region._form, Lifted)
-    return is_listed and region._form.vertex_estimate() <= (_MOST_ROWS if region.dim < 3 else 200)
+    is_listed = has_few_corners(region) or isinstance(form_of(region), Projection)
+    return is_listed and form_of(region).vertex_estimate() <= (
+        _MOST_ROWS if region.dim < 3 else 200
+    )
 
 
 def _set_picture(region: ConvexSet, names: Sequence[str]) -> str:

@@ -12,8 +12,8 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix
 from ..numerics.limits import CHEAP
-from ..numerics.tolerance import pulled_back_noise
-from ..sets import ConvexSet, Zonotope
+from ..numerics.tolerance import pulled_back_roundoff
+from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
 from ..sets.reduction import girard
@@ -99,8 +99,8 @@ class Dynamics:
         """X × U: the first and the last rows of the paper's equation (29)."""
         states = Halfspaces.everything(self.n_states)
         if X is not None:
-            states = self.checked_states(X, "X")._form.halfspaces
-        inputs = self.checked_inputs(U)._form.halfspaces
+            states = form_of(self.checked_states(X, "X")).halfspaces
+        inputs = form_of(self.checked_inputs(U)).halfspaces
         return cartesian_product(states, inputs, implicit=False).halfspaces
 
     def regressor_map(self, K: Array | None = None) -> tuple[Array, Array]:
@@ -116,13 +116,13 @@ class Dynamics:
 
         The offsets are tightened by W as in the paper's equation (30).
         """
-        return RobustRows(self.models, H, b - self.W._form.support(H), *self.regressor_map(K))
+        return RobustRows(self.models, H, b - form_of(self.W).support(H), *self.regressor_map(K))
 
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
         # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
-        of_W = self.W._form.scale.noise
-        noise = base.noise + pulled_back_noise(self.nominal_model @ rows.lift, of_W)
+        of_W = form_of(self.W).scale.roundoff
+        noise = base.roundoff + pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
         base = Halfspaces(base.A, base.b, base.Ae, base.be, noise)
         if not self.is_known:
             return RobustSet(base, rows)

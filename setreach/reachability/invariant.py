@@ -154,7 +154,7 @@ def shrink_to_invariant(
             continue
         H, b = current.inequalities
         excess, widths = (
-            target.support(H) - b - np.abs(H) @ current.scale.noise,
+            target.support(H) - b - np.abs(H) @ current.scale.roundoff,
             current.half_widths(H),
         )
         if (excess <= (NEGLIGIBLE - margin / 2) * widths).all():

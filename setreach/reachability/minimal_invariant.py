@@ -13,7 +13,7 @@ from ..matrix_sets import MatZonotope
 from ..numerics.arrays import Array
 from ..numerics.limits import CHEAP, limit
 from ..numerics.tolerance import DECISIVE
-from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.measure import as_zonotope
 from .dynamics import Dynamics
@@ -27,12 +27,12 @@ def minimal_invariant_set(
     dynamics: Dynamics, K: Array, alpha: float, eps: float | None
 ) -> ConvexSet:
     """See `UncertainSystem.minimal_invariant_set`."""
-    form = dynamics.W._form
+    form = form_of(dynamics.W)
     loop = dynamics.A - dynamics.B @ K
     require_stable(loop)
     zonotope = as_zonotope(form)
     middle = (zonotope or form).frame.origin
-    W = (dynamics.W if zonotope is None else Zonotope._of(zonotope)) - middle
+    W = (dynamics.W if zonotope is None else set_of(zonotope, Zonotope)) - middle
     center = steady_state(loop, dynamics.offset + middle)
     pairs = np.vstack([np.eye(len(loop)), -K])
 
@@ -43,7 +43,7 @@ def minimal_invariant_set(
         result = _rakovic(loop, disturbance, alpha, eps) + center
         if dynamics.is_known:
             return result
-        cover = as_zonotope(result._form) or Generators.between(*result.bounds())
+        cover = as_zonotope(form_of(result)) or Generators.between(*result.bounds())
         needed = dynamics.model_error(pairs @ cover.center, pairs @ cover.G)
         if (needed <= error).all():
             return result
@@ -59,26 +59,26 @@ def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> Conv
     if not np.any(W.bounds()):
         return W
     if W.is_full_dim():
-        H, h = _inner_facets(W._form).halfspaces.inequalities
+        H, h = _inner_facets(form_of(W)).halfspaces.inequalities
     else:
         # No power of the loop maps a flat W into itself, so W gets some thickness. That and the
         # tail of the series share the allowed excess.
         alpha, eps = alpha / 2, eps and eps / 2
-        thickness = _thickness(loop, W._form, alpha / 2, eps)
+        thickness = _thickness(loop, form_of(W), alpha / 2, eps)
         W = W + Zonotope(0 * thickness, np.diag(thickness))
-        if isinstance(W._form, Generators):
-            W = Zonotope(W._form.center, W._form.merged)
+        if isinstance(thick := form_of(W), Generators):
+            W = Zonotope(thick.center, thick.merged)
         H, h = Halfspaces.between(-thickness, thickness).inequalities
         H, h = H[h > 0], h[h > 0]
     axes = np.vstack([np.eye(W.dim), -np.eye(W.dim)])
     terms: list[Array] = []
     reach = np.zeros(len(axes))
     for power in powers(loop):
-        contraction = float((W._form.support(H @ power) / h).max())
+        contraction = float((form_of(W).support(H @ power) / h).max())
         if terms and contraction <= (alpha if eps is None else eps / (eps + reach.max())):
             break
         terms.append(power)
-        reach += W._form.support(axes @ power)
+        reach += form_of(W).support(axes @ power)
     factor = 1 / (1 - (alpha if eps is None else contraction))
     if isinstance(W, Zonotope):
         return Zonotope(np.zeros(W.dim), factor * np.hstack([P @ W.generators for P in terms]))
@@ -113,7 +113,7 @@ def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
 def _inner_facets(W: Form) -> Form:
     """W if its facets are few, else a parallelotope inside: mapping into that is enough."""
     if isinstance(W, Generators) and W.facet_estimate() > CHEAP:
-        return Zonotope._of(W).reduce_inner(1)._form
+        return form_of(set_of(W, Zonotope).reduce_inner(1))
     return W
 
 
@@ -125,7 +125,7 @@ def _by_forward_hulls(dynamics: Dynamics, K: Array, start: Array, alpha: float) 
     lift, shift = dynamics.regressor_map(K)
     pair = np.append(start, -K @ start)
     # What one step adds to a point, carried to every axis that the loop couples, gives the sizes.
-    size = dynamics.W._form.scale.radius + dynamics.model_error(pair, 0 * pair[:, None])
+    size = form_of(dynamics.W).scale.radius + dynamics.model_error(pair, 0 * pair[:, None])
     coupling = np.abs(dynamics.models.bounds()).max(axis=0) @ np.abs(lift)
     for _ in start:
         size = np.where(size > 0, size, coupling @ size)
@@ -138,8 +138,8 @@ def _by_forward_hulls(dynamics: Dynamics, K: Array, start: Array, alpha: float) 
             following = models @ (lift @ current + shift) + dynamics.W
             if following <= current:
                 return current
-            current = Polytope._of(Points((following + extra).vertices(), extreme=True))
-            has_diverged = (current._form.scale.radius > _DIVERGED**2 * size)[size > 0].any()
+            current = set_of(Points((following + extra).vertices(), extreme=True), Polytope)
+            has_diverged = (form_of(current).scale.radius > _DIVERGED**2 * size)[size > 0].any()
             if has_diverged or len(current.vertices()) > CHEAP:
                 break
     raise InfeasibleError(

@@ -19,7 +19,7 @@ from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from ..sets.forms import Form, Halfspaces, Lifted, Points, Shadow
+from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
 from ..sets.forms.outline import trace_outline
 
 MOST_ROUNDS = 300
@@ -76,11 +76,6 @@ class RobustRows:
         return *self._in_y(worst[broken], self.b[row[broken]]), point[broken], row[broken]
 
 
-def with_rows(form: Halfspaces, A: Array, b: Array) -> Halfspaces:
-    """The polyhedron with further inequalities."""
-    return Halfspaces(np.vstack([form.A, A]), np.append(form.b, b), form.Ae, form.be, form.noise)
-
-
 class RobustSet(Form):
     """The points of `base` that meet `rows` for every model.
 
@@ -88,8 +83,8 @@ class RobustSet(Form):
     """
 
     def __init__(self, base: Halfspaces, rows: RobustRows) -> None:
-        self.dim, self.base, self.rows, self.noise = base.dim, base, rows, base.noise
-        self._outer = with_rows(base, *rows.nominal())
+        self.dim, self.base, self.rows, self.roundoff = base.dim, base, rows, base.roundoff
+        self._outer = base.with_rows(*rows.nominal())
         self._known: Rows | None = None
 
     @cached_property
@@ -98,10 +93,10 @@ class RobustSet(Form):
         A, b = self.rows.nominal()
         spread = np.abs(self.rows.H) @ np.abs(self.rows.model_form.center) @ np.abs(self.rows.lift)
         frame = self._outer.frame
-        noise = ROUNDOFF * np.abs(self.rows.b) + spread @ frame.noise
+        roundoff = ROUNDOFF * np.abs(self.rows.b) + spread @ frame.roundoff
         # The second term covers rows that vanish for the central model alone.
         size = row_norms(A @ frame.basis) + np.abs(b - A @ frame.origin)
-        tolerance: Array = RELATIVE / 10 * size + noise
+        tolerance: Array = RELATIVE / 10 * size + roundoff
         return tolerance
 
     @property
@@ -174,7 +169,7 @@ class RobustSet(Form):
                 limits.require("facets", 10 * len(b), work, cheaper)
                 if not self.rows.model_form.is_polytope and len(b) > limits.limit("iterate_facets"):
                     raise _curved()
-            outer = first if A is first.A else Halfspaces(A, b, first.Ae, first.be, self.noise)
+            outer = first if A is first.A else Halfspaces(A, b, first.Ae, first.be, self.roundoff)
             return None if outer.is_empty else outer
 
         def violated(outer: Halfspaces) -> Rows:
@@ -201,8 +196,8 @@ class RobustSet(Form):
         return self.halfspaces.points
 
     @property
-    def lifted(self) -> Lifted:
-        return self.halfspaces.lifted
+    def projection(self) -> Projection:
+        return self.halfspaces.projection
 
     def vertex_estimate(self) -> int:
         return limits.hull_size(self.facet_estimate(), self.dim)
@@ -231,9 +226,7 @@ class RobustShadow(Shadow):
         (matrix, shift), base, rows = self._map, self._source.base, self._source.rows
         A, tolerance = np.vstack([matrix, -matrix]), np.tile(self.scale.per_axis(), 2)
         offsets = np.hstack([points - shift, shift - points]) + tolerance
-        return np.array(
-            [not RobustSet(with_rows(base, A, b), rows).is_empty for b in offsets], bool
-        )
+        return np.array([not RobustSet(base.with_rows(A, b), rows).is_empty for b in offsets], bool)
 
     @cached_property
     def points(self) -> Points:

@@ -1,8 +1,11 @@
-"""Convex sets and their algebra."""
+"""Convex sets and their algebra.
+
+Other packages reach a set's representation through `form_of`, and make a set from one by `set_of`.
+"""
 
 from .constrained_zonotope import ConstrainedZonotope
-from .convex_set import ConvexSet
+from .convex_set import ConvexSet, form_of, set_of
 from .polytope import Polytope
 from .zonotope import Zonotope
 
-__all__ = ["ConstrainedZonotope", "ConvexSet", "Polytope", "Zonotope"]
+__all__ = ["ConstrainedZonotope", "ConvexSet", "Polytope", "Zonotope", "form_of", "set_of"]

@@ -12,8 +12,8 @@ from ..numerics.limits import CHEAP
 from ..numerics.linear import block_diagonal
 from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ONE_OPERATION, Scale
-from .forms import Form, Generators, Halfspaces, Lifted, Points, Sum
-from .forms.lifted import lifted_sum, side_by_side
+from .forms import Form, Generators, Halfspaces, Points, Projection, Sum
+from .forms.projection import implicit_sum, side_by_side
 from .forms.sums import MOST_SUMMED_DIMENSIONS, sum_of_generators, sum_of_points
 from .measure import as_zonotope
 
@@ -57,21 +57,23 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
     for form, other in ((first, second), (second, first)):
         point = single_point(other)
         if point is not None:
-            return form.shifted(point, other.noise)
+            return form.shifted(point, other.roundoff)
     if (left := as_zonotope(first)) and (right := as_zonotope(second)):
         if isinstance(first, Halfspaces) and isinstance(second, Halfspaces):
-            noise = first.noise + second.noise + ONE_OPERATION * np.abs(first.bounds).max(axis=0)
+            roundoff = (
+                first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.bounds).max(axis=0)
+            )
             lower, upper = np.add(first.bounds, second.bounds)
-            return Halfspaces.between(lower, upper, noise)
+            return Halfspaces.between(lower, upper, roundoff)
         return sum_of_generators(left, right)
     if implicit:
-        return lifted_sum([first.lifted, second.lifted])
+        return implicit_sum([first.projection, second.projection])
     if first.is_empty or second.is_empty:
         return Halfspaces.empty(first.dim)
     if not (first.is_bounded and second.is_bounded):
         if _few_vertices(first, second):
             return sum_of_points(first.points, second.points)
-        return lifted_sum([first.lifted, second.lifted])
+        return implicit_sum([first.projection, second.projection])
     if first.dim <= 2 and not (isinstance(first, Sum) or isinstance(second, Sum)):
         return sum_of_points(first.points, second.points)
     return Sum([as_zonotope(first) or first, as_zonotope(second) or second])
@@ -80,7 +82,7 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
 def pontryagin_difference(first: Form, second: Form) -> Form:
     point = single_point(second)
     if point is not None:
-        return first.shifted(-point, second.noise)
+        return first.shifted(-point, second.roundoff)
     if second.is_empty:
         return Halfspaces.everything(first.dim)
     if first.is_empty:
@@ -94,8 +96,10 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
     if len(Ae) and (above + below > 2 * (first.scale.along(Ae) + second.scale.along(Ae))).any():
         return Halfspaces.empty(first.dim)
     # The result can be a point, whose tolerance must still cover the operands' round-off.
-    noise = outer.noise + second.scale.noise + NEGLIGIBLE * second.scale.radius
-    return Halfspaces(outer.A, outer.b - reach, Ae, outer.be / lengths - (above - below) / 2, noise)
+    roundoff = outer.roundoff + second.scale.roundoff + NEGLIGIBLE * second.scale.radius
+    return Halfspaces(
+        outer.A, outer.b - reach, Ae, outer.be / lengths - (above - below) / 2, roundoff
+    )
 
 
 def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
@@ -105,13 +109,13 @@ def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
         return _implicit_intersection(first, second)
     # Stacking the variables doubles them in a loop such as S = S & S.preimage(F); rows do not.
     rows = _stacked(first.halfspaces, second.halfspaces)
-    if first.lifted.program.size + second.lifted.program.size < _MANY_VARIABLES:
+    if first.projection.program.size + second.projection.program.size < _MANY_VARIABLES:
         made = _implicit_intersection(first, second)
     elif rows.is_empty:
-        made = Lifted.empty(rows.dim)
+        made = Projection.empty(rows.dim)
     else:
         lower, upper = rows.bounds
-        made = _cut(Generators.between(lower, np.maximum(lower, upper), rows.scale.noise), rows)
+        made = _cut(Generators.between(lower, np.maximum(lower, upper), rows.scale.roundoff), rows)
     made.listed = rows
     return made
 
@@ -119,7 +123,7 @@ def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
 def _has_rows_at_hand(form: Form) -> bool:
     if isinstance(form, Generators):
         return form.G.shape[1] <= 2 * _MANY_VARIABLES and form.facet_estimate() <= _FEW_ROWS
-    return isinstance(form, Lifted) and form.listed is not None
+    return isinstance(form, Projection) and form.listed is not None
 
 
 def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
@@ -128,7 +132,7 @@ def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
         np.concatenate([one.b, two.b]),
         np.vstack([one.Ae, two.Ae]),
         np.concatenate([one.be, two.be]),
-        np.maximum(one.noise, two.noise),
+        np.maximum(one.roundoff, two.roundoff),
     )
     if len(rows.b) + len(rows.be) <= _MOST_STACKED_ROWS:
         return rows
@@ -138,67 +142,75 @@ def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
     return rows.minimal if fewer > _MANY_ROWS and len(rows.b) > 1.2 * more else rows
 
 
-def _implicit_intersection(first: Form, second: Form) -> Lifted:
+def _implicit_intersection(first: Form, second: Form) -> Projection:
     # The smaller set's variables describe the result most accurately.
     for form, other in ((first, second), (second, first)):
-        if isinstance(other, Halfspaces) and not _is_dwarfed(other, form.lifted):
+        if isinstance(other, Halfspaces) and not _is_dwarfed(other, form.projection):
             return _cut(form, other)
-    left, right = first.lifted, second.lifted
+    left, right = first.projection, second.projection
     if right.unbounded.any() == left.unbounded.any():
         return _overlap(left, right) if _size_ratio(left, right) <= 1 else _overlap(right, left)
     return _overlap(left, right) if right.unbounded.any() else _overlap(right, left)
 
 
-def _cut(form: Form, rows: Halfspaces) -> Lifted:
+def _cut(form: Form, rows: Halfspaces) -> Projection:
     A, b = rows.inequalities
-    return form.lifted.restricted(A, np.full(len(b), -np.inf), b, rows.noise)
+    return form.projection.restricted(A, np.full(len(b), -np.inf), b, rows.roundoff)
 
 
-def _size_ratio(first: Lifted, second: Lifted) -> float:
+def _size_ratio(first: Projection, second: Projection) -> float:
     """How many times wider the first set is, on average over the axes where both have a width."""
-    wide = (first.scale.radius > first.scale.noise) & (second.scale.radius > second.scale.noise)
+    wide = (first.scale.radius > first.scale.roundoff) & (
+        second.scale.radius > second.scale.roundoff
+    )
     if not wide.any():
         return 1.0
     return float(np.exp(np.log(first.scale.radius[wide] / second.scale.radius[wide]).mean()))
 
 
-def _is_dwarfed(form: Halfspaces, other: Lifted) -> bool:
+def _is_dwarfed(form: Halfspaces, other: Projection) -> bool:
     if form.is_empty or not form.is_bounded:
         return False
-    return bool(other.unbounded.any()) or _size_ratio(form.lifted, other) < NOMINAL_SIZE
+    return bool(other.unbounded.any()) or _size_ratio(form.projection, other) < NOMINAL_SIZE
 
 
-def _overlap(first: Lifted, second: Lifted) -> Lifted:
+def _overlap(first: Projection, second: Projection) -> Projection:
     """The intersection, as the image of the first set's variables."""
     dim = first.dim
     rows = np.hstack([np.eye(dim), -np.eye(dim)])
-    both = _lifted_product(first, second).restricted(rows, np.zeros(dim), np.zeros(dim))
+    both = _implicit_product(first, second).restricted(rows, np.zeros(dim), np.zeros(dim))
     return both.with_data(
-        both.center[:dim], both.matrix[:dim], first.noise, both.scale.radius[:dim]
+        both.center[:dim], both.matrix[:dim], first.roundoff, both.scale.radius[:dim]
     )
 
 
-def _lifted_product(first: Lifted, second: Lifted) -> Lifted:
-    center, noise = np.append(first.center, second.center), np.append(first.noise, second.noise)
+def _implicit_product(first: Projection, second: Projection) -> Projection:
+    center, roundoff = (
+        np.append(first.center, second.center),
+        np.append(first.roundoff, second.roundoff),
+    )
     matrix = block_diagonal([first.matrix, second.matrix])
     program, unbounded = side_by_side([first, second])
-    scale = Scale.of(center, np.append(first.scale.radius, second.scale.radius), noise)
-    return Lifted(center, matrix, program, noise, scale, unbounded=unbounded)
+    scale = Scale.of(center, np.append(first.scale.radius, second.scale.radius), roundoff)
+    return Projection(center, matrix, program, roundoff, scale, unbounded=unbounded)
 
 
 def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
     if isinstance(first, Generators) and isinstance(second, Generators):
-        center, noise = np.append(first.center, second.center), np.append(first.noise, second.noise)
-        return Generators(center, block_diagonal([first.G, second.G]), noise)
+        center, roundoff = (
+            np.append(first.center, second.center),
+            np.append(first.roundoff, second.roundoff),
+        )
+        return Generators(center, block_diagonal([first.G, second.G]), roundoff)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
-        return _lifted_product(first.lifted, second.lifted)
+        return _implicit_product(first.projection, second.projection)
     one, two = first.halfspaces, second.halfspaces
     return Halfspaces(
         block_diagonal([one.A, two.A]),
         np.concatenate([one.b, two.b]),
         block_diagonal([one.Ae, two.Ae]),
         np.concatenate([one.be, two.be]),
-        np.append(one.noise, two.noise),
+        np.append(one.roundoff, two.roundoff),
     )
 
 
@@ -208,10 +220,10 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         return second if first.is_empty else first
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
         one, two = first.points, second.points
-        noise = np.maximum(one.noise, two.noise)
-        return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), noise)
+        roundoff = np.maximum(one.roundoff, two.roundoff)
+        return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), roundoff)
     # Balas: y1 in λ P1 and y2 in (1 - λ) P2.
-    left, right = first.lifted, second.lifted
+    left, right = first.projection, second.projection
     assert left.feasible is not None and right.feasible is not None
     (A1, b1), (A2, b2) = left.feasible.one_sided(), right.feasible.one_sided()
     box, unbounded = side_by_side([left, right])
@@ -222,5 +234,5 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         ceiling=np.append(np.maximum(box.ceiling, 0.0), 1.0),
     )
     matrix = np.column_stack([left.matrix, right.matrix, left.center - right.center])
-    noise, unbounded = np.maximum(left.noise, right.noise), np.append(unbounded, False)
-    return Lifted(right.center, matrix, program, noise, unbounded=unbounded).rescaled()
+    roundoff, unbounded = np.maximum(left.roundoff, right.roundoff), np.append(unbounded, False)
+    return Projection(right.center, matrix, program, roundoff, unbounded=unbounded).rescaled()

@@ -26,13 +26,13 @@ def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = No
     usable = (lengths > 0) & ~_leaves(frame, template)
     G = np.zeros(template.shape)
     if frame.rank == 0 or not weights[usable].any():
-        return Generators(frame.origin, G, form.noise)
+        return Generators(frame.origin, G, form.roundoff)
     local = unit_rows(template[:, usable].T @ frame.dual.T)[0].T
     center, scales = largest_scales(
         polar, np.abs(polar @ local), np.ones(len(polar)), weights[usable]
     )
     G[:, usable] = frame.basis @ (local * scales)
-    return Generators(frame.to_world(center), G, form.noise)
+    return Generators(frame.to_world(center), G, form.roundoff)
 
 
 def _leaves(frame: Frame, columns: Array) -> Mask:
@@ -46,7 +46,7 @@ def best_inner_zonotope(form: Halfspaces) -> Generators:
     """The largest result of Lemma 3 over a few templates taken from the polytope's shape."""
     frame = form.frame
     if form.box is not None or frame.rank == 0:
-        return as_zonotope(form) or Generators(frame.origin, frame.basis, form.noise)
+        return as_zonotope(form) or Generators(frame.origin, frame.basis, form.roundoff)
     templates = [_facet_aligned(form), np.eye(frame.rank)]
     templates.append(np.hstack(templates))
     if frame.rank in (2, 3) and form.vertex_estimate() <= CHEAP // 5:
@@ -78,7 +78,7 @@ def _longest_edges(form: Halfspaces) -> Array:
 
 def outer_parallelotope(form: Form) -> Generators:
     """The smallest of a few parallelotopes around a non-empty, bounded set."""
-    box = Generators.between(*form.bounds, form.noise)
+    box = Generators.between(*form.bounds, form.roundoff)
     frame = form.frame
     if frame.rank == 0 or as_zonotope(form) is not None:
         return box
@@ -92,7 +92,7 @@ def outer_parallelotope(form: Form) -> Generators:
         upper = (form.maximize(dual)[1] - frame.origin) * dual
         lower = (form.maximize(-dual)[1] - frame.origin) * dual
         middle, radius = (upper + lower).sum(axis=1) / 2, (upper - lower).sum(axis=1) / 2
-        results.append(Generators(frame.origin + basis @ middle, basis * radius, form.noise))
+        results.append(Generators(frame.origin + basis @ middle, basis * radius, form.roundoff))
     return min(results, key=lambda result: log_volume(frame.dual @ result.G))
 
 

@@ -11,7 +11,7 @@ from ..numerics.arrays import Array, as_matrix, as_vector, read_only, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.program import Program
 from .convex_set import ConvexSet
-from .forms import Lifted
+from .forms import Projection
 from .zonotope import center_and_generators
 
 
@@ -37,18 +37,18 @@ class ConstrainedZonotope(ConvexSet):
         Ae = as_matrix(Ae, "Ae (one column a generator)", len(be) or None, len(ones))
         rows, lengths = unit_rows(Ae)
         levels = as_vector(be, "be", len(Ae)) / lengths
-        self._form = Lifted(center, G, Program(rows, levels, levels, -ones, ones))
+        self._form = Projection(center, G, Program(rows, levels, levels, -ones, ones))
         self._arrays = center, G, Ae, be
 
     @cached_property
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
         """The standard form of a computed set: each inequality gets a generator as its slack."""
-        lifted = self._form.lifted
-        floor, ceiling = lifted.program.floor, lifted.program.ceiling
-        Ae, be = lifted.program.in_unit_box()
+        projection = self._form.projection
+        floor, ceiling = projection.program.floor, projection.program.ceiling
+        Ae, be = projection.program.in_unit_box()
         G = np.zeros((self.dim, Ae.shape[1]))
-        G[:, : len(floor)] = lifted.matrix * (ceiling - floor) / 2
-        return lifted.center + lifted.matrix @ (ceiling + floor) / 2, G, Ae, be
+        G[:, : len(floor)] = projection.matrix * (ceiling - floor) / 2
+        return projection.center + projection.matrix @ (ceiling + floor) / 2, G, Ae, be
 
     @property
     def center(self) -> Array:
@@ -72,7 +72,7 @@ class ConstrainedZonotope(ConvexSet):
 
     def __repr__(self) -> str:
         # A large one is too much to write out for a mere description.
-        if self._is_plainly_empty() or len(self._form.lifted.program.A) > CHEAP // 5:
+        if self._is_plainly_empty() or len(self._form.projection.program.A) > CHEAP // 5:
             return super().__repr__()
         constraints, generators = self.Ae.shape
         return f"ConstrainedZonotope(dim={self.dim}, {generators=}, {constraints=})"

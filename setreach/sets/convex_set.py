@@ -23,7 +23,7 @@ from ..numerics.arrays import (
     read_only,
 )
 from . import algebra, measure, preimage, second_engine
-from .forms import Form, Generators, Halfspaces, Lifted, Points
+from .forms import Form, Generators, Halfspaces, Points, Projection
 from .forms.polygon import counter_clockwise
 from .subset import is_subset
 
@@ -124,7 +124,7 @@ class ConvexSet(Value):
     def _is_plainly_empty(self) -> bool:
         """Whether the description itself shows that there is no point. Nothing is solved."""
         form = self._form
-        if isinstance(form, Lifted):
+        if isinstance(form, Projection):
             # Its rows are of size about 1, so no tolerance excuses a miss of a half.
             unmet = (form.program.upper < -0.5) | (form.program.lower > 0.5)
             return not form.program.A[unmet].any(axis=1).all()
@@ -346,7 +346,7 @@ class ConvexSet(Value):
         ``engine="cdd"`` uses cddlib.
         """
         by_cdd = second_engine.is_chosen(engine)
-        if isinstance(self._form, Lifted):
+        if isinstance(self._form, Projection):
             self._form.require_few_vertices()
         self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
         corners = second_engine.vertices(self._form) if by_cdd else self._form.points.V
@@ -422,3 +422,13 @@ class ConvexSet(Value):
         from ..plotting import plot_set
 
         return plot_set(self, dims, ax, **style)
+
+
+def form_of(region: ConvexSet) -> Form:
+    """The representation of a set: the one door to it for other packages."""
+    return region._form
+
+
+def set_of(form: Form, kind: type[SetT]) -> SetT:
+    """A public set of the class `kind` that hands its work to `form`."""
+    return kind._of(form)

@@ -11,7 +11,7 @@ from ..numerics.arrays import Array, unit_rows
 from ..numerics.hull import boundary_simplices
 from ..numerics.tolerance import NEGLIGIBLE
 from ..numerics.units import linked_columns
-from .forms import Form, Generators, Halfspaces, Lifted, Points
+from .forms import Form, Generators, Halfspaces, Points, Projection
 from .forms.arrangement import subsets
 
 _MOST_TILED_DIMENSIONS = 6
@@ -20,7 +20,7 @@ _MOST_TILED_DIMENSIONS = 6
 def as_zonotope(form: Form) -> Generators | None:
     """The set by generators, if it is given so or is plainly a box."""
     if isinstance(form, Halfspaces) and form.box is not None:
-        return Generators.between(*form.box, form.noise)
+        return Generators.between(*form.box, form.roundoff)
     return form if isinstance(form, Generators) else None
 
 
@@ -41,13 +41,13 @@ def _generators(form: Form) -> Generators | None:
     upper, lower = 1 / lengths[first], -1 / lengths[opposite[first]]
     edges = frame.basis @ np.linalg.inv(A[first])
     center = frame.origin + edges @ (upper + lower) / 2
-    return Generators(center, edges * (upper - lower) / 2, form.noise)
+    return Generators(center, edges * (upper - lower) / 2, form.roundoff)
 
 
 def volume(form: Form) -> float:
     if form.is_empty:
         return 0.0
-    if isinstance(form, Lifted) and form.is_boxed and form.dim > _MOST_TILED_DIMENSIONS:
+    if isinstance(form, Projection) and form.is_boxed and form.dim > _MOST_TILED_DIMENSIONS:
         form = form.points  # if this is refused, then before the LPs that would find the frame
     zonotope = _generators(form)
     if not (zonotope or form).frame.is_full:

@@ -7,11 +7,11 @@ import numpy as np
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.linear import accurate_inverse, echelon_basis
 from ..numerics.program import Program
-from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, pulled_back_noise
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, pulled_back_roundoff
 from ..numerics.units import UNSIZED, column_sizes, product_without_roundoff, without_roundoff
 from .algebra import has_few_facets
-from .forms import Form, Halfspaces, Lifted
-from .forms.lifted import lifted_sum
+from .forms import Form, Halfspaces, Projection
+from .forms.projection import implicit_sum
 
 
 def inverse_image(form: Form, matrix: Array, offset: Array) -> Form | None:
@@ -20,7 +20,7 @@ def inverse_image(form: Form, matrix: Array, offset: Array) -> Form | None:
     if inverse is None:
         return None
     made = form.shifted(-offset).image(inverse, np.zeros(form.dim))
-    if isinstance(form, Lifted) and isinstance(made, Lifted) and form.listed is not None:
+    if isinstance(form, Projection) and isinstance(made, Projection) and form.listed is not None:
         made.listed = _preimage_of_rows(form.listed, matrix, offset)
     return made
 
@@ -29,7 +29,7 @@ def preimage(form: Form, matrix: Array, offset: Array) -> Form:
     """{x : matrix x + offset in the set}."""
     if has_few_facets(form):
         return _preimage_of_rows(form.halfspaces, matrix, offset)
-    return _lifted_preimage(form.lifted, matrix, offset)
+    return _implicit_preimage(form.projection, matrix, offset)
 
 
 def _preimage_of_rows(form: Halfspaces, matrix: Array, offset: Array) -> Halfspaces:
@@ -43,16 +43,16 @@ def _preimage_of_rows(form: Halfspaces, matrix: Array, offset: Array) -> Halfspa
         allowed = form.scale.along(A) + np.abs(A) @ (fresh + ROUNDOFF * np.abs(inside))
         if (A @ inside - b > allowed)[~varying].any():
             return Halfspaces.empty(dim)
-    # A square matrix can be applied again and again, so there the noise must not compound.
-    noise = pulled_back_noise(matrix, form.noise)
+    # A square matrix can be applied again and again, so there the round-off must not compound.
+    roundoff = pulled_back_roundoff(matrix, form.roundoff)
     if outputs > dim or offset.any():
         lengths = np.abs(A[varying]) @ form.units
-        errors = np.abs(A[varying]) @ (fresh + form.noise * (outputs > dim)) / lengths
-        noise = np.maximum(noise, _noise_on_axes(rows[varying] / lengths[:, None], errors))
-    return Halfspaces(rows[varying], (b - A @ offset)[varying], noise=noise)
+        errors = np.abs(A[varying]) @ (fresh + form.roundoff * (outputs > dim)) / lengths
+        roundoff = np.maximum(roundoff, _roundoff_on_axes(rows[varying] / lengths[:, None], errors))
+    return Halfspaces(rows[varying], (b - A @ offset)[varying], roundoff=roundoff)
 
 
-def _noise_on_axes(rows: Array, errors: Array) -> Array:
+def _roundoff_on_axes(rows: Array, errors: Array) -> Array:
     """For each axis, the step that best accounts for these errors in the rows' offsets."""
     slopes, lengths = unit_rows(np.abs(rows.T))
     steps: Array = slopes @ errors / lengths
@@ -79,12 +79,12 @@ def _varying_rows(form: Form, A: Array, matrix: Array, offset: Array) -> tuple[M
     span, spread, _ = np.linalg.svd(columns, full_matrices=False)
     span = span[:, spread > NEGLIGIBLE * spread[0]]
     inside = offset + units * (span @ (((frame.origin - offset) / units) @ span))
-    noise = np.minimum(form.scale.noise, DECISIVE * units)
-    varying = row_norms(A * units @ span) > np.abs(A) @ (RELATIVE * units + noise)
+    roundoff = np.minimum(form.scale.roundoff, DECISIVE * units)
+    varying = row_norms(A * units @ span) > np.abs(A) @ (RELATIVE * units + roundoff)
     return varying & changes.any(axis=1), inside
 
 
-def _lifted_preimage(form: Lifted, matrix: Array, offset: Array) -> Form:
+def _implicit_preimage(form: Projection, matrix: Array, offset: Array) -> Form:
     """Keep the part of the set in the range of the matrix, map it back, and add the kernel."""
     dim, columns = matrix.shape[1], column_sizes(matrix)
     even, rows = unit_rows(matrix / columns)
@@ -101,8 +101,8 @@ def _lifted_preimage(form: Lifted, matrix: Array, offset: Array) -> Form:
     zeros = np.zeros(len(dependent))
     part = form.shifted(-offset).restricted(across.T / rows, zeros, zeros)
     unconstrained = Program(np.zeros((0, len(free))), np.zeros(0))
-    lines = Lifted(np.zeros(dim), UNSIZED * kernel / columns[:, None], unconstrained)
-    return lifted_sum([part.image(inverse, np.zeros(dim)), lines])
+    lines = Projection(np.zeros(dim), UNSIZED * kernel / columns[:, None], unconstrained)
+    return implicit_sum([part.image(inverse, np.zeros(dim)), lines])
 
 
 def section(form: Form, dims: Indices, values: Array, *, implicit: bool) -> Form:
@@ -110,6 +110,6 @@ def section(form: Form, dims: Indices, values: Array, *, implicit: bool) -> Form
     axes = np.eye(form.dim)
     others = np.delete(axes, dims, axis=0)
     if implicit or not has_few_facets(form):
-        cut = form.lifted.restricted(axes[dims], values, values)
+        cut = form.projection.restricted(axes[dims], values, values)
         return cut.image(others, np.zeros(len(others)))
     return preimage(form, others.T, values @ axes[dims])

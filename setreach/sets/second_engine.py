@@ -27,28 +27,33 @@ def _spanning(form: Form) -> Array:
     if isinstance(form, Points) or form.is_empty:
         return form.V if isinstance(form, Points) else np.zeros((0, form.dim))
     if not isinstance(form, Halfspaces):
-        lifted = form.lifted
-        assert lifted.feasible is not None
-        if not lifted.program.size:
-            return lifted.center[None]
-        return lifted.center + _spanning(Halfspaces(*lifted.feasible.one_sided())) @ lifted.matrix.T
+        projection = form.projection
+        assert projection.feasible is not None
+        if not projection.program.size:
+            return projection.center[None]
+        return (
+            projection.center
+            + _spanning(Halfspaces(*projection.feasible.one_sided())) @ projection.matrix.T
+        )
     assert form.interior is not None
     frame, polar, _ = form.interior
     if frame.rank == 0:
         return frame.origin[None]
     limits.require("vertices", form.vertex_estimate(), "The cdd engine", "use the default engine")
-    normals, offsets = cdd.facets(polar, frame.local_noise)
+    normals, offsets = cdd.facets(polar, frame.local_roundoff)
     return frame.to_world(normals / offsets[:, None])
 
 
 def halfspaces(form: Form) -> Halfspaces:
-    points = Points(_spanning(form), noise=form.scale.noise)
+    points = Points(_spanning(form), roundoff=form.scale.roundoff)
     if points.is_empty or points.frame.rank == 0:
         return points.halfspaces
     limits.require("facets", points.facet_estimate(), "The cdd engine", "use the default engine")
     frame = points.frame
-    A = frame.normals_to_world(cdd.facets(frame.to_local(points.V), frame.local_noise)[0])[0]
-    return Halfspaces(A, points.support(A), frame.normals, frame.normals @ frame.origin, form.noise)
+    A = frame.normals_to_world(cdd.facets(frame.to_local(points.V), frame.local_roundoff)[0])[0]
+    return Halfspaces(
+        A, points.support(A), frame.normals, frame.normals @ frame.origin, form.roundoff
+    )
 
 
 def vertices(form: Form) -> Array:
@@ -56,4 +61,6 @@ def vertices(form: Form) -> Array:
 
 
 def image(form: Form, matrix: Array) -> Halfspaces:
-    return halfspaces(Points(_spanning(form) @ matrix.T, noise=np.abs(matrix) @ form.scale.noise))
+    return halfspaces(
+        Points(_spanning(form) @ matrix.T, roundoff=np.abs(matrix) @ form.scale.roundoff)
+    )

@@ -83,10 +83,10 @@ def _compare_generators(inner: Generators, outer: Generators) -> bool | None:
             own_lengths[i] -= shared
             its_lengths[j] -= shared
     # From here on, both sets are in those units, about the outer one's centre.
-    noise = (outer.scale.noise + RELATIVE / 100 * outer.radius) / units
+    roundoff = (outer.scale.roundoff + RELATIVE / 100 * outer.radius) / units
     shift = (inner.center - outer.center) / units
-    rest = Generators(shift, (own.T * own_lengths)[:, own_lengths > 0], noise)
-    cover = Generators(0 * shift, (its.T * its_lengths)[:, its_lengths > 0], noise)
+    rest = Generators(shift, (own.T * own_lengths)[:, own_lengths > 0], roundoff)
+    cover = Generators(0 * shift, (its.T * its_lengths)[:, its_lengths > 0], roundoff)
     if cover.facet_estimate() <= CHEAP:
         return _below_facets(rest, cover)
     # Sadraddini and Tedrake: enough if the one's generators are small mixes of the other's.

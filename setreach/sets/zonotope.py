@@ -107,7 +107,7 @@ class Zonotope(ConvexSet):
         return int(order * self.dim + 1e-9)
 
     def _with_generators(self, G: Array) -> Zonotope:
-        return self._of(Generators(self._form.center, G, self._form.noise))
+        return self._of(Generators(self._form.center, G, self._form.roundoff))
 
 
 def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Array, Array]:

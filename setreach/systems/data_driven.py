@@ -12,7 +12,7 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
 from ..reachability.dynamics import checked_noise
-from ..sets import ConvexSet, Zonotope
+from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.measure import as_zonotope
 from .learning.consistent_models import ConsistentMatrices, ConsistentModels, smallest_box
 from .learning.regression import Regression, regressors
@@ -81,10 +81,10 @@ class DataDrivenSystem(UncertainSystem):
             radius = _SAFETY_FACTOR * smallest_box(fit)
             W = Zonotope.box(-radius, radius)
         # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
-        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, W._form)
+        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, form_of(W))
         kind: type[MatrixSet] = ConsistentModels
         if models == "zonotope":
-            zonotope = as_zonotope(W._form)
+            zonotope = as_zonotope(form_of(W))
             if zonotope is None:
                 raise DataError(
                     'models="zonotope" needs W as a Zonotope or a box: pass '
@@ -132,7 +132,7 @@ class DataDrivenSystem(UncertainSystem):
         Z, residuals = self._transitions(data)
         if not len(Z):
             raise DataError("The data hold no transition without a gap: pass a longer log.")
-        doubtful = ~self.W._form.contains(residuals)
+        doubtful = ~form_of(self.W).contains(residuals)
         explained = self._model_form.explains(Z[doubtful], residuals[doubtful])
         return 1 - int((~explained).sum()) / len(Z)
 

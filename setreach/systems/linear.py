@@ -21,7 +21,7 @@ from ..numerics.arrays import (
     as_rng,
     as_vector,
 )
-from ..sets import ConvexSet
+from ..sets import ConvexSet, form_of, set_of
 from ..sets.measure import as_zonotope
 from .trajectory import Trajectory, checked_names
 from .uncertain import UncertainSystem
@@ -158,5 +158,5 @@ class LinearSystem(UncertainSystem):
 
 def _by_generators(region: ConvexSet) -> ConvexSet:
     """A box as a set of its own class that holds generators, whose sums need no vertices."""
-    form = as_zonotope(region._form)
-    return region if form is None or form is region._form else region._of(form)
+    form = as_zonotope(form_of(region))
+    return region if form is None or form is form_of(region) else set_of(form, type(region))

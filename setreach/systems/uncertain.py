@@ -19,7 +19,7 @@ from ..reachability import Dynamics, invariant
 from ..reachability.dynamics import checked_noise
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..reachability.minimal_invariant import minimal_invariant_set
-from ..sets import ConvexSet, Polytope, Zonotope
+from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Halfspaces
 from ..sets.measure import as_zonotope
 from .trajectory import default_names
@@ -38,8 +38,8 @@ def _checked_margin(margin: float) -> float:
 
 
 def _zonotope_if_box(region: ConvexSet) -> ConvexSet:
-    form = as_zonotope(region._form)
-    return region if form is None else Zonotope._of(form)
+    form = as_zonotope(form_of(region))
+    return region if form is None else set_of(form, Zonotope)
 
 
 class UncertainSystem(Value):
@@ -126,10 +126,11 @@ class UncertainSystem(Value):
         base = self._dynamics.state_input_set(X, U)
         if target.is_empty():
             return Polytope.empty(base.dim)
-        return Polytope._of(
+        return set_of(
             self._dynamics.restrict(
-                base, self._dynamics.rows_into(*target._form.halfspaces.inequalities)
-            )
+                base, self._dynamics.rows_into(*form_of(target).halfspaces.inequalities)
+            ),
+            Polytope,
         )
 
     def pre(self, target: ConvexSet, U: ConvexSet, X: ConvexSet | None = None) -> Polytope:
@@ -216,8 +217,9 @@ class UncertainSystem(Value):
             admissible = admissible.to_polytope() & self._dynamics.checked_inputs(
                 U
             ).to_polytope().preimage(-K)
-        return Polytope._of(
-            invariant.largest_invariant(self._dynamics, K, admissible._form.halfspaces, margin)
+        return set_of(
+            invariant.largest_invariant(self._dynamics, K, form_of(admissible).halfspaces, margin),
+            Polytope,
         )
 
     def maximal_control_invariant_set(
@@ -228,13 +230,14 @@ class UncertainSystem(Value):
         The limit and `margin` are as in `maximal_invariant_set`.
         """
         start, inputs = (
-            self._dynamics.checked_states(X, "X")._form.halfspaces,
-            self._dynamics.checked_inputs(U)._form.halfspaces,
+            form_of(self._dynamics.checked_states(X, "X")).halfspaces,
+            form_of(self._dynamics.checked_inputs(U)).halfspaces,
         )
-        return Polytope._of(
+        return set_of(
             invariant.largest_control_invariant(
                 self._dynamics, start, inputs, _checked_margin(margin)
-            )
+            ),
+            Polytope,
         )
 
     # These forward to `Dynamics`, for control/ until it calls `dynamics_of`.

@@ -12,7 +12,7 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, ROUNDOFF
 from ...reachability.robust import RobustRows
-from ...sets import ConvexSet
+from ...sets import ConvexSet, form_of
 from ...sets.forms import Form
 from ..laws import Law, RobustLaw, RowLaw, safest_input
 from ..problem import Problem
@@ -30,7 +30,7 @@ def safety_margin(problem: Problem, terminal: Form) -> Array:
     """
     if not terminal.frame.is_full:
         return np.zeros(terminal.dim)
-    radius, roundoff = terminal.scale.radius, terminal.scale.noise
+    radius, roundoff = terminal.scale.radius, terminal.scale.roundoff
     least, most = MARGIN * radius, INVARIANCE_MARGIN / 2 * radius
     margin: Array = np.clip(MARGIN / 10 * problem.state_radius, least, most) + roundoff
     return margin
@@ -54,7 +54,7 @@ class Target:
         """The set less W and the margin: h̃ of the paper's equation (30)."""
         H, b = form.halfspaces.inequalities
         reserve = np.abs(H) @ margin
-        aim = b - reserve - problem.system.W._form.support(H)
+        aim = b - reserve - form_of(problem.system.W).support(H)
         # A step from anywhere in X cannot aim more finely than this, even at a point.
         finest = ROUNDOFF * (np.abs(H) @ problem.state_radius)
         return cls(problem, np.ascontiguousarray(H), b, form.scale.along(H) + finest, reserve, aim)

@@ -18,8 +18,8 @@ from ...numerics.arrays import Array, Indices, unit_rows
 from ...numerics.budget import Progress, budget
 from ...numerics.program import Program
 from ...numerics.tolerance import FEASIBILITY_TOLERANCE
-from ...sets import ConvexSet, Polytope
-from ...sets.forms import Lifted
+from ...sets import ConvexSet, Polytope, set_of
+from ...sets.forms import Projection
 from ..plans import PlanRows, Plans, RowBlock
 from ..problem import Problem
 from ..saved import Saved
@@ -177,7 +177,7 @@ class LiftedFamily(RoscFamily):
         output[:, :n] = np.vstack([np.eye(n), -self.tube.K]) * problem.state_radius
         output[n:, n : n + m] = np.diag(problem.input_radius)
         center = np.append(problem.setpoint, problem.steady_input)
-        return Polytope._of(Lifted(center, output, program))
+        return set_of(Projection(center, output, program), Polytope)
 
     def _set(self, j: int) -> ConvexSet:
         pairs = self.augmented[j]

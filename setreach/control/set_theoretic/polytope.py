@@ -12,7 +12,7 @@ from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...numerics.limits import hull_size, limit, require
 from ...numerics.tolerance import DECISIVE
-from ...sets import ConvexSet, Polytope
+from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Points
 from ...sets.forms.outline import trace_outline
 from ...sets.subset import is_subset
@@ -35,7 +35,7 @@ class PolytopeFamily(ExplicitFamily):
         simplified: Sequence[int],
     ) -> None:
         super().__init__(sets, targets, terminal_index)
-        self.augmented = (None, *(Polytope._of(target.pairs) for target in targets[:-1]))
+        self.augmented = (None, *(set_of(target.pairs, Polytope) for target in targets[:-1]))
         self.simplified = tuple(simplified)
 
     @classmethod
@@ -43,17 +43,17 @@ class PolytopeFamily(ExplicitFamily):
         problem = design.problem
         _require_few_vertices(problem)
         terminal, K = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
-        margin = safety_margin(problem, terminal._form)
-        sets, targets = [terminal], [Target.of(problem, terminal._form, margin)]
+        margin = safety_margin(problem, form_of(terminal))
+        sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
         simplified: list[int] = []
         terminal_index, converged = None, False
         for j in range(1, design.horizon + 1):  # offline line 2
             if not converged:
-                previous, nested = sets[-1]._form.points, terminal_index is not None
+                previous, nested = form_of(sets[-1]).points, terminal_index is not None
                 step = _rosc_set(targets[-1], previous, nested)
                 if step is None or (j == 1 and not is_subset(previous, step.states)):
                     # A set may be invariant with nothing to spare, so try it without the margin.
-                    bare = Target.of(problem, sets[-1]._form, 0 * margin)
+                    bare = Target.of(problem, form_of(sets[-1]), 0 * margin)
                     retry = _rosc_set(bare, previous, nested)
                     if retry and (step is None or is_subset(previous, retry.states)):
                         step, targets[-1] = retry, bare
@@ -64,7 +64,7 @@ class PolytopeFamily(ExplicitFamily):
                     terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
                 converged = nested and _has_converged(problem, previous, states)
             # Within the tolerance of its predecessor, a set can be replaced by it for good.
-            sets.append(sets[-1] if converged else Polytope._of(states))
+            sets.append(sets[-1] if converged else set_of(states, Polytope))
             targets.append(targets[-1] if converged else Target.of(problem, states, margin))
             simplified += [] if is_exact else [j]
             progress.advance()

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.tolerance import DECISIVE, RELATIVE
-from ...sets import ConvexSet, Polytope, reduction
+from ...sets import ConvexSet, Polytope, form_of, reduction, set_of
 from ...sets.forms import Generators, Halfspaces
 from ...sets.forms.arrangement import merge_parallel
 from ...sets.measure import as_zonotope
@@ -49,7 +49,9 @@ def merit(problem: Problem, G: Array) -> float:
     if not states.frame.is_full:
         return -np.inf
     normals = states.halfspaces.A
-    taken = float((problem.system.W._form.half_widths(normals) / states.half_widths(normals)).max())
+    taken = float(
+        (form_of(problem.system.W).half_widths(normals) / states.half_widths(normals)).max()
+    )
     # A set that W does not fit into still gets a finite merit, so that such sets can be ranked.
     left = max(1 - taken, 1e-3 / (1 + taken))
     return reduction.log_volume(G / problem.state_radius[:, None]) + len(G) * float(np.log(left))
@@ -88,8 +90,11 @@ def _along_ellipsoid(basis: Array, n: int) -> Array:
 
 def _generators(region: ConvexSet, units: Array) -> Array:
     """The generators, in these units, of the set or else of a zonotope inside it."""
-    scaled = np.diag(1 / units) @ region
-    zonotope = as_zonotope(scaled._form) or Polytope._of(scaled._form).inner_zonotope()._form
+    scaled = form_of(np.diag(1 / units) @ region)
+    zonotope = as_zonotope(scaled) or as_zonotope(
+        form_of(set_of(scaled, Polytope).inner_zonotope())
+    )
+    assert zonotope is not None
     return zonotope.merged
 
 

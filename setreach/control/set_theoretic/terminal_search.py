@@ -12,8 +12,7 @@ from ...numerics.arrays import Array
 from ...numerics.limits import limit
 from ...reachability.dynamics import Dynamics
 from ...reachability.invariant import controlled_pre, shrink_to_invariant
-from ...reachability.robust import with_rows
-from ...sets import ConvexSet, Polytope
+from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
 from ...sets.forms.outline import trace_outline
 from ..problem import Problem
@@ -58,7 +57,7 @@ def terminal_set(design: Design, spread: float) -> tuple[ConvexSet, Array | None
             "No invariant set was found around the set point: the noise and the model error "
             "outweigh what the inputs can correct."
         )
-    return Polytope._of(best), K
+    return set_of(best, Polytope), K
 
 
 def _in_smallest_box(problem: Problem, largest: float) -> Halfspaces | None:
@@ -94,8 +93,8 @@ def _with_fewer_models(problem: Problem) -> list[Dynamics]:
 
 def _control_invariant_part(problem: Problem, dynamics: Dynamics, size: float) -> Halfspaces | None:
     radius, setpoint = size * problem.state_radius, problem.setpoint
-    box = with_rows(Halfspaces.between(setpoint - radius, setpoint + radius), *problem.state_rows)
-    exact_pre = controlled_pre(dynamics, box, problem.U._form.halfspaces)
+    box = Halfspaces.between(setpoint - radius, setpoint + radius).with_rows(*problem.state_rows)
+    exact_pre = controlled_pre(dynamics, box, form_of(problem.U).halfspaces)
 
     def pre(H: Array, b: Array) -> Form:
         exact = exact_pre(H, b)

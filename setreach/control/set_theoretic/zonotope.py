@@ -14,8 +14,7 @@ from ...numerics.budget import Progress
 from ...numerics.cutting_planes import Rows, cutting_planes
 from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, RELATIVE
-from ...reachability.robust import with_rows
-from ...sets import ConvexSet, Zonotope
+from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.approximation import inner_zonotope
 from ...sets.forms import Generators, Halfspaces
 from ..laws import Law, RowLaw
@@ -55,8 +54,8 @@ class ZonotopeFamily(ExplicitFamily):
         problem = design.problem
         _require_few_facets(problem, design.template)
         terminal, K = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
-        margin = safety_margin(problem, terminal._form)
-        sets, targets, zonotopes = [terminal], [Target.of(problem, terminal._form, margin)], []
+        margin = safety_margin(problem, form_of(terminal))
+        sets, targets, zonotopes = [terminal], [Target.of(problem, form_of(terminal), margin)], []
         for j in range(1, design.horizon + 1):  # offline line 2, which is equation (32)
             # Ξ^j is a zonotope of pairs (x, u) that lead into T^(j-1), less W.
             pairs = _inner_pairs(targets[-1], sets[-1], design.template)
@@ -66,7 +65,7 @@ class ZonotopeFamily(ExplicitFamily):
             # T^j is its projection on x, which for a zonotope just drops the rows of u.
             sets.append(zonotopes[-1][: terminal.dim])
             # The facets of T^j (Lemma 1), less W (equation (30)), are the next step's target.
-            targets.append(Target.of(problem, sets[-1]._form, margin))
+            targets.append(Target.of(problem, form_of(sets[-1]), margin))
             progress.advance()
 
         # By the paper's Remark 6, the state can be held in a set that lies inside the next one.
@@ -88,7 +87,7 @@ class ZonotopeFamily(ExplicitFamily):
         return super().move(x, j) if u is None else u
 
     def _new_law(self, j: int) -> Law:
-        form = self.zonotopes[j - 1]._form
+        form = form_of(self.zonotopes[j - 1])
         A, b = form.halfspaces.inequalities
         # At a vertex of T^j only one input is left, which round-off must not rule out.
         tolerance = RELATIVE / 10 * (b - A @ form.center)  # type: ignore[attr-defined]
@@ -115,7 +114,7 @@ def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) ->
     its vertices violates are added, and so on until there are none.
     """
     problem = target.problem
-    nominal = with_rows(problem.pairs, *target.rows.nominal())
+    nominal = problem.pairs.with_rows(*target.rows.nominal())
     if nominal.is_empty:
         return None
     templates = (
@@ -124,7 +123,7 @@ def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) ->
     merits = np.full(len(templates), np.inf)
 
     def fit(cuts: Rows) -> Generators | None:
-        outer, fitted = with_rows(nominal, *cuts) if cuts else nominal, dict[int, Generators]()
+        outer, fitted = nominal.with_rows(*cuts) if cuts else nominal, dict[int, Generators]()
         if outer.is_empty:
             return None
         # Further rows only shrink a zonotope, so it is enough to refit the one that looks best.
@@ -153,13 +152,13 @@ def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Gener
     units = np.where(pairs.radius > 0, pairs.radius, whole)
     rows, lengths = unit_rows(A * units)
     step = Program(rows, (b - A @ wanted - np.abs(A @ G).sum(axis=1)) / lengths).minimize()
-    return pairs if step is None else Generators(wanted + units * step, G, pairs.noise)
+    return pairs if step is None else Generators(wanted + units * step, G, pairs.roundoff)
 
 
 def _holding_target(problem: Problem, terminal: ConvexSet, margin: Array) -> Target:
     """The terminal set as a target that each of its own vertices can be steered into."""
     for reserve in (margin, 0 * margin):
-        target = Target.of(problem, terminal._form, reserve)
+        target = Target.of(problem, form_of(terminal), reserve)
         if all(target.steer(x) is not None for x in terminal.vertices()):
             return target
     raise not_invariant(problem)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ...numerics.arrays import Array, as_vector
 from ...numerics.program import Program
-from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
-from ...sets.forms import Generators, Lifted, Points
+from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope, form_of, set_of
+from ...sets.forms import Generators, Points, Projection
 from .tree import Node
 
 
 def encode_set(region: ConvexSet) -> Node:
-    form = region._form
-    node: Node = {"noise": form.noise.max()}
+    form = form_of(region)
+    node: Node = {"noise": form.roundoff.max()}
     if isinstance(region, Zonotope | ConstrainedZonotope):
         node |= {"type": "zonotope", "center": region.center, "generators": region.generators}
         if isinstance(region, ConstrainedZonotope):
@@ -23,8 +23,8 @@ def encode_set(region: ConvexSet) -> Node:
         return node
     if isinstance(form, Points):
         return node | {"type": "hull", "points": form.V, "rays": form.rays}
-    if isinstance(form, Lifted | Generators):
-        form = form.lifted
+    if isinstance(form, Projection | Generators):
+        form = form.projection
         node |= {"type": "projection", "center": form.center, "matrix": form.matrix}
         parts = ("A", "upper", "lower", "floor", "ceiling")
         return node | {name: getattr(form.program, name) for name in parts}
@@ -34,7 +34,7 @@ def encode_set(region: ConvexSet) -> Node:
 
 def decode_set(node: Node) -> ConvexSet:
     region = SET_DECODERS[node["type"]](node)
-    region._form.noise = _noise(node, region.dim)
+    form_of(region).roundoff = _noise(node, region.dim)
     return region
 
 
@@ -45,8 +45,9 @@ def _noise(node: Node, dim: int) -> Array:
 
 def _projection(node: Node) -> Polytope:
     program = Program(node["A"], node["upper"], node["lower"], node["floor"], node["ceiling"])
-    return Polytope._of(
-        Lifted(node["center"], node["matrix"], program, _noise(node, len(node["center"])))
+    return set_of(
+        Projection(node["center"], node["matrix"], program, _noise(node, len(node["center"]))),
+        Polytope,
     )
 
 

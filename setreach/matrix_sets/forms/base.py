@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, Mask
-from ...sets import ConvexSet, Zonotope
+from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.forms import Generators
 from ...sets.measure import as_zonotope
 
@@ -94,7 +94,7 @@ class MatrixForm(ABC):
     def times_quickly(self, region: ConvexSet) -> ConvexSet:
         """An enclosure of those products that can be taken again and again."""
         # The nominal image is exact, and only the model error is enclosed.
-        error = self.deviation(as_zonotope(region._form) or Generators.between(*region.bounds()))
+        error = self.deviation(as_zonotope(form_of(region)) or Generators.between(*region.bounds()))
         return self.center @ region + Zonotope.box(-error, error)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks
-from ...sets import ConvexSet, Polytope, Zonotope
+from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.approximation import outer_parallelotope
 from ...sets.forms import Generators, Points
 from .base import FEW_CORNERS, MatrixForm
@@ -30,14 +30,14 @@ class ListedMatrices(MatrixForm):
         return self.entries.is_empty()
 
     def describe(self) -> str:
-        return self.entries._form.describe()
+        return form_of(self.entries).describe()
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        values, members = self.entries._form.maximize(directions.reshape(-1, self.size))
+        values, members = form_of(self.entries).maximize(directions.reshape(-1, self.size))
         return values, members.reshape(directions.shape)
 
     def contains(self, matrices: Array) -> Mask:
-        return self.entries._form.contains(matrices.reshape(-1, self.size))
+        return form_of(self.entries).contains(matrices.reshape(-1, self.size))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return self.entries.sample(count, rng).reshape(count, *self.shape)
@@ -58,12 +58,12 @@ class VertexMatrices(ListedMatrices):
     def of(cls, vertices: Array) -> VertexMatrices:
         """The hull of a stack of matrices that are all known to be extreme."""
         corners = Points(vertices.reshape(len(vertices), -1), extreme=True)
-        return cls(Polytope._of(corners), vertices.shape[1:])
+        return cls(set_of(corners, Polytope), vertices.shape[1:])
 
     @cached_property
     def _members(self) -> Array:
         """Matrices whose hull is the set; weeding out the others would cost more than it saves."""
-        form = self.entries._form
+        form = form_of(self.entries)
         return form.V.reshape(-1, *self.shape) if isinstance(form, Points) else self.vertices()
 
     @property
@@ -76,16 +76,16 @@ class VertexMatrices(ListedMatrices):
         return center
 
     def times_quickly(self, region: ConvexSet) -> ConvexSet:
-        members, form = self._members, region._form
+        members, form = self._members, form_of(region)
         if len(members) == 1:
             image: ConvexSet = members[0] @ region
             return image
         if len(members) * form.vertex_estimate() <= limits.limit("vertices"):
             products = form.points.V @ members.transpose(0, 2, 1)
-            return Polytope._of(Points(products.reshape(-1, self.shape[0])))
+            return set_of(Points(products.reshape(-1, self.shape[0])), Polytope)
         limits.require(
             "entries",
-            2 * (len(members) * form.lifted.program.size) ** 2,
+            2 * (len(members) * form.projection.program.size) ** 2,
             "The hull of these products",
             "enclose the matrices in MatZonotope.box(*models.bounds())",
         )
@@ -128,7 +128,7 @@ class GeneratorMatrices(ListedMatrices):
         return not self.generators.any()
 
     def times(self, region: ConvexSet) -> ConvexSet:
-        form = region._form
+        form = form_of(region)
         zonotope = form if isinstance(form, Generators) else outer_parallelotope(form)
         errors = self.error_generators(np.column_stack([zonotope.center, zonotope.G]))
         G = np.hstack([self.center @ zonotope.G, errors[:, errors.any(axis=0)]])

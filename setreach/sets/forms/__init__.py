@@ -3,9 +3,9 @@
 from .base import Form
 from .generators import Generators
 from .halfspaces import Halfspaces
-from .lifted import Lifted
 from .points import Points
+from .projection import Projection
 from .shadow import Shadow
 from .sums import Sum
 
-__all__ = ["Form", "Generators", "Halfspaces", "Lifted", "Points", "Shadow", "Sum"]
+__all__ = ["Form", "Generators", "Halfspaces", "Points", "Projection", "Shadow", "Sum"]

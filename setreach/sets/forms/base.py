@@ -17,15 +17,15 @@ from .outline import spanning_points
 
 if TYPE_CHECKING:
     from .halfspaces import Halfspaces
-    from .lifted import Lifted
     from .points import Points
+    from .projection import Projection
 
 
 class Form(ABC):
     """A convex polyhedron in one representation. The others are made on demand, and cached."""
 
     dim: int
-    noise: Array
+    roundoff: Array
     """On each axis, the round-off inherited from the operands that this set was computed from."""
 
     @abstractmethod
@@ -56,7 +56,7 @@ class Form(ABC):
 
     @property
     @abstractmethod
-    def lifted(self) -> Lifted:
+    def projection(self) -> Projection:
         """The set as the image of a polyhedron of size about 1. Never expensive."""
 
     @abstractmethod
@@ -71,8 +71,8 @@ class Form(ABC):
     def describe(self) -> str:
         """The size of the representation, in a few words and without any work."""
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Form:
-        """The set moved by `shift`, which is known to `noise`."""
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Form:
+        """The set moved by `shift`, which is known to `roundoff`."""
         return self.image(np.eye(self.dim), shift)
 
     def support(self, directions: Array) -> Array:
@@ -97,21 +97,21 @@ class Form(ABC):
     def scale(self) -> Scale:
         """What the tolerance of this set rests on."""
         if self.is_empty:
-            return Scale(np.zeros(self.dim), self.noise)
+            return Scale(np.zeros(self.dim), self.roundoff)
         lower, upper = self.bounds
         radius = (upper - lower) / 2
         if radius.max() < np.inf:
-            return Scale.of(lower + radius, radius, self._noise_of_queries)
+            return Scale.of(lower + radius, radius, self._roundoff_of_queries)
         anchor, spread = self._features()
         radius = np.where(radius < np.inf, radius, spread + NOMINAL_SIZE * np.abs(anchor))
         # Its facets are known by their directions, whose round-off grows with the distance.
         tilt = NEGLIGIBLE / 10 * (np.abs(anchor) + spread)
-        return Scale.of(anchor, radius, self._noise_of_queries + tilt)
+        return Scale.of(anchor, radius, self._roundoff_of_queries + tilt)
 
     @property
-    def _noise_of_queries(self) -> Array:
+    def _roundoff_of_queries(self) -> Array:
         """The round-off in the points that `maximize` gives."""
-        return self.noise
+        return self.roundoff
 
     @property
     def units(self) -> Array:
@@ -120,7 +120,7 @@ class Form(ABC):
 
     def _features(self) -> tuple[Array, Array]:
         """Where the corners of an unbounded set are, and how far apart along each axis."""
-        return self.lifted.center, np.abs(self.lifted.matrix).sum(axis=1)
+        return self.projection.center, np.abs(self.projection.matrix).sum(axis=1)
 
     @cached_property
     def frame(self) -> Frame:

@@ -8,13 +8,20 @@ from ...numerics.arrays import Array, unit_rows
 from ...numerics.linear import svd
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.program import Program
-from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, SOLVER, roundoff
+from ...numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    NOMINAL_SIZE,
+    RELATIVE,
+    SOLVER,
+    roundoff_near,
+)
 
 WELL_CENTERED = 1e3
 """A point is central enough if the set reaches at most about this much further one way."""
 
 
-def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array]:
+def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Array]:
     """A point furthest inside all unit rows, its depth (negative outside), and the rows' duals.
 
     One LP resolves a set only relative to the largest offset, so it is repeated, zooming in.
@@ -22,8 +29,10 @@ def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array
     point = least_squares(A, b)
     slack = b - A @ point
     size = float(np.abs(slack).max())
-    if size <= 100 * (noise + roundoff(point)):  # all rows meet in a point, so no size shows
-        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * noise) or 1.0
+    if size <= 100 * (
+        roundoff + roundoff_near(point)
+    ):  # all rows meet in a point, so no size shows
+        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * roundoff) or 1.0
     rows = np.ones((len(A) + 1, A.shape[1] + 1))
     rows[:-1, :-1], rows[-1, :-1] = A, 0.0
     cost = rows[-1]
@@ -33,7 +42,7 @@ def deepest_point(A: Array, b: Array, noise: float) -> tuple[Array, float, Array
         slack = b - A @ point
         if slack.min() <= b.min():  # only at the origin itself is there no round-off to allow for
             point, slack = 0 * point, b
-        depth, floor = float(slack.min()), noise + roundoff(point)
+        depth, floor = float(slack.min()), roundoff + roundoff_near(point)
         if abs(depth) >= 1e-4 * size or size <= 1e6 * floor:
             break
         size = max(DECISIVE * size, 10 * abs(depth))
@@ -91,7 +100,7 @@ def analytic_center(A: Array, b: Array) -> Array:
     return point
 
 
-def near_corners(A: Array, b: Array, noise: float, origin: Array, span: Array) -> Array:
+def near_corners(A: Array, b: Array, roundoff: float, origin: Array, span: Array) -> Array:
     """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are.
 
     y stands for origin + span y. From very far out, it takes several calls to get there.
@@ -106,7 +115,7 @@ def near_corners(A: Array, b: Array, noise: float, origin: Array, span: Array) -
         slack = b - A @ corner
     if np.isnan(corner).any():
         return np.zeros(len(across))
-    floor = 100 * (noise + roundoff(origin) + roundoff(corner))
+    floor = 100 * (roundoff + roundoff_near(origin) + roundoff_near(corner))
     distance = np.linalg.norm(origin + span @ across @ corner)
     nominal = NOMINAL_SIZE * distance if distance > floor else b.min()
     size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(float(nominal), 1e4 * floor)

@@ -23,9 +23,9 @@ class Frame:
     """
 
     def __init__(
-        self, origin: Array, basis: Array, noise: Array, units: Array, lines: Array | None = None
+        self, origin: Array, basis: Array, roundoff: Array, units: Array, lines: Array | None = None
     ) -> None:
-        self.origin, self.basis, self.noise, self.units = origin, basis, noise, units
+        self.origin, self.basis, self.roundoff, self.units = origin, basis, roundoff, units
         self.lines = np.zeros((len(origin), 0)) if lines is None else lines
         self.rank: int = basis.shape[1]
         self.has_rays = False
@@ -53,7 +53,7 @@ class Frame:
         reach = reach_of(scaled @ axes.T)
         wide = reach > 1
         basis = tolerance[:, None] * axes[wide].T * reach[wide]
-        frame = cls(origin, basis, scale.noise, tolerance / RELATIVE)
+        frame = cls(origin, basis, scale.roundoff, tolerance / RELATIVE)
         frame.dual = axes[wide] / tolerance / reach[wide, None]
         return frame
 
@@ -78,7 +78,7 @@ class Frame:
         span = np.hstack([self.basis, self.lines]) / self.units[:, None]
         basis, free = echelon_basis(span)
         normals = np.eye(dim)
-        normals[:, free] -= without_roundoff(basis, np.ones(1), self.angular_noise)
+        normals[:, free] -= without_roundoff(basis, np.ones(1), self.angular_roundoff)
         return unit_rows(np.delete(normals, free, axis=0) / self.units)[0]
 
     @property
@@ -86,14 +86,14 @@ class Frame:
         return self.rank + len(self.lines.T) == len(self.origin)
 
     @cached_property
-    def local_noise(self) -> float:
+    def local_roundoff(self) -> float:
         """The round-off of the set's data, in y."""
-        return float((np.abs(self.dual) * self.noise).max(initial=0.0))
+        return float((np.abs(self.dual) * self.roundoff).max(initial=0.0))
 
     @property
-    def angular_noise(self) -> float:
+    def angular_roundoff(self) -> float:
         """The angle, in `units`, by which round-off can turn a computed direction."""
-        return min(max(NEGLIGIBLE, float((self.noise / self.units).max())), RELATIVE)
+        return min(max(NEGLIGIBLE, float((self.roundoff / self.units).max())), RELATIVE)
 
     def normals_to_world(self, local: Array, angle: float | None = None) -> tuple[Array, Array]:
         """Rows on y as rows of length 1 on x, and the lengths that they were divided by."""

@@ -11,14 +11,14 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
 from ...numerics.linear import solve_definite
 from ...numerics.program import Program
-from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_noise, no_noise
+from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
 from ...numerics.units import linked_columns
 from . import arrangement
 from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
-from .lifted import Lifted
 from .points import Points
+from .projection import Projection
 
 _CHEAPER = "reduce the order first, or use support(), contains() or a projection"
 
@@ -29,13 +29,13 @@ class Generators(Form):
     reduced_from: Array | None = None
     """Generators, about the same centre, of a zonotope that holds this one by construction."""
 
-    def __init__(self, center: Array, G: Array, noise: Array | None = None) -> None:
+    def __init__(self, center: Array, G: Array, roundoff: Array | None = None) -> None:
         self.dim, self.center, self.G = len(center), center, G
-        self.noise = no_noise(self.dim) if noise is None else noise
+        self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, noise: Array | None = None) -> Generators:
-        return cls((lower + upper) / 2, np.diag((upper - lower) / 2), noise)
+    def between(cls, lower: Array, upper: Array, roundoff: Array | None = None) -> Generators:
+        return cls((lower + upper) / 2, np.diag((upper - lower) / 2), roundoff)
 
     @property
     def is_empty(self) -> bool:
@@ -66,17 +66,17 @@ class Generators(Form):
 
     def image(self, matrix: Array, shift: Array) -> Generators:
         made = Generators(matrix.dot(self.center) + shift, matrix.dot(self.G))
-        made.noise = mapped_noise(
+        made.roundoff = mapped_roundoff(
             matrix,
             np.abs(self.center) + self.radius,
-            self.noise,
+            self.roundoff,
             lambda: np.abs(made.center - shift) + made.radius,
         )
         return made
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Generators:
-        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
-        return Generators(self.center + shift, self.G, noise)
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Generators:
+        roundoff = self.roundoff + roundoff + ONE_OPERATION * np.abs(shift)
+        return Generators(self.center + shift, self.G, roundoff)
 
     @cached_property
     def frame(self) -> Frame:
@@ -120,7 +120,7 @@ class Generators(Form):
         if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
         inside, decided = self.certify(points)
-        inside[~decided] = self.lifted.contains(points[~decided])
+        inside[~decided] = self.projection.contains(points[~decided])
         return inside
 
     def certify(self, points: Array) -> tuple[Mask, Mask]:
@@ -173,7 +173,7 @@ class Generators(Form):
         for block in self._blocks:
             corners = block.signs() @ block.merged.T
             offsets = (offsets[:, None] + corners).reshape(-1, self.dim)
-        return Points(self.center + offsets, noise=self.noise, extreme=True)
+        return Points(self.center + offsets, roundoff=self.roundoff, extreme=True)
 
     def signs(self) -> Array:
         """For each vertex, the signs of the merged generators."""
@@ -194,11 +194,11 @@ class Generators(Form):
         return f"Listing the {what} of a zonotope with {count} generators in {self.dim} dimensions"
 
     @cached_property
-    def lifted(self) -> Lifted:
+    def projection(self) -> Projection:
         G = self.G[:, row_norms(self.G.T) > 0]
         ones = np.ones(G.shape[1])
         box = Program(np.zeros((0, len(ones))), np.zeros(0), floor=-ones, ceiling=ones)
-        return Lifted(self.center, G, box, self.noise)
+        return Projection(self.center, G, box, self.roundoff)
 
     def vertex_estimate(self) -> int:
         sizes = (limits.zonotope_size(b.merged.shape[1], b.frame.rank) for b in self._blocks)

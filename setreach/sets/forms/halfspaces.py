@@ -30,7 +30,7 @@ from ...numerics.tolerance import (
     ROUNDOFF,
     SOLVER,
     WELL_CONDITIONED,
-    no_noise,
+    no_roundoff,
 )
 from ...numerics.units import (
     column_sizes,
@@ -46,8 +46,8 @@ from .recession import climbs_faintly
 
 if TYPE_CHECKING:
     from .generators import Generators
-    from .lifted import Lifted
     from .points import Points
+    from .projection import Projection
 
 
 class Halfspaces(Form):
@@ -62,10 +62,10 @@ class Halfspaces(Form):
         b: Array,
         Ae: Array | None = None,
         be: Array | None = None,
-        noise: Array | None = None,
+        roundoff: Array | None = None,
     ) -> None:
         self.dim, self.A, self.b = A.shape[1], A, b
-        self.noise = no_noise(self.dim) if noise is None else noise
+        self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
         self.Ae = np.zeros((0, self.dim)) if Ae is None else Ae
         self.be = np.zeros(0) if be is None else be
 
@@ -76,7 +76,7 @@ class Halfspaces(Form):
     @classmethod
     def facets_of(cls, form: Form, A: Array, b: Array, Ae: Array) -> Halfspaces:
         """A non-empty set by its facets A x <= b and the normals Ae of its affine hull."""
-        made = cls(A, b, Ae, Ae @ form.frame.origin, form.scale.noise)
+        made = cls(A, b, Ae, Ae @ form.frame.origin, form.scale.roundoff)
         made._source, made.bounds, made.scale = form, form.bounds, form.scale
         made.is_bounded = form.is_bounded
         return made
@@ -86,10 +86,10 @@ class Halfspaces(Form):
         return cls(np.zeros((0, dim)), np.zeros(0))
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, noise: Array | None = None) -> Halfspaces:
+    def between(cls, lower: Array, upper: Array, roundoff: Array | None = None) -> Halfspaces:
         """The box; infinite bounds give no row."""
         axes, b = np.eye(len(lower)), np.concatenate([upper, 0.0 - lower])
-        return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf], noise=noise)
+        return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf], roundoff=roundoff)
 
     @cached_property
     def inequalities(self) -> tuple[Array, Array]:
@@ -115,13 +115,13 @@ class Halfspaces(Form):
         A, b = self.inequalities
         real = row_norms(A) > 0
         if not len(self.be) and real.all():
-            return find_interior(A, b, self.Ae, self.be, self.noise)
+            return find_interior(A, b, self.Ae, self.be, self.roundoff)
         if self.is_plainly_empty:
             return None
         count = len(self.b)
         rows = np.flatnonzero(real[:count])
         equal = count + np.flatnonzero(real[count : count + len(self.be)])
-        found = find_interior(A[rows], b[rows], A[equal], b[equal], self.noise)
+        found = find_interior(A[rows], b[rows], A[equal], b[equal], self.roundoff)
         return found and found._replace(rows=rows[found.rows])
 
     @property
@@ -145,13 +145,13 @@ class Halfspaces(Form):
             return self._source.units
         if self.box is not None:
             return self.scale.units()
-        units, narrower = described_units(*self.inequalities, self.noise)
+        units, narrower = described_units(*self.inequalities, self.roundoff)
         # Where the description leaves a doubt, the set's own shape settles it.
         return units if np.array_equal(units, narrower) or self.is_empty else self.frame.units
 
     @property
-    def _noise_of_queries(self) -> Array:
-        return self.noise if self.box is not None else self.frame.noise
+    def _roundoff_of_queries(self) -> Array:
+        return self.roundoff if self.box is not None else self.frame.roundoff
 
     @cached_property
     def frame(self) -> Frame:
@@ -166,7 +166,7 @@ class Halfspaces(Form):
     def _features(self) -> tuple[Array, Array]:
         if self.vertex_estimate() <= limits.CHEAP:
             anchor, spread = self.points._features()
-            return anchor, spread + self.points.noise / RELATIVE
+            return anchor, spread + self.points.roundoff / RELATIVE
         return self.frame.origin, row_norms(self.frame.basis)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
@@ -184,7 +184,8 @@ class Halfspaces(Form):
         # A direction across a flat set leaves only round-off, which must not find a ray.
         terms = np.abs(directions) @ row_norms(frame.basis)
         costs[row_norms(costs) <= (RELATIVE if frame.has_rays else 10 * ROUNDOFF) * terms] = 0
-        endless = product_without_roundoff(directions, frame.lines, RELATIVE).any(axis=1)
+        endless = np.zeros(len(directions), dtype=bool)
+        endless |= product_without_roundoff(directions, frame.lines, RELATIVE).any(axis=1)
         if frame.has_rays:
             cone = self.inequalities[0] * frame.units
             for i in np.flatnonzero(~endless):
@@ -245,7 +246,7 @@ class Halfspaces(Form):
             return self._box_generators().image(matrix, shift)
         quick = "points" in self.__dict__ or self.frame.rank <= 3
         quick = quick or (self.vertex_estimate() <= limits.CHEAP and not self.is_bounded)
-        return (self.points if quick else self.lifted).image(matrix, shift)
+        return (self.points if quick else self.projection).image(matrix, shift)
 
     def _under_invertible(self, matrix: Array) -> Halfspaces | None:
         """The image by its rows; None if those would not keep the set's accuracy."""
@@ -253,24 +254,26 @@ class Halfspaces(Form):
         if inverse is None:
             return None
         if np.count_nonzero(matrix) == self.dim:  # it only rescales and reorders the axes
-            noise = np.abs(matrix) @ self.noise
+            roundoff = np.abs(matrix) @ self.roundoff
         else:
             # The round-off of the new rows, seen from the old axes, against the rows themselves.
             rows = np.abs(self.inequalities[0])
             error = rows @ (np.abs(inverse) @ (np.abs(matrix) @ self.units))
             if (error > WELL_CONDITIONED * (rows @ self.units)).any():
                 return None
-            noise = row_norms(matrix * self.noise)
-            if self.noise.all():  # it keeps its volume, or it would compound over a chain of maps
-                volume = np.linalg.slogdet(matrix * self.noise / noise[:, None])[1]
-                noise *= np.exp(volume / self.dim)
+            roundoff = row_norms(matrix * self.roundoff)
+            if (
+                self.roundoff.all()
+            ):  # it keeps its volume, or it would compound over a chain of maps
+                volume = np.linalg.slogdet(matrix * self.roundoff / roundoff[:, None])[1]
+                roundoff *= np.exp(volume / self.dim)
         A, Ae = (product_without_roundoff(rows, inverse, NEGLIGIBLE) for rows in (self.A, self.Ae))
-        return Halfspaces(A, self.b, Ae, self.be, noise)
+        return Halfspaces(A, self.b, Ae, self.be, roundoff)
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Halfspaces:
-        noise = self.noise + noise + ROUNDOFF * np.abs(shift)
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Halfspaces:
+        roundoff = self.roundoff + roundoff + ROUNDOFF * np.abs(shift)
         b, be = self.b + self.A @ shift, self.be + self.Ae @ shift
-        return Halfspaces(self.A, b, self.Ae, be, noise)
+        return Halfspaces(self.A, b, self.Ae, be, roundoff)
 
     def compacted(self) -> Halfspaces:
         """The same set, with only the tightest of each bundle of parallel rows."""
@@ -278,7 +281,9 @@ class Halfspaces(Form):
             if self.is_plainly_empty:
                 return Halfspaces.empty(self.dim)
             real = self.A.any(axis=1)
-            return Halfspaces(self.A[real], self.b[real], self.Ae, self.be, self.noise).compacted()
+            return Halfspaces(
+                self.A[real], self.b[real], self.Ae, self.be, self.roundoff
+            ).compacted()
         first, group, factors = parallel_rows(self.A / column_sizes(self.A))
         # Only rows that agree entry by entry are parallel in all units.
         error = np.abs(self.A - factors[:, None] * self.A[first[group]])
@@ -287,12 +292,12 @@ class Halfspaces(Form):
         order = np.lexsort((self.b / np.abs(factors), side))
         kept = np.sort(order[np.unique(side[order], return_index=True)[1]])
         equal = distinct_rows(np.column_stack([self.Ae, self.be]))
-        return Halfspaces(self.A[kept], self.b[kept], self.Ae[equal], self.be[equal], self.noise)
+        return Halfspaces(self.A[kept], self.b[kept], self.Ae[equal], self.be[equal], self.roundoff)
 
     def with_rows(self, A: Array, b: Array) -> Halfspaces:
         """The polyhedron with further inequalities."""
         return Halfspaces(
-            np.vstack([self.A, A]), np.append(self.b, b), self.Ae, self.be, self.noise
+            np.vstack([self.A, A]), np.append(self.b, b), self.Ae, self.be, self.roundoff
         )
 
     @property
@@ -305,7 +310,7 @@ class Halfspaces(Form):
         polar = self._inside.polar
         if self.frame.has_rays:
             polar = np.vstack([polar, np.zeros(polar.shape[1])])
-        return convex_hull(polar, self.frame.local_noise)
+        return convex_hull(polar, self.frame.local_roundoff)
 
     @cached_property
     def points(self) -> Points:
@@ -325,9 +330,9 @@ class Halfspaces(Form):
             (lower, upper), wide = self.box, self._wide_axes()
             signs = np.zeros((2 ** int(wide.sum()), self.dim))
             signs[:, wide] = sign_patterns(int(wide.sum()))
-            return Points(np.where(signs > 0, upper, lower), noise=self.noise, extreme=True)
+            return Points(np.where(signs > 0, upper, lower), roundoff=self.roundoff, extreme=True)
         frame = self.frame
-        noise = frame.noise
+        roundoff = frame.roundoff
         if not frame.rank:
             vertices, rays = frame.origin[None], np.zeros((0, self.dim))
         else:
@@ -336,11 +341,11 @@ class Halfspaces(Form):
             vertices = frame.to_world(normals[finite] / offsets[finite, None])
             rays = frame.rays_to_world(normals[~finite])
         if self.is_bounded:
-            return Points(vertices, noise=noise, extreme=True)
+            return Points(vertices, roundoff=roundoff, extreme=True)
         if not (self.b.any() or self.be.any()):  # a cone has no size to round off
-            vertices, noise = np.zeros((1, self.dim)), self.noise
+            vertices, roundoff = np.zeros((1, self.dim)), self.roundoff
         rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
-        return Points(vertices, rays, noise, extreme=True)
+        return Points(vertices, rays, roundoff, extreme=True)
 
     def _wide_axes(self) -> Mask:
         lower, upper = self.bounds
@@ -362,18 +367,18 @@ class Halfspaces(Form):
             by_hull = frame.rank <= 4 or self.vertex_estimate() <= 50 * len(polar)
             # The hull of an unbounded set cannot tell a remote row from the one at infinity.
             blurred = frame.has_rays and row_norms(polar).min() <= max(
-                RELATIVE, 10 * frame.local_noise
+                RELATIVE, 10 * frame.local_roundoff
             )
             by_hull = by_hull and self.box is None and not blurred
             needed = self._polar_hull.vertices if by_hull else self._needed_rows()
             rows = rows[np.sort(needed[needed < len(rows)])]
         Ae = frame.normals
-        return Halfspaces(self.A[rows], self.b[rows], Ae, Ae @ frame.origin, self.noise)
+        return Halfspaces(self.A[rows], self.b[rows], Ae, Ae @ frame.origin, self.roundoff)
 
     def _needed_rows(self) -> Indices:
         """One LP a row: a row is needed if the set grows without it."""
         polar = self._inside.polar
-        offsets, allowed = np.ones(len(polar)), max(RELATIVE, self.frame.local_noise)
+        offsets, allowed = np.ones(len(polar)), max(RELATIVE, self.frame.local_roundoff)
         for i, row in enumerate(polar):
             offsets[i] = 2.0
             grows = Program(polar, offsets).maximize(row).value > 1 + allowed
@@ -384,20 +389,20 @@ class Halfspaces(Form):
         from .generators import Generators
 
         assert self.box is not None
-        return Generators.between(*self.box, self.noise)
+        return Generators.between(*self.box, self.roundoff)
 
     @cached_property
-    def lifted(self) -> Lifted:
-        from .lifted import Lifted
+    def projection(self) -> Projection:
+        from .projection import Projection
 
         if self.box is not None:
-            return self._box_generators().lifted
+            return self._box_generators().projection
         if self.is_empty:
-            return Lifted.empty(self.dim)
+            return Projection.empty(self.dim)
         frame, polar, _ = self._inside
         if self.is_bounded:
             program, none = Program(polar, np.ones(len(polar))), np.zeros(frame.rank, dtype=bool)
-            return Lifted(frame.origin, frame.basis, program, frame.noise, unbounded=none)
+            return Projection(frame.origin, frame.basis, program, frame.roundoff, unbounded=none)
         # The variables are the axes themselves, since a rotation would blur the rays' zeros.
         A, b = (part[self._inside.rows] for part in self.inequalities)
         center, every_row = frame.origin.copy(), np.vstack([self.A, self.Ae])
@@ -409,7 +414,9 @@ class Halfspaces(Form):
         Ae = unit_rows(frame.normals @ matrix)[0]
         Ae, be = Ae[Ae.any(axis=1)], np.zeros(Ae.any(axis=1).sum())
         program = Program(rows, (b - A @ center) / lengths).with_rows(Ae, be, be)
-        return Lifted(center, matrix, program, frame.noise, unbounded=np.ones(program.size, bool))
+        return Projection(
+            center, matrix, program, frame.roundoff, unbounded=np.ones(program.size, bool)
+        )
 
     def vertex_estimate(self) -> int:
         if self._source is not None:

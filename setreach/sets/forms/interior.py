@@ -18,7 +18,7 @@ from ...numerics.tolerance import (
     ROUNDOFF,
     SOLVER,
     Scale,
-    roundoff,
+    roundoff_near,
 )
 from ...numerics.units import UNSIZED, linked_columns, units_of_rows, without_roundoff
 from .centering import (
@@ -53,11 +53,11 @@ class _Rounded(NamedTuple):
     rows: Indices
     has_rays: bool = False
 
-    def in_world(self, units: Array, noise: Array) -> Interior:
-        """The same for x = units * these coordinates, whose rows were known to `noise`."""
+    def in_world(self, units: Array, roundoff: Array) -> Interior:
+        """The same for x = units * these coordinates, whose rows were known to `roundoff`."""
         widths = row_norms(self.basis)
         size = float(widths.max()) or math.hypot(*self.origin) or 1.0
-        noise = noise + units * (roundoff(self.origin) + ROUNDOFF * float(widths.max()))
+        roundoff = roundoff + units * (roundoff_near(self.origin) + ROUNDOFF * float(widths.max()))
         basis, lines, own_units = self.basis, self.lines, units * widths
         if basis.shape[1] < len(units):
             own_units = units * size
@@ -66,7 +66,7 @@ class _Rounded(NamedTuple):
         frame = Frame(
             units * self.origin,
             units[:, None] * basis,
-            noise,
+            roundoff,
             own_units,
             own_units[:, None] * lines,
         )
@@ -74,20 +74,20 @@ class _Rounded(NamedTuple):
         return Interior(frame, self.polar, self.rows)
 
 
-def find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
+def find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> Interior | None:
     """The interior of {A x <= b, Ae x = be} within its affine hull; None if it is empty.
 
     No row is zero. Groups of axes that no row links have unrelated units, so each is worked out by
     itself.
     """
     if len(b) > A.shape[1] and not len(be):
-        found = _from_guess(A, b, noise)
+        found = _from_guess(A, b, roundoff)
         if found is not None:
             return found
     parts, groups = [], linked_columns(np.vstack([A, Ae]))
     for axes in groups:
         rows, equal = np.flatnonzero(A[:, axes].any(axis=1)), Ae[:, axes].any(axis=1)
-        own = A[rows][:, axes], b[rows], Ae[equal][:, axes], be[equal], noise[axes]
+        own = A[rows][:, axes], b[rows], Ae[equal][:, axes], be[equal], roundoff[axes]
         found = _of_interval(*own) if len(axes) == 1 else _of_linked_axes(*own)
         if found is None:
             return None
@@ -101,7 +101,7 @@ def _product(parts: list[Interior], order: Indices) -> Interior:
     frame = Frame(
         np.concatenate([part.origin for part in frames])[order],
         block_diagonal([part.basis for part in frames])[order],
-        np.concatenate([part.noise for part in frames])[order],
+        np.concatenate([part.roundoff for part in frames])[order],
         np.concatenate([part.units for part in frames])[order],
         block_diagonal([part.lines for part in frames])[order],
     )
@@ -110,7 +110,7 @@ def _product(parts: list[Interior], order: Indices) -> Interior:
     return Interior(frame, polar, np.concatenate([part.rows for part in parts]))
 
 
-def _of_interval(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
+def _of_interval(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> Interior | None:
     """The interior on a single axis, which takes no LP."""
     slopes = A[:, 0]
     ends, levels = b / slopes, be / Ae[:, 0]
@@ -119,49 +119,53 @@ def _of_interval(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Inte
     is_open = upper - lower == np.inf
     if is_open:
         end = min(lower, upper, key=abs) if len(b) else 0.0
-        radius = max(NOMINAL_SIZE * abs(end), noise[0] / RELATIVE) or UNSIZED
+        radius = max(NOMINAL_SIZE * abs(end), roundoff[0] / RELATIVE) or UNSIZED
         middle = end + radius * (float(upper == np.inf) - float(lower == -np.inf))
     else:
         middle, radius = (lower + upper) / 2, (upper - lower) / 2
     origin, rows = np.array([middle]), np.arange(len(b))
-    scale = Scale.of(origin, np.array([abs(radius)]), noise)
-    if radius < -scale.noise[0]:
+    scale = Scale.of(origin, np.array([abs(radius)]), roundoff)
+    if radius < -scale.roundoff[0]:
         return None
-    if radius <= scale.noise[0] or not (len(b) or len(be)):
+    if radius <= scale.roundoff[0] or not (len(b) or len(be)):
         lines = np.ones((1, int(is_open)))
-        frame = Frame(origin, np.zeros((1, 0)), scale.noise, scale.units(), lines)
+        frame = Frame(origin, np.zeros((1, 0)), scale.roundoff, scale.units(), lines)
         return Interior(frame, np.zeros((0, 0)), rows[:0])
-    frame = Frame(origin, np.array([[radius]]), scale.noise, scale.radius)
+    frame = Frame(origin, np.array([[radius]]), scale.roundoff, scale.radius)
     frame.has_rays = bool(is_open)
     return Interior(frame, (radius / (ends - middle))[:, None], rows)
 
 
-def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, noise: Array) -> Interior | None:
-    units, narrower = described_units(np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be]), noise)
+def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> Interior | None:
+    units, narrower = described_units(
+        np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be]), roundoff
+    )
     found, is_narrowed = None, narrower < units
     if is_narrowed.any():
         # In the narrower units, some entries of A are too small to be seen. That does no harm if
         # the set turns out to be as narrow, or if the other rows already leave no point.
-        found = _in_units(narrower, A, b, Ae, be, noise)
+        found = _in_units(narrower, A, b, Ae, be, roundoff)
         if found is None:
             rows, equal = (_keeps_its_entries(part * narrower) for part in (A, Ae))
-            if _in_units(narrower, A[rows], b[rows], Ae[equal], be[equal], noise) is None:
+            if _in_units(narrower, A[rows], b[rows], Ae[equal], be[equal], roundoff) is None:
                 return None
         elif _stays_within(found, np.where(is_narrowed, narrower / NOMINAL_SIZE, np.inf)):
             units = narrower
         else:
             found = None
-    found = found or _in_units(units, A, b, Ae, be, noise)
+    found = found or _in_units(units, A, b, Ae, be, roundoff)
     # Equalities and rays mix the axes, and so are sharp only in the set's own proportions.
     for _ in range(_MOST_CHANGES_OF_UNITS):
         if found is None or (found.frame.is_full and not found.frame.has_rays):
             break
         widths = row_norms(found.frame.basis) / units
-        wide = widths > max((found.frame.noise / units).max() / DECISIVE, RELATIVE * widths.max())
+        wide = widths > max(
+            (found.frame.roundoff / units).max() / DECISIVE, RELATIVE * widths.max()
+        )
         if not wide.any() or widths[wide].min() >= NOMINAL_SIZE * widths.max():
             break
         units = units * np.where(wide, widths, widths[wide].min())
-        found = _in_units(units, A, b, Ae, be, noise) or found
+        found = _in_units(units, A, b, Ae, be, roundoff) or found
     return found
 
 
@@ -180,14 +184,14 @@ def _stays_within(interior: Interior, reach: Array) -> bool:
     return bool((extents + np.tile(np.abs(frame.origin / reach)[limited], 2) <= 1).all())
 
 
-def described_units(A: Array, b: Array, noise: Array) -> tuple[Array, Array]:
+def described_units(A: Array, b: Array, roundoff: Array) -> tuple[Array, Array]:
     """The two `units_of_rows` of {A x <= b}. No feature counts as smaller than round-off allows."""
-    units, narrower = units_of_rows(A, np.maximum(np.abs(b), np.abs(A) @ noise / RELATIVE))
-    floor = noise / RELATIVE * ~A.any(axis=0)
+    units, narrower = units_of_rows(A, np.maximum(np.abs(b), np.abs(A) @ roundoff / RELATIVE))
+    floor = roundoff / RELATIVE * ~A.any(axis=0)
     return np.maximum(units, floor), np.maximum(narrower, floor)
 
 
-def _from_guess(A: Array, b: Array, noise: Array) -> Interior | None:
+def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
     """The interior, if the origin or the point most evenly far from all rows is central."""
     dim = A.shape[1]
     # Any units will do, since the result is checked. These are where each axis first meets a row.
@@ -196,7 +200,7 @@ def _from_guess(A: Array, b: Array, noise: Array) -> Interior | None:
         return None
     units = 1 / slopes
     A, lengths = unit_rows(A * units)
-    origin, slack, inherited = np.zeros(dim), b / lengths, float((noise * slopes).max())
+    origin, slack, inherited = np.zeros(dim), b / lengths, float((roundoff * slopes).max())
     if slack.min() * WELL_CENTERED <= slack.max():
         rows = np.ones((len(b), dim + 1))
         rows[:, :dim] = A
@@ -205,24 +209,24 @@ def _from_guess(A: Array, b: Array, noise: Array) -> Interior | None:
             return None
         origin = guess[:dim]
         slack = slack - A @ origin
-    if slack.min() <= max(100 * (inherited + roundoff(origin)), slack.max() / WELL_CENTERED):
+    if slack.min() <= max(100 * (inherited + roundoff_near(origin)), slack.max() / WELL_CENTERED):
         return None
     found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)))
     if found.basis.shape[1] < dim or not is_central(found.polar):
         return None
-    return found.in_world(units, noise)
+    return found.in_world(units, roundoff)
 
 
 def _in_units(
-    units: Array, A: Array, b: Array, Ae: Array, be: Array, noise: Array
+    units: Array, A: Array, b: Array, Ae: Array, be: Array, roundoff: Array
 ) -> Interior | None:
     """The interior, worked out for x / units."""
     (A, lengths), (Ae, equal_lengths) = unit_rows(A * units), unit_rows(Ae * units)
-    found = _find_interior(A, b / lengths, Ae, be / equal_lengths, float((noise / units).max()))
-    return found and found.in_world(units, noise)
+    found = _find_interior(A, b / lengths, Ae, be / equal_lengths, float((roundoff / units).max()))
+    return found and found.in_world(units, roundoff)
 
 
-def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> _Rounded | None:
+def _find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: float) -> _Rounded | None:
     """For rows of length 1, on axes that share one unit."""
     dim = A.shape[1]
     origin, span = np.zeros(dim), np.eye(dim)
@@ -241,14 +245,14 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> _R
             slack = np.zeros(0)
             break
         slack = (b[rows] + relaxation - A[rows] @ origin) / lengths
-        step, depth, duals = deepest_point(local, slack, noise + roundoff(origin))
+        step, depth, duals = deepest_point(local, slack, roundoff + roundoff_near(origin))
         origin, slack = origin + span @ step, slack - local @ step
         # A row that meets the subspace at a shallow angle magnifies round-off.
         weights = duals / lengths
-        floor = (noise + roundoff(origin)) * max(weights.sum(), 1.0)
+        floor = (roundoff + roundoff_near(origin)) * max(weights.sum(), 1.0)
         if abs(depth) <= floor + DECISIVE * np.abs(slack).max():
             radius = np.maximum(_half_widths(local, slack - min(depth, 0), span), radius)
-            floor = float(weights @ _tolerance(A[rows], origin, radius, noise))
+            floor = float(weights @ _tolerance(A[rows], origin, radius, roundoff))
         if depth < -floor:
             return None
         if depth > floor:
@@ -266,7 +270,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> _R
             step = (
                 analytic_center(local, slack)
                 if bounded
-                else near_corners(local, slack, noise, origin, span)
+                else near_corners(local, slack, roundoff, origin, span)
             )
             moved = origin + span @ step
             if len(pinned):  # the round-off of a distant point must not come along
@@ -282,16 +286,16 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, noise: float) -> _R
         interior = interior._replace(has_rays=not bounded and not is_bounded(interior.polar))
     # Rows that are constant on the subspace have not been looked at yet.
     radius = np.maximum(row_norms(interior.basis), radius)
-    noise += relaxation + NEGLIGIBLE * float(np.linalg.norm(be)) / 100
+    roundoff += relaxation + NEGLIGIBLE * float(np.linalg.norm(be)) / 100
     excess = np.concatenate([A @ origin - b, abs(Ae @ origin - be)])
-    if (excess > _tolerance(np.vstack([A, Ae]), origin, radius, noise)).any():
+    if (excess > _tolerance(np.vstack([A, Ae]), origin, radius, roundoff)).any():
         return None
     return interior
 
 
-def _tolerance(A: Array, origin: Array, radius: Array, noise: float) -> Array:
+def _tolerance(A: Array, origin: Array, radius: Array, roundoff: float) -> Array:
     """The tolerance of unit rows, where round-off on any axis counts on all."""
-    return RELATIVE * (np.abs(A) @ radius) + noise + roundoff(np.abs(origin) + radius)
+    return RELATIVE * (np.abs(A) @ radius) + roundoff + roundoff_near(np.abs(origin) + radius)
 
 
 def _null_space(A: Array) -> Array:

@@ -40,7 +40,9 @@ def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array
     if not (is_uneven(widths) or is_uneven(column_sizes(rows))):
         span = np.linalg.svd(normals)[2][len(normals) :].T
         step = span @ _shortest_step(A @ span, slack[: len(A)], offset @ span)
-        allowed = np.abs(rows) @ (RELATIVE * widths + frame.noise + 100 * ROUNDOFF * np.abs(offset))
+        allowed = np.abs(rows) @ (
+            RELATIVE * widths + frame.roundoff + 100 * ROUNDOFF * np.abs(offset)
+        )
         if (rows @ step - slack <= allowed).all():
             nearest: Array = frame.origin + step
             return nearest
@@ -86,9 +88,9 @@ def nearest_by_support(
     aim = point - start
     best, corners, gap = np.zeros(len(aim)), np.zeros((1, len(aim))), aim
     size, uneven = float(np.linalg.norm(scale.radius)), is_uneven(scale.radius)
-    while (np.abs(gap) > scale.noise).any():
+    while (np.abs(gap) > scale.roundoff).any():
         corner = maximize(gap[None])[1][0] - start
-        if gap @ (corner - best) <= np.abs(gap) @ (NEGLIGIBLE * scale.radius + scale.noise / 16):
+        if gap @ (corner - best) <= np.abs(gap) @ (NEGLIGIBLE * scale.radius + scale.roundoff / 16):
             break
         corners, unit = np.vstack([corners, corner]), size + np.linalg.norm(gap)
         system = np.vstack([(corners - aim).T / unit, np.ones(len(corners))])

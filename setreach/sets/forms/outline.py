@@ -48,12 +48,12 @@ def trace_outline(
     frame = Frame.around(corners, form.scale)
     if frame.rank == 0:
         return corners[:1], True
-    exact = max(RELATIVE / 10, frame.local_noise)
+    exact = max(RELATIVE / 10, frame.local_roundoff)
     if frame.rank == 2 and not gap and most_facets is None:
         return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
     while True:
-        hull = convex_hull(frame.to_local(corners), frame.local_noise)
+        hull = convex_hull(frame.to_local(corners), frame.local_roundoff)
         corners = corners[np.sort(hull.vertices)]
         require("facets", len(hull.offsets), "Listing this set's corners", "use support()")
         keys = [row.tobytes() for row in hull.normals.round(12) + 0.0]
@@ -83,7 +83,7 @@ def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Ar
     """In a plane, an edge that is pushed out just splits in two, so no hull is needed meanwhile."""
     corners = np.concatenate([corners, form.maximize(_COMPASS @ frame.dual)[1]])
     local = frame.to_local(corners)
-    ring = local[convex_hull(local, frame.local_noise).vertices]
+    ring = local[convex_hull(local, frame.local_roundoff).vertices]
     starts = ring[counter_clockwise(ring)]
     ends = np.roll(starts, -1, axis=0)
     found, seen = [corners], set(map(tuple, local.round(10).tolist()))
@@ -101,4 +101,4 @@ def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Ar
         local = local[split]
         starts, ends = np.concatenate([starts[split], local]), np.concatenate([local, ends[split]])
     corners = np.concatenate(found)
-    return corners[np.sort(convex_hull(frame.to_local(corners), frame.local_noise).vertices)]
+    return corners[np.sort(convex_hull(frame.to_local(corners), frame.local_roundoff).vertices)]

@@ -17,15 +17,15 @@ from ...numerics.tolerance import (
     RELATIVE,
     ROUNDOFF,
     Scale,
-    mapped_noise,
-    no_noise,
+    mapped_roundoff,
+    no_roundoff,
 )
 from ...numerics.units import UNSIZED, column_sizes, linked_columns, product_without_roundoff
 from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
-from .lifted import Lifted
 from .polygon import counter_clockwise
+from .projection import Projection
 from .recession import OpenHull, aligned, open_hull
 
 
@@ -39,12 +39,12 @@ class Points(Form):
         self,
         V: Array,
         rays: Array | None = None,
-        noise: Array | None = None,
+        roundoff: Array | None = None,
         *,
         extreme: bool = False,
     ) -> None:
         self.dim, self.V, self._extreme = V.shape[1], V, extreme
-        self.noise = no_noise(self.dim) if noise is None else noise
+        self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
@@ -83,24 +83,24 @@ class Points(Form):
     def contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(limits.CHEAP + 100 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
-        return self.lifted.contains(points)
+        return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Points:
         if self.is_empty:
             return Points(np.zeros((0, len(matrix))))
         V = self.V @ matrix.T
-        noise = mapped_noise(
+        roundoff = mapped_roundoff(
             matrix,
             np.abs(self.V).max(axis=0),
-            self.noise,
+            self.roundoff,
             lambda: np.abs(V).max(axis=0),
         )
         rays = None if self.is_bounded else product_without_roundoff(self.rays, matrix.T, RELATIVE)
-        return Points(V + shift, rays, noise)
+        return Points(V + shift, rays, roundoff)
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Points:
-        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
-        return Points(self.V + shift, self.rays, noise, extreme=self._extreme)
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Points:
+        roundoff = self.roundoff + roundoff + ONE_OPERATION * np.abs(shift)
+        return Points(self.V + shift, self.rays, roundoff, extreme=self._extreme)
 
     @cached_property
     def _ray_steps(self) -> Array:
@@ -108,7 +108,7 @@ class Points(Form):
         if self.is_bounded:
             return self.rays
         anchor, spread = self._features()
-        least = (self.noise + ROUNDOFF * np.abs(anchor)) / DECISIVE
+        least = (self.roundoff + ROUNDOFF * np.abs(anchor)) / DECISIVE
         spread = np.where(spread > least, 2 * spread, 0.0)
         directions = np.vstack([spread, self.rays])
         units = column_sizes(directions)
@@ -123,7 +123,7 @@ class Points(Form):
         if self.is_bounded:
             return Frame.around(self.V, self.scale)
         offsets = np.vstack([self.V - self.V[0], self._ray_steps])
-        scale = Scale.of(self.V[0], np.abs(offsets).max(axis=0), self.noise)
+        scale = Scale.of(self.V[0], np.abs(offsets).max(axis=0), self.roundoff)
         return Frame.spanning(self.V[0], offsets, scale, additive=False)
 
     @property
@@ -132,14 +132,14 @@ class Points(Form):
 
     @cached_property
     def _hull(self) -> Hull:
-        return convex_hull(self.frame.to_local(self.V), self.frame.local_noise)
+        return convex_hull(self.frame.to_local(self.V), self.frame.local_roundoff)
 
     @cached_property
     def _open_hull(self) -> OpenHull:
         self._require_few_facets()
         frame = self.frame
         rays = unit_rows(self.rays @ frame.dual.T)[0]
-        return open_hull(frame.to_local(self.V), rays, frame.local_noise)
+        return open_hull(frame.to_local(self.V), rays, frame.local_roundoff)
 
     def _require_few_facets(self) -> None:
         limits.require(
@@ -158,7 +158,7 @@ class Points(Form):
         if not self.is_bounded:
             normals, rays = self._open_hull.normals, self.points.rays
             slopes = normals @ unit_rows(rays @ frame.dual.T)[0].T
-            along = slopes >= -max(RELATIVE, 10 * frame.local_noise)
+            along = slopes >= -max(RELATIVE, 10 * frame.local_roundoff)
             A = aligned(normals @ frame.dual, rays, along, frame.units)
             Ae = aligned(Ae, rays, np.ones((len(Ae), len(rays)), dtype=bool), frame.units)
             b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
@@ -177,14 +177,14 @@ class Points(Form):
             corners, rays, lines, _ = self._open_hull
             lines = self.frame.rays_to_world(lines)
             directions = np.vstack([self.rays[np.sort(rays)], lines, -lines])
-            return Points(self.V[np.sort(corners)], directions, self.noise, extreme=True)
+            return Points(self.V[np.sort(corners)], directions, self.roundoff, extreme=True)
         if self.frame.rank == 0:
             corners = np.arange(1)
         elif self.frame.rank <= 4 or self.facet_estimate() <= 40 * len(self.V):
             corners = self._hull.vertices
         else:
             corners = self._corners_one_by_one()
-        reduced = Points(self.V[np.sort(corners)], noise=self.noise, extreme=True)
+        reduced = Points(self.V[np.sort(corners)], roundoff=self.roundoff, extreme=True)
         if "_hull" in self.__dict__:  # the same hull gives the facets
             reduced.frame, reduced._hull = self.frame, self._hull
         return reduced
@@ -195,16 +195,16 @@ class Points(Form):
         columns = np.vstack([local.T, np.ones(len(local))])
         kept = np.zeros(len(local), dtype=bool)
         kept[distinct_rows(self.V)] = True
-        allowed = max(RELATIVE / 10, self.frame.local_noise)
+        allowed = max(RELATIVE / 10, self.frame.local_roundoff)
         for i in np.flatnonzero(kept):
             kept[i] = False
             kept[i] = nonnegative_fit(columns[:, kept], columns[:, i])[1] > allowed
         return np.flatnonzero(kept)
 
     @cached_property
-    def lifted(self) -> Lifted:
+    def projection(self) -> Projection:
         if self.is_empty:
-            return Lifted.empty(self.dim)
+            return Projection.empty(self.dim)
         center, count = self.V.mean(axis=0), len(self.V)
         matrix = np.vstack([self.V - center, self._ray_steps]).T
         is_point = np.arange(count + len(self.rays)) < count
@@ -216,7 +216,7 @@ class Points(Form):
             np.where(is_point, 1.0, np.inf),
         )
         scale = self.scale if self.is_bounded else None
-        return Lifted(center, matrix, weights, self.noise, scale, unbounded=~is_point)
+        return Projection(center, matrix, weights, self.roundoff, scale, unbounded=~is_point)
 
     @cached_property
     def ring(self) -> Array:

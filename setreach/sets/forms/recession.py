@@ -21,7 +21,7 @@ class OpenHull(NamedTuple):
     normals: Array
 
 
-def open_hull(points: Array, rays: Array, noise: float) -> OpenHull:
+def open_hull(points: Array, rays: Array, roundoff: float) -> OpenHull:
     """The hull of points of size about 1 and unit rays, which together span their space."""
     across, lines, kept, up = _split_lines(rays)
     if not len(across):
@@ -32,10 +32,10 @@ def open_hull(points: Array, rays: Array, noise: float) -> OpenHull:
     ends = np.vstack([points / (points @ up + level)[:, None], rays / (rays @ up)[:, None]])
     middle = ends.mean(axis=0)
     even, spread, axes = np.linalg.svd(ends - middle, full_matrices=False)
-    hull = convex_hull(even, (noise + ROUNDOFF * spread[0]) / spread[-1])
+    hull = convex_hull(even, (roundoff + ROUNDOFF * spread[0]) / spread[-1])
     normals = hull.normals / spread @ axes
     tilted = normals - np.outer(hull.offsets + normals @ middle, up)
-    at_infinity = row_norms(tilted) <= max(RELATIVE, 10 * noise) * row_norms(normals)
+    at_infinity = row_norms(tilted) <= max(RELATIVE, 10 * roundoff) * row_norms(normals)
     normals = unit_rows(tilted[~at_infinity])[0]
     is_point = hull.vertices < len(points)
     extreme_rays = kept[hull.vertices[~is_point] - len(points)]

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask
-from ...numerics.tolerance import no_noise
+from ...numerics.tolerance import no_roundoff
 from .base import Form
 from .halfspaces import Halfspaces
-from .lifted import Lifted
 from .outline import trace_outline
 from .points import Points
+from .projection import Projection
 
 
 class Shadow(Form):
@@ -27,7 +27,7 @@ class Shadow(Form):
         self, maximize: Callable[[Array], tuple[Array, Array]], matrix: Array, shift: Array
     ) -> None:
         self.dim, self._maximize, self._matrix, self._shift = len(matrix), maximize, matrix, shift
-        self.noise = no_noise(self.dim)
+        self.roundoff = no_roundoff(self.dim)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         if "points" in self.__dict__:
@@ -68,8 +68,8 @@ class Shadow(Form):
         return self.points.halfspaces
 
     @property
-    def lifted(self) -> Lifted:
-        return self.halfspaces.lifted
+    def projection(self) -> Projection:
+        return self.halfspaces.projection
 
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:

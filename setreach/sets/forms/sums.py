@@ -15,21 +15,21 @@ from ...numerics.tolerance import ONE_OPERATION
 from .base import Form
 from .generators import Generators
 from .halfspaces import Halfspaces
-from .lifted import Lifted, lifted_sum
 from .outline import trace_outline
 from .points import Points
 from .polygon import polygon_sum
+from .projection import Projection, implicit_sum
 
 MOST_SUMMED_DIMENSIONS = 5
 """Beyond this dimension, the hull of the sums of two sets' corners is too large to be of use."""
 
 
 def sum_of_generators(first: Generators, second: Generators) -> Generators:
-    noise = ONE_OPERATION * abs(first.center)
-    noise += first.noise
-    noise += second.noise
+    roundoff = ONE_OPERATION * abs(first.center)
+    roundoff += first.roundoff
+    roundoff += second.roundoff
     G = np.concatenate((first.G, second.G), axis=1)
-    return Generators(first.center + second.center, G, noise)
+    return Generators(first.center + second.center, G, roundoff)
 
 
 def sum_of_points(first: Points, second: Points) -> Points:
@@ -49,8 +49,10 @@ def sum_of_points(first: Points, second: Points) -> Points:
             "use support(), bounds(), contains() or a 2-D projection, which need none",
         )
         sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
-    noise = first.noise + second.noise + ONE_OPERATION * np.abs(first.V).max(axis=0, initial=0.0)
-    return Points(sums, np.vstack([first.rays, second.rays]), noise)
+    roundoff = (
+        first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.V).max(axis=0, initial=0.0)
+    )
+    return Points(sums, np.vstack([first.rays, second.rays]), roundoff)
 
 
 class Sum(Form):
@@ -67,10 +69,10 @@ class Sum(Form):
         self.dim = terms[0].dim
 
     @cached_property
-    def noise(self) -> Array:  # type: ignore[override]
+    def roundoff(self) -> Array:  # type: ignore[override]
         sizes = np.sum([np.abs(term.bounds).max(axis=0) for term in self.terms], axis=0)
-        noise: Array = sum(term.noise for term in self.terms) + ONE_OPERATION * sizes
-        return noise
+        roundoff: Array = sum(term.roundoff for term in self.terms) + ONE_OPERATION * sizes
+        return roundoff
 
     @property
     def is_empty(self) -> bool:
@@ -91,14 +93,14 @@ class Sum(Form):
     def contains(self, points: Array) -> Mask:
         if "points" in self.__dict__ or self.facet_estimate() <= 20 * len(points):
             return self.points.contains(points)
-        return self.lifted.contains(points)
+        return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Form:
         zero = np.zeros(len(matrix))
         return Sum([term.image(matrix, zero) for term in self.terms]).shifted(shift)
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Sum:
-        return Sum([*self.terms[:-1], self.terms[-1].shifted(shift, noise)])
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Sum:
+        return Sum([*self.terms[:-1], self.terms[-1].shifted(shift, roundoff)])
 
     @cached_property
     def _is_listed_by_terms(self) -> bool:
@@ -114,7 +116,7 @@ class Sum(Form):
         limits.require("vertices", self.vertex_estimate(), work, cheaper)
         with budget(work, cheaper):
             if not self._is_listed_by_terms:
-                return Points(trace_outline(self)[0], noise=self.noise).points
+                return Points(trace_outline(self)[0], roundoff=self.roundoff).points
             corners = (term.points for term in self.terms)
             return reduce(lambda total, term: sum_of_points(total, term).points, corners)
 
@@ -123,8 +125,8 @@ class Sum(Form):
         return self.points.halfspaces
 
     @cached_property
-    def lifted(self) -> Lifted:
-        return lifted_sum([term.lifted for term in self.terms])
+    def projection(self) -> Projection:
+        return implicit_sum([term.projection for term in self.terms])
 
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:

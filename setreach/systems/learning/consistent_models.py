@@ -15,7 +15,7 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
 from ...numerics.tolerance import RELATIVE
 from ...reachability.dynamics import rounded_up
-from ...sets import ConvexSet, Polytope
+from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Generators, Points
 from ...sets.measure import as_zonotope
 from .regression import Regression
@@ -60,7 +60,7 @@ class ConsistentMatrices(MatrixForm):
         bounds = [float(group.start < W.frame.rank) for group in groups]
         pairs = zip(groups, facets, strict=True)
         blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
-        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.noise) + 1e-150
+        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.roundoff) + 1e-150
         unmet = []
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.
@@ -96,7 +96,9 @@ class ConsistentMatrices(MatrixForm):
         limits.require(
             "entries", rows * self.size, "Flattening this model set", "use support() or bounds()"
         )
-        product = reduce(mul, (Polytope._of(block.polytope.lifted) for block in self._blocks))
+        product = reduce(
+            mul, (set_of(block.polytope.projection, Polytope) for block in self._blocks)
+        )
         flat: ConvexSet = np.kron(self._axes, self._whitening) @ product + self._center.ravel()
         return flat
 
@@ -124,7 +126,9 @@ class ConsistentMatrices(MatrixForm):
         return np.einsum("kij,kij->k", directions, matrices), matrices
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self._assemble([Polytope._of(b.polytope).sample(count, rng) for b in self._blocks])
+        return self._assemble(
+            [set_of(b.polytope, Polytope).sample(count, rng) for b in self._blocks]
+        )
 
     def times(self, region: ConvexSet) -> ConvexSet:
         rows = self.shape[0]
@@ -133,15 +137,17 @@ class ConsistentMatrices(MatrixForm):
         # For each z, the products M z fill a box along the axes of W.
         limits.require(
             "vertices",
-            region._form.vertex_estimate() * 2**rows,
+            form_of(region).vertex_estimate() * 2**rows,
             "The hull of these products",
             "use the system's post(), which encloses them",
         )
-        Z = region._form.points.V
+        Z = form_of(region).points.V
         both = np.vstack([Z, -Z]) @ self._whitening
         reach = np.column_stack([block.maximize(both)[0] for block in self._blocks])
         errors = np.where(sign_patterns(rows)[:, None] > 0, reach[: len(Z)], -reach[len(Z) :])
-        return Polytope._of(Points((Z @ self._center.T + errors @ self._axes.T).reshape(-1, rows)))
+        return set_of(
+            Points((Z @ self._center.T + errors @ self._axes.T).reshape(-1, rows)), Polytope
+        )
 
     @cached_property
     def product_bound_is_exact(self) -> bool:

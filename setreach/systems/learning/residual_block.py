@@ -14,7 +14,6 @@ from ...numerics.arrays import Array, Indices, Mask
 from ...numerics.cutting_planes import Rows, cutting_planes
 from ...numerics.program import Program
 from ...numerics.tolerance import SOLVER
-from ...reachability.robust import with_rows
 from ...sets.forms import Halfspaces
 from .ellipsoids import Ellipsoid, ellipsoids_around
 
@@ -176,7 +175,7 @@ class ResidualBlock:
             if self.shape[0] == 1:
                 explained[k] = (self.maximize(-rows)[0] >= excess[k]).all()
             else:
-                explained[k] = not with_rows(self.polytope, rows, -excess[k]).is_empty
+                explained[k] = not self.polytope.with_rows(rows, -excess[k]).is_empty
         return explained
 
     def deviation(self, columns: Array, thorough: bool) -> Array:

@@ -11,7 +11,7 @@ from ...matrix_sets.forms import GeneratorMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, read_only
 from ...numerics.tolerance import RELATIVE
-from ...sets import ConvexSet, Zonotope
+from ...sets import ConvexSet, Zonotope, set_of
 from ...sets.forms import Generators
 from .ellipsoids import longest
 from .regression import Regression
@@ -66,7 +66,7 @@ class FactoredMatrices(GeneratorMatrices):
         )
         noise = np.outer(self._roundoff, np.abs(self._P).sum(axis=0)).ravel()
         G = np.kron(-self._W.G, self._P.T).astype(float)
-        return Zonotope._of(Generators(self._center.ravel(), G, noise))
+        return set_of(Generators(self._center.ravel(), G, noise), Zonotope)
 
     def vertices(self) -> Array:
         # The estimate of the general method would first build all the generators.

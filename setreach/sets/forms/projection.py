@@ -22,8 +22,8 @@ from ...numerics.tolerance import (
     RELATIVE,
     SOLVER,
     Scale,
-    mapped_noise,
-    no_noise,
+    mapped_roundoff,
+    no_roundoff,
 )
 from ...numerics.units import (
     column_sizes,
@@ -40,13 +40,13 @@ from .recession import climbs_faintly
 if TYPE_CHECKING:
     from .points import Points
 
-# Beyond this dimension, pushing facets outwards is slower than enumerating the lifted set.
+# Beyond this dimension, pushing facets outwards is slower than listing corners and projecting.
 _MOST_TRACED_DIMENSIONS = 6
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
 
 
-class Lifted(Form):
+class Projection(Form):
     """{center + matrix y : y meets `program`}, where y and the rows are of size about 1.
 
     `unbounded` marks the y that may run off along a ray. Where it is not given, it is worked out.
@@ -60,15 +60,15 @@ class Lifted(Form):
         center: Array,
         matrix: Array,
         program: Program,
-        noise: Array | None = None,
+        roundoff: Array | None = None,
         known_scale: Scale | None = None,
         *,
         unbounded: Mask | None = None,
     ) -> None:
         self.dim, self.center, self.matrix, self.program = len(center), center, matrix, program
-        self.noise = no_noise(self.dim) if noise is None else noise
+        self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
         # Round-off follows the data, which may be larger than the set that they describe.
-        self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), self.noise)
+        self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), self.roundoff)
         if unbounded is not None:
             self.unbounded = unbounded
 
@@ -79,13 +79,13 @@ class Lifted(Form):
             unboxed[:] = False
         return unboxed
 
-    def with_data(self, center: Array, matrix: Array, noise: Array, radius: Array) -> Lifted:
+    def with_data(self, center: Array, matrix: Array, roundoff: Array, radius: Array) -> Projection:
         """Another image of the same polyhedron."""
-        scale = Scale.of(center, radius, noise)
-        return Lifted(center, matrix, self.program, noise, scale, unbounded=self.unbounded)
+        scale = Scale.of(center, radius, roundoff)
+        return Projection(center, matrix, self.program, roundoff, scale, unbounded=self.unbounded)
 
     @classmethod
-    def empty(cls, dim: int) -> Lifted:
+    def empty(cls, dim: int) -> Projection:
         return cls(np.zeros(dim), np.zeros((dim, 0)), Program(np.zeros((1, 0)), -np.ones(1)))
 
     @cached_property
@@ -174,21 +174,23 @@ class Lifted(Form):
             return True
         return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
 
-    def image(self, matrix: Array, shift: Array) -> Lifted:
+    def image(self, matrix: Array, shift: Array) -> Projection:
         center, mapped = matrix @ self.center, matrix @ self.matrix
         if self.unbounded.any():
             rays = self.matrix[:, self.unbounded]
             mapped[:, self.unbounded] = product_without_roundoff(matrix, rays, RELATIVE)
         radius = np.minimum(np.abs(mapped).sum(axis=1), np.abs(matrix) @ self.scale.radius)
         size = np.abs(self.center) + self.scale.radius
-        noise = mapped_noise(matrix, size, self.noise, lambda: np.abs(center) + radius)
-        return self.with_data(center + shift, mapped, noise, radius).rescaled()
+        roundoff = mapped_roundoff(matrix, size, self.roundoff, lambda: np.abs(center) + radius)
+        return self.with_data(center + shift, mapped, roundoff, radius).rescaled()
 
-    def shifted(self, shift: Array, noise: Array | float = 0.0) -> Lifted:
-        noise = self.noise + noise + ONE_OPERATION * np.abs(shift)
-        return self.with_data(self.center + shift, self.matrix, noise, self.scale.radius).rescaled()
+    def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Projection:
+        roundoff = self.roundoff + roundoff + ONE_OPERATION * np.abs(shift)
+        return self.with_data(
+            self.center + shift, self.matrix, roundoff, self.scale.radius
+        ).rescaled()
 
-    def rescaled(self, normals: Array | None = None, distances: Array | None = None) -> Lifted:
+    def rescaled(self, normals: Array | None = None, distances: Array | None = None) -> Projection:
         """The same set, with its unbounded variables of about 1 where something happens.
 
         A ray has no length of its own, so it takes one from the rest of the set, or from the rows
@@ -197,12 +199,12 @@ class Lifted(Form):
         free, old = self.unbounded, self.program
         if not free.any():
             return self
-        moves, noise = self.matrix[:, free], self.scale.noise
-        sizes = without_roundoff(np.abs(self.matrix[:, ~free]).sum(axis=1), noise, 1 / DECISIVE)
+        moves, roundoff = self.matrix[:, free], self.scale.roundoff
+        sizes = without_roundoff(np.abs(self.matrix[:, ~free]).sum(axis=1), roundoff, 1 / DECISIVE)
         cuts, gaps = moves[:0], np.zeros(0)
         if normals is not None and distances is not None:
             cuts = product_without_roundoff(normals, moves, RELATIVE)
-            gaps = without_roundoff(np.abs(distances), np.abs(normals) @ noise, 1 / DECISIVE)
+            gaps = without_roundoff(np.abs(distances), np.abs(normals) @ roundoff, 1 / DECISIVE)
         ends = np.abs([old.upper, old.lower])
         offsets = np.abs(old.A[:, ~free]).sum(axis=1) + ends.max(0, where=ends < np.inf, initial=0)
         factors = np.ones(old.size)
@@ -212,32 +214,36 @@ class Lifted(Form):
             (moves, sizes, np.min),
             (old.A[:, free], offsets, median_low),
             (cuts, gaps, median_high),
-            (moves, noise / RELATIVE, np.min),
+            (moves, roundoff / RELATIVE, np.min),
         )
         A = old.A * factors
         before, after = (np.abs(rows).sum(axis=1) for rows in (old.A, A))
         shrink = np.divide(before, after, out=np.ones(len(A)), where=after > 0)
         box = old.floor / factors, old.ceiling / factors
         program = Program(A * shrink[:, None], old.upper * shrink, old.lower * shrink, *box)
-        return Lifted(self.center, self.matrix * factors, program, self.noise, unbounded=free)
+        return Projection(
+            self.center, self.matrix * factors, program, self.roundoff, unbounded=free
+        )
 
     def restricted(
-        self, A: Array, lower: Array, upper: Array, noise: Array | float = 0.0
-    ) -> Lifted:
-        """The part of the set with lower <= A x <= upper, for rows that are known to `noise`."""
+        self, A: Array, lower: Array, upper: Array, roundoff: Array | float = 0.0
+    ) -> Projection:
+        """The part of the set with lower <= A x <= upper, for rows that are known to `roundoff`."""
         shift = A @ self.center
         lower, upper = lower - shift, upper - shift
         sized = self.rescaled(A, np.minimum(np.abs(lower), np.abs(upper)))
-        unit = np.abs(A) @ (sized.scale.per_axis() + noise) / RELATIVE
+        unit = np.abs(A) @ (sized.scale.per_axis() + roundoff) / RELATIVE
         unit[unit == 0] = DECISIVE * RELATIVE  # a zero row holds or fails by its sign alone
         rows, free = A @ sized.matrix / unit[:, None], self.unbounded
         rows[:, free] = product_without_roundoff(A, sized.matrix[:, free], RELATIVE) / unit[:, None]
         lower, upper = lower / unit, upper / unit
         constant = (np.abs(rows).sum(axis=1) < RELATIVE / 10) & ~rows[:, free].any(axis=1)
         if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
-            return Lifted.empty(self.dim)
+            return Projection.empty(self.dim)
         program = sized.program.with_rows(rows[~constant], upper[~constant], lower[~constant])
-        return Lifted(self.center, sized.matrix, program, self.noise, sized.scale, unbounded=free)
+        return Projection(
+            self.center, sized.matrix, program, self.roundoff, sized.scale, unbounded=free
+        )
 
     @cached_property
     def _source(self) -> Halfspaces:
@@ -245,7 +251,7 @@ class Lifted(Form):
         assert self.feasible is not None
         A, b = self.feasible.one_sided()
         A, lengths = unit_rows(A)
-        return Halfspaces(A, b / lengths, noise=np.full(A.shape[1], 10 * SOLVER))
+        return Halfspaces(A, b / lengths, roundoff=np.full(A.shape[1], 10 * SOLVER))
 
     def require_few_vertices(self) -> None:
         """Refuse to list too many corners. It takes at most one LP to tell."""
@@ -264,16 +270,16 @@ class Lifted(Form):
         if self.is_empty:
             return Points(np.zeros((0, self.dim)))
         self.require_few_vertices()
-        noise = self.scale.noise + NEGLIGIBLE * self.scale.radius
+        roundoff = self.scale.roundoff + NEGLIGIBLE * self.scale.radius
         if not self.program.size:
-            return Points(self.center[None], noise=noise)
+            return Points(self.center[None], roundoff=roundoff)
         if self._traced_estimate() is not None:
             if not self.is_bounded:
-                return self._trace_unbounded(noise)
-            return Points(trace_outline(self)[0], noise=noise).points
+                return self._trace_unbounded(roundoff)
+            return Points(trace_outline(self)[0], roundoff=roundoff).points
         source = self._source.points
         image = Points(source.V, source.rays).image(self.matrix, self.center)
-        return Points(image.V, image.rays, noise).points
+        return Points(image.V, image.rays, roundoff).points
 
     def _rays(self) -> Array:
         """The corners of the recession cone within a box: the program with its offsets at zero."""
@@ -282,28 +288,30 @@ class Lifted(Form):
         cone = Program(program.A, *(np.where(np.isfinite(end), 0.0, end) for end in ends))
         rows, ones = self.matrix / units[:, None], np.ones(self.dim)
         scale = Scale.of(0 * ones, ones, 10 * SOLVER)
-        capped = Lifted(0 * ones, rows, cone.with_rows(rows, ones, -ones), known_scale=scale)
+        capped = Projection(0 * ones, rows, cone.with_rows(rows, ones, -ones), known_scale=scale)
         capped.unbounded = np.zeros(program.size, dtype=bool)  # no ray is left that moves x
         corners = trace_outline(capped)[0]
         corners[np.abs(corners) < RELATIVE] = 0.0
         rays: Array = corners[np.abs(corners).max(axis=1) > 0.5] * units
         return rays
 
-    def _trace_unbounded(self, noise: Array) -> Points:
+    def _trace_unbounded(self, roundoff: Array) -> Points:
         """Start from one point and all rays, and push each facet out until none moves."""
         from .points import Points
 
         start = self.maximize(np.zeros((1, self.dim)))[1]
-        found = Points(start, self._rays(), noise)
+        found = Points(start, self._rays(), roundoff)
         for _ in range(limits.limit("iterations")):
             A, b = found.halfspaces.inequalities
             reach, corners = self.maximize(A)
-            beyond = reach - b > self.scale.along(A) + np.abs(A) @ noise
+            beyond = reach - b > self.scale.along(A) + np.abs(A) @ roundoff
             if not beyond.any():
                 return found.points
             if np.isinf(reach).any():
                 break
-            found = Points(np.vstack([found.points.V, corners[beyond]]), found.points.rays, noise)
+            found = Points(
+                np.vstack([found.points.V, corners[beyond]]), found.points.rays, roundoff
+            )
         raise SolverError(
             "The corners of this unbounded set were not found: bound it first, with "
             "S & Polytope.box(lower, upper)."
@@ -314,7 +322,7 @@ class Lifted(Form):
         return self.listed or self.points.halfspaces
 
     @property
-    def lifted(self) -> Lifted:
+    def projection(self) -> Projection:
         return self
 
     @cached_property
@@ -326,7 +334,7 @@ class Lifted(Form):
         return len(program.A) - equal + bounded, max(program.size - equal, 1)
 
     def _traced_estimate(self) -> int | None:
-        """The corners to expect from tracing; None if the lifted set must be enumerated."""
+        """The corners to expect from tracing; None if all variables must be enumerated."""
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
             return None
@@ -379,7 +387,7 @@ def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) ->
     return factors
 
 
-def side_by_side(parts: Sequence[Lifted]) -> tuple[Program, Mask]:
+def side_by_side(parts: Sequence[Projection]) -> tuple[Program, Mask]:
     """The constraints on all the parts' variables together, and which of those are unbounded."""
     ends = (
         np.concatenate([getattr(part.program, name) for part in parts])
@@ -396,12 +404,12 @@ def side_by_side(parts: Sequence[Lifted]) -> tuple[Program, Mask]:
     return program, np.concatenate([part.unbounded for part in parts])
 
 
-def lifted_sum(parts: Sequence[Lifted]) -> Lifted:
+def implicit_sum(parts: Sequence[Projection]) -> Projection:
     """The Minkowski sum."""
     centers = np.array([part.center for part in parts])
-    noise = sum(part.noise for part in parts) + ONE_OPERATION * np.abs(centers).sum(axis=0)
+    roundoff = sum(part.roundoff for part in parts) + ONE_OPERATION * np.abs(centers).sum(axis=0)
     radius = np.sum([part.scale.radius for part in parts], axis=0)
     matrix, (program, unbounded) = np.hstack([part.matrix for part in parts]), side_by_side(parts)
     center = centers.sum(axis=0)
-    scale = Scale.of(center, radius, noise)
-    return Lifted(center, matrix, program, noise, scale, unbounded=unbounded).rescaled()
+    scale = Scale.of(center, radius, roundoff)
+    return Projection(center, matrix, program, roundoff, scale, unbounded=unbounded).rescaled()
