@@ -21,11 +21,13 @@ demo: .venv/base/ready
 test: $(TEST_ENV)/ready
 	$(TEST_ENV)/bin/python $(PYTEST)
 
-# The tests again, with every dependency at the lowest version that setup.cfg allows.
-floors: .venv/floors/ready
+# The tests again, with every dependency at the lowest version that setup.cfg allows. Some
+# libraries for reading files need a newer Python, so their floors are tested on the default one.
+floors: .venv/floors/ready .venv/floors-newer/ready
 	@.venv/floors/bin/python --version | grep -F "Python $(OLDEST)." || \
 	  echo "This run is on $$(.venv/floors/bin/python --version), not on the oldest, $(OLDEST)."
 	.venv/floors/bin/python $(PYTEST)
+	.venv/floors-newer/bin/python $(PYTEST) tests/io
 
 lint: .venv/lint/ready
 	.venv/lint/bin/ruff check .
@@ -45,12 +47,16 @@ bench: .venv/bench/ready
 clean:
 	rm -rf .venv build dist setreach.egg-info
 
-# Each line "name>=version" of setup.cfg becomes the pin "name==version", so the two cannot differ.
-.venv/floors/ready: setup.cfg
+.venv/floors/ready: setup.cfg .ci/floors.py
 	$(FLOOR_PYTHON) -m venv $(@D)
-	sed -n 's/^  *\([A-Za-z0-9._-]*\)\(\[.*\]\)\{0,1\} *>=/\1==/p' setup.cfg > $(@D)/pins.txt
-	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins.txt \
-	  --editable ".[test,cdd,excel,matlab,notebooks]"
+	$(@D)/bin/python .ci/floors.py > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/pins.txt --editable .
+	touch $@
+
+.venv/floors-newer/ready: setup.cfg .ci/floors.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python .ci/floors.py --newer > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/pins.txt --editable ".[test]"
 	touch $@
 
 # Any other environment's folder names its extras, joined by +.

@@ -70,7 +70,7 @@ def _idss(stored: Stored) -> Plant:
     A, B, C, D, K = (structure.inner(name, name.lower()).array("Value_") for name in "ABCDK")
     plant = _state_space(stored, data, (A, B, C, D, np.zeros(0)), structure.texts("StateName"))
     if K.any():
-        plant.left_out.append("its noise model (K), so give it a W")
+        plant.left_out.append("its noise model (K)")
     used = data.inner("Report").inner("DataUsed")
     if any(part.any() for side in ("Input", "Output") for part in used.arrays(f"{side}Offset")):
         plant.lost_dynamics.append("the offsets that were taken off its data")
@@ -109,7 +109,7 @@ def _state_space(
         labels = {"state_labels": system.state_names, "input_labels": system.input_names}
         plant = Plant(ContinuousModel(A=system.A, B=system.B, C=C, D=D, dt=0, **labels))
         for unit in set(stored.texts("TimeUnit_")) - {"", "seconds"}:
-            plant.left_out.append(f"its time unit, so give dt in {unit}")
+            plant.left_out.append(f"its time unit (give dt in {unit})")
     for side, lost in (("Input", plant.lost_dynamics), ("Output", plant.left_out)):
         if (delay := delays.array(side)).any():
             lost.append(f"its {side.lower()} delays ({', '.join(f'{d:g}' for d in delay.flat)})")

@@ -79,7 +79,9 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
 def _flattened(name: str, value: Any, path: Path) -> Iterator[tuple[str, Any]]:
     """Structs, records, MATLAB tables and recordings, taken apart into their fields."""
     if type(value).__name__ == "MatlabOpaque" and isinstance(value, np.ndarray):
-        yield name, _NEEDS_EXTRA  # SciPy gives an object's bare reference, as if it were a struct
+        # SciPy gives only a reference to an object. Older versions file it under the name "None".
+        is_unnamed = name == "None" and "s0" in (value.dtype.names or ())
+        yield value["s0"].item().decode() if is_unnamed else name, _NEEDS_EXTRA
         return
     fields: Mapping[str, Any] | None
     try:
