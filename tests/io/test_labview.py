@@ -109,6 +109,16 @@ def test_a_loop_that_writes_one_sample_a_segment(write, last_three, expected):
     assert transitions(write(lvm(*segments, x_columns="No"))) == expected
 
 
+@pytest.mark.parametrize("time", [None, "x_value", 0])
+def test_a_pause_between_single_samples_under_one_header(write, time):
+    rows = zip(FIRST + SECOND, [0, 2, 4, 60, 62, 64], strict=True)
+    path = write(lvm(*(segment([row], x0) for row, x0 in rows), headings=False))
+    with pytest.warns(UserWarning, match="1 pause.*line 22, after a step of 56"):
+        assert transitions(path, time=time) == APART
+    afresh = lvm(segment(FIRST), segment(SECOND, clock=1.5), x_columns="Multi")
+    assert transitions(write(afresh), time=time) == JOINED
+
+
 def test_a_table_marks_the_break_and_every_starts_afresh(write):
     held = [[[k, 1] for k in range(start, start + n)] for start, n in ((0, 4), (10, 5))]
     path = write(lvm(*map(segment, held)))

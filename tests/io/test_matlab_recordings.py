@@ -76,6 +76,12 @@ def test_no_transition_joins_two_experiments(write_iddata):
         assert_array_equal(read_table(path, "u").ravel(), [1, 1, 2, 2, np.nan, -1, -1, -2])
 
 
+def test_a_pause_within_an_experiment_is_a_gap(write_iddata):
+    path = write_iddata(z=iddata([Y], [U], SamplingInstants=cells([[0], [1], [9], [10]])))
+    with pytest.warns(UserWarning, match="1 pause"):
+        assert_array_equal(read_log(path, "y", "u").transitions()[0], Y[[0, 2]])
+
+
 def test_iddata_that_is_no_log(write_iddata):
     path = write_iddata(z=iddata([Y, Y], [U, U], steps=[0.5, 0.1]))
     with pytest.raises(DataError, match="sample times from 0.1 to 0.5.*'Exp1.OutputData'"):
@@ -127,8 +133,10 @@ def test_timeseries_in_each_shape(write_series):
 def test_timeseries_must_be_sampled_together_and_evenly(write_series):
     with pytest.raises(DataError, match="'x' and 'u' have different sample times"):
         read_log(write_series(x=[Y], u=[U, [0, 1, 2, 3]]), "x", "u")
-    with pytest.warns(UserWarning, match="steps of 'x' range from 1 to 5"):
-        read_log(write_series(x=[Y, [0, 1, 2, 7]], u=[U, [0, 1, 2, 7]]), "x", "u")
+    path = write_series(x=[Y, [0, 1, 2, 7]], u=[U, [0, 1, 2, 7]])
+    for time in (None, "x.Time"):
+        with pytest.warns(UserWarning, match="1 pause.*sample 3, after a step of 5"):
+            assert_array_equal(read_log(path, "x", "u", time=time).transitions()[2], Y[1:3])
 
 
 def test_a_timeseries_without_the_extra_says_so(write_series, monkeypatch):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
@@ -15,9 +16,10 @@ from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
 from .cells import Kind, NumberReader, UnreadableCell, evident_mark, kind_of
 from .grid import SAMPLE_ROWS, Grid, Row, is_comment, label, uncommented, used_width
-from .header import Header, find_header, resolve
+from .header import Header, find_header, resolve, resolve_time
 from .layout import Layout, find_layout
 from .request import Request, Signals
+from .stamps import StampReader
 
 _BLOCK_CELLS = 10_000
 _SAMPLE_CELLS = 200_000
@@ -42,9 +44,15 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
             f"{grid.source}: {_called(header, min(both))} is both a state and an input. Pass it "
             "as one of them."
         )
-    size = NUMBER_BYTES * grid.height * sum(map(len, groups))
+    time = resolve_time(request.time, header, layout, width, grid)
+    stamps = time if len(time) > 1 or set(time) & set(layout.textual) else []
+    size = NUMBER_BYTES * grid.height * sum(map(len, [*groups, time]))
     require_size(request.path, size, "ask for fewer columns")
-    lines, columns = _Body(grid, layout, header, request).read(sorted(set(chain(*groups))))
+    body = _Body(grid, layout, header, request, stamps)
+    lines, columns = body.read(sorted(set(chain(*groups, [] if stamps else time))))
+    times = None
+    if time:
+        times = body.stamp_times() if stamps else columns[time[0]]
     groups = [[j for j in group if j in columns] for group in groups]
     return [
         Signals(
@@ -52,6 +60,8 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
             [header.name(j) for j in group],
             lambda row: f"{grid.unit} {lines[row]}",
             lines,
+            times=None if times is None else times[: len(columns[group[0]])],
+            is_in_seconds=bool(stamps),
         )
         for group in groups
     ]
@@ -85,9 +95,13 @@ def _called(header: Header, column: int) -> str:
 
 
 class _Body:
-    """The rows below the header."""
+    """The rows below the header. `stamps` are the columns whose text gives each row's time."""
 
-    def __init__(self, grid: Grid, layout: Layout, header: Header, request: Request) -> None:
+    def __init__(
+        self, grid: Grid, layout: Layout, header: Header, request: Request, stamps: list[int]
+    ) -> None:
+        self._stamps, self._stamp_reader = stamps, StampReader()
+        self._stamp_parts: list[Array] = []
         self._grid, self._layout, self._header, self._request = grid, layout, header, request
         self._preamble = {tuple(map(label, cells)) for _, cells in layout.above}
         self._empty_line: int | None = None
@@ -109,9 +123,14 @@ class _Body:
         line_parts = []
         for lines, rows in self._blocks():
             line_parts.append(np.array(lines))
+            if self._stamps:
+                cells = [" ".join([str(row[j]) for j in self._stamps]) for row in rows]
+                with self._locating(self._stamps[-1], lines):
+                    self._stamp_parts.append(self._stamp_reader.read(cells))
             for j in list(parts):
                 try:
-                    parts[j].append(self._column(j, lines, rows))
+                    with self._locating(j, lines):
+                        parts[j].append(self._numbers.read(list(map(itemgetter(j), rows))))
                 except DataError:
                     if j not in optional:
                         raise
@@ -130,9 +149,15 @@ class _Body:
                 )
         return numbers, columns
 
-    def _column(self, j: int, lines: list[int], rows: list[list[Any]]) -> Array:
+    def stamp_times(self) -> Array:
+        """The time of each row in seconds, once `read` has gone through the rows."""
+        return self._stamp_reader.finish(np.concatenate(self._stamp_parts))
+
+    @contextmanager
+    def _locating(self, j: int, lines: list[int]) -> Iterator[None]:
+        """Add the line and the column to the complaint about a cell."""
         try:
-            return self._numbers.read(list(map(itemgetter(j), rows)))
+            yield
         except UnreadableCell as error:
             place = f"{self._grid.at(lines[error.index])}, {_called(self._header, j)}"
             raise DataError(f"{place}: {error}") from None

@@ -63,6 +63,19 @@ def resolve(keys: list[Key], header: Header, width: int, grid: Grid) -> list[int
     return columns
 
 
+def resolve_time(
+    keys: list[Key], header: Header, layout: Layout, width: int, grid: Grid
+) -> list[int]:
+    """The numbers of the columns that make up a time stamp."""
+    columns = resolve(keys, header, width, grid)
+    if len(columns) == 1 and grid.delimiter == " ":
+        # Where blanks separate the cells, they also split a date from its clock.
+        cells = layout.body[0][1][columns[0] : columns[0] + 2]
+        if _DATE_THEN_TIME.fullmatch(" ".join(cells)):
+            return [columns[0], columns[0] + 1]
+    return columns
+
+
 def _splits(row: Row, layout: Layout, grid: Grid) -> Iterator[list[str]]:
     """The ways to read a row as names. With blanks between columns, a name may hold one too."""
     line, cells = row

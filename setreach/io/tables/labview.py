@@ -12,20 +12,23 @@ import csv
 import itertools
 import math
 import re
+from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 
 from ...errors import DataError
+from ...numerics.arrays import Array
 from .body import read_grid
 from .cells import evident_mark, kind_of
 from .grid import COMMENT, Grid, Row, is_comment, used_width
 from .names import matches
-from .request import RATE_SLACK, STEP_SLACK, Request, Signals
+from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
 
 _END_OF_HEADER = "***end_of_header***"
 _SEPARATOR = re.compile(r'[\s"]*(?:Writer_Version|Separator)"? *([\t,;|])', re.IGNORECASE)
@@ -108,6 +111,10 @@ class _Outline:
     timings: dict[tuple[tuple[str, float, float], ...], int] = field(default_factory=dict)
     """The name, step and relative start of the channels that share a segment, with its line."""
     first: _Segment | None = None
+    lines: array[int] = field(default_factory=lambda: array("q"))
+    """The line of each sample."""
+    x_values: array[float] = field(default_factory=lambda: array("d"))
+    """The X value of each sample, as written or as the header implies it."""
 
 
 def read_labview(lines: Iterable[str], separator: str, request: Request) -> list[Signals]:
@@ -129,12 +136,34 @@ def read_labview(lines: Iterable[str], separator: str, request: Request) -> list
     )
     height = sum(run.count for run in outline.runs)
     grid = Grid(rows, source, height, delimiter=separator, decimal=decimal, has_text=False)
-    signals = read_grid(grid, replace(request, header_line=first.line))
+    # The X values are taken from the outline, which knows where they start afresh.
+    asks_for_x = request.time == [0] or _names_x(request.time)
+    time = [] if asks_for_x else request.time
+    signals = read_grid(grid, replace(request, header_line=first.line, time=time))
     _check_timing(outline, {name for group in signals for name in group.names}, request)
+    restarts, origins = _restarts_and_origins(outline.runs)
     for group in signals:
-        starts = np.searchsorted(group.lines, _restarts(outline.runs)).tolist()
+        starts = np.searchsorted(group.lines, restarts).tolist()
         group.restarts = [row for row in starts if 0 < row < len(group.values)]
+    if request.is_log and not time:
+        times = _times(outline, origins, signals[0].lines[: len(signals[0].values)])
+        # X values that stand still were printed with too few digits, and the header's step holds.
+        steps = np.diff(times)
+        if asks_for_x or ((steps > 0).any() and not (steps == 0).any()):
+            signals[0].times = times
     return signals
+
+
+def _names_x(keys: Iterable[Key]) -> bool:
+    return any(isinstance(key, str) and matches(key, [_TIME]) for key in keys)
+
+
+def _times(outline: _Outline, origins: list[float], lines: Any) -> Array:
+    """The time of the sample on each of `lines`, given the time at which each run starts."""
+    x_values = np.asarray(outline.x_values)[np.searchsorted(outline.lines, lines)]
+    runs = np.searchsorted([run.line for run in outline.runs], lines, side="right") - 1
+    shifts = np.subtract(origins, [run.first for run in outline.runs])
+    return np.asarray(x_values + shifts[runs], dtype=float)
 
 
 def _number(cell: str) -> float:
@@ -235,6 +264,8 @@ def _outline(samples: Iterator[tuple[_Segment, Row]]) -> _Outline:
                 run.count += 1
                 run.last = time
                 run.step = (time - run.first) / (run.count - 1) if time > run.first else run.step
+        outline.lines.append(line)
+        outline.x_values.append(time)
         index += 1
     return outline
 
@@ -243,8 +274,11 @@ def _differ(found: float, step: float) -> bool:
     return abs(found - step) > STEP_SLACK * step
 
 
-def _restarts(runs: list[_Run]) -> list[int]:
-    """The lines at which a new recording starts: all but those whose times show no pause."""
+def _restarts_and_origins(runs: list[_Run]) -> tuple[list[int], list[float]]:
+    """The lines at which a new recording starts, and the time at which each run starts.
+
+    A run continues the recording before it only if the times show that there was no pause.
+    """
     pairs = list(itertools.pairwise(runs))
     # With relative times the X values go on counting. With absolute times they start afresh in
     # each segment, and the header's time of day moves on.
@@ -258,14 +292,17 @@ def _restarts(runs: list[_Run]) -> list[int]:
         t for (before, _), t in zip(pairs, elapsed, strict=True) if before.count == 1 and t > 0
     ]
     pace = float(np.median(paces)) if paces else math.nan
-    restarts = []
+    restarts, origins = [], [0.0]
     for (before, after), time, clock in zip(pairs, elapsed, on_clock, strict=True):
         step = pace if before.count == 1 else before.step
         is_punctual = abs(time - before.count * step) <= STEP_SLACK * step
         is_denied = clock != 0 and abs(clock - time) > max(_CLOCK_SLACK_SECONDS, step)
         if not is_punctual or is_denied:
             restarts.append(after.line)
-    return restarts
+        # A header's clock is too rough to judge the step from one batch of samples to the next.
+        duration = time if before.count == 1 else before.count * step
+        origins.append(origins[-1] + (duration if math.isfinite(duration) else 0))
+    return restarts, origins
 
 
 def _timing(segment: _Segment) -> tuple[tuple[str, float, float], ...]:
@@ -305,7 +342,7 @@ def _table(
     samples: Iterator[tuple[_Segment, Row]], columns: list[tuple[str, int]], request: Request
 ) -> Iterator[Row]:
     """The rows of all segments under the same columns."""
-    wants_time = any(matches(name, [_TIME]) for name in request.names)
+    wants_time = _names_x(itertools.chain(*request.groups or []))
     current, index = None, 0
     for segment, (line, cells) in samples:
         if segment is not current:

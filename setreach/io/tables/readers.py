@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array, as_choice, as_count
 from ...systems.trajectory import Trajectory, default_names
-from ..guards import FilePath, readable_file
+from ..guards import NUMBER_BYTES, FilePath, readable_file, require_size
 from .arrays import read_mat, read_npy, read_npz
-from .request import Columns, Key, Request, Signals, as_keys
+from .request import Breaks, Columns, Key, Request, Signals, as_keys
 from .text import read_text
+from .timing import find_breaks
 from .workbook import read_workbook
 
 _TEXT = (read_text, ("header_line", "delimiter", "decimal", "encoding"))
@@ -81,6 +82,7 @@ def read_table(
     request, (table,) = _read(
         path,
         None if columns is None else [as_keys(columns, "columns")],
+        [],
         sheet=sheet,
         header_line=header_line,
         delimiter=delimiter,
@@ -99,7 +101,7 @@ def read_table(
         )
     for note in request.notes:
         warnings.warn(note, stacklevel=2)
-    return _with_breaks(table, 1)
+    return _with_gaps(table.values, list(table.restarts))
 
 
 def read_log(
@@ -107,6 +109,7 @@ def read_log(
     states: Columns,
     inputs: Columns,
     *,
+    time: str | int | Sequence[str | int] | None = None,
     every: int = 1,
     sheet: str | int | None = None,
     header_line: int | None = None,
@@ -117,14 +120,21 @@ def read_log(
 ) -> Trajectory:
     """Read the log of a rig as a `Trajectory`, with the file's names for its signals.
 
-    The input in a row takes that row's state to the state in the next row, and rows count as evenly
-    spaced. A missing value is a gap: no transition crosses it, and a warning counts those lost. Nor
-    does any lead from one recording to the next, such as the experiments of an ``iddata``.
+    The input in a row takes that row's state to the state in the next row. A missing value is a
+    gap: no transition crosses it, and a warning counts those lost. Nor does any lead from one
+    recording to the next, such as the experiments of an ``iddata``.
+
+    Rows count as evenly spaced unless their times are known. Then a pause, or any other step that
+    is off by more than half the usual step, becomes a gap too, and a warning tells of steps that
+    are off by more than 5%.
 
     Args:
         path: A file in any format of `read_table`.
         states: The columns of the states, by name or by number from 0, as in `read_table`.
         inputs: The columns of the inputs.
+        time: The column of the times, which may be numbers in any unit, dates or clock times. Pass
+            two columns if the date and the clock are apart. An .lvm file, a ``timeseries`` and an
+            ``iddata`` state their times, and need none.
         every: Keep one sample in so many, as `Trajectory.subsample` does.
         sheet: The worksheet, by name or by number from 0.
         header_line: The line with the names, from 1 as an editor shows it; 0 if there is none.
@@ -137,8 +147,8 @@ def read_log(
         The trajectory, ready for `DataDrivenSystem`.
 
     Raises:
-        DataError: The file is damaged or ambiguous, lacks a column, holds no whole transition, or
-            says that the signals were sampled at different times.
+        DataError: The file is damaged or ambiguous, lacks a column, holds no whole transition, has
+            times that do not advance, or says that the signals were sampled at different times.
         LimitError: The file unpacks to more than the limit ``entries`` allows.
         ImportError: The file needs the extra ``excel`` or ``matlab``.
 
@@ -156,6 +166,7 @@ def read_log(
     request, (x, u) = _read(
         path,
         [as_keys(states, "states"), as_keys(inputs, "inputs")],
+        [] if time is None else as_keys(time, "time"),
         sheet=sheet,
         header_line=header_line,
         delimiter=delimiter,
@@ -163,17 +174,20 @@ def read_log(
         encoding=encoding,
         time_axis=time_axis,
     )
-    lengths = np.diff([0, *x.restarts, len(x.values)])
-    steps = int(((lengths - 1) // every).sum())
+    breaks = find_breaks(x, u, request)
+    longest = np.diff([0, *sorted(breaks), len(x.values)]).max()
+    gap_rows = _gap_rows(breaks, every, request) if every < longest else []
+    steps = _count_steps(len(x.values), gap_rows, every) if every < longest else 0
     if not steps:
-        most = f"{len(lengths)} recordings of at most " if x.restarts else ""
+        most = f"{len(breaks) + 1} recordings of at most " if breaks else ""
         raise DataError(
-            f"{request.path} has {most}{lengths.max()} sample(s), but one transition needs "
-            f"{every + 1}: pass a longer log{' or a smaller value of every' if every > 1 else ''}."
+            f"{request.path} has {most}{longest} sample(s), but one transition needs "
+            f"{every + 1}: pass a longer log{' or a smaller value of every' if every > 1 else ''}. "
+            f"{' '.join(request.notes)}".strip()
         )
     log = Trajectory(
-        _with_breaks(x, every),
-        _with_breaks(u, every),
+        _with_gaps(x.values, gap_rows),
+        _with_gaps(u.values, gap_rows),
         state_names=_names(x, "x"),
         input_names=_names(u, "u"),
     )
@@ -191,7 +205,7 @@ def read_log(
 
 
 def _read(
-    path: FilePath, groups: list[list[Key]] | None, **options: Any
+    path: FilePath, groups: list[list[Key]] | None, time: list[Key], **options: Any
 ) -> tuple[Request, list[Signals]]:
     file = readable_file(path)
     suffix = file.suffix.lower()
@@ -204,7 +218,7 @@ def _read(
     given = {name: _checked(name, value) for name, value in options.items() if value is not None}
     for name in given.keys() - known:
         raise DataError(f"{name} does not apply to {file}, which takes {', '.join(known)}.")
-    request = Request(file, groups, **given)
+    request = Request(file, groups, time, **given)
     signals = reader(request)
     for group in signals:
         for row, column in np.argwhere(np.isinf(group.values))[:1]:
@@ -212,19 +226,35 @@ def _read(
                 f"{file}, {group.locate(row)}: {_called(group, column)} is infinite. Replace the "
                 "value by NaN to mark a gap."
             )
+    if (times := signals[0].times) is not None:
+        signals[0].times = np.where(np.isinf(times), np.nan, times)
     return request, signals
 
 
-def _with_breaks(signals: Signals, every: int) -> Array:
-    """The values, with rows of NaN between recordings so that no transition joins two.
+def _gap_rows(breaks: Breaks, every: int, request: Request) -> list[int]:
+    """The rows above which a row of NaN must go, each as often as it needs one.
 
-    Each recording is made to start at a multiple of `every`, so that its first sample is kept.
+    One row at each break keeps transitions from crossing it. Further rows make `every` pick the
+    right samples afterwards: the first of a new recording, or, where samples were merely lost, the
+    same ones as if they had not been.
     """
-    if not signals.restarts:
-        return signals.values
-    lengths = np.diff([0, *signals.restarts])
-    rows = np.repeat(signals.restarts, every - lengths % every)
-    return np.insert(signals.values, rows, np.nan, axis=0)
+    rows: list[int] = []
+    for row, lost in sorted(breaks.items()):
+        wanted = -(row + len(rows)) if lost is None else lost
+        rows += [row] * (wanted % every or every)
+        require_size(request.path, NUMBER_BYTES * len(rows), "pass a smaller value of every")
+    return rows
+
+
+def _with_gaps(values: Array, rows: list[int]) -> Array:
+    return np.insert(values, rows, np.nan, axis=0) if rows else values
+
+
+def _count_steps(samples: int, gap_rows: list[int], every: int) -> int:
+    """The number of transitions that the log has if none of its values is missing."""
+    is_gap = np.insert(np.zeros(samples, dtype=bool), gap_rows, True)
+    gaps_so_far = np.cumsum(is_gap)[::every]
+    return int((~is_gap[::every][:-1] & (np.diff(gaps_so_far) == 0)).sum())
 
 
 def _checked(option: str, value: Any) -> Any:

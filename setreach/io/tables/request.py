@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +14,9 @@ from ...numerics.arrays import Array
 
 Key: TypeAlias = str | int | slice
 Columns: TypeAlias = Key | Iterable[Key]
+Breaks: TypeAlias = dict[int, int | None]
+"""The rows that do not follow from the row above, each with the number of samples that were lost
+before it. That number is -1 for a sample that came twice, and None where a new recording begins."""
 
 STEP_SLACK = 0.5
 """The share of a step by which a sample may be early or late. A lost sample adds a whole step."""
@@ -27,6 +31,8 @@ class Request:
     path: Path
     groups: list[list[Key]] | None
     """One list of columns for a table, states and inputs for a log, or None for all numbers."""
+    time: list[Key] = field(default_factory=list)
+    """The column of a log's times, or the two columns of its dates and its clock."""
     sheet: str | int | None = None
     header_line: int | None = None
     delimiter: str | None = None
@@ -39,7 +45,7 @@ class Request:
     @property
     def names(self) -> list[str]:
         """The columns that were asked for by name."""
-        return [key for group in self.groups or [] for key in group if isinstance(key, str)]
+        return [key for key in chain(*self.groups or [], self.time) if isinstance(key, str)]
 
     @property
     def is_log(self) -> bool:
@@ -66,6 +72,10 @@ class Signals:
     """The line of each row, in a format that has lines."""
     restarts: Sequence[int] = ()
     """The rows at which a further recording begins, which does not follow from the row above."""
+    times: Array | None = None
+    """The time of each row, if the format states it or a column of times was named."""
+    is_in_seconds: bool = False
+    """Whether the times are known to be seconds. Plain numbers may be in any unit."""
 
 
 def as_keys(columns: Any, name: str) -> list[Key]:

@@ -18,8 +18,10 @@ from ..guards import NUMBER_BYTES, require_size
 from ..matlab.matfile import Unusable, check_sparse
 from ..matlab.recordings import Recording, recordings
 from ..matlab.stored import NoCounterpart
+from .cells import UnreadableCell
 from .names import find, listed, matches, numbered
 from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
+from .stamps import StampReader
 
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+)\s*\]\s*")
 _NEEDS_EXTRA = Unusable(
@@ -40,6 +42,9 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
         chain.from_iterable(_flattened(*item, request.path) for item in stored.items())
     )
     keys = request.groups or [[slice(None)]]
+    time, is_in_seconds = _time_as_numbers(variables, request)
+    # The times have as many samples as the states, so they are picked along with them.
+    keys = [[*keys[0], *time], *keys[1:]]
     by_number = any(not isinstance(key, str) for key in chain(*keys))
     table = _only_table(variables, request) if by_number else []
     picks = [{k: _pick(k, variables, request) for k in g if isinstance(k, str)} for g in keys]
@@ -47,12 +52,21 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
     arrays = _as_matrices(dict.fromkeys(chain(*used)), variables, request)
     recorded = {name: variables[name] for name in arrays if isinstance(variables[name], Recording)}
     arrays = _along_time(arrays, used, recorded, request)
-    restarts = _common_timing(recorded, request)
+    times, restarts = _common_timing(recorded, request)
     numbered_picks = [_Pick(name, j) for name in table for j in range(arrays[name].shape[1])]
     groups = [
         list(chain.from_iterable(_expanded(k, named, numbered_picks, arrays, request) for k in g))
         for g, named in zip(keys, picks, strict=True)
     ]
+    if time:
+        signals = _expanded(time[0], picks[0], numbered_picks, arrays, request)
+        if len(signals) > 1:
+            raise DataError(
+                f"{request.path}: time={time[0]!r} stands for {len(signals)} signals. Name one of "
+                f"them, as in '{signals[0][0]}[0]'."
+            )
+        name, j = groups[0].pop()
+        times = arrays[name][:, j]
     labels = {
         (name, j): (recorded[name].names[j] if name in recorded else None)
         or _label(name, j, arrays)
@@ -71,9 +85,35 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
             [labels[signal] for signal in group],
             "sample {}".format,
             restarts=restarts,
+            times=times,
+            is_in_seconds=is_in_seconds,
         )
         for group in groups
     ]
+
+
+def _time_as_numbers(variables: dict[str, Any], request: Request) -> tuple[list[Key], bool]:
+    """The key of the times, and whether they were dates or text, which become seconds in place."""
+    if len(request.time) > 1:
+        raise DataError(f"{request.path} takes a single variable as time: pass one name or number.")
+    if not request.time or not isinstance(key := request.time[0], str):
+        return request.time, False
+    name = _pick(key, variables, request).name
+    value = variables[name]
+    if not isinstance(value, np.ndarray) or _is_numeric(value) or not value.size:
+        return request.time, False
+    if value.dtype.kind in "mM":
+        origin = value.flat[np.isnat(value).argmin()]
+        variables[name] = (value - origin) / np.timedelta64(1, "s")
+        return request.time, True
+    # A MATLAB cell wraps each text in an array of its own.
+    cells = ["".join(np.ravel(cell).astype(str)) for cell in value.flat]
+    reader = StampReader()
+    try:
+        variables[name] = reader.finish(reader.read(cells))
+    except UnreadableCell as error:
+        raise DataError(f"{_place(name, request)}, sample {error.index}: {error}") from None
+    return request.time, True
 
 
 def _flattened(name: str, value: Any, path: Path) -> Iterator[tuple[str, Any]]:
@@ -93,6 +133,8 @@ def _flattened(name: str, value: Any, path: Path) -> Iterator[tuple[str, Any]]:
         return
     if hasattr(value, "columns"):
         fields = {str(label): column.to_numpy() for label, column in value.items()}
+        if value.index.dtype.kind in "mM":  # the row times of a timetable
+            fields.setdefault(value.index.name or "Time", value.index.to_numpy())
     elif fields is None and isinstance(value, np.ndarray) and value.dtype.names:
         fields = {field: _unwrapped(value[field]) for field in value.dtype.names}
     elif fields is None:
@@ -251,16 +293,18 @@ def _along_time(
     return {name: array.T if axes[name] else array for name, array in arrays.items()}
 
 
-def _common_timing(recorded: dict[str, Recording], request: Request) -> list[int]:
-    """Check that the recordings were sampled together and evenly, and give their restarts."""
+def _common_timing(
+    recorded: dict[str, Recording], request: Request
+) -> tuple[Array | None, list[int]]:
+    """Check that the recordings were sampled together, and give their times and restarts."""
     timed = [(name, r.times, r.restarts) for name, r in recorded.items() if r.times is not None]
     if not timed:
-        return []
+        return None, []
     name, times, restarts = timed[0]
     steps = [np.diff(part) for part in np.split(times, restarts) if len(part) > 1]
     usual = [float(np.median(part)) for part in steps]
     if not usual:
-        return restarts
+        return times, restarts
     for other, other_times, other_restarts in timed[1:]:
         shift = np.abs(times[: len(other_times)] - other_times[: len(times)]).max()
         if other_restarts != restarts or shift > STEP_SLACK * usual[0]:
@@ -271,14 +315,7 @@ def _common_timing(recorded: dict[str, Recording], request: Request) -> list[int
             f"{max(usual):g}, which no one model fits. Read one experiment by putting its name "
             "first, as in 'Exp1.OutputData'."
         )
-    every_step = np.concatenate(steps)
-    if request.is_log and (np.abs(every_step - usual[0]) > STEP_SLACK * usual[0]).any():
-        request.notes.append(
-            f"{request.path}: the steps of {name!r} range from {every_step.min():g} to "
-            f"{every_step.max():g}, but the rows of a log count as evenly spaced. Resample it, or "
-            "log it with a fixed step."
-        )
-    return restarts
+    return times, restarts
 
 
 def _lengths(array: Array, time_axis: int | None) -> set[int]:

@@ -1,0 +1,140 @@
+"""Turning dates and clock times, as loggers write them, into seconds."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from .cells import UnreadableCell, kind_of
+
+_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
+_HALF_AND_ZONE = (
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?:z|utc|gmt|[a-z]{1,2}[sde]t\b)?"
+    r"\s*(?:(?P<sign>[+-])(?P<zone>\d\d(?::?\d\d)?)$)?"
+)
+_CLOCKS = [
+    re.compile(
+        r"(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-6]?\d))?"
+        rf"(?:[.,:](?P<fraction>\d+))?(?!\d){_HALF_AND_ZONE}"
+    ),
+    # After a date, a clock may go without colons, as in 20240301T093000 and 1.3.2024 09.30.00.
+    re.compile(
+        r"(?<=\d[t_ ])(?P<hours>[0-2]\d)[-.]?(?P<minutes>[0-5]\d)[-.]?(?P<seconds>[0-6]\d)"
+        rf"(?:[.,](?P<fraction>\d+))?{_HALF_AND_ZONE}$"
+    ),
+]
+_DURATION = re.compile(r"([+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?) ?(ms|s|sec|min|h|hr|days?),?")
+_UNITS = {"ms": 0.001, "s": 1, "sec": 1, "min": _MINUTE, "h": _HOUR, "hr": _HOUR}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_ORDERS = ("ymd", "dmy", "mdy")
+
+
+class StampReader:
+    """Reads a column of time stamps, a batch at a time.
+
+    One cell cannot tell whether 01/02/2024 is in January or in February, or whether midnight has
+    passed. So `read` gives each cell's time of day, and `finish` then adds the days.
+    """
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        """A number for each text that stands beside a clock, which is usually a date."""
+        self._readings: list[list[float]] = []
+        """For each such text, its seconds under each order of day, month and year."""
+        self._period = _DAY
+        """The time after which a clock with no date starts again."""
+
+    def read(self, cells: Sequence[Any]) -> Array:
+        """One row for each cell, with its clock in seconds and the number of its date."""
+        rows = np.empty((len(cells), 2))
+        for index, cell in enumerate(cells):
+            try:
+                rows[index] = self._split(str(cell).strip().lower())
+            except ValueError:
+                raise UnreadableCell(
+                    index,
+                    f"{str(cell).strip()!r:.60} is not a time. Write times as numbers, or like "
+                    "09:30:00 or 2024-03-01 09:30:00.5.",
+                ) from None
+        return rows
+
+    def finish(self, rows: Array) -> Array:
+        """The seconds of all the rows that `read` gave, counted from the first one's day."""
+        times, is_known = np.full(len(rows), np.nan), ~np.isnan(rows[:, 0])
+        if not is_known.any():
+            return times
+        clock, numbers = rows[is_known, 0], rows[is_known, 1].astype(int)
+        if list(self._numbers) == [""]:
+            has_wrapped = np.diff(clock, prepend=clock[0]) < -self._period / 2
+            times[is_known] = clock + self._period * np.cumsum(has_wrapped)
+            return times
+        # Under the wrong order, some dates do not exist, or the next day is a month away.
+        options = [days[numbers] - days[numbers[0]] + clock for days in np.array(self._readings).T]
+        times[is_known] = min(
+            options, key=lambda option: (np.isnan(option).sum(), np.nansum(np.abs(np.diff(option))))
+        )
+        return times
+
+    def _split(self, text: str) -> tuple[float, float]:
+        seconds, rest = 0.0, text
+        if clock := _CLOCKS[0].search(text) or _CLOCKS[1].search(text):
+            rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" []()'->")
+            seconds = self._seconds(clock, has_date=bool(rest))
+        elif text == "nat" or kind_of(text) in ("blank", "gap"):
+            return math.nan, math.nan
+        elif duration := _DURATION.fullmatch(text):
+            seconds, rest = _duration(duration), "0 s"  # unlike a clock, it never starts again
+        if rest not in self._numbers:
+            self._readings.append(_readings(rest))
+            self._numbers[rest] = len(self._numbers)
+        return seconds, self._numbers[rest]
+
+    def _seconds(self, clock: re.Match[str], has_date: bool) -> float:
+        hours, minutes = int(clock["hours"]), int(clock["minutes"])
+        fraction = float(f"0.{clock['fraction'] or 0}")
+        if clock["seconds"] is None and clock["fraction"] and not has_date:
+            self._period = _HOUR  # spreadsheets shorten 09:59:58.5 to 59:58.5
+            return _MINUTE * hours + minutes + fraction
+        if clock["half"]:
+            hours = hours % 12 + 12 * (clock["half"] == "p")
+        if clock["zone"]:
+            zone = clock["zone"].replace(":", "")
+            minutes -= int(f"{clock['sign']}1") * (60 * int(zone[:2]) + int(zone[2:] or 0))
+        return _HOUR * hours + _MINUTE * minutes + int(clock["seconds"] or 0) + fraction
+
+
+def _duration(found: re.Match[str]) -> float:
+    return float(found[1].replace(",", ".")) * _UNITS.get(found[2], _DAY)
+
+
+def _readings(text: str) -> list[float]:
+    """The seconds that a date stands for under each of `_ORDERS`; NaN where it does not exist."""
+    duration = _DURATION.fullmatch(text)
+    if duration or not text:
+        return [_duration(duration) if duration else 0.0] * len(_ORDERS)
+    parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3", text))
+    parts = [part for part in parts if part[:3] not in (*_WEEKDAYS, "t")]
+    readings = [_date_in_seconds(parts, order) for order in _ORDERS]
+    if all(map(math.isnan, readings)):
+        raise ValueError(text)
+    return readings
+
+
+def _date_in_seconds(parts: list[str], order: str) -> float:
+    with suppress(ValueError, OverflowError):
+        # System logs leave out the year. A leap year stands in for it, since it has every date.
+        letters = order if len(parts) == 3 else order.replace("y", "")
+        named = {"y": "2000", **dict(zip(letters, parts, strict=True))}
+        year = int(named["y"]) + 2000 * (len(named["y"]) <= 2)
+        month = int(named["m"]) if named["m"].isdigit() else 1 + _MONTHS.index(named["m"][:3])
+        if len(parts) == 3 or not named["m"].isdigit():
+            return _DAY * date(year, month, int(named["d"])).toordinal()
+    return math.nan
