@@ -8,6 +8,8 @@ FLOOR_PYTHON ?= $(or \
   $(shell python$(OLDEST) -c 'import sys, ensurepip; print(sys.executable)' 2>/dev/null), \
   $(shell ls "$$(pyenv root 2>/dev/null)"/versions/$(OLDEST).*/bin/python 2>/dev/null | tail -n 1), \
   $(PYTHON))
+say_if_not_oldest = $(1) --version | grep -F "Python $(OLDEST)." || echo "Python $(OLDEST) was not \
+  found, so it goes untested: the floors run on $$($(1) --version). Install it, and run make clean."
 
 comma := ,
 TEST_ENV := .venv/$(subst $(comma),+,test$(if $(EXTRAS),$(comma)$(EXTRAS)))
@@ -24,8 +26,7 @@ test: $(TEST_ENV)/ready
 # The tests again, with every dependency at the lowest version that setup.cfg allows. Some
 # libraries for reading files need a newer Python, so their floors are tested on the default one.
 floors: .venv/floors/ready .venv/floors-newer/ready
-	@.venv/floors/bin/python --version | grep -F "Python $(OLDEST)." || \
-	  echo "This run is on $$(.venv/floors/bin/python --version), not on the oldest, $(OLDEST)."
+	@$(call say_if_not_oldest,.venv/floors/bin/python)
 	.venv/floors/bin/python $(PYTEST)
 	.venv/floors-newer/bin/python $(PYTEST) tests/io
 
@@ -48,7 +49,8 @@ clean:
 	rm -rf .venv build dist setreach.egg-info
 
 .venv/floors/ready: setup.cfg .ci/floors.py
-	$(FLOOR_PYTHON) -m venv $(@D)
+	@$(call say_if_not_oldest,$(FLOOR_PYTHON))
+	$(FLOOR_PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/floors.py > $(@D)/pins.txt
 	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/pins.txt --editable .
 	touch $@
