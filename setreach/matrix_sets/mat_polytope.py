@@ -15,6 +15,8 @@ from .matrix_set import MatrixSet
 class MatPolytope(MatrixSet):
     """The convex hull of a list of matrices.
 
+    This is Definition 5 of Attar and Lucia (2023).
+
     Args:
         vertices: The matrices, in an array of shape (k, rows, cols). Some may lie inside the hull
             of the others.

@@ -81,12 +81,21 @@ class MatZonotope(MatrixSet):
         return cls((lower + upper) / 2, generators)
 
     def flatten(self) -> Zonotope:
-        """The zonotope of the matrices' entries, row after row."""
+        """The set of the matrices' entries, row after row.
+
+        Returns:
+            A zonotope of dimension rows × cols, with one generator for each generator matrix.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> MatZonotope([[1, 2]], [[[0.5, 0]]]).flatten().center
+            array([1., 2.])
+        """
         return cast(Zonotope, super().flatten())
 
     @property
     def center(self) -> Array:
-        """The centre."""
+        """The centre, a matrix of shape (rows, cols)."""
         return read_only(self._form.center)
 
     @property
@@ -115,10 +124,14 @@ class MatZonotope(MatrixSet):
 
         Args:
             order: The result has at most order × rows × cols generators.
-            method: The way to reduce, as in `Zonotope.reduce_outer`.
+            method: The way to reduce, as in `Zonotope.reduce_outer`. The default is that of
+                Girard (2005).
 
         Returns:
             A matrix zonotope that holds this one.
+
+        Raises:
+            DataError: If `order` is below 1, or there is no such method.
 
         Example:
             >>> from setreach import MatZonotope

@@ -100,7 +100,8 @@ class MatrixSet(Value):
         return [self.support_point(d) for d in np.asarray(directions)]
 
     def _refuse_public(self, name: str) -> None:
-        # A subclass sets its attributes in the ordinary way, until results come to rest on them.
+        # A subclass may set its attributes in the ordinary way until the set is first used. From
+        # then on, cached results depend on them.
         if "_form" in self.__dict__:
             super()._refuse_public(name)
 
@@ -139,24 +140,86 @@ class MatrixSet(Value):
         return other.flatten()
 
     def __add__(self, other: MatrixSet | ArrayLike) -> MatrixSet:
-        """All sums with a matrix, or with the members of another matrix set."""
+        """The Minkowski sum {M + N : M in self, N in other}, or a shift by a matrix.
+
+        Args:
+            other: A matrix set or a single matrix, of this set's shape.
+
+        Returns:
+            A `MatZonotope` if both sets are matrix zonotopes, and otherwise a `MatPolytope`.
+
+        Raises:
+            DimensionError: If the shapes differ.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> (M + M).bounds()
+            (array([[0., 4.]]), array([[2., 6.]]))
+        """
         return self._with_entries(self.flatten() + self._operand(other))
 
     __radd__ = __add__
 
     def __sub__(self, other: MatrixSet | ArrayLike) -> MatrixSet:
-        """A shift by a matrix, or the Pontryagin difference. For {M - N}, write ``S + (-T)``."""
+        """The Pontryagin difference {M : M + other ⊆ self}, or a shift by a matrix.
+
+        For the set of all differences M - N, write ``S + (-T)``.
+
+        Args:
+            other: A matrix set or a single matrix, of this set's shape.
+
+        Returns:
+            A matrix set, which is empty if `other` does not fit inside this set.
+
+        Raises:
+            DimensionError: If the shapes differ.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> (M + M) - M == M
+            True
+        """
         return self._with_entries(self.flatten() - self._operand(other))
 
     def __rsub__(self, other: ArrayLike) -> MatrixSet:
-        """{other - M : M in self}."""
+        """The set {other - M : M in self}, as in equation (19) of Attar and Lucia (2023).
+
+        Args:
+            other: A matrix of this set's shape.
+
+        Returns:
+            A matrix set.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> ([[5]] - MatZonotope.box([[0]], [[1]])).bounds()
+            (array([[4.]]), array([[5.]]))
+        """
         return -self + other
 
     def __neg__(self) -> MatrixSet:
+        """The set {-M : M in self}."""
         return self * -1.0
 
     def __mul__(self, factor: float) -> MatrixSet:
-        """Every member times a number."""
+        """Every member times a number.
+
+        Args:
+            factor: The number, which may stand on either side of ``*``.
+
+        Returns:
+            The set scaled about the zero matrix.
+
+        Raises:
+            TypeError: If `factor` is not a number. A matrix product is written ``@``.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> (2 * MatZonotope.box([[1]], [[3]])).bounds()
+            (array([[2.]]), array([[6.]]))
+        """
         if isinstance(factor, Value) or as_array(factor, "The factor").ndim:
             raise TypeError("`*` on a matrix set takes a number: write `@` for a matrix product.")
         return self._with_entries(factor * self.flatten())
@@ -164,21 +227,63 @@ class MatrixSet(Value):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> MatrixSet:
-        """Every member divided by a number."""
+        """Every member divided by a number.
+
+        Args:
+            divisor: The number.
+
+        Returns:
+            The set scaled about the zero matrix.
+
+        Raises:
+            DataError: If `divisor` is zero.
+        """
         return self._with_entries(self.flatten() / divisor)
 
     def __rmatmul__(self, left: ArrayLike) -> MatrixSet:
-        """{left M : M in self}."""
+        """The products {left M : M in self} with a matrix on the left. They are exact.
+
+        Args:
+            left: A matrix with one column for each row of this set's matrices.
+
+        Returns:
+            A matrix set whose members have as many rows as `left`.
+
+        Raises:
+            DimensionError: If the shapes do not fit.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> ([[1], [2]] @ MatZonotope.box([[0, 2]], [[1, 3]])).shape
+            (2, 2)
+        """
         rows, cols = self.shape
         left = as_matrix(left, "The matrix on the left", cols=rows)
         return matrix_set_with(np.kron(left, np.eye(cols)) @ self.flatten(), (len(left), cols))
 
     def __matmul__(self, other: ConvexSet | ArrayLike) -> Any:
-        """The products with a matrix (a matrix set), a 1-D vector (a set), or a set.
+        """The products with a matrix, a vector or a set on the right.
 
-        The products {M x : M in self, x in S} with a set are not convex, so this is the one
-        operator that encloses: by their convex hull for a `MatPolytope`, and by a zonotope for a
-        `MatZonotope`.
+        The products {M x : M in self, x in S} with a set S do not form a convex set, so this is the
+        one operator that returns an enclosure. For a `MatPolytope` that is their convex hull. For
+        a `MatZonotope` it is a zonotope, as in Alanwar et al. (2021).
+
+        Args:
+            other: A matrix, a 1-D vector, or a bounded set of vectors.
+
+        Returns:
+            For a matrix, the matrix set of the products. For a vector, the set of the products.
+            For a set, a set that holds all products.
+
+        Raises:
+            DimensionError: If the shapes do not fit.
+            UnboundedError: If `other` is an unbounded set.
+            LimitError: If the enclosure would be too large.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> (MatZonotope.box([[0, 2]], [[1, 3]]) @ [1, 1]).bounds()
+            (array([2.]), array([4.]))
         """
         rows, cols = self.shape
         if isinstance(other, MatrixSet):
@@ -242,16 +347,19 @@ class MatrixSet(Value):
         return bool(inside[0]) if single else inside
 
     def __contains__(self, other: MatrixSet | ArrayLike) -> bool:
+        """`contains` as a single bool: for a stack, whether all of its matrices are members."""
         return bool(np.all(self.contains(other)))
 
     def __le__(self, other: MatrixSet) -> bool:
+        """Whether every member of this set lies in the matrix set `other`; see `contains`."""
         return self in other if isinstance(other, MatrixSet) else NotImplemented
 
     def __ge__(self, other: MatrixSet) -> bool:
+        """Whether every member of the matrix set `other` lies in this set; see `contains`."""
         return other in self if isinstance(other, MatrixSet) else NotImplemented
 
     def __eq__(self, other: object) -> bool:
-        """Equality as sets."""
+        """Whether two matrix sets have the same members, however each is described."""
         return self <= other and self >= other if isinstance(other, MatrixSet) else NotImplemented
 
     def support(self, d: ArrayLike) -> Any:
@@ -262,6 +370,9 @@ class MatrixSet(Value):
 
         Returns:
             A float, or one value for each matrix of a stack.
+
+        Raises:
+            DimensionError: If the shapes differ.
 
         Example:
             >>> from setreach import MatZonotope
@@ -350,7 +461,7 @@ class MatrixSet(Value):
             return self._form.vertices()
 
     def sample(self, n: int, rng: Seed = None) -> Array:
-        """Random members. Those of a polytope are uniform where `ConvexSet.sample` is.
+        """Random members. For a polytope they are uniform in the same cases as `ConvexSet.sample`.
 
         Args:
             n: How many to draw.
@@ -369,7 +480,17 @@ class MatrixSet(Value):
             return self._form.sample(as_count(n, "n"), as_rng(rng))
 
     def is_empty(self) -> bool:
-        """Whether the set has no member, as a Pontryagin difference may."""
+        """Whether the set has no member.
+
+        Returns:
+            True if it has none, which can happen only to a Pontryagin difference.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> M = MatZonotope.box([[0, 2]], [[1, 3]])
+            >>> M.is_empty(), (M - 2 * M).is_empty()
+            (False, True)
+        """
         return self._form.is_empty
 
     def project(self, entries: Sequence[tuple[int, int]]) -> ConvexSet:
@@ -415,6 +536,14 @@ class MatrixSet(Value):
 
         Returns:
             The axes.
+
+        Raises:
+            DimensionError: If a pair is no entry of these matrices, or there are more than three.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> from setreach import MatZonotope
+            >>> ax = MatZonotope.box([[0, 2]], [[1, 3]]).plot(ax=Figure().subplots())
         """
         from ..plotting import plot_matrix_set
 

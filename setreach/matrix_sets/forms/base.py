@@ -14,7 +14,7 @@ from ...sets.forms import Generators
 from ...sets.measure import as_zonotope
 
 FEW_CORNERS = 256
-"""Up to this many corners of a zonotope, the model error is worth finding at each of them."""
+"""If a zonotope has at most this many corners, the model error is found exactly at each one."""
 
 
 class MatrixForm(ABC):
@@ -30,7 +30,7 @@ class MatrixForm(ABC):
     """Whether the set is known to have finitely many vertices."""
 
     learnt_by: Any = None
-    """The system that learnt this set, whose logs are the shortest description of it."""
+    """The system that learnt this set, if any. Its logs describe the set most briefly."""
 
     @property
     def size(self) -> int:
@@ -88,11 +88,11 @@ class MatrixForm(ABC):
         return None
 
     def times(self, region: ConvexSet) -> ConvexSet:
-        """The closest enclosure at hand of the products with a non-empty, bounded set."""
+        """The tightest available enclosure of all products M z with z in the bounded `region`."""
         return self.times_quickly(region)
 
     def times_quickly(self, region: ConvexSet) -> ConvexSet:
-        """An enclosure of those products that can be taken again and again."""
+        """An enclosure of the same products that stays cheap when it is applied step after step."""
         # The nominal image is exact, and only the model error is enclosed.
         error = self.deviation(as_zonotope(form_of(region)) or Generators.between(*region.bounds()))
         return self.center @ region + Zonotope.box(-error, error)
@@ -103,7 +103,10 @@ class MatrixForm(ABC):
 
     @abstractmethod
     def product_bound(self, H: Array, Z: Array) -> Array:
-        """At least max h'M z over the set, for each row z of Z (down) and h of H (across)."""
+        """An upper bound on h'M z over all members M.
+
+        The result has one row for each row z of Z, and one column for each row h of H.
+        """
 
     def worst_rows(self, H: Array, Z: Array) -> Array:
         """h'M for the member M that maximises h'M z, for each pair of rows (h, z)."""
@@ -113,8 +116,8 @@ class MatrixForm(ABC):
 
     @abstractmethod
     def deviation(self, Z: Generators) -> Array:
-        """For each row, at least the largest |(M - center) z| over the set and the zonotope Z."""
+        """An upper bound on each entry of |(M - center) z|, over all members M and all z in Z."""
 
     def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
-        """`deviation` with more effort, which may be seconds if it is to be `thorough`."""
+        """A tighter `deviation` that takes more work. With `thorough`, it may take seconds."""
         return self.deviation(Z)

@@ -16,7 +16,7 @@ from .base import FEW_CORNERS, MatrixForm
 
 
 class ListedMatrices(MatrixForm):
-    """Every query goes to the set of the entries."""
+    """A set of matrices that hands every query to the set of its flattened entries."""
 
     def __init__(self, entries: ConvexSet, shape: tuple[int, int]) -> None:
         self._entries, self.shape = entries, shape
@@ -62,7 +62,7 @@ class VertexMatrices(ListedMatrices):
 
     @cached_property
     def _members(self) -> Array:
-        """Matrices whose hull is the set; weeding out the others would cost more than it saves."""
+        """Matrices whose hull is the set. Some may not be vertices, which does no harm."""
         form = form_of(self.entries)
         return form.V.reshape(-1, *self.shape) if isinstance(form, Points) else self.vertices()
 

@@ -16,7 +16,7 @@ from ...sets import ConvexSet
 from ...sets.forms import Generators, Shadow
 from .base import FEW_CORNERS, MatrixForm
 
-# This many pairs of opposite support points check the user's method and give the centre.
+# The number of pairs of opposite directions in which the user's method is tested.
 _PROBES = 16
 
 
@@ -74,7 +74,11 @@ class UserMatrices(MatrixForm):
         return self._center
 
     def _checked_center(self, given: Array | None) -> Array:
-        """The user's, or a mean of opposite support points, which is exact for a symmetric set."""
+        """The centre that the user gave, or else a mean of opposite support points.
+
+        That mean is the true centre of a symmetric set. The same points test the user's method:
+        none of them may lie further along a direction than the answer for that direction.
+        """
         # The seed is fixed, so that a design is the same in every run.
         directions = np.random.default_rng(0).normal(size=(_PROBES, *self.shape)) / self._units
         directions = np.concatenate([directions, -directions])
@@ -114,7 +118,8 @@ class UserMatrices(MatrixForm):
         points = ((matrices - self.center) / self._units).reshape(-1, self.size)
         gaps = points - np.reshape([scaled.nearest(point) for point in points], points.shape)
         inside = row_norms(gaps) <= RELATIVE
-        # A matrix is called outside only if the way from its nearest member separates it.
+        # A matrix is called outside only with a proof: along the direction from its nearest member
+        # to it, the matrix must lie beyond the whole set.
         if (scaled.support(gaps) >= np.einsum("ij,ij->i", gaps, points))[~inside].any():
             raise SolverError(
                 f"The matrix is too close to the edge of this {self._name} for support points to "
@@ -137,7 +142,7 @@ class UserMatrices(MatrixForm):
         return Z @ (H @ middle).T + np.abs(Z) @ (np.abs(H) @ self._radius).T
 
     def _errors(self, Z: Array) -> Array:
-        """The largest |(M - center) z| over the set, for each row z (down) and row of M."""
+        """The largest value of each entry of |(M - center) z|, with one row for each z in Z."""
         errors = np.zeros((len(Z), self.shape[0]))
         for part in chunks(len(Z), self.size):
             for row, unit in enumerate(np.eye(self.shape[0])):
