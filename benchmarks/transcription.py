@@ -1,7 +1,13 @@
-"""The paper's zonotope method as it is printed: every vertex model stacked, then cvxopt."""
+"""The paper's zonotope method as it is printed: every vertex model stacked, then cvxopt.
+
+The stacking is `setreach.paper`'s. Its Lemma 3 shares the fast path's solver, so cvxopt's is here.
+"""
 
 import numpy as np
 from cvxopt import matrix, solvers, spdiag
+
+from setreach import Zonotope, paper
+from tests.plants import U, W, X
 
 
 def lemma_3(H, h, template):
@@ -27,19 +33,15 @@ def lemma_3(H, h, template):
     return point[:dim], template * point[dim:]
 
 
-def stacked_rows(vertex_models, center, G):
-    """The pairs that lead into a zonotope of states, for the paper's X, U and W."""
-    normals = G.T[:, ::-1] * [1, -1] / np.linalg.norm(G, axis=0)[:, None]
-    normals = np.vstack([normals, -normals])
-    room = normals @ center + np.abs(normals @ G).sum(axis=1) - 0.005 * np.abs(normals).sum(axis=1)
-    H = np.vstack([*(normals @ vertex_models), np.eye(3), -np.eye(3)])
-    return H, np.concatenate([np.tile(room, len(vertex_models)), [10, 10, 3] * 2])
+def stacked_rows(vertex_models, target):
+    Xi = paper.augmented_rosc_set(vertex_models, target, X, U, W)
+    return Xi.A, Xi.b
 
 
 def family(vertex_models, terminal_generators, template, steps):
     center, G = np.zeros(2), terminal_generators
     for _ in range(steps):
-        center, G = lemma_3(*stacked_rows(vertex_models, center[:2], G[:2]), template)
+        center, G = lemma_3(*stacked_rows(vertex_models, Zonotope(center[:2], G[:2])), template)
     return center, G
 
 
@@ -47,7 +49,7 @@ def agrees_with(mpc, vertex_models, template):
     """One step at a time, since the recursion amplifies cvxopt's error and its choice of centre."""
     weights = np.linalg.norm(template, axis=0)
     for target, ours in zip(mpc.sets[:-1], mpc.augmented[1:], strict=True):
-        H, h = stacked_rows(vertex_models, target.center, target.generators)
+        H, h = stacked_rows(vertex_models, target)
         G = lemma_3(H, h, template)[1]
         is_inside = (H @ ours.center + np.abs(H @ ours.generators).sum(axis=1) <= h + 1e-9).all()
         is_as_good = weights @ np.log(ours.generators[0] / G[0]) >= -1e-3

@@ -24,6 +24,7 @@ from .sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from .systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
 
 if TYPE_CHECKING:
+    from . import paper
     from .io.archive import load, save
     from .io.matlab import load_matlab, save_matlab
     from .io.tables import read_log, read_table
@@ -66,6 +67,7 @@ __all__ = [
     "limits",
     "load",
     "load_matlab",
+    "paper",
     "read_log",
     "read_table",
     "save",
@@ -75,6 +77,8 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name == "paper":
+            return import_module(".paper", __name__)
         if name not in _ON_FIRST_USE:
             raise AttributeError(f"module 'setreach' has no attribute {name!r}")
         return getattr(import_module(f".io.{_ON_FIRST_USE[name]}", __name__), name)
