@@ -39,15 +39,15 @@ from .numerics.limits import require
 from .sets import ConvexSet, Polytope, Zonotope
 from .systems.trajectory import Trajectory, as_trajectories, stack_transitions
 
-__all__ = [
-    "Algorithm1",
-    "augmented_rosc_set",
-    "data_matrices",
+__all__ = [  # noqa: RUF022 (the reference shows them in this order, which is the paper's)
     "lemma_1",
+    "data_matrices",
     "lemma_2",
-    "lemma_3",
     "model_based_rosc_set",
+    "augmented_rosc_set",
     "rosc_set",
+    "lemma_3",
+    "Algorithm1",
 ]
 
 
