@@ -32,10 +32,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._value import Value
-from .errors import DataError, DimensionError, InfeasibleError, OutsideDomainError
+from .errors import DataError, DimensionError, InfeasibleError, OutsideDomainError, SolverError
 from .matrix_sets import MatZonotope
 from .numerics.arrays import Array, Indices, as_array, as_count, as_matrix, as_vector
 from .numerics.limits import require
+from .numerics.tolerance import RELATIVE
 from .sets import ConvexSet, Polytope, Zonotope
 from .systems.trajectory import Trajectory, as_trajectories, stack_transitions
 
@@ -274,7 +275,9 @@ class Algorithm1(Value):
     """Algorithm 1: data-driven set-theoretic MPC. Building it is offline, and calling it online.
 
     The cost is J(x, u) = u'u / 2, as in the paper's example. With one model and no template, this
-    is the model-based controller (9) and (10) of Angeli et al. (2008).
+    is the model-based controller (9) and (10) of Angeli et al. (2008). Like the paper, it keeps no
+    margin against round-off, so on the very edge of a set its guarantee holds only within the
+    tolerance.
 
     Args:
         V_AB: The vertex models [A_i B_i], in an array of shape (n_v, n, n + m).
@@ -343,6 +346,9 @@ class Algorithm1(Value):
             raise _cannot_hold(K)
         self._assign(T=tuple(T), Xi=tuple(Xi), terminal_index=terminal, K=K)
 
+    def __repr__(self) -> str:
+        return f"Algorithm1(N={len(self.T) - 1}, terminal_index={self.terminal_index})"
+
     def index(self, x: ArrayLike) -> int:
         """Online line 1: the set membership index.
 
@@ -382,10 +388,25 @@ class Algorithm1(Value):
 def _cheapest_input(x: Array, Xi: ConvexSet) -> Array:
     """Equation (33): the u with the least u'u / 2 such that (x, u) is in Ξ."""
     inputs = Xi.to_polytope().slice(range(len(x)), x)
+    if inputs.is_empty():
+        inputs = _inputs_on_the_edge(x, Xi)
     return inputs.nearest(np.zeros(inputs.dim))
 
 
-# The rest checks arguments and sizes. None of it is in the paper.
+# The rest deals with round-off, arguments and sizes. None of it is in the paper.
+
+
+def _inputs_on_the_edge(x: Array, Xi: ConvexSet) -> ConvexSet:
+    """The inputs of a state just inside, for an x that is in T^j only within the tolerance."""
+    inwards = Xi[: len(x)].vertices().mean(axis=0) - x
+    for share in (RELATIVE / 1000, RELATIVE / 30, RELATIVE, 30 * RELATIVE):
+        inputs = Xi.to_polytope().slice(range(len(x)), x + share * inwards)
+        if not inputs.is_empty():
+            return inputs
+    raise SolverError(
+        "The state is on the very edge of its set, and round-off leaves it no input: use "
+        "SetTheoreticMPC, which keeps a margin against that."
+    )
 
 
 def _center_and_generators(Z: Zonotope, name: str, dim: int | None = None) -> tuple[Array, Array]:

@@ -200,6 +200,14 @@ def test_property_1_from_the_corners_in_any_units(units, G):
             x = rng.choice(Polytope.from_vertices(following).vertices())
 
 
+@pytest.mark.parametrize("G", [TEMPLATE, None], ids=["zonotopes", "polytopes"])
+def test_a_state_that_is_inside_only_by_the_tolerance_has_an_input(G):
+    controller = paper.Algorithm1([MODEL], T_0, X, U, W, 4, G)
+    for x in controller.T[4].vertices() * (1 + 5e-10):
+        u = controller(x)
+        assert u in U and MODEL @ [*x, *u] + W <= (1 + 1e-8) * controller.T[3]
+
+
 def test_a_terminal_law_that_cannot_hold_the_state_is_refused():
     with pytest.raises(InfeasibleError, match="sign of K"):  # the paper's K, as it is printed
         paper.Algorithm1([MODEL], INVARIANT, X, U, W, 2, None, K=[[-0.47, -0.19]])
