@@ -63,6 +63,24 @@ def spell_operators(app, what, name, member, options, lines):
         lines[:0] = [f"``{spelling}``", ""]
 
 
+# Napoleon takes the text before a colon for a type, in the first line of a result or an attribute.
+# Our types are in the annotations, so "The set {x : A x <= b}" must stay in one piece.
+HIDDEN_COLON = "\ue000"
+
+
+def hide_colons(app, what, name, member, options, lines):
+    for i, line in enumerate(lines):
+        opens_result = i > 0 and lines[i - 1].strip() in ("Returns:", "Yields:")
+        if opens_result or (i == 0 and what in ("attribute", "property", "data")):
+            lines[i] = line.replace(":", HIDDEN_COLON)
+
+
+def restore_colons(app, what, name, member, options, lines):
+    lines[:] = [line.replace(HIDDEN_COLON, ":") for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", hide_colons, priority=400)  # Napoleon's is 500
+    app.connect("autodoc-process-docstring", restore_colons, priority=600)
     app.connect("autodoc-skip-member", skip_unexplained_operators)
     app.connect("autodoc-process-docstring", spell_operators)

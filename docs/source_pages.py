@@ -18,7 +18,13 @@ from sphinx.pycode import ModuleAnalyzer
 
 ROOT = Path(__file__).resolve().parents[1]
 LINK = re.compile(r"\[`([\w.]+)`\]\(\.\./(setreach/[\w/]+)\.py\)")
-STYLE = "<style>.highlight :target {display: block; background: #fc03}</style>"
+# The page is wide enough for 100 columns, and marks the line that a link has opened.
+STYLE = """<style>
+html {scroll-behavior: auto}
+.content {width: 58em}
+.toc-drawer {display: none}
+.highlight :target {display: block; background: #fc03}
+</style>"""
 
 
 def address(module, name):
@@ -31,7 +37,8 @@ def address(module, name):
 def link_to_lines(app, docname, source):
     def anchor(link):
         target = address(link[2].replace("/", "."), link[1])
-        return f'<a href="{target}"><code class="literal">{link[1]}</code></a>'
+        name = link[1].replace("_", "&#95;")  # or Markdown would set __init__ in bold
+        return f'<a href="{target}"><code class="literal">{name}</code></a>'
 
     source[0] = LINK.sub(anchor, source[0])
 
