@@ -1,5 +1,6 @@
 """What `save_matlab` writes, as SciPy, `load_matlab` and GNU Octave read it."""
 
+import doctest
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from numpy.testing import assert_array_equal
 from setreach import (
     ConstrainedZonotope,
     DataError,
+    LimitError,
     LinearSystem,
     MatPolytope,
     MatZonotope,
@@ -34,6 +36,9 @@ SETS = {
     "cone": Polytope.from_vertices([[1, 1]], rays=[[1, 0], [1, 1]]),
     "nothing": Polytope.empty(3),
     "everything": Polytope(np.zeros((0, 2)), []),
+    "open_side": Polytope(np.eye(2), [np.inf, 1]),
+    "lazy_sum": Polytope.from_vertices(np.tri(4, 3, -1)) + Polytope.from_vertices(-np.eye(3)),
+    "projection": Polytope([[1, 1, 1], *-np.eye(3)], [1, 0, 0, 0]).project([0, 1]),
     "interval": Polytope.box([-1], [3]),
     "zonotope": Z,
     "point": Zonotope([1, 2], np.zeros((2, 0))),
@@ -144,6 +149,21 @@ def test_a_refused_save_leaves_the_old_file(path, variables, message):
     with pytest.raises(DataError, match=message):
         save_matlab(path, variables)
     assert path.read_bytes() == b"old"
+
+
+def test_a_set_with_too_many_facets_is_named(path):
+    rng = np.random.default_rng(0)
+    first, second = (Polytope.from_vertices(rng.normal(size=(11, 10))) for _ in range(2))
+    with pytest.raises(LimitError, match=r"family\[1\] is too large"):
+        save_matlab(path, {"family": [Z, first + second]})
+    assert not path.exists()
+
+
+def test_the_example_of_load_matlab(round_trip):
+    # It needs the extra, so the run of all docstrings skips it.
+    text = load_matlab.__doc__.replace("# doctest: +SKIP", "")
+    example = doctest.DocTestParser().get_doctest(text, {}, "load_matlab", None, None)
+    assert doctest.DocTestRunner().run(example) == (0, 3)
 
 
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 from scipy.spatial import ConvexHull
 
-from setreach import LimitError, SolverError, Zonotope
+from setreach import LimitError, Polytope, SolverError, Zonotope
 from setreach.numerics import highs, limits, nonnegative, qhull
 from setreach.numerics.barrier import largest_scales
 from setreach.numerics.constraints import Constraints
@@ -58,6 +58,15 @@ def test_nonnegative_fit(kind, monkeypatch):
 
 def test_the_nearest_point_that_scipy_1_15_gets_wrong():
     assert Zonotope([0, 0], [[0, 1], [1, 1]]).nearest([1, -2]) == pytest.approx([0, -1])
+
+
+def test_membership_of_cones_against_brute_force():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        rays = rng.integers(-2, 3, (4, 3)) * 1.0
+        cone = Polytope.from_vertices([[0, 0, 0]], rays=rays)
+        for point in rng.integers(-3, 4, (5, 3)) * 1.0:
+            assert (point in cone) == (least_distance(rays.T, point) < 1e-9)
 
 
 def test_nonnegative_fit_when_both_solvers_lie(monkeypatch):

@@ -46,9 +46,13 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
         ImportError: The extra ``matlab`` is not installed. It takes Python 3.11 or later.
 
     Example:
-        >>> from setreach import LinearSystem, load_matlab
-        >>> workspace = load_matlab("design.mat")  # doctest: +SKIP
-        >>> plant = LinearSystem.from_statespace(workspace["sys"], dt=0.1)  # doctest: +SKIP
+        >>> from tempfile import TemporaryDirectory
+        >>> from setreach import Polytope, load_matlab, save_matlab
+        >>> with TemporaryDirectory() as folder:  # doctest: +SKIP
+        ...     save_matlab(f"{folder}/design.mat", {"X": Polytope.box([-1], [1]), "N": 5})
+        ...     workspace = load_matlab(f"{folder}/design.mat")
+        ...     [0.5] in workspace["X"], workspace["N"]
+        (True, 5.0)
     """
     file = readable_file(path)
     workspace = read_workspace(file)
@@ -88,7 +92,8 @@ class _Converter:
         self._left_out: dict[str, list[str]] = {}
         self._lost_dynamics: dict[str, list[str]] = {}
         self._contradictory: list[str] = []
-        # A file stores a handle object once, however many cells hold it, and so do we.
+        # A file stores a handle object once, however many cells hold it. Each is converted once
+        # too, and kept here under its id.
         self._sets: dict[int, Any] = {}
 
     def notes(self) -> Iterator[str]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ...errors import DataError
+from ...errors import DataError, LimitError
+from ...sets import ConvexSet
 from ..atomic import replacing
 from ..guards import FilePath, as_path
 from .level5 import encode
@@ -77,8 +78,19 @@ def _plain(value: Any, place: str) -> Any:
         return value
     if scipy.sparse.issparse(value):
         return _sparse(value)
-    if fields := to_struct(value):
+    try:
+        fields = to_struct(value)
+    except LimitError as error:
+        raise LimitError(
+            f"{place} is too large to write out for MATLAB, and nothing was saved. {error}"
+        ) from None
+    if fields:
         return _struct(fields, f"{place}.")
+    if isinstance(value, ConvexSet):
+        raise DataError(
+            f"{place} is a {type(value).__name__}, which has no form in MATLAB: save its "
+            "inner_polytope() or its outer_polytope() instead."
+        )
     if isinstance(value, Mapping):
         return _struct(value, f"{place}.")
     if isinstance(value, Sequence) and not isinstance(value, bytes):

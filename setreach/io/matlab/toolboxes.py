@@ -12,6 +12,9 @@ from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 from .stored import NoCounterpart, Stored
 
+_FAR_OUTSIDE = 1e-4
+"""Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
+
 
 def _empty(dim: int) -> Polytope:
     if dim < 1:
@@ -20,12 +23,11 @@ def _empty(dim: int) -> Polytope:
 
 
 def _halfspaces(A: Array, b: Array, Ae: Array, be: Array, dim: int) -> Polytope:
-    """A bound of Inf is no bound. A bound of -Inf, or an infinite equality, leaves no point."""
+    """The polytope A x <= b, Ae x = be. No point meets an equality whose right side is infinite."""
     b, be = b.ravel(), be.ravel()
-    if dim < 1 or (b == -np.inf).any() or np.isinf(be).any():
+    if dim < 1 or np.isinf(be).any():
         return _empty(dim)
-    binding = b < np.inf
-    return Polytope(A.reshape(len(b), dim)[binding], b[binding], Ae.reshape(len(be), dim), be)
+    return Polytope(A.reshape(len(b), dim), b, Ae.reshape(len(be), dim), be)
 
 
 def _polyhedron(stored: Stored) -> Polytope:
@@ -47,7 +49,9 @@ def contradicts_itself(polyhedron: Stored) -> bool:
     H, V = polyhedron.array("H_int", "H"), polyhedron.array("V_int", "V")
     if not (H.size and V.size) or False in (polyhedron.flag("hasHRep"), polyhedron.flag("hasVRep")):
         return False
-    slack = 1e-4 * np.abs(H[:, :-1]).sum(axis=1) * max(np.abs(V).max(), 1.0)
+    # MPT3 computed the vertices to tolerances that are absolute, so this margin has a floor too.
+    # It only decides on a warning, and never on the set.
+    slack = _FAR_OUTSIDE * np.abs(H[:, :-1]).sum(axis=1) * max(np.abs(V).max(), 1.0)
     parts = chunks(len(V), len(H))
     return any((V[part] @ H[:, :-1].T > H[:, -1] + slack).any() for part in parts)
 

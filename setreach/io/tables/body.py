@@ -32,7 +32,8 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
     """Each group of columns that `request` asks for."""
     layout = find_layout(sample_rows(grid, request), grid, request)
     header = find_header(layout, grid, request)
-    # A separator at the end of each line makes no column, so that -1 is the last real one.
+    # A separator at the end of each line leaves an empty cell there. That cell is not counted as a
+    # column, so that the number -1 stands for the last real one.
     width = max(used_width(header.names), max(layout.numeric + layout.textual) + 1)
     if request.groups is None:
         groups = [sorted(set(range(layout.width)) - set(layout.textual))]
@@ -117,7 +118,8 @@ class _Body:
 
     def read(self, wanted: list[int]) -> tuple[Any, dict[int, Array]]:
         """The line of each row, and the values of each column."""
-        # Unless they were asked for, columns that start blank only stay if numbers follow.
+        # A column that starts blank may turn out to hold text, or nothing. If the caller did not
+        # ask for it, it is then left out without an error.
         optional = set() if self._request.groups else set(wanted) - set(self._layout.numeric)
         parts: dict[int, list[Array]] = {j: [] for j in wanted}
         line_parts = []
@@ -159,6 +161,8 @@ class _Body:
         try:
             yield
         except UnreadableCell as error:
+            if j in self._stamps and lines[error.index] == self._last[0]:
+                self._refuse_summary()  # a closing "Total" stands where the time belongs
             place = f"{self._grid.at(lines[error.index])}, {_called(self._header, j)}"
             raise DataError(f"{place}: {error}") from None
 
@@ -174,7 +178,7 @@ class _Body:
                 yield list(map(itemgetter(0), block)), list(map(itemgetter(1), block))
 
     def _is_regular(self, block: list[Row]) -> bool:
-        """Whether every row is plainly data, which spares looking at each."""
+        """Whether every row of the block is plainly a sample, so that none needs a closer look."""
         rows = list(map(itemgetter(1), block))
         if self._empty_line or self._footer_line or set(map(len, rows)) != {self._layout.width}:
             return False
@@ -216,7 +220,8 @@ class _Body:
             return len(kinds) != self._layout.width or "number" not in kinds
         if 0 in self._layout.numeric:
             return set(kinds[1:]) <= {"blank"}
-        return len(cells) == 1 and not _starts_as_number(cells[0])  # a lone time stamp is none
+        # A time stamp that stands alone is no remark, but a sample that was cut off.
+        return len(cells) == 1 and not _starts_as_number(cells[0])
 
     def _fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """Pad or trim a row, if only blanks or a remark at its end make the difference."""

@@ -182,7 +182,8 @@ def _samples(lines: Iterable[str], separator: str, source: str) -> Iterator[tupl
     """Each line of samples with its segment. All other lines are taken in along the way."""
     settings: dict[str, list[str]] = {}
     segment: _Segment | None = None
-    blank_rows: list[Row] = []  # gaps if a sample follows, and spacing if a header does
+    # Blank rows are held back: they are gaps if a sample follows, and spacing if a header does.
+    blank_rows: list[Row] = []
     header_line = special_line = 0  # where a block began that has not yet ended
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
@@ -287,7 +288,8 @@ def _restarts_and_origins(runs: list[_Run]) -> tuple[list[int], list[float]]:
         after.first - before.first if abs(after.first - before.first) > 0 else clock
         for (before, after), clock in zip(pairs, on_clock, strict=True)
     ]
-    # A loop that writes one sample at a time states no true step, so its usual pace stands in.
+    # A loop that writes one sample at a time states no true step in its headers. The usual time
+    # from one of its samples to the next is used instead.
     paces = [
         t for (before, _), t in zip(pairs, elapsed, strict=True) if before.count == 1 and t > 0
     ]

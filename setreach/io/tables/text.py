@@ -17,7 +17,8 @@ from .grid import COMMENT, SAMPLE_ROWS, Grid, Row
 from .labview import find_separator, is_labview, read_labview
 from .request import Request, Signals
 
-_DELIMITERS = "\t;|,"  # on a tie, the comma is more likely the decimal mark
+# The first of these wins a tie. The comma comes last, because it may be the decimal mark.
+_DELIMITERS = "\t;|,"
 _LONGEST_LINE = 2**20
 _READ_CHARACTERS = 2**16
 _LINE_END = re.compile(r"\r*\n|\r")  # Python's csv writer on Windows often leaves \r\r\n

@@ -166,7 +166,7 @@ def _only_table(variables: dict[str, Any], request: Request) -> list[str]:
     plain = [name for name in numeric if math.prod(variables[name].shape) > 1]
     signals = plain or recorded or numeric
     if not signals and len(variables) == 1:
-        return list(variables)  # reading it says what is wrong with it
+        return list(variables)  # the attempt to read it will raise an error that names the cause
     if not signals:
         raise DataError(
             f"{request.path} holds no array of numbers; its variables are "
@@ -188,7 +188,8 @@ def _pick(key: str, variables: dict[str, Any], request: Request) -> _Pick:
     indexed = None if matches(key, names) else _INDEXED.fullmatch(key)
     wanted, index = (indexed[1], int(indexed[2])) if indexed else (key, None)
     if not matches(wanted, names):
-        # A field may go without what it belongs to. The fields of structs and tables come first.
+        # The field "log.y" may be asked for as "y" alone. The fields of structs and tables are
+        # tried before those of recordings.
         plain = [name for name in names if not isinstance(variables[name], Recording)]
         found = [plain[i] for i in matches(wanted, [name.rpartition(".")[2] for name in plain])]
         found = found or _ending_in(wanted, [name for name in names if name not in plain])
@@ -220,7 +221,7 @@ def _ending_in(wanted: str, names: list[str]) -> list[str]:
 def _as_matrices(
     names: Collection[str], variables: dict[str, Any], request: Request
 ) -> dict[str, Array]:
-    # A sparse matrix shows its true size only here.
+    # A sparse matrix is small in the file, so its full size is checked before it is filled in.
     sizes = (math.prod(getattr(variables[name], "shape", ())) for name in names)
     require_size(request.path, NUMBER_BYTES * sum(sizes))
     for name in names:
