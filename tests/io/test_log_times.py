@@ -170,6 +170,7 @@ def test_a_repeated_header_and_blank_rows_are_not_told_twice(tmp_path):
         (["2024-03-01"] * 3, {}, "never advance"),
         (["9:00", "noon", "9:02"], {}, "line 3, column 't': 'noon' is not a time"),
         (["2024-02-30 9:00"] * 3, {}, "line 2.*is not a time"),
+        (["9" * 400 + ":00", "9:01"], {}, "line 2.*is not a time"),
         (["9:00", "9:01", "Total"], {}, "line 4.*looks like a summary"),
         ([0, 1, 2], {"time": "clock"}, "no column 'clock'"),
         ([0, 1, 2], {"time": 1.5}, "time holds 1.5"),

@@ -58,7 +58,8 @@ def test_badly_scaled_rows(P, lower, upper, is_full):
     for units in some_units(P.dim):
         S = in_units(P, units)
         assert S.is_full_dim() == is_full
-        assert np.isclose(S.bounds() / units, [lower, upper], rtol=0, atol=allowed).all()
+        # Entry by entry, since NumPy 1 cannot take an array as atol beside infinite values.
+        assert np.vectorize(np.isclose)(S.bounds() / units, [lower, upper], 0, allowed).all()
 
 
 def test_hull_with_a_remote_corner():

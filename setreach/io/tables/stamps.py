@@ -35,6 +35,7 @@ _UNITS = {"ms": 0.001, "s": 1, "sec": 1, "min": _MINUTE, "h": _HOUR, "hr": _HOUR
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _ORDERS = ("ymd", "dmy", "mdy")
+_LONGEST_STAMP = 100
 
 
 class StampReader:
@@ -84,6 +85,8 @@ class StampReader:
         return times
 
     def _split(self, text: str) -> tuple[float, float]:
+        if len(text) > _LONGEST_STAMP:
+            raise ValueError(text)
         seconds, rest = 0.0, text
         if clock := _CLOCKS[0].search(text) or _CLOCKS[1].search(text):
             rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" []()'->")
