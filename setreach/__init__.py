@@ -11,6 +11,7 @@ from .control import Controller, Run, SetTheoreticMPC, VerificationReport
 from .errors import (
     DataError,
     DimensionError,
+    InexactError,
     InfeasibleError,
     LimitError,
     OutsideDomainError,
@@ -46,6 +47,7 @@ __all__ = [
     "DataDrivenSystem",
     "DataError",
     "DimensionError",
+    "InexactError",
     "InfeasibleError",
     "LimitError",
     "LinearSystem",

@@ -21,6 +21,10 @@ class UnboundedError(SetReachError, ValueError):
     """The operation needs a bounded set."""
 
 
+class InexactError(SetReachError, TypeError):
+    """The operation has no exact result for a curved set. The message names an approximation."""
+
+
 class OutsideDomainError(SetReachError, ValueError):
     """The state lies in none of the controller's sets, so no input is guaranteed."""
 

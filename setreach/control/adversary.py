@@ -17,7 +17,8 @@ from ..numerics import limits
 from ..numerics.arrays import Array, Indices
 from ..numerics.program import Program
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from ..sets import Zonotope
+from ..sets import ConvexSet, Zonotope, form_of, set_of
+from ..sets.approximation import polyhedral_cover
 from ..systems import DataDrivenSystem, UncertainSystem, dynamics_of
 
 _PAIRS_AT_ONCE = 256
@@ -70,11 +71,17 @@ class _Given(Adversary):
         return least
 
 
+def _residual_set(system: DataDrivenSystem) -> ConvexSet:
+    """The set in which the learnt models keep their residuals: W, or a cover of a curved W."""
+    form = form_of(system.W)
+    return system.W if form.is_polyhedral else set_of(polyhedral_cover(form), Zonotope)
+
+
 class _Factored(Adversary):
     """The least-squares fits of the data, less any sequence of disturbances."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
-        W, peaks = system.W, np.abs(Z).max(axis=0)
+        W, peaks = _residual_set(system), np.abs(Z).max(axis=0)
         self._W = W if isinstance(W, Zonotope) else Zonotope.box(*W.bounds())
         self._inverse = np.linalg.pinv(Z / peaks).T / peaks
         self._center = (following - self._W.center).T @ self._inverse
@@ -96,7 +103,7 @@ class _Consistent(Adversary):
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
         self._nominal = np.array(dynamics_of(system).nominal_model)
         residuals = following - Z @ self._nominal.T
-        polytope = system.W.to_polytope()
+        polytope = _residual_set(system).to_polytope()
         F = np.vstack([polytope.A, polytope.Ae, -polytope.Ae])
         f = np.concatenate([polytope.b, polytope.be, -polytope.be])
         roundoff = 8 * ROUNDOFF * np.abs(self._nominal) @ np.abs(Z).max(axis=0)

@@ -24,7 +24,7 @@ from .verification import VerificationReport, verify
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..sets.convex_set import Dims
+    from ..sets.queries import Dims
 
 SAVED_CONTROLLERS: dict[str, type[Controller]] = {}
 """The class that `load` makes for each name in a file."""

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.animation import Animation
     from matplotlib.axes import Axes
 
-    from ..sets.convex_set import Dims
+    from ..sets.queries import Dims
     from .controller import Controller
 
 Plant = LinearSystem | Callable[[Array, Array], ArrayLike]

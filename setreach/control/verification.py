@@ -268,7 +268,7 @@ class _Checks:
         """The least margin of the next states in `goal`, and the most by which one misses a facet
         beyond that facet's tolerance."""
         target = _Facets(goal)
-        b = target.b - self.W.support(target.A)
+        b = target.b - form_of(self.W).support(target.A)
         margin = adversary.least_slack(target.A, b, Z)
         if margin >= 0:
             return margin, 0.0

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Callable
 from contextvars import ContextVar, Token
+from functools import wraps
 from time import monotonic, thread_time
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from ..errors import LimitError
 from .limits import DEFAULT_SECONDS, seconds_limit
@@ -23,6 +25,8 @@ _SECONDS_BETWEEN_READINGS = 0.1
 
 _outermost: ContextVar[budget | None] = ContextVar("budget", default=None)
 Scope = TypeVar("Scope", bound="budget")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class budget:
@@ -137,6 +141,22 @@ class Progress(budget):
         self._bar = _new_bar(
             desc=self._description, total=self._total, initial=self._done, unit=self._unit
         )
+
+
+def timed(
+    work: str, cheaper: str
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """A decorator that gives each call of a function a `budget`."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def within_budget(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            with budget(work, cheaper):
+                return function(*args, **kwargs)
+
+        return within_budget
+
+    return decorate
 
 
 def _new_bar(**settings: Any) -> Any:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import DimensionError
-from ..numerics.arrays import Array, Indices, as_dims
+from ..numerics.arrays import Array, Indices, as_dims, unit_rows
 from ..numerics.hull import convex_hull
 from ..numerics.limits import CHEAP
+from ..numerics.tolerance import DECISIVE
 from ..sets import ConvexSet, Polytope, form_of
-from ..sets.forms import Generators, Halfspaces, Points, Projection
+from ..sets.forms import Generators, Halfspaces, Points, Projection, Sum
 from ..sets.forms.outline import trace_outline
 
 SLOW_QUERY = 10**7
@@ -40,7 +41,7 @@ def shadow(region: ConvexSet, dims: Indices) -> ConvexSet:
 
 
 def query_cost(region: ConvexSet) -> int:
-    """About how many operations one support query of a lifted set takes; 0 for other sets."""
+    """About how many operations one support query of an implicit set takes; 0 for other sets."""
     form = form_of(region)
     if not isinstance(form, Projection):
         return 0
@@ -50,7 +51,8 @@ def query_cost(region: ConvexSet) -> int:
 def has_few_corners(region: ConvexSet) -> bool:
     """Whether listing every vertex is quick."""
     form = form_of(region)
-    return isinstance(form, Generators | Halfspaces | Points) and form.vertex_estimate() <= CHEAP
+    is_listed = isinstance(form, Generators | Halfspaces | Points | Sum)
+    return is_listed and form.vertex_estimate() <= CHEAP
 
 
 def corners(region: ConvexSet) -> Array:
@@ -82,9 +84,21 @@ def telling_view(region: ConvexSet) -> Array:
         axes = np.vstack([np.zeros(region.dim), np.eye(region.dim), -np.eye(region.dim)])
         reach, points = form.maximize(axes)
         points, rays = points[np.isfinite(reach)], axes[np.isinf(reach)]
-    size = float(np.ptp(points, axis=0).max()) or float(np.abs(points).max()) or 1.0
-    ends = np.vstack([points, (points[:, None] + size * rays).reshape(-1, region.dim)])
+    size = _view_size(points, rays)
+    rays = unit_rows(rays / size)[0] * size
+    ends = np.vstack([points, (points[:, None] + rays).reshape(-1, region.dim)])
     return np.array([ends.min(axis=0) - size / 4, ends.max(axis=0) + size / 4])
+
+
+def _view_size(points: Array, rays: Array) -> Array:
+    """A length for each axis: how far the corners spread on it, or else how far out they are."""
+    spread, distance = np.ptp(points, axis=0), np.abs(points).max(axis=0)
+    size: Array = np.where(spread > DECISIVE * distance, spread, distance)
+    for ray in np.abs(rays):  # an axis without a length takes one from a ray that links it
+        known = (size > 0) & (ray > 0)
+        length = (size[known] / ray[known]).min() if known.any() else 1.0
+        size = np.where(size > 0, size, length * ray)
+    return np.where(size > 0, size, 1.0)
 
 
 def as_bar(interval: ConvexSet, row: float) -> ConvexSet:

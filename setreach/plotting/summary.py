@@ -16,8 +16,8 @@ from ..control.family import Family
 from ..matrix_sets import MatrixSet
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
-from ..sets import ConvexSet, form_of
-from ..sets.forms import Generators, Halfspaces, Points, Projection, Shadow
+from ..sets import ConvexSet, Polytope, form_of, set_of
+from ..sets.forms import CurvedSum, Generators, Halfspaces, Points, Projection, Shadow, Sum
 from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
 from ..systems.learning.consistent_models import ConsistentModels
 from ..systems.learning.zonotope_models import ZonotopeModels
@@ -37,6 +37,7 @@ from .thumbnail import Thumbnail, distinct_digits
 
 _MOST_DIMENSIONS = 12
 _MOST_ROWS = 1_000
+_MOST_TERMS = 50
 _MOST_LISTED = 4
 _MOST_SETS = 9
 _MOST_MATRIX_ENTRIES = 36
@@ -94,6 +95,11 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         return len(form.b) + len(form.be) <= _MOST_ROWS
     if isinstance(form, Points):
         return len(form.V) * (1 + len(form.rays)) <= _MOST_ROWS
+    if isinstance(form, Sum):
+        terms = (set_of(term, Polytope) for term in form.terms)
+        return len(form.terms) <= _MOST_TERMS and all(map(_is_small, terms))
+    if not form.is_polyhedral:
+        return not isinstance(form, CurvedSum) or len(form.parts) <= _MOST_TERMS
     if isinstance(form, Projection):
         return query_cost(region) <= SLOW_QUERY / 20
     # A shadow costs as much as what casts it.

@@ -112,6 +112,11 @@ def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
 
 def _inner_facets(W: Form) -> Form:
     """W if its facets are few, else a parallelotope inside: mapping into that is enough."""
+    if not W.is_polyhedral:
+        edges = W.frame.basis
+        while not W.contains(np.vstack([edges.T, -edges.T])).all():
+            edges = edges / 2
+        return Generators(np.zeros(W.dim), edges / W.dim)  # it lies in the hull of those points
     if isinstance(W, Generators) and W.facet_estimate() > CHEAP:
         return form_of(set_of(W, Zonotope).reduce_inner(1))
     return W

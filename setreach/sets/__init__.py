@@ -5,7 +5,16 @@ Other packages reach a set's representation through `form_of`, and make a set fr
 
 from .constrained_zonotope import ConstrainedZonotope
 from .convex_set import ConvexSet, form_of, set_of
+from .curved_set import CurvedSet
 from .polytope import Polytope
 from .zonotope import Zonotope
 
-__all__ = ["ConstrainedZonotope", "ConvexSet", "Polytope", "Zonotope", "form_of", "set_of"]
+__all__ = [
+    "ConstrainedZonotope",
+    "ConvexSet",
+    "CurvedSet",
+    "Polytope",
+    "Zonotope",
+    "form_of",
+    "set_of",
+]

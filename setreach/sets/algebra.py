@@ -5,14 +5,18 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
+from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.linear import block_diagonal
 from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ONE_OPERATION, Scale
-from .forms import Form, Generators, Halfspaces, Points, Projection, Sum
+from .forms import CurvedHull, CurvedSum, Form, Generators, Halfspaces, Points, Projection, Sum
+from .forms.curved import APPROXIMATE_IT
 from .forms.projection import implicit_sum, side_by_side
 from .forms.sums import MOST_SUMMED_DIMENSIONS, sum_of_generators, sum_of_points
 from .measure import as_zonotope
@@ -25,6 +29,14 @@ _MANY_ROWS = 250
 _FEW_ROWS = 1_000
 # From this many variables on, an implicit intersection is rebuilt from its rows.
 _MANY_VARIABLES = 64
+
+
+class Operation(Protocol):
+    def __call__(self, first: Form, second: Form, *, implicit: bool) -> Form: ...
+
+
+def _is_curved(first: Form, second: Form) -> bool:
+    return not (first.is_polyhedral and second.is_polyhedral)
 
 
 def single_point(form: Form) -> Array | None:
@@ -58,6 +70,9 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
         point = single_point(other)
         if point is not None:
             return form.shifted(point, other.roundoff)
+    if _is_curved(first, second):
+        is_empty = first.is_empty or second.is_empty
+        return Halfspaces.empty(first.dim) if is_empty else CurvedSum([first, second])
     if (left := as_zonotope(first)) and (right := as_zonotope(second)):
         if isinstance(first, Halfspaces) and isinstance(second, Halfspaces):
             roundoff = (
@@ -103,6 +118,11 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
 
 
 def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
+    if _is_curved(first, second):
+        raise InexactError(
+            "An intersection has no exact support function where one set is curved. To "
+            f"approximate, {APPROXIMATE_IT}."
+        )
     if not implicit and has_few_facets(first) and has_few_facets(second):
         return _stacked(first.halfspaces, second.halfspaces)
     if not (implicit and _has_rows_at_hand(first) and _has_rows_at_hand(second)):
@@ -202,6 +222,10 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
             np.append(first.roundoff, second.roundoff),
         )
         return Generators(center, block_diagonal([first.G, second.G]), roundoff)
+    if _is_curved(first, second):  # the product is the sum of the two, each on axes of its own
+        axes, zero = np.eye(first.dim + second.dim), np.zeros(first.dim + second.dim)
+        left, right = np.hsplit(axes, [first.dim])
+        return minkowski_sum(first.image(left, zero), second.image(right, zero), implicit=False)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
         return _implicit_product(first.projection, second.projection)
     one, two = first.halfspaces, second.halfspaces
@@ -218,6 +242,8 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     """The closed hull of the union."""
     if first.is_empty or second.is_empty:
         return second if first.is_empty else first
+    if _is_curved(first, second):
+        return CurvedHull([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
         one, two = first.points, second.points
         roundoff = np.maximum(one.roundoff, two.roundoff)

@@ -1,4 +1,4 @@
-"""Zonotopes and balls inside and around polytopes."""
+"""Zonotopes and balls inside and around sets."""
 
 from __future__ import annotations
 
@@ -86,14 +86,18 @@ def outer_parallelotope(form: Form) -> Generators:
     if isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP:
         rows = form.halfspaces
         bases.append(rows.frame.basis @ _facet_aligned(rows))
-    results = [box] if frame.is_full else []
+    results, centered = [box] if frame.is_full else [], form.shifted(-frame.origin)
     for basis in bases:
         dual = np.linalg.solve(frame.dual @ basis, frame.dual).astype(float)
-        upper = (form.maximize(dual)[1] - frame.origin) * dual
-        lower = (form.maximize(-dual)[1] - frame.origin) * dual
-        middle, radius = (upper + lower).sum(axis=1) / 2, (upper - lower).sum(axis=1) / 2
+        upper, lower = centered.support(dual), -centered.support(-dual)
+        middle, radius = (upper + lower) / 2, (upper - lower) / 2
         results.append(Generators(frame.origin + basis @ middle, basis * radius, form.roundoff))
     return min(results, key=lambda result: log_volume(frame.dual @ result.G))
+
+
+def polyhedral_cover(form: Form) -> Form:
+    """The set itself if it is a polyhedron, and otherwise a parallelotope around it."""
+    return form if form.is_polyhedral else outer_parallelotope(form)
 
 
 def chebyshev_ball(form: Halfspaces) -> tuple[Array, float]:

@@ -10,24 +10,34 @@ from numpy.typing import ArrayLike
 from ..numerics.arrays import Array, as_matrix, as_vector, read_only, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.program import Program
-from .convex_set import ConvexSet
 from .forms import Projection
+from .polyhedral_set import PolyhedralSet
 from .zonotope import center_and_generators
 
 
-class ConstrainedZonotope(ConvexSet):
+class ConstrainedZonotope(PolyhedralSet):
     """The set {center + generators β : Ae β = be, every entry of β in [-1, 1]}.
 
     It can be any bounded polytope (Scott et al., 2016). Sums, maps, intersections and hulls only
     stack matrices, and each query is one LP.
 
-    >>> from setreach import Zonotope
-    >>> lens = Zonotope.box([0, 0], [2, 2]) & Zonotope([2, 2], [[1, 1], [1, -1]])
-    >>> type(lens).__name__, round(lens.volume(), 9)
-    ('ConstrainedZonotope', 2.0)
+    Args:
+        center: A vector, which need not lie in the set.
+        generators: A matrix with one generator a column.
+        Ae: One constraint a row, with one column for each generator.
+        be: One right-hand side for each constraint.
+
+    Raises:
+        DimensionError: If the shapes do not fit together.
+
+    Example:
+        >>> from setreach import Zonotope
+        >>> lens = Zonotope.box([0, 0], [2, 2]) & Zonotope([2, 2], [[1, 1], [1, -1]])
+        >>> type(lens).__name__, round(lens.volume(), 9)
+        ('ConstrainedZonotope', 2.0)
     """
 
-    _generality = 1
+    _has_generators = True
 
     def __init__(
         self, center: ArrayLike, generators: ArrayLike, Ae: ArrayLike, be: ArrayLike

@@ -1,30 +1,30 @@
-"""The operators and queries that all sets share."""
+"""The base of all sets, and the operations that make one set from others."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeAlias, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import DataError, DimensionError, InfeasibleError, UnboundedError
+from ..errors import DataError, DimensionError
 from ..numerics.arrays import (
     Array,
-    Seed,
     as_array,
     as_count,
     as_dims,
     as_matrix,
     as_points,
-    as_rng,
+    as_positive,
     as_vector,
-    read_only,
 )
-from . import algebra, measure, preimage, second_engine
-from .forms import Form, Generators, Halfspaces, Points, Projection
-from .forms.polygon import counter_clockwise
+from ..numerics.budget import timed
+from . import algebra, preimage, second_engine
+from .forms import Form, Generators, Halfspaces, UserSet
+from .queries import NO_LISTING, SIMPLER, Dims, SetQueries
+from .sandwich import sandwich
 from .subset import is_subset
 
 if TYPE_CHECKING:
@@ -32,73 +32,68 @@ if TYPE_CHECKING:
 
     from .polytope import Polytope
 
-Dims: TypeAlias = int | slice | Sequence[int] | np.ndarray[Any, Any]
 SetT = TypeVar("SetT", bound="ConvexSet")
 
-_CLASSES: dict[int, type[ConvexSet]] = {}
-_CONSTRAINED, _POLYTOPE = 1, 2
-
-# What users of MPT3 and CORA type, and what it is here. The tables in docs/matlab.md have more.
-_SPELLINGS = {
-    name: advice
-    for names, advice in {
-        "V": "S.vertices(), which has one point a row",
-        "R rays": "S.to_polytope().vertices_and_rays()",
-        "A b Ae be": "S.to_polytope().{name} for the half-spaces",
-        "H He": "P.A, P.b, P.Ae and P.be of P = S.to_polytope()",
-        "c center": "S.center",
-        "G generators": "S.generators",
-        "Dim": "S.dim",
-        "intersect intersection": "S & T",
-        "isIntersecting": "not (S & T).is_empty()",
-        "plus minkSum": "S + T",
-        "minus minkDiff": "S - T",
-        "affineMap mtimes": "M @ S",
-        "invAffineMap": "S.preimage(M)",
-        "cartProd": "S * T",
-        "convHull convexHull": "S.convex_hull(T)",
-        "projection": "S.project(dims), with coordinates counted from 0",
-        "minHRep compact minimal": "S.to_polytope().minimal()",
-        "chebyCenter chebyshev_ball": "S.to_polytope().chebyshev_ball()",
-        "isEmptySet isempty": "S.is_empty()",
-        "isBounded": "S.is_bounded()",
-        "isFullDim": "S.is_full_dim()",
-        "isInside": "x in S",
-        "supportFunc": "S.support(d)",
-        "outerApprox interval": "S.bounds()",
-        "randPoint": "S.sample(n)",
-        "reduce": "Z.reduce_outer(order) or Z.reduce_inner(order) of a Zonotope Z",
-    }.items()
-    for name in names.split()
-}
+_COARSER = "pass a larger accuracy, or use bounds()"
 
 
-class ConvexSet(Value):
-    """Base of `Polytope`, `Zonotope` and `ConstrainedZonotope`. Every operation here is exact.
+class ConvexSet(SetQueries):
+    """A closed convex set, known by its dimension and its support function.
 
-    Operands of different classes mix. Two zonotopes give a `Zonotope` where that holds the result,
-    and otherwise a `ConstrainedZonotope`; a `Polytope` operand, a Pontryagin difference and a
-    pre-image under a singular matrix give a `Polytope`.
+    This is the base of `Polytope`, `Zonotope` and `ConstrainedZonotope`. Every operation is exact,
+    and operands of different classes mix. Two zonotopes give a `Zonotope` where that holds the
+    result, and otherwise a `ConstrainedZonotope`. A `Polytope` operand, a Pontryagin difference and
+    a pre-image under a singular matrix give a `Polytope`.
 
-    >>> from setreach import Polytope, Zonotope
-    >>> S = Polytope.box([0, 0], [2, 1]) + Zonotope([0, 0], [[1], [1]])
-    >>> [3, 2] in S, round(S.volume(), 9)
-    (True, 8.0)
+    To add a set of your own, write a subclass with an attribute ``dim`` and a method ``support(d)``
+    that takes one direction. It can then be mapped, added, plotted, subtracted from polytopes and
+    compared with them, and it serves as a disturbance set. What cannot be done exactly, such as an
+    intersection, raises an `InexactError`; use `inner_polytope` or `outer_polytope` there.
+
+    Example:
+        >>> import numpy as np
+        >>> from setreach import ConvexSet, Polytope
+        >>> class Disc(ConvexSet):
+        ...     dim = 2
+        ...     def support(self, d):
+        ...         return np.linalg.norm(d)
+        >>> square = Polytope.box([-3, -3], [3, 3])
+        >>> square - Disc() == Polytope.box([-2, -2], [2, 2])
+        True
+        >>> [3.7, 3.7] in square + Disc(), [3.8, 3.8] in square + Disc()
+        (True, False)
     """
 
-    _form: Form
-    _generality: ClassVar[int]
-    _spellings: ClassVar[dict[str, str]] = _SPELLINGS
+    _has_generators: ClassVar[bool] = False
+    """Whether results are to stay within what a `ConstrainedZonotope` can hold."""
+
     __array_ufunc__ = None  # makes NumPy hand `M @ S` and `v + S` to us
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
     __iter__ = None  # `S[i]` projects, so Python must not iterate by it
 
     def __init__(self) -> None:
-        raise TypeError("ConvexSet is abstract: build a Polytope, Zonotope or ConstrainedZonotope.")
+        if type(self) is ConvexSet:
+            raise TypeError(
+                "ConvexSet is abstract: build a Polytope, Zonotope or ConstrainedZonotope, or "
+                "write a subclass with an attribute dim and a method support(d)."
+            )
 
-    def __init_subclass__(cls) -> None:
-        _CLASSES.setdefault(cls._generality, cls)
+    @cached_property
+    def _form(self) -> Form:  # type: ignore[override]
+        """The form of a user's subclass. The classes of this package assign their own."""
+        kind = type(self)
+        if kind.support is ConvexSet.support or not hasattr(self, "dim"):
+            raise TypeError(
+                f"{kind.__name__} needs an attribute dim, and a method support(d) that returns the "
+                "largest d @ x over the set."
+            )
+        return UserSet(kind.__name__, as_count(self.dim, f"{kind.__name__}.dim", 1), self.support)
+
+    def _refuse_public(self, name: str) -> None:
+        # A subclass sets its attributes in the ordinary way, until results come to rest on them.
+        if "_form" in self.__dict__:
+            super()._refuse_public(name)
 
     @classmethod
     def _of(cls: type[SetT], form: Form) -> SetT:
@@ -106,114 +101,102 @@ class ConvexSet(Value):
         made.__dict__["_form"] = form
         return made
 
-    @staticmethod
-    def _wrap(form: Form, generality: int) -> ConvexSet:
-        if generality == 0 and not isinstance(form, Generators):
-            generality = _CONSTRAINED
-        return _CLASSES[generality]._of(form)
-
-    @property
-    def dim(self) -> int:
-        """The dimension of the space that the set lies in."""
-        return self._form.dim
+    def _like(self, form: Form) -> Any:
+        """An affine image of this set, in this set's class if that can hold it."""
+        return _result(form)
 
     def __repr__(self) -> str:
-        size = "empty" if self._is_plainly_empty() else self._form.describe()
-        return f"{type(self).__name__}(dim={self.dim}, {size})"
+        return f"{type(self).__name__}(dim={getattr(self, 'dim', '?')})"
 
-    def _is_plainly_empty(self) -> bool:
-        """Whether the description itself shows that there is no point. Nothing is solved."""
-        form = self._form
-        if isinstance(form, Projection):
-            # Its rows are of size about 1, so no tolerance excuses a miss of a half.
-            unmet = (form.program.upper < -0.5) | (form.program.lower > 0.5)
-            return not form.program.A[unmet].any(axis=1).all()
-        if isinstance(form, Points):
-            return not len(form.V)
-        return isinstance(form, Halfspaces) and form.is_plainly_empty
-
-    if not TYPE_CHECKING:  # or a type checker would accept every attribute
-
-        def __getattr__(self, name: str) -> Any:
-            if name not in self._spellings or hasattr(type(self), name):
-                return object.__getattribute__(self, name)  # raises Python's own error
-            advice = self._spellings[name].format(name=name)
-            # Without name=None, a traceback adds a guess of its own: "Did you mean: 'A'?"
-            raise AttributeError(
-                f"A {type(self).__name__} has no attribute {name!r}: write {advice}.", name=None
-            )
-
-    def _partner(self, other: object, operation: str) -> int:
-        """The generality of a result with `other`, which must be a set of the same dimension."""
+    def _check_partner(self, other: object, operation: str) -> None:
         if not isinstance(other, ConvexSet):
             raise TypeError(
                 f"{operation} needs two sets, but got {type(other).__name__}: make a set of "
                 "points with Polytope.from_vertices(points)."
             )
-        if other.dim != self.dim:
+        if other._form.dim != self._form.dim:
             raise DimensionError(
                 f"{operation} needs sets of one dimension, but got {self.dim} and {other.dim}: "
                 "project one with S[dims], or map it with M @ S."
             )
-        return max(self._generality, other._generality)
 
+    def _combined(self, other: ConvexSet, operation: algebra.Operation) -> ConvexSet:
+        implicit = self._has_generators and other._has_generators
+        return _result(operation(self._form, other._form, implicit=implicit), self, other)
+
+    @timed("The Minkowski sum", SIMPLER)
     def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
-        """Minkowski sum {x + y : x in self, y in other}, or a shift by a vector.
+        """``S + T`` is the Minkowski sum {x + y : x in S, y in T}, and ``S + v`` a shift.
 
-        Zonotopes join their generators. Small polytopes add their vertices, and large ones stay
-        implicit, so the sum itself is always cheap.
+        Zonotopes join their generators, and polygons add their corners. Any other sum is carried
+        out only when a query needs it, so the sum itself is always cheap.
+
+        Example:
+            >>> from setreach import Polytope, Zonotope
+            >>> S = Polytope.box([0, 0], [2, 1]) + Zonotope([0, 0], [[1], [1]])
+            >>> [3, 2] in S, round(S.volume(), 9)
+            (True, 8.0)
         """
         if not isinstance(other, ConvexSet):
-            shift = as_vector(other, "The shift", self.dim)
-            return self._wrap(self._form.shifted(shift), self._generality)
-        kind = self._partner(other, "A Minkowski sum")
-        form = algebra.minkowski_sum(self._form, other._form, implicit=kind < _POLYTOPE)
-        return self._wrap(form, kind)
+            return _result(self._form.shifted(as_vector(other, "The shift", self.dim)), self)
+        self._check_partner(other, "A Minkowski sum")
+        return self._combined(other, algebra.minkowski_sum)
 
     def __radd__(self, other: ArrayLike) -> ConvexSet:
-        """A shift by a vector. The 0 that ``sum(sets)`` starts from fits every dimension."""
+        """``v + S`` is a shift. The 0 that ``sum(sets)`` starts from fits every dimension."""
         return self if isinstance(other, int) and other == 0 else self + other
 
+    @timed("The Pontryagin difference", "subtract from a set with fewer facets")
     def __sub__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
-        """Pontryagin difference {x : x + other ⊆ self}, or a shift by a vector.
+        """``S - T`` is the Pontryagin difference {x : x + T ⊆ S}, and ``S - v`` a shift.
 
-        Each offset b_i drops by the support of `other` along A_i, so it needs the facets of
-        `self` and no vertex. For {x - y}, write ``S + (-T)``.
+        Each offset of S drops by the support of T along its normal, so this needs the facets of S
+        and no vertex. For {x - y : x in S, y in T}, write ``S + (-T)``.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0], [5]) - Polytope.box([-1], [1]) == Polytope.box([1], [4])
+            True
         """
         if not isinstance(other, ConvexSet):
             return self + -as_vector(other, "The shift", self.dim)
-        self._partner(other, "A Pontryagin difference")
+        self._check_partner(other, "A Pontryagin difference")
         form = algebra.pontryagin_difference(self._form, other._form)
-        is_shift = algebra.single_point(other._form) is not None
-        return self._wrap(form, self._generality if is_shift else _POLYTOPE)
+        return _result(form) if algebra.single_point(other._form) is None else _result(form, self)
 
     def __rsub__(self, other: ArrayLike) -> ConvexSet:
-        """{v - x : x in self}."""
+        """``v - S`` is {v - x : x in S}."""
         return -self + other
 
     def __neg__(self: SetT) -> SetT:
-        """The reflection in the origin."""
+        """``-S`` is the reflection in the origin."""
         return self._mapped(-np.eye(self.dim))
 
+    @timed("The intersection", SIMPLER)
     def __and__(self, other: ConvexSet) -> ConvexSet:
-        """Intersection. It stacks constraints, and solves nothing until it is queried."""
-        kind = self._partner(other, "An intersection")
-        form = algebra.intersection(self._form, other._form, implicit=kind < _POLYTOPE)
-        return self._wrap(form, kind)
+        """``S & T`` is the intersection.
+
+        It stacks the constraints. Once there are many, it drops repeated and redundant ones, so
+        that a loop of intersections stays compact.
+
+        Raises:
+            InexactError: If one of the sets is not a polyhedron.
+        """
+        self._check_partner(other, "An intersection")
+        return self._combined(other, algebra.intersection)
 
     def __or__(self, other: object) -> NoReturn:
         raise TypeError("A union of convex sets is not convex: use S.convex_hull(T) for its hull.")
 
+    @timed("The Cartesian product", SIMPLER)
     def __mul__(self, other: ConvexSet | float) -> ConvexSet:
-        """Cartesian product with a set, or scaling about the origin by a number."""
+        """``S * T`` is the Cartesian product, and ``S * 2`` a scaling about the origin."""
         if isinstance(other, ConvexSet):
-            kind = max(self._generality, other._generality)
-            form = algebra.cartesian_product(self._form, other._form, implicit=kind < _POLYTOPE)
-            return self._wrap(form, kind)
+            return self._combined(other, algebra.cartesian_product)
         return self.__rmul__(other)
 
     def __rmul__(self: SetT, factor: float) -> SetT:
-        """Scaling about the origin."""
+        """``2 * S`` is a scaling about the origin."""
         number = as_array(factor, "The factor")
         if number.ndim:
             raise TypeError(
@@ -223,7 +206,7 @@ class ConvexSet(Value):
         return self._mapped(number * np.eye(self.dim))
 
     def __truediv__(self: SetT, divisor: float) -> SetT:
-        """Scaling about the origin by 1 / divisor."""
+        """``S / 2`` is a scaling about the origin by the reciprocal."""
         if isinstance(divisor, Value) or as_array(divisor, "The divisor").ndim:
             raise TypeError("`/` takes a number: to undo a matrix, write S.preimage(M).")
         if divisor == 0:
@@ -231,8 +214,14 @@ class ConvexSet(Value):
         return self.__rmul__(1 / float(divisor))
 
     def __rmatmul__(self: SetT, matrix: ArrayLike) -> SetT:
-        """The image {M x : x in self} under any matrix, singular or not square too."""
-        matrix = as_matrix(matrix, "The matrix in M @ S", cols=self.dim)
+        """``M @ S`` is the image {M x : x in S}. The matrix may be singular, or not square.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> ([[1, 1]] @ Polytope.box([0, 0], [2, 1])).bounds()
+            (array([0.]), array([3.]))
+        """
+        matrix = as_matrix(matrix, "The matrix in M @ S", cols=self._form.dim)
         if not len(matrix):
             raise DimensionError("The matrix in M @ S has no rows: pass at least one.")
         return self._mapped(matrix)
@@ -243,43 +232,103 @@ class ConvexSet(Value):
             "S.preimage(M) or M @ S."
         )
 
+    @timed("Mapping the set", SIMPLER)
     def _mapped(self: SetT, matrix: Array) -> SetT:
-        return self._of(self._form.image(matrix, np.zeros(len(matrix))))
+        image: SetT = self._like(self._form.image(matrix, np.zeros(len(matrix))))
+        return image
 
     def __getitem__(self: SetT, dims: Dims) -> SetT:
-        """The projection that keeps these coordinates."""
+        """``S[dims]`` is the projection that keeps these coordinates."""
         return self._mapped(np.eye(self.dim)[as_dims(dims, self.dim)])
 
+    @timed("The projection", "use the default engine, which lists nothing until it is needed")
     def project(self, dims: Dims, *, engine: str = "qhull") -> ConvexSet:
-        """The projection that keeps the coordinates `dims`, counted from 0.
+        """The projection on some coordinates, the same as ``S[dims]``.
 
-        For the closest point, which MPT3 calls by this name, see `nearest`. With
-        ``engine="cdd"``, cddlib computes the result as a `Polytope`.
+        For the closest point, which MPT3 calls by this name, see `nearest`.
+
+        Args:
+            dims: The coordinates to keep, counted from 0.
+            engine: With ``"cdd"``, cddlib computes the result as a `Polytope`.
+
+        Returns:
+            A set with one dimension for each of `dims`.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0, 0, 0], [1, 2, 3]).project([0, 2]) == Polytope.box(0, [1, 3])
+            True
         """
         if second_engine.is_chosen(engine):
             rows = np.eye(self.dim)[as_dims(dims, self.dim)]
-            return self._wrap(second_engine.image(self._form, rows), _POLYTOPE)
+            return _result(second_engine.image(self._form, rows))
         return self[dims]
 
+    @timed("The pre-image", SIMPLER)
     def preimage(self, M: ArrayLike, offset: ArrayLike | None = None) -> ConvexSet:
-        """{x : M x + offset in self}, for any M."""
+        """The pre-image {x : M x + offset in the set}.
+
+        Args:
+            M: Any matrix with one row for each dimension of the set.
+            offset: A vector, by default zero.
+
+        Returns:
+            A set with one dimension for each column of `M`. It is unbounded if `M` has a kernel.
+
+        Raises:
+            InexactError: If the set is not a polyhedron and `M` has no inverse.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> strip = Polytope.box([-1], [1]).preimage([[1, 1]])
+            >>> [50, -50] in strip, strip.is_bounded()
+            (True, False)
+        """
         M = as_matrix(M, "M", rows=self.dim)
         shift = np.zeros(self.dim) if offset is None else as_vector(offset, "offset", self.dim)
         if not M.shape[1]:
             raise DimensionError("M has no columns: pass at least one.")
         form = preimage.inverse_image(self._form, M, shift)
-        if form is not None:
-            return self._of(form)
-        return self._wrap(preimage.preimage(self._form, M, shift), _POLYTOPE)
+        made: ConvexSet = (
+            _result(preimage.preimage(self._form, M, shift)) if form is None else self._like(form)
+        )
+        return made
 
+    @timed("The convex hull", SIMPLER)
     def convex_hull(self, other: ConvexSet) -> ConvexSet:
-        """The smallest closed convex set that holds both sets."""
-        kind = self._partner(other, "A convex hull")
-        form = algebra.convex_hull(self._form, other._form, implicit=kind < _POLYTOPE)
-        return self._wrap(form, kind)
+        """The smallest closed convex set that holds this set and another.
 
+        Args:
+            other: A set of the same dimension.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0], [1]).convex_hull(Polytope.box([3], [4])).bounds()
+            (array([0.]), array([4.]))
+        """
+        self._check_partner(other, "A convex hull")
+        return self._combined(other, algebra.convex_hull)
+
+    @timed("The slice", SIMPLER)
     def slice(self, dims: Dims, values: ArrayLike) -> ConvexSet:
-        """The section where the coordinates `dims` equal `values`, in the other coordinates."""
+        """The section on which some coordinates have given values.
+
+        Args:
+            dims: The coordinates to fix, counted from 0.
+            values: One value for each of them.
+
+        Returns:
+            A set in the remaining coordinates, which may be empty.
+
+        Raises:
+            InexactError: If the set is not a polyhedron.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> triangle = Polytope.from_vertices([[0, 0], [2, 0], [0, 2]])
+            >>> triangle.slice([0], [1]) == Polytope.box([0], [1])
+            True
+        """
         fixed = as_dims(dims, self.dim)
         if len(set(fixed.tolist())) != len(fixed) or len(fixed) == self.dim:
             raise DimensionError(
@@ -287,141 +336,174 @@ class ConvexSet(Value):
                 "test a point, write `x in S`."
             )
         values = as_vector(values, "values", len(fixed))
-        form = preimage.section(self._form, fixed, values, implicit=self._generality < _POLYTOPE)
-        return self._wrap(form, self._generality)
+        form = preimage.section(self._form, fixed, values, implicit=self._has_generators)
+        return _result(form, self)
 
+    @timed("Testing membership", f"ask for fewer points at once, or {SIMPLER}")
     def contains(self, other: ConvexSet | ArrayLike) -> Any:
-        """Whether a point or a set lies in this set; for rows of points, one bool a row."""
+        """Whether points or a set lie in this set, within its tolerance.
+
+        Args:
+            other: A point, several points as rows, or a set.
+
+        Returns:
+            A bool, or one for each row.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0, 0], [1, 1]).contains([[0.5, 1], [2, 0]])
+            array([ True, False])
+        """
         if isinstance(other, ConvexSet):
             return other <= self
         points, single = as_points(other, "The point", self.dim)
         inside = self._form.contains(points)
         return bool(inside[0]) if single else inside
 
+    @timed("Testing membership", SIMPLER)
     def __contains__(self, point: ConvexSet | ArrayLike) -> bool:
+        """``x in S`` tests one point, or a set."""
         if isinstance(point, ConvexSet):
             return point <= self
         return bool(self._form.contains(as_vector(point, "The point", self.dim)[None])[0])
 
+    @timed("The subset test", "compare simpler sets around the one and inside the other")
     def __le__(self, other: ConvexSet) -> bool:
-        """Subset. It needs the facets of `other` or the vertices of `self`, whichever is less."""
-        self._partner(other, "A subset test")
+        """``S <= T`` tests for a subset.
+
+        It needs the facets of T or the vertices of S, and takes whichever is less work.
+
+        Raises:
+            LimitError: If both are too many, and no short proof settles the question.
+            InexactError: If neither set is a polyhedron, and their boundaries nearly touch.
+        """
+        self._check_partner(other, "A subset test")
         return is_subset(self._form, other._form)
 
     def __ge__(self, other: ConvexSet) -> bool:
-        self._partner(other, "A subset test")
-        return is_subset(other._form, self._form)
+        """``S >= T`` tests for a superset."""
+        self._check_partner(other, "A subset test")
+        return other.__le__(self)
 
     def __lt__(self, other: ConvexSet) -> bool:
-        """Proper subset."""
+        """``S < T`` tests for a proper subset."""
         return self <= other and not self >= other
 
     def __gt__(self, other: ConvexSet) -> bool:
+        """``S > T`` tests for a proper superset."""
         return self >= other and not self <= other
 
+    @timed("The test for equality", "compare their supports along the directions that matter")
     def __eq__(self, other: object) -> bool:
-        """Equality as sets, whatever the classes and representations."""
+        """``S == T`` tests for equality as sets, whatever their classes and representations."""
         if not isinstance(other, ConvexSet):
             return NotImplemented
         return self <= other and self >= other
 
-    def support(self, d: ArrayLike) -> Any:
-        """max {d . x : x in self}: a float, or one value a row of `d`.
-
-        It is ``inf`` where the set is unbounded, and ``-inf`` if the set is empty.
-        """
-        directions, single = as_points(d, "The direction", self.dim)
-        values = self._form.support(directions)
-        return float(values[0]) if single else values
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The smallest box, as ``(lower, upper)``; ``(inf, -inf)`` if the set is empty."""
-        lower, upper = self._form.bounds
-        return read_only(lower), read_only(upper)
-
-    def vertices(self, *, engine: str = "qhull") -> Array:
-        """The extreme points of a bounded set, as rows; counter-clockwise in two dimensions.
-
-        An empty set has none. For an unbounded set, see `Polytope.vertices_and_rays`.
-        ``engine="cdd"`` uses cddlib.
-        """
-        by_cdd = second_engine.is_chosen(engine)
-        if isinstance(self._form, Projection):
-            self._form.require_few_vertices()
-        self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
-        corners = second_engine.vertices(self._form) if by_cdd else self._form.points.V
-        if self.dim == 2 and len(corners) > 2:
-            corners = corners[counter_clockwise(corners)]
-        return read_only(corners)
-
-    def volume(self) -> float:
-        """The volume in `dim` dimensions: 0 if flat or empty, else ``inf`` if unbounded.
-
-        It is a sum of determinants, never an estimate from samples.
-        """
-        return measure.volume(self._form)
-
-    def sample(self, n: int, rng: Seed = None) -> Array:
-        """`n` random points of a bounded set, as rows.
-
-        They are uniform, within the affine hull if the set is flat, for boxes and parallelotopes
-        of any dimension and for all sets with up to 6 dimensions and about 5,000 vertices. Beyond
-        that they lie in the set but are not exactly uniform: zonotopes draw uniform coefficients,
-        polytopes take a random walk, and implicit sets mix random vertices.
-        """
-        count = as_count(n, "n")
-        self._require_nonempty("there is no point to draw")
-        self._require_bounded("there is no uniform distribution on it")
-        return measure.sample(self._form, count, as_rng(rng))
-
-    def nearest(self, x: ArrayLike) -> Array:
-        """The point of the set closest to `x` in the Euclidean norm; one a row of `x`."""
-        points, single = as_points(x, "The point", self.dim)
-        self._require_nonempty("no point is nearest")
-        for i in np.flatnonzero(~self._form.contains(points)):
-            points[i] = self._form.nearest(points[i])
-        return points.ravel() if single else points
-
-    def is_empty(self) -> bool:
-        """Whether the set has no point."""
-        return self._form.is_empty
-
-    def is_bounded(self) -> bool:
-        """Whether the set fits in a box. The empty set does."""
-        return self._form.is_bounded
-
-    def is_full_dim(self) -> bool:
-        """Whether the set has an interior."""
-        return not self.is_empty() and self._form.frame.is_full
-
-    def _require_nonempty(self, consequence: str) -> None:
-        if self.is_empty():
-            raise InfeasibleError(f"The set is empty, so {consequence}. Test is_empty() first.")
-
-    def _require_bounded(self, consequence: str) -> None:
-        if not self.is_bounded():
-            raise UnboundedError(
-                f"The set is unbounded, so {consequence}. To bound it, write "
-                "S & Polytope.box(lower, upper)."
-            )
-
+    @timed("Listing the facets", NO_LISTING)
     def to_polytope(self, *, engine: str = "qhull") -> Polytope:
         """The same set as a `Polytope` with its half-spaces listed.
 
-        A zonotope with p generators in n dimensions has up to 2 C(p, n - 1) facets (the paper's
-        Lemma 1). ``engine="cdd"`` uses cddlib.
-        """
-        from .polytope import Polytope
+        A zonotope with p generators in n dimensions has up to 2 C(p, n - 1) facets. This is
+        Lemma 1 of Attar and Lucia (2023).
 
-        if second_engine.is_chosen(engine):
-            return Polytope._of(second_engine.halfspaces(self._form))
-        return Polytope._of(self._form.halfspaces)
+        Args:
+            engine: ``"cdd"`` uses cddlib, from the extra of that name, as an independent check.
+
+        Raises:
+            LimitError: If there would be more rows than the limit ``facets``.
+            InexactError: If the set is not a polyhedron.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> len(Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]]).to_polytope().b)
+            6
+        """
+        by_cdd = second_engine.is_chosen(engine)
+        return _polytope(second_engine.halfspaces(self._form) if by_cdd else self._form.halfspaces)
+
+    @timed("Finding a polytope inside", _COARSER)
+    def inner_polytope(self, accuracy: float = 0.01) -> Polytope:
+        """A polytope inside the set, whose vertices lie just within its boundary.
+
+        A polyhedron that is unbounded or has few facets is returned as it is.
+
+        Args:
+            accuracy: Scaled by 1 + accuracy about a central point, the result holds the set. The
+                number of facets grows like accuracy ** ((1 - dim) / 2).
+
+        Raises:
+            LimitError: If that accuracy takes too many facets.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Z = Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]])
+            >>> Z.inner_polytope() <= Z <= Z.outer_polytope()
+            True
+        """
+        return self._close_polytopes(accuracy)[0]
+
+    @timed("Finding a polytope around the set", _COARSER)
+    def outer_polytope(self, accuracy: float = 0.01) -> Polytope:
+        """A polytope that holds the set, and whose facets touch it.
+
+        A polyhedron that is unbounded or has few facets is returned as it is.
+
+        Args:
+            accuracy: The result lies in the set scaled by 1 + accuracy about a central point. The
+                number of facets grows like accuracy ** ((1 - dim) / 2).
+
+        Raises:
+            LimitError: If that accuracy takes too many facets.
+        """
+        return self._close_polytopes(accuracy)[1]
+
+    def _close_polytopes(self, accuracy: float) -> tuple[Polytope, Polytope]:
+        accuracy, form = as_positive(accuracy, "accuracy"), self._form
+        inner: Form
+        if form.is_empty:
+            inner = outer = Halfspaces.empty(self.dim)
+        elif form.is_polyhedral and (algebra.has_few_facets(form) or not form.is_bounded):
+            inner = outer = form.halfspaces
+        else:
+            inner, outer = sandwich(form, accuracy)
+        return _polytope(inner), _polytope(outer)
 
     def plot(self, dims: Dims | None = None, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw the projection on one to three coordinates, and return the axes."""
+        """Draw the set, or its projection on one to three coordinates.
+
+        Args:
+            dims: The coordinates to show. By default these are all up to three dimensions, and
+                beyond that the first two.
+            ax: The axes to draw in, by default the current ones.
+            **style: Keywords of matplotlib, such as ``color``, ``alpha`` and ``label``.
+
+        Returns:
+            The axes.
+        """
         from ..plotting import plot_set
 
         return plot_set(self, dims, ax, **style)
+
+
+def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
+    """The result of an operation, in the narrowest class that suits the form and all operands."""
+    # These classes derive from ConvexSet, so they cannot be imported before it exists.
+    from . import ConstrainedZonotope, CurvedSet, Polytope, Zonotope
+
+    if not form.is_polyhedral:
+        return CurvedSet._of(form)
+    if not (operands and all(operand._has_generators for operand in operands)):
+        return Polytope._of(form)
+    if isinstance(form, Generators) and all(isinstance(operand, Zonotope) for operand in operands):
+        return Zonotope._of(form)
+    return ConstrainedZonotope._of(form)
+
+
+def _polytope(form: Form) -> Polytope:
+    from . import Polytope
+
+    return Polytope._of(form)
 
 
 def form_of(region: ConvexSet) -> Form:

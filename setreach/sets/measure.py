@@ -67,6 +67,8 @@ def volume(form: Form) -> float:
 def _zonotope_volume(G: Array) -> float:
     """Shephard's formula: one parallelotope for each choice of dim generators."""
     dim, count = G.shape
+    if dim == 1:  # NumPy's determinant goes by logarithms, which would blur a box's volume
+        return float(2 * np.abs(G).sum())
     limits.require(
         "terms",
         math.comb(count, dim),

@@ -9,29 +9,42 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, read_only
+from ..numerics.budget import timed
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
+from .polyhedral_set import SPELLINGS, PolyhedralSet
+from .queries import NO_LISTING, SIMPLER
 from .zonotope import Zonotope, box_bounds
 
 
-class Polytope(ConvexSet):
-    """The set {x : A x <= b, Ae x = be}. Either pair may be left out.
+class Polytope(PolyhedralSet):
+    """The set {x : A x <= b, Ae x = be}. It may be flat, empty or unbounded.
 
-    A polytope keeps the description that it was built from: half-spaces, vertices, or a
+    A polytope keeps the description that it was built from: half-spaces, vertices, or a sum or
     projection that has not been carried out. The others are computed when they are asked for, so
     `A` and `b` of a large implicit polytope can raise a `LimitError` while `support`, `bounds` and
     `contains` work.
 
-    >>> from setreach import Polytope
-    >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
-    >>> triangle == Polytope.from_vertices([[0, 0], [1, 0], [0, 1]])
-    True
+    Args:
+        A: The normals of the inequalities, as rows. Leave out `A` and `b` if there are none.
+        b: One offset for each row. An offset of ``inf`` means that the row is no bound.
+        Ae: The normals of the equalities, as rows.
+        be: One right-hand side for each of those.
+
+    Raises:
+        DimensionError: If the shapes do not fit together.
+        DataError: If an entry is NaN or not a real number.
+
+    Example:
+        >>> from setreach import Polytope
+        >>> triangle = Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+        >>> triangle == Polytope.from_vertices([[0, 0], [1, 0], [0, 1]])
+        True
     """
 
-    _generality = 2
     _spellings: ClassVar[dict[str, str]] = {
-        **ConvexSet._spellings,
+        **SPELLINGS,
         **dict.fromkeys(("c", "center"), "S.chebyshev_ball()[0] for the centre of a largest ball"),
         **dict.fromkeys(
             ("G", "generators"), "S.outer_zonotope().generators or S.inner_zonotope().generators"
@@ -71,7 +84,18 @@ class Polytope(ConvexSet):
 
     @classmethod
     def from_vertices(cls, V: ArrayLike, rays: ArrayLike | None = None) -> Polytope:
-        """The convex hull of the rows of `V`, extended along the rows of `rays`."""
+        """The convex hull of points, extended along rays.
+
+        Args:
+            V: One point a row. Points inside the hull do no harm.
+            rays: Directions in which the set goes on without end, as rows.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> quadrant = Polytope.from_vertices([[0, 0]], rays=[[1, 0], [0, 1]])
+            >>> [5, 7] in quadrant
+            True
+        """
         points = as_array(V, "V")
         if points.ndim != 2 or points.shape[1] == 0:
             raise DimensionError(
@@ -83,70 +107,130 @@ class Polytope(ConvexSet):
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Polytope:
-        """The box lower <= x <= upper. An infinite bound leaves that side open.
+        """The box lower <= x <= upper.
 
-        A single number bounds every axis.
+        Args:
+            lower: The least value on each axis, or one number for all. ``-inf`` leaves a side open.
+            upper: The greatest value on each axis, likewise.
+
+        Raises:
+            DataError: If a lower bound is above its upper bound.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box(0, [2, 3]).volume()
+            6.0
         """
         return cls._of(Halfspaces.between(*box_bounds(lower, upper, inf=True)))
 
     @classmethod
     def empty(cls, dim: int) -> Polytope:
-        """The empty set in `dim` dimensions."""
+        """The empty set.
+
+        Args:
+            dim: The dimension of the space that it lies in.
+        """
         return cls._of(Halfspaces.empty(as_count(dim, "dim", 1)))
 
     @property
+    @timed("Listing the facets", NO_LISTING)
     def A(self) -> Array:
         """The normals of the inequalities, as rows."""
         return read_only(self._form.halfspaces.A)
 
     @property
+    @timed("Listing the facets", NO_LISTING)
     def b(self) -> Array:
         """The offsets of the inequalities."""
         return read_only(self._form.halfspaces.b)
 
     @property
+    @timed("Listing the facets", NO_LISTING)
     def Ae(self) -> Array:
         """The normals of the equalities, as rows."""
         return read_only(self._form.halfspaces.Ae)
 
     @property
+    @timed("Listing the facets", NO_LISTING)
     def be(self) -> Array:
         """The right-hand sides of the equalities."""
         return read_only(self._form.halfspaces.be)
 
+    @timed("Listing the facets", NO_LISTING)
     def minimal(self) -> Polytope:
         """The same set with one row for each facet, and hidden equalities moved to `Ae`.
 
         It takes one convex hull of the rows in few dimensions, and one LP a row in many.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope([[1], [1], [-1]], [1, 2, 0]).minimal().b.size
+            2
         """
         return self._of(self._form.halfspaces.minimal)
 
+    @timed("Listing the vertices", NO_LISTING)
     def vertices_and_rays(self) -> tuple[Array, Array]:
-        """Points and unit directions, as rows, that `from_vertices` turns back into this set.
+        """The description that `from_vertices` turns back into this set.
 
-        A line in the set appears as two opposite rays.
+        Returns:
+            The points and the unit directions, each as rows. A line in the set appears as two
+            opposite rays.
+
+        Raises:
+            LimitError: If there would be more than the limit ``vertices``.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope([[-1]], [-2]).vertices_and_rays()
+            (array([[2.]]), array([[1.]]))
         """
         corners = self._form.points
         return read_only(corners.V), read_only(corners.rays)
 
+    @timed("Finding the largest ball", SIMPLER)
     def chebyshev_ball(self) -> tuple[Array, float]:
-        """The centre and the radius of a largest ball inside.
+        """A largest Euclidean ball inside the set.
 
-        A flat set gives a point of its relative interior and radius 0. A set that holds balls of
-        every size gives one of its points and ``inf``.
+        Returns:
+            Its centre and its radius. A flat set gives a point of its relative interior and 0. A
+            set that holds balls of every size gives one of its points and ``inf``.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> round(Polytope([[-1, 0], [0, -1], [3, 4]], [0, 0, 12]).chebyshev_ball()[1], 9)
+            1.0
         """
         self._require_nonempty("no ball fits")
         return approximation.chebyshev_ball(self._form.halfspaces)
 
+    @timed("Finding a zonotope inside", SIMPLER)
     def inner_zonotope(
         self, template: ArrayLike | Zonotope | None = None, weights: ArrayLike | None = None
     ) -> Zonotope:
         """A zonotope inside, whose generators are the columns of `template`, each rescaled.
 
-        The paper's Lemma 3: the centre c and the scales β maximise Σ weights_l log β_l subject to
-        A c + abs(A G) β <= b. The weights default to the columns' lengths, and matter only
-        through their ratios. Without a template, a few are taken from the polytope's own shape and
-        the largest result is returned.
+        This is Lemma 3 of Attar and Lucia (2023). The centre c and the scales β maximise
+        Σ weights_l log β_l subject to A c + abs(A G) β <= b, where G is the template.
+
+        Args:
+            template: A matrix of directions as columns, or a zonotope whose generators are used. By
+                default a few are taken from the polytope's own shape, and the largest result wins.
+            weights: One for each column; only their ratios matter. The default is the columns'
+                Euclidean lengths.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> triangle = Polytope.from_vertices([[0, 0], [2, 0], [0, 2]])
+            >>> round(triangle.inner_zonotope([[1, 0], [0, 1]]).volume(), 3)
+            1.0
         """
         self._require_nonempty("no zonotope fits inside")
         self._require_bounded("no inner zonotope is largest")
@@ -163,8 +247,20 @@ class Polytope(ConvexSet):
                 raise DataError("weights must be at least zero, and not all zero.")
         return Zonotope._of(approximation.inner_zonotope(form, G, weights))
 
+    @timed("Finding a zonotope around the set", "use bounds()")
     def outer_zonotope(self) -> Zonotope:
-        """A parallelotope that holds the set, and is no larger than its bounding box."""
+        """A parallelotope that holds the set, and is no larger than its bounding box.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> triangle = Polytope.from_vertices([[0, 0], [1, 0], [0, 1]])
+            >>> triangle <= triangle.outer_zonotope()
+            True
+        """
         self._require_nonempty("no zonotope around it is smallest")
         self._require_bounded("no zonotope holds it")
         return Zonotope._of(approximation.outer_parallelotope(self._form))

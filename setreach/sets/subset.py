@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP, limit
 from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
 from ..numerics.units import rows_without_roundoff
 from .forms import Form, Generators, Halfspaces
+from .sandwich import sandwich
+
+# For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
+_ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, 0.0001], 3: [0.1, 0.01], 4: [0.1]}
 
 
 def is_subset(inner: Form, outer: Form) -> bool:
@@ -25,14 +30,40 @@ def is_subset(inner: Form, outer: Form) -> bool:
     # The question is co-NP-complete in general, so look for a short proof first.
     if _sticks_out(inner, outer):
         return False
+    if not inner.is_polyhedral and not outer.is_polyhedral:
+        return _compare_curved(inner, outer)
+    if not outer.is_polyhedral:
+        return _holds_corners(outer, inner)
     if isinstance(inner, Generators) and isinstance(outer, Generators):
         answer = _compare_generators(inner, outer)
         if answer is not None:
             return answer
     vertices = inner.vertex_estimate()
-    if inner.is_bounded and (100 * vertices < facets or facets > limit("facets")):
+    if (
+        inner.is_polyhedral
+        and inner.is_bounded
+        and (100 * vertices < facets or facets > limit("facets"))
+    ):
         return bool(outer.contains(inner.points.V).all())
     return _below_facets(inner, outer)
+
+
+def _holds_corners(curved: Form, polyhedron: Form) -> bool:
+    return bool(curved.contains(polyhedron.points.V).all()) and polyhedron.is_bounded
+
+
+def _compare_curved(inner: Form, outer: Form) -> bool:
+    """The answer, if a polytope inside the inner set or one around it shows it."""
+    for accuracy in _ACCURACIES.get(max(inner.frame.rank, 1), []):
+        inside, around = sandwich(inner, accuracy)
+        if _holds_corners(outer, around):
+            return True
+        if not _holds_corners(outer, inside):
+            return False
+    raise InexactError(
+        "Support functions cannot settle whether one curved set lies in another that is this close "
+        "to it. For a proof, test S.outer_polytope() <= T; for a disproof, S.inner_polytope() <= T."
+    )
 
 
 def _is_reduction(inner: Form, outer: Form) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from inspect import unwrap
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,23 +20,32 @@ from ..numerics.arrays import (
 from . import reduction
 from .convex_set import ConvexSet
 from .forms import Generators
+from .forms.sums import sum_of_generators
+from .polyhedral_set import PolyhedralSet
 
 
-class Zonotope(ConvexSet):
+class Zonotope(PolyhedralSet):
     """The set {center + generators β : every entry of β in [-1, 1]}. Generators are columns.
 
     Sums, maps, supports and bounds are a few matrix operations in any dimension.
 
-    A 1-D `generators` is one generator, so ``Zonotope([0, 0], [1, 2])`` is a segment and not a box.
-    For a box, pass ``np.diag(half_widths)``, or give `Zonotope.box` the lower and upper bounds.
+    Args:
+        center: A vector.
+        generators: A matrix with one generator a column, or ``[]`` for a point. A vector is one
+            generator, so ``Zonotope([0, 0], [1, 2])`` is a segment and not a box. For a box, pass
+            ``np.diag(half_widths)`` or use `Zonotope.box`.
 
-    >>> from setreach import Zonotope
-    >>> Z = Zonotope([1, 0], [[1, 0, 1], [0, 1, 1]])
-    >>> Z.support([1, 1]), Z.order, len(Z.vertices())
-    (5.0, 1.5, 6)
+    Raises:
+        DimensionError: If the generators do not have one row for each entry of the centre.
+
+    Example:
+        >>> from setreach import Zonotope
+        >>> Z = Zonotope([1, 0], [[1, 0, 1], [0, 1, 1]])
+        >>> Z.support([1, 1]), Z.order, len(Z.vertices())
+        (5.0, 1.5, 6)
     """
 
-    _generality = 0
+    _has_generators = True
     _form: Generators
 
     def __init__(self, center: ArrayLike, generators: ArrayLike | None = None) -> None:
@@ -50,9 +61,33 @@ class Zonotope(ConvexSet):
             )
         self._form = Generators(*center_and_generators(center, generators))
 
+    # These solve nothing, and are so quick that opening a time budget would double their cost.
+    support = unwrap(ConvexSet.support)
+    bounds = unwrap(ConvexSet.bounds)
+    _mapped = unwrap(ConvexSet._mapped)
+
+    def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
+        """``Z + T`` is the Minkowski sum, and ``Z + v`` a shift. Zonotopes join generators."""
+        if isinstance(other, Zonotope) and other._form.dim == self._form.dim:
+            return Zonotope._of(sum_of_generators(self._form, other._form))
+        return super().__add__(other)
+
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Zonotope:
-        """The box lower <= x <= upper, by its bounds. A single number bounds every axis."""
+        """The box lower <= x <= upper.
+
+        Args:
+            lower: The least value on each axis, or one number for all.
+            upper: The greatest value on each axis, likewise.
+
+        Raises:
+            DataError: If a bound is infinite, or a lower bound is above its upper bound.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Zonotope.box([0, 0], [2, 4]).center
+            array([1., 2.])
+        """
         return cls._of(Generators.between(*box_bounds(lower, upper, inf=False)))
 
     @property
@@ -73,11 +108,20 @@ class Zonotope(ConvexSet):
     def reduce_outer(self, order: float, method: str = "girard") -> Zonotope:
         """A zonotope of at most this order that holds this one.
 
-        ``"girard"`` boxes the generators that are closest to the axes (Girard, 2005).
-        ``"tight"`` returns the smallest of three enclosures: Girard's, Girard's along the
-        principal axes, and one that folds generators into a basis of the others (Scott et al.,
-        2016). It compares volumes where those are cheap, and ellipsoids of the same shape where
-        not. It is slower, much tighter for sets that lie askew, and keeps a flat set flat.
+        Args:
+            order: The most generators for each dimension, at least 1.
+            method: ``"girard"`` boxes the generators that are closest to the axes (Girard, 2005),
+                with each axis measured by the set's own width on it. ``"tight"`` returns the
+                smallest of three enclosures: Girard's, Girard's along the principal axes, and one
+                that folds generators into a basis of the others (Scott et al., 2016). It is slower,
+                much tighter for sets that lie askew, and keeps a flat set flat. It compares volumes
+                where those are cheap, and otherwise ellipsoids of the same shape.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Z = Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]])
+            >>> Z.reduce_outer(1) == Zonotope.box([-2, -2], [2, 2])
+            True
         """
         as_choice(method, "method", ("girard", "tight"))
         count = self._generators_at(order)
@@ -90,6 +134,15 @@ class Zonotope(ConvexSet):
         """A zonotope of at most this order inside this one.
 
         Each generator that goes is added to the remaining one that it is most aligned with.
+
+        Args:
+            order: The most generators for each dimension, at least 1.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Z = Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]])
+            >>> Z.reduce_inner(1) <= Z
+            True
         """
         count = self._generators_at(order)
         if count >= self._form.G.shape[1]:

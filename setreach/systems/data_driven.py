@@ -13,6 +13,7 @@ from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
 from ..reachability.dynamics import checked_noise
 from ..sets import ConvexSet, Zonotope, form_of
+from ..sets.approximation import polyhedral_cover
 from ..sets.measure import as_zonotope
 from .learning.consistent_models import ConsistentMatrices, ConsistentModels, smallest_box
 from .learning.regression import Regression, regressors
@@ -23,7 +24,7 @@ from .uncertain import UncertainSystem
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..sets.convex_set import Dims
+    from ..sets.queries import Dims
 
 _SAFETY_FACTOR = 1.1
 _SAMPLES_PER_UNKNOWN = 5  # with fewer, the fit swallows most of the noise
@@ -81,10 +82,11 @@ class DataDrivenSystem(UncertainSystem):
             radius = _SAFETY_FACTOR * smallest_box(fit)
             W = Zonotope.box(-radius, radius)
         # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
-        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, form_of(W))
+        residual_set = polyhedral_cover(form_of(W))
+        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, residual_set)
         kind: type[MatrixSet] = ConsistentModels
         if models == "zonotope":
-            zonotope = as_zonotope(form_of(W))
+            zonotope = as_zonotope(residual_set)
             if zonotope is None:
                 raise DataError(
                     'models="zonotope" needs W as a Zonotope or a box: pass '

@@ -1,11 +1,25 @@
 """The representations behind the public sets. They trust their arguments and never check them."""
 
 from .base import Form
+from .curved import Curved, CurvedHull, CurvedSum
 from .generators import Generators
 from .halfspaces import Halfspaces
 from .points import Points
 from .projection import Projection
 from .shadow import Shadow
 from .sums import Sum
+from .user_defined import UserSet
 
-__all__ = ["Form", "Generators", "Halfspaces", "Points", "Projection", "Shadow", "Sum"]
+__all__ = [
+    "Curved",
+    "CurvedHull",
+    "CurvedSum",
+    "Form",
+    "Generators",
+    "Halfspaces",
+    "Points",
+    "Projection",
+    "Shadow",
+    "Sum",
+    "UserSet",
+]

@@ -1,4 +1,4 @@
-"""What every representation of a polyhedron can do."""
+"""What every representation of a convex set can do."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 class Form(ABC):
-    """A convex polyhedron in one representation. The others are made on demand, and cached."""
+    """A convex set in one representation. The others are made on demand, and cached."""
+
+    is_polyhedral = True
+    """False for a `Curved` set, which refuses `halfspaces`, `points` and `projection`."""
 
     dim: int
     roundoff: Array
@@ -78,6 +81,9 @@ class Form(ABC):
     def support(self, directions: Array) -> Array:
         return self.maximize(directions)[0]
 
+    def best_points(self, directions: Array) -> Array:
+        return self.maximize(directions)[1]
+
     def half_widths(self, normals: Array) -> Array:
         """Half the width along each row; where that is infinite, the size of the set's features."""
         widths = (self.support(normals) + self.support(-normals)) / 2
@@ -127,7 +133,7 @@ class Form(ABC):
         """Coordinates on the affine hull of a non-empty set."""
         if not self.is_bounded:
             return self.halfspaces.frame
-        return Frame.around(spanning_points(self), self.scale)
+        return Frame.around(spanning_points(self.best_points, self.scale), self.scale)
 
     def nearest(self, point: Array) -> Array:
         """The closest point of a non-empty set."""

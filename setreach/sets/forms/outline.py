@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ...numerics.arrays import Array, distinct_rows, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.limits import require
-from ...numerics.tolerance import RELATIVE
+from ...numerics.tolerance import RELATIVE, Scale
 from .frame import Frame
 from .polygon import counter_clockwise
 
@@ -20,12 +21,12 @@ if TYPE_CHECKING:
 _COMPASS = np.array([[np.cos(a), np.sin(a)] for a in np.pi / 8 * np.arange(0.5, 16)])
 
 
-def spanning_points(form: Form) -> Array:
+def spanning_points(best_points: Callable[[Array], Array], scale: Scale) -> Array:
     """Points of a non-empty, bounded set that span its affine hull; two LPs a dimension."""
-    unit = form.scale.per_axis()
-    unseen, found = np.eye(form.dim), []
+    unit = scale.per_axis()
+    unseen, found = np.eye(len(unit)), []
     while len(unseen):
-        pair = form.maximize(np.array([unseen[0], -unseen[0]]) / unit)[1]
+        pair = best_points(np.array([unseen[0], -unseen[0]]) / unit)
         found.append(pair)
         chord = unseen @ ((pair[0] - pair[1]) / unit)
         if chord[0] <= 2:
@@ -44,7 +45,7 @@ def trace_outline(
     hull method), so it is always inside the set. It stops early once no facet is more than `gap`
     half-widths short, or before it would have more than `most_facets` facets.
     """
-    corners = spanning_points(form)
+    corners = spanning_points(form.best_points, form.scale)
     frame = Frame.around(corners, form.scale)
     if frame.rank == 0:
         return corners[:1], True

@@ -1,0 +1,204 @@
+"""Convex sets that need not be polyhedra, and so have no facets or vertices to list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import NoReturn
+
+import numpy as np
+
+from ...errors import InexactError
+from ...numerics.arrays import Array, Mask, row_norms
+from ...numerics.budget import check_budget
+from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE
+from .base import Form
+from .frame import Frame
+from .halfspaces import Halfspaces
+from .outline import trace_outline
+from .points import Points
+from .projection import Projection
+
+APPROXIMATE_IT = "replace it by its inner_polytope() or outer_polytope()"
+"""The remedy for whatever a curved set cannot do exactly."""
+
+_COUNTLESS = 10**30
+# A rough polytope inside settles most of many points at once, where it has few enough facets.
+_MANY_POINTS, _MOST_TRACED_DIMENSIONS, _ROUGH_GAP, _ROUGH_FACETS = 8, 4, 0.005, 400
+
+
+class Curved(Form):
+    """A set that answers by its support function alone.
+
+    A subclass defines `support`, `maximize` and `image`. The values must be exact. The points must
+    lie in the set, but may fall a little short of the values.
+    """
+
+    is_polyhedral = False
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return bool(self.support(np.eye(1, self.dim))[0] == -np.inf)
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise InexactError(
+            f"This needs the {what} of a set that is not known to be a polyhedron. To approximate, "
+            f"{APPROXIMATE_IT}."
+        )
+
+    @property
+    def halfspaces(self) -> Halfspaces:
+        self._refuse("facets")
+
+    @property
+    def points(self) -> Points:
+        self._refuse("vertices")
+
+    @property
+    def projection(self) -> Projection:
+        self._refuse("facets or the vertices")
+
+    def vertex_estimate(self) -> int:
+        return _COUNTLESS
+
+    def facet_estimate(self) -> int:
+        return _COUNTLESS
+
+    def _features(self) -> tuple[Array, Array]:
+        ends = np.where(np.isfinite(self.bounds), self.bounds, 0.0)
+        return ends.sum(axis=0) / np.maximum(np.isfinite(self.bounds).sum(axis=0), 1), 0 * ends[0]
+
+    def require_bounded(self) -> None:
+        if not self.is_bounded:
+            raise InexactError(
+                "Of an unbounded set that is not a polyhedron, only the support is known. Describe "
+                "a bounded part of it instead, or use a Polytope."
+            )
+
+    @cached_property
+    def frame(self) -> Frame:
+        self.require_bounded()
+        return super().frame
+
+    def nearest(self, point: Array) -> Array:
+        self.require_bounded()
+        return super().nearest(point)
+
+    def contains(self, points: Array) -> Mask:
+        if self.is_empty:
+            return np.zeros(len(points), dtype=bool)
+        frame = self.frame
+        normals = np.vstack([frame.normals, -frame.normals, np.eye(self.dim), -np.eye(self.dim)])
+        inside = ~self._is_beyond(points, normals)
+        undecided = inside & (frame.rank > 0)
+        if len(points) >= _MANY_POINTS and 0 < frame.rank <= _MOST_TRACED_DIMENSIONS:
+            rough = self._rough
+            inside &= ~self._is_beyond(points, rough.halfspaces.A)
+            undecided &= inside & ~rough.contains(points)
+        for i in np.flatnonzero(undecided):
+            inside[i] = self._holds(frame.to_local(points[i]))
+        return inside
+
+    def _is_beyond(self, points: Array, normals: Array) -> Mask:
+        ends = self.support(normals) + self.scale.along(normals)
+        beyond: Mask = np.any(points @ normals.T > ends, axis=1)
+        return beyond
+
+    @cached_property
+    def _rough(self) -> Points:
+        return Points(trace_outline(self, _ROUGH_GAP, _ROUGH_FACETS)[0], roundoff=self.roundoff)
+
+    def _holds(self, point: Array) -> bool:
+        """Whether a point of the frame is in the set (Gilbert, Johnson and Keerthi, 1988).
+
+        A simplex of the set's points moves towards the point, until it arrives or until the
+        support along the remaining gap shows that it never will.
+        """
+        frame = self.frame
+        tolerance = RELATIVE + frame.local_roundoff
+        corners = np.zeros((1, frame.rank))
+        gap = point
+        while (distance := float(row_norms(gap[None])[0])) > tolerance:
+            check_budget()
+            direction = gap @ frame.dual / distance
+            (reach,), (corner,) = self.maximize(direction[None])
+            if point @ gap / distance - (reach - direction @ frame.origin) > tolerance:
+                return False
+            corners = np.vstack([corners, frame.to_local(corner)])
+            system = np.vstack([(corners - point).T / distance, np.ones(len(corners))])
+            weights = nonnegative_fit(system, np.eye(len(system))[-1])[0]
+            gap, corners = weights @ (point - corners) / weights.sum(), corners[weights > 0]
+            if np.linalg.norm(gap) >= distance:  # round-off hides any further gain
+                if distance <= DECISIVE:
+                    return True
+                raise InexactError(
+                    "The support function is too rough to tell whether this point is in the set. "
+                    f"Check that it is exact, or {APPROXIMATE_IT}."
+                )
+        return True
+
+
+class _Combination(Curved):
+    """Non-empty sets of which at least one is curved, combined through their supports."""
+
+    def __init__(self, parts: Sequence[Form]) -> None:
+        self.parts: list[Form] = []
+        for part in parts:
+            self.parts += part.parts if isinstance(part, type(self)) else [part]
+        self.dim = parts[0].dim
+
+    @property
+    def is_empty(self) -> bool:
+        return False
+
+
+class CurvedSum(_Combination):
+    """A Minkowski sum: the supports add up."""
+
+    @cached_property
+    def roundoff(self) -> Array:  # type: ignore[override]
+        scales = [part.scale for part in self.parts]
+        roundoff: Array = np.sum([s.roundoff + ONE_OPERATION * s.radius for s in scales], axis=0)
+        return roundoff
+
+    def support(self, directions: Array) -> Array:
+        values: Array = reduce(np.add, (part.support(directions) for part in self.parts))
+        return values
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        values, corners = zip(*(part.maximize(directions) for part in self.parts), strict=True)
+        return np.sum(values, axis=0), np.sum(corners, axis=0)
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        first, *others = self.parts
+        return CurvedSum(
+            [first.image(matrix, shift), *(p.image(matrix, 0 * shift) for p in others)]
+        )
+
+    def describe(self) -> str:
+        return f"sum of {len(self.parts)} sets"
+
+
+class CurvedHull(_Combination):
+    """The convex hull of a union: its support is the largest of the parts'."""
+
+    @cached_property
+    def roundoff(self) -> Array:  # type: ignore[override]
+        roundoff: Array = np.max([part.scale.roundoff for part in self.parts], axis=0)
+        return roundoff
+
+    def support(self, directions: Array) -> Array:
+        values: Array = np.max([part.support(directions) for part in self.parts], axis=0)
+        return values
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        values, corners = zip(*(part.maximize(directions) for part in self.parts), strict=True)
+        best = np.argmax(values, axis=0), np.arange(len(directions))
+        return np.array(values)[best], np.array(corners)[best]
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        return CurvedHull([part.image(matrix, shift) for part in self.parts])
+
+    def describe(self) -> str:
+        return f"hull of {len(self.parts)} sets"
