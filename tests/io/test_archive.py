@@ -30,7 +30,7 @@ from setreach import (
 from setreach.control.set_theoretic.mpc import METHODS
 from tests.plants import PLANT, U, W, X, box, chain
 
-SAVED_V1 = Path(__file__).parent / "saved_v1"
+SAVED_V1, SAVED_V2 = (Path(__file__).parent / f"saved_v{version}" for version in (1, 2))
 DATA = PLANT.collect(X, U, trajectories=2, steps=10, rng=0)
 MODEL = np.hstack([PLANT.A, PLANT.B])
 HEXAGON = Zonotope([0, 0], [[0.005, 0, 0.002], [0, 0.005, 0.002]])
@@ -43,6 +43,7 @@ SETS = {
     "hull": Polytope.from_vertices([[0, 0], [1, 0], [0, 2]]),
     "rays": Polytope.from_vertices([[1, 1]], rays=[[1, 0], [1, 1]]),
     "projection": np.arange(14).reshape(2, 7) @ box(*range(1, 8)),
+    "sum": Polytope.from_vertices(np.eye(3)) + box(1, 2, 3),
     "empty": Polytope.empty(3),
     "everything": Polytope(np.zeros((0, 2)), []),
     "robust": DataDrivenSystem(DATA, W).pre_augmented(box(1, 1), U, X),
@@ -137,6 +138,14 @@ def test_version_1_sets():
     assert sets["matrix polytope"].bounds()[1].tolist() == [[3], [5]]
 
 
+def test_version_2_sets():
+    sets = load(SAVED_V2 / "sets.npz")
+    assert sets["sum"].support([[1, 1, 1], [-1, 0, 0]]).tolist() == [7, 1]
+    assert sets["mapped box"].volume() == pytest.approx(8) and type(sets["mapped box"]) is Polytope
+    # The round-off of the axis in pascals must not blur the one in metres.
+    assert [1e-6, 0] in sets["uneven"] and [1.0001e-6, 0] not in sets["uneven"]
+
+
 def test_version_1_plain_values():
     saved = load(SAVED_V1 / "values.npz")
     assert saved[0].tolist() == [[1, 2]] and saved[1:] == [0.1, 3, "text", None]
@@ -204,8 +213,8 @@ def rewritten(tmp_path, **changes):
 
 
 def test_foreign_and_newer_files(tmp_path):
-    with pytest.raises(DataError, match="version 2.*upgrade"):
-        load(rewritten(tmp_path, setreach_version=np.array(2)))
+    with pytest.raises(DataError, match="version 99.*upgrade"):
+        load(rewritten(tmp_path, setreach_version=np.array(99)))
     for wrong in (np.array([{"pickled": 1}]), np.zeros(7)):
         with pytest.raises(DataError, match="changed.npz"):
             load(rewritten(tmp_path, a0=wrong))

@@ -16,7 +16,7 @@ from ..guards import FilePath, as_path, readable_file, reporting_damage, require
 from .decoding import decode
 from .encoding import encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "setreach_version"
 
 
