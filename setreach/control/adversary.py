@@ -15,8 +15,10 @@ from ..errors import SolverError
 from ..matrix_sets import MatrixSet
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices
+from ..numerics.cutting_planes import Rows, cutting_planes
+from ..numerics.parallel import parallel_rows
 from ..numerics.program import Program
-from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..numerics.tolerance import LEAST_ALLOWANCE, RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of, set_of
 from ..sets.approximation import polyhedral_cover
 from ..systems import DataDrivenSystem, UncertainSystem, dynamics_of
@@ -108,10 +110,10 @@ class _Consistent(Adversary):
         f = np.concatenate([polytope.b, polytope.be, -polytope.be])
         roundoff = 8 * ROUNDOFF * np.abs(self._nominal) @ np.abs(Z).max(axis=0)
         lower, upper = system.W.bounds()
-        f = f + np.abs(F) @ (RELATIVE * (upper - lower) / 2 + roundoff) + 1e-150
-        lengths = np.linalg.norm(F, axis=1)
-        repeated = np.triu(np.abs(F @ F.T) >= (1 - ROUNDOFF) * np.outer(lengths, lengths), 1)
-        directions, n = F[~repeated.any(axis=0)], len(lower)
+        f = f + np.abs(F) @ (RELATIVE * (upper - lower) / 2 + roundoff) + LEAST_ALLOWANCE
+        # Angles between facets mean something only in units that the data give each state.
+        units = (upper - lower) / 2 + roundoff / RELATIVE + LEAST_ALLOWANCE
+        directions, n = F[parallel_rows(F * units).first], len(lower)
         self._axes = directions if len(directions) == n else np.eye(n)
         self._back = np.linalg.inv(self._axes).astype(float)
         self._groups = list(np.eye(n, dtype=bool)) if len(directions) == n else [np.ones(n, bool)]
@@ -173,18 +175,24 @@ class _RowsOnDemand:
         return scaled
 
     def maximize(self, direction: Array) -> Array:
-        chosen, cost = self._start, direction.ravel() @ self._root
-        while True:
-            point = Program(self._rows(chosen) @ self._root, np.ones(len(chosen))).maximize(cost)[1]
-            if np.isnan(point).any():  # these samples alone leave the set unbounded
+        cost = direction.ravel() @ self._root
+
+        def solve(rows: Rows) -> tuple[Array, Indices]:
+            (chosen,) = rows
+            program = Program(self._rows(chosen) @ self._root, np.ones(len(chosen)))
+            return (self._root @ program.maximize(cost).point).reshape(direction.shape), chosen
+
+        def violated(answer: tuple[Array, Indices]) -> Rows:
+            change, chosen = answer
+            if np.isnan(change).any():  # these samples alone leave the set unbounded
                 if len(chosen) == self._slack.size:
                     raise SolverError("The model set seems unbounded: record richer data.")
-                chosen = np.argsort(self._slack, None)[: 4 * len(chosen)]
-                continue
-            change: Array = (self._root @ point).reshape(direction.shape)
+                return (np.argsort(self._slack, None)[: 4 * len(chosen)],)
             levels = (self._F @ change @ self._Z.T / self._slack).ravel()
             levels[chosen] = 0.0
             broken = np.flatnonzero(levels > 1 + RELATIVE)
-            if not len(broken):
-                return change
-            chosen = np.append(chosen, broken[np.argsort(-levels[broken])[: 5 * len(cost)]])
+            return (broken[np.argsort(-levels[broken])[: 5 * len(cost)]],)
+
+        answer = cutting_planes(solve, violated, (self._start,))
+        assert answer is not None
+        return answer[0]

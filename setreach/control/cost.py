@@ -8,13 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..numerics.arrays import Array, Mask
-from ..numerics.tolerance import LEAST_CURVATURE
+from ..numerics.tolerance import CHEAP_INPUT, LEAST_CURVATURE
 
 if TYPE_CHECKING:
     from .problem import Problem
-
-# An input is cheap if its full range costs less than this share of the dearest input's.
-_CHEAP_INPUT = 1e-4
 
 
 class StepCost:
@@ -40,7 +37,7 @@ class StepCost:
         self.later_rounds: list[tuple[Array, Array]] = []
         weights = self._hessian.diagonal() * self._radius**2
         while not is_exact:
-            free = weights < _CHEAP_INPUT * weights[free].max()
+            free = weights < CHEAP_INPUT * weights[free].max()
             if not (weights[free] > 0).any():
                 break
             inverse, S, is_exact = self._factor(free)

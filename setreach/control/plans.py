@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics import interior_point, limits
-from ..numerics.arrays import Array, Mask, row_keys, unit_rows
+from ..numerics.arrays import Array, Mask, unit_rows
+from ..numerics.parallel import parallel_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import (
     COST_GAP,
@@ -32,12 +33,11 @@ class RowBlock:
     """Rows with those that are parallel stored once, which halves the work for symmetric sets."""
 
     def __init__(self, rows: Array) -> None:
-        leading = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
-        self.factors = np.where(leading == 0, 1.0, leading)
-        aligned = rows / self.factors[:, None]
-        keys = row_keys(aligned.round(13))
-        _, first, self.group = np.unique(keys, return_index=True, return_inverse=True)
-        self.rows, self.directions = rows, np.asfortranarray(aligned[first])
+        first, self.group, factors = parallel_rows(rows)
+        leading = rows[first, np.abs(rows[first]).argmax(axis=1)]
+        leading = np.where(leading == 0, 1.0, leading)
+        self.rows, self.factors = rows, factors * leading[self.group]
+        self.directions = np.asfortranarray(rows[first] / leading[:, None])
 
     @cached_property
     def by_kind(self) -> tuple[Array, Mask, Array]:

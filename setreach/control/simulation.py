@@ -23,7 +23,9 @@ from ..numerics.arrays import (
 )
 from ..numerics.budget import Progress
 from ..sets import ConvexSet, form_of
-from ..systems import LinearSystem, Trajectory, UncertainSystem
+from ..sets.forms import Form
+from ..sets.measure import as_zonotope
+from ..systems import LinearSystem, Trajectory, UncertainSystem, trajectory_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -75,7 +77,7 @@ class Run(Value):
     def to_trajectory(self) -> Trajectory:
         """The states and inputs as a log, to save, to validate or to learn from."""
         system = self.controller.system
-        return Trajectory._of(self.x, self.u, (system.state_names, system.input_names))
+        return trajectory_of(self.x, self.u, (system.state_names, system.input_names))
 
     def __repr__(self) -> str:
         if self.index is None:
@@ -183,6 +185,15 @@ def _disturbances(
         return np.zeros((steps, n))
     if kind == "uniform":
         return W.sample(steps, rng)
-    # In the frame W is roughly round, so that even a thin one is hit at all of its vertices.
-    frame = form_of(W).frame
-    return form_of(W).maximize(rng.normal(size=(steps, frame.rank)) @ frame.dual)[1]
+    return _random_vertices(form_of(W), steps, rng)
+
+
+def _random_vertices(W: Form, count: int, rng: np.random.Generator) -> Array:
+    """Extreme points along directions in which W looks round, so a thin W shows all of them."""
+    zonotope, rank = as_zonotope(W), W.frame.rank
+    spread = (W.frame.basis if zonotope is None else zonotope.G) / W.units[:, None]
+    axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
+    axes = axes[:, :rank] * spread.any(axis=1)[:, None]
+    # Round-off picks the axes of a round set, but this product is the same for any choice of them.
+    whitening = axes / lengths[:rank] @ axes.T
+    return W.maximize(rng.normal(size=(count, W.dim)) @ whitening / W.units)[1]

@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import check_budget
-from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN
+from ..numerics.tolerance import DIED_OUT, INVARIANCE_MARGIN, LEAST_TERMINAL_SIZE, MARGIN
 from ..reachability.feedback import lqr_gain, powers, require_stable
 from ..sets import form_of
 from ..sets.forms import Halfspaces
@@ -32,11 +32,7 @@ and the plans of the lifted method end in fewer rows."""
 SIZE_WITHOUT_NOISE = 0.01
 """The share of X that the terminal set gets if nothing disturbs the plant."""
 
-# These sizes are shares of X too.
-_WIDE_UP_TO = 0.12
-_LEAST_SIZE = 1e-4  # the margins of a smaller set would drown in the round-off of states across X
-_DIED_OUT = 1e-4  # a power of the closed loop that shrinks X to this adds nothing of note
-
+_WIDE_UP_TO = 0.12  # a wide terminal set is cut back to this share of X, where it can be
 _LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
 _MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
 _INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e-4)
@@ -85,14 +81,16 @@ def candidate_gains(problem: Problem, K: Array | None) -> Iterator[Array]:
     if K is not None:
         yield K
         return
-    (A, B), found = problem.scaled_model, False
+    (A, B), refusals = problem.scaled_model, []
     for weight in _INPUT_WEIGHTS:
-        with suppress(InfeasibleError):
+        try:
             gain = lqr_gain(A, B, np.eye(len(A)), weight * np.eye(len(B.T)))
-            found = True
+        except InfeasibleError as refusal:
+            refusals.append(refusal)
+        else:
             yield gain * problem.input_radius[:, None] / problem.state_radius
-    if not found:
-        yield problem.system.lqr()  # this raises the error that names the cause
+    if len(refusals) == len(_INPUT_WEIGHTS):
+        raise refusals[0]
 
 
 def require_stabilising(problem: Problem, K: Array | None) -> None:
@@ -169,7 +167,7 @@ def _accumulated_disturbance(
         reach += disturbance_support(problem, np.zeros(n), moved)
         amplification += np.abs(moved)
         is_hopeless = (reach[2 * n :] > 100 * slack).any()
-        if is_hopeless or (np.abs(power) @ units <= _DIED_OUT * units).all():
+        if is_hopeless or (np.abs(power) @ units <= DIED_OUT * units).all():
             break
     return reach, amplification
 
@@ -180,7 +178,7 @@ def _terminal_box(problem: Problem, smallest: Array, spread: float) -> Array:
     box = np.clip(_WIDE_UP_TO * units, TIGHT * smallest, spread * smallest)
     size = (box / units).max()
     is_disturbed = size > MARGIN / 2  # a smaller size comes from round-off alone
-    least = max(_LEAST_ASPECT * size, _LEAST_SIZE) if is_disturbed else SIZE_WITHOUT_NOISE
+    least = max(_LEAST_ASPECT * size, LEAST_TERMINAL_SIZE) if is_disturbed else SIZE_WITHOUT_NOISE
     widened: Array = np.maximum(box, least * units)
     return widened
 

@@ -17,7 +17,7 @@ from ..numerics.arrays import Array, Seed, as_count, as_rng, as_vector
 from ..numerics.budget import Progress
 from ..numerics.limits import CHEAP, require
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from ..reachability.dynamics import checked_noise
+from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, Polytope, Zonotope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import LinearSystem, UncertainSystem
@@ -118,7 +118,7 @@ def verify(
 ) -> VerificationReport:
     """See `Controller.verify`."""
     system = _checked_plant(mpc, plant)
-    checks = _Checks(mpc, system.W if W is None else checked_noise(W, system.n_states))
+    checks = _Checks(mpc, system.W if W is None else checked_disturbances(W, system.n_states))
     first, count = mpc._family.terminal_index, len(mpc._public_sets)
     runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
     require("entries", runs, "This many runs", "make fewer")

@@ -553,11 +553,6 @@ class MatrixSet(Value):
         values, members = self._form.maximize(directions.reshape(-1, *self.shape))
         return values, members.reshape(directions.shape)
 
-    @property
-    def _size(self) -> int:
-        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
-        return self._form.size
-
 
 def matrix_form_of(matrices: MatrixSet) -> MatrixForm:
     """The representation of a matrix set: the one door to it for other packages."""

@@ -89,6 +89,21 @@ TIE_BREAK_WEIGHT = 1e-8
 COST_GAP = 1e-7
 """How far above the least cost, of size 1, the interior-point method may stop online."""
 
+NEARLY_SETTLED = 1e-5
+"""An invariant-set iteration whose step moves the set by less than this share gets a margin."""
+
+DIED_OUT = 1e-4
+"""A power of a closed loop that shrinks X to this share adds nothing of note to a series."""
+
+LEAST_TERMINAL_SIZE = 1e-4
+"""Share of X below which the margins of a terminal set would drown in the round-off of a step."""
+
+CHEAP_INPUT = 1e-4
+"""An input is cheap if its full range costs less than this share of the dearest input's."""
+
+LEAST_ALLOWANCE = 1e-150
+"""The allowance on a residual that is exactly zero, so that it can divide."""
+
 _LEAST_TOLERANCE = 1e-140  # of an axis on which a set is exactly 0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..errors import DimensionError
-from ..matrix_sets import MatrixSet
+from ..matrix_sets import MatrixSet, matrix_form_of
 from ..sets import ConvexSet
 from .artists import draw_set
 from .canvas import checked_axes, current_axes, name_axes
@@ -27,7 +27,9 @@ def plot_matrix_set(
 ) -> Axes:
     """Draw the values that one to three entries take together; by default the first two."""
     if entries is None:
-        entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrices._size))]
+        entries = [
+            divmod(i, matrices.shape[1]) for i in range(min(2, matrix_form_of(matrices).size))
+        ]
     region = matrices.project(entries)
     if region.dim > 3:
         raise DimensionError(

@@ -13,14 +13,12 @@ import numpy as np
 
 from ..control import Controller, Run
 from ..control.family import Family
-from ..matrix_sets import MatrixSet
+from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
 from ..sets import ConvexSet, Polytope, form_of, set_of
 from ..sets.forms import CurvedSum, Generators, Halfspaces, Points, Projection, Shadow, Sum
 from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
-from ..systems.learning.consistent_models import ConsistentModels
-from ..systems.learning.zonotope_models import ZonotopeModels
 from . import palette
 from .geometry import (
     SLOW_QUERY,
@@ -111,8 +109,9 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
 
 
 def _is_small_matrix_set(matrices: MatrixSet) -> bool:
-    if isinstance(matrices, ConsistentModels | ZonotopeModels):
-        return matrices._size <= 2 * _MOST_DIMENSIONS and matrices._count <= 2 * _MOST_ROWS
+    form = matrix_form_of(matrices)
+    if form.learnt_by is not None:
+        return form.size <= 2 * _MOST_DIMENSIONS and form.learnt_by.n_transitions <= 2 * _MOST_ROWS
     return _is_small(matrices.flatten(), _MOST_MATRIX_ENTRIES)
 
 
@@ -164,7 +163,7 @@ def _matrix_set_card(matrices: MatrixSet) -> _Card:
     if matrices.is_empty():
         return _Card(repr(matrices), {"kind": "empty"})
     lower, upper = matrices.bounds()
-    entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrices._size))]
+    entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrix_form_of(matrices).size))]
     picture = _set_picture(matrices.project(entries), [f"M[{i}, {j}]" for i, j in entries])
     facts: dict[str, str | Array] = {
         "mid-range": (lower + upper) / 2,

@@ -34,7 +34,7 @@ def checked_set(value: object, name: str, dim: int, what: str) -> ConvexSet:
     return value
 
 
-def checked_noise(W: object, states: int) -> ConvexSet:
+def checked_disturbances(W: object, states: int) -> ConvexSet:
     """The disturbance set; None means no disturbance."""
     if W is None:
         return Zonotope(np.zeros(states), [])
@@ -122,8 +122,8 @@ class Dynamics:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
         # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
         of_W = form_of(self.W).scale.roundoff
-        noise = base.roundoff + pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
-        base = Halfspaces(base.A, base.b, base.Ae, base.be, noise)
+        roundoff = base.roundoff + pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
+        base = Halfspaces(base.A, base.b, base.Ae, base.be, roundoff)
         if not self.is_known:
             return RobustSet(base, rows)
         A, b = rows.nominal()

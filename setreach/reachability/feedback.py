@@ -22,16 +22,37 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """The stabilising LQR gain for u = -K x."""
     try:
         with np.errstate(all="ignore"):
+            x, u = _units_of_cost(A, B, Q, R)
+            A, B = A * x / x[:, None], B * u / x[:, None]
+            Q, R = Q * np.outer(x, x), R * np.outer(u, u)
             P = solve_discrete_are(A, B, Q, R)
-            K = np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
             if spectral_radius(A - B @ K) < 1 - RELATIVE:
-                return K
+                return np.asarray(K * u[:, None] / x, dtype=float)
     except ValueError:  # includes LinAlgError
         pass
     raise InfeasibleError(
         "No LQR gain stabilises the nominal model: an unstable mode is out of the inputs' reach, "
         "or Q does not weigh it. Check B and Q; with a learnt model, excite the inputs more."
     )
+
+
+def _units_of_cost(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """The size of each state and input that costs 1, since Riccati's equation mixes the axes.
+
+    A signal without a weight takes its size from those that it moves, or else from those that move
+    it.
+    """
+    weights = np.append(Q.diagonal(), R.diagonal())
+    if not weights.all():
+        n, squares = len(A), np.hstack([A, B]) ** 2
+        for _ in weights:
+            weights = np.where(weights > 0, weights, weights[:n] @ squares)
+        for _ in A:
+            inflow = squares @ np.where(weights > 0, 1 / weights, 0.0)
+            weights[:n] = np.where((weights[:n] == 0) & (inflow > 0), 1 / inflow, weights[:n])
+    sizes = np.where(weights > 0, weights, 1.0) ** -0.5
+    return sizes[: len(A)], sizes[len(A) :]
 
 
 def steady_state(loop: Array, drive: Array) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,13 @@ from ..errors import LimitError
 from ..numerics.arrays import Array
 from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
-from ..numerics.tolerance import MARGIN, NEGLIGIBLE
+from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.forms.outline import trace_outline
 from .dynamics import Dynamics, rounded_up
 
 _LIMIT_MARGIN = MARGIN / 10
-_NEARLY_SETTLED = 1e-5
 _MARGINS_TO_TRY = (0.02, 0.005)
 
 
@@ -121,9 +119,10 @@ def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     return states
 
 
-def controlled_pre(dynamics: Any, X: Halfspaces, U: Halfspaces) -> Callable[[Array, Array], Form]:
+def controlled_pre(
+    dynamics: Dynamics, X: Halfspaces, U: Halfspaces
+) -> Callable[[Array, Array], Form]:
     """The map from a target's rows to its ROSC set, by the paper's equation (28)."""
-    dynamics = getattr(dynamics, "_dynamics", dynamics)  # until control/ calls `dynamics_of`
     base, n = cartesian_product(X, U, implicit=False).halfspaces, dynamics.n_states
 
     def pre(H: Array, b: Array) -> Form:
@@ -159,6 +158,6 @@ def shrink_to_invariant(
         )
         if (excess <= (NEGLIGIBLE - margin / 2) * widths).all():
             return current
-        if not margin and (excess <= _NEARLY_SETTLED * widths).all():
+        if not margin and (excess <= NEARLY_SETTLED * widths).all():
             margin = _LIMIT_MARGIN
     return None

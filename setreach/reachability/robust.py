@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import LimitError, SolverError
+from ..errors import LimitError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
@@ -21,15 +21,6 @@ from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
 from ..sets.forms.outline import trace_outline
-
-MOST_ROUNDS = 300
-
-
-def not_settled() -> SolverError:
-    return SolverError(
-        "Adding worst-case models did not settle: choose units in which all states and inputs "
-        "have a similar size."
-    )
 
 
 class RobustRows:
@@ -66,7 +57,10 @@ class RobustRows:
         point, row = np.nonzero(excess > 0)
         if not len(point):
             return Y[:0], np.zeros(0), point, row
-        if self.model_form.product_bound_is_exact and len(point) > 10:
+        if not self.model_form.product_bound_is_exact:
+            worst, point, row = self._first_broken(Z, limit, excess)
+            return *self._in_y(worst, self.b[row]), point, row
+        if len(point) > 10:
             # The three worst rows of each point are enough.
             third = -min(3, len(self.H))
             kept = excess[point, row] >= np.partition(excess, third, axis=1)[point, third]
@@ -74,6 +68,41 @@ class RobustRows:
         worst = self.model_form.worst_rows(self.H[row], Z[point])
         broken = np.einsum("ij,ij->i", worst, Z[point]) > limit[row]
         return *self._in_y(worst[broken], self.b[row[broken]]), point[broken], row[broken]
+
+    def _first_broken(
+        self, Z: Array, limit: Array, excess: Array
+    ) -> tuple[Array, Indices, Indices]:
+        """Broken rows h'M, with their points and rows of H, where `excess` is only a bound.
+
+        Each worst model then takes an LP. So the rows of a point are tried one after another, the
+        most doubtful first, until one is broken or none is left in doubt. The model error along h
+        is sublinear in h, so its value along a row g bounds it along the others: it is at most
+        λ times that value, plus the error of a box along what is left, h - λ g.
+        """
+        models, axes = self.model_form, np.eye(self.H.shape[1])
+        following = Z @ models.center.T
+        slack = limit - following @ self.H.T
+        error = excess + slack
+        up = models.product_bound(axes, Z) - following
+        down = models.product_bound(-axes, Z) + following
+        found, point = [], np.flatnonzero((excess > 0).any(axis=1))
+        while len(point):
+            doubt = 1 - slack[point] / np.where(error[point] > 0, error[point], np.inf)
+            row = np.where(error[point] > slack[point], doubt, -np.inf).argmax(axis=1)
+            worst = models.worst_rows(self.H[row], Z[point])
+            overshoot = np.einsum("ij,ij->i", worst, Z[point]) - limit[row]
+            broken = overshoot > 0
+            found.append((worst[broken], point[broken], row[broken]))
+            for k, i, past in zip(point[~broken], row[~broken], overshoot[~broken], strict=True):
+                weighted = self.H[i] * (up[k] + down[k]) ** 2
+                share = np.maximum(self.H @ weighted, 0.0) / (self.H[i] @ weighted or np.inf)
+                rest = self.H - np.outer(share, self.H[i])
+                of_rest = np.maximum(rest * up[k], -rest * down[k]).sum(axis=1)
+                error[k] = np.minimum(error[k], share * (past + slack[k, i]) + of_rest)
+                error[k, i] = -np.inf
+            point = point[~broken & (error[point] > slack[point]).any(axis=1)]
+        worst, point, row = map(np.concatenate, zip(*found, strict=True))
+        return worst, point, row
 
 
 class RobustSet(Form):

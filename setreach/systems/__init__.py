@@ -3,6 +3,17 @@
 from .data_driven import DataDrivenSystem
 from .linear import LinearSystem
 from .trajectory import Trajectory
-from .uncertain import UncertainSystem, dynamics_of
+from .uncertain import UncertainSystem, dynamics_of, name_signals
 
-__all__ = ["DataDrivenSystem", "LinearSystem", "Trajectory", "UncertainSystem", "dynamics_of"]
+trajectory_of = Trajectory._of
+"""A trajectory from arrays and names that need no checks. Unlike a user's, it may have no step."""
+
+__all__ = [
+    "DataDrivenSystem",
+    "LinearSystem",
+    "Trajectory",
+    "UncertainSystem",
+    "dynamics_of",
+    "name_signals",
+    "trajectory_of",
+]

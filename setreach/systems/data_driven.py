@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
-from ..reachability.dynamics import checked_noise
+from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.approximation import polyhedral_cover
 from ..sets.measure import as_zonotope
@@ -64,7 +64,7 @@ class DataDrivenSystem(UncertainSystem):
         if not isinstance(offset, bool | np.bool_):
             raise DataError("offset must be True or False: it says whether to learn a constant.")
         logs = as_trajectories(data)
-        W = None if W is None else checked_noise(W, logs[0].n_states)
+        W = None if W is None else checked_disturbances(W, logs[0].n_states)
         fit = Regression(logs, bool(offset))
         if W is None:
             if len(fit.whitened) == fit.whitened.shape[1]:

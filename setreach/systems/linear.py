@@ -23,8 +23,8 @@ from ..numerics.arrays import (
 )
 from ..sets import ConvexSet, form_of, set_of
 from ..sets.measure import as_zonotope
-from .trajectory import Trajectory, checked_names
-from .uncertain import UncertainSystem
+from .trajectory import Trajectory
+from .uncertain import UncertainSystem, name_signals
 
 
 class LinearSystem(UncertainSystem):
@@ -62,8 +62,7 @@ class LinearSystem(UncertainSystem):
         model = np.column_stack([A, B] if offset is None else [A, B, constant])
         super().__init__(MatPolytope(model[None]), W, offset=offset is not None)
         self._assign(A=A, B=B, offset=constant)
-        self._assign(state_names=checked_names(state_names, None, "x", self.n_states))
-        self._assign(input_names=checked_names(input_names, None, "u", self.n_inputs))
+        name_signals(self, state_names, input_names)
 
     @classmethod
     def from_statespace(
@@ -100,9 +99,7 @@ class LinearSystem(UncertainSystem):
             held = expm(dt * np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]))
             plant = cls(held[:n, :n], held[:n, n:], W)
         if hasattr(model, "state_labels"):
-            plant._assign(
-                state_names=tuple(model.state_labels), input_names=tuple(model.input_labels)
-            )
+            name_signals(plant, model.state_labels, model.input_labels)
         return plant
 
     def __repr__(self) -> str:

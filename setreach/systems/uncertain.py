@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
-from operator import attrgetter
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
@@ -16,13 +15,12 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_count, as_positive, as_vector, as_weight
 from ..numerics.budget import Progress, budget
 from ..reachability import Dynamics, invariant
-from ..reachability.dynamics import checked_noise
+from ..reachability.dynamics import checked_disturbances
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..reachability.minimal_invariant import minimal_invariant_set
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
-from ..sets.forms import Form, Halfspaces
 from ..sets.measure import as_zonotope
-from .trajectory import default_names
+from .trajectory import checked_names, default_names
 
 if TYPE_CHECKING:
     from .linear import LinearSystem
@@ -83,7 +81,7 @@ class UncertainSystem(Value):
             )
         if models.is_empty():
             raise DataError("The model set is empty: pass one that holds the plant.")
-        W = checked_noise(W, states)
+        W = checked_disturbances(W, states)
         self._assign(
             models=models,
             W=W,
@@ -111,7 +109,7 @@ class UncertainSystem(Value):
 
         plant = self._dynamics
         nominal = LinearSystem(plant.A, plant.B, self.W, plant.offset if plant.has_offset else None)
-        nominal._assign(state_names=self.state_names, input_names=self.input_names)
+        name_signals(nominal, self.state_names, self.input_names)
         return nominal
 
     def pre_augmented(
@@ -240,19 +238,15 @@ class UncertainSystem(Value):
             Polytope,
         )
 
-    # These forward to `Dynamics`, for control/ until it calls `dynamics_of`.
-    _states: Any = property(attrgetter("_dynamics.checked_states"))
-    _inputs: Any = property(attrgetter("_dynamics.checked_inputs"))
-    _gain: Any = property(attrgetter("_dynamics.checked_gain"))
-    _state_input_set: Callable[..., Halfspaces] = cast(
-        Any, property(attrgetter("_dynamics.state_input_set"))
+
+def name_signals(
+    system: UncertainSystem, states: Sequence[str] | None, inputs: Sequence[str] | None
+) -> None:
+    """Name the states and inputs of a system that is still being built; None numbers them."""
+    system._assign(
+        state_names=checked_names(states, None, "x", system.n_states),
+        input_names=checked_names(inputs, None, "u", system.n_inputs),
     )
-    _restrict: Callable[..., Form] = cast(Any, property(attrgetter("_dynamics.restrict")))
-    _rows_into: Any = property(attrgetter("_dynamics.rows_into"))
-    _has_offset: Any = property(attrgetter("_dynamics.has_offset"))
-    _lifting: Any = property(attrgetter("_dynamics.regressor_map"))
-    _is_known: Any = property(attrgetter("_dynamics.is_known"))
-    _model_error: Callable[..., Array] = cast(Any, property(attrgetter("_dynamics.model_error")))
 
 
 def dynamics_of(system: UncertainSystem) -> Dynamics:

@@ -15,6 +15,7 @@ from ..problem import Problem
 _EXTRA_COLUMNS = 3  # carried over from the previous set, beyond one for each state
 _FORGOTTEN = 0.05  # a singular value of A, in units of X, below which a direction counts as lost
 _LEAST_WEIGHT = 0.02  # Lemma 3 would shrink a column without weight to nothing
+_LEAST_LEFT = 0.001  # the share of a set that counts as left, however much W takes off it
 
 
 def most_columns(states: int, inputs: int) -> int:
@@ -53,7 +54,7 @@ def merit(problem: Problem, G: Array) -> float:
         (form_of(problem.system.W).half_widths(normals) / states.half_widths(normals)).max()
     )
     # A set that W does not fit into still gets a finite merit, so that such sets can be ranked.
-    left = max(1 - taken, 1e-3 / (1 + taken))
+    left = max(1 - taken, _LEAST_LEFT / (1 + taken))
     return reduction.log_volume(G / problem.state_radius[:, None]) + len(G) * float(np.log(left))
 
 

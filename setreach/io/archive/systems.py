@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
-from ...systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem, dynamics_of
+from ...systems import (
+    DataDrivenSystem,
+    LinearSystem,
+    Trajectory,
+    UncertainSystem,
+    dynamics_of,
+    name_signals,
+    trajectory_of,
+)
 from .sets import decode_set, encode_set
 from .tree import Node
-
-_System = TypeVar("_System", bound=UncertainSystem)
 
 
 def encode_matrix_set(matrices: MatrixSet) -> Node:
@@ -64,14 +70,14 @@ def _dynamics(system: UncertainSystem) -> Node:
     }
 
 
-def _names(node: Node) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return tuple(node["state_names"]), tuple(node["input_names"])
-
-
-def _named(system: _System, node: Node) -> _System:
-    states, inputs = _names(node)
-    system._assign(state_names=states, input_names=inputs)
+def _named(system: UncertainSystem, node: Node) -> UncertainSystem:
+    name_signals(system, node["state_names"], node["input_names"])
     return system
+
+
+def _trajectory(node: Node) -> Trajectory:
+    states, inputs = node["state_names"], node["input_names"]
+    return Trajectory(node["x"], node["u"], state_names=states, input_names=inputs)
 
 
 def _matrix_set(node: Node) -> MatrixSet:
@@ -83,9 +89,10 @@ def _matrix_set(node: Node) -> MatrixSet:
 
 
 def _data_driven_system(node: Node) -> DataDrivenSystem:
-    names, ends = _names(node), np.cumsum(node["lengths"], axis=0)[:-1]
+    names = tuple(node["state_names"]), tuple(node["input_names"])
+    ends = np.cumsum(node["lengths"], axis=0)[:-1]
     pairs = zip(np.split(node["x"], ends[:, 0]), np.split(node["u"], ends[:, 1]), strict=True)
-    logs = [Trajectory._of(x, u, names) for x, u in pairs]
+    logs = [trajectory_of(x, u, names) for x, u in pairs]
     return DataDrivenSystem(
         logs, decode_set(node["W"]), models=node["models"], offset=node["offset"]
     )
@@ -94,9 +101,7 @@ def _data_driven_system(node: Node) -> DataDrivenSystem:
 SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
     "matrix_set": _matrix_set,
     "models": lambda n: decode_system(n["system"]).models,
-    "trajectory": lambda n: Trajectory(
-        n["x"], n["u"], state_names=n["state_names"], input_names=n["input_names"]
-    ),
+    "trajectory": _trajectory,
     "linear_system": lambda n: _named(
         LinearSystem(n["A"], n["B"], decode_set(n["W"]), n["offset"]), n
     ),

@@ -13,7 +13,7 @@ from ...matrix_sets import MatPolytope
 from ...matrix_sets.forms import MatrixForm, VertexMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
-from ...numerics.tolerance import RELATIVE
+from ...numerics.tolerance import LEAST_ALLOWANCE, RELATIVE
 from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Generators, Points
@@ -38,11 +38,6 @@ class ConsistentModels(MatPolytope):
     def __repr__(self) -> str:
         return f"MatPolytope(shape={self.shape}, {self._form.describe()})"
 
-    @property
-    def _count(self) -> int:
-        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
-        return self._form.count
-
 
 class ConsistentMatrices(MatrixForm):
     """{M : x+ - M z lies in W for every transition}. Nothing is enumerated until it is needed.
@@ -60,7 +55,7 @@ class ConsistentMatrices(MatrixForm):
         bounds = [float(group.start < W.frame.rank) for group in groups]
         pairs = zip(groups, facets, strict=True)
         blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
-        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.roundoff) + 1e-150
+        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.roundoff) + LEAST_ALLOWANCE
         unmet = []
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, unit_rows
+from ...numerics.tolerance import RELATIVE, WELL_CONDITIONED
 
 _SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of the tighter ellipsoid
 
@@ -47,7 +48,7 @@ def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoi
         Z, residuals = Z[closest], residuals[closest]
         weights = _weights_of_power_fit(Z, residuals / np.abs(residuals).max(), power)
         values, axes = np.linalg.eigh((Z.T * weights) @ Z)
-        if values[0] > 1e-8 * values[-1]:
+        if values[0] > values[-1] / WELL_CONDITIONED**2:
             found.append(_ellipsoid(Z, residuals, bound, weights, axes / np.sqrt(values)))
     return found
 
@@ -57,7 +58,7 @@ def _weights_of_power_fit(Z: Array, residuals: Array, power: float) -> Array:
     weights: Array = np.abs(residuals) ** (power - 2)
     for _ in range(4):
         rooted = Z * np.sqrt(weights)[:, None]
-        gram = rooted.T @ rooted + 1e-9 * np.eye(Z.shape[1])
+        gram = rooted.T @ rooted + RELATIVE * np.eye(Z.shape[1])
         change = Z @ np.linalg.solve(gram, (weights * residuals) @ Z) / (power - 1)
         # No weight may grow by more than a factor of about e in one step.
         residuals = residuals - change / max(1.0, power * float(np.abs(change).max()) / 2)

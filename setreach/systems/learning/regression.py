@@ -9,7 +9,7 @@ from scipy.linalg import qr, solve_triangular
 
 from ...errors import DataError
 from ...numerics.arrays import Array
-from ...numerics.tolerance import RELATIVE, ROUNDOFF
+from ...numerics.tolerance import RELATIVE, ROUNDOFF, WELL_CONDITIONED
 from ..trajectory import Trajectory, stack_transitions
 
 
@@ -59,7 +59,7 @@ def _require_full_rank(R: Array, names: list[str]) -> None:
     lost = spread <= RELATIVE * spread[0]
     if not lost.any():
         return
-    involved = np.flatnonzero(np.abs(axes[lost]).max(axis=0) > 1e-4)
+    involved = np.flatnonzero(np.abs(axes[lost]).max(axis=0) > 1 / WELL_CONDITIONED)
     silent = [names[i] for i in involved if not R[:, i].any()]
     tied = [names[i] for i in involved if R[:, i].any()]
     causes = [f"{', '.join(silent)} never left zero"] if silent else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,14 @@ from ...matrix_sets import MatZonotope
 from ...matrix_sets.forms import GeneratorMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, read_only
+from ...numerics.budget import check_budget
 from ...numerics.tolerance import RELATIVE
 from ...sets import ConvexSet, Zonotope, set_of
 from ...sets.forms import Generators
 from .ellipsoids import longest
 from .regression import Regression
+
+_TILE_SIDE = 200
 
 
 class ZonotopeModels(MatZonotope):
@@ -24,11 +28,6 @@ class ZonotopeModels(MatZonotope):
 
     def __repr__(self) -> str:
         return f"MatZonotope(shape={self.shape}, {self._form.describe()})"
-
-    @property
-    def _count(self) -> int:
-        # Forwards to the form, for plotting/ until it calls `matrix_form_of`.
-        return self._form.count
 
 
 class FactoredMatrices(GeneratorMatrices):
@@ -64,9 +63,9 @@ class FactoredMatrices(GeneratorMatrices):
             "Listing this model set's generators",
             "use support(), bounds(), contains() or sample(), which need none",
         )
-        noise = np.outer(self._roundoff, np.abs(self._P).sum(axis=0)).ravel()
+        roundoff = np.outer(self._roundoff, np.abs(self._P).sum(axis=0)).ravel()
         G = np.kron(-self._W.G, self._P.T).astype(float)
-        return set_of(Generators(self._center.ravel(), G, noise), Zonotope)
+        return set_of(Generators(self._center.ravel(), G, roundoff), Zonotope)
 
     def vertices(self) -> Array:
         # The estimate of the general method would first build all the generators.
@@ -90,8 +89,8 @@ class FactoredMatrices(GeneratorMatrices):
             return super().contains(matrices)
         # With independent noise generators, each row is a small zonotope of its own.
         rows = np.linalg.solve(G, matrices - self._center).reshape(-1, self.shape[1]).astype(float)
-        noise = RELATIVE * np.abs(self._P).max(axis=0)
-        inside = Generators(np.zeros(self.shape[1]), self._P.T, noise).contains(rows)
+        roundoff = RELATIVE * np.abs(self._P).max(axis=0)
+        inside = Generators(np.zeros(self.shape[1]), self._P.T, roundoff).contains(rows)
         return np.asarray(inside.reshape(len(matrices), len(G)).all(axis=1))
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
@@ -121,8 +120,29 @@ class FactoredMatrices(GeneratorMatrices):
 
     def _lengths(self, Z: Array) -> Array:
         """|P z|_1 for each row z."""
-        parts = chunks(len(Z), len(self._P))
-        return np.concatenate([np.abs(Z[part] @ self._P.T).sum(axis=1) for part in parts])
+        lengths = np.zeros(len(Z))
+        for part, rows, products in self._products(Z):
+            lengths[part] += np.abs(products, out=products).dot(np.ones(len(rows)))
+        return lengths
+
+    def _gradients(self, Z: Array) -> Array:
+        """The gradient of |P z|_1 at each row z."""
+        gradients = np.zeros(Z.shape)
+        for part, rows, products in self._products(Z):
+            gradients[part] += np.copysign(1.0, products, out=products).dot(rows)
+        return gradients
+
+    def _products(self, Z: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Z P' in tiles that fit the processor's cache, each with its part of Z and rows of P."""
+        samples = min(len(self._P), max(_TILE_SIDE, _TILE_SIDE**2 // max(len(Z), 1)))
+        points = _TILE_SIDE**2 // samples
+        for first in range(0, len(Z), points):
+            part = slice(first, first + points)
+            for start in range(0, len(self._P), samples):
+                rows = self._P[start : start + samples]
+                yield part, rows, Z[part].dot(rows.T)
+            if samples < len(self._P):
+                check_budget()
 
     def error_generators(self, columns: Array) -> Array:
         # The generators g p'z of the general product are all parallel to g, and add up.
@@ -140,8 +160,9 @@ class FactoredMatrices(GeneratorMatrices):
         return bound
 
     def worst_rows(self, H: Array, Z: Array) -> Array:
-        parts = chunks(len(Z), len(self._P))
-        gradients = np.vstack([np.sign(Z[part] @ self._P.T) @ self._P for part in parts])
+        # A point comes once for each of its rows, and a long log should be read once for them all.
+        is_new = np.append(True, (Z[1:] != Z[:-1]).any(axis=1))[: len(Z)]
+        gradients = self._gradients(Z[is_new])[np.cumsum(is_new) - 1]
         rows: Array = H @ self._center + np.abs(H @ self._W.G).sum(axis=1)[:, None] * gradients
         return rows
 
