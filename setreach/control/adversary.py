@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..errors import SolverError
-from ..matrix_sets import MatrixSet
+from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics import limits
 from ..numerics.arrays import Array, Indices
 from ..numerics.cutting_planes import Rows, cutting_planes
@@ -39,14 +39,13 @@ class Adversary(ABC):
 
 
 def adversary_of(system: UncertainSystem) -> Adversary:
-    if not isinstance(system, DataDrivenSystem):
+    learner = matrix_form_of(system.models).learnt_by
+    if learner is None:
         return _Given(system.models)
-    x, u, following = (
-        np.vstack(part) for part in zip(*(log.transitions() for log in system.data), strict=True)
-    )
+    x, u, following = map(np.vstack, zip(*(log.transitions() for log in learner.data), strict=True))
     Z = np.hstack([x, u, np.ones((len(x), system.models.shape[1] - x.shape[1] - u.shape[1]))])
-    kind = _Factored if dynamics_of(system).learnt_as == "zonotope" else _Consistent
-    return kind(Z, following, system)
+    kind = _Factored if dynamics_of(learner).learnt_as == "zonotope" else _Consistent
+    return kind(Z, following, learner)
 
 
 class _Given(Adversary):

@@ -117,8 +117,22 @@ class Controller(Value, ABC):
     def __call__(self, x: ArrayLike) -> Array:
         """The input for the state `x`. The controller remembers nothing between calls.
 
+        Args:
+            x: The measured state.
+
+        Returns:
+            An input in U, with one entry for each input of the plant.
+
         Raises:
             OutsideDomainError: If no input is guaranteed from this state.
+            DataError: If the state is not finite.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> mpc([1.0]).round(2)
+            array([-0.32])
         """
         state = self._checked_state(x)
         u = self.law(state)
@@ -215,6 +229,17 @@ class Controller(Value, ABC):
 
         Returns:
             The axes.
+
+        Raises:
+            DataError: If `indices` names a set that the controller does not have.
+            LimitError: If one outline takes longer than the limit ``seconds``.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> mpc.plot(mpc.simulate(plant, [1.0], steps=4)).get_ylabel()
+            'set index'
         """
         from ..plotting import plot_family
 

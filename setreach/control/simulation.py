@@ -75,7 +75,18 @@ class Run(Value):
         return int(arrived[0]) if len(arrived) else None
 
     def to_trajectory(self) -> Trajectory:
-        """The states and inputs as a log, to save, to validate or to learn from."""
+        """The states and inputs as a log, to save, to validate or to learn from.
+
+        Returns:
+            A `Trajectory` with the names of the controller's system.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> mpc.simulate(plant, [1.0], steps=4).to_trajectory().n_transitions
+            4
+        """
         system = self.controller.system
         return trajectory_of(self.x, self.u, (system.state_names, system.input_names))
 
@@ -96,6 +107,16 @@ class Run(Value):
 
         Returns:
             An array of the axes.
+
+        Raises:
+            DimensionError: If `ax` does not have one axes for each panel.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> len(mpc.simulate(plant, [1.0], steps=4).plot())
+            3
         """
         from ..plotting import plot_run
 
@@ -111,6 +132,17 @@ class Run(Value):
         Returns:
             An animation that plays as the last line of a notebook cell, and has matplotlib's
             ``save``.
+
+        Raises:
+            DataError: If `interval` is not positive.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> film = mpc.simulate(plant, [1.0], steps=2).animate()
+            >>> "<script" in film.to_jshtml()
+            True
         """
         from ..plotting import animate_run
 
@@ -193,7 +225,7 @@ def _random_vertices(W: Form, count: int, rng: np.random.Generator) -> Array:
     zonotope, rank = as_zonotope(W), W.frame.rank
     spread = (W.frame.basis if zonotope is None else zonotope.G) / W.units[:, None]
     axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
-    axes = axes[:, :rank] * spread.any(axis=1)[:, None]
+    axes = axes[:, :rank] * spread.any(axis=1, keepdims=True)
     # Round-off picks the axes of a round set, but this product is the same for any choice of them.
     whitening = axes / lengths[:rank] @ axes.T
     return W.maximize(rng.normal(size=(count, W.dim)) @ whitening / W.units)[1]

@@ -40,7 +40,15 @@ class VerificationReport:
     """What `Controller.verify` found: `ok`, the `failures`, and the worst margins.
 
     Margins are distances. Runs start on the edges of the sets, so a margin may be negative by
-    round-off; it is a failure beyond the tolerance of the facet that it was measured to.
+    round-off; it is a failure beyond the tolerance of the facet that it was measured to. A report
+    is true if it is `ok`.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+        >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+        >>> report = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3).verify(runs=2, rng=0)
+        >>> report.ok, report.failures
+        (True, ())
     """
 
     failures: tuple[str, ...]

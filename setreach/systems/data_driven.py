@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
+from ..numerics.budget import budget
 from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.approximation import polyhedral_cover
@@ -33,20 +34,32 @@ _SAMPLES_PER_UNKNOWN = 5  # with fewer, the fit swallows most of the noise
 class DataDrivenSystem(UncertainSystem):
     """Every linear plant that fits the logs `data` with disturbances in `W`.
 
-    ``models="consistent"`` is exactly the set of models that explain every transition; it shrinks
-    as the data grow. ``models="zonotope"`` is the paper's matrix zonotope, which holds that set and
-    does not shrink. ``offset=True`` learns a constant too, as the last column of each model.
+    If W holds the true disturbances, the true plant is among the models. Time and memory are
+    linear in the number of samples.
 
-    ``W=None`` takes 1.1 times the smallest box about 0 that explains the data. That is an estimate,
-    not a bound: check it with `validate` on other data.
+    Args:
+        data: A `Trajectory`, or several of one plant.
+        W: The bounded set of the disturbances. By default it is 1.1 times the smallest box about 0
+            that explains the data. That is an estimate and no bound, so `validate` it on other
+            data.
+        models: ``"consistent"`` is exactly the set of the models that explain every transition,
+            and it shrinks as the data grow. ``"zonotope"`` is the matrix zonotope of Attar and
+            Lucia (2023), their Lemma 2, which holds that set and does not shrink.
+        offset: Whether to learn a constant term too, as the last column of each model.
 
-    Time and memory are linear in the number of samples.
+    Raises:
+        DataError: If the data do not excite the plant, or no model fits them within W. The message
+            then names a W that fits.
+        LimitError: If one fit takes longer than the limit ``seconds``, as it may for many states
+            and a W that is no box.
 
-    >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
-    >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
-    >>> data = LinearSystem([[0.9]], [[0.5]], W).collect(box, box, trajectories=2, steps=10, rng=0)
-    >>> [[0.9, 0.5]] in DataDrivenSystem(data, W).models
-    True
+    Example:
+        >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
+        >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
+        >>> plant = LinearSystem([[0.9]], [[0.5]], W)
+        >>> system = DataDrivenSystem(plant.collect(box, box, steps=20, rng=0), W)
+        >>> [[0.9, 0.5]] in system.models
+        True
     """
 
     data: tuple[Trajectory, ...]
@@ -122,20 +135,57 @@ class DataDrivenSystem(UncertainSystem):
         return Z, following - Z @ self._dynamics.nominal_model.T
 
     def residuals(self, data: Trajectory | Iterable[Trajectory] | None = None) -> Array:
-        """The nominal model's prediction errors, one row a transition; by default on own data."""
+        """The errors of the nominal model's predictions one step ahead.
+
+        Args:
+            data: Logs of the same signals; by default those that the system was learnt from.
+
+        Returns:
+            One row for each transition without a gap, and one column for each state.
+
+        Raises:
+            DimensionError: If the logs have other numbers of states or inputs.
+
+        Example:
+            >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
+            >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
+            >>> plant = LinearSystem([[0.9]], [[0.5]], W)
+            >>> system = DataDrivenSystem(plant.collect(box, box, steps=20, rng=0), W)
+            >>> system.residuals().shape
+            (20, 1)
+        """
         return self._transitions(self.data if data is None else data)[1]
 
     def validate(self, data: Trajectory | Iterable[Trajectory]) -> float:
         """The share of the transitions in `data` that some model and some disturbance explain.
 
-        Anything below 1 shows that W is too small or the plant is not linear, and that the
-        guarantees do not cover such transitions.
+        Args:
+            data: Logs of the same signals that the system was not learnt from.
+
+        Returns:
+            A number from 0 to 1. Anything below 1 shows that W is too small or the plant is not
+            linear, and the guarantees do not cover such transitions.
+
+        Raises:
+            DimensionError: If the logs have other numbers of states or inputs.
+            DataError: If they hold no transition without a gap.
+            LimitError: If so many residuals lie outside W that their LPs pass the limit
+                ``seconds``.
+
+        Example:
+            >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
+            >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
+            >>> plant = LinearSystem([[0.9]], [[0.5]], W)
+            >>> system = DataDrivenSystem(plant.collect(box, box, steps=20, rng=0), W)
+            >>> system.validate(plant.collect(box, box, steps=50, rng=1))
+            1.0
         """
         Z, residuals = self._transitions(data)
         if not len(Z):
             raise DataError("The data hold no transition without a gap: pass a longer log.")
         doubtful = ~form_of(self.W).contains(residuals)
-        explained = self._model_form.explains(Z[doubtful], residuals[doubtful])
+        with budget("Validating these data", "validate on a shorter log"):
+            explained = self._model_form.explains(Z[doubtful], residuals[doubtful])
         return 1 - int((~explained).sum()) / len(Z)
 
     def plot(
@@ -146,7 +196,28 @@ class DataDrivenSystem(UncertainSystem):
         data: Trajectory | Iterable[Trajectory] | None = None,
         **style: Any,
     ) -> Axes:
-        """Draw the residuals against W, and those of other `data` if given; returns the axes."""
+        """Draw the residuals of the nominal model against W.
+
+        Args:
+            dims: One to three states; by default the first two.
+            ax: The axes to draw on; by default those of a new figure.
+            data: Other logs, whose residuals are drawn as crosses.
+            style: The keywords of a matplotlib line.
+
+        Returns:
+            The axes.
+
+        Raises:
+            DimensionError: If `dims` or the logs do not fit the system.
+
+        Example:
+            >>> from setreach import DataDrivenSystem, LinearSystem, Zonotope
+            >>> W, box = Zonotope.box([-0.01], [0.01]), Zonotope.box([-1], [1])
+            >>> plant = LinearSystem([[0.9]], [[0.5]], W)
+            >>> system = DataDrivenSystem(plant.collect(box, box, steps=20, rng=0), W)
+            >>> system.plot().get_xlabel()
+            'transition'
+        """
         from ..plotting import plot_residuals
 
         return plot_residuals(self, dims, ax, data=data, **style)

@@ -28,13 +28,24 @@ from .uncertain import UncertainSystem, name_signals
 
 
 class LinearSystem(UncertainSystem):
-    """The plant x+ = A x + B u + offset + w, with w in `W`; ``W=None`` means no disturbance.
+    """The plant x+ = A x + B u + offset + w, whose matrices are known.
 
-    The names label plots.
+    Args:
+        A: The square state matrix.
+        B: The input matrix, with one row for each state.
+        W: The bounded set of the disturbances w; by default there are none.
+        offset: The constant term; zero by default.
+        state_names: A name for each state, for plots.
+        input_names: A name for each input.
 
-    >>> from setreach import LinearSystem
-    >>> LinearSystem([[1, 1], [0, 1]], [[0], [1]]).step([0, 1], [-1])
-    array([1., 0.])
+    Raises:
+        DimensionError: If the shapes do not fit together.
+        DataError: If an entry is not finite, or W is empty or unbounded.
+
+    Example:
+        >>> from setreach import LinearSystem
+        >>> LinearSystem([[1, 1], [0, 1]], [[0], [1]]).step([0, 1], [-1])
+        array([1., 0.])
     """
 
     A: Array
@@ -68,10 +79,26 @@ class LinearSystem(UncertainSystem):
     def from_statespace(
         cls, model: Any, W: ConvexSet | None = None, *, dt: float | None = None
     ) -> LinearSystem:
-        """The plant of a python-control or SciPy state-space model; its outputs are ignored.
+        """The plant of a python-control or SciPy state-space model.
 
-        A continuous model is discretised with a zero-order hold at the sample time `dt`. `W`
-        bounds the disturbance of one discrete step.
+        Args:
+            model: The model. Its outputs are ignored, since the whole state is measured here.
+            W: The set of the disturbances of one discrete step.
+            dt: The sample time at which a continuous model is discretised by a zero-order hold.
+
+        Returns:
+            The discrete plant, with the model's names for its signals if it has any.
+
+        Raises:
+            DataError: If the model is continuous or has no time base and `dt` is missing, or if it
+                is discrete with another sample time.
+            TypeError: If it is not a state-space model.
+
+        Example:
+            >>> from scipy.signal import StateSpace
+            >>> from setreach import LinearSystem
+            >>> LinearSystem.from_statespace(StateSpace(0.0, 1.0, 1.0, 0.0), dt=0.1).B
+            array([[0.1]])
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise TypeError(
@@ -111,7 +138,25 @@ class LinearSystem(UncertainSystem):
         return self
 
     def step(self, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
-        """The next state; without `w`, the undisturbed one. Rows are stepped one by one."""
+        """The next state, A x + B u + offset + w.
+
+        Args:
+            x: A state, or several as rows.
+            u: An input, or one row for each state.
+            w: A disturbance, or one row for each state; zero by default.
+
+        Returns:
+            The next state, or one row for each if any argument has rows.
+
+        Raises:
+            DimensionError: If a length or the number of rows does not fit.
+
+        Example:
+            >>> from setreach import LinearSystem
+            >>> LinearSystem([[1, 1], [0, 1]], [[0], [1]]).step([[0, 1], [2, 0]], [1])
+            array([[1., 2.],
+                   [2., 1.]])
+        """
         given = {"x": (x, self.n_states), "u": (u, self.n_inputs)}
         given["w"] = (np.zeros(self.n_states) if w is None else w, self.n_states)
         rows, single = zip(
@@ -125,9 +170,29 @@ class LinearSystem(UncertainSystem):
     def collect(
         self, X: ConvexSet, U: ConvexSet, trajectories: int = 1, steps: int = 10, rng: Seed = None
     ) -> list[Trajectory]:
-        """Simulated experiments, from random states in X, under random inputs in U and noise in W.
+        """Simulate experiments with random first states, inputs and disturbances.
 
-        All three are drawn by `ConvexSet.sample`. The states may leave X on the way.
+        All three are drawn by `ConvexSet.sample`.
+
+        Args:
+            X: The set of the first states. Later states may leave it.
+            U: The set of the inputs.
+            trajectories: The number of experiments.
+            steps: The number of transitions in each.
+            rng: A seed or a generator.
+
+        Returns:
+            One `Trajectory` for each experiment.
+
+        Raises:
+            DataError: If an unstable plant overflows.
+            UnboundedError: If X or U is unbounded.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[0.5]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> plant.collect(Polytope.box([-5], [5]), Polytope.box([-1], [1]), steps=4)[0].x.shape
+            (5, 1)
         """
         count, steps = as_count(trajectories, "trajectories", 1), as_count(steps, "steps", 1)
         rng = as_rng(rng)
@@ -147,7 +212,24 @@ class LinearSystem(UncertainSystem):
         return [Trajectory._of(states, inputs, names) for states, inputs in zip(x, u, strict=True)]
 
     def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
-        """Exactly the next states from S under inputs in U: A S + B U + offset + W."""
+        """Exactly the next states from S under the inputs in U.
+
+        Args:
+            S: The set of the present states.
+            U: The set of the inputs.
+
+        Returns:
+            The set A S + B U + offset + W. Sums of boxes and zonotopes need no vertices.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> plant.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
+            (array([1.9]), array([5.1]))
+        """
         sets = self._dynamics.checked_states(S, "S"), self._dynamics.checked_inputs(U), self.W
         states, inputs, W = map(_by_generators, sets)
         return self.A @ states + self.B @ inputs + W + self.offset

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .linear import LinearSystem
 
 _FORWARD_ORDER = 50
+_CHEAPER_STEP = "use zonotopes or boxes, and a MatZonotope"
 
 
 def _checked_margin(margin: float) -> float:
@@ -41,16 +42,26 @@ def _zonotope_if_box(region: ConvexSet) -> ConvexSet:
 
 
 class UncertainSystem(Value):
-    """The plant x+ = A x + B u + w, with w in `W` and [A B] somewhere in the matrix set `models`.
+    """The plant x+ = A x + B u + w, where [A B] is only known to lie in a set of matrices.
 
-    With ``offset=True`` each model has a constant as a last column. All results hold for every
-    model, even if it changes from step to step.
+    All results hold for every model and every disturbance, even if the model changes from step to
+    step. `LinearSystem` and `DataDrivenSystem` are special cases, and have all of these methods.
 
-    >>> from setreach import MatPolytope, Polytope, UncertainSystem
-    >>> system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), Polytope.box([-0.5], [0.5]))
-    >>> target, U = Polytope.box([-2], [2]), Polytope.box([-1], [1])
-    >>> system.pre(target, U) == Polytope.box([-1.25], [1.25])
-    True
+    Args:
+        models: The set of the matrices [A B], such as a `MatZonotope` or a `MatPolytope`.
+        W: The bounded set of the disturbances w, or None if there are none.
+        offset: Whether each model has a constant term as its last column, [A B offset].
+
+    Raises:
+        DimensionError: If the models have no column for B, or W does not match their rows.
+        DataError: If the model set is empty, or W is empty or unbounded.
+
+    Example:
+        >>> from setreach import MatPolytope, Polytope, UncertainSystem
+        >>> system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), Polytope.box([-0.5], [0.5]))
+        >>> target, U = Polytope.box([-2], [2]), Polytope.box([-1], [1])
+        >>> system.pre(target, U) == Polytope.box([-1.25], [1.25])
+        True
     """
 
     models: MatrixSet
@@ -115,10 +126,31 @@ class UncertainSystem(Value):
     def pre_augmented(
         self, target: ConvexSet, U: ConvexSet, X: ConvexSet | None = None
     ) -> Polytope:
-        """The pairs (x, u) in X × U from which every model and disturbance leads into `target`.
+        """The pairs (x, u) that lead into `target` under every model and disturbance.
 
-        It is exact, and needs the facets of `target`. For an uncertain model the result is
-        implicit: each query adds only the worst-case models that it runs into.
+        This is the augmented robust one-step controllable (ROSC) set of Attar and Lucia (2023),
+        {(x, u) in X × U : M [x; u] + w in target for all M and w}, their equation (28). Its
+        projection on x is `pre`.
+
+        Args:
+            target: The set that the next state must lie in. Its facets must be few enough to list.
+            U: The input constraints.
+            X: The state constraints; by default there are none.
+
+        Returns:
+            The exact set, with the states first. For an uncertain model it is implicit: each query
+            adds only the worst-case models that it runs into.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            LimitError: If the facets of a set are too many to list.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> pairs = plant.pre_augmented(Polytope.box([-1], [1]), U=Polytope.box([-1], [1]))
+            >>> [0.9, -1] in pairs, [0.9, 0] in pairs
+            (True, False)
         """
         target = self._dynamics.checked_states(target, "target")
         base = self._dynamics.state_input_set(X, U)
@@ -132,18 +164,51 @@ class UncertainSystem(Value):
         )
 
     def pre(self, target: ConvexSet, U: ConvexSet, X: ConvexSet | None = None) -> Polytope:
-        """The states in X from which one input in U leads into `target`, whatever the model and
-        the disturbance.
+        """The states that one input takes into `target`, whatever the model and the disturbance.
 
-        This is the projection of `pre_augmented`, so the input does not depend on the model.
+        This is the robust one-step controllable (ROSC) set of Attar and Lucia (2023). It is the
+        projection of `pre_augmented`, so the input may depend on the state but not on the model.
+
+        Args:
+            target: The set that the next state must lie in. Its facets must be few enough to list.
+            U: The input constraints.
+            X: The state constraints; by default there are none.
+
+        Returns:
+            The exact set, which may be empty.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            LimitError: If the facets of a set are too many to list.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> plant.pre(Polytope.box([-1], [1]), U=Polytope.box([-1], [1])).bounds()
+            (array([-0.95]), array([0.95]))
         """
         return self.pre_augmented(target, U, X)[: self.n_states]
 
     def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
-        """A set that holds every next state from S under inputs in U.
+        """A set that holds every next state from S, under every input in U.
 
-        It is exact for a known model, the convex hull for a `MatPolytope`, and otherwise an
-        enclosure (Alanwar et al., 2021), of order at most 50 if it is a zonotope.
+        Args:
+            S: The set of the present states.
+            U: The set of the inputs.
+
+        Returns:
+            The convex hull of the next states if the models are a `MatPolytope`. Otherwise it is an
+            enclosure (Alanwar et al., 2021), which has an order of at most 50 if it is a zonotope.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            LimitError: If a hull has too many vertices, or takes longer than the limit ``seconds``.
+
+        Example:
+            >>> from setreach import MatPolytope, Polytope, UncertainSystem
+            >>> system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), None)
+            >>> system.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
+            (array([1.]), array([5.]))
         """
         pairs = _zonotope_if_box(self._dynamics.checked_states(S, "S")) * _zonotope_if_box(
             self._dynamics.checked_inputs(U)
@@ -151,26 +216,66 @@ class UncertainSystem(Value):
         if self._dynamics.has_offset:
             pairs = pairs * Zonotope([1.0], [])
         is_plain = not pairs.is_empty() and pairs.is_bounded()
-        products = (
-            self._dynamics.model_form.times_quickly(pairs) if is_plain else self.models @ pairs
-        )
+        with budget("This step", _CHEAPER_STEP):
+            quickly = self._dynamics.model_form.times_quickly
+            products = quickly(pairs) if is_plain else self.models @ pairs
         following = products + _zonotope_if_box(self.W)
         if isinstance(following, Zonotope):
             return following.reduce_outer(_FORWARD_ORDER)
         return following
 
     def reach(self, X0: ConvexSet, U: ConvexSet, steps: int) -> list[ConvexSet]:
-        """X0 and the `post` of each set in turn: ``steps + 1`` sets."""
+        """Sets that hold all the states that can be reached from X0, one for each step.
+
+        Args:
+            X0: The set of the first states.
+            U: The set of the inputs.
+            steps: The number of steps.
+
+        Returns:
+            X0, and then the `post` of each set in turn, so ``steps + 1`` sets in all.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            LimitError: If one step lists too many vertices, or takes longer than ``seconds``.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> sets = plant.reach(Polytope.box([0], [0]), Polytope.box([-1], [1]), steps=2)
+            >>> sets[2].bounds()
+            (array([-3.3]), array([3.3]))
+        """
         sets = [self._dynamics.checked_states(X0, "X0")]
-        count, cheaper = as_count(steps, "steps"), "use zonotopes or boxes, and a MatZonotope"
-        with Progress("Reaching", count, cheaper=cheaper) as progress:
+        count = as_count(steps, "steps")
+        with Progress("Reaching", count, cheaper=_CHEAPER_STEP) as progress:
             for _ in range(count):
                 sets.append(self.post(sets[-1], U))
                 progress.advance()
         return sets
 
     def lqr(self, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> Array:
-        """The LQR gain of the nominal model, for u = -K x. The weights default to identities."""
+        """The gain of the linear quadratic regulator (LQR) for the nominal model.
+
+        The feedback u = -K x minimises the sum of x'Q x + u'R u over all steps. The default
+        weights suit signals of similar sizes. For others, take one over the square of each range.
+
+        Args:
+            Q: The weight on the state: a number, a diagonal or a matrix. The default is 1.
+            R: The weight on the input, likewise.
+
+        Returns:
+            K, with one row for each input and one column for each state.
+
+        Raises:
+            InfeasibleError: If no gain stabilises the model, or Q does not weigh an unstable mode.
+            DataError: If a weight is not symmetric and positive semidefinite.
+
+        Example:
+            >>> from setreach import LinearSystem
+            >>> LinearSystem([[1.0]], [[1.0]]).lqr().round(3)
+            array([[0.618]])
+        """
         Q = as_weight(1.0 if Q is None else Q, "Q", self.n_states)
         R = as_weight(1.0 if R is None else R, "R", self.n_inputs)
         return lqr_gain(self.nominal.A, self.nominal.B, Q, R)
@@ -180,10 +285,31 @@ class UncertainSystem(Value):
     ) -> ConvexSet:
         """An invariant set under u = -K x that closely holds the smallest one.
 
-        Raković et al. (2005): with F = A - B K, sum W, F W, ... until F^s W ⊆ alpha W, and
-        enlarge by 1 / (1 - alpha). Give `alpha` (0.01 by default), or `eps`, the distance to the
-        smallest set on each axis. A flat W is first thickened slightly. For an uncertain model, W
-        also takes in a bound on the model error over the set, and `alpha` and `eps` refer to that.
+        This is Algorithm 1 of Raković et al. (2005). With F = A - B K, it sums W, F W, F² W, ...
+        until F^s W lies in alpha W, and enlarges the sum by 1 / (1 - alpha). A flat W is first
+        thickened slightly. For an uncertain model, W also takes in a bound on the model error over
+        the set, and the accuracy refers to that larger W.
+
+        Args:
+            K: The gain, with one row for each input.
+            alpha: The accuracy as a share, between 0 and 1. The default is 0.01.
+            eps: Instead of `alpha`, the largest distance to the smallest set. It applies to every
+                axis in that axis's own unit, so prefer `alpha` where the units differ.
+
+        Returns:
+            The set. It is usually a `Zonotope` if W is a zonotope or a box, and otherwise a sum
+            that is carried out only when its vertices or facets are asked for.
+
+        Raises:
+            InfeasibleError: If K does not stabilise the plant, or the model error is too large.
+            LimitError: If the closed loop is so slow that the sum passes the limit ``series``.
+            DataError: If both `alpha` and `eps` are given, or one is out of range.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> plant.minimal_invariant_set([[1.5]]).bounds()[1].round(2)
+            array([0.2])
         """
         if alpha is not None and eps is not None:
             raise DataError("alpha and eps set the same accuracy: pass only one of them.")
@@ -197,13 +323,34 @@ class UncertainSystem(Value):
     def maximal_invariant_set(
         self, K: ArrayLike, X: ConvexSet, U: ConvexSet | None = None, *, margin: float = 0.0
     ) -> Polytope:
-        """The states from which u = -K x keeps x in X and u in U for ever; it may be empty.
+        """The states from which u = -K x keeps x in X and u in U for ever.
 
-        If the iteration converges only in the limit, the result is the set for a W that is larger
-        by 2e-8 of the set's size, so it is always invariant. One that does not settle raises a
-        `LimitError`. A `margin`, such as 0.02, enlarges W by that share instead: the result is
-        smaller, but has far fewer facets, which uncertain models of three or more states need.
-        It must stay below the share by which one step can shrink the set, or nothing is left.
+        The states that can leave in one step are removed until none is left (Kolmanovsky and
+        Gilbert, 1998). If that ends only in the limit, the result is the set for a W that is
+        larger by 2e-8 of the set's size, so it is always invariant.
+
+        Args:
+            K: The gain, with one row for each input.
+            X: The state constraints.
+            U: The input constraints; by default there are none.
+            margin: A share of the set's size, such as 0.02, by which to enlarge W. The result is
+                smaller but has far fewer facets, which uncertain models of three or more states
+                need. If it is more than one step can shrink the set by, nothing is left.
+
+        Returns:
+            The set, which may be empty.
+
+        Raises:
+            LimitError: If the iteration does not settle within the limits. The message names
+                another way, and a margin only if it has been tried and works.
+            DimensionError: If an argument does not have the plant's dimension.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> X, U = Polytope.box([-5], [5]), Polytope.box([-3], [3])
+            >>> plant.maximal_invariant_set([[1.5]], X, U).bounds()
+            (array([-2.]), array([2.]))
         """
         K, margin = self._dynamics.checked_gain(K), _checked_margin(margin)
         A, B = self.nominal.A, self.nominal.B
@@ -223,9 +370,31 @@ class UncertainSystem(Value):
     def maximal_control_invariant_set(
         self, X: ConvexSet, U: ConvexSet, *, margin: float = 0.0
     ) -> Polytope:
-        """The states from which some inputs in U keep x in X for ever; it may be empty.
+        """The states from which some inputs in U keep x in X for ever.
 
-        The limit and `margin` are as in `maximal_invariant_set`.
+        It applies `pre` to X until the set no longer shrinks (Borrelli et al., 2017). Each step
+        lists vertices, so it suits up to three or four states. As in `maximal_invariant_set`, the
+        result is invariant even if the iteration ends only in the limit.
+
+        Args:
+            X: The state constraints.
+            U: The input constraints.
+            margin: A share of the set's size by which to enlarge W, for a set with fewer facets.
+
+        Returns:
+            The set, which may be empty.
+
+        Raises:
+            LimitError: If the iteration does not settle within the limits. The message names
+                another way, and a margin only if it has been tried and works.
+            DimensionError: If an argument does not have the plant's dimension.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> X, U = Polytope.box([-5], [5]), Polytope.box([-1], [1])
+            >>> plant.maximal_control_invariant_set(X, U).bounds()[1].round(4)
+            array([0.9])
         """
         start, inputs = (
             form_of(self._dynamics.checked_states(X, "X")).halfspaces,

@@ -293,3 +293,18 @@ def test_a_run_without_disturbances_is_a_log_of_the_plant():
     log = SetTheoreticMPC(plant, X, U, 6).simulate(plant, X0, 9, disturbance="none").to_trajectory()
     assert log.x[1:] == pytest.approx(log.x[:-1] @ PLANT.A.T + log.u @ PLANT.B.T)
     assert log.state_names == ("level", "flow")
+
+
+def test_a_design_needs_no_screen(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    assert SetTheoreticMPC(PLANT, X, U, 2, progress=True).horizon == 2
+
+
+def test_a_refusal_leaves_no_progress_bar(capsys):
+    noisy = LinearSystem(PLANT.A, PLANT.B, box(9, 9))
+    with pytest.raises(InfeasibleError):
+        SetTheoreticMPC(noisy, X, U, 5, progress=True)
+    screen = capsys.readouterr().err
+    # A carriage return starts the line anew, so what stays is the last text that was written.
+    assert "0/5" in screen and "\n" not in screen
+    assert not screen.rstrip("\r").split("\r")[-1].strip()

@@ -13,7 +13,9 @@ from setreach import (
     Trajectory,
     UncertainSystem,
     Zonotope,
+    load,
     read_log,
+    save,
 )
 from tests.plants import PLANT, X0, U, W, X
 
@@ -145,3 +147,31 @@ def test_heater_log_at_its_own_sample_rate(shared_data):
     states, inputs = Polytope.box([20, 20], [70, 70]), Polytope.box([0, 0], [100, 100])
     with pytest.raises(InfeasibleError, match="subsample"):
         SetTheoreticMPC(DataDrivenSystem(log, offset=True), states, inputs, 5, setpoint=[40, 35])
+
+
+def test_tank_from_file_to_saved_controller(shared_data, tmp_path):
+    log = read_log(shared_data / "logs" / "cascaded_tanks_Tank2.mat", "y", "u")
+    mpc = SetTheoreticMPC(DataDrivenSystem(log.subsample(15), offset=True), horizon=3, **TANK)
+    save(tmp_path / "tank.npz", mpc)
+    back, states = load(tmp_path / "tank.npz"), mpc.domain.sample(20, rng=0)
+    inputs = [back(x)[0] for x in states]
+    assert inputs == [mpc(x)[0] for x in states] and 0 <= min(inputs) < max(inputs) <= 2.4
+
+
+def test_three_tanks_are_refused_for_a_true_reason(shared_data):
+    pytest.importorskip("matio")
+    root = "mdfData.ModelRoot_controller_controller_ModelRoot_"
+    levels = [f"{root}ScopeHeight{tank}_mm__In1" for tank in "LMR"]
+    drives = ["PumpL_In1", "PumpR_In1", "Valves_ScopeValveLM__", "Valves_ScopeValveMR__"]
+    log = read_log(shared_data / "logs" / "three_tanks.mat", levels, [root + d for d in drives])
+    system = DataDrivenSystem(log, offset=True)
+    states, inputs = Polytope.box([0] * 3, [600] * 3), Polytope.box([0] * 4, [0.1, 0.1, 100, 100])
+    with pytest.raises(InfeasibleError, match="No invariant set.*subsample"):
+        SetTheoreticMPC(system, states, inputs, 15, setpoint=[400, 200, 300])
+    # Even if the nominal model were exact, no controller could hold the set point within X.
+    left = states
+    for _ in range(60):
+        left = system.nominal.pre(left, inputs, states)
+        if [400, 200, 300] not in left:
+            return
+    pytest.fail("The set point can be held for 60 steps.")

@@ -235,3 +235,34 @@ def test_size_counts_after_unpacking(tmp_path):
         archive.writestr("setreach_version.npy", header.getvalue())
     with pytest.raises(DataError, match="wrong header"):
         load(path)
+
+
+def arrays_in(tree):
+    """The path to each array of a controller's saved values."""
+    if isinstance(tree, np.ndarray):
+        yield ()
+    elif isinstance(tree, dict | list | tuple):
+        for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from ((key, *path) for path in arrays_in(item))
+
+
+def changed(tree, path, change):
+    if not path:
+        return change(tree)
+    copy = dict(tree) if isinstance(tree, dict) else list(tree)
+    copy[path[0]] = changed(tree[path[0]], path[1:], change)
+    return copy
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_damaged_design_does_not_load(method, tmp_path, monkeypatch):
+    mpc = SetTheoreticMPC(PLANT, X, U, 2, method=method)
+    whole = mpc.to_saved()
+    damages = [(path, lambda array: array[:-1]) for path in arrays_in(whole)]
+    assert len(damages) >= 20
+    damages += [(["K"], np.transpose), (["K"], lambda K: K * np.nan), (["method"], str.upper)]
+    for path, change in damages:
+        damaged = changed(whole, path, change)
+        monkeypatch.setattr(SetTheoreticMPC, "to_saved", lambda _, values=damaged: values)
+        with pytest.raises(DataError, match=f"{path[0]}.*should be"):
+            reloaded(mpc, tmp_path)

@@ -21,6 +21,7 @@ from setreach import (
     SetTheoreticMPC,
     Trajectory,
 )
+from tests.plants import chain
 
 ODD_NAMES = ["$x$ $\\nonsense$", "_hidden", "<b>a</b>"]
 
@@ -286,3 +287,12 @@ def test_bad_requests_name_the_remedy_and_leave_no_figure(mpc, run, scalar_run):
     assert not plt.get_fignums()
     with pytest.raises(DimensionError, match=r"plt.subplots\(3\)"):
         run.plot(plt.gca())
+
+
+def test_fifty_states_are_drawn_without_exact_lps(monkeypatch):
+    plant, X, U, _ = chain(50, transitions=10)
+    mpc = SetTheoreticMPC(plant, X, U, 6)
+    reach = mpc.sets[4].support(np.eye(50)[0])
+    monkeypatch.setattr("setreach.numerics.highs.maximize", None)
+    (patch,) = mpc.plot(indices=[4]).patches
+    assert 0.97 * reach <= patch.get_xy()[:, 0].max() <= reach

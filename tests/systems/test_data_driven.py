@@ -20,6 +20,7 @@ from setreach import (
     UncertainSystem,
     Zonotope,
 )
+from setreach.sets import form_of
 from setreach.systems import dynamics_of
 from setreach.systems.learning.ellipsoids import ellipsoids_around
 from tests.plants import PLANT, U, W, X, box, chain
@@ -262,3 +263,37 @@ def logged(u_of, steps=20):
 def test_bad_data(data, options, error, words):
     with pytest.raises(error, match=words):
         DataDrivenSystem(data, **{"W": W, **options})
+
+
+@pytest.mark.parametrize("generator", [[1, 0], [1, 1]])
+def test_a_flat_set_that_does_not_fit_is_not_called_too_small(generator):
+    flat = Zonotope([0, 0], generator)
+    with pytest.raises(DataError, match="W is flat") as refusal:
+        DataDrivenSystem(DATA, flat)
+    assert "too small" not in str(refusal.value)
+    advised = box(
+        *map(float, re.search(r"half-widths \[(.*?)\]", str(refusal.value))[1].split(","))
+    )
+    assert flat <= advised and DataDrivenSystem(DATA, advised).validate(DATA) == 1
+
+
+def test_pre_is_exact_where_each_worst_model_takes_an_lp():
+    noise = NOISES["hexagon"]
+    plant = LinearSystem(PLANT.A, [[0.13, 0.02], [0.01, 0.2]], noise)
+    data, rng = plant.collect(X, box(3, 3), 2, 6, rng=0), np.random.default_rng(0)
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    H = np.column_stack([np.cos(angles), np.sin(angles)])
+    pairs = DataDrivenSystem(data, noise).pre_augmented(Polytope(H, np.ones(24)), box(3, 3), X)
+    for z in form_of(pairs).maximize(rng.normal(size=(4, 4)))[1]:
+        reach = [consistent_support(*stacked(data), noise, np.outer(h, z)) for h in H]
+        assert (reach + noise.support(H)).max() == pytest.approx(1, abs=1e-7)
+
+
+def test_the_papers_worst_case_reads_all_of_a_long_log():
+    data = PLANT.collect(X, U, 5, 1000, rng=0)
+    Z, following = stacked(data)
+    inverse, target = np.linalg.pinv(Z.T), box(1, 1)
+    corners = DataDrivenSystem(data, W, models="zonotope").pre_augmented(target, U, X)
+    z = form_of(corners).maximize(np.random.default_rng(0).normal(size=(300, 3)))[1]
+    reach = np.abs(z @ (following.T @ inverse).T).max(axis=1)
+    assert reach + 0.005 * (1 + np.abs(z @ inverse.T).sum(axis=1)) == pytest.approx(1, abs=1e-8)

@@ -1,9 +1,12 @@
 """Backward sets and invariant sets, against published figures and brute force."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+import setreach
 from setreach import (
     DataDrivenSystem,
     DataError,
@@ -17,7 +20,8 @@ from setreach import (
     Zonotope,
     limits,
 )
-from tests.plants import PLANT, U, W, X, box, chain
+from setreach.sets import form_of
+from tests.plants import PLANT, U, W, X, box, chain, named_plant
 
 MODEL = np.hstack([PLANT.A, PLANT.B])
 
@@ -214,3 +218,42 @@ def test_exact_sets_of_a_large_learnt_plant_are_refused():
     ):
         with pytest.raises(LimitError, match="SetTheoreticMPC|as a disturbance"):
             work()
+
+
+@pytest.mark.parametrize("states", [4, 6])
+def test_a_simplex_of_disturbances_is_summed_without_vertices(states):
+    corners = 1e-3 * np.vstack([np.eye(states), -np.ones(states)])
+    plant = chain(states, 1e-3, 10)[0]
+    plant = LinearSystem(plant.A, plant.B, Polytope.from_vertices(corners))
+    K, directions = plant.lqr(), np.random.default_rng(0).normal(size=(20, states))
+    loop = plant.A - plant.B @ K
+    with limits(vertices=100, facets=100):
+        S = plant.minimal_invariant_set(K)
+        support, following = S.support(directions), S.support(directions @ loop)
+    terms = [(directions @ np.linalg.matrix_power(loop, i) @ corners.T).max(1) for i in range(300)]
+    assert (following + terms[0] <= support).all()
+    assert (sum(terms) <= support).all() and (support <= 1.011 * sum(terms)).all()
+
+
+@pytest.mark.parametrize("states", [3, 4, 5])
+def test_reach_with_boxes_lists_no_vertices(states):
+    rng = np.random.default_rng(states)
+    A, B = 0.95 * np.linalg.qr(rng.normal(size=(states, states)))[0], rng.normal(size=(states, 1))
+    with limits(vertices=1, facets=1):
+        upper = LinearSystem(A, B).reach(box(*[1] * states), box(1), 100)[-1].bounds()[1]
+    powers = [np.linalg.matrix_power(A, i) for i in range(101)]
+    assert upper == pytest.approx(np.abs(np.hstack([powers[100], *(powers[:100] @ B)])).sum(axis=1))
+
+
+def test_the_advice_for_the_cart_pole_works():
+    plant, states, inputs, _ = named_plant("cart-pole")
+    with limits(iterate_facets=100), pytest.raises(LimitError) as refusal:
+        plant.maximal_control_invariant_set(states, inputs)
+    assert "margin=" not in str(refusal.value)
+    advice = re.search(r"SetTheoreticMPC\(.*?\]", str(refusal.value))[0]
+    S = eval(advice, vars(setreach) | {"system": plant, "X": states, "U": inputs})
+    mpc = setreach.SetTheoreticMPC(plant, states, inputs, 50, method="lifted")
+    assert (S.bounds()[1] >= 0.3 * states.bounds()[1]).all()
+    for direction in np.random.default_rng(0).normal(size=(4, 4)):
+        x = form_of(S).maximize(direction[None])[1][0]
+        assert x in states and S.contains(plant.step(x, mpc(x), plant.W.vertices())).all()

@@ -109,3 +109,10 @@ def test_state_space_models(library):
         LinearSystem.from_statespace(make(*matrices, dt=2), dt=0.1)
     with pytest.raises(TypeError, match="to_ss"):
         LinearSystem.from_statespace(signal.TransferFunction([1], [1, 1]))
+
+
+def test_a_model_without_a_time_base_is_not_guessed_at():
+    model = pytest.importorskip("control").ss([[0.5]], [[1]], [[1]], [[0]], None)
+    with pytest.raises(DataError, match="no time base.*dt=0.1.*LinearSystem"):
+        LinearSystem.from_statespace(model)
+    assert LinearSystem.from_statespace(model, dt=2).A[0, 0] == pytest.approx(np.e)

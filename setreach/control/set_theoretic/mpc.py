@@ -56,7 +56,8 @@ class SetTheoreticMPC(Controller):
             each state and input. A column's length is its weight in the paper's Lemma 3. By default
             they are taken from the dynamics.
         Q: The weight on the nominal next state's distance from the set point; zero by default.
-        R: The weight on the input's distance from `steady_input`; the identity by default.
+        R: The weight on the input's distance from `steady_input`. The default is the identity,
+            which weighs several inputs in their own units.
         progress: Whether to show a progress bar; by default only after a couple of seconds.
 
     Raises:
@@ -169,6 +170,16 @@ class SetTheoreticMPC(Controller):
 
         Returns:
             The smallest j >= `terminal_index` with x in ``sets[j]``, or None if there is none.
+
+        Raises:
+            DimensionError: If the state has the wrong length.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3)
+            >>> mpc.index([1.0]), mpc.index([4.0])
+            (2, None)
         """
         return self._rosc.index(self._checked_state(x))
 

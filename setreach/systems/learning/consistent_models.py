@@ -13,6 +13,7 @@ from ...matrix_sets import MatPolytope
 from ...matrix_sets.forms import MatrixForm, VertexMatrices
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, read_only, sign_patterns
+from ...numerics.budget import Progress
 from ...numerics.tolerance import LEAST_ALLOWANCE, RELATIVE
 from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope, form_of, set_of
@@ -27,7 +28,19 @@ _INTERVAL = np.array([[1.0], [-1.0]])
 def smallest_box(fit: Regression) -> Array:
     """The half-widths of the smallest box about 0 that explains the data."""
     columns = np.ascontiguousarray(fit.residuals.T)[:, :, None]
-    return np.array([ResidualBlock(fit.whitened, column, _INTERVAL).tightest for column in columns])
+    return np.array(
+        [block.tightest for block in _blocks(fit, list(columns), [_INTERVAL] * len(columns))]
+    )
+
+
+def _blocks(fit: Regression, residuals: list[Array], facets: list[Array]) -> list[ResidualBlock]:
+    """One fit for each factor of W, given its residuals and its facets."""
+    blocks = []
+    with Progress("Learning", len(facets), unit="fit", cheaper="use a box for W") as progress:
+        for part, rows in zip(residuals, facets, strict=True):
+            blocks.append(ResidualBlock(fit.whitened, part, rows))
+            progress.advance()
+    return blocks
 
 
 class ConsistentModels(MatPolytope):
@@ -53,8 +66,7 @@ class ConsistentMatrices(MatrixForm):
         groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
         residuals = dual @ (fit.residuals - center).T
         bounds = [float(group.start < W.frame.rank) for group in groups]
-        pairs = zip(groups, facets, strict=True)
-        blocks = [ResidualBlock(fit.whitened, residuals[group].T, rows) for group, rows in pairs]
+        blocks = _blocks(fit, [residuals[group].T for group in groups], facets)
         roundoff = np.abs(dual) @ (fit.roundoff + W.scale.roundoff) + LEAST_ALLOWANCE
         unmet = []
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
