@@ -1,0 +1,220 @@
+"""What the sweep calls, written as a user would type it. `n` is the dimension."""
+
+_SETS = {
+    "box by rows": "Polytope.box(-ones, ones)",
+    "box by generators": "Zonotope.box(-ones, ones)",
+    "zonotope": "Zonotope(0 * ones, normal(n, 3 * n) / n)",
+    "rows": "Polytope(sphere(6 * n), np.ones(6 * n)) & Polytope.box(-2 * ones, 2 * ones)",
+    "points": "Polytope.from_vertices(np.vstack([sphere(4 * n), eye, -eye]))",
+    "constrained": "ConstrainedZonotope(0 * ones, normal(n, 3 * n) / n, normal(1, 3 * n), [0.1])",
+    "sum": "Polytope(np.vstack([-eye, ones]), np.ones(n + 1)) + Zonotope(0 * ones, normal(n, n))",
+    "flat": "Polytope(np.vstack([eye, -eye]), np.ones(2 * n), normal(1, n), [0])",
+    "unbounded": "Polytope(np.abs(sphere(3 * n)), np.ones(3 * n))",
+}
+
+_MATRIX_SETS = {
+    "interval": "MatZonotope.box(AB - 0.001 / n, AB + 0.001 / n)",
+    "generators": "MatZonotope(AB, 0.001 / n * normal(4, n, n + m))",
+    "vertices": "MatPolytope(AB + 0.001 / n * normal(4, n, n + m))",
+    "learnt": "DataDrivenSystem(logs, W).models",
+}
+
+# An operation runs once for each choice among the kinds of the operands that it depends on.
+KINDS = {
+    "S": _SETS,
+    "T": _SETS,
+    "M": _MATRIX_SETS,
+    "N": _MATRIX_SETS,
+    "box": {"boxes by rows": "Polytope.box", "boxes by generators": "Zonotope.box"},
+    "system": {
+        "known": "plant",
+        "interval": f"UncertainSystem({_MATRIX_SETS['interval']}, W)",
+        "vertices": f"UncertainSystem({_MATRIX_SETS['vertices']}, W)",
+        "learnt": "DataDrivenSystem(logs, W)",
+        "learnt zonotope": "DataDrivenSystem(logs, W, models='zonotope')",
+    },
+    "mpc": {"set-theoretic": "SetTheoreticMPC(system, X, U, 5)"},
+}
+
+OPERANDS = {
+    "m": "(n + 1) // 2",
+    "ones": "np.ones(n)",
+    "eye": "np.eye(n)",
+    "x": "0.001 * normal(n)",
+    "F": "expm(0.3 * (np.eye(n, k=1) - np.eye(n, k=-1)))",  # a rotation
+    "A": "0.8 * F",
+    "B": "0.3 * eye[:, ::2]",
+    "AB": "np.hstack([A, B])",
+    "X": "box(-4 * ones, 4 * ones)",
+    "U": "box(-np.ones(m), np.ones(m))",
+    "W": "box(-0.001 * ones, 0.001 * ones)",
+    "target": "box(-ones, ones)",
+    "plant": "LinearSystem(A, B, W)",
+    "K": "plant.lqr()",
+    "logs": "plant.collect(X, U, trajectories=5 * n, steps=10, rng=0)",
+    "log": "Trajectory(normal(101, n), normal(100, m))",
+    "run": "mpc.simulate(plant, x, 10, rng=0)",
+    "report": "mpc.verify(2, rng=0)",
+}
+
+# These take long to build, so one serves all the operations on it. All others are built afresh.
+SHARED = ("mpc", "run", "report")
+
+# The public classes whose members are reached through each operand.
+BASES = {
+    "S": "ConvexSet",
+    "M": "MatrixSet",
+    "system": "UncertainSystem",
+    "mpc": "Controller",
+    "run": "Run",
+    "log": "Trajectory",
+    "report": "VerificationReport",
+}
+
+# An assignment feeds its result back in. Kinds that lack an attribute are passed over.
+OPERATIONS = """
+S.dim
+S.A, S.b, S.Ae, S.be
+S.center, S.generators
+S.center, S.Ae, S.be
+S.order
+Polytope.empty(n).bounds()
+S.support(normal(n))
+S.bounds()
+S.is_empty(), S.is_bounded(), S.is_full_dim()
+normal(n) / 2 in S
+S.contains(normal(100, n) / 2)
+S.nearest(3 * normal(n))
+S.sample(100, rng=0)
+S.vertices()
+S.vertices(engine='cdd')
+S.vertices_and_rays()
+S.volume()
+S.to_polytope()
+S.to_polytope(engine='cdd')
+S.minimal()
+S.chebyshev_ball()
+S.inner_zonotope()
+S.inner_zonotope(normal(n, 2 * n))
+S.outer_zonotope()
+S.reduce_outer(2), S.reduce_outer(2, 'tight'), S.reduce_inner(2)
+S[: n - 1]
+S.project([0, 1]).to_polytope()
+S.project([0, 1], engine='cdd')
+S.slice([0], [0.1])
+S.preimage(normal(n, n + 1))
+normal(n + 1, n) @ S
+S.plot()
+S.plot([0, 1, 2][:n])
+repr(S), S._repr_html_()
+save(file, S), load(file)
+save_matlab(mat_file, {'S': S}), load_matlab(mat_file)
+S + T
+S - 0.1 * T
+S & T
+S * T
+S.convex_hull(T)
+0.1 * S <= T
+S >= T
+S == T
+S < 2 * S, S > S / 2
+S = F @ S
+S = x - (x + -S)
+S = S.preimage(F)
+S = S + S
+S = F @ S + 0.1 * T
+S = (F @ S + Zonotope.box(-ones, ones)).reduce_outer(5) if S.order else S
+S = S - 0.001 * T
+S = F @ S & T
+S = S & S.preimage(A)
+S = S & S.preimage(F)
+S = (F @ S).convex_hull(T)
+S = S.convex_hull(A @ S)
+S = (S * Zonotope.box([-1], [1]))[1:]
+
+M.center, M.generators
+M.flatten()
+M.is_empty()
+M.bounds()
+M.support(normal(n, n + m)), M.support_point(AB), M.support_points(normal(3, n, n + m))
+AB in M, M.contains(AB + 0.001)
+M.sample(10, rng=0)
+M.vertices()
+M.to_mat_polytope()
+M.reduce_outer(1)
+M.project([(0, 0), (1, 1)])
+M.plot()
+repr(M), M._repr_html_()
+save(file, M), load(file)
+M + N
+M - 0.1 * (N - AB)
+M <= N, M >= N
+M == N
+M @ normal(n + m), M @ normal(n + m, 2)
+M @ (X * U)
+M = AB - (AB + -(2 * M * 1 / 2))
+M = F @ M
+M = M + MatZonotope.box(-AB * AB, AB * AB)
+
+system.nominal, system.lqr()
+system.step(x, np.zeros(m))
+system.collect(X, U, rng=0)
+LinearSystem.from_statespace(StateSpace(A, B, eye, 0 * B), W, dt=0.1)
+system.n_transitions, system.residuals(), system.validate(logs)
+system.plot()
+repr(system), system._repr_html_()
+save(file, system), load(file)
+system.pre_augmented(target, U, X)
+system.pre(target, U, X)
+system.pre(target, U, X).b
+system.post(target, U)
+plant.pre(S, U, X)
+plant.post(S, U)
+system.reach(target, U, 100)
+system.minimal_invariant_set(K)
+system.maximal_invariant_set(K, X, U)
+system.maximal_control_invariant_set(X, U)
+target = system.pre(target, U, X)
+target = system.post(target, U)
+
+log.n_states, log.n_inputs, log.n_transitions, log.transitions(), log.subsample(2)
+log.plot()
+repr(log), log._repr_html_()
+save(file, log), load(file)
+read_table(csv_file), read_log(csv_file, list(range(n)), [n])
+limits.current()
+
+SetTheoreticMPC(system, X, U, 5, method='polytope') if n <= 5 else None
+SetTheoreticMPC(system, X, U, 5, method='zonotope')
+SetTheoreticMPC(system, X, U, 5, method='lifted')
+SetTheoreticMPC(plant, X, U, 100)
+mpc.domain
+mpc.K, mpc.index(x), mpc.law(x), mpc(x)
+mpc.simulate(plant, x, 100, rng=0)
+mpc.verify(2, rng=0)
+mpc.plot()
+repr(mpc), mpc._repr_html_()
+save(file, mpc), load(file)
+run.steps_to_terminal, run.to_trajectory(), repr(run), run._repr_html_()
+run.plot()
+run.animate()
+report.ok, repr(report)
+"""
+
+# `save` and `load` call these for every controller.
+CALLED_INDIRECTLY = ("saved_as", "to_saved", "from_saved")
+
+# Most results are lazy, so each set that an operation returns is also asked these.
+QUERIES = ("repr(result)", "result.support(np.ones(result.dim))", "np.zeros(result.dim) in result")
+
+# For each phrase of advice in a LimitError, what a user would try next on the set concerned.
+REMEDIES = {
+    "support()": "result.support(np.ones(result.dim))",
+    "bounds()": "result.bounds()",
+    "contains()": "result.contains(np.zeros(result.dim))",
+    "projection": "result[:2].to_polytope()",
+    "reduce_outer(1)": "result.reduce_outer(1).to_polytope(), result.reduce_outer(1).volume()",
+    "reduce_inner(1)": "result.reduce_inner(1).volume()",
+    "inner_zonotope()": "result.inner_zonotope().volume()",
+    "outer_zonotope()": "result.outer_zonotope().volume()",
+}
