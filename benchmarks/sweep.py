@@ -40,6 +40,7 @@ ROUNDS = 100
 MEMORY_CAP = 4 * 2**30
 # The caps on the CPU time of one call and of one loop, as multiples of the limit `seconds`.
 CALL_CAP, LOOP_CAP = 1.5, 6.0
+PUBLIC = {name: getattr(setreach, name) for name in setreach.__all__}
 PASSES = ("answered", "refused", "passed over")
 
 _OPERATORS = {
@@ -86,8 +87,16 @@ def all_cases(dims):
         Case(operation, tuple(chosen.items()), dim)
         for dim, operation in itertools.product(dims, all_operations())
         for chosen in choices(names_in(operation), {})
-        if "cdd" not in operation or cdd.is_installed()
+        if is_wanted(operation, chosen)
     ]
+
+
+def is_wanted(operation, chosen):
+    """Loops cost most, so there a set meets only its own kind and the boxes."""
+    partner = chosen.get("T", "box")
+    if " = " in operation and partner != chosen.get("S") and not partner.startswith("box"):
+        return False
+    return "cdd" not in operation or cdd.is_installed()
 
 
 def members_used(source):
@@ -114,8 +123,7 @@ def forgotten():
     used = {pair for source in sources for pair in members_used(source)}
     named = {name for source in sources for name in names_in(source)} | {*operations.BASES.values()}
     missing = []
-    for name in setreach.__all__:
-        thing = getattr(setreach, name)
+    for name, thing in PUBLIC.items():
         if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
             continue
         if name not in named:
@@ -132,16 +140,15 @@ def forgotten():
 
 
 def public_members(kind):
-    for member in dir(kind):
-        if member.strip("_") in (*_OPERATORS.values(), "getitem", "call"):
-            method = getattr(kind, member)
-            # Some operators are there only to say what to write instead.
-            if inspect.isfunction(method) and method.__annotations__.get("return") != "NoReturn":
-                if kind.__name__ != "VerificationReport":  # a dataclass writes its own __eq__
-                    yield member.strip("_")
-        elif member == "_repr_html_" or not member.startswith("_"):
-            if member not in operations.CALLED_INDIRECTLY:
-                yield member
+    for member in set(dir(kind)) - set(operations.CALLED_INDIRECTLY):
+        if member == "_repr_html_" or not member.startswith("_"):
+            yield member
+        elif member.strip("_") in (*_OPERATORS.values(), "getitem", "call"):
+            # Some operators are there only to say what to write instead. Those that Python itself
+            # supplies have no annotations.
+            returns = getattr(getattr(kind, member), "__annotations__", {}).get("return")
+            if returns not in (None, "NoReturn"):
+                yield member.strip("_")
 
 
 class Clock:
@@ -191,7 +198,7 @@ class Session(dict):
             points = rng.normal(size=(count, n))
             return points / np.linalg.norm(points, axis=1, keepdims=True)
 
-        super().__init__(vars(setreach), np=np, expm=expm, StateSpace=StateSpace, n=n)
+        super().__init__(PUBLIC, np=np, expm=expm, StateSpace=StateSpace, n=n)
         self.update(normal=lambda *shape: rng.normal(size=shape), sphere=sphere)
         self.update(file=folder / "saved.npz", mat_file=folder / "saved.mat")
         self.update(csv_file=folder / "log.csv")
@@ -253,7 +260,7 @@ def exercise(session, seconds, repeat):
         if fed_back:
             session[fed_back] = result
             if spent > LOOP_CAP * seconds:
-                return "hit the cap", f"the loop had reached round {done + 1}"
+                return "hit the cap", "the loop took too long"
         elif spent >= repeat:
             break
     if isinstance(result, ConvexSet):
@@ -273,7 +280,7 @@ def judge(session, seconds, repeat):
     except Exception as error:
         if isinstance(error, UnboundedError) and "unbounded" in session.kinds.values():
             return "answered", str(error)
-        return "failed", f"{type(error).__name__} in round {session.get('round')}: {error}"
+        return "failed", f"{type(error).__name__}: {error}"
 
 
 _tried = {}
@@ -311,7 +318,10 @@ def serve(cases, pipe, settings, folder):
     for case in cases:
         started = clock.now()
         clock.restart()
-        outcome, remark = judge(Session(case, clock, folder), settings.seconds, settings.repeat)
+        session = Session(case, clock, folder)
+        outcome, remark = judge(session, settings.seconds, settings.repeat)
+        if remark and " = " in case.operation:
+            remark = f"Round {session.get('round')}: {remark}"
         pipe.send((outcome, remark, clock.now() - started))
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import operator
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataError, DimensionError
+from .tolerance import RELATIVE, ROUNDOFF, SMALLEST_SQUARABLE
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -104,7 +106,7 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
-    is_plain = type(value) in (int, float) and abs(value) < 1e300
+    is_plain = type(value) in (int, float) and abs(value) < sys.float_info.max
     number = float(value if is_plain else as_vector(value, name, 1)[0])
     if number <= 0:
         raise DataError(f"{name} must be above zero; got {number:g}.")
@@ -142,7 +144,7 @@ def as_weight(value: ArrayLike, name: str, size: int) -> Array:
     array = as_matrix(array, name, size, size)
     # Round-off, as in T' Q T, can leave tiny entries of either sign in a row that should be zero.
     sizes = np.abs(array)
-    is_tiny = sizes.max(axis=1) <= 16 * np.finfo(float).eps * sizes.max()
+    is_tiny = sizes.max(axis=1) <= ROUNDOFF * sizes.max()
     is_roundoff = is_tiny & (np.count_nonzero(array, axis=1) > (array.diagonal() != 0))
     for weight in (array, array * np.outer(~is_roundoff, ~is_roundoff)):
         if _is_semidefinite(weight):
@@ -152,13 +154,12 @@ def as_weight(value: ArrayLike, name: str, size: int) -> Array:
 
 def _is_semidefinite(matrix: Array) -> bool:
     """Whether it is symmetric with no negative eigenvalue, judged on a diagonal scaled to one."""
-    from .tolerance import RELATIVE  # that module imports this one
-
     weighed = matrix.diagonal() > 0
     if matrix[~weighed].any() or matrix[:, ~weighed].any():
         return False
     roots = np.sqrt(np.where(weighed, matrix.diagonal(), 1.0))
-    if (np.abs(matrix) / 2 > np.outer(roots, roots)).any():  # and scaling it might overflow
+    # No semidefinite matrix has such an entry, and scaling it might overflow.
+    if (np.abs(matrix) / 2 > np.outer(roots, roots)).any():
         return False
     scaled = matrix / roots / roots[:, None]
     is_symmetric = np.abs(scaled - scaled.T).max() <= RELATIVE
@@ -198,7 +199,7 @@ def row_norms(matrix: Array) -> Array:
 def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Rows scaled to length 1, and the divisors. A zero row stays, with divisor 1."""
     norms = row_norms(matrix)
-    if len(norms) and not 1e-140 < norms.min() <= norms.max() < np.inf:
+    if len(norms) and not SMALLEST_SQUARABLE < norms.min() <= norms.max() < np.inf:
         largest = np.abs(matrix).max(axis=1, initial=0.0)  # squares would overflow or vanish
         largest[largest == 0] = 1.0
         norms = largest * np.maximum(row_norms(matrix / largest[:, None]), 1.0)

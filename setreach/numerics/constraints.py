@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, Mask, row_keys
+from .arrays import Array, Mask
+from .parallel import parallel_rows
 from .tolerance import ACCEPTED, RELATIVE
 
 INFINITE = 1e30
@@ -55,13 +56,10 @@ class Constraints:
 
     @classmethod
     def paired(cls: type[Kind], A: Array, upper: Array, floor: Array, ceiling: Array) -> Kind:
-        """A y <= upper, with opposite rows joined into one, which halves a solver's work."""
-        flipped = A[np.arange(len(A)), (A != 0).argmax(axis=1)] < 0
-        A = np.where(flipped[:, None], -A, A) + 0.0
-        _, first, group = np.unique(row_keys(A), return_index=True, return_inverse=True)
-        ends = np.full((2, len(first)), np.inf)
-        np.minimum.at(ends, (flipped.astype(int), group), upper)
-        return cls(A[first], ends[0], -ends[1], floor, ceiling)
+        """A y <= upper, with parallel rows joined, which can halve a solver's work."""
+        parallel = parallel_rows(A)
+        lower, upper = parallel.tightest(upper)
+        return cls(A[parallel.first], upper, lower, floor, ceiling)
 
     def with_rows(self: Kind, A: Array, upper: Array, lower: Array | None = None) -> Kind:
         """These constraints and further rows."""
@@ -165,7 +163,7 @@ class Constraints:
 
 
 def _filled(count: int, value: float) -> Array:
-    """np.full, in a third of its time, which the online step notices."""
+    """The same as np.full, in a third of its time. The online step calls this often."""
     array = np.empty(count)
     array.fill(value)
     return array

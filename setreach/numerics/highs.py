@@ -19,7 +19,7 @@ from .constraints import INFINITE, Constraints, Solution
 from .tolerance import ACCEPTED, HIGHS_FINEST, RELATIVE, ROUNDOFF, SOLVER
 
 _SOLVED, _OUT_OF_TIME = 0, 1
-# HiGHS drops coefficients below 1e-9 and has a floor under its tolerances, so rows are scaled up.
+# HiGHS drops tiny coefficients and has a floor under its tolerances, so rows are scaled up.
 _GAIN = 1e3
 # HiGHS reads an end beyond this as none.
 _LARGEST_END = 1e19

@@ -30,7 +30,12 @@ COUNTLESS = 10**30
 
 
 class limits:
-    """Change limits for good, or within a ``with`` block.
+    """Change the limits on time and size, within a ``with`` block or for the rest of the program.
+
+    Listing the vertices or facets of a set can take longer than anyone would wait. Work that would
+    pass a limit raises a `LimitError`, which names the limit and a cheaper way. Raising that limit
+    lets the work go on: it then shows its progress, and Ctrl-C stops it. The limits take effect at
+    the call, and are shared by all threads.
 
     ================== =========== ===============================================================
     Name               Default     Bounds
@@ -46,10 +51,22 @@ class limits:
     ``family_facets``  200         facets of a controller's set before an inner one replaces it
     ================== =========== ===============================================================
 
-    >>> from setreach import limits
-    >>> with limits(vertices=10**7):
-    ...     limits.current()["vertices"]
-    10000000
+    Args:
+        **changes: New values, by the names in the table. ``seconds`` is any positive number, or
+            ``math.inf`` for no limit. The others are whole numbers of at least 1.
+
+    Raises:
+        DataError: If a name is no limit, or a value is not allowed. Nothing is changed then.
+
+    Example:
+        >>> from setreach import Polytope, limits
+        >>> cube = Polytope.box([0, 0, 0], [1, 1, 1])
+        >>> with limits(vertices=7):
+        ...     cube.vertices()  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        setreach.errors.LimitError: ... 8 vertices, past the limit of 7. ...
+        >>> len(cube.vertices())
+        8
     """
 
     def __init__(self, **changes: float) -> None:
@@ -66,7 +83,17 @@ class limits:
 
     @staticmethod
     def current() -> dict[str, float]:
-        """The limits in force."""
+        """The limits in force.
+
+        Returns:
+            A new dictionary with the value of each limit under its name.
+
+        Example:
+            >>> from setreach import limits
+            >>> with limits(seconds=60):
+            ...     limits.current()["seconds"]
+            60.0
+        """
         return dict(_current)
 
 

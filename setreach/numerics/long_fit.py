@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from .arrays import Array
 from .budget import check_budget
+from .tolerance import LONG_ZERO
 
 # The normal equations square ratios of up to about 1e50, and a third of the digits are kept spare.
 _DIGITS = 300
-_ZERO = Decimal("1e-200")
+_ZERO = Decimal(LONG_ZERO)
 _Long = NDArray[Any]
 
 

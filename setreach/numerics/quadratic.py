@@ -43,7 +43,7 @@ def is_minimum(
     high = np.where(multipliers < 0, constraints.low, constraints.high)
     low = np.where(multipliers > 0, constraints.high, constraints.low)
     errors = np.maximum(values - high, low - values)
-    error = errors[errors.argmax()] if len(errors) else 0.0  # a third of the time of max()
+    error = errors[errors.argmax()] if len(errors) else 0.0  # this is quicker than max()
     if not (error <= ACCEPTED or error <= ACCEPTED * (1 + np.abs(point).max())):
         return False
     residual = hessian.dot(point) + slope + constraints.transpose_times(multipliers)

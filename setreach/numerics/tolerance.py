@@ -13,11 +13,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .arrays import Array, read_only, unit_rows
+# Every other module builds on this one, so it imports none of them.
+Array: TypeAlias = NDArray[np.float64]
 
 RELATIVE = 1e-9
 """Share of a set's own size within which points count as inside, and a width counts as none."""
@@ -44,10 +46,10 @@ PROXIMAL_WEIGHT = 1e-3
 """The curvature that DAQP adds to a linear cost at each step. It sets speed, not accuracy."""
 
 POLISHED_GAP = 1e-8
-"""Below this duality gap a row, an interior-point step is ill-conditioned and gets refined."""
+"""Once the mean duality gap is below this, interior-point steps are refined to stay accurate."""
 
 EXHAUSTED_GAP = 1e-18
-"""Below this duality gap a row, further interior-point steps gain nothing."""
+"""Once the mean duality gap is below this, further interior-point steps gain nothing."""
 
 DIAGONAL_LIFT = 1e-15
 """Share added to the diagonal of a Gram matrix, so that round-off cannot make it indefinite."""
@@ -104,7 +106,26 @@ CHEAP_INPUT = 1e-4
 LEAST_ALLOWANCE = 1e-150
 """The allowance on a residual that is exactly zero, so that it can divide."""
 
-_LEAST_TOLERANCE = 1e-140  # of an axis on which a set is exactly 0
+
+RESOLVED = 1e-4
+"""An LP's answer below this share of its problem's size is found again on a smaller scale."""
+
+SIGNIFICANT_DUAL = 1e-3
+"""A row counts as tight if its multiplier is above this share of the largest one."""
+
+RANK_CUTOFF = 1e-10
+"""Share of the largest singular value below which the fit of units leaves a direction free."""
+
+UNSIZED = 1e-30
+"""The unit of axes to which the data give no size, as those of a cone at the origin. It is tiny, so
+that it gives way to the size of any other operand."""
+
+SMALLEST_SQUARABLE = 1e-140
+"""The square of a smaller number may underflow. It is also the tolerance of an axis on which a set
+is exactly 0."""
+
+LONG_ZERO = 1e-200
+"""Below this, a number of a fit that is made with 300 digits is round-off."""
 
 
 class Scale(NamedTuple):
@@ -124,7 +145,7 @@ class Scale(NamedTuple):
 
     def per_axis(self) -> Array:
         """The tolerance along each axis; never zero, so that it can divide."""
-        tolerance: Array = np.maximum(RELATIVE * self.radius + self.roundoff, _LEAST_TOLERANCE)
+        tolerance: Array = np.maximum(RELATIVE * self.radius + self.roundoff, SMALLEST_SQUARABLE)
         return tolerance
 
     def units(self) -> Array:
@@ -135,7 +156,9 @@ class Scale(NamedTuple):
 @cache
 def no_roundoff(dim: int) -> Array:
     """The round-off of a set that was given and not computed."""
-    return read_only(np.zeros(dim))
+    zeros = np.zeros(dim)
+    zeros.flags.writeable = False
+    return zeros
 
 
 def roundoff_near(point: Array) -> float:
@@ -167,6 +190,6 @@ def mapped_roundoff(
 def pulled_back_roundoff(matrix: Array, roundoff: Array) -> Array:
     """How far each x alone may move before matrix x has moved by `roundoff`."""
     known = roundoff > 0
-    slopes = unit_rows((matrix[known] / roundoff[known, None]).T)
-    moves: Array = np.where(slopes[0].any(axis=1), 1 / slopes[1], 0.0)
+    slopes = np.hypot.reduce(matrix[known] / roundoff[known, None], axis=0, initial=0.0)
+    moves: Array = np.divide(1.0, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
     return moves

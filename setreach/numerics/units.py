@@ -10,10 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, Indices
-
-UNSIZED = 1e-30
-"""The unit of axes to which the data give no size, as those of a cone at the origin. It is tiny, so
-that it gives way to the size of any other operand."""
+from .tolerance import RANK_CUTOFF, UNSIZED
 
 # An entry that is this many times smaller than the rest of its row may be round-off, or a weak
 # coupling. Either way it says little about the units.
@@ -52,7 +49,7 @@ def column_sizes(rows: Array) -> Array:
         share = weights / weights.sum(axis=1, keepdims=True)
         system = np.diag(weights.sum(axis=0)) - share.T @ weights
         target = (weights * (logs - (share * logs).sum(axis=1, keepdims=True))).sum(axis=0)
-        exponents = np.linalg.lstsq(system, target, rcond=1e-10)[0]
+        exponents = np.linalg.lstsq(system, target, rcond=RANK_CUTOFF)[0]
         scaled = np.where(is_entry, logs - exponents, -np.inf)
         shortfall = (scaled.max(axis=1, keepdims=True) - scaled) / np.log(_TELLING)
         if shortfall[is_entry].max() <= 1:

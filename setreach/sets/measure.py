@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.hull import boundary_simplices
-from ..numerics.tolerance import NEGLIGIBLE
+from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
 from ..numerics.units import linked_columns
 from .forms import Form, Generators, Halfspaces, Points, Projection
 from .forms.arrangement import subsets
@@ -123,7 +123,7 @@ def _hit_and_run(form: Halfspaces, count: int, rng: np.random.Generator) -> Arra
     frame, polar, _ = form.interior
     points, slack = np.zeros((count, frame.rank)), np.ones((count, len(polar)))
     for axis in np.tile(np.arange(frame.rank), 30):
-        loss = polar[:, axis] / np.maximum(slack, 1e-300)
+        loss = polar[:, axis] / np.maximum(slack, SMALLEST_SQUARABLE)
         step = rng.uniform(1 / loss.min(axis=1), 1 / loss.max(axis=1))
         points[:, axis] += step
         slack -= np.outer(step, polar[:, axis])

@@ -7,8 +7,15 @@ import numpy as np
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.linear import accurate_inverse, echelon_basis
 from ..numerics.program import Program
-from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, pulled_back_roundoff
-from ..numerics.units import UNSIZED, column_sizes, product_without_roundoff, without_roundoff
+from ..numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    RELATIVE,
+    ROUNDOFF,
+    UNSIZED,
+    pulled_back_roundoff,
+)
+from ..numerics.units import column_sizes, product_without_roundoff, without_roundoff
 from .algebra import has_few_facets
 from .forms import Form, Halfspaces, Projection
 from .forms.projection import implicit_sum

@@ -13,6 +13,7 @@ from ...numerics.tolerance import (
     NEGLIGIBLE,
     NOMINAL_SIZE,
     RELATIVE,
+    RESOLVED,
     SOLVER,
     roundoff_near,
 )
@@ -29,10 +30,9 @@ def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Ar
     point = least_squares(A, b)
     slack = b - A @ point
     size = float(np.abs(slack).max())
-    if size <= 100 * (
-        roundoff + roundoff_near(point)
-    ):  # all rows meet in a point, so no size shows
-        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), 1e6 * roundoff) or 1.0
+    # If all rows meet in one point, their offsets say nothing about the set's size.
+    if size <= 100 * (roundoff + roundoff_near(point)):
+        size = max(NOMINAL_SIZE * float(np.linalg.norm(point)), roundoff / DECISIVE) or 1.0
     rows = np.ones((len(A) + 1, A.shape[1] + 1))
     rows[:-1, :-1], rows[-1, :-1] = A, 0.0
     cost = rows[-1]
@@ -40,10 +40,11 @@ def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Ar
         _, step, duals = Program(rows, np.append(slack / size, 1.0)).maximize(cost)
         point = point + size * step[:-1]
         slack = b - A @ point
-        if slack.min() <= b.min():  # only at the origin itself is there no round-off to allow for
+        # The origin is preferred where it is as deep, since its slacks carry no round-off.
+        if slack.min() <= b.min():
             point, slack = 0 * point, b
         depth, floor = float(slack.min()), roundoff + roundoff_near(point)
-        if abs(depth) >= 1e-4 * size or size <= 1e6 * floor:
+        if abs(depth) >= RESOLVED * size or size <= floor / DECISIVE:
             break
         size = max(DECISIVE * size, 10 * abs(depth))
     return point, depth, np.maximum(duals[:-1], 0.0)
@@ -55,7 +56,8 @@ def is_central(polar: Array) -> bool:
     A positive mix of the rows that is zero bounds every slack by the spread of its weights.
     """
     total = polar.sum(axis=0)
-    if (polar @ total).max() < 0.99 * polar[:, 0].dot(polar[:, 0]):  # the least-squares mix
+    # The mix that least squares gives is often positive already, which saves the fit.
+    if (polar @ total).max() < 0.99 * polar[:, 0].dot(polar[:, 0]):
         return True
     weights, distance = nonnegative_fit(polar.T, -total)
     return distance < RELATIVE and bool(weights.max() < WELL_CENTERED)
@@ -118,10 +120,12 @@ def near_corners(A: Array, b: Array, roundoff: float, origin: Array, span: Array
     floor = 100 * (roundoff + roundoff_near(origin) + roundoff_near(corner))
     distance = np.linalg.norm(origin + span @ across @ corner)
     nominal = NOMINAL_SIZE * distance if distance > floor else b.min()
-    size = _widest_gap(A, np.where(slack > floor, slack, 0.0)) or max(float(nominal), 1e4 * floor)
+    gap = _widest_gap(A, np.where(slack > floor, slack, 0.0))
+    size = gap or max(float(nominal), floor / RESOLVED)
     # Cut the set off beyond its corners, and centre in what is left.
     height = float(-inward @ corner)
-    level = max(len(A) * size, NOMINAL_SIZE / 10 * height)  # closer, the corner is not yet sharp
+    # From far away the corner is known only roughly, so the cut must not come too close to it.
+    level = max(len(A) * size, NOMINAL_SIZE / 10 * height)
     start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
     room = np.append(b - A @ start, level - inward @ (start - corner))
     if room.min() <= 0:

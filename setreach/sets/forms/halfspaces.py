@@ -262,9 +262,9 @@ class Halfspaces(Form):
             if (error > WELL_CONDITIONED * (rows @ self.units)).any():
                 return None
             roundoff = row_norms(matrix * self.roundoff)
-            if (
-                self.roundoff.all()
-            ):  # it keeps its volume, or it would compound over a chain of maps
+            # The box of the round-off is given the volume of its exact image. A box around that
+            # image would grow without end over a chain of maps.
+            if self.roundoff.all():
                 volume = np.linalg.slogdet(matrix * self.roundoff / roundoff[:, None])[1]
                 roundoff *= np.exp(volume / self.dim)
         A, Ae = (product_without_roundoff(rows, inverse, NEGLIGIBLE) for rows in (self.A, self.Ae))
@@ -342,7 +342,7 @@ class Halfspaces(Form):
             rays = frame.rays_to_world(normals[~finite])
         if self.is_bounded:
             return Points(vertices, roundoff=roundoff, extreme=True)
-        if not (self.b.any() or self.be.any()):  # a cone has no size to round off
+        if not (self.b.any() or self.be.any()):  # the apex of such a cone is exactly the origin
             vertices, roundoff = np.zeros((1, self.dim)), self.roundoff
         rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
         return Points(vertices, rays, roundoff, extreme=True)
@@ -406,7 +406,8 @@ class Halfspaces(Form):
         # The variables are the axes themselves, since a rotation would blur the rays' zeros.
         A, b = (part[self._inside.rows] for part in self.inequalities)
         center, every_row = frame.origin.copy(), np.vstack([self.A, self.Ae])
-        for axes in linked_columns(every_row):  # a cone has no size, which its apex alone shows
+        # A cone is centred on its apex, since any other centre would give it a size of its own.
+        for axes in linked_columns(every_row):
             if not np.append(self.b, self.be)[every_row[:, axes].any(axis=1)].any():
                 center[axes] = 0.0
         matrix = np.diag(frame.units)[:, frame.basis.any(axis=1) | frame.lines.any(axis=1)]

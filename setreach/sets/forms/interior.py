@@ -15,12 +15,15 @@ from ...numerics.tolerance import (
     NEGLIGIBLE,
     NOMINAL_SIZE,
     RELATIVE,
+    RESOLVED,
     ROUNDOFF,
+    SIGNIFICANT_DUAL,
     SOLVER,
+    UNSIZED,
     Scale,
     roundoff_near,
 )
-from ...numerics.units import UNSIZED, linked_columns, units_of_rows, without_roundoff
+from ...numerics.units import linked_columns, units_of_rows, without_roundoff
 from .centering import (
     WELL_CENTERED,
     analytic_center,
@@ -257,7 +260,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: float) ->
             return None
         if depth > floor:
             break
-        tight = duals > 1e-3 * duals.max()
+        tight = duals > SIGNIFICANT_DUAL * duals.max()
         relaxation += max(-depth, 0.0) * lengths[tight].max()
         span = span @ _null_space(local[tight])
         pinned, levels = np.vstack([pinned, A[rows[tight]]]), np.append(levels, b[rows[tight]])
@@ -312,7 +315,7 @@ def _half_widths(A: Array, b: Array, span: Array) -> Array:
         program = Program(A, b / size)
         ends = np.array([[program.maximize(s * row).value for row in span] for s in (1, -1)])
         reach = size * np.where(np.isfinite(ends), np.abs(ends), 0.0).mean(axis=0)
-        if reach.max() >= 1e-4 * size:
+        if reach.max() >= RESOLVED * size:
             break
         size = max(float(reach.max()), DECISIVE * size)
     return reach

@@ -16,11 +16,12 @@ from ...numerics.tolerance import (
     ONE_OPERATION,
     RELATIVE,
     ROUNDOFF,
+    UNSIZED,
     Scale,
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import UNSIZED, column_sizes, linked_columns, product_without_roundoff
+from ...numerics.units import column_sizes, linked_columns, product_without_roundoff
 from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
