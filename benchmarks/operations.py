@@ -213,8 +213,11 @@ REMEDIES = {
     "bounds()": "result.bounds()",
     "contains()": "result.contains(np.zeros(result.dim))",
     "projection": "result[:2].to_polytope()",
-    "reduce_outer(1)": "result.reduce_outer(1).to_polytope(), result.reduce_outer(1).volume()",
-    "reduce_inner(1)": "result.reduce_inner(1).volume()",
-    "inner_zonotope()": "result.inner_zonotope().volume()",
-    "outer_zonotope()": "result.outer_zonotope().volume()",
+    "reduce_outer(1)": "type(result) is Zonotope and result.reduce_outer(1).to_polytope()",
+    "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",
+}
+
+# Advice that changes the operation itself: the phrase, and how the operation is then written.
+REWRITES = {
+    "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Zonotope.box(*(\2).bounds())"),
 }

@@ -191,7 +191,7 @@ class Session(dict):
     shared = {}  # noqa: RUF012
 
     def __init__(self, case, clock, folder):
-        self.case, self.clock, self.kinds = case, clock, dict(case.kinds)
+        self.case, self.clock, self.folder, self.kinds = case, clock, folder, dict(case.kinds)
         rng, n = np.random.default_rng(0), case.dim
 
         def sphere(count):
@@ -274,7 +274,7 @@ def judge(session, seconds, repeat):
     try:
         return exercise(session, seconds, repeat)
     except LimitError as error:
-        return follow_advice(session, str(error))
+        return follow_advice(session, str(error), seconds)
     except InfeasibleError as error:  # that there is no such thing is an answer too
         return "answered", str(error)
     except Exception as error:
@@ -286,9 +286,22 @@ def judge(session, seconds, repeat):
 _tried = {}
 
 
-def follow_advice(session, message):
+def follow_advice(session, message, seconds):
     """Try each way out that the message names, on each set that it may be about."""
     advice = message.partition("=...), or ")[2] or message
+    for phrase, (pattern, replacement) in operations.REWRITES.items():
+        rewritten = re.sub(pattern, replacement, session.case.operation)
+        if phrase in advice and rewritten != session.case.operation:
+            again = Session(
+                session.case._replace(operation=rewritten), session.clock, session.folder
+            )
+            try:
+                outcome, remark = exercise(again, seconds, 0)
+            except Exception as error:
+                outcome, remark = "failed", error
+            if outcome == "answered":
+                return "refused", message
+            return "advice failed", f"{message} Then {rewritten}: {remark}"
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
     if not remedies:
         return "advice unknown", message

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar, Token
 from functools import wraps
 from time import monotonic, thread_time
@@ -27,6 +27,7 @@ _outermost: ContextVar[budget | None] = ContextVar("budget", default=None)
 Scope = TypeVar("Scope", bound="budget")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Item = TypeVar("Item")
 
 
 class budget:
@@ -174,6 +175,13 @@ def check_budget() -> None:
     scope = _outermost.get()
     if scope is not None and monotonic() >= scope._next_reading:
         scope._read_clock()
+
+
+def checked(items: Iterable[Item]) -> Iterator[Item]:
+    """The items, with a check of the budget before each."""
+    for item in items:
+        check_budget()
+        yield item
 
 
 def seconds_left() -> float:

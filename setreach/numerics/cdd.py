@@ -17,8 +17,8 @@ import numpy as np
 from ..errors import SolverError
 from . import worker
 from .arrays import Array, Indices, Mask, chunks, distinct_rows, unit_rows
-from .budget import budget, check_budget
-from .limits import hull_size
+from .budget import budget, check_budget, checked
+from .limits import WITHOUT_LISTING, hull_size
 from .qhull import boundary_simplices
 from .tolerance import RELATIVE
 
@@ -54,7 +54,7 @@ def facets(points: Array, roundoff: float = 0.0) -> tuple[Array, Array]:
     allowed, (count, dim) = max(RELATIVE, 10 * roundoff), points.shape
     with budget(
         f"The convex hull of {count:,} points in {dim} dimensions by cddlib",
-        "use support(), contains() or a projection, which need neither facets nor vertices",
+        WITHOUT_LISTING,
     ):
         for A in _attempts(points - points.mean(axis=0)):
             normals = unit_rows(A[A.any(axis=1)])[0]
@@ -70,7 +70,7 @@ def facets(points: Array, roundoff: float = 0.0) -> tuple[Array, Array]:
 def _touching(points: Array, normals: Array, allowed: float) -> tuple[Array, Mask]:
     """The offset of each normal's plane, and which points lie on it."""
     offsets, touching = np.empty(len(normals)), np.empty((len(normals), len(points)), dtype=bool)
-    for part in chunks(len(normals), len(points)):
+    for part in checked(chunks(len(normals), len(points))):
         heights = normals[part] @ points.T
         offsets[part] = heights.max(axis=1)
         touching[part] = heights >= offsets[part, None] - allowed
@@ -107,7 +107,7 @@ def _attempts(points: Array) -> Iterator[Array]:
 def _rounded_normals(points: Array) -> Array | None:
     try:
         normals: Array = _pypoman().compute_polytope_halfspaces(list(points))[0]
-    except (RuntimeError, ValueError):  # cddlib noticed the inconsistency itself
+    except (RuntimeError, ValueError, IndexError):  # cddlib gave up, or found no facet at all
         return None
     return normals
 

@@ -16,6 +16,7 @@ from . import worker
 from .arrays import Array
 from .budget import budget, seconds_left
 from .constraints import INFINITE, Constraints, Solution
+from .limits import ENCLOSE_OPERANDS
 from .tolerance import ACCEPTED, HIGHS_FINEST, RELATIVE, ROUNDOFF, SOLVER
 
 _SOLVED, _OUT_OF_TIME = 0, 1
@@ -37,7 +38,7 @@ _ATTEMPTS = (
 
 def maximize(constraints: Constraints, cost: Array) -> Solution:
     """The proven maximum of cost . y, for a cost of length about 1."""
-    with budget("A linear program", "use sets with fewer dimensions, facets or generators"):
+    with budget("A linear program", ENCLOSE_OPERANDS):
         found = _decide(constraints, cost) or _decide_rescaled(constraints, cost)
     if found is not None:
         return found

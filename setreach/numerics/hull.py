@@ -10,6 +10,7 @@ from ..errors import SolverError
 from . import cdd
 from .arrays import Array, unit_rows
 from .budget import budget, check_budget
+from .limits import WITHOUT_LISTING
 from .qhull import Hull, boundary_simplices, corners_among
 from .qhull import merged_hull as _qhull
 from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
@@ -32,7 +33,7 @@ def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
         return _planar_hull(points, merge)
     with budget(
         f"The convex hull of {len(points):,} points in {points.shape[1]} dimensions",
-        "use support(), contains() or a projection, which need neither facets nor vertices",
+        WITHOUT_LISTING,
     ):
         return _general_hull(points, merge)
 

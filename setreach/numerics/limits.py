@@ -25,6 +25,19 @@ _current: dict[str, Any] = {
 CHEAP = 5_000
 """Up to this many vertices or facets, listing them is quicker than working around them."""
 
+WITHOUT_LISTING = (
+    "use support(), bounds(), contains() or a 2-D projection, which need no facets or vertices"
+)
+"""The cheaper way, wherever facets or vertices are too many to list."""
+
+ENCLOSE_OPERANDS = (
+    "keep the sets simple as you build them: enclose each in the box that its bounds() give"
+)
+"""The cheaper way, where repeated operations have made a description too large."""
+
+VOLUME_OF_BOX = "bound the volume from above by that of the box that bounds() gives"
+"""The cheaper way to a volume."""
+
 COUNTLESS = 10**30
 """Estimates stop here, far past any limit, so that they take no time for any arguments."""
 
@@ -124,6 +137,12 @@ def require(name: str, estimate: int, work: str, cheaper: str) -> None:
             f"{work} would take {amount} {name.replace('_', ' ')}, past the limit of "
             f"{_current[name]:,}. Raise it with setreach.limits({name}=...), or {cheaper}."
         )
+
+
+def require_few_terms(count: int, kind: str) -> None:
+    """Refuse a sum or a hull whose terms have doubled again and again."""
+    # With all that it caches, a set takes about as much memory as 5,000 numbers.
+    require("entries", 5_000 * count, f"Keeping a {kind} of {count:,} sets", ENCLOSE_OPERANDS)
 
 
 def hull_size(count: int, dim: int) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 import daqp
 import numpy as np
 
-from . import highs, interior_point, quadratic
+from . import highs, interior_point, quadratic, worker
 from .arrays import Array, unit_rows
 from .budget import check_budget
 from .constraints import INFINITE, Constraints, Solution
@@ -25,7 +25,15 @@ _REMOTE = 1e5
 _MOST_SIMPLEX_VARIABLES = 10
 # A dense active-set method pays for each active bound; the simplex method does not.
 _MOST_BOUNDED_VARIABLES = 250
+# A large program with fewer entries than this share is left to HiGHS, which skips the zeros.
+_SPARSE_SHARE = 0.05
+# DAQP cannot be stopped. Where rows times variables squared is larger, it may take many seconds.
+_MOST_WORK_IN_PROCESS = 2e9
 _DAQP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": PROXIMAL_WEIGHT, "eta_prox": SOLVER}
+
+
+def _solve_by_daqp(slope: Array, A: Array, high: Array, low: Array, most_steps: int) -> Any:
+    return daqp.solve(None, slope, A, high, low, iter_limit=most_steps, **_DAQP_SETTINGS)
 
 
 class Program(Constraints):
@@ -68,7 +76,14 @@ class Program(Constraints):
 
     @property
     def _suits_daqp(self) -> bool:
-        return self.size <= _MOST_BOUNDED_VARIABLES or len(self.A) > self.size
+        return self.size <= _MOST_BOUNDED_VARIABLES or (
+            len(self.A) > self.size and not self._is_large_and_sparse
+        )
+
+    @cached_property
+    def _is_large_and_sparse(self) -> bool:
+        is_large = self.size > _MOST_BOUNDED_VARIABLES
+        return is_large and bool(np.count_nonzero(self.A) < _SPARSE_SHARE * self.A.size)
 
     def _unconstrained(self, cost: Array) -> Solution:
         point = np.zeros(self.size)
@@ -82,14 +97,16 @@ class Program(Constraints):
         check_budget()
         # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
         most = 200 + self.size * (2 if self._is_large_and_solid else 30)
-        return daqp.solve(
-            None, slope, self.A, self.high, self.low, iter_limit=most, **_DAQP_SETTINGS
-        )
+        if self.A.size * self.size > _MOST_WORK_IN_PROCESS:
+            return worker.run(_solve_by_daqp, slope, self.A, self.high, self.low, most)
+        return _solve_by_daqp(slope, self.A, self.high, self.low, most)
 
     @cached_property
     def _is_large_and_solid(self) -> bool:
         """Whether an interior-point method suits: many dense rows, a box, and no equality."""
         if self.size < 60 or len(self.A) < 4 * self.size or not self.has_box:
+            return False
+        if self._is_large_and_sparse:
             return False
         return bool(np.isfinite(self.ceiling - self.floor).all() and (self.low < self.high).all())
 

@@ -12,8 +12,8 @@ from scipy.spatial import ConvexHull, QhullError
 from ..errors import SolverError
 from . import worker
 from .arrays import Array, Indices, chunks, distinct_rows, row_keys, row_norms
-from .budget import budget, check_budget
-from .limits import hull_size
+from .budget import budget, check_budget, checked
+from .limits import VOLUME_OF_BOX, hull_size
 from .tolerance import JOGGLE, NEGLIGIBLE
 
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ def boundary_simplices(points: Array) -> Indices:
         return np.array([np.delete(np.arange(count), i) for i in range(count)])
     with budget(
         f"Triangulating a polytope with {count:,} vertices in {dim} dimensions",
-        "bracket its volume by those of inner_zonotope() and outer_zonotope()",
+        VOLUME_OF_BOX,
     ):
         # Joggling settles ties. The tiles of merged facets, by contrast, can overlap.
         for options in ("QJ", "QJ Qs"):
@@ -119,7 +119,7 @@ def _has_twins(equations: Array, neighbors: NDArray[np.intc]) -> bool:
 
 
 def _reach(points: Array, normals: Array) -> Array:
-    parts = chunks(len(normals), len(points))
+    parts = checked(chunks(len(normals), len(points)))
     return np.concatenate([(normals[part] @ points.T).max(axis=1) for part in parts])
 
 

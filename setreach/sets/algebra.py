@@ -13,10 +13,10 @@ from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.linear import block_diagonal
-from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ONE_OPERATION, Scale
 from .forms import CurvedHull, CurvedSum, Form, Generators, Halfspaces, Points, Projection, Sum
 from .forms.curved import APPROXIMATE_IT
+from .forms.hulls import HullOfSets, implicit_hull
 from .forms.projection import implicit_sum, side_by_side
 from .forms.sums import MOST_SUMMED_DIMENSIONS, sum_of_generators, sum_of_points
 from .measure import as_zonotope
@@ -57,6 +57,21 @@ def _few_vertices(first: Form, second: Form, most_pairs: int = 100 * CHEAP) -> b
     return max(counts) <= 4 * CHEAP and counts[0] * counts[1] <= most_pairs
 
 
+def _are_large(first: Form, second: Form) -> bool:
+    """Whether one program for both sets would be slower than asking each by itself."""
+    if isinstance(first, Sum | HullOfSets) or isinstance(second, Sum | HullOfSets):
+        return True
+    return first.projection.program.size + second.projection.program.size > 4 * _MANY_VARIABLES
+
+
+def _is_long_and_open(*forms: Form) -> bool:
+    """Whether a set has so many variables that LPs to see if it is bounded are not worth it."""
+    return any(
+        isinstance(form, Projection) and form.program.size > _MANY_VARIABLES and any(form.unbounded)
+        for form in forms
+    )
+
+
 def has_few_facets(form: Form) -> bool:
     """Whether listing the facets is quicker than working around them."""
     most = 20 * CHEAP if isinstance(form, Points) and form.dim <= 4 else CHEAP
@@ -65,6 +80,8 @@ def has_few_facets(form: Form) -> bool:
 
 def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
     if isinstance(first, Generators) and isinstance(second, Generators):
+        if first is second and first.G.size > CHEAP:
+            return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
         return sum_of_generators(first, second)
     for form, other in ((first, second), (second, first)):
         point = single_point(other)
@@ -81,15 +98,17 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
             lower, upper = np.add(first.bounds, second.bounds)
             return Halfspaces.between(lower, upper, roundoff)
         return sum_of_generators(left, right)
-    if implicit:
+    if first is second:
+        return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
+    if (implicit and not _are_large(first, second)) or _is_long_and_open(first, second):
         return implicit_sum([first.projection, second.projection])
     if first.is_empty or second.is_empty:
-        return Halfspaces.empty(first.dim)
+        return Projection.empty(first.dim) if implicit else Halfspaces.empty(first.dim)
     if not (first.is_bounded and second.is_bounded):
-        if _few_vertices(first, second):
+        if _few_vertices(first, second, 4 * CHEAP):
             return sum_of_points(first.points, second.points)
         return implicit_sum([first.projection, second.projection])
-    if first.dim <= 2 and not (isinstance(first, Sum) or isinstance(second, Sum)):
+    if first.dim <= 2 and not (implicit or isinstance(first, Sum) or isinstance(second, Sum)):
         return sum_of_points(first.points, second.points)
     return Sum([as_zonotope(first) or first, as_zonotope(second) or second])
 
@@ -245,20 +264,17 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     if _is_curved(first, second):
         return CurvedHull([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
-        one, two = first.points, second.points
+        one, two = _for_hull(first, second), _for_hull(second, first)
         roundoff = np.maximum(one.roundoff, two.roundoff)
         return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), roundoff)
-    # Balas: y1 in λ P1 and y2 in (1 - λ) P2.
-    left, right = first.projection, second.projection
-    assert left.feasible is not None and right.feasible is not None
-    (A1, b1), (A2, b2) = left.feasible.one_sided(), right.feasible.one_sided()
-    box, unbounded = side_by_side([left, right])
-    program = Program(
-        np.column_stack([block_diagonal([A1, A2]), np.concatenate([-b1, b2])]),
-        np.concatenate([np.zeros(len(b1)), b2]),
-        floor=np.append(np.minimum(box.floor, 0.0), 0.0),
-        ceiling=np.append(np.maximum(box.ceiling, 0.0), 1.0),
-    )
-    matrix = np.column_stack([left.matrix, right.matrix, left.center - right.center])
-    roundoff, unbounded = np.maximum(left.roundoff, right.roundoff), np.append(unbounded, False)
-    return Projection(right.center, matrix, program, roundoff, unbounded=unbounded).rescaled()
+    if not (_are_large(first, second) and first.is_bounded and second.is_bounded):
+        return implicit_hull([first.projection, second.projection])
+    if implicit and first.dim <= 3:  # there the corners are few, however the hull came about
+        return convex_hull(first, second, implicit=False)
+    return HullOfSets([first, second])
+
+
+def _for_hull(form: Form, other: Form) -> Points:
+    """The set's corners. A long list that merely gains a few points is not weeded out again."""
+    is_long = isinstance(form, Points) and len(form.V) > _MANY_ROWS >= other.vertex_estimate()
+    return form if isinstance(form, Points) and is_long and form.dim > 4 else form.points

@@ -82,7 +82,8 @@ class ConstrainedZonotope(PolyhedralSet):
 
     def __repr__(self) -> str:
         # A large one is too much to write out for a mere description.
-        if self._is_plainly_empty() or len(self._form.projection.program.A) > CHEAP // 5:
+        is_short = isinstance(self._form, Projection) and len(self._form.program.A) <= CHEAP // 5
+        if not is_short or self._is_plainly_empty():
             return super().__repr__()
         constraints, generators = self.Ae.shape
         return f"ConstrainedZonotope(dim={self.dim}, {generators=}, {constraints=})"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
+from ..numerics.budget import checked
 from ..numerics.hull import boundary_simplices
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
 from ..numerics.units import linked_columns
@@ -73,7 +74,8 @@ def _zonotope_volume(G: Array) -> float:
         "terms",
         math.comb(count, dim),
         f"The volume of a zonotope with {count} generators in {dim} dimensions",
-        "bracket it by the volumes of reduce_inner(1) and reduce_outer(1)",
+        f"{limits.VOLUME_OF_BOX}. The volume of a Zonotope also lies between those of its "
+        "reduce_inner(1) and reduce_outer(1)",
     )
     return float(sum(np.abs(np.linalg.det(2 * G.T[pick])).sum() for pick in subsets(count, dim)))
 
@@ -85,7 +87,7 @@ def _tiles(corners: Points) -> Array:
         # A simplex of Qhull costs about as much as forty determinants.
         40 * limits.hull_size(len(corners.V), corners.frame.rank),
         f"The volume of a polytope with {len(corners.V)} vertices in {corners.dim} dimensions",
-        "bracket it by the volumes of inner_zonotope() and outer_zonotope()",
+        limits.VOLUME_OF_BOX,
     )
     local = corners.frame.to_local(corners.V)
     return local[boundary_simplices(local)]
@@ -122,7 +124,7 @@ def _hit_and_run(form: Halfspaces, count: int, rng: np.random.Generator) -> Arra
     assert form.interior is not None
     frame, polar, _ = form.interior
     points, slack = np.zeros((count, frame.rank)), np.ones((count, len(polar)))
-    for axis in np.tile(np.arange(frame.rank), 30):
+    for axis in checked(np.tile(np.arange(frame.rank), 30)):
         loss = polar[:, axis] / np.maximum(slack, SMALLEST_SQUARABLE)
         step = rng.uniform(1 / loss.min(axis=1), 1 / loss.max(axis=1))
         points[:, axis] += step

@@ -12,6 +12,8 @@ from ..numerics import cdd, limits
 from ..numerics.arrays import Array, as_choice
 from .forms import Form, Halfspaces, Points
 
+_CHEAPER = f"{limits.WITHOUT_LISTING}. The default engine may also manage with fewer"
+
 
 def is_chosen(engine: str) -> bool:
     """Whether `engine` names the second engine, which must then be installed."""
@@ -39,7 +41,7 @@ def _spanning(form: Form) -> Array:
     frame, polar, _ = form.interior
     if frame.rank == 0:
         return frame.origin[None]
-    limits.require("vertices", form.vertex_estimate(), "The cdd engine", "use the default engine")
+    limits.require("vertices", form.vertex_estimate(), "The cdd engine", _CHEAPER)
     normals, offsets = cdd.facets(polar, frame.local_roundoff)
     return frame.to_world(normals / offsets[:, None])
 
@@ -48,7 +50,7 @@ def halfspaces(form: Form) -> Halfspaces:
     points = Points(_spanning(form), roundoff=form.scale.roundoff)
     if points.is_empty or points.frame.rank == 0:
         return points.halfspaces
-    limits.require("facets", points.facet_estimate(), "The cdd engine", "use the default engine")
+    limits.require("facets", points.facet_estimate(), "The cdd engine", _CHEAPER)
     frame = points.frame
     A = frame.normals_to_world(cdd.facets(frame.to_local(points.V), frame.local_roundoff)[0])[0]
     return Halfspaces(

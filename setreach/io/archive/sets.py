@@ -10,7 +10,7 @@ from ...errors import InexactError
 from ...numerics.arrays import Array, as_vector
 from ...numerics.program import Program
 from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope, form_of, set_of
-from ...sets.forms import Generators, Points, Projection, Sum
+from ...sets.forms import Generators, HullOfSets, Points, Projection, Sum
 from .tree import Node
 
 
@@ -33,7 +33,8 @@ def encode_set(region: ConvexSet) -> Node:
         return node | {"type": "sum", "terms": list(map(encode_set, map(set_of, terms, kinds)))}
     if isinstance(form, Points):
         return node | {"type": "hull", "points": form.V, "rays": form.rays}
-    if isinstance(form, Projection):
+    if isinstance(form, Projection | HullOfSets):
+        form = form.projection
         node |= {"type": "projection", "center": form.center, "matrix": form.matrix}
         parts = ("A", "upper", "lower", "floor", "ceiling")
         return node | {name: getattr(form.program, name) for name in parts}

@@ -4,6 +4,7 @@ from .base import Form
 from .curved import Curved, CurvedHull, CurvedSum
 from .generators import Generators
 from .halfspaces import Halfspaces
+from .hulls import HullOfSets
 from .points import Points
 from .projection import Projection
 from .shadow import Shadow
@@ -17,6 +18,7 @@ __all__ = [
     "Form",
     "Generators",
     "Halfspaces",
+    "HullOfSets",
     "Points",
     "Projection",
     "Shadow",

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...numerics.arrays import Array, Indices, chunks, distinct_rows, row_norms, sign_patterns
+from ...numerics.budget import check_budget, checked
 from ...numerics.parallel import parallel_rows
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE
 
@@ -39,6 +40,7 @@ def subsets(count: int, size: int) -> Iterator[Indices]:
     remaining = combinations(range(count), size)
     step = max(1, 1_000_000 // (size * size + count))
     while len(flat := np.fromiter(chain.from_iterable(islice(remaining, step)), np.intp)):
+        check_budget()
         yield flat.reshape(-1, size)
 
 
@@ -76,7 +78,7 @@ def vertex_signs(directions: Array) -> Array:
     # Every vertex lies on a facet, which is a zonotope of the generators in its plane.
     normals, found = facet_normals(directions), []
     corners = sign_patterns(dim - 1) > 0
-    for part in chunks(len(normals), count * len(corners) // 8):
+    for part in checked(chunks(len(normals), count * len(corners) // 8)):
         heights = normals[part] @ directions.T
         in_plane = np.abs(heights) <= _COPLANAR
         simple = in_plane.sum(axis=1) == dim - 1
@@ -84,7 +86,7 @@ def vertex_signs(directions: Array) -> Array:
         free = np.nonzero(in_plane[simple])[1].reshape(-1, 1, dim - 1)
         np.put_along_axis(signs, np.repeat(free, len(corners), axis=1), corners[None], axis=2)
         found.append(_halved(signs.reshape(-1, count)))
-        for height, plane in zip(heights[~simple], in_plane[~simple], strict=True):
+        for height, plane in checked(zip(heights[~simple], in_plane[~simple], strict=True)):
             axes = np.linalg.svd(directions[plane])[2][: dim - 1]
             on_facet = vertex_signs(directions[plane] @ axes.T) > 0
             signs = np.tile(height > 0, (len(on_facet), 1))

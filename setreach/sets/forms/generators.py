@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
+from ...numerics.budget import checked
 from ...numerics.linear import solve_definite
 from ...numerics.program import Program
 from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
@@ -20,7 +21,7 @@ from .halfspaces import Halfspaces
 from .points import Points
 from .projection import Projection
 
-_CHEAPER = "reduce the order first, or use support(), contains() or a projection"
+_FEWER_FACETS = f"{limits.WITHOUT_LISTING}. The reduce_outer(1) of a Zonotope also has few facets"
 
 
 class Generators(Form):
@@ -55,7 +56,7 @@ class Generators(Form):
         return self.center - self.radius, self.center + self.radius
 
     def support(self, directions: Array) -> Array:
-        parts = chunks(len(directions), self.G.shape[1])
+        parts = checked(chunks(len(directions), self.G.shape[1]))
         reach = np.concatenate([np.abs(directions[part] @ self.G).sum(axis=1) for part in parts])
         values: Array = directions @ self.center + reach
         return values
@@ -138,7 +139,7 @@ class Generators(Form):
         starts = np.linalg.solve(gram, local.T).T
         for i in np.flatnonzero(on_plane):
             target, multiplier = local[i], starts[i]
-            for _ in range(60):
+            for _ in checked(range(60)):
                 slopes = multiplier @ G
                 residual = target - G @ np.clip(slopes, -1, 1)
                 inside[i] = np.abs(residual).max() <= RELATIVE / 100
@@ -160,7 +161,7 @@ class Generators(Form):
     @cached_property
     def halfspaces(self) -> Halfspaces:
         """The paper's Lemma 1: each facet is normal to dim - 1 generators."""
-        limits.require("facets", self.facet_estimate(), self._work("facets"), _CHEAPER)
+        limits.require("facets", self.facet_estimate(), self._work("facets"), _FEWER_FACETS)
         frame = self.frame
         normals = frame.normals_to_world(arrangement.facet_normals(self._directions))[0]
         A = np.vstack([normals, 0.0 - normals])
@@ -168,7 +169,9 @@ class Generators(Form):
 
     @cached_property
     def points(self) -> Points:
-        limits.require("vertices", self.vertex_estimate(), self._work("vertices"), _CHEAPER)
+        limits.require(
+            "vertices", self.vertex_estimate(), self._work("vertices"), limits.WITHOUT_LISTING
+        )
         offsets = np.zeros((1, self.dim))
         for block in self._blocks:
             corners = block.signs() @ block.merged.T

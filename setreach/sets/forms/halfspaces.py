@@ -19,6 +19,7 @@ from ...numerics.arrays import (
     sign_patterns,
     unit_rows,
 )
+from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.linear import accurate_inverse
 from ...numerics.parallel import parallel_rows
@@ -210,7 +211,7 @@ class Halfspaces(Form):
     def contains(self, points: Array) -> Mask:
         A, b = self.inequalities
         inside = np.ones(len(points), dtype=bool)
-        for part in chunks(len(points), len(b)):
+        for part in checked(chunks(len(points), len(b))):
             excess = points[part] @ A.T - b
             inside[part] = excess.max(axis=1, initial=0.0) <= 0
             if inside[part].all():
@@ -324,7 +325,7 @@ class Halfspaces(Form):
             "vertices",
             self.vertex_estimate(),
             f"Listing the vertices of a polytope with {len(self.b)} rows in {self.dim} dimensions",
-            "use support(), bounds(), contains() or a projection, which need no vertices",
+            limits.WITHOUT_LISTING,
         )
         if self.box is not None:
             (lower, upper), wide = self.box, self._wide_axes()

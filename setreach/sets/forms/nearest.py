@@ -7,10 +7,11 @@ square spans more digits than floating point has, and the fits are made with as 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics.arrays import Array, row_norms
+from ...numerics.arrays import Array, Mask, row_norms
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import (
@@ -24,6 +25,9 @@ from ...numerics.tolerance import (
 )
 from ...numerics.units import column_sizes
 from .frame import Frame
+
+if TYPE_CHECKING:
+    from .base import Form
 
 
 def is_uneven(sizes: Array) -> bool:
@@ -109,3 +113,27 @@ def nearest_by_support(
         best, gap, corners = closer, closer_gap, corners[weights > 0]
     nearest: Array = start + best
     return nearest
+
+
+def contains_by_support(form: Form, points: Array) -> Mask:
+    """Membership in a bounded, non-empty polytope whose projection is too large to solve quickly.
+
+    In the set's own units, its nearest point either meets the given one or shows a plane between
+    the two. Only where round-off prevents both does the projection decide.
+    """
+    units, center = form.scale.units(), np.mean(form.bounds, axis=0)
+
+    def maximize(directions: Array) -> tuple[Array, Array]:
+        corners = (form.maximize(directions / units)[1] - center) / units
+        return np.einsum("ij,ij->i", directions, corners), corners
+
+    even = Scale(np.ones(form.dim), np.full(form.dim, NEGLIGIBLE))
+    local = (points - center) / units
+    inside: Mask = (np.abs(local) <= 1 + RELATIVE).all(axis=1)
+    for i in np.flatnonzero(inside):
+        aim = local[i]
+        gap = aim - nearest_by_support(maximize, even, maximize(aim[None])[1][0], aim)
+        if np.abs(gap).max() > RELATIVE:
+            is_apart = gap @ aim - maximize(gap[None])[0][0] > RELATIVE * np.abs(gap).sum()
+            inside[i] = not is_apart and form.projection.contains(points[i, None])[0]
+    return inside

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, distinct_rows, unit_rows
 from ...numerics.hull import convex_hull
-from ...numerics.limits import require
+from ...numerics.limits import WITHOUT_LISTING, require
 from ...numerics.tolerance import RELATIVE, Scale
 from .frame import Frame
 from .polygon import counter_clockwise
@@ -56,7 +56,7 @@ def trace_outline(
     while True:
         hull = convex_hull(frame.to_local(corners), frame.local_roundoff)
         corners = corners[np.sort(hull.vertices)]
-        require("facets", len(hull.offsets), "Listing this set's corners", "use support()")
+        require("facets", len(hull.offsets), "Listing this set's corners", WITHOUT_LISTING)
         keys = [row.tobytes() for row in hull.normals.round(12) + 0.0]
         fresh = [i for i, key in enumerate(keys) if key not in answers]
         if fresh:
@@ -89,7 +89,7 @@ def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Ar
     ends = np.roll(starts, -1, axis=0)
     found, seen = [corners], set(map(tuple, local.round(10).tolist()))
     while len(starts):
-        require("facets", len(seen), "Listing this set's corners", "use support()")
+        require("facets", len(seen), "Listing this set's corners", WITHOUT_LISTING)
         normals = unit_rows((ends - starts)[:, ::-1] * [1.0, -1.0])[0]
         beyond = form.maximize(normals @ frame.dual)[1]
         local = frame.to_local(beyond)

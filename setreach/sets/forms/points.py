@@ -8,6 +8,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_norms, unit_rows
+from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.program import Program
@@ -25,8 +26,9 @@ from ...numerics.units import column_sizes, linked_columns, product_without_roun
 from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
+from .nearest import contains_by_support
 from .polygon import counter_clockwise
-from .projection import Projection
+from .projection import MOST_QP_VARIABLES, Projection
 from .recession import OpenHull, aligned, open_hull
 
 
@@ -73,7 +75,7 @@ class Points(Form):
         if self.is_empty:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         offsets = self.V - self.V[0]
-        parts = chunks(len(directions), len(offsets))
+        parts = checked(chunks(len(directions), len(offsets)))
         corners = self.V[np.concatenate([(directions[p] @ offsets.T).argmax(1) for p in parts])]
         values = np.einsum("ij,ij->i", directions, corners)
         if len(self.rays):
@@ -84,6 +86,8 @@ class Points(Form):
     def contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(limits.CHEAP + 100 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
+        if self.is_bounded and len(self.V) > MOST_QP_VARIABLES:
+            return contains_by_support(self, points)
         return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Points:
@@ -147,7 +151,7 @@ class Points(Form):
             "facets",
             self.facet_estimate(),
             f"Listing the facets of the hull of {len(self.V)} points in {self.dim} dimensions",
-            "use support(), contains() or a projection, which need no facets",
+            limits.WITHOUT_LISTING,
         )
 
     @cached_property
@@ -197,7 +201,12 @@ class Points(Form):
         kept = np.zeros(len(local), dtype=bool)
         kept[distinct_rows(self.V)] = True
         allowed = max(RELATIVE / 10, self.frame.local_roundoff)
-        for i in np.flatnonzero(kept):
+        # A point that is alone the furthest in its own direction is a corner, which saves its fit.
+        is_plain, directions = np.zeros(len(local), dtype=bool), unit_rows(local)[0]
+        for part in checked(chunks(len(local), len(local))):
+            heights = directions[part] @ local.T
+            is_plain[part] = (heights >= row_norms(local[part])[:, None] - 2 * allowed).sum(1) == 1
+        for i in np.flatnonzero(kept & ~is_plain):
             kept[i] = False
             kept[i] = nonnegative_fit(columns[:, kept], columns[:, i])[1] > allowed
         return np.flatnonzero(kept)

@@ -45,6 +45,9 @@ _MOST_TRACED_DIMENSIONS = 6
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
 
+MOST_QP_VARIABLES = 600
+"""Beyond this many variables, a dense QP takes seconds, where an LP or Wolfe's method does not."""
+
 
 class Projection(Form):
     """{center + matrix y : y meets `program`}, where y and the rows are of size about 1.
@@ -96,7 +99,7 @@ class Projection(Form):
         verdict = self._verdict(self.program)
         if verdict is False:
             return None
-        if verdict or self.program.minimize() is not None:
+        if verdict or _has_point_by_qp(self.program):
             return self.program
         shortfall = self.program.least_violation()[0]
         return self.program.relaxed(shortfall + SOLVER) if shortfall <= RELATIVE else None
@@ -170,7 +173,7 @@ class Projection(Form):
         verdict = self._verdict(pinned) if rows.any(axis=1).all() else None
         if verdict is not None:
             return verdict
-        if program.with_rows(rows, target + RELATIVE, target - RELATIVE).minimize() is not None:
+        if _has_point_by_qp(program.with_rows(rows, target + RELATIVE, target - RELATIVE)):
             return True
         return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
 
@@ -260,7 +263,7 @@ class Projection(Form):
                 "vertices",
                 self.vertex_estimate(),
                 f"Listing the corners of an implicit set in {self.dim} dimensions",
-                "use support(), bounds(), contains() or a 2-D projection, which need none",
+                limits.WITHOUT_LISTING,
             )
 
     @cached_property
@@ -363,10 +366,17 @@ class Projection(Form):
 
     def _guess_nearest(self, point: Array) -> Array:
         assert self.feasible is not None
+        if self.program.size > MOST_QP_VARIABLES:
+            return super()._guess_nearest(point)
         size = float(np.abs(self.matrix).max(initial=0.0)) or 1.0
         matrix, target = self.matrix / size, (point - self.center) / size
         local = self.feasible.minimize(matrix.T @ matrix, -target @ matrix)
         return super()._guess_nearest(point) if local is None else self.center + self.matrix @ local
+
+
+def _has_point_by_qp(program: Program) -> bool:
+    """Whether a quick QP finds a feasible point. False leaves the question open."""
+    return program.size <= MOST_QP_VARIABLES and program.minimize() is not None
 
 
 def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) -> Array:
@@ -387,6 +397,12 @@ def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) ->
     return factors
 
 
+def require_room(rows: int, columns: int) -> None:
+    """Refuse a program of this size if it is too large, given that solvers make several copies."""
+    work = "Writing out this implicit set"
+    limits.require("entries", 10 * rows * columns, work, limits.ENCLOSE_OPERANDS)
+
+
 def side_by_side(parts: Sequence[Projection]) -> tuple[Program, Mask]:
     """The constraints on all the parts' variables together, and which of those are unbounded."""
     ends = (
@@ -394,12 +410,7 @@ def side_by_side(parts: Sequence[Projection]) -> tuple[Program, Mask]:
         for name in ("upper", "lower", "floor", "ceiling")
     )
     rows, columns = (sum(part.program.A.shape[axis] for part in parts) for axis in (0, 1))
-    limits.require(
-        "entries",
-        10 * rows * columns,  # the solvers make several copies
-        "Writing out this implicit set",
-        "list the operands' facets first, with to_polytope().minimal()",
-    )
+    require_room(rows, columns)
     program = Program(block_diagonal([part.program.A for part in parts]), *ends)
     return program, np.concatenate([part.unbounded for part in parts])
 

@@ -59,7 +59,7 @@ class Shadow(Form):
             "vertices",
             self.vertex_estimate(),
             f"Listing the corners of an implicit set in {self.dim} dimensions",
-            "use support(), bounds() or a 2-D projection, which need none",
+            limits.WITHOUT_LISTING,
         )
         return Points(trace_outline(self)[0]).points
 

@@ -10,21 +10,36 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import budget
+from ...numerics.budget import budget, checked
 from ...numerics.tolerance import ONE_OPERATION
 from .base import Form
 from .generators import Generators
 from .halfspaces import Halfspaces
+from .nearest import contains_by_support
 from .outline import trace_outline
 from .points import Points
 from .polygon import polygon_sum
-from .projection import Projection, implicit_sum
+from .projection import MOST_QP_VARIABLES, Projection, implicit_sum
 
 MOST_SUMMED_DIMENSIONS = 5
 """Beyond this dimension, the hull of the sums of two sets' corners is too large to be of use."""
 
+# Up to this many terms, a sum is listed by adding their corners.
+_FEW_TERMS = 4
+# Fewer numbers than this are not worth a look at the limit on entries.
+_FEW_ENTRIES = 1_000_000
+
+
+def ready_for_maps(term: Form) -> Form:
+    """The term in a form that maps by one product, since mapping rows takes an inverse."""
+    if not isinstance(term, Halfspaces):
+        return term
+    return term.points if term.vertex_estimate() <= limits.CHEAP // 5 else term.projection
+
 
 def sum_of_generators(first: Generators, second: Generators) -> Generators:
+    if (entries := first.G.size + second.G.size) > _FEW_ENTRIES:
+        limits.require("entries", entries, "Joining the generators", limits.ENCLOSE_OPERANDS)
     roundoff = ONE_OPERATION * abs(first.center)
     roundoff += first.roundoff
     roundoff += second.roundoff
@@ -46,7 +61,7 @@ def sum_of_points(first: Points, second: Points) -> Points:
             "vertices",
             len(first.V) * len(second.V),
             "Adding the corners of these sets",
-            "use support(), bounds(), contains() or a 2-D projection, which need none",
+            limits.WITHOUT_LISTING,
         )
         sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
     roundoff = (
@@ -66,6 +81,7 @@ class Sum(Form):
         self.terms: list[Form] = [term for term in flat if not isinstance(term, Generators)]
         if zonotopes:
             self.terms.append(reduce(sum_of_generators, zonotopes))
+        limits.require_few_terms(len(self.terms), "sum")
         self.dim = terms[0].dim
 
     @cached_property
@@ -83,21 +99,24 @@ class Sum(Form):
         return True
 
     def support(self, directions: Array) -> Array:
-        values: Array = reduce(np.add, (term.support(directions) for term in self.terms))
+        values: Array = reduce(np.add, (term.support(directions) for term in checked(self.terms)))
         return values
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        corners = reduce(np.add, (term.maximize(directions)[1] for term in self.terms))
+        corners = reduce(np.add, (term.maximize(directions)[1] for term in checked(self.terms)))
         return np.einsum("ij,ij->i", directions, corners), corners
 
     def contains(self, points: Array) -> Mask:
         if "points" in self.__dict__ or self.facet_estimate() <= 20 * len(points):
             return self.points.contains(points)
+        if sum(term.projection.program.size for term in checked(self.terms)) > MOST_QP_VARIABLES:
+            return contains_by_support(self, points)
         return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Form:
+        terms = self.terms if len(self.terms) <= _FEW_TERMS else map(ready_for_maps, self.terms)
         zero = np.zeros(len(matrix))
-        return Sum([term.image(matrix, zero) for term in self.terms]).shifted(shift)
+        return Sum([term.image(matrix, zero) for term in checked(terms)]).shifted(shift)
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Sum:
         return Sum([*self.terms[:-1], self.terms[-1].shifted(shift, roundoff)])
@@ -106,15 +125,14 @@ class Sum(Form):
     def _is_listed_by_terms(self) -> bool:
         """Whether to add the terms' corners, rather than to trace the sum by its supports."""
         counts = [term.vertex_estimate() for term in self.terms]
-        few_terms = self.dim <= 2 or len(counts) <= 4
+        few_terms = self.dim <= 2 or len(counts) <= _FEW_TERMS
         return few_terms and math.prod(sorted(counts)[-2:]) <= limits.limit("vertices")
 
     @cached_property
     def points(self) -> Points:
         work = f"Listing the corners of a sum of {len(self.terms)} sets in {self.dim} dimensions"
-        cheaper = "use support(), bounds(), contains() or a 2-D projection, which need none"
-        limits.require("vertices", self.vertex_estimate(), work, cheaper)
-        with budget(work, cheaper):
+        limits.require("vertices", self.vertex_estimate(), work, limits.WITHOUT_LISTING)
+        with budget(work, limits.WITHOUT_LISTING):
             if not self._is_listed_by_terms:
                 return Points(trace_outline(self)[0], roundoff=self.roundoff).points
             corners = (term.points for term in self.terms)
@@ -122,6 +140,12 @@ class Sum(Form):
 
     @property
     def halfspaces(self) -> Halfspaces:
+        if self.dim > MOST_SUMMED_DIMENSIONS and "points" not in self.__dict__:
+            # A sum has at least the corners of any term, so this refuses before any are listed.
+            corners = max(term.vertex_estimate() for term in self.terms)
+            work = f"Listing the facets of a sum of {len(self.terms)} sets in {self.dim} dimensions"
+            facets = limits.hull_size(corners, self.frame.rank)
+            limits.require("facets", facets, work, limits.WITHOUT_LISTING)
         return self.points.halfspaces
 
     @cached_property
