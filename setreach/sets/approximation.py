@@ -9,7 +9,7 @@ from ..numerics.arrays import Array, Mask, row_norms, unit_rows
 from ..numerics.barrier import largest_scales
 from ..numerics.limits import CHEAP
 from ..numerics.program import Program
-from ..numerics.tolerance import RELATIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE, WELL_CONDITIONED
 from .forms import Form, Generators, Halfspaces
 from .forms.arrangement import merge_parallel
 from .forms.frame import Frame
@@ -78,21 +78,44 @@ def _longest_edges(form: Halfspaces) -> Array:
 
 def outer_parallelotope(form: Form) -> Generators:
     """The smallest of a few parallelotopes around a non-empty, bounded set."""
-    box = Generators.between(*form.bounds, form.roundoff)
     frame = form.frame
     if frame.rank == 0 or as_zonotope(form) is not None:
-        return box
+        return Generators.between(*form.bounds, form.roundoff)
     bases = [frame.basis]
     if isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP:
         rows = form.halfspaces
         bases.append(rows.frame.basis @ _facet_aligned(rows))
+    return _smallest(form, _touching(form, bases))
+
+
+def smallest_zonotope(form: Form, around: Generators) -> Generators:
+    """The smallest of a zonotope `around` the set and of a few parallelotopes. It lists nothing."""
+    frame = form.frame
+    if frame.rank == 0:
+        return around
+    bases, local = [frame.basis], frame.dual @ around.G
+    longest = qr(local, mode="r", pivoting=True)[1][: frame.rank]
+    if len(longest) == frame.rank and np.linalg.cond(local[:, longest]) < WELL_CONDITIONED:
+        bases.insert(0, frame.basis @ local[:, longest])
+    return _smallest(form, [*_touching(form, bases), around])
+
+
+def _touching(form: Form, bases: list[Array]) -> list[Generators]:
+    """The bounding box of a solid set, and the smallest parallelotope with each set of edges."""
+    frame, box = form.frame, Generators.between(*form.bounds, form.roundoff)
     results, centered = [box] if frame.is_full else [], form.shifted(-frame.origin)
     for basis in bases:
         dual = np.linalg.solve(frame.dual @ basis, frame.dual).astype(float)
         upper, lower = centered.support(dual), -centered.support(-dual)
         middle, radius = (upper + lower) / 2, (upper - lower) / 2
         results.append(Generators(frame.origin + basis @ middle, basis * radius, form.roundoff))
-    return min(results, key=lambda result: log_volume(frame.dual @ result.G))
+    return results
+
+
+def _smallest(form: Form, zonotopes: list[Generators]) -> Generators:
+    """The first of the smallest, so that round-off does not decide a tie."""
+    scores = np.array([log_volume(form.frame.dual @ zonotope.G) for zonotope in zonotopes])
+    return zonotopes[int((scores <= scores.min() + DECISIVE).argmax())]
 
 
 def polyhedral_cover(form: Form) -> Form:

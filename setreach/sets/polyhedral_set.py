@@ -37,6 +37,7 @@ SPELLINGS = {
         "outerApprox interval": "S.bounds()",
         "randPoint": "S.sample(n)",
         "reduce": "Z.reduce_outer(order) or Z.reduce_inner(order) of a Zonotope Z",
+        "reduceConstraints": "C.reduce_outer(order, constraints) of a ConstrainedZonotope C",
     }.items()
     for name in names.split()
 }

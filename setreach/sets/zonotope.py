@@ -124,7 +124,7 @@ class Zonotope(PolyhedralSet):
             True
         """
         as_choice(method, "method", ("girard", "tight"))
-        count = self._generators_at(order)
+        count = generators_at(order, self.dim)
         if count >= self._form.G.shape[1]:
             return self
         reduce = reduction.girard if method == "girard" else reduction.tightest
@@ -144,23 +144,29 @@ class Zonotope(PolyhedralSet):
             >>> Z.reduce_inner(1) <= Z
             True
         """
-        count = self._generators_at(order)
+        count = generators_at(order, self.dim)
         if count >= self._form.G.shape[1]:
             return self
         reduced = self._with_generators(reduction.inner(self._form.G, count))
         reduced._form.reduced_from = self._form.G
         return reduced
 
-    def _generators_at(self, order: float) -> int:
-        order = as_positive(order, "order")
-        if order < 1:
-            raise DataError(
-                f"order counts generators for each dimension and must be at least 1; got {order:g}."
-            )
-        return int(order * self.dim + 1e-9)
+    def outer_zonotope(self, order: float | None = None) -> Zonotope:
+        """The zonotope itself, or with an order the same as ``reduce_outer(order, "tight")``."""
+        return self if order is None else self.reduce_outer(order, "tight")
 
     def _with_generators(self, G: Array) -> Zonotope:
         return self._of(Generators(self._form.center, G, self._form.roundoff))
+
+
+def generators_at(order: float, dim: int) -> int:
+    """The most generators that a set of this order has."""
+    order = as_positive(order, "order")
+    if order < 1:
+        raise DataError(
+            f"order counts generators for each dimension and must be at least 1; got {order:g}."
+        )
+    return int(order * dim + 1e-9)
 
 
 def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Array, Array]:
