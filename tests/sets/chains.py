@@ -7,9 +7,13 @@ chains; ``python -m tests.sets.chains 0 20000`` runs the seeds from 0 to 20,000.
 import sys
 import traceback
 import warnings
+from contextlib import contextmanager, nullcontext
+from unittest.mock import patch
 
 import numpy as np
 
+from setreach.sets import algebra, preimage
+from setreach.sets.forms import Halfspaces
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
 from tests.sets.operands import KINDS, SHAPES, Coordinates, draw, exists
 
@@ -20,8 +24,28 @@ ODDS = np.array([{"empty": 1, "point": 2, "unbounded": 12}.get(s, 6) for _, s in
 MOST_DIMENSIONS, MOST_VERTICES = 4, 40
 
 
+@contextmanager
+def implicit_routes():
+    """Make small sets take the routes that are otherwise chosen for sets with very many facets."""
+
+    def is_listed(form):
+        return isinstance(form, Halfspaces)
+
+    with (
+        patch.object(algebra, "_few_vertices", lambda *sets: False),
+        patch.object(algebra, "has_few_facets", is_listed),
+        patch.object(preimage, "has_few_facets", is_listed),
+    ):
+        yield
+
+
 def run_chain(seed, decades):
     """The chain of this seed, with each axis rescaled by up to 10^decades either way."""
+    with implicit_routes() if seed % 3 == 2 else nullcontext():
+        _run_chain(seed, decades)
+
+
+def _run_chain(seed, decades):
     rng, units_rng = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
 
     def units(dim):

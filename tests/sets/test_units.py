@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from setreach import Polytope, load_matlab
-from tests.sets.chains import DECADES, run_chain
+from tests.sets.chains import DECADES, implicit_routes, run_chain
 
 INF = np.inf
 
@@ -75,3 +75,10 @@ def test_big_m_polyhedron_from_mpt3(shared_data):
     for units in some_units(17):
         lower, upper = in_units(P, units).bounds() / units
         assert lower[:4] == pytest.approx([-1] * 4) and upper[:4] == pytest.approx([1] * 4)
+
+
+@pytest.mark.parametrize("seed", [101, 188, 192, 286, 363, 454, 694])
+def test_implicit_sets_keep_their_rays_where_an_axis_has_no_size(seed):
+    with implicit_routes():
+        run_chain(seed, 0)
+        run_chain(seed, DECADES)

@@ -104,6 +104,14 @@ class Frame:
         """Directions in y as directions in x."""
         return rows_without_roundoff(local @ self.basis.T, 1 / self.units, RELATIVE)
 
+    def lines_to_world(self, local: Array) -> Array:
+        """Rows in x that span the same lines, with as many exact zeros as those allow.
+
+        A line that is mixed into others is lost to round-off if its axes are in far smaller units.
+        """
+        sparse = echelon_basis((self.rays_to_world(local) / self.units).T)[0].T
+        return rows_without_roundoff(sparse * self.units, 1 / self.units, RELATIVE)
+
     def to_local(self, points: Array) -> Array:
         return (points - self.origin) @ self.dual.T
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...errors import SolverError
 from ...numerics.arrays import Array, distinct_rows, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.limits import WITHOUT_LISTING, require
@@ -27,6 +28,11 @@ def spanning_points(best_points: Callable[[Array], Array], scale: Scale) -> Arra
     unseen, found = np.eye(len(unit)), []
     while len(unseen):
         pair = best_points(np.array([unseen[0], -unseen[0]]) / unit)
+        if np.isnan(pair).any():
+            raise SolverError(
+                "Round-off leaves it open whether this set is bounded: bound it first, with "
+                "S & Polytope.box(lower, upper)."
+            )
         found.append(pair)
         chord = unseen @ ((pair[0] - pair[1]) / unit)
         if chord[0] <= 2:

@@ -180,7 +180,7 @@ class Points(Form):
             return self
         if not self.is_bounded:
             corners, rays, lines, _ = self._open_hull
-            lines = self.frame.rays_to_world(lines)
+            lines = self.frame.lines_to_world(lines)
             directions = np.vstack([self.rays[np.sort(rays)], lines, -lines])
             return Points(self.V[np.sort(corners)], directions, self.roundoff, extreme=True)
         if self.frame.rank == 0:

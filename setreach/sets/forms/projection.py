@@ -207,7 +207,9 @@ class Projection(Form):
         cuts, gaps = moves[:0], np.zeros(0)
         if normals is not None and distances is not None:
             cuts = product_without_roundoff(normals, moves, RELATIVE)
-            gaps = without_roundoff(np.abs(distances), np.abs(normals) @ roundoff, 1 / DECISIVE)
+            # A ray must also make up for all that the bounded variables do to a cut.
+            reach = np.abs(distances) + np.abs(normals @ self.matrix[:, ~free]).sum(axis=1)
+            gaps = without_roundoff(reach, np.abs(normals) @ roundoff, 1 / DECISIVE)
         ends = np.abs([old.upper, old.lower])
         offsets = np.abs(old.A[:, ~free]).sum(axis=1) + ends.max(0, where=ends < np.inf, initial=0)
         factors = np.ones(old.size)
@@ -217,7 +219,7 @@ class Projection(Form):
             (moves, sizes, np.min),
             (old.A[:, free], offsets, median_low),
             (cuts, gaps, median_high),
-            (moves, roundoff / RELATIVE, np.min),
+            (moves, roundoff / RELATIVE, np.max),
         )
         A = old.A * factors
         before, after = (np.abs(rows).sum(axis=1) for rows in (old.A, A))
@@ -286,13 +288,20 @@ class Projection(Form):
 
     def _rays(self) -> Array:
         """The corners of the recession cone within a box: the program with its offsets at zero."""
-        program, units = self.program, self.scale.units()
+        program, units, ones = self.program, self.scale.units(), np.ones(self.dim)
         ends = (program.upper, program.lower, program.floor, program.ceiling)
-        cone = Program(program.A, *(np.where(np.isfinite(end), 0.0, end) for end in ends))
-        rows, ones = self.matrix / units[:, None], np.ones(self.dim)
-        scale = Scale.of(0 * ones, ones, 10 * SOLVER)
-        capped = Projection(0 * ones, rows, cone.with_rows(rows, ones, -ones), known_scale=scale)
-        capped.unbounded = np.zeros(program.size, dtype=bool)  # no ray is left that moves x
+        upper, lower, floor, ceiling = (np.where(np.isfinite(end), 0.0, end) for end in ends)
+        # x gets variables of its own, so that no round-off in a cost can find a ray of y.
+        links = np.hstack([self.matrix / units[:, None], -np.eye(self.dim)])
+        rows = np.hstack([program.A, np.zeros((len(program.A), self.dim))])
+        cone = Program(rows, upper, lower, np.append(floor, -ones), np.append(ceiling, ones))
+        capped = Projection(
+            0 * ones,
+            np.eye(self.dim, cone.size, program.size),
+            cone.with_rows(links, 0 * ones, 0 * ones),
+            known_scale=Scale.of(0 * ones, ones, 10 * SOLVER),
+            unbounded=np.zeros(cone.size, dtype=bool),
+        )
         corners = trace_outline(capped)[0]
         corners[np.abs(corners) < RELATIVE] = 0.0
         rays: Array = corners[np.abs(corners).max(axis=1) > 0.5] * units
