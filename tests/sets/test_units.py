@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setreach import Polytope, load_matlab
+from setreach import Polytope, Zonotope, load_matlab
 from tests.sets.chains import DECADES, implicit_routes, run_chain
 
 INF = np.inf
@@ -82,3 +82,28 @@ def test_implicit_sets_keep_their_rays_where_an_axis_has_no_size(seed):
     with implicit_routes():
         run_chain(seed, 0)
         run_chain(seed, DECADES)
+
+
+APPROXIMATIONS = {
+    "girard": lambda Z, P: Z.reduce_outer(2),
+    "tight": lambda Z, P: Z.reduce_outer(1.5, "tight"),
+    "reduce_inner": lambda Z, P: Z.reduce_inner(1.5),
+    "inner_zonotope": lambda Z, P: P.inner_zonotope(),
+    "outer_zonotope": lambda Z, P: P.outer_zonotope(),
+}
+
+
+@pytest.mark.parametrize("name", APPROXIMATIONS)
+def test_approximations_are_the_same_in_any_units(name):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        dim = 2 + seed % 3
+        units, directions = 10 ** rng.uniform(-6, 6, dim), rng.normal(size=(20, dim))
+        Z = Zonotope(rng.normal(size=dim), rng.normal(size=(dim, 9)))
+        P = Polytope.from_vertices(rng.normal(size=(8, dim)))
+        P = Polytope(P.A, P.b) if seed % 2 else P
+        plain = APPROXIMATIONS[name](Z, P)
+        scaled = APPROXIMATIONS[name](np.diag(units) @ Z, np.diag(units) @ P)
+        assert scaled.support(directions / units) == pytest.approx(
+            plain.support(directions), abs=1e-3
+        )
