@@ -19,6 +19,7 @@ from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.simplex import Simplex
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..numerics.units import product_without_roundoff
 from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
 from ..sets.forms.outline import trace_outline
 
@@ -41,10 +42,8 @@ class RobustRows:
         return self._in_y(self.H @ self.model_form.center, self.b)
 
     def _in_y(self, rows: Array, b: Array) -> tuple[Array, Array]:
-        A = rows @ self.lift
-        # Cancellation, as in a deadbeat loop, leaves round-off where there should be no row.
-        A[row_norms(A) <= ROUNDOFF * row_norms(np.abs(rows) @ np.abs(self.lift))] = 0.0
-        return A, b - rows @ self.shift
+        # Cancellation, as in a deadbeat loop, leaves round-off where there should be no entry.
+        return product_without_roundoff(rows, self.lift, ROUNDOFF), b - rows @ self.shift
 
     def cuts(
         self, Y: Array, allowed: Array, *, rays: bool = False
@@ -204,9 +203,10 @@ class RobustSet(Form):
         def violated(outer: Halfspaces) -> Rows:
             corners = outer.points
             A, b, *_ = self.rows.cuts(corners.V, self._tolerance)
-            if len(corners.rays):
-                allowed = RELATIVE * row_norms(self.rows.H @ self.rows.model_form.center)
-                more_A, more_b, *_ = self.rows.cuts(corners.rays, allowed, rays=True)
+            for ray in corners.rays:
+                gains = np.abs(self.rows.model_form.bounds).max(axis=0) @ np.abs(self.rows.lift)
+                allowed = RELATIVE * np.abs(self.rows.H) @ gains @ np.abs(ray)
+                more_A, more_b, *_ = self.rows.cuts(ray[None], allowed, rays=True)
                 A, b = np.vstack([A, more_A]), np.append(b, more_b)
             return A, b
 

@@ -2,6 +2,7 @@
 
 Each question gives its answers in unit scale, so they must agree, and so must any refusal. The
 suite asks a few; ``python -m tests.control.designs 0 4`` asks all of them with the seeds 0 to 3.
+Further arguments are a limit on seconds, and the names of the questions to ask.
 """
 
 import sys
@@ -15,6 +16,7 @@ from setreach import (
     DataDrivenSystem,
     LimitError,
     LinearSystem,
+    MatZonotope,
     Polytope,
     SetReachError,
     SetTheoreticMPC,
@@ -56,11 +58,9 @@ class Setting(NamedTuple):
 
 
 @cache
-def logs(name, seed):
+def logs(name):
     plant, X, U, _ = named_plant(name, *unit_scale(name))
-    return plant.collect(
-        X, U, trajectories=4 * (plant.n_states + plant.n_inputs), steps=2, rng=seed
-    )
+    return plant.collect(X, U, trajectories=4 * (plant.n_states + plant.n_inputs), steps=2, rng=0)
 
 
 def setting(name, knowledge, seed):
@@ -75,7 +75,7 @@ def setting(name, knowledge, seed):
     plant, X, U, setpoint = named_plant(name, s * state_units, t * input_units)
     system = plant
     if knowledge != "known":
-        data = [rescaled(log, s, t) for log in logs(name, 0)]
+        data = [rescaled(log, s, t) for log in logs(name)]
         system = DataDrivenSystem(data, plant.W, models=knowledge, offset=plant.offset.any())
     return Setting(system, plant, X, U, setpoint, s, t)
 
@@ -104,6 +104,13 @@ def pre(case):
     return {"set": case.measured(case.system.pre(case.near_setpoint, case.U, case.X))}
 
 
+def unbounded_pre(case):
+    """Without X, and towards a slab, the set has rays."""
+    row = np.ones(len(case.s)) / case.s
+    slab = Polytope([row, -row], [0.1 + row @ case.setpoint, 0.1 - row @ case.setpoint])
+    return {"set": case.measured(case.system.pre_augmented(slab, case.U).to_polytope()[: len(row)])}
+
+
 def reach(case):
     return {"sets": [case.measured(S) for S in case.system.reach(case.near_setpoint, case.U, 3)]}
 
@@ -123,9 +130,31 @@ def control_invariant(case):
     return {"set": case.measured(found)}
 
 
+def oblique(case):
+    """A controller for a W, an X and a U that have facets across the axes."""
+    (n, m), s, t, plant = case.plant.B.shape, case.s, case.t, case.plant
+    shear = np.eye(n) + 0.2 * np.outer(s, 1 / s) * np.eye(n, k=1)
+    plant = system = LinearSystem(plant.A, plant.B, shear @ plant.W, plant.offset)
+    if isinstance(case.system, DataDrivenSystem):
+        # The same experiments, with each disturbance sheared.
+        x, u, following = map(
+            np.vstack, zip(*(log.transitions() for log in case.system.data), strict=True)
+        )
+        following = plant.step(x, u, (following - case.plant.step(x, u)) @ shear.T)
+        data = [
+            Trajectory([a, b], [c], state_names=plant.state_names)
+            for a, b, c in zip(x, following, u, strict=True)
+        ]
+        kind = "zonotope" if isinstance(case.system.models, MatZonotope) else "consistent"
+        system = DataDrivenSystem(data, plant.W, models=kind, offset=plant.offset.any())
+    X = case.X & Polytope([1 / s], [0.4 * n + (case.setpoint / s).sum()])
+    U = case.U & Polytope([1 / t], [case.U.support(1 / t) - 0.2 * m])
+    return controller("auto", Setting(system, plant, X, U, case.setpoint, s, t))
+
+
 def controller(method, case):
     system, plant, X, U, setpoint, s, t = case
-    weights = {"Q": s**-2, "R": t**-2}
+    weights = {"Q": s**-2, "R": t**-2, "progress": False}
     mpc = SetTheoreticMPC(system, X, U, HORIZON, setpoint=setpoint, method=method, **weights)
     answers = {
         "choices": f"{mpc.method}, {mpc.terminal_index}, {mpc.simplified}",
@@ -143,14 +172,14 @@ def controller(method, case):
         run = mpc.simulate(plant, inside[-1], 5, disturbance=kind, rng=0)
         answers[f"{kind} run"] = np.hstack([run.x[1:] / s, run.u / t])
     answers["verdicts"] = f"{mpc.verify(2, 0).ok}, {mpc.verify(1, 0, plant=plant, W=X / 8).ok}"
-    assert answers["verdicts"].startswith("True"), mpc.verify(2, 0).failures
     return answers
 
 
 QUESTIONS = {
-    **{f.__name__: f for f in (models, pre, reach)},
+    **{f.__name__: f for f in (models, pre, unbounded_pre, reach)},
     **{f.__name__: f for f in (minimal_invariant, maximal_invariant, control_invariant)},
     **{method: partial(controller, method) for method in ("auto", "zonotope", "lifted")},
+    "oblique": oblique,
 }
 
 
@@ -177,7 +206,7 @@ def disagreements(question, name, knowledge, seed):
     if expected.keys() != found.keys():
         return [f"{found.get('refusal', 'an answer')} for {expected.get('refusal', 'an answer')}"]
     tolerance = ZONOTOPE_TOLERANCE if question == "zonotope" else TOLERANCE
-    differences = []
+    differences = ["verify fails"] if found.get("verdicts", "").startswith("False") else []
     for key, value in expected.items():
         if isinstance(value, str) or np.shape(value) != np.shape(found[key]):
             if str(value) != str(found[key]):
@@ -199,21 +228,14 @@ def main(first, last, seconds=10, *questions):
                     print(*case, "out of time", sep=", ", flush=True)
                     counts["out of time"] += int(last) - seed
                     break
-                except AssertionError as error:
-                    differences = [f"the guarantee fails: {error}"]
                 if differences:
                     print(*case, seed, *differences, sep=", ", flush=True)
-                agreement = "agree on a refusal" if "refusal" in _safe(case) else "agree"
+                agreement = (
+                    "agree on a refusal" if "refusal" in answers_to(*case, None) else "agree"
+                )
                 counts["disagree" if differences else agreement] += 1
     print(counts)
     return counts["disagree"]
-
-
-def _safe(case):
-    try:
-        return answers_to(*case, None)
-    except AssertionError:
-        return {}
 
 
 if __name__ == "__main__":
