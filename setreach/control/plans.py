@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..numerics.program import Program
 from ..numerics.tolerance import (
     COST_GAP,
     DECISIVE,
+    ELASTICITY,
     FEASIBILITY_TOLERANCE,
     RELATIVE,
     SOLVER,
@@ -66,6 +68,15 @@ class Plans:
         self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
 
 
+class _ScaledRows(NamedTuple):
+    """Unit rows on variables that `shape` takes to the first correction, and `later` to others."""
+
+    rows: Array
+    lengths: Array
+    shape: Array
+    later: float
+
+
 class PlanRows:
     """The rows of the plans of one length, stage by stage and then at the end."""
 
@@ -87,6 +98,7 @@ class PlanRows:
         self._group = np.append(stages, count * steps + self._end.group)
         self._factors = np.append(np.tile(self._stage.factors, steps), self._end.factors)
         self._split = count * steps
+        self._by_shape: dict[bytes, _ScaledRows] = {}
 
     def _values(self, states: Array, y: Array) -> Array:
         stages = np.hstack([states[:-1], y.reshape(self.steps, self._m)]) @ self._stage.directions.T
@@ -155,7 +167,7 @@ class PlanRows:
         if slack.min() > 0:
             return np.zeros(self.size)
         if not self._is_large:
-            plan = self._shortest(slack, np.eye(self._m), 1.0)
+            plan = self._shortest(slack, self._unit_rows)
             # DAQP can call a thin set empty, and after a step of least effort the set is thin.
             if plan is not None or self._is_clearly_infeasible(slack):
                 return plan
@@ -166,8 +178,22 @@ class PlanRows:
         return found.point
 
     def _is_clearly_infeasible(self, slack: Array) -> bool:
-        rows, lengths = unit_rows(self._small_rows)
-        return Program(rows, slack / lengths + 10 * DECISIVE).is_called_infeasible()
+        """Whether a checked answer shows that no plan comes close to meeting the rows."""
+        rows, lengths, longest = self._elastic_rows
+        offsets = slack / lengths + 10 * DECISIVE
+        # One more variable loosens every row, so there always is a shortest point. A plan would
+        # be such a point with that variable at zero, so the shortest would be no longer than it.
+        point = Program(rows, offsets).minimize()
+        if point is not None and point.dot(point) > 2 * longest**2:
+            return True
+        return Program(rows[:, :-1], offsets).is_called_infeasible()
+
+    @cached_property
+    def _elastic_rows(self) -> tuple[Array, Array, float]:
+        """Unit rows with a column that loosens them, their lengths, and the longest plan's."""
+        rows, lengths, *_ = self._unit_rows
+        longest = float(np.linalg.norm(self._plans.bound)) * self.steps**0.5
+        return np.column_stack([rows, np.full(len(rows), -ELASTICITY / longest)]), lengths, longest
 
     def _deepest(self, slack: Array, bound: Array) -> Array | None:
         """The last word on a state at the very edge, by an LP."""
@@ -189,7 +215,7 @@ class PlanRows:
         slack = slack - self.times(np.append(wanted, np.zeros(self.size - self._m)))
         if slack.min() >= 0:
             return wanted
-        step = None if self._is_large else self._shortest(slack, shape, TIE_BREAK_WEIGHT**-0.5)
+        step = None if self._is_large else self._shortest(slack, self._weighted_rows(shape))
         return None if step is None else wanted + step[: self._m]
 
     def _descend(self, slack: Array, start: Array, shape: Array) -> Array:
@@ -198,10 +224,22 @@ class PlanRows:
         first = np.linalg.inv(shape @ shape.T).astype(float)
         return interior_point.descend(self, slack, start, first, COST_GAP)
 
-    def _shortest(self, slack: Array, shape: Array, later: float) -> Array | None:
-        """By DAQP, in variables that are scaled by `shape` at first and by `later` after."""
-        rows, m = self._small_rows, self._m
-        rows, lengths = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
+    @cached_property
+    def _unit_rows(self) -> _ScaledRows:
+        return _ScaledRows(*unit_rows(self._small_rows), np.eye(self._m), 1.0)
+
+    def _weighted_rows(self, shape: Array) -> _ScaledRows:
+        """The rows for a cost on the first correction, which is the same from step to step."""
+        key = shape.tobytes()
+        if key not in self._by_shape:
+            rows, m, later = self._small_rows, self._m, TIE_BREAK_WEIGHT**-0.5
+            scaled = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
+            self._by_shape[key] = _ScaledRows(*scaled, shape, later)
+        return self._by_shape[key]
+
+    def _shortest(self, slack: Array, scaled: _ScaledRows) -> Array | None:
+        """The plan whose scaled variables are shortest, by DAQP."""
+        rows, lengths, shape, later = scaled
         # The solver's tolerance is absolute, and must stay within each row's own.
         zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))
         step = Program(rows, zoom * slack / lengths).minimize()

@@ -103,6 +103,9 @@ LEAST_TERMINAL_SIZE = 1e-4
 CHEAP_INPUT = 1e-4
 """An input is cheap if its full range costs less than this share of the dearest input's."""
 
+ELASTICITY = 1e-3
+"""A plan that misses its rows by more than this is ruled out by one QP. It sets speed alone."""
+
 LEAST_ALLOWANCE = 1e-150
 """The allowance on a residual that is exactly zero, so that it can divide."""
 

@@ -63,6 +63,7 @@ class Dynamics:
         self.models, self.W, self.has_offset = models, W, has_offset
         self.model_form = matrix_form_of(models)
         self.n_states, self.n_inputs = W.dim, models.shape[1] - W.dim - has_offset
+        self._last_roundoff = b"", np.zeros(0)
 
     @cached_property
     def is_known(self) -> bool:
@@ -105,11 +106,13 @@ class Dynamics:
 
     def regressor_map(self, K: Array | None = None) -> tuple[Array, Array]:
         """The matrix and the shift that take (x, u), or x under u = -K x, to the regressor z."""
-        n, size = self.n_states, self.models.shape[1]
-        lift = np.eye(size, n + self.n_inputs)
-        if K is not None:
-            lift = lift @ np.vstack([np.eye(n), -K])
-        return lift, np.eye(size)[-1] * self.has_offset
+        lift, shift = self._open_loop_map
+        return lift if K is None else lift @ np.vstack([np.eye(self.n_states), -K]), shift
+
+    @cached_property
+    def _open_loop_map(self) -> tuple[Array, Array]:
+        size = self.models.shape[1]
+        return np.eye(size, self.n_states + self.n_inputs), np.eye(size)[-1] * self.has_offset
 
     def rows_into(self, H: Array, b: Array, K: Array | None = None) -> RobustRows:
         """The condition on (x, u), or on x under u = -K x, that the next state has H x <= b.
@@ -121,14 +124,20 @@ class Dynamics:
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
         # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
-        of_W = form_of(self.W).scale.roundoff
-        roundoff = base.roundoff + pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
-        base = Halfspaces(base.A, base.b, base.Ae, base.be, roundoff)
+        of_W, key = form_of(self.W).scale.roundoff, rows.lift.tobytes()
+        last_key, pulled_back = self._last_roundoff  # an iteration asks for one lift many times
+        if key != last_key:
+            pulled_back = pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
+            self._last_roundoff = key, pulled_back
+        A, b, roundoff = base.A, base.b, base.roundoff + pulled_back
         if not self.is_known:
-            return RobustSet(base, rows)
-        A, b = rows.nominal()
-        is_met = ~A.any(axis=1) & (b >= -np.abs(rows.H) @ of_W)
-        return base.with_rows(A[~is_met], b[~is_met])
+            return RobustSet(Halfspaces(A, b, base.Ae, base.be, roundoff), rows)
+        more_A, more_b = rows.nominal()
+        if not (is_needed := more_A.any(axis=1)).all():
+            is_needed |= more_b < -np.abs(rows.H) @ of_W
+            more_A, more_b = more_A[is_needed], more_b[is_needed]
+        A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
+        return Halfspaces(A, b, base.Ae, base.be, roundoff)
 
     def model_error(self, center: Array, G: Array, *, thorough: bool = False) -> Array:
         """For each state, at least the nominal model's error over the zonotope of pairs (x, u).

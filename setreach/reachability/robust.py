@@ -140,7 +140,11 @@ class RobustSet(Form):
         costs, corners = directions @ frame.basis, np.empty(directions.shape)
         simplex, unsettled = Simplex(costs), np.arange(len(directions))
 
-        def solve(rows: Rows) -> Rows | None:
+        # The rows of earlier calls stay out of the loop, which would compare every cut with them.
+        known = self._known or (polar, np.ones(len(polar)))
+
+        def solve(cuts: Rows) -> Rows | None:
+            rows = tuple(map(np.concatenate, zip(known, cuts, strict=True))) if cuts else known
             local, proven = simplex.solve(rows[0], rows[1], unsettled)
             for i in np.flatnonzero(~proven).tolist():
                 value, local[i], _ = Program(*rows).maximize(costs[unsettled[i]])
@@ -158,8 +162,7 @@ class RobustSet(Form):
             return local.round(14) + 0.0, ((b - A @ frame.origin) / lengths).round(14)
 
         # A cut that is there already was met as closely as the LP can, which has been checked.
-        start = self._known or (polar, np.ones(len(polar)))
-        self._known = cutting_planes(solve, violated, start, on_repeat="accept")
+        self._known = cutting_planes(solve, violated, on_repeat="accept")
         if self._known is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         return np.einsum("ij,ij->i", directions, corners), corners
@@ -246,6 +249,10 @@ class RobustShadow(Shadow):
     def __init__(self, source: RobustSet, matrix: Array, shift: Array) -> None:
         super().__init__(source.maximize, matrix, shift)
         self._source, self._map = source, (matrix, shift)
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return self._source.is_empty
 
     def contains(self, points: Array) -> Mask:
         is_quick_to_list = self.dim <= 2 and self._source.rows.model_form.is_polytope

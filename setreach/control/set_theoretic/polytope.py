@@ -51,16 +51,18 @@ class PolytopeFamily(ExplicitFamily):
             if not converged:
                 previous, nested = form_of(sets[-1]).points, terminal_index is not None
                 step = _rosc_set(targets[-1], previous, nested)
-                if step is None or (j == 1 and not is_subset(previous, step.states)):
+                holds = step is not None and (nested or is_subset(previous, step.states))
+                if step is None or (j == 1 and not holds):
                     # A set may be invariant with nothing to spare, so try it without the margin.
                     bare = Target.of(problem, form_of(sets[-1]), 0 * margin)
                     retry = _rosc_set(bare, previous, nested)
-                    if retry and (step is None or is_subset(previous, retry.states)):
+                    holds = retry is not None and is_subset(previous, retry.states)
+                    if step is None or holds:
                         step, targets[-1] = retry, bare
                 if step is None:
                     raise empty_step(problem, j)
                 states, is_exact = step
-                if not nested and is_subset(previous, states):
+                if holds and not nested:
                     terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
                 converged = nested and _has_converged(problem, previous, states)
             # Within the tolerance of its predecessor, a set can be replaced by it for good.

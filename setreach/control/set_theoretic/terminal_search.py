@@ -45,10 +45,10 @@ def terminal_set(design: Design, spread: float) -> tuple[ConvexSet, Array | None
     linear, best, size = None, None, _ALL_OF_X
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
-        K = next(candidate_gains(problem, design.K))
         linear = under_linear_gain(problem, design.K, None, spread)[0]
+        K = next(candidate_gains(problem, K)) if linear is None else linear.K
     if linear is not None:
-        best, K = linear.rows.minimal, linear.K
+        best = linear.rows.minimal
         size = float((best.scale.radius / problem.state_radius).max())
     if linear is None or (size > _SMALL_ENOUGH and design.K is None):
         best = _in_smallest_box(problem, size) or best

@@ -148,10 +148,13 @@ def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Gener
     """
     G, (A, b) = pairs.G * (1 - RELATIVE), outer.inequalities
     wanted = np.append(problem.setpoint, problem.steady_input)
+    slack = b - A @ wanted - np.abs(A @ G).sum(axis=1)
+    if slack.min() >= 0:
+        return Generators(wanted, G, pairs.roundoff)
     whole = np.append(problem.state_radius, problem.input_radius)
     units = np.where(pairs.radius > 0, pairs.radius, whole)
     rows, lengths = unit_rows(A * units)
-    step = Program(rows, (b - A @ wanted - np.abs(A @ G).sum(axis=1)) / lengths).minimize()
+    step = Program(rows, slack / lengths).minimize()
     return pairs if step is None else Generators(wanted + units * step, G, pairs.roundoff)
 
 
