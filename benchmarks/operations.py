@@ -93,6 +93,8 @@ S.volume()
 S.to_polytope()
 S.to_polytope(engine='cdd')
 S.minimal()
+S.inner_polytope()
+S.outer_polytope()
 S.chebyshev_ball()
 S.inner_zonotope()
 S.inner_zonotope(normal(n, 2 * n))
@@ -220,4 +222,11 @@ REMEDIES = {
 # Advice that changes the operation itself: the phrase, and how the operation is then written.
 REWRITES = {
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Zonotope.box(*(\2).bounds())"),
+    "use the default engine": (", engine='cdd'", ""),
+    "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
+    "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),
 }
+
+# Advice to use simpler operands, which is tried with these kinds.
+ADVICE_TO_SIMPLIFY = ("fewer dimensions, facets", "simpler sets", "a set with fewer facets")
+SIMPLEST = {"S": "box by rows", "T": "box by rows", "M": "interval", "N": "interval"}

@@ -283,25 +283,32 @@ def judge(session, seconds, repeat):
         return "failed", f"{type(error).__name__}: {error}"
 
 
+def as_advised(case, advice):
+    """The case as a user would run it again, where the advice is to change it."""
+    for phrase, (pattern, replacement) in operations.REWRITES.items():
+        if phrase in advice and re.search(pattern, case.operation):
+            return case._replace(operation=re.sub(pattern, replacement, case.operation))
+    if any(phrase in advice for phrase in operations.ADVICE_TO_SIMPLIFY):
+        simplest = operations.SIMPLEST
+        return case._replace(kinds=tuple((name, simplest.get(name, k)) for name, k in case.kinds))
+    return case
+
+
 _tried = {}
 
 
 def follow_advice(session, message, seconds):
     """Try each way out that the message names, on each set that it may be about."""
     advice = message.partition("=...), or ")[2] or message
-    for phrase, (pattern, replacement) in operations.REWRITES.items():
-        rewritten = re.sub(pattern, replacement, session.case.operation)
-        if phrase in advice and rewritten != session.case.operation:
-            again = Session(
-                session.case._replace(operation=rewritten), session.clock, session.folder
-            )
-            try:
-                outcome, remark = exercise(again, seconds, 0)
-            except Exception as error:
-                outcome, remark = "failed", error
-            if outcome == "answered":
-                return "refused", message
-            return "advice failed", f"{message} Then {rewritten}: {remark}"
+    retry = as_advised(session.case, advice)
+    if retry != session.case:
+        try:
+            outcome, remark = exercise(Session(retry, session.clock, session.folder), seconds, 0)
+        except Exception as error:
+            outcome, remark = "failed", error
+        if outcome == "answered":
+            return "refused", message
+        return "advice failed", f"{message} Then {retry}: {remark}"
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
     if not remedies:
         return "advice unknown", message

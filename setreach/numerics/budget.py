@@ -152,6 +152,8 @@ def timed(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def within_budget(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if _outermost.get() is not None:
+                return function(*args, **kwargs)
             with budget(work, cheaper):
                 return function(*args, **kwargs)
 

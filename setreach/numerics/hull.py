@@ -10,7 +10,7 @@ from ..errors import SolverError
 from . import cdd
 from .arrays import Array, unit_rows
 from .budget import budget, check_budget
-from .limits import WITHOUT_LISTING
+from .limits import WITHOUT_LISTING, hull_size, require
 from .qhull import Hull, boundary_simplices, corners_among
 from .qhull import merged_hull as _qhull
 from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
@@ -44,13 +44,16 @@ def _general_hull(points: Array, merge: float) -> Hull:
         hull = _qhull(points, options, allowed)
         if hull is not None:
             return hull
+    # cddlib holds each point against the facets so far, of which a degenerate hull has few.
+    steps = len(points) * hull_size(*points.shape) // 20
+    require("terms", steps, f"The hull of {len(points):,} nearly degenerate points", WITHOUT_LISTING)
     if cdd.is_installed():
         normals, offsets = cdd.facets(points, merge)
         point, facet = np.nonzero(np.abs(points @ normals.T - offsets) <= allowed)
         return Hull(corners_among(point, facet, normals), normals, offsets)
     raise SolverError(
-        "Qhull gave up on a nearly degenerate set. Simplify the set, or install the second "
-        f"engine, which then takes over. {cdd.HOW_TO_INSTALL}"
+        f"Qhull gave up on a nearly degenerate set. Either {WITHOUT_LISTING}, or install the "
+        f"second engine, which then takes over. {cdd.HOW_TO_INSTALL}"
     )
 
 

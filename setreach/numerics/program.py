@@ -27,8 +27,8 @@ _MOST_SIMPLEX_VARIABLES = 10
 _MOST_BOUNDED_VARIABLES = 250
 # A large program with fewer entries than this share is left to HiGHS, which skips the zeros.
 _SPARSE_SHARE = 0.05
-# DAQP cannot be stopped. Where rows times variables squared is larger, it may take many seconds.
-_MOST_WORK_IN_PROCESS = 2e9
+# DAQP cannot be stopped. Where its steps may take more products than this, it goes to the worker.
+_MOST_WORK_IN_PROCESS = 4e9
 _DAQP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": PROXIMAL_WEIGHT, "eta_prox": SOLVER}
 
 
@@ -97,7 +97,7 @@ class Program(Constraints):
         check_budget()
         # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
         most = 200 + self.size * (2 if self._is_large_and_solid else 30)
-        if self.A.size * self.size > _MOST_WORK_IN_PROCESS:
+        if self.A.size * most > _MOST_WORK_IN_PROCESS:
             return worker.run(_solve_by_daqp, slope, self.A, self.high, self.low, most)
         return _solve_by_daqp(slope, self.A, self.high, self.low, most)
 

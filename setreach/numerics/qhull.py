@@ -120,7 +120,7 @@ def _has_twins(equations: Array, neighbors: NDArray[np.intc]) -> bool:
 
 def _reach(points: Array, normals: Array) -> Array:
     parts = checked(chunks(len(normals), len(points)))
-    return np.concatenate([(normals[part] @ points.T).max(axis=1) for part in parts])
+    return np.concatenate([(points @ normals[part].T).max(axis=0) for part in parts])
 
 
 def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
@@ -137,18 +137,20 @@ def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
         own = heights[simplices.T, np.arange(len(simplices))]
         return bool(heights.max() <= allowed and own.min() >= -allowed)
     # Neighbour k shares every corner but corner k, so the sums of indices give away its other one.
-    sums = simplices.sum(axis=1)
-    opposite = sums[neighbors] - sums[:, None] + simplices
+    # Arrays have one column a simplex here, since NumPy is slow along a short last axis.
+    corners, dim = np.ascontiguousarray(simplices.T, dtype=np.intp), points.shape[1]
+    sums = corners.sum(axis=0)
+    opposite = sums.take(neighbors.T) - sums + corners
     if not 0 <= opposite.min() <= opposite.max() < len(points):
         return False
-    nearby, dim = np.hstack([simplices, opposite]), points.shape[1]
-    for part in chunks(len(nearby), 2 * dim * dim):
-        heights = (points.take(nearby[part], axis=0) @ normals[part, :, None])[:, :, 0]
-        heights -= offsets[part, None]
-        if not (heights.max() <= allowed and heights[:, :dim].min() >= -allowed):
+    nearby, planes = np.concatenate([corners, opposite]), np.ascontiguousarray(normals.T)
+    for part in chunks(len(sums), 2 * dim * dim):
+        heights = np.einsum("ikj,ij->kj", points.T.take(nearby[:, part], axis=1), planes[:, part])
+        heights -= offsets[part]
+        if not (heights.max() <= allowed and heights[:dim].min() >= -allowed):
             return False
     distances = row_norms(points)
-    distances[simplices] = -1.0
+    distances[corners] = -1.0
     most = min(_CHECKS_PER_FACET * (1 + len(points) // len(normals)), len(points))
     farthest = points.take(np.argpartition(-distances, most - 1)[:most], axis=0)
     return bool((_reach(farthest, normals) - offsets).max() <= allowed)

@@ -61,7 +61,8 @@ def _are_large(first: Form, second: Form) -> bool:
     """Whether one program for both sets would be slower than asking each by itself."""
     if isinstance(first, Sum | HullOfSets) or isinstance(second, Sum | HullOfSets):
         return True
-    return first.projection.program.size + second.projection.program.size > 4 * _MANY_VARIABLES
+    rows, variables = np.add(first.projection.program.A.shape, second.projection.program.A.shape)
+    return bool(variables > 4 * _MANY_VARIABLES or rows * variables > 4 * CHEAP)
 
 
 def _is_long_and_open(*forms: Form) -> bool:

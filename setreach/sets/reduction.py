@@ -14,21 +14,19 @@ from ..numerics.tolerance import NEGLIGIBLE
 from .forms.arrangement import subsets
 
 
-def _in_own_units(G: Array, sizes: Array) -> Array:
-    """G with each axis divided by the zonotope's half-width; `sizes` is abs(G)."""
-    scaled: Array = G / (sizes.sum(axis=1, keepdims=True) + sys.float_info.min)
-    return scaled
-
-
 def girard(G: Array, count: int) -> Array:
     """Keep the generators that a box fits worst, in units of the set's widths, and box the rest."""
-    sizes, cut = np.abs(G), G.shape[1] - count + len(G)
-    shares = _in_own_units(sizes, sizes)
-    order = (shares.sum(axis=0) - shares.max(axis=0)).argsort(kind="stable")
-    kept, reduced = order[cut:], np.zeros((len(G), count))
+    # The sums are written as products with a vector, which NumPy does several times quicker.
+    sizes, is_boxed = np.abs(G), np.empty(G.shape[1])
+    is_boxed.fill(1.0)
+    weights = np.reciprocal(sizes.dot(is_boxed) + sys.float_info.min)
+    misfits = weights.dot(sizes) - np.maximum.reduce(sizes * weights[:, None])
+    kept = misfits.argsort(kind="stable")[G.shape[1] - count + len(G) :]
     kept.sort()
+    is_boxed[kept] = 0.0
+    reduced = np.zeros((len(G), count))
     reduced[:, : len(kept)] = G.take(kept, axis=1)
-    reduced.flat[len(kept) :: count + 1] = sizes.take(order[:cut], axis=1).sum(axis=1)
+    reduced.flat[len(kept) :: count + 1] = sizes.dot(is_boxed)
     return reduced
 
 
@@ -82,7 +80,7 @@ def log_volume(G: Array) -> float:
 
 def inner(G: Array, count: int) -> Array:
     """Keep a basis and the longest others; add each remaining generator to its closest match."""
-    even = _in_own_units(G, np.abs(G))
+    even = G / (np.abs(G).sum(axis=1, keepdims=True) + sys.float_info.min)
     basis = qr(even, mode="r", pivoting=True)[1][: len(G)]
     priority = row_norms(even.T)
     priority[basis] = np.inf
