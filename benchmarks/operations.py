@@ -10,6 +10,7 @@ _SETS = {
     "sum": "Polytope(np.vstack([-eye, ones]), np.ones(n + 1)) + Zonotope(0 * ones, normal(n, n))",
     "flat": "Polytope(np.vstack([eye, -eye]), np.ones(2 * n), normal(1, n), [0])",
     "unbounded": "Polytope(np.abs(sphere(3 * n)), np.ones(3 * n))",
+    "curved": "Ball(n)",
 }
 
 _MATRIX_SETS = {
@@ -224,6 +225,9 @@ REWRITES = {
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Zonotope.box(*(\2).bounds())"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
+    'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),
+    "take SetTheoreticMPC": (r".+", "SetTheoreticMPC(system, X, U, 50, method='lifted').sets[-1]"),
+    "count the model error": (r"^system", "LinearSystem(A, B, W + Zonotope.box(-error, error))"),
     "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),
 }
 

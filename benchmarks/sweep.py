@@ -29,7 +29,7 @@ from scipy.linalg import expm
 from scipy.signal import StateSpace
 
 import setreach
-from setreach import ConvexSet, InfeasibleError, LimitError, UnboundedError, limits
+from setreach import ConvexSet, DataError, InexactError, InfeasibleError, LimitError, UnboundedError, limits
 from setreach.numerics import budget, cdd, worker
 
 from . import operations
@@ -41,6 +41,7 @@ MEMORY_CAP = 4 * 2**30
 # The caps on the CPU time of one call and of one loop, as multiples of the limit `seconds`.
 CALL_CAP, LOOP_CAP = 1.5, 6.0
 PUBLIC = {name: getattr(setreach, name) for name in setreach.__all__}
+FITTING_ERRORS = {"unbounded": UnboundedError, "curved": (InexactError, DataError)}
 PASSES = ("answered", "refused", "passed over")
 
 _OPERATORS = {
@@ -57,6 +58,16 @@ class Case(NamedTuple):
 
     def __str__(self):
         return f"{self.operation} [{', '.join(kind for _, kind in self.kinds)}] n={self.dim}"
+
+
+class Ball(ConvexSet):
+    """A set of a user's own, known by its support alone."""
+
+    def __init__(self, dim):
+        self.dim = dim
+
+    def support(self, d):
+        return np.linalg.norm(d, axis=-1)
 
 
 @cache
@@ -198,7 +209,7 @@ class Session(dict):
             points = rng.normal(size=(count, n))
             return points / np.linalg.norm(points, axis=1, keepdims=True)
 
-        super().__init__(PUBLIC, np=np, expm=expm, StateSpace=StateSpace, n=n)
+        super().__init__(PUBLIC, np=np, expm=expm, StateSpace=StateSpace, Ball=Ball, n=n)
         self.update(normal=lambda *shape: rng.normal(size=shape), sphere=sphere)
         self.update(file=folder / "saved.npz", mat_file=folder / "saved.mat")
         self.update(csv_file=folder / "log.csv")
@@ -278,7 +289,7 @@ def judge(session, seconds, repeat):
     except InfeasibleError as error:  # that there is no such thing is an answer too
         return "answered", str(error)
     except Exception as error:
-        if isinstance(error, UnboundedError) and "unbounded" in session.kinds.values():
+        if any(isinstance(error, FITTING_ERRORS.get(kind, ())) for kind in session.kinds.values()):
             return "answered", str(error)
         return "failed", f"{type(error).__name__}: {error}"
 
@@ -302,8 +313,11 @@ def follow_advice(session, message, seconds):
     advice = message.partition("=...), or ")[2] or message
     retry = as_advised(session.case, advice)
     if retry != session.case:
+        again = Session(retry, session.clock, session.folder)
+        if quoted := re.search(r"e = np.array\((.*?)\)", advice):
+            again["error"] = np.array(ast.literal_eval(quoted[1]))
         try:
-            outcome, remark = exercise(Session(retry, session.clock, session.folder), seconds, 0)
+            outcome, remark = exercise(again, seconds, 0)
         except Exception as error:
             outcome, remark = "failed", error
         if outcome == "answered":
@@ -312,7 +326,9 @@ def follow_advice(session, message, seconds):
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
     if not remedies:
         return "advice unknown", message
-    names = [name for name in ("result", "S", "T", "target") if name in session][:1]
+    # The message is about a listing, and a curved set has none.
+    names = ["result"] if "result" in session else ["S", "T", "target"]
+    names = [name for name in names if name in session and session.kinds.get(name) != "curved"]
     for name, source in itertools.product(names, remedies):
         is_given = name in session.kinds and " = " not in session.case.operation
         key = (session.kinds[name], session.case.dim, source) if is_given else object()

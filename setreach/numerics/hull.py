@@ -60,8 +60,13 @@ def _general_hull(points: Array, merge: float) -> Hull:
 def _planar_hull(points: Array, merge: float) -> Hull:
     """Andrew's monotone chain, and then a round that drops corners flatter than `merge`."""
     ordered = sorted(zip(*points.T.tolist(), range(len(points)), strict=True))
-    ring = []
-    for sweep in (ordered, ordered[::-1]):
+    # The line between the two ends parts the points of the lower chain from those of the upper.
+    left, right = ordered[0], ordered[-1]
+    x0, y0, run, rise = left[0], left[1], right[0] - left[0], right[1] - left[1]
+    lower, upper, ring = [left], [left], []
+    for point in ordered[1:-1]:
+        (lower if run * (point[1] - y0) < rise * (point[0] - x0) else upper).append(point)
+    for sweep in ([*lower, right], [right, *upper[::-1]]):
         chain: list[tuple[float, float, int]] = []
         for point in sweep:
             x, y, _ = point

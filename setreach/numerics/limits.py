@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 from ..errors import DataError, LimitError
@@ -145,6 +146,7 @@ def require_few_terms(count: int, kind: str) -> None:
     require("entries", 5_000 * count, f"Keeping a {kind} of {count:,} sets", ENCLOSE_OPERANDS)
 
 
+@lru_cache(maxsize=1024)
 def hull_size(count: int, dim: int) -> int:
     """Estimated facets of the hull of `count` points; equally, vertices of `count` half-spaces.
 

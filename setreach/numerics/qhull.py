@@ -164,5 +164,9 @@ def corners_among(point: Indices, facet: Indices, normals: Array) -> Indices:
     for count in np.unique(counts[counts >= normals.shape[1]]):
         group = counts == count
         touched = normals[facet[starts[group, None] + np.arange(count)]]
-        is_corner[group] = np.linalg.svd(touched, compute_uv=False)[:, -1] > NEGLIGIBLE
+        # A determinant well above round-off settles most points, and is quicker than an SVD.
+        spans = np.linalg.det(touched.transpose(0, 2, 1) @ touched / count) > NEGLIGIBLE
+        if not spans.all():
+            spans[~spans] = np.linalg.svd(touched[~spans], compute_uv=False)[:, -1] > NEGLIGIBLE
+        is_corner[group] = spans
     return names[is_corner]

@@ -81,8 +81,6 @@ def has_few_facets(form: Form) -> bool:
 
 def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
     if isinstance(first, Generators) and isinstance(second, Generators):
-        if first is second and first.G.size > CHEAP:
-            return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
         return sum_of_generators(first, second)
     for form, other in ((first, second), (second, first)):
         point = single_point(other)

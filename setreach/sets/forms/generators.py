@@ -22,6 +22,7 @@ from .points import Points
 from .projection import Projection
 
 _FEWER_FACETS = f"{limits.WITHOUT_LISTING}. The reduce_outer(1) of a Zonotope also has few facets"
+_MOST_REFITS = 6
 
 
 class Generators(Form):
@@ -115,7 +116,24 @@ class Generators(Form):
         if inside.all():
             return inside, ~inside
         gap = np.einsum("ij,ji->i", offsets, normals) - sizes.sum(axis=1)
+        # A single point that no plane separates is worth a few more fits.
+        if len(points) == 1 and gap[0] <= 0 and self._is_reached(offsets[0], coefficients[0]):
+            return ~inside, inside
         return inside, gap > 2 * self.scale.per_axis() @ np.abs(normals)
+
+    def _is_reached(self, offset: Array, coefficients: Array) -> bool:
+        """Whether the offset is met once coefficients beyond 1 are cut, and the others refitted."""
+        for _ in range(_MOST_REFITS):
+            coefficients = np.minimum(np.maximum(coefficients, -1.0), 1.0)
+            free = self.G * (np.abs(coefficients) < 1)
+            step = solve_definite(free.dot(free.T), offset - self.G.dot(coefficients))
+            if step is None:
+                break
+            coefficients += step.dot(free)
+            if np.abs(coefficients).max() <= 1:
+                miss = np.abs(self.G.dot(coefficients) - offset)
+                return bool((miss <= RELATIVE / 10 * self.radius).all())
+        return False
 
     def _contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):

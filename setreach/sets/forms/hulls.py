@@ -19,8 +19,8 @@ from .points import Points
 from .projection import Projection, require_room, side_by_side
 from .sums import Sum, ready_for_maps
 
-# Hulls and sums that are nested deeper than this are written out, to spare Python's stack.
-_DEEPEST_NESTING = 30
+# Hulls and sums that are nested deeper than this are multiplied out, to spare Python's stack.
+_DEEPEST_NESTING = 60
 
 
 def implicit_hull(parts: Sequence[Projection]) -> Projection:
@@ -67,8 +67,13 @@ class HullOfSets(Form):
         for term in terms:
             if isinstance(term, HullOfSets):
                 self.terms += term.terms
+            elif isinstance(term, Sum) and _nesting(term) >= _DEEPEST_NESTING:
+                # A hull plus a set is the hull of each of its terms plus that set.
+                *others, deepest = sorted(term.terms, key=_nesting)
+                assert isinstance(deepest, HullOfSets)
+                self.terms += [Sum([part, *others]) for part in deepest.terms]
             else:
-                self.terms.append(term if _nesting(term) < _DEEPEST_NESTING else term.projection)
+                self.terms.append(term)
         self.nesting: int = 1 + max(map(_nesting, self.terms))
         limits.require_few_terms(len(self.terms), "hull")
         self.dim = terms[0].dim

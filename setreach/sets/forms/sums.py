@@ -11,7 +11,7 @@ import numpy as np
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import budget, checked
-from ...numerics.tolerance import ONE_OPERATION
+from ...numerics.tolerance import ONE_OPERATION, no_roundoff
 from .base import Form
 from .generators import Generators
 from .halfspaces import Halfspaces
@@ -27,7 +27,7 @@ MOST_SUMMED_DIMENSIONS = 5
 # Up to this many terms, a sum is listed by adding their corners.
 _FEW_TERMS = 4
 # Fewer numbers than this are not worth a look at the limit on entries.
-_FEW_ENTRIES = 1_000_000
+_FEW_ENTRIES = 100_000
 
 
 def ready_for_maps(term: Form) -> Form:
@@ -39,10 +39,15 @@ def ready_for_maps(term: Form) -> Form:
 
 def sum_of_generators(first: Generators, second: Generators) -> Generators:
     if (entries := first.G.size + second.G.size) > _FEW_ENTRIES:
+        if first is second:
+            return Generators(2 * first.center, 2 * first.G, 2 * first.roundoff)
         limits.require("entries", entries, "Joining the generators", limits.ENCLOSE_OPERANDS)
     roundoff = ONE_OPERATION * abs(first.center)
-    roundoff += first.roundoff
-    roundoff += second.roundoff
+    exact = no_roundoff(first.dim)
+    if first.roundoff is not exact:
+        roundoff += first.roundoff
+    if second.roundoff is not exact:
+        roundoff += second.roundoff
     G = np.concatenate((first.G, second.G), axis=1)
     return Generators(first.center + second.center, G, roundoff)
 
