@@ -7,7 +7,9 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ("peers", "zonotopes", "online", "chain", "growth", "startup", "cluster", "sweep")
+PARTS = ("peers", "zonotopes", "online", "chain", "growth", "startup", "cluster")
+# These take so long that they run only when named.
+ON_REQUEST = ("sweep",)
 PACKAGES = (
     "setreach",
     "numpy",
@@ -31,8 +33,8 @@ def processor():
 
 def main():
     chosen = sys.argv[1:] or PARTS
-    if set(chosen) - set(PARTS):
-        sys.exit(f"Choose from: {', '.join(PARTS)}")
+    if set(chosen) - {*PARTS, *ON_REQUEST}:
+        sys.exit(f"Choose from: {', '.join(PARTS + ON_REQUEST)}")
     print(f"{processor()}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}.")
     print(
         f"Python {platform.python_version()}, "

@@ -29,7 +29,15 @@ from scipy.linalg import expm
 from scipy.signal import StateSpace
 
 import setreach
-from setreach import ConvexSet, DataError, InexactError, InfeasibleError, LimitError, UnboundedError, limits
+from setreach import (
+    ConvexSet,
+    DataError,
+    InexactError,
+    InfeasibleError,
+    LimitError,
+    UnboundedError,
+    limits,
+)
 from setreach.numerics import budget, cdd, worker
 
 from . import operations

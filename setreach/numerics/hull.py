@@ -46,7 +46,9 @@ def _general_hull(points: Array, merge: float) -> Hull:
             return hull
     # cddlib holds each point against the facets so far, of which a degenerate hull has few.
     steps = len(points) * hull_size(*points.shape) // 20
-    require("terms", steps, f"The hull of {len(points):,} nearly degenerate points", WITHOUT_LISTING)
+    require(
+        "terms", steps, f"The hull of {len(points):,} nearly degenerate points", WITHOUT_LISTING
+    )
     if cdd.is_installed():
         normals, offsets = cdd.facets(points, merge)
         point, facet = np.nonzero(np.abs(points @ normals.T - offsets) <= allowed)
