@@ -8,6 +8,7 @@ and so is any public name that operations.py does not use. A part runs as, for e
 
 import argparse
 import ast
+import faulthandler
 import inspect
 import itertools
 import multiprocessing
@@ -358,6 +359,9 @@ def serve(cases, pipe, settings, folder):
     warnings.simplefilter("ignore")
     limits(seconds=settings.seconds)
     budget._PATIENCE_SECONDS = float("inf")
+    # At the cap, the stack is written down before the signal ends the process.
+    stack = (folder / "stack.txt").open("w")
+    faulthandler.register(signal.SIGPROF, stack, all_threads=False, chain=True)
     clock = Clock(settings.seconds)
     for case in cases:
         started = clock.now()
@@ -387,7 +391,8 @@ def outcomes(cases, settings):
             except EOFError:
                 child.join()
                 outcome = "hit the cap" if child.exitcode == -signal.SIGPROF else "crashed"
-                yield cases[done], outcome, "", CALL_CAP * settings.seconds
+                calls = re.findall(r" in (\w+)\n", (folder / "stack.txt").read_text())
+                yield cases[done], outcome, " < ".join(calls[:12]), CALL_CAP * settings.seconds
                 done += 1
             finally:
                 child.kill()

@@ -82,6 +82,8 @@ def has_few_facets(form: Form) -> bool:
 def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
     if isinstance(first, Generators) and isinstance(second, Generators):
         return sum_of_generators(first, second)
+    if first is second:
+        return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
     for form, other in ((first, second), (second, first)):
         point = single_point(other)
         if point is not None:
@@ -97,8 +99,6 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
             lower, upper = np.add(first.bounds, second.bounds)
             return Halfspaces.between(lower, upper, roundoff)
         return sum_of_generators(left, right)
-    if first is second:
-        return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
     if (implicit and not _are_large(first, second)) or _is_long_and_open(first, second):
         return implicit_sum([first.projection, second.projection])
     if first.is_empty or second.is_empty:
