@@ -62,7 +62,7 @@ class Problem:
         R: Array,
     ) -> Problem:
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
-            if not constraint.is_bounded() or not constraint.is_full_dim():
+            if not constraint.is_bounded() or not _has_interior(constraint):
                 raise DataError(
                     f"{name} must be bounded and have an interior: give each {signal} a finite "
                     "range of non-zero width."
@@ -186,6 +186,14 @@ class Problem:
         return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.")
 
 
+def _has_interior(constraint: ConvexSet) -> bool:
+    """A box shows this by its widths, which spares a small design some of its time."""
+    form = form_of(constraint)
+    if isinstance(form, Halfspaces) and form.box is not None:
+        return bool((form.scale.radius > form.scale.per_axis()).all())
+    return constraint.is_full_dim()
+
+
 def _radius(box: tuple[Array, Array]) -> Array:
     return (box[1] - box[0]) / 2
 
@@ -193,6 +201,8 @@ def _radius(box: tuple[Array, Array]) -> Array:
 def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift, in units of X and U."""
     x, u, (H, h) = _radius(X.bounds()), _radius(U.bounds()), _facets(U)
+    if not drift.any() and (h > 0).all():
+        return np.zeros(len(u))
     B, H = B * u / x[:, None], H * u
     best: Array = np.linalg.lstsq(B, -drift / x, RELATIVE)[0].astype(float)
     if (H @ best >= h).any():

@@ -12,7 +12,7 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix
 from ..numerics.limits import CHEAP
-from ..numerics.tolerance import pulled_back_roundoff
+from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
@@ -63,7 +63,12 @@ class Dynamics:
         self.models, self.W, self.has_offset = models, W, has_offset
         self.model_form = matrix_form_of(models)
         self.n_states, self.n_inputs = W.dim, models.shape[1] - W.dim - has_offset
-        self._last_roundoff = b"", np.zeros(0)
+        self._last_roundoff: tuple[Halfspaces | None, bytes, Array, bool] = (
+            None,
+            b"",
+            np.zeros(0),
+            False,
+        )
 
     @cached_property
     def is_known(self) -> bool:
@@ -123,13 +128,8 @@ class Dynamics:
 
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
-        # Subtracting W can leave a flat set, whose tolerance must cover that round-off.
-        of_W, key = form_of(self.W).scale.roundoff, rows.lift.tobytes()
-        last_key, pulled_back = self._last_roundoff  # an iteration asks for one lift many times
-        if key != last_key:
-            pulled_back = pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
-            self._last_roundoff = key, pulled_back
-        A, b, roundoff = base.A, base.b, base.roundoff + pulled_back
+        of_W = form_of(self.W).scale.roundoff
+        A, b, roundoff = base.A, base.b, base.roundoff + self._roundoff_of(base, rows)
         if not self.is_known:
             return RobustSet(Halfspaces(A, b, base.Ae, base.be, roundoff), rows)
         more_A, more_b = rows.nominal()
@@ -138,6 +138,30 @@ class Dynamics:
             more_A, more_b = more_A[is_needed], more_b[is_needed]
         A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
         return Halfspaces(A, b, base.Ae, base.be, roundoff)
+
+    def _roundoff_of(self, base: Halfspaces, rows: RobustRows) -> Array:
+        """The round-off of subtracting W, on the axes of `base`. It can leave a flat set.
+
+        An axis that hardly moves the disturbed states would get a huge share, which would then blur
+        every other row. So no axis gets much more than the rows that hold it back can resolve.
+        """
+        of_W, key = form_of(self.W).scale.roundoff, rows.lift.tobytes()
+        last_base, last_key, roundoff, is_held = self._last_roundoff
+        if base is not last_base or key != last_key:  # an iteration asks the same many times
+            roundoff = pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)
+            most = WELL_CONDITIONED * pulled_back_roundoff(base.A, ROUNDOFF * np.abs(base.b))
+            roundoff, is_held = (
+                np.where(most > 0, np.minimum(roundoff, most), roundoff),
+                bool(most.all()),
+            )
+            self._last_roundoff = base, key, roundoff, is_held
+        if is_held:
+            return roundoff
+        A, b = rows.nominal()
+        most = WELL_CONDITIONED * pulled_back_roundoff(
+            A, ROUNDOFF * np.abs(b) + np.abs(rows.H) @ of_W
+        )
+        return np.minimum(roundoff, most)
 
     def model_error(self, center: Array, G: Array, *, thorough: bool = False) -> Array:
         """For each state, at least the nominal model's error over the zonotope of pairs (x, u).

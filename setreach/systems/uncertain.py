@@ -357,15 +357,11 @@ class UncertainSystem(Value):
         if spectral_radius(A + B @ K) < 1 < spectral_radius(A - B @ K):
             message = "Only -K stabilises the plant: gains mean u = -K x here, unlike in MPT3."
             warnings.warn(message, stacklevel=2)
-        admissible = self._dynamics.checked_states(X, "X")
+        admissible = form_of(self._dynamics.checked_states(X, "X")).halfspaces
         if U is not None:
-            admissible = admissible.to_polytope() & self._dynamics.checked_inputs(
-                U
-            ).to_polytope().preimage(-K)
-        return set_of(
-            invariant.largest_invariant(self._dynamics, K, form_of(admissible).halfspaces, margin),
-            Polytope,
-        )
+            H, h = form_of(self._dynamics.checked_inputs(U)).halfspaces.inequalities
+            admissible = admissible.with_rows(-H @ K, h)
+        return set_of(invariant.largest_invariant(self._dynamics, K, admissible, margin), Polytope)
 
     def maximal_control_invariant_set(
         self, X: ConvexSet, U: ConvexSet, *, margin: float = 0.0

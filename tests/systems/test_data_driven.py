@@ -19,6 +19,7 @@ from setreach import (
     Trajectory,
     UncertainSystem,
     Zonotope,
+    limits,
 )
 from setreach.sets import form_of
 from setreach.systems import dynamics_of
@@ -297,3 +298,16 @@ def test_the_papers_worst_case_reads_all_of_a_long_log():
     z = form_of(corners).maximize(np.random.default_rng(0).normal(size=(300, 3)))[1]
     reach = np.abs(z @ (following.T @ inverse).T).max(axis=1)
     assert reach + 0.005 * (1 + np.abs(z @ inverse.T).sum(axis=1)) == pytest.approx(1, abs=1e-8)
+
+
+def test_the_model_error_is_bounded_without_lps_where_a_large_W_couples_the_rows():
+    plant, states, inputs, _ = chain(6, transitions=10)
+    simplex = Polytope.from_vertices(1e-3 * np.vstack([np.eye(6), -np.ones(6)]))
+    data = LinearSystem(plant.A, plant.B, simplex).collect(states, inputs, 8, 10, rng=0)
+    system, z = DataDrivenSystem(data, simplex), np.random.default_rng(0).normal(size=8)
+    with limits(entries=1000):
+        bound = dynamics_of(system).model_error(z, np.zeros((8, 1)))
+    directions = np.vstack([np.eye(6), -np.eye(6)])[:, :, None] * z
+    center = np.hstack([system.nominal.A, system.nominal.B])
+    exact = system.models.support(directions) - (directions * center).sum(axis=(1, 2))
+    assert (exact.reshape(2, 6) <= bound).all() and (bound <= 0.01).all()

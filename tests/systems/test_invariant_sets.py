@@ -257,3 +257,30 @@ def test_the_advice_for_the_cart_pole_works():
     for direction in np.random.default_rng(0).normal(size=(4, 4)):
         x = form_of(S).maximize(direction[None])[1][0]
         assert x in states and S.contains(plant.step(x, mpc(x), plant.W.vertices())).all()
+
+
+def test_roundoff_in_a_gain_does_not_flatten_the_largest_invariant_set():
+    plant, states, inputs, _ = named_plant("quadrotor")
+    hover = LinearSystem(plant.A, plant.B, plant.W)
+    K = plant.lqr(*(np.ptp(S.bounds(), axis=0) ** -2 for S in (states, inputs))) + 1e-16
+    S = hover.maximal_invariant_set(K, states, inputs - [9.81, 0, 0, 0])
+    assert S.is_full_dim()
+    for row, offset in zip(S.A, S.b, strict=True):
+        reach = -linprog(-row @ (plant.A - plant.B @ K), S.A, S.b, bounds=(None, None)).fun
+        assert reach + plant.W.support(row) <= offset + 1e-8
+
+
+@pytest.mark.parametrize("coupling", [1e-18, 1e-16, 1e-13])
+@pytest.mark.parametrize("states", [None, box(5, 5)])
+def test_a_faint_coupling_to_a_disturbed_state_blurs_nothing(coupling, states):
+    plant = LinearSystem([[1, 0], [coupling, 1]], [[0], [1]], box(0, 0.1))
+    before = plant.pre(box(1e-3, 1), box(1), states)
+    assert before.bounds()[1] == pytest.approx([1e-3, 1.9], rel=1e-9)
+    assert [1e-3, 0] in before and [1.001e-3, 0] not in before
+
+
+def test_roundoff_in_a_deadbeat_loop_blurs_nothing():
+    plant = LinearSystem([[0.3]], [[0.1]], box(0.1))
+    S = plant.maximal_invariant_set([[3.0]], box(1), box(0.6))
+    assert S.bounds()[1] == pytest.approx([0.2], rel=1e-9) and [0.2001] not in S
+    assert plant.maximal_invariant_set([[3.0]], box(1), box(0.29)).is_empty()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import DataError, InfeasibleError
@@ -116,8 +117,8 @@ class SetTheoreticMPC(Controller):
     ) -> None:
         super().__init__(system, X, U, setpoint)
         n, m = system.n_states, system.n_inputs
-        Q = as_weight(0.0 if Q is None else Q, "Q", n)
-        R = as_weight(1.0 if R is None else R, "R", m)
+        Q = np.zeros((n, n)) if Q is None else as_weight(Q, "Q", n)
+        R = np.eye(m) if R is None else as_weight(R, "R", m)
         problem = Problem.of(system, X, U, self.setpoint, Q, R)
         method = _chosen_method(method, n, template is not None)
         design = Design(

@@ -185,17 +185,26 @@ class ResidualBlock:
             exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
             return exact
         most = _MOST_BOXED_DIMENSIONS if thorough else _MOST_QUICKLY_BOXED_DIMENSIONS
-        if self.size > most and self.shape[0] == 1:
-            return np.array([min(ellipsoid.reach(columns) for ellipsoid in self._ellipsoids)])
+        # Ellipsoids treat the rows apart, so coupled rows keep their box while its LPs are quick.
+        work = 4 * self.size**2 * len(self._regressors) * len(self._facets)
+        is_slow = self.size > _MOST_BOXED_DIMENSIONS and work > limits.limit("entries")
+        if self.size > most and (self.shape[0] == 1 or is_slow):
+            return np.array([min(each.reach(columns) for each in row) for row in self._ellipsoids])
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         off_center = np.abs((upper + lower) @ columns).sum(axis=1)
         boxed: Array = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
         return boxed
 
     @cached_property
-    def _ellipsoids(self) -> list[Ellipsoid]:
-        reach = self.bound / np.abs(self._facets).min()
-        return ellipsoids_around(self._regressors, self._residuals[:, 0], reach)
+    def _ellipsoids(self) -> list[list[Ellipsoid]]:
+        """For each row, ellipsoids around the values that keep its own residuals in range."""
+        if self.shape[0] == 1:
+            middles, reaches = np.zeros(1), self.bound / np.abs(self._facets).min(axis=0)
+        else:
+            lower, upper = Halfspaces(self._facets, np.full(len(self._facets), self.bound)).bounds
+            middles, reaches = (upper + lower) / 2, (upper - lower) / 2 + self.allowance
+        rows = zip((self._residuals - middles).T, reaches, strict=True)
+        return [ellipsoids_around(self._regressors, row, reach) for row, reach in rows]
 
 
 def _largest(values: Array, count: int) -> Indices:
