@@ -162,11 +162,13 @@ def _accumulated_disturbance(
     n, units = len(problem.A), problem.state_radius
     directions = np.vstack([np.eye(n), -np.eye(n), rows])
     reach, amplification = np.zeros(len(directions)), np.zeros(directions.shape)
+    W, drift, most = form_of(problem.system.W), np.abs(problem.steady_error), 100 * slack
     for power in powers(problem.A - problem.B @ K):
-        moved = directions @ power
-        reach += disturbance_support(problem, np.zeros(n), moved)
-        amplification += np.abs(moved)
-        is_hopeless = (reach[2 * n :] > 100 * slack).any()
+        moved = directions.dot(power)
+        gains = np.abs(moved)
+        reach += W.support(moved) - moved.dot(problem.disturbance_center) + gains.dot(drift)
+        amplification += gains
+        is_hopeless = (reach[2 * n :] > most).any()
         if is_hopeless or (np.abs(power) @ units <= DIED_OUT * units).all():
             break
     return reach, amplification

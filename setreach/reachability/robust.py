@@ -33,6 +33,7 @@ class RobustRows:
     def __init__(self, models: MatrixSet, H: Array, b: Array, lift: Array, shift: Array) -> None:
         self.models, self.H, self.b, self.lift, self.shift = models, H, b, lift, shift
         self.model_form = matrix_form_of(models)
+        self._has_feedback = np.count_nonzero(lift) > lift.shape[1]
 
     def with_offsets(self, b: Array) -> RobustRows:
         return RobustRows(self.models, self.H, b, self.lift, self.shift)
@@ -43,7 +44,9 @@ class RobustRows:
 
     def _in_y(self, rows: Array, b: Array) -> tuple[Array, Array]:
         # Cancellation, as in a deadbeat loop, leaves round-off where there should be no entry.
-        return product_without_roundoff(rows, self.lift, ROUNDOFF), b - rows @ self.shift
+        if self._has_feedback:
+            return product_without_roundoff(rows, self.lift, ROUNDOFF), b - rows.dot(self.shift)
+        return rows.dot(self.lift), b - rows.dot(self.shift)
 
     def cuts(
         self, Y: Array, allowed: Array, *, rays: bool = False
