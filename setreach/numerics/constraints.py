@@ -83,7 +83,7 @@ class Constraints:
         """The constraints on (y, t) in which t >= 0 loosens the rows `soft`."""
         loosening = np.zeros((len(self.A), 1))
         loosening[soft], most = 1.0, np.inf
-        if np.isfinite(self.ceiling - self.floor).all():  # a bound on t lets more solvers apply
+        if np.isfinite(self.ceiling - self.floor).all():  # the interior-point method needs a box
             ends = np.nan_to_num([self.upper[soft], -self.lower[soft]], posinf=0.0)
             reach = np.abs(self.A[soft]) @ np.maximum(-self.floor, self.ceiling)
             most = 1 + float((reach - ends).max(initial=0.0))

@@ -27,7 +27,7 @@ _LARGEST_END = 1e19
 # HiGHS ignores Ctrl-C. A program that is larger or takes longer than this goes to the worker.
 _MOST_ENTRIES_IN_PROCESS = 2_000_000
 _MOST_SECONDS_IN_PROCESS = 2.0
-# The method, whether to presolve, the tolerance, and the factor on the cost.
+# Each attempt names the method, whether to presolve, the tolerance, and the factor on the cost.
 _ATTEMPTS = (
     ("highs-ds", False, HIGHS_FINEST, 1.0),
     ("highs-ds", False, HIGHS_FINEST, _GAIN),

@@ -165,7 +165,7 @@ def _iterates(
         gram[:curved, :curved] += hessian
         gram.flat[:: len(gram) + 1] *= 1 + DIAGONAL_LIFT
         try:
-            # Not SciPy's: it has a BLAS of its own, whose threads would fight with NumPy's.
+            # SciPy's Cholesky uses a BLAS of its own, whose threads would compete with NumPy's.
             factor = np.linalg.cholesky(gram).T
         except np.linalg.LinAlgError:
             return

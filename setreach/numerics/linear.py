@@ -11,10 +11,13 @@ from .arrays import Array, Indices, unit_rows
 from .tolerance import ROUNDOFF, WELL_CONDITIONED
 from .units import column_sizes, without_roundoff
 
+# On larger matrices, NumPy's divide-and-conquer SVD is many times quicker.
+_MOST_ENTRIES_BY_ROTATIONS = 200_000
+
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition."""
-    if matrix.size:
+    if 0 < matrix.size <= _MOST_ENTRIES_BY_ROTATIONS:
         left, spread, right, failed = lapack.dgesvd(matrix, full_matrices=0)
         if not failed:
             return left, spread, right

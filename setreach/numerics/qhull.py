@@ -22,9 +22,9 @@ Result = TypeVar("Result")
 # time grows with the square of the points on one facet. In the plane it has no such trouble.
 _MOST_FACETS_IN_PROCESS = 100_000
 _MOST_POINTS_IN_PROCESS = 10_000
-# So many products of a facet and a point cost little beside Qhull's work on either.
+# Testing this many points against each facet costs little beside Qhull's own work.
 _CHECKS_PER_FACET = 16
-# Up to so many such products, taking them all is quicker than choosing among them.
+# Up to this many pairs of a facet and a point, testing all is quicker than choosing among them.
 _MOST_PLAIN_CHECKS = 20_000
 
 
@@ -53,7 +53,8 @@ def boundary_simplices(points: Array) -> Indices:
         f"Triangulating a polytope with {count:,} vertices in {dim} dimensions",
         VOLUME_OF_BOX,
     ):
-        # Joggling settles ties. The tiles of merged facets, by contrast, can overlap.
+        # Moving the points slightly (QJ) makes every facet a simplex. Cutting merged facets into
+        # simplices instead can give tiles that overlap.
         for options in ("QJ", "QJ Qs"):
             simplices = _run(_joggled_simplices, points, options)
             if simplices is not None:

@@ -182,7 +182,8 @@ def mapped_roundoff(
         fresh: Array = ONE_OPERATION * terms
         return fresh
     # The worst case would compound over a chain of maps until it swamped the set, even under
-    # rotations. So the round-off shrinks as the set does, but covers what is left where it cancels.
+    # rotations. So the round-off is scaled by the same factor as the set. On an axis where the set
+    # cancels to nothing, it must still cover the small numbers that are left.
     worst, extent = gains.dot(roundoff), image()
     following = worst * np.divide(extent, terms, out=np.ones(len(terms)), where=terms > 0)
     leftover = np.minimum(worst, 16 * extent) * (extent <= worst)

@@ -10,12 +10,15 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, Indices
+from .budget import checked
 from .tolerance import RANK_CUTOFF, UNSIZED
 
 # An entry that is this many times smaller than the rest of its row may be round-off, or a weak
 # coupling. Either way it says little about the units.
 _TELLING = 1e3
 _REWEIGHTINGS = 8
+# With more columns, a slightly lifted diagonal stands in for the SVD, in a tenth of its time.
+_MOST_COLUMNS_BY_SVD = 200
 _LARGEST_LOGARITHM = 150.0  # keeps squares of the units within floating point
 
 
@@ -45,11 +48,15 @@ def column_sizes(rows: Array) -> Array:
         return np.ones(rows.shape[1])
     is_entry = rows != 0
     logs, weights = np.log(np.where(is_entry, np.abs(rows), 1.0)), is_entry * 1.0
-    for _ in range(_REWEIGHTINGS):
+    for _ in checked(range(_REWEIGHTINGS)):
         share = weights / weights.sum(axis=1, keepdims=True)
         system = np.diag(weights.sum(axis=0)) - share.T @ weights
         target = (weights * (logs - (share * logs).sum(axis=1, keepdims=True))).sum(axis=0)
-        exponents = np.linalg.lstsq(system, target, rcond=RANK_CUTOFF)[0]
+        if len(system) <= _MOST_COLUMNS_BY_SVD:
+            exponents = np.linalg.lstsq(system, target, rcond=RANK_CUTOFF)[0]
+        else:
+            lift = RANK_CUTOFF * system.max() * np.eye(len(system))
+            exponents = np.linalg.solve(system + lift, target)
         scaled = np.where(is_entry, logs - exponents, -np.inf)
         shortfall = (scaled.max(axis=1, keepdims=True) - scaled) / np.log(_TELLING)
         if shortfall[is_entry].max() <= 1:

@@ -41,7 +41,11 @@ def preimage(form: Form, matrix: Array, offset: Array) -> Form:
 
 def _preimage_of_rows(form: Halfspaces, matrix: Array, offset: Array) -> Halfspaces:
     (A, b), (outputs, dim) = form.inequalities, matrix.shape
-    rows, fresh = product_without_roundoff(A, matrix, NEGLIGIBLE), ROUNDOFF * np.abs(offset)
+    # BLAS rounds a row by where it stands. Equal rows must stay equal for an intersection to merge
+    # them, or the loop S = S & S.preimage(F) doubles its rows.
+    products = np.einsum("ij,jk->ik", A, matrix)
+    rows = without_roundoff(products, np.abs(A) @ np.abs(matrix), NEGLIGIBLE)
+    fresh = ROUNDOFF * np.abs(offset)
     varying = np.ones(len(b), dtype=bool)
     if _may_be_constant(A, matrix, form.units):
         if form.is_empty:

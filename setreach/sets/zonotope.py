@@ -17,6 +17,7 @@ from ..numerics.arrays import (
     as_vector,
     read_only,
 )
+from ..numerics.tolerance import RELATIVE
 from . import reduction
 from .convex_set import ConvexSet
 from .forms import Generators
@@ -166,7 +167,7 @@ def generators_at(order: float, dim: int) -> int:
         raise DataError(
             f"order counts generators for each dimension and must be at least 1; got {order:g}."
         )
-    return int(order * dim + 1e-9)
+    return int(order * dim + RELATIVE)
 
 
 def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Array, Array]:

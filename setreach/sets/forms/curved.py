@@ -10,7 +10,8 @@ import numpy as np
 
 from ...errors import InexactError
 from ...numerics.arrays import Array, Mask, row_norms
-from ...numerics.budget import check_budget
+from ...numerics.budget import check_budget, checked
+from ...numerics.limits import require_few_terms
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE
 from .base import Form
@@ -146,6 +147,7 @@ class _Combination(Curved):
         self.parts: list[Form] = []
         for part in parts:
             self.parts += part.parts if isinstance(part, type(self)) else [part]
+        require_few_terms(len(self.parts), "combination")
         self.dim = parts[0].dim
 
     @property
@@ -158,22 +160,24 @@ class CurvedSum(_Combination):
 
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
-        scales = [part.scale for part in self.parts]
+        scales = [part.scale for part in checked(self.parts)]
         roundoff: Array = np.sum([s.roundoff + ONE_OPERATION * s.radius for s in scales], axis=0)
         return roundoff
 
     def support(self, directions: Array) -> Array:
-        values: Array = reduce(np.add, (part.support(directions) for part in self.parts))
+        values: Array = reduce(np.add, (part.support(directions) for part in checked(self.parts)))
         return values
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        values, corners = zip(*(part.maximize(directions) for part in self.parts), strict=True)
+        values, corners = zip(
+            *(part.maximize(directions) for part in checked(self.parts)), strict=True
+        )
         return np.sum(values, axis=0), np.sum(corners, axis=0)
 
     def image(self, matrix: Array, shift: Array) -> Form:
         first, *others = self.parts
         return CurvedSum(
-            [first.image(matrix, shift), *(p.image(matrix, 0 * shift) for p in others)]
+            [first.image(matrix, shift), *(p.image(matrix, 0 * shift) for p in checked(others))]
         )
 
     def describe(self) -> str:
@@ -185,20 +189,22 @@ class CurvedHull(_Combination):
 
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
-        roundoff: Array = np.max([part.scale.roundoff for part in self.parts], axis=0)
+        roundoff: Array = np.max([part.scale.roundoff for part in checked(self.parts)], axis=0)
         return roundoff
 
     def support(self, directions: Array) -> Array:
-        values: Array = np.max([part.support(directions) for part in self.parts], axis=0)
+        values: Array = np.max([part.support(directions) for part in checked(self.parts)], axis=0)
         return values
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        values, corners = zip(*(part.maximize(directions) for part in self.parts), strict=True)
+        values, corners = zip(
+            *(part.maximize(directions) for part in checked(self.parts)), strict=True
+        )
         best = np.argmax(values, axis=0), np.arange(len(directions))
         return np.array(values)[best], np.array(corners)[best]
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        return CurvedHull([part.image(matrix, shift) for part in self.parts])
+        return CurvedHull([part.image(matrix, shift) for part in checked(self.parts)])
 
     def describe(self) -> str:
         return f"hull of {len(self.parts)} sets"

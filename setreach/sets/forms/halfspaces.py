@@ -182,7 +182,7 @@ class Halfspaces(Form):
             return self.points.maximize(directions)
         frame = self.frame
         costs = directions @ frame.basis
-        # A direction across a flat set leaves only round-off, which must not find a ray.
+        # Across a flat set, the cost is only round-off, which an LP could follow along a ray.
         terms = np.abs(directions) @ row_norms(frame.basis)
         costs[row_norms(costs) <= (RELATIVE if frame.has_rays else 10 * ROUNDOFF) * terms] = 0
         endless = np.zeros(len(directions), dtype=bool)
@@ -220,7 +220,7 @@ class Halfspaces(Form):
             terms = np.abs(points[part]) @ np.abs(A.T)
             close = ~inside[part] & (excess <= DECISIVE * terms + self._close_call).all(axis=1)
             if close.any() and not self.is_empty:
-                # An unbounded set's facets are slightly tilted, which tells far from its corners.
+                # Round-off tilts an unbounded set's facets, which matters far from its corners.
                 drift = ROUNDOFF if self.is_bounded else NEGLIGIBLE
                 allowed = self.scale.along(A) + drift * terms[close]
                 inside[part][close] = (excess[close] <= allowed).all(axis=1)
@@ -257,7 +257,7 @@ class Halfspaces(Form):
         if np.count_nonzero(matrix) == self.dim:  # it only rescales and reorders the axes
             roundoff = np.abs(matrix) @ self.roundoff
         else:
-            # The round-off of the new rows, seen from the old axes, against the rows themselves.
+            # Mapped back to the old axes, the round-off of each new row must be small beside it.
             rows = np.abs(self.inequalities[0])
             error = rows @ (np.abs(inverse) @ (np.abs(matrix) @ self.units))
             if (error > WELL_CONDITIONED * (rows @ self.units)).any():
@@ -377,7 +377,7 @@ class Halfspaces(Form):
         return Halfspaces(self.A[rows], self.b[rows], Ae, Ae @ frame.origin, self.roundoff)
 
     def _needed_rows(self) -> Indices:
-        """One LP a row: a row is needed if the set grows without it."""
+        """The rows without which the set would grow. It takes one LP for each row."""
         polar = self._inside.polar
         offsets, allowed = np.ones(len(polar)), max(RELATIVE, self.frame.local_roundoff)
         for i, row in enumerate(polar):

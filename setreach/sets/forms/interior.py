@@ -276,7 +276,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: float) ->
                 else near_corners(local, slack, roundoff, origin, span)
             )
             moved = origin + span @ step
-            if len(pinned):  # the round-off of a distant point must not come along
+            if len(pinned):  # a step from far away leaves the equalities by round-off
                 moved += least_squares(pinned, levels - pinned @ moved)
             moved_slack = (b[rows] + relaxation - A[rows] @ moved) / lengths
             if moved_slack.min() <= 0:

@@ -72,7 +72,7 @@ def trace_outline(
         local = frame.to_local(beyond)
         short = np.einsum("ij,ij->i", hull.normals, local) - hull.offsets
         wanted = max(gap, exact)
-        if most_facets is not None:  # spend the facets where they gain most
+        if most_facets is not None:  # push only the facets that fall furthest short
             wanted = max(wanted, short.max() / 4)
         order = np.argsort(-short)[: int((short > wanted).sum())]
         order = order[distinct_rows(local[order].round(10))]

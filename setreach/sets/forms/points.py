@@ -235,7 +235,7 @@ class Points(Form):
         return corners[counter_clockwise(corners)] if len(corners) > 2 else corners
 
     def vertex_estimate(self) -> int:
-        # Most sums of two corners are no corners, and in few dimensions that is quickly seen.
+        # Of many points, as a sum gives them, few are corners. In few dimensions a hull soon tells.
         weed = self.dim <= 4 and len(self.V) > 100 and self.is_bounded
         return len(self.points.V if weed else self.V)
 

@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 _MOST_TRACED_DIMENSIONS = 6
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
+# Those steps factor a dense matrix, which beyond this many rows is slower than a sparse LP.
+_MOST_NEWTON_ROWS = 500
 
 MOST_QP_VARIABLES = 600
 """Beyond this many variables, a dense QP takes seconds, where an LP or Wolfe's method does not."""
@@ -70,7 +72,7 @@ class Projection(Form):
     ) -> None:
         self.dim, self.center, self.matrix, self.program = len(center), center, matrix, program
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
-        # Round-off follows the data, which may be larger than the set that they describe.
+        # The scale is that of the matrix, which sets the round-off even if the set is far smaller.
         self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), self.roundoff)
         if unbounded is not None:
             self.unbounded = unbounded
@@ -110,6 +112,8 @@ class Projection(Form):
 
         if not self.is_boxed or program.size < max(_MANY_VARIABLES, 2 * len(program.A)):
             return None
+        if len(program.A) > _MOST_NEWTON_ROWS:
+            return None
         Ae, be = program.in_unit_box()
         inside, decided = Generators(np.zeros(len(be)), Ae).certify(be[None])
         return bool(inside[0]) if decided[0] else None
@@ -132,14 +136,14 @@ class Projection(Form):
         if self.feasible is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         costs = product_without_roundoff(directions, self.matrix, NEGLIGIBLE / 100)
-        if self.unbounded.any():  # a slope within the tolerance must not find a ray
+        if self.unbounded.any():  # a slope that is only round-off must not make the support inf
             steep = product_without_roundoff(directions, self.matrix, RELATIVE)
             costs[:, self.unbounded] = steep[:, self.unbounded]
         values, local = self.feasible.maximize_each(costs)
         if self.unbounded.any():
             self._follow_faint_rays(costs, values, local)
         missed = values == -np.inf
-        if missed.any():  # feasible, but only just
+        if missed.any():  # the program is feasible only to within round-off
             loosened = self.feasible.relaxed(RELATIVE / 4)
             values[missed], local[missed] = loosened.maximize_each(costs[missed])
         return values + directions @ self.center, self.center + local @ self.matrix.T
@@ -213,8 +217,8 @@ class Projection(Form):
         ends = np.abs([old.upper, old.lower])
         offsets = np.abs(old.A[:, ~free]).sum(axis=1) + ends.max(0, where=ends < np.inf, initial=0)
         factors = np.ones(old.size)
-        # The rays are as long as the set is wide, as its own features and the cuts are far apart,
-        # and as round-off demands.
+        # Four things ask for a length: the set's width, the offsets of its own rows, the distances
+        # to the cuts, and the round-off.
         factors[free] = _lengths_of_rays(
             (moves, sizes, np.min),
             (old.A[:, free], offsets, median_low),
@@ -350,7 +354,8 @@ class Projection(Form):
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
             return None
-        # Variables add up like generators; rows and the weights of points mostly just cut corners.
+        # A free or boxed variable multiplies the corners, as a zonotope's generator does. A row, or
+        # the weight of a point, mostly just adds a few.
         rank, size = min(self.dim, free), int((self.program.floor != 0).sum())
         summands = min(directions, size + math.isqrt(directions))
         cuts = limits.hull_size(directions - summands, rank)

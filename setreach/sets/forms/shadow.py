@@ -74,7 +74,7 @@ class Shadow(Form):
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:
             return len(self.points.V)
-        # Nothing is known, so expect a score of corners along each dimension of the boundary.
+        # Nothing is known, so expect about twenty corners along each dimension of the boundary.
         return int(2 * 20 ** (min(self._matrix.shape) - 1))
 
     def facet_estimate(self) -> int:
