@@ -228,6 +228,11 @@ REWRITES = {
     'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),
     "take SetTheoreticMPC": (r".+", "SetTheoreticMPC(system, X, U, 50, method='lifted').sets[-1]"),
     "count the model error": (r"^system", "LinearSystem(A, B, W + Zonotope.box(-error, error))"),
+    "fewer matrices or entries": (r".+", "M.support(AB), M.project([(0, 0)]).bounds()"),
+    "or use support_point()": (r".+", "M.support_point(AB)"),
+    "use support() or project()": (r".+", "M.support(AB), M.project([(0, 0)]).bounds()"),
+    "use support(), bounds() or sample()": (r".+", "M.support(AB), M.bounds(), M.sample(1)"),
+    "use support(), bounds(), contains()": (r"(?<=\))\.b$", ""),
     "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),
 }
 

@@ -19,6 +19,7 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from time import process_time
@@ -333,11 +334,14 @@ def follow_advice(session, message, seconds):
             return "refused", message
         return "advice failed", f"{message} Then {retry}: {remark}"
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
-    if not remedies:
-        return "advice unknown", message
     # The message is about a listing, and a curved set has none.
     names = ["result"] if "result" in session else ["S", "T", "target"]
     names = [name for name in names if name in session and session.kinds.get(name) != "curved"]
+    if not names and "M" in session:
+        with suppress(LimitError):
+            session["result"], names = session.call("M.flatten()"), ["result"]
+    if not (names and remedies):
+        return "advice unknown", message
     for name, source in itertools.product(names, remedies):
         is_given = name in session.kinds and " = " not in session.case.operation
         key = (session.kinds[name], session.case.dim, source) if is_given else object()

@@ -266,7 +266,8 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         one, two = _for_hull(first, second), _for_hull(second, first)
         roundoff = np.maximum(one.roundoff, two.roundoff)
         return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), roundoff)
-    if not (_are_large(first, second) and first.is_bounded and second.is_bounded):
+    is_small = first.dim <= 3 and not _are_large(first, second)
+    if is_small or _is_long_and_open(first, second) or not (first.is_bounded and second.is_bounded):
         return implicit_hull([first.projection, second.projection])
     if implicit and first.dim <= 3:  # there the corners are few, however the hull came about
         return convex_hull(first, second, implicit=False)

@@ -7,13 +7,13 @@ import numpy as np
 from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP, limit
-from ..numerics.tolerance import DECISIVE, RELATIVE, SOLVER
+from ..numerics.tolerance import DECISIVE, RELATIVE, RESOLVED, SOLVER
 from ..numerics.units import rows_without_roundoff
 from .forms import Form, Generators, Halfspaces
 from .sandwich import sandwich
 
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
-_ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, 0.0001], 3: [0.1, 0.01], 4: [0.1]}
+_ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
 
 
 def is_subset(inner: Form, outer: Form) -> bool:

@@ -12,12 +12,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...numerics.arrays import Array, Indices, chunks, distinct_rows, row_norms, sign_patterns
+from ...numerics.arrays import (
+    Array,
+    Indices,
+    chunks,
+    distinct_rows,
+    row_norms,
+    sign_patterns,
+    unit_rows,
+)
 from ...numerics.budget import check_budget, checked
 from ...numerics.parallel import parallel_rows
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE
 
 _COPLANAR = RELATIVE / 10
+# Up to here, a factorisation for each facet costs little, and is the most accurate way.
+_FEW_DIMENSIONS = 20
 
 
 def merge_parallel(G: Array, local: Array) -> Array:
@@ -51,6 +61,8 @@ def facet_normals(directions: Array) -> Array:
         return np.ones((dim, dim))
     if dim == 2:
         return directions[:, ::-1] * [1.0, -1.0]
+    if count == dim > _FEW_DIMENSIONS:  # one inverse holds all the normals of a parallelotope
+        return unit_rows(np.linalg.inv(directions).T[::-1].astype(float))[0]
     normals, firmness, in_plane = [], [], []
     for chosen in subsets(count, dim - 1):
         Q, R = np.linalg.qr(directions[chosen].transpose(0, 2, 1), mode="complete")

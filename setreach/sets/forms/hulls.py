@@ -96,7 +96,7 @@ class HullOfSets(Form):
         return values, corners
 
     def contains(self, points: Array) -> Mask:
-        if "points" in self.__dict__:
+        if "points" in self.__dict__ or self.facet_estimate() <= 20 * len(points):
             return self.points.contains(points)
         return contains_by_support(self, points)
 

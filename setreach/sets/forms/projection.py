@@ -13,6 +13,7 @@ import numpy as np
 from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, unit_rows
+from ...numerics.budget import check_budget
 from ...numerics.linear import block_diagonal
 from ...numerics.program import Program
 from ...numerics.tolerance import (
@@ -411,10 +412,15 @@ def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) ->
     return factors
 
 
-def require_room(rows: int, columns: int) -> None:
+def require_room(
+    rows: int,
+    columns: int,
+    work: str = "Writing out this implicit set",
+    cheaper: str = limits.ENCLOSE_OPERANDS,
+) -> None:
     """Refuse a program of this size if it is too large, given that solvers make several copies."""
-    work = "Writing out this implicit set"
-    limits.require("entries", 10 * rows * columns, work, limits.ENCLOSE_OPERANDS)
+    check_budget()
+    limits.require("entries", 10 * rows * columns, work, cheaper)
 
 
 def side_by_side(parts: Sequence[Projection]) -> tuple[Program, Mask]:

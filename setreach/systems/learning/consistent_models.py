@@ -18,6 +18,7 @@ from ...numerics.tolerance import LEAST_ALLOWANCE, RELATIVE
 from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Generators, Points
+from ...sets.forms.projection import require_room
 from ...sets.measure import as_zonotope
 from .regression import Regression
 from .residual_block import ResidualBlock
@@ -100,9 +101,7 @@ class ConsistentMatrices(MatrixForm):
     @cached_property
     def entries(self) -> ConvexSet:
         rows = sum(len(block.polytope.b) for block in self._blocks)
-        limits.require(
-            "entries", rows * self.size, "Flattening this model set", "use support() or bounds()"
-        )
+        require_room(rows, self.size, "Flattening this model set", "use support() or project()")
         product = reduce(
             mul, (set_of(block.polytope.projection, Polytope) for block in self._blocks)
         )
