@@ -13,7 +13,14 @@ from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.linear import block_diagonal
-from ..numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ONE_OPERATION, Scale
+from ..numerics.tolerance import (
+    NEGLIGIBLE,
+    NOMINAL_SIZE,
+    ONE_OPERATION,
+    SOLVER,
+    Scale,
+    pulled_back_roundoff,
+)
 from .forms import CurvedHull, CurvedSum, Form, Generators, Halfspaces, Points, Projection, Sum
 from .forms.curved import APPROXIMATE_IT
 from .forms.hulls import HullOfSets, implicit_hull
@@ -170,7 +177,7 @@ def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
         np.concatenate([one.b, two.b]),
         np.vstack([one.Ae, two.Ae]),
         np.concatenate([one.be, two.be]),
-        np.maximum(one.roundoff, two.roundoff),
+        np.maximum(_roundoff_beside(one, two), _roundoff_beside(two, one)),
     )
     if len(rows.b) + len(rows.be) <= _MOST_STACKED_ROWS:
         return rows
@@ -178,6 +185,26 @@ def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
     fewer, more = sorted((len(one.b), len(two.b)))
     # Rows that double from one intersection to the next are mostly redundant.
     return rows.minimal if fewer > _MANY_ROWS and len(rows.b) > 1.2 * more else rows
+
+
+def _roundoff_beside(own: Halfspaces, other: Halfspaces) -> Array:
+    """The round-off that covers the errors of the `own` rows, and blurs the `other` rows least.
+
+    A slab that hardly depends on an axis has a huge round-off there. That is harmless until other
+    rows bound the axis, so it then moves to the axes that the slab does depend on.
+    """
+    if not own.roundoff.any():
+        return own.roundoff
+    A, b = other.inequalities
+    most = pulled_back_roundoff(A, np.abs(A) @ other.roundoff + SOLVER * np.abs(b))
+    kept = np.where(most > 0, np.minimum(own.roundoff, most), own.roundoff)
+    if (kept < own.roundoff).any():
+        rows = np.abs(own.inequalities[0])
+        errors = rows @ own.roundoff
+        short = np.flatnonzero(rows @ kept < errors / own.dim)
+        axes = (rows[short] * kept).argmax(axis=1)
+        np.maximum.at(kept, axes, np.minimum(errors[short] / rows[short, axes], own.roundoff[axes]))
+    return kept
 
 
 def _implicit_intersection(first: Form, second: Form) -> Projection:

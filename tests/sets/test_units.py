@@ -107,3 +107,16 @@ def test_approximations_are_the_same_in_any_units(name):
         assert scaled.support(directions / units) == pytest.approx(
             plain.support(directions), abs=1e-3
         )
+
+
+@pytest.mark.parametrize("slope", [1e-9, 1e-15, 1e-30])
+@pytest.mark.parametrize("kind", ["halfspaces", "vertices", "zonotope"])
+def test_a_faint_slope_of_a_slab_does_not_blur_the_set_that_cuts_it(slope, kind):
+    slab = (Polytope.box([0], [20]) - [10.0]).preimage([[slope, 1]])
+    square = (Zonotope if kind == "zonotope" else Polytope).box([-1, -1], [1, 1])
+    square = Polytope.from_vertices(square.vertices()) if kind == "vertices" else square
+    for cut in (slab & square, square & slab):
+        assert cut.is_full_dim() and cut.volume() == pytest.approx(4)
+        assert [1.00001, 0] not in cut
+    assert (slab & Polytope.box([-1, 10], [1, 11])).bounds()[0][1] == pytest.approx(10)
+    assert (slab & Polytope.box([-1, 10.001], [1, 11])).is_empty()
