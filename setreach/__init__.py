@@ -22,7 +22,7 @@ from .errors import (
 from .matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from .numerics.limits import limits
 from .sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
-from .systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
+from .systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
 
 if TYPE_CHECKING:
     from . import paper
@@ -49,6 +49,7 @@ __all__ = [
     "DimensionError",
     "InexactError",
     "InfeasibleError",
+    "InputOutputSystem",
     "LimitError",
     "LinearSystem",
     "MatPolytope",

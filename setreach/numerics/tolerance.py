@@ -106,6 +106,9 @@ CHEAP_INPUT = 1e-4
 ELASTICITY = 1e-3
 """A plan that misses its rows by more than this is ruled out by one QP. It sets speed alone."""
 
+LEAST_PREDICTION_ERROR = 1e-5
+"""Share of an output's logged range that every error box gets. It covers the round-off of a fit."""
+
 LEAST_ALLOWANCE = 1e-150
 """The allowance on a residual that is exactly zero, so that it can divide."""
 

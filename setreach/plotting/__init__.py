@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .animation import animate_run
     from .family import plot_family
+    from .predictions import plot_predictions
     from .residuals import plot_residuals
     from .sets import plot_matrix_set, plot_set
     from .signals import plot_run, plot_trajectory
@@ -20,6 +21,7 @@ _MODULES = {
     "html_summary": "summary",
     "plot_family": "family",
     "plot_matrix_set": "sets",
+    "plot_predictions": "predictions",
     "plot_residuals": "residuals",
     "plot_run": "signals",
     "plot_set": "sets",
@@ -32,6 +34,7 @@ __all__ = [
     "html_summary",
     "plot_family",
     "plot_matrix_set",
+    "plot_predictions",
     "plot_residuals",
     "plot_run",
     "plot_set",

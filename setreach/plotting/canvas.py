@@ -61,7 +61,7 @@ def new_axes(dim: int) -> Axes:
     return _with_safe_colors(ax)
 
 
-def time_panels(ax: Any, contents: Sequence[str]) -> Any:
+def time_panels(ax: Any, contents: Sequence[str], unit: str = "step") -> Any:
     """An array of axes over one time axis, one for each of `contents`; `ax` if it is given."""
     if ax is None:
         width, height = mpl.rcParams["figure.figsize"]
@@ -78,7 +78,7 @@ def time_panels(ax: Any, contents: Sequence[str]) -> Any:
         _time_panels.add(checked_axes(panel, 2))
         panel.xaxis.set_major_locator(whole_numbers())
     if not panels[-1].get_xlabel():
-        panels[-1].set_xlabel("step")
+        panels[-1].set_xlabel(unit)
     return panels
 
 

@@ -18,7 +18,8 @@ from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
 from ..sets import ConvexSet, Polytope, form_of, set_of
 from ..sets.forms import CurvedSum, Generators, Halfspaces, Points, Projection, Shadow, Sum
-from ..systems import DataDrivenSystem, LinearSystem, Trajectory, UncertainSystem
+from ..systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
+from ..systems.input_output import choice_table, findings
 from . import palette
 from .geometry import (
     SLOW_QUERY,
@@ -45,6 +46,8 @@ class _Card(NamedTuple):
     title: str
     facts: dict[str, str | Array]
     picture: str = ""
+    table: Sequence[Sequence[str]] = ()
+    """Cells to show beside the facts, with the headings first."""
 
 
 def html_summary(value: object) -> str | None:
@@ -74,6 +77,8 @@ def _card(value: object) -> _Card | None:
         return _set_card(value) if _is_small(value) else None
     if isinstance(value, MatrixSet):
         return _matrix_set_card(value) if _is_small_matrix_set(value) else None
+    if isinstance(value, InputOutputSystem):
+        return _input_output_card(value) if value.n_outputs <= _MOST_DIMENSIONS else None
     if isinstance(value, UncertainSystem):
         return _system_card(value) if value.n_states <= _MOST_DIMENSIONS else None
     if isinstance(value, Trajectory):
@@ -177,6 +182,8 @@ def _system_card(system: UncertainSystem) -> _Card:
     facts = _names(system)
     if isinstance(system, DataDrivenSystem):
         facts["data"] = f"{system.n_transitions:,} transitions"
+        if system.V is not None:
+            facts["V within"] = _box(system.V)
     if not isinstance(system, LinearSystem):
         facts["models"] = repr(system.models)
     prefix = "" if system is nominal else "nominal "
@@ -187,6 +194,20 @@ def _system_card(system: UncertainSystem) -> _Card:
     facts[f"{prefix}spectral radius"] = f"{np.abs(np.linalg.eigvals(nominal.A)).max():.4g}"
     facts["W within"] = _box(system.W)
     return _Card(type(system).__name__, facts)
+
+
+def _input_output_card(system: InputOutputSystem) -> _Card:
+    delay = f", and {system.delay} more of the inputs" if system.delay else ""
+    facts = _names(system) | {
+        "data": f"{sum(len(log.x) for log in system.data):,} samples",
+        "step": f"every {system.every:,} samples" if system.every > 1 else "every sample",
+        "lags": f"{system.lags}{delay}",
+        "error box": _box(system.error),
+        "coverage": f"at least {100 * system.coverage:g}% of the held-out errors",
+    }
+    if notes := findings(system):
+        facts["note"] = " ".join(notes)
+    return _Card(type(system).__name__, facts, table=choice_table(system))
 
 
 def _controller_card(mpc: Controller, family: Family, own: dict[str, str | Sequence[int]]) -> _Card:
@@ -246,6 +267,8 @@ def _states_picture(x: Array) -> str:
 
 def _names(owner: UncertainSystem | Trajectory) -> dict[str, str | Array]:
     groups = {"states": owner.state_names, "inputs": owner.input_names}
+    if isinstance(owner, InputOutputSystem):
+        groups = {"outputs": owner.output_names, "inputs": owner.input_names}
     return {
         kind: _listing(names) + (f" ({len(names)} in all)" if len(names) > _MOST_LISTED else "")
         for kind, names in groups.items()
@@ -277,8 +300,17 @@ def _html(card: _Card) -> str:
         '<div class="tex2jax_ignore mathjax_ignore" '
         'style="display:flex;flex-wrap:wrap;align-items:center;gap:8px">'
         f"{card.picture and f'<div>{card.picture}</div>'}"
-        f"<div><strong>{escape(card.title)}</strong><table>{rows}</table></div></div>"
+        f"<div><strong>{escape(card.title)}</strong><table>{rows}</table></div>"
+        f"{_table(card.table)}</div>"
     )
+
+
+def _table(cells: Sequence[Sequence[str]]) -> str:
+    right, rows = 'style="text-align:right;padding:1px 8px"', []
+    for i, row in enumerate(cells):
+        tag = "td" if i else "th"
+        rows.append(f"<tr>{''.join(f'<{tag} {right}>{_cell(cell)}</{tag}>' for cell in row)}</tr>")
+    return f"<div><table>{''.join(rows)}</table></div>" if rows else ""
 
 
 def _cell(fact: str | Array) -> str:

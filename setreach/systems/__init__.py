@@ -1,6 +1,7 @@
 """Trajectories and plants. Other packages reach a plant's inner workings by `dynamics_of`."""
 
 from .data_driven import DataDrivenSystem
+from .input_output import InputOutputSystem
 from .linear import LinearSystem
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem, dynamics_of, name_signals
@@ -10,6 +11,7 @@ trajectory_of = Trajectory._of
 
 __all__ = [
     "DataDrivenSystem",
+    "InputOutputSystem",
     "LinearSystem",
     "Trajectory",
     "UncertainSystem",

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_set_of
 from ..numerics.arrays import Array, as_choice
 from ..numerics.budget import budget
-from ..reachability.dynamics import checked_disturbances
+from ..reachability.dynamics import checked_disturbances, checked_set
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.approximation import polyhedral_cover
 from ..sets.measure import as_zonotope
-from .learning.consistent_models import ConsistentMatrices, ConsistentModels, smallest_box
+from .learning.consistent_models import ConsistentMatrices, ConsistentModels, Misfit, smallest_box
+from .learning.diagnosis import past_explains_residuals
 from .learning.regression import Regression, regressors
+from .learning.sensor_noise import largest_values, measured_disturbances
 from .learning.zonotope_models import FactoredMatrices, ZonotopeModels
 from .trajectory import Trajectory, as_trajectories, stack_transitions
 from .uncertain import UncertainSystem
@@ -26,6 +29,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..sets.queries import Dims
+
+HIDDEN_STATES = (
+    "Past samples explain much of the residuals, so the plant has states that are not measured, or "
+    "its sensors are noisy: use InputOutputSystem(data), which allows for both."
+)
 
 _SAFETY_FACTOR = 1.1
 _SAMPLES_PER_UNKNOWN = 5  # with fewer, the fit swallows most of the noise
@@ -42,6 +50,10 @@ class DataDrivenSystem(UncertainSystem):
         W: The bounded set of the disturbances. By default it is 1.1 times the smallest box about 0
             that explains the data. That is an estimate and no bound, so `validate` it on other
             data.
+        V: The bounded set of the sensor noise on the states, in the logs and later. The models
+            then still hold the true plant, and a controller's X and `band` hold the true state.
+            The attribute `W` becomes a bound on all that disturbs the measured state, w + v+ - A v,
+            and methods such as `pre` speak of measured states.
         models: ``"consistent"`` is exactly the set of the models that explain every transition,
             and it shrinks as the data grow. ``"zonotope"`` is the matrix zonotope of Attar and
             Lucia (2023), their Lemma 2, which holds that set and does not shrink.
@@ -49,7 +61,7 @@ class DataDrivenSystem(UncertainSystem):
 
     Raises:
         DataError: If the data do not excite the plant, or no model fits them within W. The message
-            then names a W that fits.
+            then names a W that fits. Also if the states move too little to stand out from V.
         LimitError: If one fit takes longer than the limit ``seconds``, as it may for many states
             and a W that is no box.
 
@@ -64,11 +76,16 @@ class DataDrivenSystem(UncertainSystem):
 
     data: tuple[Trajectory, ...]
     """The logs."""
+    V: ConvexSet | None
+    """The set of the sensor noise; None if the states are measured exactly."""
+    process_noise: ConvexSet
+    """The disturbances of the true state: the argument `W`, or the estimate if none was given."""
 
     def __init__(
         self,
         data: Trajectory | Iterable[Trajectory],
         W: ConvexSet | None = None,
+        V: ConvexSet | None = None,
         *,
         models: str = "consistent",
         offset: bool = False,
@@ -78,7 +95,8 @@ class DataDrivenSystem(UncertainSystem):
             raise DataError("offset must be True or False: it says whether to learn a constant.")
         logs = as_trajectories(data)
         W = None if W is None else checked_disturbances(W, logs[0].n_states)
-        fit = Regression(logs, bool(offset))
+        V = None if V is None else _checked_sensor_noise(V, logs[0].n_states)
+        fit, process_noise = Regression(logs, bool(offset)), W
         if W is None:
             if len(fit.whitened) == fit.whitened.shape[1]:
                 raise DataError(
@@ -93,10 +111,16 @@ class DataDrivenSystem(UncertainSystem):
                     stacklevel=2,
                 )
             radius = _SAFETY_FACTOR * smallest_box(fit)
+            if V is not None:  # the residuals hold the sensor noise, but need not show all of it
+                noise = largest_values(V)
+                radius = np.maximum(radius, noise + np.abs(fit.estimate[:, : V.dim]) @ noise)
             W = Zonotope.box(-radius, radius)
         # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
-        residual_set = polyhedral_cover(form_of(W))
-        form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, residual_set)
+        with _advice_on_misfit(logs, V):
+            if V is not None and process_noise is not None:
+                W = measured_disturbances(fit, W, V)
+            residual_set = polyhedral_cover(form_of(W))
+            form: ConsistentMatrices | FactoredMatrices = ConsistentMatrices(fit, residual_set)
         kind: type[MatrixSet] = ConsistentModels
         if models == "zonotope":
             zonotope = as_zonotope(residual_set)
@@ -108,6 +132,7 @@ class DataDrivenSystem(UncertainSystem):
             form, kind = FactoredMatrices(fit, zonotope), ZonotopeModels
         super().__init__(matrix_set_of(form, kind), W, offset=offset)
         self._assign(data=logs, state_names=logs[0].state_names, input_names=logs[0].input_names)
+        note_sensor_noise(self, W if process_noise is None else process_noise, V)
         self._count, self._model_form = len(fit.whitened), form
         self._dynamics.learnt_as, form.learnt_by = models, self
 
@@ -120,7 +145,7 @@ class DataDrivenSystem(UncertainSystem):
         return (
             f"DataDrivenSystem(states={self.n_states}, inputs={self.n_inputs}, "
             f"transitions={self._count}, models={self._dynamics.learnt_as!r}, "
-            f"offset={self._dynamics.has_offset})"
+            f"offset={self._dynamics.has_offset}{'' if self.V is None else f', V={self.V!r}'})"
         )
 
     def _transitions(self, data: Trajectory | Iterable[Trajectory]) -> tuple[Array, Array]:
@@ -221,3 +246,40 @@ class DataDrivenSystem(UncertainSystem):
         from ..plotting import plot_residuals
 
         return plot_residuals(self, dims, ax, data=data, **style)
+
+
+def note_sensor_noise(
+    system: DataDrivenSystem, process_noise: ConvexSet, V: ConvexSet | None
+) -> None:
+    """Record what the W of a system that is still being built is made of."""
+    n = system.n_states
+    system._assign(
+        process_noise=checked_disturbances(process_noise, n),
+        V=None if V is None else _checked_sensor_noise(V, n),
+    )
+
+
+def hints_at_hidden_states(system: UncertainSystem) -> bool:
+    """Whether the system is learnt, and `HIDDEN_STATES` is true of its logs."""
+    return isinstance(system, DataDrivenSystem) and past_explains_residuals(system.data)
+
+
+def _checked_sensor_noise(V: object, states: int) -> ConvexSet:
+    V = checked_set(V, "V", states, "states")
+    if V.is_empty() or not V.is_bounded():
+        raise DataError("V must be bounded and not empty: pass, say, Zonotope.box(-v, v).")
+    return V
+
+
+@contextmanager
+def _advice_on_misfit(logs: tuple[Trajectory, ...], V: ConvexSet | None) -> Iterator[None]:
+    """Add what else the logs show to the error for a W that no model fits."""
+    try:
+        yield
+    except Misfit as misfit:
+        parts = [str(misfit)]
+        if V is not None:
+            parts.append("Here W stands for all that disturbs the measured state: W + V + |A| V.")
+        elif past_explains_residuals(logs):
+            parts.append(HIDDEN_STATES)
+        raise DataError(" ".join(parts)) from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
 from ...systems import (
     DataDrivenSystem,
+    InputOutputSystem,
     LinearSystem,
     Trajectory,
     UncertainSystem,
@@ -17,6 +18,8 @@ from ...systems import (
     name_signals,
     trajectory_of,
 )
+from ...systems.data_driven import note_sensor_noise
+from ...systems.input_output import learnt_arrays, restored_system
 from .sets import decode_set, encode_set
 from .tree import Node
 
@@ -40,6 +43,8 @@ def encode_trajectory(log: Trajectory) -> Node:
 
 
 def encode_system(system: UncertainSystem) -> Node:
+    if isinstance(system, InputOutputSystem):
+        return _encode_input_output_system(system)
     return {**_dynamics(system), "W": encode_set(system.W), **_encode_names(system)}
 
 
@@ -60,13 +65,36 @@ def _dynamics(system: UncertainSystem) -> Node:
     if not isinstance(system, DataDrivenSystem):
         models = encode_matrix_set(system.models)
         return {"type": "uncertain_system", "models": models, "offset": dynamics.has_offset}
+    sensors = {}
+    if system.V is not None:
+        sensors = {"V": encode_set(system.V), "process_noise": encode_set(system.process_noise)}
     return {
         "type": "data_driven_system",
         "models": dynamics.learnt_as,
         "offset": dynamics.has_offset,
-        "x": np.concatenate([log.x for log in system.data]),
-        "u": np.concatenate([log.u for log in system.data]),
-        "lengths": np.array([(len(log.x), len(log.u)) for log in system.data]),
+        **_encode_logs(system.data),
+        **sensors,
+    }
+
+
+def _encode_input_output_system(system: InputOutputSystem) -> Node:
+    predictor, table = learnt_arrays(system)
+    return {
+        "type": "input_output_system",
+        **{name: getattr(system, name) for name in ("every", "lags", "delay", "coverage")},
+        "predictor": predictor,
+        "error": encode_set(system.error),
+        "table": table,
+        **_encode_logs(system.data),
+        **_encode_names(system.data[0]),
+    }
+
+
+def _encode_logs(logs: Sequence[Trajectory]) -> Node:
+    return {
+        "x": np.concatenate([log.x for log in logs]),
+        "u": np.concatenate([log.u for log in logs]),
+        "lengths": np.array([(len(log.x), len(log.u)) for log in logs]),
     }
 
 
@@ -88,14 +116,27 @@ def _matrix_set(node: Node) -> MatrixSet:
     return matrix_set_with(entries, (rows, columns))
 
 
-def _data_driven_system(node: Node) -> DataDrivenSystem:
+def _logs(node: Node) -> list[Trajectory]:
     names = tuple(node["state_names"]), tuple(node["input_names"])
     ends = np.cumsum(node["lengths"], axis=0)[:-1]
     pairs = zip(np.split(node["x"], ends[:, 0]), np.split(node["u"], ends[:, 1]), strict=True)
-    logs = [trajectory_of(x, u, names) for x, u in pairs]
-    return DataDrivenSystem(
-        logs, decode_set(node["W"]), models=node["models"], offset=node["offset"]
-    )
+    return [trajectory_of(x, u, names) for x, u in pairs]
+
+
+def _data_driven_system(node: Node) -> DataDrivenSystem:
+    W = decode_set(node["W"])
+    system = DataDrivenSystem(_logs(node), W, models=node["models"], offset=node["offset"])
+    if "V" in node:  # W has the sensor noise in it already
+        note_sensor_noise(system, decode_set(node["process_noise"]), decode_set(node["V"]))
+    return system
+
+
+def _input_output_system(node: Node) -> InputOutputSystem:
+    # Nothing is fitted on loading, so nothing else would notice a damaged log.
+    logs = [_trajectory({**node, "x": log.x, "u": log.u}) for log in _logs(node)]
+    counts = node["every"], node["lags"], node["delay"]
+    error = decode_set(node["error"])
+    return restored_system(logs, counts, node["predictor"], error, node["coverage"], node["table"])
 
 
 SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
@@ -109,4 +150,5 @@ SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
         UncertainSystem(decode_system(n["models"]), decode_set(n["W"]), offset=n["offset"]), n
     ),
     "data_driven_system": _data_driven_system,
+    "input_output_system": _input_output_system,
 }

@@ -26,6 +26,10 @@ from .residual_block import ResidualBlock
 _INTERVAL = np.array([[1.0], [-1.0]])
 
 
+class Misfit(DataError):
+    """No model explains the data within W."""
+
+
 def smallest_box(fit: Regression) -> Array:
     """The half-widths of the smallest box about 0 that explains the data."""
     columns = np.ascontiguousarray(fit.residuals.T)[:, :, None]
@@ -243,17 +247,17 @@ def _factors(W: Form, state_sizes: Array) -> tuple[Array, Array, Array, list[Arr
     return center, units * axes, dual, facets + [_INTERVAL] * across.shape[1]
 
 
-def _misfit(fit: Regression, W: Form, scaling: float | None) -> DataError:
+def _misfit(fit: Regression, W: Form, scaling: float | None) -> Misfit:
     """The error for a W that no model fits. `scaling` would mend it; None if none would."""
     outliers = "If that seems too much, look for outliers, or try offset=True."
     if scaling is None:
         around = np.maximum(smallest_box(fit), np.abs(W.bounds).max(axis=0))
-        return DataError(
+        return Misfit(
             "W is flat, but under every linear model some residuals leave its line or plane, so no "
             "scaling of W fits the data. Give W some width in every direction: the box about 0 "
             f"with half-widths {rounded_up(around)} holds W and fits. {outliers}"
         )
-    return DataError(
+    return Misfit(
         "W is too small for the data: no linear model keeps every residual inside it. The smallest "
         f"that fits is the box about 0 with half-widths {rounded_up(smallest_box(fit))}, or W "
         f"scaled by {rounded_up(np.array([scaling]))[1:-1]} about its centre. Enlarge W or pass "

@@ -1,0 +1,504 @@
+"""Plants of unknown order, known only by logs of their noisy outputs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import DataError, DimensionError
+from ..matrix_sets import MatPolytope
+from ..numerics import limits
+from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector, chunks
+from ..numerics.budget import Progress
+from ..numerics.tolerance import RELATIVE
+from ..reachability.dynamics import checked_set, rounded_up
+from ..sets import ConvexSet, Zonotope, form_of
+from ..sets.measure import as_zonotope
+from .learning import diagnosis, selection
+from .learning.predictor import Fit, fit_predictor, stacked_model
+from .learning.record import Record, Structure
+from .trajectory import Trajectory, as_trajectories
+from .uncertain import UncertainSystem, name_signals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_STATES = 1_000
+
+
+class Predictions(NamedTuple):
+    """Outputs beside the errors of their predictions, for plots."""
+
+    samples: Indices
+    """The number of each predicted sample, counted through all logs."""
+    measured: Array
+    errors: Array
+
+
+class InputOutputSystem(UncertainSystem):
+    """A predictor of a rig's outputs from their past, and a box that holds its errors.
+
+    It suits what rigs give: some noisy outputs of a plant of unknown order, logged faster than it
+    should be controlled. One control step is `every` samples, over which the input is held. With k
+    counting steps, the model is fitted by least squares::
+
+        y[k+1] = a1 y[k] + ... + aL y[k-L+1] + b1 u[k] + ... + bL u[k-L+1] + c + e,   e in `error`
+
+    Controllers take X, Q and the set point in outputs, and give their `band` in outputs. Their
+    guarantee holds at the control steps, and rests on one assumption: that each error e lies in the
+    box. That is weaker than the guarantee of a `DataDrivenSystem`, so the loop checks it at every
+    step. The box is sized on errors that are held out in blocks of time.
+
+    The methods of `UncertainSystem` work on the stacked past that `state` builds.
+
+    Args:
+        data: A `Trajectory`, or several of one rig, whose ``x`` holds the measured outputs.
+        lags: The number L of past outputs and inputs. By default it is chosen with `every`.
+        every: The number of samples in a control step. By default it is the shortest whose closed
+            loop would have nearly the narrowest band. `summary` shows the choice.
+        error: The box, as a set or by its half-widths; by default the held-out errors size it.
+        coverage: The share of the held-out errors that the box must hold. Below 1 it leaves out
+            outliers, and the assumption will then fail about that often.
+        delay: The number of further past inputs, for a dead time of that many steps. By default it
+            is chosen with `lags`, and 0 if `lags` is given.
+
+    Raises:
+        DataError: If the logs are too short, a signal never moves, inputs move only together, or
+            `error` holds too few of the held-out errors.
+
+    Warns:
+        UserWarning: If the logged inputs follow from the past, as under feedback without a dither.
+
+    Example:
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> from setreach import InputOutputSystem, Trajectory
+        >>> rng = np.random.default_rng(0)
+        >>> u = rng.uniform(0, 1, 300)
+        >>> y = lfilter([0, 0.5], [1, -1.2, 0.5], u)  # two states, of which one is measured
+        >>> InputOutputSystem(Trajectory(y, u))
+        InputOutputSystem(outputs=1, inputs=1, every=1, lags=2)
+    """
+
+    data: tuple[Trajectory, ...]
+    """The logs."""
+    every: int
+    """The number of logged samples in one control step."""
+    lags: int
+    """The number of outputs, the present one included, that a prediction uses."""
+    delay: int
+    """A prediction uses this many more past inputs than outputs."""
+    error: Zonotope
+    """The box that each prediction error is assumed to lie in."""
+    coverage: float
+    """The box holds at least this share of the held-out errors."""
+    n_outputs: int
+    """The number of outputs."""
+    output_names: tuple[str, ...]
+    """A name for each output."""
+
+    def __init__(
+        self,
+        data: Trajectory | Iterable[Trajectory],
+        *,
+        lags: int | None = None,
+        every: int | None = None,
+        error: ConvexSet | ArrayLike | None = None,
+        coverage: float = 1.0,
+        delay: int | None = None,
+    ) -> None:
+        logs = as_trajectories(data)
+        outputs, inputs = logs[0].state_names, logs[0].input_names
+        every = None if every is None else as_count(every, "every", 1)
+        lags = None if lags is None else as_count(lags, "lags", 1)
+        delay = None if delay is None else as_count(delay, "delay")
+        coverage = _checked_coverage(coverage)
+        box = None if error is None else _checked_error(error, len(outputs))
+        smallest = Structure(every or 1, lags or 1, delay or 0)
+        _require_few_states(smallest, logs[0])
+        record = Record(logs)
+        diagnosis.require_movement(record, outputs, inputs)
+        if record.starts(smallest)[1] < smallest.every * selection.needed_steps(record, smallest):
+            raise diagnosis.too_few_samples(record, smallest)
+
+        ends = None if box is None else np.array(box.bounds()) / record.y_radius
+        trials = selection.search(record, every, lags, delay, coverage, ends)
+        trials = trials or selection.search(record, every, lags, delay, coverage, None)
+        structure = selection.first_good(trials, selection.NEARLY_AS_GOOD).structure
+        fit = _fitted(record, structure, coverage)
+        radius = fit.half_widths(coverage) * record.y_radius
+        if box is None:
+            box = Zonotope.box(-radius, radius)
+        elif (share := _share_in(box, fit.held_out * record.y_radius)) < coverage:
+            raise DataError(
+                f"The box `error` holds only {np.floor(1e4 * share) / 100:g}% of the held-out "
+                f"prediction errors. Pass the half-widths {rounded_up(radius)} or a lower "
+                "coverage, or leave error out."
+            )
+        table = [
+            [*t.structure, t.effort, *t.error * record.y_radius, *t.band * record.y_radius]
+            for t in trials
+        ]
+        predictor = _in_own_units(fit.coefficients, record, structure)
+        self._adopt(logs, structure, predictor, box, coverage, np.array(table))
+        self._record, self._fit = record, fit
+        if caution := diagnosis.dependent_inputs(record, structure, inputs):
+            warnings.warn(caution, stacklevel=2)
+
+    def _adopt(
+        self,
+        logs: tuple[Trajectory, ...],
+        structure: Structure,
+        predictor: Array,
+        error: Zonotope,
+        coverage: float,
+        table: Array,
+    ) -> None:
+        outputs, inputs = logs[0].state_names, logs[0].input_names
+        model = stacked_model(predictor, structure, len(inputs))
+        W = np.eye(len(model), len(outputs)) @ error
+        super().__init__(MatPolytope(model[None]), W, offset=True)
+        past = [(outputs, lag) for lag in range(structure.lags)]
+        past += [(inputs, lag + 1) for lag in range(structure.past_inputs)]
+        names = [f"{name}[k-{lag}]" if lag else name for group, lag in past for name in group]
+        name_signals(self, names, inputs)
+        self._assign(data=logs, error=error, coverage=coverage, **structure._asdict())
+        self._assign(n_outputs=len(outputs), output_names=outputs)
+        self._structure, self._predictor, self._table = structure, predictor, table
+
+    @cached_property
+    def _record(self) -> Record:
+        return Record(self.data)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return _fitted(self._record, self._structure, self.coverage)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These are several times the logs, and are quickly found again.
+        return {k: v for k, v in self.__dict__.items() if k not in ("_record", "_fit")}
+
+    def __repr__(self) -> str:
+        delay = f", delay={self.delay}" if self.delay else ""
+        return (
+            f"InputOutputSystem(outputs={self.n_outputs}, inputs={self.n_inputs}, "
+            f"every={self.every}, lags={self.lags}{delay})"
+        )
+
+    def state(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """The stacked past, which is the state that ``mpc(x)`` takes. A loop keeps it for you.
+
+        Args:
+            y: The outputs at the last `lags` control steps or more, oldest first, up to the present
+                one. A single row stands for a rig that has been at rest there.
+            u: The inputs at the last ``lags + delay - 1`` steps or more, oldest first, up to the
+                one that led to the present output. A single row stands for an input that has been
+                held. By default it is the one that comes closest to holding `y`.
+
+        Returns:
+            The outputs and then the inputs, each newest first, as `state_names` lists them.
+
+        Raises:
+            DimensionError: If there are several rows but too few, or several of `y` and no `u`.
+
+        Example:
+            >>> import numpy as np
+            >>> from scipy.signal import lfilter
+            >>> from setreach import InputOutputSystem, Trajectory
+            >>> u = np.random.default_rng(0).uniform(0, 1, 300)
+            >>> log = Trajectory(lfilter([0, 0.5], [1, -1.2, 0.5], u), u)
+            >>> system = InputOutputSystem(log, every=1, lags=2)
+            >>> system.state([1.0, 2.0], [0.5]), system.state([1.0]).round(3)
+            (array([2. , 1. , 0.5]), array([1. , 1. , 0.6]))
+        """
+        outputs = as_points(y, "y", self.n_outputs)[0]
+        counts = self.lags, self._structure.past_inputs
+        if u is None and len(outputs) > 1 and counts[1]:
+            raise DimensionError("Past outputs need the inputs that led to them: pass u too.")
+        held = self._holding_input(outputs[-1]) if u is None and len(outputs) else u
+        signals = outputs, as_points([] if held is None else held, "u", self.n_inputs)[0]
+        parts = []
+        for name, rows, count in zip("yu", signals, counts, strict=True):
+            if len(rows) != 1 and len(rows) < count:
+                raise DimensionError(
+                    f"{name} has {len(rows)} rows, but the predictor looks at {count}: pass that "
+                    "many, or one for a rig at rest."
+                )
+            parts.append(np.resize(rows[::-1], (count, rows.shape[1])).ravel())
+        return np.concatenate(parts)
+
+    def _holding_input(self, y: Array) -> Array:
+        """The input under which `y` is nearest to rest, measured in the logged ranges."""
+        p, first = self.n_outputs, self.n_outputs * self.lags
+        a = self._predictor[:, :first].reshape(p, -1, p).sum(axis=1)
+        b = self._predictor[:, first:-1].reshape(p, -1, self.n_inputs).sum(axis=1)
+        record = self._record
+        drift = a @ y + b @ record.u_center + self._predictor[:, -1] - y
+        effect = b * record.u_radius / record.y_radius[:, None]
+        change = np.linalg.lstsq(effect, -drift / record.y_radius, RELATIVE)[0]
+        return np.asarray(record.u_center + record.u_radius * change, dtype=float)
+
+    def _predictions(self, data: Trajectory | Iterable[Trajectory] | None) -> Predictions:
+        if data is None:
+            record, starts = self._record, self._fit.starts
+            errors = self._fit.held_out * record.y_radius
+        else:
+            logs = as_trajectories(data)
+            if (logs[0].n_states, logs[0].n_inputs) != (self.n_outputs, self.n_inputs):
+                raise DimensionError(
+                    f"The data have {logs[0].n_states} outputs and {logs[0].n_inputs} inputs, but "
+                    f"the system has {self.n_outputs} and {self.n_inputs}: pass logs of the same "
+                    "signals."
+                )
+            record = Record(logs)
+            starts = record.starts(self._structure)[0]
+            errors = _errors(self._predictor, record, self._structure, starts)
+        rows = starts + self.every
+        gaps_before = np.searchsorted(record.firsts, rows, side="right") - 1
+        return Predictions(
+            rows - gaps_before, record.y_center + record.y_radius * record.y[rows], errors
+        )
+
+    def residuals(self, data: Trajectory | Iterable[Trajectory] | None = None) -> Array:
+        """The errors of the predictions one control step ahead.
+
+        Args:
+            data: Logs of the same signals, at the same sample time. By default the result is the
+                held-out errors on the system's own logs.
+
+        Returns:
+            One row for each sample that has enough of a past, and one column for each output.
+
+        Raises:
+            DimensionError: If the logs have other numbers of outputs or inputs.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import InputOutputSystem, Trajectory
+            >>> y, u = np.random.default_rng(0).normal(size=(2, 100))
+            >>> InputOutputSystem(Trajectory(y, u), every=1, lags=2).residuals().shape
+            (98, 1)
+        """
+        return self._predictions(data).errors
+
+    def validate(self, data: Trajectory | Iterable[Trajectory]) -> float:
+        """The share of the prediction errors on `data` that lie in the box.
+
+        Args:
+            data: Logs of the same signals, at the same sample time, that were not learnt from.
+
+        Returns:
+            A number from 0 to 1: how often the guarantee's assumption holds on such data.
+
+        Raises:
+            DimensionError: If the logs have other numbers of outputs or inputs.
+            DataError: If they are too short for one prediction.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import InputOutputSystem, Trajectory
+            >>> y, u = np.random.default_rng(0).uniform(-1, 1, (2, 300))
+            >>> system = InputOutputSystem(Trajectory(y, u), every=1, lags=1)
+            >>> system.validate(Trajectory(y / 2, u)), system.validate(Trajectory(y + 9, u))
+            (1.0, 0.0)
+        """
+        errors = self.residuals(as_trajectories(data))
+        if not len(errors):
+            span = self.every * (self.lags + self.delay) + 1
+            raise DataError(
+                f"One prediction spans {span} samples without a gap, and the data hold none: pass "
+                "a longer log."
+            )
+        return _share_in(self.error, errors)
+
+    def summary(self) -> str:
+        """Why this step and these lags were chosen, and what the log lacks.
+
+        Returns:
+            A table with the best predictor of each step: its held-out error, and the band that a
+            closed loop would have with half of each input's logged range to spend.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import InputOutputSystem, Trajectory
+            >>> y, u = np.random.default_rng(0).uniform(-1, 1, (2, 300))
+            >>> "hardly moves the plant" in InputOutputSystem(Trajectory(y, u)).summary()
+            True
+        """
+        rows = choice_table(self)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        return "\n".join([repr(self), *lines, *findings(self)])
+
+    def plot(
+        self,
+        ax: Sequence[Axes] | None = None,
+        *,
+        data: Trajectory | Iterable[Trajectory] | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw each output with its held-out predictions, and their errors against the box.
+
+        Args:
+            ax: Two axes for each output; by default those of a new figure.
+            data: Other logs to draw instead of the system's own.
+            style: The keywords of a matplotlib line, for the predictions and their errors.
+
+        Returns:
+            An array of the axes.
+
+        Raises:
+            DimensionError: If `ax` or the logs do not fit the system.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import InputOutputSystem, Trajectory
+            >>> y, u = np.random.default_rng(0).normal(size=(2, 100))
+            >>> log = Trajectory(y, u, state_names=["level"])
+            >>> [ax.get_ylabel() for ax in InputOutputSystem(log, every=1, lags=1).plot()]
+            ['level', 'error']
+        """
+        from ..plotting import plot_predictions
+
+        return plot_predictions(self, self._predictions(data), data is None, ax, **style)
+
+
+def choice_table(system: InputOutputSystem) -> list[list[str]]:
+    """The cells of the table in `summary`, with the headings first."""
+    p, has_delay = system.n_outputs, bool(system._table[:, 2].any())
+    sizes = [f"{kind} {name}" for kind in ("error", "band") for name in system.output_names]
+    rows = [["every", "lags", *["delay"] * has_delay, *sizes, ""]]
+    for every, lags, delay, effort, *widths in system._table.tolist():
+        counts = [f"{count:.0f}" for count in (every, lags, delay)[: 2 + has_delay]]
+        cells = [f"±{width:.3g}" if np.isfinite(width) else "none" for width in widths[: 2 * p]]
+        note = "too much input" if effort > selection.INPUT_SHARE else ""
+        rows.append([*counts, *cells, "chosen" if every == system.every else note])
+    return rows
+
+
+def findings(system: InputOutputSystem) -> list[str]:
+    """What is wrong with the logs, as far as they show it by themselves."""
+    record, structure, fit = system._record, system._structure, system._fit
+    sentences = [*faults_of_log(system)]
+    for lower in lower_coverages(system)[:1]:
+        box = diagnosis.listed(system.output_names, fit.half_widths(lower) * record.y_radius)
+        sentences.append(
+            f"A few outliers set the size of the box: coverage={lower:g} shrinks it to {box}."
+        )
+    caution = diagnosis.dependent_inputs(record, structure, system.input_names)
+    return [*sentences, *filter(None, [caution])]
+
+
+def faults_of_log(system: InputOutputSystem) -> list[str]:
+    """Sentences on inputs that hardly move, and on a log that is too short."""
+    record, structure, fit = system._record, system._structure, system._fit
+    short = diagnosis.shortness(record, structure, fit, system.coverage)
+    idle = diagnosis.idle_inputs(record, structure, fit, system.input_names)
+    return [*idle, *filter(None, [short])]
+
+
+def lower_coverages(system: InputOutputSystem) -> list[float]:
+    """The coverages that would leave out outliers, highest first; none if there are no outliers."""
+    return diagnosis.outlier_coverages(system._fit, system.coverage)
+
+
+def logged_inputs(system: InputOutputSystem) -> tuple[Array, Array]:
+    """The lowest and the highest value of each input in the logs."""
+    record = system._record
+    return record.u_center - record.u_radius, record.u_center + record.u_radius
+
+
+def learnt_arrays(system: InputOutputSystem) -> tuple[Array, Array]:
+    """The predictor and the table of the search, which `restored_system` takes."""
+    return system._predictor, system._table
+
+
+def restored_system(
+    logs: Sequence[Trajectory],
+    counts: Sequence[int],
+    predictor: Array,
+    error: ConvexSet,
+    coverage: float,
+    table: Array,
+) -> InputOutputSystem:
+    """A saved system, without the search. `counts` are its `every`, `lags` and `delay`."""
+    logs, (every, lags, delay) = as_trajectories(logs), counts
+    p, m = logs[0].n_states, logs[0].n_inputs
+    structure = Structure(
+        as_count(every, "every", 1), as_count(lags, "lags", 1), as_count(delay, "delay")
+    )
+    _require_few_states(structure, logs[0])
+    if predictor.shape != (p, structure.unknowns(p, m)) or table.shape[1:] != (4 + 2 * p,):
+        raise DimensionError("the predictor does not fit its lags and signals")
+    system = object.__new__(InputOutputSystem)
+    box, coverage = _checked_error(error, p), _checked_coverage(coverage)
+    system._adopt(logs, structure, predictor, box, coverage, table)
+    return system
+
+
+def _checked_coverage(coverage: float) -> float:
+    share = float(as_vector(coverage, "coverage", 1)[0])
+    if not 0 < share <= 1:
+        raise DataError(f"coverage is a share above 0 and up to 1, such as 0.99; got {share:g}.")
+    return share
+
+
+def _checked_error(error: ConvexSet | ArrayLike, outputs: int) -> Zonotope:
+    if not isinstance(error, ConvexSet):
+        radius = as_vector(error, "error")
+        radius = as_vector(
+            np.tile(radius, outputs) if radius.size == 1 else radius, "error", outputs
+        )
+        if (radius < 0).any():
+            raise DataError("error holds the half-widths of a box, so none may be negative.")
+        return Zonotope.box(-radius, radius)
+    form = as_zonotope(form_of(checked_set(error, "error", outputs, "outputs")))
+    if form is None or (np.count_nonzero(form.G, axis=0) > 1).any():
+        raise DataError("error must be a bounded box: pass Zonotope.box(*error.bounds()).")
+    return error if isinstance(error, Zonotope) else Zonotope.box(*error.bounds())
+
+
+def _require_few_states(structure: Structure, log: Trajectory) -> None:
+    states = structure.states(log.n_states, log.n_inputs)
+    if states > _MOST_STATES:
+        raise DataError(
+            f"These lags stack {states:,} past values, and at most {_MOST_STATES:,} can be fitted: "
+            "take fewer lags and a longer step, or leave both to be chosen."
+        )
+
+
+def _fitted(record: Record, structure: Structure, coverage: float) -> Fit:
+    starts = record.starts(structure)[0]
+    limits.require("entries", len(starts) * record.outputs, "These errors", "pass a shorter log")
+    with Progress("Fitting the predictor", None, False, unit="fit", cheaper="pass fewer lags"):
+        return fit_predictor(record, structure, starts, coverage)
+
+
+def _in_own_units(coefficients: Array, record: Record, structure: Structure) -> Array:
+    """The predictor for signals as they were logged, from that for the record's scaled ones."""
+    center, radius = record.scales(structure)
+    slopes = record.y_radius[:, None] * coefficients[:, :-1] / radius
+    constant = record.y_center + record.y_radius * coefficients[:, -1] - slopes @ center
+    return np.column_stack([slopes, constant])
+
+
+def _errors(predictor: Array, record: Record, structure: Structure, starts: Indices) -> Array:
+    """The errors, in the outputs' own units, of a predictor in those units on any record."""
+    (center, radius), size = record.scales(structure), predictor.shape[1]
+    constant = predictor[:, -1] + predictor[:, :-1] @ center - record.y_center
+    scaled = np.column_stack([predictor[:, :-1] * radius, constant])
+    errors = np.empty((len(starts), record.outputs))
+    for part in chunks(len(starts), size):
+        rows = record.windows(structure, starts[part])
+        errors[part] = rows[:, size:] * record.y_radius - rows[:, :size] @ scaled.T
+    return errors
+
+
+def _share_in(box: ConvexSet, errors: Array) -> float:
+    lower, upper = box.bounds()
+    return float(((lower <= errors) & (errors <= upper)).all(axis=1).mean())

@@ -1,0 +1,104 @@
+"""Simulated rigs with hidden states and noisy sensors, and experiments on them."""
+
+import random
+from contextlib import redirect_stdout
+from io import StringIO
+
+import numpy as np
+
+from setreach import Trajectory
+
+
+class LinearRig:
+    """A random stable plant with twice as many states as outputs, and bounded noise."""
+
+    def __init__(self, seed, outputs=1, inputs=1, noise=0.01):
+        self.rng = rng = np.random.default_rng(seed)
+        n, self.noise, self.inputs = 2 * outputs, noise, inputs
+        basis = np.eye(n) + 0.3 * rng.normal(size=(n, n))
+        self.A = basis @ np.diag(rng.uniform(0.5, 0.9, n)) @ np.linalg.inv(basis)
+        self.B, self.C = rng.normal(size=(n, inputs)), rng.normal(size=(outputs, n))
+        gain = self.C @ np.linalg.solve(np.eye(n) - self.A, self.B)
+        if outputs == inputs:
+            self.B = self.B @ np.linalg.inv(gain)  # each output settles at its own input
+        self.x = np.zeros(n)
+
+    def read(self):
+        return self.C @ self.x + self.noise * self.rng.uniform(-1, 1, len(self.C))
+
+    def advance(self, u):
+        disturbance = self.noise * self.rng.uniform(-1, 1, self.inputs)
+        self.x = self.A @ self.x + self.B @ (u + disturbance)
+
+
+class TankRig:
+    """Four tanks that drain by Torricelli's law. Two pumps feed them; the upper two are hidden."""
+
+    inputs = 2
+
+    def __init__(self, seed):
+        self.rng, self.h = np.random.default_rng(seed), np.array([9.0, 9.0, 1.0, 1.0])
+
+    def read(self):
+        return np.round(self.h[:2] + self.rng.normal(0, 0.02, 2), 2)
+
+    def advance(self, u):
+        out = 0.1 * np.sqrt(self.h)
+        pumped = 0.1 * np.array([0.7 * u[0], 0.7 * u[1], 0.3 * u[1], 0.3 * u[0]])
+        self.h = np.maximum(self.h + pumped - out + [out[2], out[3], 0, 0], 0)
+
+
+class HeaterRig:
+    """The simulator of the `tclab` package, one second a sample."""
+
+    inputs = 2
+
+    def __init__(self, seed):
+        from tclab import TCLabModel
+
+        random.seed(seed)  # the simulator draws its noise from Python's own generator
+        with redirect_stdout(StringIO()):
+            self.lab, self.time = TCLabModel(synced=False), 0
+
+    def read(self):
+        return np.array([self.lab.T1, self.lab.T2])
+
+    def advance(self, u):
+        self.lab.Q1(u[0]), self.lab.Q2(u[1])
+        self.time += 1
+        self.lab.update(self.time)
+
+
+def random_steps(rng, samples, inputs, lower, upper, holds):
+    """Each input jumps to a random level, and holds it for a random number of samples."""
+    count = samples // holds[0] + 1
+    levels, lengths = (
+        rng.uniform(lower, upper, (inputs, count)),
+        rng.integers(*holds, (inputs, count)),
+    )
+    return np.column_stack(
+        [np.repeat(*pair)[:samples] for pair in zip(levels, lengths, strict=True)]
+    )
+
+
+def record(rig, samples, lower=-1, upper=1, holds=(3, 20), seed=0, **names):
+    u, y = random_steps(np.random.default_rng(seed), samples, rig.inputs, lower, upper, holds), []
+    for move in u:
+        y.append(rig.read())
+        rig.advance(move)
+    return Trajectory(y, u, **names)
+
+
+def follow(loop, rig, every, setpoints, samples):
+    """Run the loop for `samples` at each set point. Returns each stretch's samples, and whether
+    each step was guaranteed."""
+    stretches, guaranteed = [], []
+    for setpoint in setpoints:
+        stretches.append([])
+        for _ in range(samples // every):
+            u = loop(rig.read(), setpoint=setpoint)
+            guaranteed.append(loop.guaranteed)
+            for _ in range(every):
+                rig.advance(u)
+                stretches[-1].append(rig.read())
+    return np.array(stretches), np.array(guaranteed)
