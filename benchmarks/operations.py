@@ -9,6 +9,7 @@ _SETS = {
     "constrained": "ConstrainedZonotope(0 * ones, normal(n, 3 * n) / n, normal(1, 3 * n), [0.1])",
     "sum": "Polytope(np.vstack([-eye, ones]), np.ones(n + 1)) + Zonotope(0 * ones, normal(n, n))",
     "flat": "Polytope(np.vstack([eye, -eye]), np.ones(2 * n), normal(1, n), [0])",
+    "ellipsoid": "(eye + normal(n, n) / n) @ Ellipsoid.ball(0 * ones, 1)",
     "unbounded": "Polytope(np.abs(sphere(3 * n)), np.ones(3 * n))",
     "curved": "Ball(n)",
 }
@@ -24,6 +25,11 @@ _MATRIX_SETS = {
 KINDS = {
     "S": _SETS,
     "T": _SETS,
+    "V": {
+        "two boxes": "Polytope.box(-ones, ones / 2) | Zonotope.box(-ones / 2, ones)",
+        "difference": "Polytope.box(-ones, ones).difference(Polytope(sphere(3), [0.5] * 3))",
+        "open": "Polytope(sphere(1), [-1]) | Polytope.from_vertices(sphere(2 * n))",
+    },
     "M": _MATRIX_SETS,
     "N": _MATRIX_SETS,
     "box": {"boxes by rows": "Polytope.box", "boxes by generators": "Zonotope.box"},
@@ -64,6 +70,7 @@ SHARED = ("mpc", "run", "report")
 # The public classes whose members are reached through each operand.
 BASES = {
     "S": "ConvexSet",
+    "V": "PolyUnion",
     "M": "MatrixSet",
     "system": "UncertainSystem",
     "mpc": "Controller",
@@ -99,7 +106,17 @@ S.outer_polytope()
 S.chebyshev_ball()
 S.inner_zonotope()
 S.inner_zonotope(normal(n, 2 * n))
-S.outer_zonotope()
+S.outer_zonotope(), S.outer_zonotope(3)
+S.inner_ellipsoid()
+S.outer_ellipsoid()
+S.center, S.shape
+S.distance(3 * normal(n))
+S.distance(T + 3 * ones)
+S | T
+S.difference(T / 2)
+(S + T).inner_ellipsoid(), (S + T).outer_ellipsoid()
+(S & T).inner_ellipsoid(), (S & T).outer_ellipsoid()
+(S - 0.01 * T).inner_ellipsoid()
 S.reduce_outer(2), S.reduce_outer(2, 'tight'), S.reduce_inner(2)
 S[: n - 1]
 S.project([0, 1]).to_polytope()
@@ -134,6 +151,30 @@ S = S & S.preimage(F)
 S = (F @ S).convex_hull(T)
 S = S.convex_hull(A @ S)
 S = (S * Zonotope.box([-1], [1]))[1:]
+S = ((F @ S - W).inner_ellipsoid() + B @ U).inner_ellipsoid() if S.shape.size else S
+S = (F @ S + W & Zonotope.box(-ones, ones)).reduce_outer(5) if S.generators.size + S.Ae.size else S
+
+PolyUnion([V, X]).parts, V.dim
+V.is_empty(), V.is_bounded(), V.is_full_dim(), V.bounds(), V.support(ones)
+x in V, V.contains(normal(100, n))
+V.nearest(3 * ones), V.distance(3 * ones), V.distance(target + 3 * ones)
+V.volume()
+V.sample(100, rng=0)
+V.merge()
+V.convex_hull()
+V.outer_ellipsoid()
+V[: n - 1], V.project([0]), V.slice([0], [0.1]), V.preimage(F)
+V + W, V * U, x - (-V / 2)
+V - W
+V <= X, V >= W, V < 2 * V, V > V / 2, V == V + 0 * x
+V.plot()
+repr(V), V._repr_html_()
+save(file, V), load(file)
+save_matlab(mat_file, {'V': V}), load_matlab(mat_file)
+V = F @ V
+V = V | F @ V
+V = V & F @ V
+V = V.difference(normal(n) / 2 + 0.1 * target)
 
 M.center, M.generators
 M.flatten()
@@ -237,5 +278,16 @@ REWRITES = {
 }
 
 # Advice to use simpler operands, which is tried with these kinds.
-ADVICE_TO_SIMPLIFY = ("fewer dimensions, facets", "simpler sets", "a set with fewer facets")
-SIMPLEST = {"S": "box by rows", "T": "box by rows", "M": "interval", "N": "interval"}
+ADVICE_TO_SIMPLIFY = (
+    "fewer dimensions, facets",
+    "simpler sets",
+    "a set with fewer facets",
+    "fewer parts",
+)
+SIMPLEST = {
+    "V": "two boxes",
+    "S": "box by rows",
+    "T": "box by rows",
+    "M": "interval",
+    "N": "interval",
+}

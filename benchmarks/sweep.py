@@ -51,7 +51,10 @@ MEMORY_CAP = 4 * 2**30
 # The caps on the CPU time of one call and of one loop, as multiples of the limit `seconds`.
 CALL_CAP, LOOP_CAP = 1.5, 6.0
 PUBLIC = {name: getattr(setreach, name) for name in setreach.__all__}
-FITTING_ERRORS = {"unbounded": UnboundedError, "curved": (InexactError, DataError)}
+FITTING_ERRORS = {
+    **dict.fromkeys(("unbounded", "open"), UnboundedError),
+    **dict.fromkeys(("curved", "ellipsoid"), (InexactError, DataError)),
+}
 PASSES = ("answered", "refused", "passed over")
 
 _OPERATORS = {

@@ -21,7 +21,7 @@ from .errors import (
 )
 from .matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from .numerics.limits import limits
-from .sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
+from .sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from .systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ __all__ = [
     "DataDrivenSystem",
     "DataError",
     "DimensionError",
+    "Ellipsoid",
     "InexactError",
     "InfeasibleError",
     "InputOutputSystem",
@@ -56,6 +57,7 @@ __all__ = [
     "MatZonotope",
     "MatrixSet",
     "OutsideDomainError",
+    "PolyUnion",
     "Polytope",
     "Run",
     "SetReachError",

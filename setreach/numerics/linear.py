@@ -24,6 +24,12 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return np.linalg.svd(matrix, full_matrices=False)
 
 
+def square_factor(columns: Array) -> Array:
+    """A triangular L with L L' = columns columns'. Each row keeps its own relative accuracy."""
+    upper: Array = qr(columns.T, mode="r", check_finite=False)[0][: len(columns)].astype(float)
+    return upper.T
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a symmetric matrix."""
     values, axes, failed = lapack.dsyev(matrix)

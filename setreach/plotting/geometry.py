@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..numerics.arrays import Array, Indices, as_dims, unit_rows
 from ..numerics.hull import convex_hull
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import DECISIVE
-from ..sets import ConvexSet, Polytope, form_of
+from ..sets import ConvexSet, Polytope, PolyUnion, form_of
 from ..sets.forms import Generators, Halfspaces, Points, Projection, Sum
 from ..sets.forms.outline import trace_outline
 
@@ -66,6 +67,8 @@ def corners(region: ConvexSet) -> Array:
         return region.vertices()
     cost = query_cost(region)
     gap = _PIXEL * (5 if cost > SLOW_QUERY or region.dim == 3 else 1)
+    if region.dim == 2 and not form_of(region).is_polyhedral:
+        gap /= 10  # the eye sees the kinks in a curve long before it sees the gap
     most_facets = 12 if cost > 10 * SLOW_QUERY else 60 if cost > SLOW_QUERY else 600
     return Polytope.from_vertices(trace_outline(form_of(region), gap, most_facets)[0]).vertices()
 
@@ -73,6 +76,50 @@ def corners(region: ConvexSet) -> Array:
 def corners_within(region: ConvexSet, lower: Array, upper: Array) -> Array:
     """The corners of the part of any set that lies in a box."""
     return corners(region & Polytope.box(lower, upper))
+
+
+def outer_edges(polygons: Sequence[Array]) -> Array:
+    """The boundary of a union of counter-clockwise polygons, as an array of pairs of points.
+
+    Of each edge, those stretches remain whose outer side lies in no polygon.
+    """
+    if not polygons:
+        return np.zeros((0, 2, 2))
+    starts = np.vstack(polygons)
+    steps = np.vstack([np.roll(polygon, -1, axis=0) for polygon in polygons]) - starts
+    size = np.ptp(starts, axis=0)
+    normals = unit_rows((steps / size)[:, ::-1] * [1.0, -1.0])[0]
+    origins = (starts - starts[0]) / size
+    levels, nudged = np.einsum("ij,ij->i", normals, origins), origins + DECISIVE * normals
+    hidden: list[list[tuple[float, float]]] = [[] for _ in starts]
+    for rows in np.split(np.arange(len(starts)), np.cumsum([len(p) for p in polygons])[:-1]):
+        room, slopes = levels[rows] - nudged @ normals[rows].T, (steps / size) @ normals[rows].T
+        meetings = room / np.where(slopes == 0, 1.0, slopes)
+        enters = meetings.max(axis=1, where=slopes < 0, initial=0.0)
+        leaves = meetings.min(axis=1, where=slopes > 0, initial=1.0)
+        for i in np.flatnonzero((enters < leaves) & ((slopes != 0) | (room > 0)).all(axis=1)):
+            hidden[i].append((enters[i], leaves[i]))
+    edges = []
+    for start, step, stretches in zip(starts, steps, hidden, strict=True):
+        reached, length = 0.0, np.linalg.norm(step / size)
+        for first, last in [*sorted(stretches), (1.0, 1.0)]:
+            if (first - reached) * length > _PIXEL / 20:
+                edges.append([start + reached * step, start + first * step])
+            reached = max(reached, last)
+    return np.reshape(edges, (-1, 2, 2))
+
+
+def outer_faces(solids: Sequence[Array], union: PolyUnion) -> list[Array]:
+    """The faces of the solids with these corners, less those that lie wholly within the union."""
+    kept = []
+    for points in solids:
+        middle = points.mean(axis=0)
+        for face in faces(points):
+            probes = np.vstack([face.mean(axis=0), 0.98 * face + 0.02 * face.mean(axis=0)])
+            is_flat = len(face) == len(points)
+            if is_flat or not union.contains(probes + _PIXEL * (probes[0] - middle)).all():
+                kept.append(face)
+    return kept
 
 
 def telling_view(region: ConvexSet) -> Array:

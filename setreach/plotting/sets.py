@@ -10,16 +10,21 @@ from matplotlib.axes import Axes
 
 from ..errors import DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..sets import ConvexSet
-from .artists import draw_set
+from ..sets import ConvexSet, PolyUnion
+from .artists import draw_set, draw_union
 from .canvas import checked_axes, current_axes, name_axes
-from .geometry import as_bar, chosen_dims, shadow
+from .geometry import as_bar, chosen_dims
 
 
-def plot_set(region: ConvexSet, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
+def plot_set(region: ConvexSet | PolyUnion, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
     """Draw the projection on `dims`: by default the whole set up to 3-D, else the first two."""
     chosen = chosen_dims(dims, region.dim, whole_up_to=3)
-    return _plot(shadow(region, chosen), [f"x[{i}]" for i in chosen], ax, style)
+    return _plot(
+        region if np.array_equal(chosen, range(region.dim)) else region[chosen],
+        [f"x[{i}]" for i in chosen],
+        ax,
+        style,
+    )
 
 
 def plot_matrix_set(
@@ -44,15 +49,23 @@ def plot_matrix_set(
     return ax
 
 
-def _plot(region: ConvexSet, names: list[str], ax: Axes | None, style: dict[str, Any]) -> Axes:
+def _plot(
+    region: ConvexSet | PolyUnion, names: list[str], ax: Axes | None, style: dict[str, Any]
+) -> Axes:
     ax = current_axes(region.dim) if ax is None else checked_axes(ax, region.dim)
-    draw_set(ax, _on_next_row(ax, region) if region.dim == 1 else region, style)
+    row = _next_row(ax, region) if region.dim == 1 else None
+    if isinstance(region, ConvexSet):
+        draw_set(ax, region if row is None else as_bar(region, row), style)
+    elif row is None:
+        draw_union(ax, region, style)
+    else:
+        draw_union(ax, PolyUnion([as_bar(part, row) for part in region.parts], 2), style)
     name_axes(ax, names)
     return ax
 
 
-def _on_next_row(ax: Axes, interval: ConvexSet) -> ConvexSet:
-    """The interval as a bar above all that is drawn, so that several can be compared."""
+def _next_row(ax: Axes, interval: ConvexSet | PolyUnion) -> float:
+    """The height for the interval's bar: above all others, so that several can be compared."""
     top = ax.dataLim.y1
     row = np.floor(top) + 1 if np.isfinite(top) else 0.0
     if not ax.has_data():
@@ -61,4 +74,4 @@ def _on_next_row(ax: Axes, interval: ConvexSet) -> ConvexSet:
     if ax.has_data():  # keep the one end of a half-line in view; infinite ends are ignored
         ax.update_datalim([(end, row) for (end,) in interval.bounds()])
     ax.autoscale_view()
-    return as_bar(interval, row)
+    return float(row)

@@ -16,8 +16,20 @@ from ..control.family import Family
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
-from ..sets import ConvexSet, Polytope, form_of, set_of
-from ..sets.forms import CurvedSum, Generators, Halfspaces, Points, Projection, Shadow, Sum
+from ..sets import ConvexSet, Ellipsoid, Polytope, PolyUnion, form_of, set_of
+from ..sets.forms import (
+    CurvedHull,
+    CurvedImage,
+    CurvedSum,
+    Form,
+    Generators,
+    Halfspaces,
+    Points,
+    Projection,
+    QuadricSet,
+    Shadow,
+    Sum,
+)
 from ..systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
 from ..systems.input_output import choice_table, findings
 from . import palette
@@ -28,6 +40,7 @@ from .geometry import (
     corners,
     corners_within,
     has_few_corners,
+    outer_edges,
     query_cost,
     shadow,
     telling_view,
@@ -75,6 +88,9 @@ def _shown(make_card: Callable[[], _Card | None]) -> str | None:
 def _card(value: object) -> _Card | None:
     if isinstance(value, ConvexSet):
         return _set_card(value) if _is_small(value) else None
+    if isinstance(value, PolyUnion):
+        is_small = len(value.parts) <= 4 * _MOST_TERMS and all(map(_is_small, value.parts))
+        return _union_card(value) if is_small else None
     if isinstance(value, MatrixSet):
         return _matrix_set_card(value) if _is_small_matrix_set(value) else None
     if isinstance(value, InputOutputSystem):
@@ -102,7 +118,7 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         terms = (set_of(term, Polytope) for term in form.terms)
         return len(form.terms) <= _MOST_TERMS and all(map(_is_small, terms))
     if not form.is_polyhedral:
-        return not isinstance(form, CurvedSum) or len(form.parts) <= _MOST_TERMS
+        return not form.is_pending and _curved_cost(form) <= _MOST_TERMS
     if isinstance(form, Projection):
         return query_cost(region) <= SLOW_QUERY / 20
     # A shadow costs as much as what casts it.
@@ -111,6 +127,18 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         rows = source.rows
         return source.dim <= 5 and len(rows.b) <= _MOST_ROWS and _is_small_matrix_set(rows.models)
     return isinstance(source, MatrixSet) and _is_small_matrix_set(source)
+
+
+def _curved_cost(form: Form) -> float:
+    """About how many simple sets one support query of a curved set is worth."""
+    if isinstance(form, CurvedSum | CurvedHull):
+        return sum(map(_curved_cost, form.parts))
+    if isinstance(form, CurvedImage):
+        return _curved_cost(form.source)
+    if isinstance(form, QuadricSet):
+        cover, maps, _ = form.cylinders
+        return 10 + len(maps) + len(cover.b) / 10
+    return np.inf if form.is_polyhedral and not _is_small(set_of(form, Polytope)) else 1
 
 
 def _is_small_matrix_set(matrices: MatrixSet) -> bool:
@@ -124,6 +152,8 @@ def _set_card(region: ConvexSet) -> _Card:
     if region.is_empty():
         return _Card(repr(region), {"kind": "empty"})
     extent = "bounded" if region.is_bounded() else "unbounded"
+    if not (region.is_bounded() or form_of(region).is_polyhedral):
+        return _Card(repr(region), {"kind": extent})
     facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(region)}
     # Other sets would have to be enumerated to tell.
     if region.is_bounded() or isinstance(form_of(region), Halfspaces | Points):
@@ -131,6 +161,11 @@ def _set_card(region: ConvexSet) -> _Card:
     if region.dim <= 3 and region.is_bounded() and _is_quick_to_measure(region):
         facts["vertices"] = str(len(region.vertices()))
         facts[("length", "area", "volume")[region.dim - 1]] = f"{region.volume():.4g}"
+    if isinstance(region, Ellipsoid):
+        semi_axes = np.linalg.svd(form_of(region).frame.basis, compute_uv=False)
+        if 0 < len(semi_axes) <= _MOST_LISTED:
+            facts["semi-axes"] = ", ".join(f"{length:.4g}" for length in semi_axes)
+        facts[("length", "area", "volume")[min(region.dim, 3) - 1]] = f"{region.volume():.4g}"
     dims = chosen_dims(None, region.dim)
     seen = shadow(region, dims)
     notes = {
@@ -140,6 +175,36 @@ def _set_card(region: ConvexSet) -> _Card:
     if any(notes.values()):
         facts["picture"] = ", ".join(note for note, applies in notes.items() if applies)
     return _Card(repr(region), facts, _set_picture(seen, [f"x[{i}]" for i in dims]))
+
+
+def _union_card(union: PolyUnion) -> _Card:
+    if union.is_empty():
+        return _Card(repr(union), {"kind": "empty"})
+    extent = "bounded" if union.is_bounded() else "unbounded"
+    facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(union)}
+    is_quick = len(union.parts) <= 12 and all(map(_is_quick_to_measure, union.parts))
+    if union.dim <= 2 and union.is_bounded() and is_quick:
+        facts[("length", "area")[union.dim - 1]] = f"{union.volume():.4g}"
+    if union.dim > 2:
+        facts["picture"] = "projection on x[0] and x[1]"
+    dims = chosen_dims(None, union.dim)
+    parts = [shadow(part, dims) for part in union.parts]
+    views = np.vstack(
+        [part.bounds() if part.is_bounded() else telling_view(part) for part in parts]
+    )
+    ends = np.array([views.min(axis=0), views.max(axis=0)])
+    if union.dim == 1:
+        parts, ends = [as_bar(part, 0) for part in parts], np.column_stack([ends, [-1, 1]])
+    picture = Thumbnail(ends[0], ends[1], [f"x[{i}]" for i in dims])
+    spare = (picture.upper - picture.lower) / 20
+    view = picture.lower - spare, picture.upper + spare
+    found = [corners(part) if part.is_bounded() else corners_within(part, *view) for part in parts]
+    polygons = [points for points in found if len(points) > 2]
+    picture.add_union(polygons, outer_edges(polygons))
+    for points in found:
+        if len(points) in (1, 2):
+            picture.add_set(points)
+    return _Card(repr(union), facts, picture.html("The union"))
 
 
 def _is_quick_to_measure(region: ConvexSet) -> bool:
@@ -275,8 +340,9 @@ def _names(owner: UncertainSystem | Trajectory) -> dict[str, str | Array]:
     }
 
 
-def _box(region: ConvexSet) -> str:
-    return _ranges(*region.bounds()) if _is_small(region) else repr(region)
+def _box(region: ConvexSet | PolyUnion) -> str:
+    is_quick = isinstance(region, PolyUnion) or _is_small(region)
+    return _ranges(*region.bounds()) if is_quick else repr(region)
 
 
 def _ranges(lower: Array, upper: Array) -> str:

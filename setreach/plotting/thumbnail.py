@@ -69,6 +69,16 @@ class Thumbnail:
                 f'fill-opacity="{opacity:.2f}" stroke="{palette.BLUE}" stroke-width="{width}"/>'
             )
 
+    def add_union(self, polygons: Sequence[Array], edges: Array) -> None:
+        """Polygons with one even fill, and the pairs of points that make up their outline."""
+        face = " ".join(f"M {self._listed(polygon)} Z" for polygon in polygons)
+        outline = " ".join(f"M {self._listed(edge)}" for edge in edges)
+        self._shapes.append(
+            f'<path d="{face}" fill="{palette.BLUE}" fill-opacity="0.30"/>'
+            f'<path d="{outline}" fill="none" stroke="{palette.BLUE}" stroke-width="1.5" '
+            'stroke-linecap="round"/>'
+        )
+
     def add_line(self, points: Array, color: str) -> None:
         """A line that breaks at each NaN."""
         for piece in np.split(points, np.flatnonzero(np.isnan(points).any(axis=1))):

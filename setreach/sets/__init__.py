@@ -6,6 +6,8 @@ Other packages reach a set's representation through `form_of`, and make a set fr
 from .constrained_zonotope import ConstrainedZonotope
 from .convex_set import ConvexSet, form_of, set_of
 from .curved_set import CurvedSet
+from .ellipsoid import Ellipsoid
+from .poly_union import PolyUnion
 from .polytope import Polytope
 from .zonotope import Zonotope
 
@@ -13,6 +15,8 @@ __all__ = [
     "ConstrainedZonotope",
     "ConvexSet",
     "CurvedSet",
+    "Ellipsoid",
+    "PolyUnion",
     "Polytope",
     "Zonotope",
     "form_of",

@@ -9,7 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.limits import CHEAP
 from ..numerics.linear import block_diagonal
@@ -21,8 +20,8 @@ from ..numerics.tolerance import (
     Scale,
     pulled_back_roundoff,
 )
-from .forms import CurvedHull, CurvedSum, Form, Generators, Halfspaces, Points, Projection, Sum
-from .forms.curved import APPROXIMATE_IT
+from . import curved_algebra
+from .forms import BallImage, Form, Generators, Halfspaces, Points, Projection, Sum
 from .forms.hulls import HullOfSets, implicit_hull
 from .forms.projection import implicit_sum, side_by_side
 from .forms.sums import MOST_SUMMED_DIMENSIONS, sum_of_generators, sum_of_points
@@ -49,6 +48,8 @@ def _is_curved(first: Form, second: Form) -> bool:
 def single_point(form: Form) -> Array | None:
     """The set's only point, if its representation shows that it has only one."""
     if isinstance(form, Generators) and not form.G.any():
+        return form.center
+    if isinstance(form, BallImage) and not form.root.any():
         return form.center
     if isinstance(form, Points) and len(form.V) == 1 and form.is_bounded:
         point: Array = form.V[0]
@@ -96,8 +97,7 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
         if point is not None:
             return form.shifted(point, other.roundoff)
     if _is_curved(first, second):
-        is_empty = first.is_empty or second.is_empty
-        return Halfspaces.empty(first.dim) if is_empty else CurvedSum([first, second])
+        return curved_algebra.minkowski_sum(first, second)
     if (left := as_zonotope(first)) and (right := as_zonotope(second)):
         if isinstance(first, Halfspaces) and isinstance(second, Halfspaces):
             roundoff = (
@@ -125,8 +125,10 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
         return first.shifted(-point, second.roundoff)
     if second.is_empty:
         return Halfspaces.everything(first.dim)
-    if first.is_empty:
+    if curved_algebra.is_plainly_empty(first):
         return Halfspaces.empty(first.dim)
+    if not first.is_polyhedral or second.is_pending:
+        return curved_algebra.pontryagin_difference(first, second)
     outer = first.halfspaces
     Ae, lengths = unit_rows(outer.Ae)
     reach = second.support(outer.A)
@@ -144,10 +146,7 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
 
 def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
     if _is_curved(first, second):
-        raise InexactError(
-            "An intersection has no exact support function where one set is curved. To "
-            f"approximate, {APPROXIMATE_IT}."
-        )
+        return curved_algebra.intersection(first, second)
     if not implicit and has_few_facets(first) and has_few_facets(second):
         return _stacked(first.halfspaces, second.halfspaces)
     if not (implicit and _has_rows_at_hand(first) and _has_rows_at_hand(second)):
@@ -267,10 +266,8 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
             np.append(first.roundoff, second.roundoff),
         )
         return Generators(center, block_diagonal([first.G, second.G]), roundoff)
-    if _is_curved(first, second):  # the product is the sum of the two, each on axes of its own
-        axes, zero = np.eye(first.dim + second.dim), np.zeros(first.dim + second.dim)
-        left, right = np.hsplit(axes, [first.dim])
-        return minkowski_sum(first.image(left, zero), second.image(right, zero), implicit=False)
+    if _is_curved(first, second):
+        return curved_algebra.cartesian_product(first, second)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
         return _implicit_product(first.projection, second.projection)
     one, two = first.halfspaces, second.halfspaces
@@ -288,7 +285,7 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     if first.is_empty or second.is_empty:
         return second if first.is_empty else first
     if _is_curved(first, second):
-        return CurvedHull([first, second])
+        return curved_algebra.convex_hull(first, second)
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
         one, two = _for_hull(first, second), _for_hull(second, first)
         roundoff = np.maximum(one.roundoff, two.roundoff)

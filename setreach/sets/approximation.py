@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.linalg import qr
 
@@ -15,6 +17,8 @@ from .forms.arrangement import merge_parallel
 from .forms.frame import Frame
 from .measure import as_zonotope
 from .reduction import log_volume
+
+_MOST_FITTED_GENERATORS = 100
 
 
 def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = None) -> Generators:
@@ -86,6 +90,41 @@ def outer_parallelotope(form: Form) -> Generators:
         rows = form.halfspaces
         bases.append(rows.frame.basis @ _facet_aligned(rows))
     return _smallest(form, _touching(form, bases))
+
+
+def outer_zonotope(form: Form, count: int) -> Generators:
+    """A zonotope of at most `count` generators around a non-empty, bounded set.
+
+    The generators' directions fix the facets' normals, so one LP finds the shortest that will do.
+    """
+    parallelotope, frame = outer_parallelotope(form), form.frame
+    rank, count = frame.rank, min(count, _MOST_FITTED_GENERATORS)
+    while count > rank > 1 and math.comb(count, rank - 1) > CHEAP // 10:
+        count -= 1
+    if not count > rank > 1 or as_zonotope(form) is not None:
+        return parallelotope
+    template = Generators(np.zeros(rank), _spread_directions(rank, count).T)
+    normals = template.halfspaces.A
+    world = normals @ frame.dual
+    needed = form.support(world) - world @ frame.origin
+    rows = np.hstack([normals, np.abs(normals @ template.G)])
+    floor = np.append(np.full(rank, -np.inf), np.zeros(count))
+    best = Program(-rows, -needed, floor=floor).maximize(-1.0 * (floor == 0)).point
+    center, lengths = best[:rank], np.maximum(best[rank:], RELATIVE)
+    lengths *= ((needed - normals @ center) / (rows[:, rank:] @ lengths)).max()
+    fitted = Generators(frame.to_world(center), frame.basis @ template.G * lengths, frame.roundoff)
+    return _smallest(form, [parallelotope, fitted])
+
+
+def _spread_directions(dim: int, count: int) -> Array:
+    """Unit rows, no two of which are close to parallel."""
+    if dim == 2:
+        angles = np.pi * np.arange(count) / count
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    rows = unit_rows(np.random.default_rng(0).normal(size=(count, dim)))[0]
+    for _ in range(50):  # each row is pushed away from those that it is most aligned with
+        rows = unit_rows(rows - 0.3 * ((rows @ rows.T - np.eye(count)) ** 5) @ rows)[0]
+    return rows
 
 
 def smallest_zonotope(form: Form, around: Generators) -> Generators:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import DataError, DimensionError
+from ..errors import DataError, DimensionError, InfeasibleError
 from ..numerics.arrays import (
     Array,
     as_array,
@@ -21,8 +21,8 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..numerics.budget import timed
-from . import algebra, preimage, second_engine
-from .forms import Form, Generators, Halfspaces, UserSet
+from . import algebra, approximation, distance, ellipsoid_fits, preimage, second_engine
+from .forms import BallImage, Form, Generators, Halfspaces, UserSet
 from .queries import NO_LISTING, SIMPLER, Dims, SetQueries
 from .sandwich import sandwich
 from .subset import is_subset
@@ -30,7 +30,10 @@ from .subset import is_subset
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .ellipsoid import Ellipsoid
+    from .poly_union import PolyUnion
     from .polytope import Polytope
+    from .zonotope import Zonotope
 
 SetT = TypeVar("SetT", bound="ConvexSet")
 
@@ -40,15 +43,16 @@ _COARSER = "pass a larger accuracy, or use bounds()"
 class ConvexSet(SetQueries):
     """A closed convex set, known by its dimension and its support function.
 
-    This is the base of `Polytope`, `Zonotope` and `ConstrainedZonotope`. Every operation is exact,
-    and operands of different classes mix. Two zonotopes give a `Zonotope` where that holds the
-    result, and otherwise a `ConstrainedZonotope`. A `Polytope` operand, a Pontryagin difference and
-    a pre-image under a singular matrix give a `Polytope`.
+    This is the base of `Polytope`, `Zonotope`, `ConstrainedZonotope` and `Ellipsoid`. Every
+    operation is exact, and operands of different classes mix. Two zonotopes give a `Zonotope` where
+    that holds the result, and otherwise a `ConstrainedZonotope`. A `Polytope` operand, a Pontryagin
+    difference and a pre-image under a singular matrix give a `Polytope`. A curved operand gives an
+    `Ellipsoid` where the result is one, and otherwise a plain `ConvexSet`.
 
     To add a set of your own, write a subclass with an attribute ``dim`` and a method ``support(d)``
     that takes one direction. It can then be mapped, added, plotted, subtracted from polytopes and
-    compared with them, and it serves as a disturbance set. What cannot be done exactly, such as an
-    intersection, raises an `InexactError`; use `inner_polytope` or `outer_polytope` there.
+    compared with them, and it serves as a disturbance set. What cannot be done exactly, such as a
+    volume, raises an `InexactError`; use `inner_polytope` or `outer_polytope` there.
 
     Example:
         >>> import numpy as np
@@ -138,6 +142,8 @@ class ConvexSet(SetQueries):
             (True, 8.0)
         """
         if not isinstance(other, ConvexSet):
+            if _is_union(other):
+                return NotImplemented
             return _result(self._form.shifted(as_vector(other, "The shift", self.dim)), self)
         self._check_partner(other, "A Minkowski sum")
         return self._combined(other, algebra.minkowski_sum)
@@ -151,7 +157,8 @@ class ConvexSet(SetQueries):
         """``S - T`` is the Pontryagin difference {x : x + T ⊆ S}, and ``S - v`` a shift.
 
         Each offset of S drops by the support of T along its normal, so this needs the facets of S
-        and no vertex. For {x - y : x in S, y in T}, write ``S + (-T)``.
+        and no vertex. From a curved set it gives a curved one, as ``&`` does. For
+        {x - y : x in S, y in T}, write ``S + (-T)``.
 
         Example:
             >>> from setreach import Polytope
@@ -159,6 +166,8 @@ class ConvexSet(SetQueries):
             True
         """
         if not isinstance(other, ConvexSet):
+            if _is_union(other):
+                return NotImplemented
             return self + -as_vector(other, "The shift", self.dim)
         self._check_partner(other, "A Pontryagin difference")
         form = algebra.pontryagin_difference(self._form, other._form)
@@ -177,23 +186,71 @@ class ConvexSet(SetQueries):
         """``S & T`` is the intersection.
 
         It stacks the constraints. Once there are many, it drops repeated and redundant ones, so
-        that a loop of intersections stays compact.
-
-        Raises:
-            InexactError: If one of the sets is not a polyhedron.
+        that a loop of intersections stays compact. Ellipsoids and polyhedra give a curved set that
+        answers every query. With any other curved set, the result has only membership,
+        `inner_ellipsoid` and `outer_ellipsoid`.
         """
+        if _is_union(other):
+            return NotImplemented
         self._check_partner(other, "An intersection")
         return self._combined(other, algebra.intersection)
 
-    def __or__(self, other: object) -> NoReturn:
-        raise TypeError("A union of convex sets is not convex: use S.convex_hull(T) for its hull.")
+    def __or__(self, other: ConvexSet | PolyUnion) -> PolyUnion:
+        """``S | T`` is the union of two polyhedra, as a `PolyUnion`."""
+        return _as_union(self) | other
+
+    def difference(self, other: ConvexSet | PolyUnion) -> PolyUnion:
+        """The points of this polyhedron that are not in another set, with their boundary.
+
+        The result is closed like every set here, so a set that only touches this one, or that is
+        flatter, takes nothing away. Its parts overlap only in their boundaries. For the Pontryagin
+        difference, write ``S - T``.
+
+        Args:
+            other: A polyhedron or a `PolyUnion` of the same dimension.
+
+        Raises:
+            InexactError: If one of the sets is curved.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> corner = Polytope.box([0, 0], [2, 2]).difference(Polytope.box([1, 1], [3, 3]))
+            >>> len(corner.parts), round(corner.volume(), 9)
+            (2, 3.0)
+        """
+        return _as_union(self).difference(other)
+
+    @timed("Finding the distance", SIMPLER)
+    def distance(self, other: ConvexSet | PolyUnion | ArrayLike) -> Any:
+        """The Euclidean distance to a point, or the least one to any point of another set.
+
+        Args:
+            other: A point, several points as rows, or a set.
+
+        Returns:
+            A float, or one for each row. It is 0 where the two meet, and ``inf`` if a set is empty.
+
+        Example:
+            >>> from setreach import Ellipsoid, Polytope
+            >>> square = Polytope.box([0, 0], [1, 1])
+            >>> square.distance([4, 5]), round(square.distance(Ellipsoid.ball([4, 5], 2)), 9)
+            (5.0, 3.0)
+        """
+        if _is_union(other):
+            return other.distance(self)
+        if isinstance(other, ConvexSet):
+            self._check_partner(other, "A distance")
+            return distance.between(self._form, other._form)
+        points, single = as_points(other, "The point", self.dim)
+        distances = distance.to_points(self._form, points)
+        return float(distances[0]) if single else distances
 
     @timed("The Cartesian product", SIMPLER)
     def __mul__(self, other: ConvexSet | float) -> ConvexSet:
         """``S * T`` is the Cartesian product, and ``S * 2`` a scaling about the origin."""
         if isinstance(other, ConvexSet):
             return self._combined(other, algebra.cartesian_product)
-        return self.__rmul__(other)
+        return NotImplemented if _is_union(other) else self.__rmul__(other)
 
     def __rmul__(self: SetT, factor: float) -> SetT:
         """``2 * S`` is a scaling about the origin."""
@@ -275,9 +332,6 @@ class ConvexSet(SetQueries):
         Returns:
             A set with one dimension for each column of `M`. It is unbounded if `M` has a kernel.
 
-        Raises:
-            InexactError: If the set is not a polyhedron and `M` has no inverse.
-
         Example:
             >>> from setreach import Polytope
             >>> strip = Polytope.box([-1], [1]).preimage([[1, 1]])
@@ -295,7 +349,7 @@ class ConvexSet(SetQueries):
         return made
 
     @timed("The convex hull", SIMPLER)
-    def convex_hull(self, other: ConvexSet) -> ConvexSet:
+    def convex_hull(self, other: ConvexSet | PolyUnion) -> ConvexSet:
         """The smallest closed convex set that holds this set and another.
 
         Args:
@@ -306,7 +360,10 @@ class ConvexSet(SetQueries):
             >>> Polytope.box([0], [1]).convex_hull(Polytope.box([3], [4])).bounds()
             (array([0.]), array([4.]))
         """
+        if _is_union(other):
+            return other.convex_hull(self)
         self._check_partner(other, "A convex hull")
+        assert isinstance(other, ConvexSet)
         return self._combined(other, algebra.convex_hull)
 
     @timed("The slice", SIMPLER)
@@ -319,9 +376,6 @@ class ConvexSet(SetQueries):
 
         Returns:
             A set in the remaining coordinates, which may be empty.
-
-        Raises:
-            InexactError: If the set is not a polyhedron.
 
         Example:
             >>> from setreach import Polytope
@@ -354,7 +408,7 @@ class ConvexSet(SetQueries):
             >>> Polytope.box([0, 0], [1, 1]).contains([[0.5, 1], [2, 0]])
             array([ True, False])
         """
-        if isinstance(other, ConvexSet):
+        if isinstance(other, ConvexSet) or _is_union(other):
             return other <= self
         points, single = as_points(other, "The point", self.dim)
         inside = self._form.contains(points)
@@ -363,7 +417,7 @@ class ConvexSet(SetQueries):
     @timed("Testing membership", SIMPLER)
     def __contains__(self, point: ConvexSet | ArrayLike) -> bool:
         """``x in S`` tests one point, or a set."""
-        if isinstance(point, ConvexSet):
+        if isinstance(point, ConvexSet) or _is_union(point):
             return point <= self
         return bool(self._form.contains(as_vector(point, "The point", self.dim)[None])[0])
 
@@ -377,11 +431,15 @@ class ConvexSet(SetQueries):
             LimitError: If both are too many, and no short proof settles the question.
             InexactError: If neither set is a polyhedron, and their boundaries nearly touch.
         """
+        if _is_union(other):
+            return NotImplemented
         self._check_partner(other, "A subset test")
         return is_subset(self._form, other._form)
 
     def __ge__(self, other: ConvexSet) -> bool:
         """``S >= T`` tests for a superset."""
+        if _is_union(other):
+            return NotImplemented
         self._check_partner(other, "A subset test")
         return other.__le__(self)
 
@@ -469,6 +527,93 @@ class ConvexSet(SetQueries):
             inner, outer = sandwich(form, accuracy)
         return _polytope(inner), _polytope(outer)
 
+    @timed("Finding an ellipsoid inside", SIMPLER)
+    def inner_ellipsoid(self) -> Ellipsoid:
+        """A large ellipsoid inside the set. A flat set gets one that is flat in the same way.
+
+        It has the largest volume for a polytope whose facets can be listed, for an intersection of
+        ellipsoids and polytopes, and for an ellipsoid less a polytope of up to 256 vertices, all in
+        up to about 15 dimensions. In any dimension it has the largest volume for a parallelotope,
+        and for the sum or the difference of two ellipsoids. Other sets of up to three dimensions
+        get the best ellipsoid of a close polytope. Beyond that it is inside, but need not be the
+        largest: a sum takes it from its terms' ellipsoids, and a projection from its variables.
+
+        Raises:
+            InfeasibleError: If the set is empty, or no point of it was found.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Ellipsoid, Polytope
+            >>> Polytope.box([-2, -1], [2, 1]).inner_ellipsoid().shape.round(9) + 0
+            array([[4., 0.],
+                   [0., 1.]])
+            >>> E, W = Ellipsoid.ball([0, 0], 2), Polytope.box([-0.1, -0.3], [0.1, 0.3])
+            >>> (E - W).inner_ellipsoid() + W <= E
+            True
+        """
+        return self._fitted_ellipsoid(inner=True)
+
+    @timed("Finding an ellipsoid around the set", SIMPLER)
+    def outer_ellipsoid(self) -> Ellipsoid:
+        """A small ellipsoid that holds the set. A flat set gets one that is flat in the same way.
+
+        It has the least volume for a polytope whose vertices can be listed and for a hull of
+        ellipsoids and points, in up to about 15 dimensions. In any dimension it has the least
+        volume for a parallelotope and for the sum of two ellipsoids. Other sets of up to three
+        dimensions get the best ellipsoid of a close polytope. Beyond that it holds the set, but
+        need not be the smallest: it is the best weighted sum of the terms or of the constraints.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Ellipsoid, Polytope
+            >>> square = Polytope.box([-1, -1], [1, 1])
+            >>> square.outer_ellipsoid() == Ellipsoid.ball([0, 0], 2**0.5)
+            True
+        """
+        return self._fitted_ellipsoid(inner=False)
+
+    def _fitted_ellipsoid(self, *, inner: bool) -> Ellipsoid:
+        from . import Ellipsoid
+
+        known = _result(ellipsoid_fits.stand_in(self._form, inner=inner))
+        if inner and self._form.is_pending and known.is_empty():
+            raise InfeasibleError(
+                "No ellipsoid inside the set was found, so it is empty or very thin. To tell "
+                "which, first replace its curved operands by their outer_polytope()."
+            )
+        known._require_nonempty(f"no ellipsoid {'fits inside' if inner else 'is smallest'}")
+        known._require_bounded(f"no ellipsoid {'inside is largest' if inner else 'holds it'}")
+        fit = ellipsoid_fits.inner_ellipsoid if inner else ellipsoid_fits.outer_ellipsoid
+        return Ellipsoid._of(fit(known._form))
+
+    @timed("Finding a zonotope around the set", "use bounds()")
+    def outer_zonotope(self, order: float | None = None) -> Zonotope:
+        """A zonotope that holds the set, and is no larger than its bounding box.
+
+        Args:
+            order: The most generators for each dimension. By default it is 1, which gives a
+                parallelotope. Of more, only so many are used that the facets can be listed.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Ellipsoid
+            >>> disc = Ellipsoid.ball([0, 0], 1)
+            >>> round(disc.outer_zonotope().volume(), 2), round(disc.outer_zonotope(4).volume(), 2)
+            (4.0, 3.18)
+        """
+        from .zonotope import Zonotope, generators_at
+
+        count = generators_at(1 if order is None else order, self.dim)
+        self._require_nonempty("no zonotope around it is smallest")
+        self._require_bounded("no zonotope holds it")
+        return Zonotope._of(approximation.outer_zonotope(self._form, count))
+
     def plot(self, dims: Dims | None = None, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the set, or its projection on one to three coordinates.
 
@@ -489,8 +634,10 @@ class ConvexSet(SetQueries):
 def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
     """The result of an operation, in the narrowest class that suits the form and all operands."""
     # These classes derive from ConvexSet, so they cannot be imported before it exists.
-    from . import ConstrainedZonotope, CurvedSet, Polytope, Zonotope
+    from . import ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope
 
+    if isinstance(form, BallImage):
+        return Ellipsoid._of(form)
     if not form.is_polyhedral:
         return CurvedSet._of(form)
     if not (operands and all(operand._has_generators for operand in operands)):
@@ -498,6 +645,21 @@ def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
     if isinstance(form, Generators) and all(isinstance(operand, Zonotope) for operand in operands):
         return Zonotope._of(form)
     return ConstrainedZonotope._of(form)
+
+
+def _is_union(value: object) -> TypeGuard[PolyUnion]:
+    """Whether an operand is a union, which then takes the operation over."""
+    if not isinstance(value, Value) or isinstance(value, ConvexSet):
+        return False
+    from . import PolyUnion
+
+    return isinstance(value, PolyUnion)
+
+
+def _as_union(region: ConvexSet) -> PolyUnion:
+    from . import PolyUnion
+
+    return PolyUnion([region])
 
 
 def _polytope(form: Form) -> Polytope:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from .convex_set import ConvexSet
+from .spellings import CURVED_SPELLINGS, Spelled
 
 
-class CurvedSet(ConvexSet):
-    """A sum, image, product or hull that involves a curved set. Its support function is exact."""
+class CurvedSet(ConvexSet, Spelled):
+    """A set that involves a curved one, such as a sum or an intersection of ellipsoids."""
+
+    _spellings: ClassVar[dict[str, str]] = CURVED_SPELLINGS
 
     @property
     def dim(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import checked
 from ..numerics.hull import boundary_simplices
+from ..numerics.linear import svd
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
 from ..numerics.units import linked_columns
 from .forms import Form, Generators, Halfspaces, Points, Projection
 from .forms.arrangement import subsets
+from .forms.frame import Frame
 
 _MOST_TILED_DIMENSIONS = 6
 
@@ -108,6 +111,26 @@ def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
         return _hit_and_run(form, count, rng)
     corners = form.maximize(rng.normal(size=(2 * form.dim + 2, rank)) @ form.frame.dual)[1]
     return rng.dirichlet(np.full(len(corners), 2 / len(corners)), count) @ corners
+
+
+def relative_sizes(forms: Sequence[Form]) -> Array:
+    """The shares of bounded sets of one rank in the sum of their volumes within their own hulls."""
+    if len(forms) == 1 or not forms[0].frame.rank:
+        return np.full(len(forms), 1 / len(forms))
+    units, logs = np.max([form.units for form in forms], axis=0), []
+    for form in checked(forms):
+        frame = form.frame
+        local = form if frame.is_full else form.image(frame.dual, -frame.dual @ frame.origin)
+        stretch = np.ones(1) if frame.is_full else svd(frame.basis / units[:, None])[1]
+        logs.append(math.log(volume(local) or SMALLEST_SQUARABLE) + np.log(stretch).sum())
+    sizes: Array = np.exp(np.array(logs) - max(logs))
+    return sizes / float(sizes.sum())
+
+
+def sample_ball(frame: Frame, count: int, rng: np.random.Generator) -> Array:
+    """Uniform points of the frame's unit ball: those of a sphere with two more dimensions."""
+    on_sphere = unit_rows(rng.normal(size=(count, frame.rank + 2)))[0]
+    return frame.to_world(on_sphere[:, : frame.rank])
 
 
 def _sample_tiles(corners: Points, count: int, rng: np.random.Generator) -> Array:

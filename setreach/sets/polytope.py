@@ -13,8 +13,9 @@ from ..numerics.budget import timed
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
-from .polyhedral_set import SPELLINGS, PolyhedralSet
+from .polyhedral_set import PolyhedralSet
 from .queries import NO_LISTING, SIMPLER
+from .spellings import SPELLINGS
 from .zonotope import Zonotope, box_bounds
 
 
@@ -246,24 +247,6 @@ class Polytope(PolyhedralSet):
             if (weights < 0).any() or not weights.any():
                 raise DataError("weights must be at least zero, and not all zero.")
         return Zonotope._of(approximation.inner_zonotope(form, G, weights))
-
-    @timed("Finding a zonotope around the set", "use bounds()")
-    def outer_zonotope(self) -> Zonotope:
-        """A parallelotope that holds the set, and is no larger than its bounding box.
-
-        Raises:
-            InfeasibleError: If the set is empty.
-            UnboundedError: If the set is unbounded.
-
-        Example:
-            >>> from setreach import Polytope
-            >>> triangle = Polytope.from_vertices([[0, 0], [1, 0], [0, 1]])
-            >>> triangle <= triangle.outer_zonotope()
-            True
-        """
-        self._require_nonempty("no zonotope around it is smallest")
-        self._require_bounded("no zonotope holds it")
-        return Zonotope._of(approximation.outer_parallelotope(self._form))
 
 
 def _rows(A: ArrayLike, b: ArrayLike, name: str, offsets_name: str) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from ..numerics.tolerance import (
     pulled_back_roundoff,
 )
 from ..numerics.units import column_sizes, product_without_roundoff, without_roundoff
-from .algebra import has_few_facets
+from . import algebra, curved_algebra
 from .forms import Form, Halfspaces, Projection
 from .forms.projection import implicit_sum
 
@@ -34,7 +34,9 @@ def inverse_image(form: Form, matrix: Array, offset: Array) -> Form | None:
 
 def preimage(form: Form, matrix: Array, offset: Array) -> Form:
     """{x : matrix x + offset in the set}."""
-    if has_few_facets(form):
+    if not form.is_polyhedral:
+        return curved_algebra.inverse_image(form, matrix, offset)
+    if algebra.has_few_facets(form):
         return _preimage_of_rows(form.halfspaces, matrix, offset)
     return _implicit_preimage(form.projection, matrix, offset)
 
@@ -120,7 +122,7 @@ def section(form: Form, dims: Indices, values: Array, *, implicit: bool) -> Form
     """The set where the coordinates `dims` have these values, in the other coordinates."""
     axes = np.eye(form.dim)
     others = np.delete(axes, dims, axis=0)
-    if implicit or not has_few_facets(form):
+    if form.is_polyhedral and (implicit or not algebra.has_few_facets(form)):
         cut = form.projection.restricted(axes[dims], values, values)
         return cut.image(others, np.zeros(len(others)))
     return preimage(form, others.T, values @ axes[dims])

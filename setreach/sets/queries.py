@@ -13,7 +13,7 @@ from ..errors import InexactError, InfeasibleError, UnboundedError
 from ..numerics.arrays import Array, Seed, as_count, as_points, as_rng, read_only
 from ..numerics.budget import timed
 from . import measure, second_engine
-from .forms import Form, Projection
+from .forms import BallImage, Form, Projection
 from .forms.polygon import counter_clockwise
 from .sandwich import sandwich
 
@@ -128,8 +128,9 @@ class SetQueries(Value):
     def sample(self, n: int, rng: Seed = None) -> Array:
         """Random points of a bounded set.
 
-        They are uniform, within the affine hull if the set is flat, for boxes and parallelotopes
-        of any dimension and for all polytopes with up to 6 dimensions and about 5,000 vertices.
+        They are uniform, within the affine hull if the set is flat, for ellipsoids, boxes and
+        parallelotopes of any dimension, and for all polytopes with up to 6 dimensions and about
+        5,000 vertices.
         Otherwise they lie in the set but are not exactly uniform. A zonotope draws uniform
         coefficients, a polytope takes a random walk, and a curved set of up to three dimensions
         draws from a close polytope inside it. Any other set mixes random extreme points.
@@ -154,6 +155,8 @@ class SetQueries(Value):
         count, form = as_count(n, "n"), self._form
         self._require_nonempty("there is no point to draw")
         self._require_bounded("there is no uniform distribution on it")
+        if isinstance(form, BallImage):
+            return measure.sample_ball(form.frame, count, as_rng(rng))
         if not form.is_polyhedral and form.frame.rank in _SAMPLING_ACCURACY:
             form = sandwich(form, _SAMPLING_ACCURACY[form.frame.rank]).inner
         return measure.sample(form, count, as_rng(rng))

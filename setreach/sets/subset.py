@@ -2,14 +2,35 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
+from ..numerics.budget import checked
 from ..numerics.limits import CHEAP, limit
+from ..numerics.quadrics import farthest_point
 from ..numerics.tolerance import DECISIVE, RELATIVE, RESOLVED, SOLVER
 from ..numerics.units import rows_without_roundoff
-from .forms import Form, Generators, Halfspaces
+from .algebra import minkowski_sum, pontryagin_difference
+from .curved_algebra import MOST_SUBTRACTED_VERTICES, is_plainly_empty
+from .ellipsoid_fits import inner_ellipsoid, outer_ellipsoid, stand_in
+from .forms import (
+    BallDifference,
+    BallImage,
+    CurvedHull,
+    CurvedImage,
+    CurvedProduct,
+    CurvedSum,
+    Erosion,
+    Form,
+    Generators,
+    Halfspaces,
+    Overlap,
+    Preimage,
+    QuadricSet,
+)
 from .sandwich import sandwich
 
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
@@ -18,10 +39,14 @@ _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1
 
 def is_subset(inner: Form, outer: Form) -> bool:
     """By the outer set's facets or the inner set's vertices, whichever is less work."""
-    if inner is outer or inner.is_empty:
+    if inner is outer or is_plainly_empty(inner):
         return True
+    if inner.is_pending or outer.is_pending:
+        return _compare_pending(inner, outer)
     if outer.is_empty:
         return False
+    if not outer.is_polyhedral and (answer := _by_structure(inner, outer)) is not None:
+        return answer
     if _is_reduction(inner, outer):
         return True
     facets = outer.facet_estimate()
@@ -30,6 +55,9 @@ def is_subset(inner: Form, outer: Form) -> bool:
     # The question is co-NP-complete in general, so look for a short proof first.
     if _sticks_out(inner, outer):
         return False
+    is_curved = not (inner.is_polyhedral and outer.is_polyhedral)
+    if is_curved and _are_hard_to_list(inner, outer) and _has_ellipsoid_between(inner, outer):
+        return True
     if not inner.is_polyhedral and not outer.is_polyhedral:
         return _compare_curved(inner, outer)
     if not outer.is_polyhedral:
@@ -46,6 +74,99 @@ def is_subset(inner: Form, outer: Form) -> bool:
     ):
         return bool(outer.contains(inner.points.V).all())
     return _below_facets(inner, outer)
+
+
+def _by_structure(inner: Form, outer: Form) -> bool | None:
+    """The answer for a curved outer set, where the way in which the sets were built gives it."""
+    if isinstance(inner, BallImage) and isinstance(outer, BallImage):
+        return outer.holds(inner)
+    if isinstance(inner, CurvedHull):
+        return all(is_subset(part, outer) for part in inner.parts)
+    if isinstance(outer, CurvedHull) and any(part is inner for part in outer.parts):
+        return True
+    if isinstance(outer, QuadricSet):
+        cover, maps, offsets = outer.cylinders
+        ball = BallImage(np.zeros(maps.shape[1]), np.eye(maps.shape[1]))
+        images = (inner.image(*pair) for pair in checked(list(zip(maps, offsets, strict=True))))
+        return is_subset(inner, cover) and all(is_subset(image, ball) for image in images)
+    if isinstance(outer, CurvedProduct):
+        rows = np.vsplit(np.eye(outer.dim), [outer.factors[0].dim])
+        shadows = (inner.image(axes, np.zeros(len(axes))) for axes in rows)
+        return all(map(is_subset, shadows, outer.factors))
+    if isinstance(outer, BallDifference) and isinstance(inner, BallImage):
+        return _is_in_a_member(inner, outer) or None
+    return _in_ellipsoid(inner, outer) if isinstance(outer, BallImage) else None
+
+
+def _in_ellipsoid(inner: Form, outer: BallImage) -> bool | None:
+    if isinstance(inner, CurvedSum) and len(inner.parts) == 2:
+        # A + B lies in E if and only if A lies in E - B.
+        for kept, moved in (inner.parts, inner.parts[::-1]):
+            is_simple = moved.vertex_estimate() <= MOST_SUBTRACTED_VERTICES and moved.is_bounded
+            if is_simple:
+                shifted = (kept.shifted(v, moved.scale.roundoff) for v in checked(moved.points.V))
+                return all(is_subset(copy, outer) for copy in shifted)
+        if all(isinstance(part, BallImage) for part in inner.parts):
+            rest = pontryagin_difference(outer, inner.parts[1])
+            if not isinstance(rest, BallDifference):
+                return is_subset(inner.parts[0], rest)
+            return _by_structure(inner.parts[0], rest)
+    source = inner.source if isinstance(inner, CurvedImage) else inner
+    if isinstance(source, QuadricSet) and source.is_bounded:
+        # It is enough that one of the cylinders, on the set's affine hull, lies in the ellipsoid.
+        for ellipsoid in source.sections():
+            if isinstance(inner, CurvedImage):
+                ellipsoid = ellipsoid.image(inner.matrix, inner.shift)
+            if outer.holds(ellipsoid):
+                return True
+    if isinstance(inner, BallDifference) and outer.holds(inner.around):
+        return True
+    return None
+
+
+def _is_in_a_member(inner: BallImage, outer: BallDifference) -> bool:
+    """Whether one of the ellipsoids that make up the difference holds the inner one."""
+
+    def room(member: BallImage) -> float:
+        frame = member.frame
+        if frame.rank < outer.frame.rank:
+            return -np.inf
+        tip = farthest_point(frame.to_local(inner.center), frame.dual @ inner.root)
+        return -float(tip @ tip)
+
+    return outer.best_member(room).holds(inner)
+
+
+def _are_hard_to_list(inner: Form, outer: Form) -> bool:
+    return inner.vertex_estimate() > CHEAP and inner.is_bounded and outer.is_bounded
+
+
+def _has_ellipsoid_between(inner: Form, outer: Form) -> bool:
+    """A short proof, which also settles the sets' own inner and outer ellipsoids."""
+    is_either = isinstance(inner, BallImage) or isinstance(outer, BallImage)
+    return is_either and inner_ellipsoid(outer).holds(outer_ellipsoid(inner))
+
+
+def _compare_pending(inner: Form, outer: Form) -> bool:
+    """The answer by sets that stand in for the two, or else by the outer set's definition."""
+    if isinstance(inner, Overlap) and any(part is outer for part in inner.parts):
+        return True
+    with suppress(InexactError):
+        if is_subset(stand_in(inner, inner=False), stand_in(outer, inner=True)):
+            return True
+    with suppress(InexactError):
+        if not is_subset(stand_in(inner, inner=True), stand_in(outer, inner=False)):
+            return False
+    if isinstance(outer, Overlap):
+        return all(is_subset(inner, part) for part in outer.parts)
+    if isinstance(outer, Preimage):
+        return is_subset(inner.image(outer.matrix, outer.offset), outer.parts[0])
+    if isinstance(outer, Erosion) and not inner.is_pending:
+        return is_subset(minkowski_sum(inner, outer.parts[1], implicit=False), outer.parts[0])
+    raise InexactError(
+        "This subset test cannot be settled, since the support of one of the sets is not known. "
+        "Compare its inner_ellipsoid() and outer_ellipsoid() instead."
+    )
 
 
 def _holds_corners(curved: Form, polyhedron: Form) -> bool:

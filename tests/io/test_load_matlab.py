@@ -1,6 +1,7 @@
 """CORA and MPT3 objects in each stored layout, against the sets that they stand for."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,12 +12,16 @@ from scipy.spatial import ConvexHull
 from setreach import (
     ConstrainedZonotope,
     DataError,
+    Ellipsoid,
     MatPolytope,
     MatZonotope,
     Polytope,
+    PolyUnion,
     Zonotope,
     load_matlab,
 )
+from setreach.io.matlab.stored import Stored
+from setreach.io.matlab.toolboxes import BUILDERS
 from tests.io.matlab_objects import cells, instance, none, stored
 
 matio = pytest.importorskip("matio", reason="needs the extra matlab")
@@ -187,9 +192,34 @@ def test_sets_in_cells_arrays_and_structs(through_a_file):
     }
 
 
+def test_ellipsoids_and_unions(through_a_file):
+    def members():  # mat-io changes what it writes, so each use needs fresh objects
+        return cells(polyhedron(H=ROWS), polyhedron(V=[[5, 0]]), instance("Polyhedron", Dim=0))
+
+    both = TRIANGLE | Polytope.from_vertices([[5, 0]])
+    pairs = {
+        "E": (
+            instance("ellipsoid", Q=[[4, 1], [1, 2]], q=[[1], [2]], TOL=1e-6),
+            Ellipsoid([1, 2], [[4, 1], [1, 2]]),
+        ),
+        "void": (instance("ellipsoid", Q=none(), q=none(2, 0)), Polytope.empty(2)),
+        "cell": (instance("PolyUnion", Set=members(), Dim=2), both),
+        "single": (instance("PolyUnion", Set=polyhedron(H=ROWS), Dim=2), PolyUnion([TRIANGLE])),
+        "none": (instance("PolyUnion", Set=none(), Dim=2), PolyUnion([], 2)),
+    }
+    workspace = through_a_file({name: pair[0] for name, pair in pairs.items()})
+    for name, (_, expected) in pairs.items():
+        assert type(workspace[name]) is type(expected) and workspace[name] == expected, name
+    # mat-io reads an array of objects within an object, but cannot write one.
+    array = matclass.MatlabOpaqueArray(members(), "Polyhedron")
+    assert BUILDERS["PolyUnion"](Stored({"Set": array}, Path("work.mat"))) == both
+    with pytest.raises(DataError, match="ellipsoid bad cannot be used"):
+        through_a_file({"bad": instance("ellipsoid", Q=[[1, 2], [2, 1]], q=[[0], [0]])})
+
+
 def test_other_objects_are_passed_over_with_one_warning(through_a_file):
     saved = {
-        "E": instance("ellipsoid", q=C),
+        "E": instance("capsule", c=C),
         "mixed": cells(instance("tf", num=1), polyhedron(H=ROWS)),
         "mpt2": instance("polytope", H=A, K=B),
         "blank": instance("zonotope", Z=none()),
@@ -197,7 +227,7 @@ def test_other_objects_are_passed_over_with_one_warning(through_a_file):
     with pytest.warns(UserWarning) as caught:
         assert through_a_file(saved) == {"mixed": [None, TRIANGLE]}
     assert len(caught) == 1
-    for part in ("ellipsoid (E)", "tf (mixed{1})", "unknown layout (mpt2)", "dimension (blank)"):
+    for part in ("capsule (E)", "tf (mixed{1})", "unknown layout (mpt2)", "dimension (blank)"):
         assert part in str(caught[0].message)
 
 

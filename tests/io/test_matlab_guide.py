@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import setreach
-from setreach import LinearSystem, MatZonotope, Polytope, SetTheoreticMPC, Zonotope
+from setreach import Ellipsoid, LinearSystem, MatZonotope, Polytope, SetTheoreticMPC, Zonotope
 
 PAGE = (Path(__file__).parents[2] / "docs" / "matlab.md").read_text(encoding="utf-8")
 TABLES = PAGE[PAGE.index("## Calls side by side") : PAGE.index("## Traps")]
@@ -39,6 +39,7 @@ def names():
         **{"G": G, "M": M, "x": [1, 1], "v": [5, 1], "d": [1, 1], "X": X, "U": U, "W": plant.W},
         **{"F": np.eye(2), "B": np.eye(2), "models": [np.eye(2, 4), 2 * np.eye(2, 4)]},
         **{"sys": plant, "mpc": SetTheoreticMPC(plant, X, U, 3), "be": [1]},
+        "E": Ellipsoid([0, 0], M),
     }
     plt.close("all")
 
@@ -56,11 +57,15 @@ EXPECTED = {
     "Zonotope.box(lo, hi)": S,
     "Zonotope(c, G)": S,
     "ConstrainedZonotope(c, G, Ae, be)": box([0, 2], [4, 2]),
+    "Ellipsoid(c, M)": lambda E: np.allclose(E.bounds()[1], [2 + 2**0.5, 2]),
+    "PolyUnion([S, T])": lambda union: union == S and len(union.parts) == 2,
     "Polytope.from_vertices(V).outer_zonotope()": S,
     "S + T": box([0, 0], [5, 3]),
     "S + v": box([5, 1], [9, 3]),
     "S - T": box([0, 0], [3, 1]),
     "S & T": T,
+    "S.difference(T)": lambda rest: rest == box([1, 0], [4, 2]) | box([0, 1], [1, 2]),
+    "PolyUnion([S, T]).merge()": lambda union: union.parts == (S,),
     "M @ S": box([0, 0], [8, 2]),
     "S.preimage(M)": box([0, 0], [2, 2]),
     "2 * S": box([0, 0], [8, 4]),
@@ -73,6 +78,9 @@ EXPECTED = {
     "Z.to_polytope()": S,
     "P.outer_zonotope()": S,
     "P.inner_zonotope()": lambda inner: inner <= S and inner.volume() > 7.99,
+    "P.outer_ellipsoid()": Ellipsoid([2, 1], np.diag([8, 2])),
+    "P.inner_ellipsoid()": Ellipsoid([2, 1], np.diag([4, 1])),
+    "(E + 2 * E).outer_ellipsoid()": Ellipsoid([0, 0], 9 * M),
     "Z.reduce_outer(1)": lambda outer: outer == S and outer.order == 1,
     "Z.reduce_inner(1)": lambda inner: inner <= S and inner.order == 1,
     "S.dim": 2,
@@ -93,6 +101,7 @@ EXPECTED = {
     "S.bounds()": [[0, 0], [4, 2]],
     "P.chebyshev_ball()": lambda ball: np.allclose([ball[0][1], ball[1]], 1),
     "S.nearest(v)": [4, 1],
+    "S.distance(v)": 1,
     "S.sample(10)": lambda points: points.shape == (10, 2) and (points @ A.T <= B_).all(),
     "S.plot([0, 1])": lambda axes: axes.has_data(),
     "MatZonotope(M, Gs)": lambda matrices: same_rows(matrices.vertices(), EXTREMES),

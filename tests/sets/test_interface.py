@@ -50,7 +50,7 @@ def public_arrays(S):
         (lambda S: np.eye(2) * S, TypeError, "write M @ S"),
         (lambda S: S * np.ones(2), TypeError, "write M @ S"),
         (lambda S: S @ np.eye(2), TypeError, r"S.preimage\(M\) or M @ S"),
-        (lambda S: S | S, TypeError, "convex_hull"),
+        (lambda S: S | [0, 0], TypeError, "from_vertices"),
         (lambda S: S & [0, 0], TypeError, "from_vertices"),
         (lambda S: S / [1, 2], TypeError, "takes a number"),
         (lambda S: S / 0, DataError, "divided by zero"),

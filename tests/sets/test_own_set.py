@@ -148,11 +148,11 @@ def test_nearest_point():
 @pytest.mark.parametrize(
     "operation",
     [
-        lambda S: S & box(1, 1),
-        lambda S: box(1, 1) & S,
-        lambda S: S - box(0.1, 0.1),
-        lambda S: S.slice([0], [0]),
-        lambda S: S.preimage([[1], [1]]),
+        lambda S: (S & box(1, 1)).support([1, 1]),
+        lambda S: (box(1, 1) & S).to_polytope(),
+        lambda S: (S - box(0.1, 0.1)).bounds(),
+        lambda S: S.slice([0], [0]).bounds(),
+        lambda S: S.preimage([[1], [1]]).volume(),
         lambda S: S.vertices(),
         lambda S: S.volume(),
         lambda S: S.to_polytope(),

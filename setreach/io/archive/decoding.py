@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .controllers import decode_controller
-from .sets import SET_DECODERS, decode_set
+from .sets import SET_DECODERS, decode_set, decode_union
 from .systems import SYSTEM_DECODERS
 from .tree import Node
 
@@ -19,6 +19,7 @@ def decode(node: Node) -> Any:
 _DECODERS: dict[str, Callable[[Node], Any]] = {
     **dict.fromkeys(SET_DECODERS, decode_set),
     **SYSTEM_DECODERS,
+    "union": decode_union,
     "value": lambda n: n["value"],
     "list": lambda n: [decode(item) for item in n["items"]],
     "dict": lambda n: dict(zip(n["keys"], map(decode, n["items"]), strict=True)),

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...control import Controller
 from ...matrix_sets import MatrixSet
-from ...sets import ConvexSet
+from ...sets import ConvexSet, PolyUnion
 from ...systems import Trajectory, UncertainSystem
 from .controllers import encode_controller
-from .sets import encode_set
+from .sets import encode_set, encode_union
 from .systems import encode_matrix_set, encode_system, encode_trajectory
 from .tree import Node
 
@@ -20,6 +20,8 @@ from .tree import Node
 def encode(obj: Any) -> Node:
     if isinstance(obj, ConvexSet):
         return encode_set(obj)
+    if isinstance(obj, PolyUnion):
+        return encode_union(obj)
     if isinstance(obj, MatrixSet):
         return encode_matrix_set(obj)
     if isinstance(obj, Trajectory):

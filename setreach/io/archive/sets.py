@@ -7,20 +7,48 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import InexactError
-from ...numerics.arrays import Array, as_vector
+from ...numerics.arrays import Array, as_array, as_count, as_matrix, as_vector
+from ...numerics.limits import require
 from ...numerics.program import Program
-from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope, form_of, set_of
-from ...sets.forms import Generators, HullOfSets, Points, Projection, Sum
+from ...sets import (
+    ConstrainedZonotope,
+    ConvexSet,
+    CurvedSet,
+    Ellipsoid,
+    Polytope,
+    PolyUnion,
+    Zonotope,
+    form_of,
+    set_of,
+)
+from ...sets.curved_algebra import is_plainly_empty
+from ...sets.forms import (
+    BallDifference,
+    BallImage,
+    CurvedHull,
+    CurvedImage,
+    CurvedProduct,
+    CurvedSum,
+    Cylinders,
+    Erosion,
+    Form,
+    Generators,
+    HullOfSets,
+    Overlap,
+    Points,
+    Preimage,
+    Projection,
+    QuadricSet,
+    Sum,
+)
+from ...sets.zonotope import center_and_generators
 from .tree import Node
 
 
 def encode_set(region: ConvexSet) -> Node:
     form = form_of(region)
     if not form.is_polyhedral:
-        raise InexactError(
-            f"{region!r} cannot be saved, since a file holds no code. Save its inner_polytope() or "
-            "outer_polytope(), and build a system or a controller that is to be saved on those."
-        )
+        return _encode_curved(form)
     node: Node = {"roundoff": form.roundoff}
     if isinstance(region, Zonotope | ConstrainedZonotope):
         node |= {"type": "zonotope", "center": region.center, "generators": region.generators}
@@ -42,10 +70,116 @@ def encode_set(region: ConvexSet) -> Node:
     return node | {"type": "halfspaces", "A": rows.A, "b": rows.b, "Ae": rows.Ae, "be": rows.be}
 
 
+def _encode_form(form: Form) -> Node:
+    if not form.is_polyhedral:
+        return _encode_curved(form)
+    return encode_set(set_of(form, Zonotope if isinstance(form, Generators) else Polytope))
+
+
+def _encode_curved(form: Form) -> Node:
+    node: Node
+    if isinstance(form, BallImage):
+        node = {"type": "ellipsoid", "center": form.center, "generators": form.root}
+        return node | {"roundoff": form.roundoff}
+    if isinstance(form, BallDifference):
+        node = {"type": "ellipsoid_difference", "axes": form.axes}
+        return node | {"around": _encode_curved(form.around)}
+    if isinstance(form, QuadricSet):
+        cover, maps, offsets = form.cylinders
+        return {"type": "quadrics", "cover": _encode_form(cover), "maps": maps, "offsets": offsets}
+    if isinstance(form, CurvedImage):
+        node = {"type": "image", "matrix": form.matrix, "offset": form.shift}
+        return node | {"source": _encode_form(form.source)}
+    if isinstance(form, Preimage):
+        node = {"type": "preimage", "matrix": form.matrix, "offset": form.offset}
+        return node | {"source": _encode_form(form.parts[0])}
+    if isinstance(form, CurvedSum | CurvedHull | Overlap | Erosion):
+        parts = form.factors if isinstance(form, CurvedProduct) else form.parts
+        node = {"type": "operation", "operation": _OPERATIONS[type(form)]}
+        return node | {"parts": [_encode_form(part) for part in parts]}
+    raise InexactError(
+        "A set of your own class cannot be saved, since a file holds no code. Save its "
+        "inner_polytope() or outer_polytope(), and build a system or a controller that is to be "
+        "saved on those."
+    )
+
+
+def encode_union(union: PolyUnion) -> Node:
+    return {"type": "union", "dim": union.dim, "parts": list(map(encode_set, union.parts))}
+
+
+def decode_union(node: Node) -> PolyUnion:
+    parts = [decode_set(part) for part in node["parts"]]
+    require("entries", as_count(node["dim"], "dim", 1), "This union", "save a smaller one")
+    return PolyUnion(parts, node["dim"])
+
+
 def decode_set(node: Node) -> ConvexSet:
     region = SET_DECODERS[node["type"]](node)
-    form_of(region).roundoff = _roundoff(node, region.dim)
+    if node["type"] not in _BUILT_ON_OTHERS:
+        form_of(region).roundoff = _roundoff(node, region.dim)
     return region
+
+
+def _ellipsoid(node: Node) -> Ellipsoid:
+    return set_of(BallImage(*center_and_generators(node["center"], node["generators"])), Ellipsoid)
+
+
+def _ellipsoid_difference(node: Node) -> Form:
+    around, axes = _ellipsoid(node["around"]), as_vector(node["axes"], "axes")
+    if not (len(axes) and axes.min() >= 0 and 0 < axes.max() < 1):
+        raise ValueError("the axes of a difference must lie between 0 and 1")
+    form = BallImage(around.center, around.generators, _roundoff(node["around"], around.dim))
+    form.root = as_matrix(node["around"]["generators"], "generators", around.dim, len(axes))
+    return BallDifference(form, axes)
+
+
+def _quadrics(node: Node) -> Form:
+    cover = form_of(decode_set(node["cover"])).halfspaces
+    maps, offsets = as_array(node["maps"], "maps"), as_array(node["offsets"], "offsets")
+    if maps.ndim != 3 or maps.shape != (*offsets.shape, cover.dim):
+        raise ValueError("the quadratic constraints do not fit together")
+    return Cylinders(cover, maps, offsets).as_form()
+
+
+def _image(node: Node) -> Form:
+    source = form_of(decode_set(node["source"]))
+    offset = as_vector(node["offset"], "offset")
+    return CurvedImage(source, as_matrix(node["matrix"], "matrix", len(offset), source.dim), offset)
+
+
+def _preimage(node: Node) -> Form:
+    source = form_of(decode_set(node["source"]))
+    matrix = as_matrix(node["matrix"], "matrix", rows=source.dim)
+    return Preimage(source, matrix, as_vector(node["offset"], "offset", source.dim))
+
+
+def _operation(node: Node) -> Form:
+    name, parts = node["operation"], [form_of(decode_set(part)) for part in node["parts"]]
+    is_pair = name in ("product", "difference")
+    fits = name == "product" or len({part.dim for part in parts}) == 1
+    if not fits or (is_pair and len(parts) != 2) or any(map(is_plainly_empty, parts)):
+        raise ValueError(f"the parts of a {name} do not fit together")
+    kind: Callable[..., Form] = {word: kind for kind, word in _OPERATIONS.items()}[name]
+    return kind(*parts) if is_pair else kind(parts)
+
+
+_OPERATIONS: dict[type[Form], str] = {
+    CurvedSum: "sum",
+    CurvedHull: "hull",
+    CurvedProduct: "product",
+    Overlap: "intersection",
+    Erosion: "difference",
+}
+
+# These take their round-off from the sets within them.
+_BUILT_ON_OTHERS: dict[str, Callable[[Node], Form]] = {
+    "ellipsoid_difference": _ellipsoid_difference,
+    "quadrics": _quadrics,
+    "image": _image,
+    "preimage": _preimage,
+    "operation": _operation,
+}
 
 
 def _roundoff(node: Node, dim: int) -> Array:
@@ -79,4 +213,6 @@ SET_DECODERS: dict[str, Callable[[Node], ConvexSet]] = {
     "hull": lambda n: Polytope.from_vertices(n["points"], n["rays"]),
     "projection": _projection,
     "sum": _sum,
+    "ellipsoid": _ellipsoid,
+    **dict.fromkeys(_BUILT_ON_OTHERS, lambda n: set_of(_BUILT_ON_OTHERS[n["type"]](n), CurvedSet)),
 }

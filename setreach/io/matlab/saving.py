@@ -88,8 +88,8 @@ def _plain(value: Any, place: str) -> Any:
         return _struct(fields, f"{place}.")
     if isinstance(value, ConvexSet):
         raise DataError(
-            f"{place} is a {type(value).__name__}, which has no form in MATLAB: save its "
-            "inner_polytope() or its outer_polytope() instead."
+            f"{place} is a curved set that has no form in MATLAB: save its inner_polytope() or "
+            "outer_polytope(), or its inner_ellipsoid() or outer_ellipsoid()."
         )
     if isinstance(value, Mapping):
         return _struct(value, f"{place}.")

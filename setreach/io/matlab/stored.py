@@ -93,6 +93,14 @@ class Stored:
         """The object or the struct in a property."""
         return Stored.of(self.raw(*names), self.path)
 
+    def members(self, name: str) -> list[Stored]:
+        """The objects or structs in a property, which holds one, an array or a cell of them."""
+        value = self.raw(name)
+        if not isinstance(value, np.ndarray):
+            return [Stored.of(value, self.path)] if _properties(value) else []
+        entries = value.ravel()
+        return [Stored.of(entries[i : i + 1], self.path) for i in range(len(entries))]
+
     def _dense(self, value: Any, name: str, nan: bool) -> Array:
         shape = getattr(value, "shape", None)
         if shape is None and hasattr(value, "properties"):

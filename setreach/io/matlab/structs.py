@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatZonotope
-from ...sets import ConstrainedZonotope, Polytope, Zonotope
+from ...sets import ConstrainedZonotope, Ellipsoid, Polytope, PolyUnion, Zonotope
 from ...systems import LinearSystem, Trajectory
 from .stored import Stored
 from .toolboxes import BUILDERS
@@ -29,6 +29,11 @@ def to_struct(value: object) -> dict[str, Any] | None:
         case ConstrainedZonotope():
             kind = "ConstrainedZonotope"
             fields = {"c": value.center, "G": value.generators, "A": value.Ae, "b": value.be}
+        case Ellipsoid():
+            kind, fields = "Ellipsoid", {"Q": value.shape, "q": value.center}
+        case PolyUnion():
+            parts = [part.to_polytope() for part in value.parts]
+            kind, fields = "PolyUnion", {"Set": parts, "Dim": value.dim}
         case MatZonotope():
             kind, fields = "MatZonotope", {"C": value.center, "G": _pages(value.generators)}
         case MatPolytope():
@@ -70,6 +75,8 @@ FROM_STRUCT: dict[str, Callable[[Stored, dict[str, Any]], object]] = {
     "Polytope": _as_class("polytope"),
     "Zonotope": _as_class("zonotope"),
     "ConstrainedZonotope": _as_class("conZonotope"),
+    "Ellipsoid": _as_class("ellipsoid"),
+    "PolyUnion": _as_class("PolyUnion"),
     "MatZonotope": _as_class("matZonotope"),
     "MatPolytope": _as_class("matPolytope"),
     "LinearSystem": _linear_system,

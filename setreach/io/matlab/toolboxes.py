@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from ...numerics.arrays import Array, chunks
-from ...sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope
+from ...sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 from .stored import NoCounterpart, Stored
 
@@ -16,9 +17,13 @@ _FAR_OUTSIDE = 1e-4
 """Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
 
 
+class NoDimension(NoCounterpart):
+    """An empty set that does not say in which space it lies."""
+
+
 def _empty(dim: int) -> Polytope:
     if dim < 1:
-        raise NoCounterpart("that is empty and has no dimension")
+        raise NoDimension("that is empty and has no dimension")
     return Polytope.empty(dim)
 
 
@@ -101,6 +106,23 @@ def _con_zonotope(stored: Stored) -> ConvexSet:
     return ConstrainedZonotope(center, G, A if b.size else np.zeros((0, G.shape[1])), b)
 
 
+def _ellipsoid(stored: Stored) -> ConvexSet:
+    stored.require("Q")
+    shape, center = stored.array("Q"), stored.array("q")
+    if not shape.size:
+        return _empty(max(len(shape), len(center)))
+    return Ellipsoid(center.ravel() if center.size else np.zeros(len(shape)), shape)
+
+
+def _poly_union(stored: Stored) -> PolyUnion:
+    stored.require("Set")
+    parts = []
+    for member in stored.members("Set"):
+        with suppress(NoDimension):  # MPT3's empty Polyhedron adds nothing to a union
+            parts.append(_polytope(member) if "setreach" in member.names else _polyhedron(member))
+    return PolyUnion(parts or [_empty(stored.dimension("Dim"))])
+
+
 def _interval(stored: Stored) -> ConvexSet | MatrixSet:
     stored.require("inf")
     lower, upper = stored.array("inf"), stored.array("sup")
@@ -144,12 +166,14 @@ def _fullspace(stored: Stored) -> Polytope:
     return Polytope(np.zeros((0, dim)), [])
 
 
-BUILDERS: dict[str, Callable[[Stored], ConvexSet | MatrixSet]] = {
+BUILDERS: dict[str, Callable[[Stored], ConvexSet | PolyUnion | MatrixSet]] = {
     "Polyhedron": _polyhedron,
     "mptPolytope": _mpt_polytope,
     "polytope": _polytope,
     "zonotope": _zonotope,
     "conZonotope": _con_zonotope,
+    "ellipsoid": _ellipsoid,
+    "PolyUnion": _poly_union,
     "interval": _interval,
     "intervalMatrix": lambda stored: _box_of_matrices(stored.inner("int")),
     "matZonotope": _mat_zonotope,

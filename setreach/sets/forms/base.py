@@ -27,6 +27,12 @@ class Form(ABC):
     is_polyhedral = True
     """False for a `Curved` set, which refuses `halfspaces`, `points` and `projection`."""
 
+    is_pending = False
+    """True where not even the support is known: for a `Pending` set, and what is built on one."""
+
+    depth = 0
+    """How many operations on curved sets lie within one another in this description."""
+
     dim: int
     roundoff: Array
     """On each axis, the round-off inherited from the operands that this set was computed from."""

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ...errors import InexactError
+from ...errors import InexactError, LimitError
 from ...numerics.arrays import Array, Mask, row_norms
 from ...numerics.budget import check_budget, checked
 from ...numerics.limits import require_few_terms
@@ -25,6 +25,7 @@ APPROXIMATE_IT = "replace it by its inner_polytope() or outer_polytope()"
 """The remedy for whatever a curved set cannot do exactly."""
 
 _COUNTLESS = 10**30
+_DEEPEST_NESTING = 40
 # A rough polytope inside settles most of many points at once, where it has few enough facets.
 _MANY_POINTS, _MOST_TRACED_DIMENSIONS, _ROUGH_GAP, _ROUGH_FACETS = 8, 4, 0.005, 400
 
@@ -41,6 +42,17 @@ class Curved(Form):
     @cached_property
     def is_empty(self) -> bool:
         return bool(self.support(np.eye(1, self.dim))[0] == -np.inf)
+
+    def nest(self, parts: Sequence[Form]) -> None:
+        """Take note of the sets that this one is built on."""
+        self.is_pending = self.is_pending or any(part.is_pending for part in parts)
+        self.depth = 1 + max(part.depth for part in parts)
+        if self.depth > _DEEPEST_NESTING:
+            raise LimitError(
+                f"This set nests more than {_DEEPEST_NESTING} operations on curved sets, each of "
+                "which a query would have to repeat: replace it by its inner_ellipsoid() or "
+                "outer_ellipsoid() as you build it."
+            )
 
     def _refuse(self, what: str) -> NoReturn:
         raise InexactError(
@@ -149,14 +161,19 @@ class _Combination(Curved):
             self.parts += part.parts if isinstance(part, type(self)) else [part]
         require_few_terms(len(self.parts), "combination")
         self.dim = parts[0].dim
+        self.nest(self.parts)
 
     @property
-    def is_empty(self) -> bool:
-        return False
+    def is_bounded(self) -> bool:
+        return all(part.is_bounded for part in self.parts)
 
 
 class CurvedSum(_Combination):
     """A Minkowski sum: the supports add up."""
+
+    @property
+    def is_empty(self) -> bool:
+        return self.is_pending and any(part.is_empty for part in self.parts)
 
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
@@ -184,8 +201,30 @@ class CurvedSum(_Combination):
         return f"sum of {len(self.parts)} sets"
 
 
+class CurvedProduct(CurvedSum):
+    """A Cartesian product, which is the sum of its two factors, each on axes of its own."""
+
+    def __init__(self, first: Form, second: Form) -> None:
+        self.factors = first, second
+        axes, zero = np.eye(first.dim + second.dim), np.zeros(first.dim + second.dim)
+        left, right = np.hsplit(axes, [first.dim])
+        super().__init__(CurvedSum([first.image(left, zero), second.image(right, zero)]).parts)
+        self.nest(self.factors)
+
+    def contains(self, points: Array) -> Mask:
+        first, second = self.factors
+        return first.contains(points[:, : first.dim]) & second.contains(points[:, first.dim :])
+
+    def describe(self) -> str:
+        return "product of 2 sets"
+
+
 class CurvedHull(_Combination):
     """The convex hull of a union: its support is the largest of the parts'."""
+
+    @property
+    def is_empty(self) -> bool:
+        return self.is_pending and all(part.is_empty for part in self.parts)
 
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
@@ -208,3 +247,36 @@ class CurvedHull(_Combination):
 
     def describe(self) -> str:
         return f"hull of {len(self.parts)} sets"
+
+
+class CurvedImage(Curved):
+    """{matrix x + shift : x in source}. Its support along d is the source's along d matrix."""
+
+    def __init__(self, source: Form, matrix: Array, shift: Array) -> None:
+        self.dim, self.source, self.matrix, self.shift = len(matrix), source, matrix, shift
+        self.nest([source])
+
+    def describe(self) -> str:
+        return "image of a curved set"
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return self.source.is_empty
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.source.is_bounded or super().is_bounded
+
+    @cached_property
+    def roundoff(self) -> Array:  # type: ignore[override]
+        return np.abs(self.matrix) @ self.source.scale.roundoff
+
+    def support(self, directions: Array) -> Array:
+        return self.source.support(directions @ self.matrix) + directions @ self.shift
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        values, corners = self.source.maximize(directions @ self.matrix)
+        return values + directions @ self.shift, corners @ self.matrix.T + self.shift
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        return CurvedImage(self.source, matrix @ self.matrix, matrix @ self.shift + shift)

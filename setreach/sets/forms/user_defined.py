@@ -1,4 +1,4 @@
-"""A set that a user has defined by its support function, and the affine images of it."""
+"""A set that a user has defined by its support function."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ...numerics.arrays import Array, unit_rows
 from ...numerics.budget import check_budget
 from ...numerics.tolerance import ONE_OPERATION, ROUNDOFF
 from .base import Form
-from .curved import Curved
+from .curved import Curved, CurvedImage
 from .frame import Frame
 from .outline import spanning_points
 
@@ -92,7 +92,7 @@ class UserSet(Curved):
         return Frame.around(spanning_points(self._in_box.best_points, self.scale), self.scale)
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        return UserImage(self, matrix, shift)
+        return CurvedImage(self, matrix, shift)
 
 
 class _Differences:
@@ -148,27 +148,3 @@ def _not_convex(name: str) -> DataError:
         f"{name}.support is not the support function of a convex set, or is not exact to "
         "round-off. It must return the largest d @ x over the set, for a direction d."
     )
-
-
-class UserImage(Curved):
-    """{matrix x + shift : x in source}. Its support along d is the source's along d matrix."""
-
-    def __init__(self, source: UserSet, matrix: Array, shift: Array) -> None:
-        self.dim, self._source, self._matrix, self._shift = len(matrix), source, matrix, shift
-
-    def describe(self) -> str:
-        return f"image of a {self._source.name}"
-
-    @cached_property
-    def roundoff(self) -> Array:  # type: ignore[override]
-        return np.abs(self._matrix) @ self._source.scale.roundoff
-
-    def support(self, directions: Array) -> Array:
-        return self._source.support(directions @ self._matrix) + directions @ self._shift
-
-    def maximize(self, directions: Array) -> tuple[Array, Array]:
-        values, corners = self._source.maximize(directions @ self._matrix)
-        return values + directions @ self._shift, corners @ self._matrix.T + self._shift
-
-    def image(self, matrix: Array, shift: Array) -> Form:
-        return UserImage(self._source, matrix @ self._matrix, matrix @ self._shift + shift)

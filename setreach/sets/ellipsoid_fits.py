@@ -1,0 +1,403 @@
+"""Ellipsoids inside and around sets. Each is inside, or around, by construction or by a check.
+
+The work is done in the set's frame, so a flat set gets a flat ellipsoid and units do not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..numerics import limits
+from ..numerics.arrays import Array, chunks, row_norms, unit_rows
+from ..numerics.budget import checked
+from ..numerics.linear import square_factor, svd
+from ..numerics.log_determinant import (
+    Oval,
+    inside_hull,
+    largest_image,
+    largest_inside,
+    smallest_around,
+)
+from ..numerics.quadrics import Quadrics
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE
+from . import algebra, curved_algebra, preimage
+from .approximation import outer_parallelotope
+from .forms import (
+    BallDifference,
+    BallImage,
+    CurvedHull,
+    CurvedImage,
+    CurvedSum,
+    Erosion,
+    Form,
+    Halfspaces,
+    HullOfSets,
+    Overlap,
+    Points,
+    Preimage,
+    QuadricSet,
+    Sum,
+)
+from .forms.frame import Frame
+from .measure import as_zonotope
+from .sandwich import sandwich
+
+# For each dimension, the accuracy of the polytopes that stand in for a curved set.
+_ACCURACIES = {2: 0.0005, 3: 0.02}
+_REWEIGHTINGS = 200
+
+
+def inner_ellipsoid(form: Form) -> BallImage:
+    """An ellipsoid inside a non-empty, bounded set; see `ConvexSet.inner_ellipsoid`."""
+    if isinstance(form, BallImage):
+        return form
+    frame = form.frame
+    if frame.rank <= 1:
+        return _segment(form)
+    if isinstance(form, QuadricSet):
+        return _placed(form, largest_inside(form.constraints))
+    if isinstance(form, BallDifference):
+        return form.best_member(lambda member: _log_volume(frame, member))
+    zonotope = as_zonotope(form)
+    if zonotope is not None and zonotope.merged.shape[1] == frame.rank:
+        return _inside_sum(form, [zonotope])
+    if form.is_polyhedral and algebra.has_few_facets(form):
+        return _inside_rows(form.halfspaces)
+    if zonotope is not None:
+        return _inside_sum(form, [zonotope])
+    found = []
+    if isinstance(form, Sum | CurvedSum):
+        found.append(_inside_sum(form, _parts(form)))
+        if _are_two_ellipsoids(_parts(form)):
+            return found[0]
+    elif isinstance(form, CurvedImage) and form.source.is_bounded:
+        found.append(inner_ellipsoid(form.source).image(form.matrix, form.shift))
+    if frame.rank in _ACCURACIES:
+        found.append(_inside_rows(sandwich(form, _ACCURACIES[frame.rank]).inner.halfspaces))
+    elif not found:
+        found.append(_inside_projection(form) if form.is_polyhedral else _inside_own_points(form))
+        if isinstance(form, Points):
+            found.append(_placed(form, inside_hull(frame.to_local(form.V))))
+        if isinstance(form, CurvedHull | HullOfSets):
+            found += map(inner_ellipsoid, checked(_parts(form)))
+    return max(found, key=lambda ellipsoid: _log_volume(frame, ellipsoid))
+
+
+def outer_ellipsoid(form: Form) -> BallImage:
+    """An ellipsoid around a non-empty, bounded set; see `ConvexSet.outer_ellipsoid`."""
+    if isinstance(form, BallImage):
+        return form
+    frame = form.frame
+    if frame.rank <= 1:
+        return _segment(form)
+    zonotope = as_zonotope(form)
+    if zonotope is not None and zonotope.merged.shape[1] == frame.rank:
+        return _around_sum(form, [zonotope])
+    if _has_few_vertices(form):
+        return _around_hull(form, [form])
+    if zonotope is not None:
+        return _around_sum(form, [zonotope])
+    if isinstance(form, CurvedHull | HullOfSets):
+        found = [_around_hull(form, _parts(form))]
+        if all(isinstance(part, BallImage | Points) for part in _parts(form)):
+            return found[0]
+    elif isinstance(form, Sum | CurvedSum):
+        found = [_around_sum(form, _parts(form))]
+        if _are_two_ellipsoids(_parts(form)):
+            return found[0]
+    elif isinstance(form, CurvedImage) and form.source.is_bounded:
+        found = [outer_ellipsoid(form.source).image(form.matrix, form.shift)]
+    elif isinstance(form, BallDifference):  # the support of a difference is at most this one's
+        around = form.around
+        found = [BallImage(around.center, around.root * (1 - form.axes), form.roundoff)]
+    else:
+        found = [_around_sum(form, [outer_parallelotope(form)])]
+        if form.is_polyhedral or isinstance(form, QuadricSet):
+            found.append(_around_constraints(form))
+    if frame.rank in _ACCURACIES:
+        found.append(_around_hull(form, [sandwich(form, _ACCURACIES[frame.rank]).outer]))
+    return min(found, key=lambda ellipsoid: _log_volume(frame, ellipsoid))
+
+
+def stand_in(form: Form, *, inner: bool) -> Form:
+    """The set itself if its support is known, and otherwise such a set inside it, or around it."""
+    if not form.is_pending:
+        return form
+    if isinstance(form, Overlap):
+        parts = (_by_cylinders(part, inner=inner) for part in checked(form.parts))
+        return reduce(lambda a, b: algebra.intersection(a, b, implicit=False), parts)
+    if isinstance(form, Preimage):
+        part = _by_cylinders(form.parts[0], inner=inner)
+        return preimage.preimage(part, form.matrix, form.offset)
+    if isinstance(form, CurvedImage):
+        return stand_in(form.source, inner=inner).image(form.matrix, form.shift)
+    if isinstance(form, Erosion):
+        return _eroded(*form.parts, inner=inner)
+    assert isinstance(form, CurvedSum | CurvedHull)
+    join = algebra.minkowski_sum if isinstance(form, CurvedSum) else algebra.convex_hull
+    parts = (stand_in(part, inner=inner) for part in checked(form.parts))
+    return reduce(lambda a, b: join(a, b, implicit=False), parts)
+
+
+def _by_cylinders(form: Form, *, inner: bool) -> Form:
+    """A set with few linear and quadratic constraints inside the set, or around it."""
+    form = stand_in(form, inner=inner)
+    if form.is_empty:
+        return Halfspaces.empty(form.dim)
+    if curved_algebra.as_cylinders(form) is not None:
+        return form
+    if not form.is_bounded:
+        return form.halfspaces
+    if form.frame.rank in _ACCURACIES:
+        close = sandwich(form, _ACCURACIES[form.frame.rank])
+        return close.inner.halfspaces if inner else close.outer
+    return inner_ellipsoid(form) if inner else outer_ellipsoid(form)
+
+
+def _eroded(whole: Form, margin: Form, *, inner: bool) -> Form:
+    """A smaller set less a larger one lies inside the difference, and the other way round."""
+    whole, margin = _by_cylinders(whole, inner=inner), stand_in(margin, inner=not inner)
+    exact = algebra.pontryagin_difference(whole, margin)
+    if not exact.is_pending:
+        return exact
+    if not margin.is_bounded:
+        return whole.halfspaces  # it has none, and says what to do instead
+    if margin.frame.rank == 2:
+        close = sandwich(margin, _ACCURACIES[3] / 4)
+        return algebra.pontryagin_difference(whole, close.outer if inner else close.inner)
+    margin = outer_ellipsoid(margin) if inner else inner_ellipsoid(margin)
+    if isinstance(whole, BallImage):
+        return algebra.pontryagin_difference(whole, margin)
+    # The margin is taken from each constraint by itself.
+    cylinders = curved_algebra.as_cylinders(whole)
+    assert cylinders is not None
+    result = algebra.pontryagin_difference(cylinders.cover, margin)
+    for matrix, offset in checked(list(zip(cylinders.maps, cylinders.offsets, strict=True))):
+        ball = BallImage(np.zeros(len(offset)), np.eye(len(offset)))
+        rest = algebra.pontryagin_difference(ball, margin.image(matrix, offset))
+        if isinstance(rest, BallDifference):
+            rest = inner_ellipsoid(rest) if inner else outer_ellipsoid(rest)
+        result = algebra.intersection(
+            result, preimage.preimage(rest, matrix, 0 * offset), implicit=False
+        )
+    return result
+
+
+def _parts(form: Sum | HullOfSets | CurvedSum | CurvedHull) -> list[Form]:
+    return form.terms if isinstance(form, Sum | HullOfSets) else form.parts
+
+
+def _has_few_vertices(form: Form) -> bool:
+    # In many dimensions, the solver needs many rounds to sort out which of them matter.
+    most = limits.CHEAP if form.frame.rank <= 8 else limits.CHEAP // 10
+    return isinstance(form, Points) or form.vertex_estimate() <= most
+
+
+def _are_two_ellipsoids(parts: Sequence[Form]) -> bool:
+    return len(parts) == 2 and all(isinstance(part, BallImage) for part in parts)
+
+
+def _placed(form: Form, local: Oval) -> BallImage:
+    frame = form.frame
+    return BallImage(frame.to_world(local[0]), frame.basis @ local[1], form.scale.roundoff)
+
+
+def _log_volume(frame: Frame, ellipsoid: BallImage) -> float:
+    spread = svd(frame.dual @ ellipsoid.root)[1]
+    is_solid = len(spread) >= frame.rank and spread[frame.rank - 1] > 0
+    return float(np.log(spread[: frame.rank]).sum()) if is_solid else -np.inf
+
+
+def _segment(form: Form) -> BallImage:
+    """A point or a segment is an ellipsoid itself."""
+    frame = form.frame
+    if not frame.rank:
+        return _placed(form, (np.zeros(0), np.zeros((0, 0))))
+    rows = np.vstack([frame.dual, -frame.dual])
+    upper, depth = form.support(rows) - rows @ frame.origin
+    return _placed(form, (np.array([upper - depth]) / 2, np.array([[upper + depth]]) / 2))
+
+
+def _inside_rows(rows: Halfspaces) -> BallImage:
+    assert rows.interior is not None
+    frame, polar, _ = rows.interior
+    if not frame.rank:
+        return _segment(rows)
+    center, root = largest_inside(Quadrics.linear(polar))
+    return BallImage(frame.to_world(center), frame.basis @ root, frame.roundoff)
+
+
+def _variables(form: Form) -> tuple[Array, Array, Quadrics]:
+    """(shift, matrix, constraints): the set is shift + matrix y in its frame, and y = 0 central."""
+    frame = form.frame
+    if isinstance(form, QuadricSet):
+        return np.zeros(frame.rank), np.eye(frame.rank), form.constraints
+    projection = form.projection
+    assert projection.feasible is not None
+    A, b = projection.feasible.one_sided()
+    limits.require("entries", 10 * A.size, "An ellipsoid of this implicit set", "use bounds()")
+    source = Halfspaces(A, b, roundoff=np.full(A.shape[1], RELATIVE / 10)).interior
+    assert source is not None
+    origin, basis, constraints = (
+        source.frame.origin,
+        source.frame.basis,
+        Quadrics.linear(source.polar),
+    )
+    if not source.frame.has_rays:
+        center, axes = constraints.analytic_center()
+        origin, basis = origin + basis @ center, basis @ axes
+        constraints = constraints.about(center, axes)
+    matrix = frame.dual @ projection.matrix
+    return frame.to_local(projection.center) + matrix @ origin, matrix @ basis, constraints
+
+
+def _inside_projection(form: Form) -> BallImage:
+    center, matrix, constraints = _variables(form)
+    return _placed(form, (center, largest_image(constraints, matrix)))
+
+
+def _inside_own_points(form: Form) -> BallImage:
+    """An ellipsoid in the hull of some of the set's points, which may be slightly inexact."""
+    frame = form.frame
+    count = 6 * frame.rank if frame.rank <= 5 else frame.rank
+    spread = np.random.default_rng(0).normal(size=(count, frame.rank))
+    directions = np.vstack([np.eye(frame.rank), spread]) @ frame.dual
+    corners = frame.to_local(form.best_points(np.vstack([directions, -directions])))
+    found = inner_ellipsoid(Points(corners))
+    ahead, behind = np.split(corners, 2)
+    middles = (ahead + behind) / 2
+    # The hull of chords ±v_i about one centre holds the ellipsoid of the shape mean(v_i v_i').
+    root = square_factor((ahead - behind).T / (2 * np.sqrt(len(ahead))))
+    scatter = np.linalg.norm(np.linalg.solve(root, (middles - middles[0]).T), axis=0).max()
+    if (
+        scatter < 1
+        and np.linalg.slogdet(root * (1 - scatter))[1] > np.linalg.slogdet(found.root)[1]
+    ):
+        found = BallImage(middles[0], root * (1 - scatter))
+    return _placed(form, (found.center, found.root * (1 - DECISIVE)))
+
+
+def _terms(form: Form, parts: Sequence[Form], *, inner: bool) -> tuple[Array, Array, list[Array]]:
+    """A sum in the frame of `form`: a centre, segments as columns, and the roots of ellipsoids."""
+    frame = form.frame
+    center, segments, roots = -frame.origin, [np.zeros((frame.rank, 0))], []
+    for part in checked(parts):
+        if zonotope := as_zonotope(part):
+            center = center + zonotope.center
+            segments.append(frame.dual @ zonotope.G)
+        else:
+            ellipsoid = inner_ellipsoid(part) if inner else outer_ellipsoid(part)
+            center = center + ellipsoid.center
+            roots.append(frame.dual @ ellipsoid.root)
+    G = np.hstack(segments)
+    return frame.dual @ center, G[:, G.any(axis=0)], [root for root in roots if root.any()]
+
+
+def _inside_sum(form: Form, parts: Sequence[Form]) -> BallImage:
+    """The largest ellipsoid Σ L_i R_i z with |R_i| <= 1, which lies in the sum of the L_i z_i.
+
+    At the best one, each R_i is the rotation that turns L_i most towards the result's own axes.
+    """
+    center, G, roots = _terms(form, parts, inner=True)
+    everything = np.hstack([G, *roots])
+    root = square_factor(everything)
+    for _ in checked(range(_REWEIGHTINGS)):
+        whitening = np.linalg.inv(root)
+        better = G @ unit_rows((whitening @ G).T)[0]
+        for term in roots:
+            left, _, right = svd(whitening @ term)
+            better += term @ right.T @ left.T
+        root, change = better, np.abs(whitening @ better - np.eye(len(root))).max()
+        if change <= NEGLIGIBLE:
+            break
+    return _placed(form, (center, root))
+
+
+def _around_sum(form: Form, parts: Sequence[Form]) -> BallImage:
+    """The smallest ellipsoid of the shape Σ L_i L_i' / μ_i with Σ μ_i = 1.
+
+    Each holds the sum of the L_i z_i, by Cauchy and Schwarz (Kurzhanski and Vályi, 1997).
+    """
+    center, G, roots = _terms(form, parts, inner=False)
+    columns = np.hstack([G, *roots])
+    owners = np.repeat(
+        np.arange(G.shape[1] + len(roots)), [1] * G.shape[1] + [len(root.T) for root in roots]
+    )
+    shares = np.sqrt(np.bincount(owners, row_norms(columns.T) ** 2))
+    for _ in checked(range(_REWEIGHTINGS)):
+        shares = np.maximum(shares, NEGLIGIBLE**2)
+        shares /= shares.sum()
+        root = square_factor(columns / np.sqrt(shares[owners]))
+        better = np.sqrt(np.bincount(owners, row_norms(np.linalg.solve(root, columns).T) ** 2))
+        if np.abs(better / better.sum() - shares).max() <= NEGLIGIBLE:
+            break
+        shares = better
+    return _placed(form, (center, root))
+
+
+def _around_hull(form: Form, parts: Sequence[Form]) -> BallImage:
+    frame = form.frame
+    points, ovals = [np.zeros((0, frame.rank))], []
+    for part in checked(parts):
+        if isinstance(part, Points):
+            points.append(frame.to_local(part.V))
+        elif part.is_polyhedral and (_has_few_vertices(part) or frame.rank <= 3):
+            points.append(frame.to_local(part.points.V))
+        elif (ellipsoid := outer_ellipsoid(part)).root.any():
+            ovals.append((frame.to_local(ellipsoid.center), frame.dual @ ellipsoid.root))
+        else:
+            points.append(frame.to_local(ellipsoid.center[None]))
+    return _placed(form, smallest_around(np.vstack(points), ovals))
+
+
+def _depths(rows: Array) -> Array:
+    """For each row, a bound on -row . y where rows y <= 1. An opposite row saves the LP."""
+    units, lengths = unit_rows(rows)
+    opposite = np.concatenate(
+        [(units[p] @ units.T).argmin(1) for p in chunks(len(rows), len(rows))]
+    )
+    depths: Array = lengths / lengths[opposite]
+    alone = np.abs(units + units[opposite]).max(axis=1) > NEGLIGIBLE
+    if alone.any():
+        depths[alone] = Halfspaces(rows, np.ones(len(rows))).support(-rows[alone])
+    return depths * (1 + RELATIVE)
+
+
+def _around_constraints(form: Form) -> BallImage:
+    """A weighted sum of constraints |F y + g|² <= 1 describes an ellipsoid around their set.
+
+    Each row becomes such a constraint together with the set's support on its other side. Each
+    weight grows with the volume that its constraint cuts off.
+    """
+    shift, matrix, (slopes, roots) = _variables(form)
+    rows, curved = slopes[len(roots) :], len(roots)
+    if isinstance(form, QuadricSet):
+        depth = form.constraints.maximize(-rows)[0]
+    else:
+        depth = _depths(rows)
+        if np.isinf(depth).any():
+            return _around_sum(form, [outer_parallelotope(form)])
+    blocks = [(rows * (2 / (1 + depth))[:, None], (depth - 1) / (1 + depth))]
+    for slope, root in zip(slopes[:curved], roots, strict=True):  # complete the square
+        offset = np.linalg.lstsq(root.T, slope / 2, rcond=None)[0]
+        size = np.sqrt(1 + offset @ offset)
+        blocks.append((root / size, offset / size))
+    F, g = np.vstack([block[0] for block in blocks]), np.concatenate([b[1] for b in blocks])
+    owners = np.repeat(np.arange(len(rows) + curved), [1] * len(rows) + [roots.shape[1]] * curved)
+    weights, found = np.ones(len(rows) + curved), []
+    for _ in checked(range(_REWEIGHTINGS // 2)):
+        weights = np.maximum(weights / weights.sum(), RELATIVE)
+        rooted = np.sqrt(weights[owners])
+        inverse = np.linalg.inv(square_factor(F.T * rooted).T)
+        center = -inverse @ (inverse.T @ (F.T @ (weights[owners] * g)))
+        misses = np.bincount(owners, (F @ center + g) ** 2)
+        room = weights @ (1 - misses) + NEGLIGIBLE
+        _, spread, axes = svd(matrix @ inverse)
+        score = np.log(spread).mean() + np.log(room) / 2
+        found.append((score, shift + matrix @ center, matrix @ inverse @ axes.T * np.sqrt(room)))
+        pull = np.bincount(owners, row_norms(F @ inverse @ axes.T) ** 2)
+        weights *= np.sqrt(pull * room / len(matrix) + misses)
+    return _placed(form, min(found, key=lambda entry: entry[0])[1:])
