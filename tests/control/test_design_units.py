@@ -74,3 +74,12 @@ def test_vertex_disturbances_reach_every_corner_of_a_thin_set(kind):
     w = mpc.simulate(plant, [0, 0], 60, disturbance="vertex", rng=0).w
     hits = np.abs(w[:, None] - corners).max(axis=2) < 1e-12
     assert hits.any(axis=1).all() and hits.sum(axis=0).min() >= 5
+
+
+@pytest.mark.parametrize(
+    "case",
+    [("oblique", "building", "zonotope", 2), ("auto", "triple integrator", "zonotope", 0)],
+    ids=["level face", "symmetric facets"],
+)
+def test_round_off_breaks_no_tie_in_a_simplified_polytope(case):
+    assert disagreements(*case) == []

@@ -11,7 +11,7 @@ from ...errors import SolverError
 from ...numerics.arrays import Array, distinct_rows, unit_rows
 from ...numerics.hull import convex_hull
 from ...numerics.limits import WITHOUT_LISTING, require
-from ...numerics.tolerance import RELATIVE, Scale
+from ...numerics.tolerance import DECISIVE, RELATIVE, Scale
 from .frame import Frame
 from .polygon import counter_clockwise
 
@@ -59,6 +59,12 @@ def trace_outline(
     if frame.rank == 2 and not gap and most_facets is None:
         return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
+    # Where the search stops early, its path decides the result. So ties must not be left to
+    # round-off, which differs with the units: a slight tilt picks one corner of a level face.
+    generic = np.cos(np.arange(1.0, form.dim + 1)) / frame.units
+    tilt = DECISIVE if most_facets is not None and frame.rank > 2 else 0.0
+    if tilt:
+        corners, frame = _tilted_start(form, tilt * generic) or (corners, frame)
     while True:
         hull = convex_hull(frame.to_local(corners), frame.local_roundoff)
         corners = corners[np.sort(hull.vertices)]
@@ -66,7 +72,7 @@ def trace_outline(
         keys = [row.tobytes() for row in hull.normals.round(12) + 0.0]
         fresh = [i for i, key in enumerate(keys) if key not in answers]
         if fresh:
-            found = form.maximize(hull.normals[fresh] @ frame.dual)[1]
+            found = form.maximize(hull.normals[fresh] @ frame.dual + tilt * generic)[1]
             answers.update(zip((keys[i] for i in fresh), found, strict=True))
         beyond = np.array([answers[key] for key in keys])
         local = frame.to_local(beyond)
@@ -74,16 +80,33 @@ def trace_outline(
         wanted = max(gap, exact)
         if most_facets is not None:  # push only the facets that fall furthest short
             wanted = max(wanted, short.max() / 4)
-        order = np.argsort(-short)[: int((short > wanted).sum())]
+        ranks = short + RELATIVE * ((beyond - frame.origin) @ generic)
+        order = np.flatnonzero(short > wanted)
+        order = order[np.argsort(-ranks[order])]
         order = order[distinct_rows(local[order].round(10))]
         if most_facets is not None:
             growth = max(1.0, len(keys) / len(corners), frame.rank - 1.0)
             order = order[: max(0, int((most_facets - len(keys)) / growth))]
+        if not len(order) and tilt and not gap and short.max() <= exact:
+            answers, tilt = {}, 0.0  # only true normals can show that nothing is missing
+            continue
         if not len(order):
             return corners, bool(short.max() <= max(gap, exact))
         # Each facet is pushed once, so that a point which Qhull merges away ends the search.
         answers.update((keys[i], corners[0]) for i in order)
         corners = np.vstack([corners, beyond[order]])
+
+
+def _tilted_start(form: Form, tilt: Array) -> tuple[Array, Frame] | None:
+    """Spanning points and their frame, by tilted directions; None unless they span all of space."""
+
+    def best_points(directions: Array) -> Array:
+        return form.best_points(unit_rows(directions * units)[0] / units + tilt)
+
+    units = form.scale.units()
+    corners = spanning_points(best_points, form.scale)
+    frame = Frame.around(corners, form.scale)
+    return (corners, frame) if frame.is_full else None
 
 
 def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Array:
