@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .control import Controller, Run, SetTheoreticMPC, VerificationReport
+from .control import Controller, Loop, Plan, Run, SetTheoreticMPC, TubeMPC, VerificationReport
 from .errors import (
     DataError,
     DimensionError,
@@ -53,10 +53,12 @@ __all__ = [
     "InputOutputSystem",
     "LimitError",
     "LinearSystem",
+    "Loop",
     "MatPolytope",
     "MatZonotope",
     "MatrixSet",
     "OutsideDomainError",
+    "Plan",
     "PolyUnion",
     "Polytope",
     "Run",
@@ -64,6 +66,7 @@ __all__ = [
     "SetTheoreticMPC",
     "SolverError",
     "Trajectory",
+    "TubeMPC",
     "UnboundedError",
     "UncertainSystem",
     "VerificationReport",

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -17,8 +18,13 @@ from ..numerics.arrays import Array, Seed, as_vector
 from ..sets import ConvexSet
 from ..systems import LinearSystem, UncertainSystem, dynamics_of
 from .family import Family, SingleSet
+from .filters import FacetFilter, SafetyFilter
+from .input_set import InputSet
+from .loop import Loop, RunningLaw
+from .recovery import Recovery
 from .saved import Saved
 from .simulation import Plant, Run, simulate
+from .sizes import state_sizes
 from .verification import VerificationReport, verify
 
 if TYPE_CHECKING:
@@ -34,9 +40,10 @@ class Controller(Value, ABC):
     """A state feedback that keeps x in X and u in U for every model and disturbance of `system`.
 
     A subclass defines `domain` and `law`, and promises that under the law a state in the domain
-    never leaves it. It can then be called, simulated, verified and plotted. To be saved as well, it
-    sets `saved_as`, extends `to_saved` and defines `from_saved`. Controllers are immutable, so a
-    subclass keeps its own data under names that start with an underscore.
+    never leaves it. It can then be called, started, simulated, verified and plotted, and can filter
+    other inputs. To be saved as well, it sets `saved_as`, extends `to_saved` and defines
+    `from_saved`. Controllers are immutable, so a subclass keeps its own data under names that start
+    with an underscore.
 
     Args:
         system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
@@ -68,6 +75,8 @@ class Controller(Value, ABC):
     """The state to steer to."""
     saved_as: ClassVar[str | None] = None
     """The name of this class in saved files, which must be its own and must never change."""
+    _caveat: str | None = None
+    """Why the design gives no guarantee at all, if it does not."""
 
     def __init__(
         self,
@@ -102,6 +111,11 @@ class Controller(Value, ABC):
     @abstractmethod
     def domain(self) -> ConvexSet:
         """A set of states that have a guaranteed input."""
+
+    @property
+    def band(self) -> ConvexSet:
+        """A set that the state ends up in under every disturbance; by default the whole domain."""
+        return self.domain
 
     @abstractmethod
     def law(self, x: Array) -> Array | None:
@@ -139,6 +153,56 @@ class Controller(Value, ABC):
         if u is None:
             raise self._outside_domain(state)
         return u
+
+    def filter(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """A safety filter: the input nearest to `u`, in units of U, that keeps the state safe.
+
+        The next state lies in `domain` under every model and disturbance, so the constraints hold
+        for ever whatever is proposed. An input that is safe comes back unchanged. Where the domain
+        is implicit, the inputs to choose from are those that start a plan, which may be a few less
+        than all safe ones.
+
+        Args:
+            x: The measured state.
+            u: The proposed input, from any other controller. It need not lie in U.
+
+        Returns:
+            An input in U.
+
+        Raises:
+            OutsideDomainError: If no input is guaranteed from this state.
+            DataError: If the state or the proposal is not finite.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant = LinearSystem([[1.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> mpc = TubeMPC(plant, Polytope.box([-5], [5]), Polytope.box([-1], [1]), horizon=10)
+            >>> mpc.filter([0.0], [0.8]), mpc.filter([4.5], [0.8]).round(6)
+            (array([0.8]), array([0.4]))
+        """
+        state, wish = self._checked_state(x), as_vector(u, "u", self.system.n_inputs)
+        return self._filtered(state, wish, self(state))
+
+    def start(self, history: int | None = None) -> Loop:
+        """A loop to run on a real plant, which checks each step and never stops giving inputs.
+
+        Args:
+            history: How many of the latest steps ``loop.run`` keeps; by default what fits in 32 MB.
+
+        Returns:
+            A new `Loop`. The controller itself stays as it is, and may start any number of them.
+
+        Raises:
+            DataError: If `history` is negative.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-5], [5])
+            >>> loop = SetTheoreticMPC(plant, X, 0.2 * X, horizon=3).start()
+            >>> loop([4.0]).round(6), loop.reason
+            (array([-1.]), "The state is outside the controller's domain.")
+        """
+        return Loop(self, history)
 
     def simulate(
         self,
@@ -293,6 +357,34 @@ class Controller(Value, ABC):
     def _public_sets(self) -> Sequence[ConvexSet]:
         """The sets as users see them, which are the ones that `verify` must check."""
         return (self.domain,)
+
+    def _running_law(self) -> RunningLaw:
+        return RunningLaw(self)
+
+    @cached_property
+    def _inputs(self) -> InputSet:
+        return InputSet(self.U)
+
+    @property
+    def _weights(self) -> tuple[Array, Array] | None:
+        """Q and R of a cost over a horizon, for steering back into the domain."""
+        return None
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        sizes = state_sizes(self.system, self.X, self.U)
+        return Recovery(self.system, self.X, self._inputs, sizes, self._weights)
+
+    @cached_property
+    def _safety_filter(self) -> SafetyFilter:
+        return self._family.safety_filter() or FacetFilter(self.system, self.domain, self._inputs)
+
+    def _filtered(self, x: Array, wish: Array, own: Array) -> Array:
+        """The controller's `own` input is safe, and so serves where nothing nearer is found."""
+        if np.array_equal(wish, own):
+            return own
+        u = self._safety_filter(x, self._inputs.within_reach(wish))
+        return own if u is None else self._inputs.saturated(u)
 
     def _checked_state(self, x: ArrayLike) -> Array:
         # A plain state skips the general checks, which would take as long as the step itself.

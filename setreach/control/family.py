@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ..numerics.arrays import Array, Indices
 from ..sets import ConvexSet
+from .filters import SafetyFilter
 
 
 class Family(ABC):
@@ -37,6 +38,14 @@ class Family(ABC):
         """The input that the law of T^j gives, even if x also lies in an earlier set."""
         found = self.step(x)
         return None if found is None else found[1]
+
+    def safety_filter(self) -> SafetyFilter | None:
+        """The filter of a domain whose facets are not listed; None if they can be."""
+        return None
+
+    def landmarks(self) -> dict[str, ConvexSet]:
+        """Further sets to draw over the domain, by name."""
+        return {}
 
     def drawing_cost(self, j: int) -> int:
         """About how many operations one point of the outline of T^j takes; 0 if hardly any."""

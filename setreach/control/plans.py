@@ -7,11 +7,13 @@ states are measured from the set point in units of X.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from ..numerics import interior_point, limits
 from ..numerics.arrays import Array, Mask, unit_rows
@@ -66,6 +68,20 @@ class Plans:
             self.powers[i + 1] = self.powers[i] @ A
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
         self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
+
+
+def written_out(A: Array, B: Array, stage: Array, end: Array, steps: int) -> tuple[Array, Array]:
+    """The rows `stage` on each (x, y) and `end` on the last x, as they act on x_0 and on all y."""
+    plans = Plans(A, B, RowBlock(stage), RowBlock(end), steps, np.full(B.shape[1], np.inf))
+    return PlanRows(plans, steps).written_out()
+
+
+def cost_to_go(A: Array, B: Array, K: Array, Q: Array, R: Array) -> Array:
+    """The P for which x'Px is the cost of u = -K x for ever; Riccati's, if K is LQR's gain."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of a slow loop's condition number
+        P = solve_discrete_lyapunov((A - B @ K).T, Q + K.T @ R @ K)
+    return np.asarray((P + P.T) / 2, dtype=float)
 
 
 class _ScaledRows(NamedTuple):

@@ -21,7 +21,7 @@ from .cost import StepCost
 from .saved import Saved
 
 # A state that settles further from its set point than this share of X deserves a warning.
-_NOTICEABLE_OFFSET = 0.01
+NOTICEABLE_OFFSET = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,12 @@ class Problem:
         setpoint: Array,
         Q: Array,
         R: Array,
+        state_box: tuple[Array, Array] | None = None,
     ) -> Problem:
+        """X may be unbounded if a `state_box` stands in for its bounding box."""
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
-            if not constraint.is_bounded() or not _has_interior(constraint):
+            is_sized = constraint.is_bounded() or (name == "X" and state_box is not None)
+            if not is_sized or not _has_interior(constraint):
                 raise DataError(
                     f"{name} must be bounded and have an interior: give each {signal} a finite "
                     "range of non-zero width."
@@ -70,8 +73,9 @@ class Problem:
         nominal, (lowest, highest) = system.nominal, system.W.bounds()
         center = (lowest + highest) / 2
         drift = nominal.A @ setpoint + nominal.offset + center - setpoint
-        u = _steady_input(nominal.B, drift, X, U)
-        constraints = _facets(X), _facets(U), X.bounds(), U.bounds()
+        box = state_box or X.bounds()
+        u = _steady_input(nominal.B, drift, _radius(box), U)
+        constraints = _facets(X), _facets(U), box, U.bounds()
         steady = center, u, drift + nominal.B @ u
         return cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
 
@@ -92,7 +96,8 @@ class Problem:
         fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}
         for kind, dim in (("state", n), ("input", m)):
             H, h = saved[f"{kind}_rows"].items(2)
-            fields[f"{kind}_rows"] = H.array(None, dim), h.array(len(H.value))
+            count = None if len(H.instance(np.ndarray)) or kind == "input" else 0  # X may be all
+            fields[f"{kind}_rows"] = H.array(count, dim), h.array(len(H.value))
             lower, upper = (end.array(dim) for end in saved[f"{kind}_box"].items(2))
             saved[f"{kind}_box"].require((lower < upper).all(), "a box with an interior")
             fields[f"{kind}_box"] = lower, upper
@@ -154,7 +159,7 @@ class Problem:
     def warn_of_drift(self) -> None:
         """Say so if the state will settle noticeably far from the set point."""
         nearest = self.nearest_equilibrium() if self.drifts else self.setpoint
-        noticeable = _NOTICEABLE_OFFSET * self.state_radius
+        noticeable = NOTICEABLE_OFFSET * self.state_radius
         if nearest is None or (np.abs(nearest - self.setpoint) > noticeable).any():
             warnings.warn(
                 f"No input in U holds the set point {self.setpoint}, so the terminal set is wide "
@@ -189,7 +194,7 @@ class Problem:
 def _has_interior(constraint: ConvexSet) -> bool:
     """A box shows this by its widths, which spares a small design some of its time."""
     form = form_of(constraint)
-    if isinstance(form, Halfspaces) and form.box is not None:
+    if isinstance(form, Halfspaces) and form.box is not None and form.is_bounded:
         return bool((form.scale.radius > form.scale.per_axis()).all())
     return constraint.is_full_dim()
 
@@ -198,9 +203,9 @@ def _radius(box: tuple[Array, Array]) -> Array:
     return (box[1] - box[0]) / 2
 
 
-def _steady_input(B: Array, drift: Array, X: ConvexSet, U: ConvexSet) -> Array:
+def _steady_input(B: Array, drift: Array, x: Array, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift, in units of X and U."""
-    x, u, (H, h) = _radius(X.bounds()), _radius(U.bounds()), _facets(U)
+    u, (H, h) = _radius(U.bounds()), _facets(U)
     if not drift.any() and (h > 0).all():
         return np.zeros(len(u))
     B, H = B * u / x[:, None], H * u

@@ -14,6 +14,7 @@ from ..numerics import limits
 from ..numerics.arrays import (
     Array,
     Indices,
+    Mask,
     Seed,
     as_choice,
     as_count,
@@ -38,7 +39,7 @@ Plant = LinearSystem | Callable[[Array, Array], ArrayLike]
 
 
 class Run(Value):
-    """A closed-loop run, as `Controller.simulate` returns it.
+    """A closed-loop run, as `Controller.simulate` returns it and a `Loop` records it.
 
     Time runs along the rows of the states `x`, the inputs `u`, the disturbances `w` and the set
     `index`.
@@ -51,20 +52,28 @@ class Run(Value):
     """
 
     x: Array
-    """The states, one more than there are steps."""
+    """The states, one more than there are inputs; of a loop, just as many."""
     u: Array
     """The inputs."""
     w: Array
-    """The disturbances."""
+    """The disturbances, one between each state and the next."""
     index: Indices | None
-    """The set index of each state; None if the controller has no numbered sets."""
+    """The set index of each state; None if the controller has no numbered sets, and of a loop."""
+    guaranteed: Mask | None
+    """Of a loop, whether each step was guaranteed; else None."""
     controller: Controller
     """The controller that made the run."""
 
     def __init__(
-        self, controller: Controller, x: Array, u: Array, w: Array, index: Indices | None
+        self,
+        controller: Controller,
+        x: Array,
+        u: Array,
+        w: Array,
+        index: Indices | None,
+        guaranteed: Mask | None = None,
     ) -> None:
-        self._assign(controller=controller, x=x, u=u, w=w, index=index)
+        self._assign(controller=controller, x=x, u=u, w=w, index=index, guaranteed=guaranteed)
 
     @property
     def steps_to_terminal(self) -> int | None:
@@ -91,6 +100,8 @@ class Run(Value):
         return trajectory_of(self.x, self.u, (system.state_names, system.input_names))
 
     def __repr__(self) -> str:
+        if self.guaranteed is not None:
+            return f"Run(steps={len(self.u)}, guaranteed={self.guaranteed.sum()})"
         if self.index is None:
             return f"Run(steps={len(self.u)})"
         return (
@@ -100,6 +111,8 @@ class Run(Value):
 
     def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
         """Draw the states and the inputs with their limits, and the index if there is one.
+
+        The steps of a loop that were not guaranteed are shaded.
 
         Args:
             ax: One axes for each of these; by default those of a new figure.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +30,7 @@ from .terminal import (
 
 # A closer bound on the model error takes seconds. It is sought once the disturbance takes up this
 # share of X or U.
-_WORTH_A_CLOSER_BOUND = 0.05
+WORTH_A_CLOSER_BOUND = 0.05
 
 
 class Tube(NamedTuple):
@@ -68,13 +70,13 @@ def design_tube(
     if terminal is None:
         (terminal, K, error), nested = _found_terminal(problem, K), True
     else:
-        error = _model_error(problem, thorough=True)
+        error = model_error(problem, thorough=True)
         K, nested = _gain_that_holds(problem, terminal, K, error)
     tightened = _tightened(problem, terminal, K, error, horizon, progress)
     return terminal, Tube(np.ascontiguousarray(K), *tightened, nested)
 
 
-def _model_error(problem: Problem, *, thorough: bool) -> Array:
+def model_error(problem: Problem, *, thorough: bool) -> Array:
     """A bound on the nominal model's error over the box around X × U."""
     lower, upper = np.hstack([problem.state_box, problem.input_box])
     center, generators = (lower + upper) / 2, np.diag(upper - lower) / 2
@@ -83,10 +85,10 @@ def _model_error(problem: Problem, *, thorough: bool) -> Array:
 
 def _found_terminal(problem: Problem, K: Array | None) -> tuple[ConvexSet, Array, Array]:
     """A terminal set, its gain, and the bound on the model error that it allows for."""
-    error = _model_error(problem, thorough=False)
+    error = model_error(problem, thorough=False)
     found, share = under_linear_gain(problem, K, error, WIDE)
-    if share > _WORTH_A_CLOSER_BOUND:
-        quick, error = error, _model_error(problem, thorough=True)
+    if share > WORTH_A_CLOSER_BOUND:
+        quick, error = error, model_error(problem, thorough=True)
         if (error < quick).any():
             found, share = under_linear_gain(problem, K, error, WIDE)
     if found is None:
@@ -147,17 +149,39 @@ def _tightened(
     rows, closed_loop = np.vstack([stage / slack[:, None], end_rows]), problem.A - problem.B @ K
     entries = (horizon + 1) * max(len(rows), closed_loop.size)
     limits.require("entries", entries, "A tube of this length", "use a shorter horizon")
-    # Each step frees a margin, which absorbs the solver's tolerance in the one before.
-    margin = min(MARGIN / 10, INVARIANCE_MARGIN / 2 / (horizon + 1))
-    left = np.ones((horizon + 1, len(rows)))
-    left[0, len(problem.state_rows[1]) : len(slack)] -= margin
-    for step in range(horizon):
-        left[step + 1] = left[step] - disturbance_support(problem, error, rows) - margin
-        rows = rows @ closed_loop
-        progress.advance()
+    margin, support = _margin(horizon), partial(disturbance_support, problem, error)
+    left = 1 - accumulated(support, closed_loop, rows, horizon, progress)
+    left -= margin * np.arange(horizon + 1)[:, None]
+    left[:, len(problem.state_rows[1]) : len(slack)] -= margin
     if (left <= 0).any():
         raise problem.infeasible(
             "The model error over X and U does not fit into this terminal set. Pass a larger one, "
             "or leave it out to have one found."
         )
     return end_rows, left[:, : len(slack)], left[:, len(slack) :]
+
+
+def _margin(horizon: int) -> float:
+    """What each step frees, to absorb the solver's tolerance in the one before."""
+    return min(MARGIN / 10, INVARIANCE_MARGIN / 2 / (horizon + 1))
+
+
+def accumulated(
+    support: Callable[[Array], Array], loop: Array, rows: Array, steps: int, progress: Progress
+) -> Array:
+    """Entry k, from 0 to `steps`, is how far k disturbances with this `support` move each row."""
+    total = np.zeros((steps + 1, len(rows)))
+    for step in range(steps):
+        total[step + 1] = total[step] + support(rows)
+        rows = rows @ loop
+        progress.advance()
+    return total
+
+
+def one_step_longer(problem: Problem, tube: Tube) -> Array:
+    """The row of `end_slack` for a plan that is one step longer than the horizon."""
+    horizon = len(tube.end_slack) - 1
+    rows = tube.end_rows @ np.linalg.matrix_power(problem.A - problem.B @ tube.K, horizon)
+    taken = disturbance_support(problem, model_error(problem, thorough=True), rows)
+    left: Array = tube.end_slack[-1] - taken - _margin(horizon)
+    return left

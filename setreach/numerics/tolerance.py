@@ -82,6 +82,12 @@ FEASIBILITY_TOLERANCE = 4 * RELATIVE
 """Share of its bound by which a plan may exceed a constraint online. It covers the error of a
 vertex that an LP found on one of the controller's sets, and is well within the margin."""
 
+PLAN_MARGIN = RELATIVE
+"""Share of X and U that each step of a tube's plan frees, to absorb the solver's tolerance."""
+
+ABSURD = 1e100
+"""No sensor reads a number this large, and arithmetic with it could overflow."""
+
 LEAST_CURVATURE = 1e-10
 """Share of a cost's largest eigenvalue below which a QP solver cannot weigh a direction."""
 

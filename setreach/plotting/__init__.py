@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .animation import animate_run
     from .family import plot_family
+    from .plans import plot_plan
     from .predictions import plot_predictions
     from .residuals import plot_residuals
     from .sets import plot_matrix_set, plot_set
@@ -22,6 +23,7 @@ _MODULES = {
     "plot_family": "family",
     "plot_matrix_set": "sets",
     "plot_predictions": "predictions",
+    "plot_plan": "plans",
     "plot_residuals": "residuals",
     "plot_run": "signals",
     "plot_set": "sets",
@@ -34,6 +36,7 @@ __all__ = [
     "html_summary",
     "plot_family",
     "plot_matrix_set",
+    "plot_plan",
     "plot_predictions",
     "plot_residuals",
     "plot_run",

@@ -72,9 +72,10 @@ def plot_family(
     shades = _shades(cmap, len(drawn), is_solid=is_solid, has_index=family.has_index)
     ax = None if ax is None else checked_axes(ax, len(chosen))
     regions = _outlines(family, drawn, chosen)
-    ax = new_axes(len(chosen)) if ax is None else ax
     style = full_names(style)
     is_shaded = not style.keys() & {"color", "facecolor", "edgecolor"}
+    landmarks = _landmarks(family, chosen) if is_shaded else {}
+    ax = new_axes(len(chosen)) if ax is None else ax
     if not family.has_index:
         style.setdefault("label", "domain")
     labelled_before = ax.get_legend_handles_labels()[1]
@@ -85,6 +86,10 @@ def plot_family(
         look = _shaded(shade, len(chosen), len(drawn), style) if is_shaded else {"linewidth": 1}
         artists[j] = draw_set(ax, as_bar(region, j) if len(chosen) == 1 else region, look | style)
         style.pop("label", None)
+    inner_shades = _shades(cmap, 3, is_solid=is_solid, has_index=False)[1:]
+    for (name, region), shade in zip(landmarks.items(), inner_shades, strict=False):
+        look = _shaded(shade, len(chosen), 1, style) | style
+        _label_once(ax, draw_set(ax, as_bar(region, 0) if len(chosen) == 1 else region, look), name)
 
     names = [mpc.system.state_names[i] for i in chosen]
     if len(chosen) == 1 and not family.has_index:
@@ -95,7 +100,7 @@ def plot_family(
     elif is_shaded and colorbar and family.has_index:
         _add_colorbar(ax, drawn, shades, horizon)
     if len(chosen) == 2:
-        _draw_state_limits(ax, shadow(mpc.X, chosen))
+        draw_state_limits(ax, shadow(mpc.X, chosen))
     if is_shaded:  # a family in one colour is a layer among others, and stays plain
         if family.has_index:
             _outline_terminal_set(ax, artists.get(family.terminal_index))
@@ -173,11 +178,20 @@ def _outlines(family: Family, drawn: list[int], dims: Indices) -> list[ConvexSet
     regions = []
     with Progress("Drawing", len(drawn), unit="set", cheaper="pass smaller indices") as progress:
         for j in drawn:
-            region = family.outline(j, dims)
-            is_traced = region.is_bounded() and not has_few_corners(region)
-            regions.append(Polytope.from_vertices(corners(region)) if is_traced else region)
+            regions.append(by_corners(family.outline(j, dims)))
             progress.advance()
     return regions
+
+
+def _landmarks(family: Family, dims: Indices) -> dict[str, ConvexSet]:
+    with Progress("Drawing", None, unit="set", cheaper="pass a color, to draw the domain alone"):
+        return {name: by_corners(shadow(S, dims)) for name, S in family.landmarks().items()}
+
+
+def by_corners(region: ConvexSet) -> ConvexSet:
+    """The set, or one that looks the same and whose corners are known."""
+    is_traced = region.is_bounded() and not has_few_corners(region)
+    return Polytope.from_vertices(corners(region)) if is_traced else region
 
 
 def _affordable(family: Family) -> list[int]:
@@ -220,7 +234,7 @@ def _add_colorbar(ax: Axes, drawn: list[int], shades: Array, horizon: int) -> No
     bar.minorticks_off()
 
 
-def _draw_state_limits(ax: Axes, X: ConvexSet) -> None:
+def draw_state_limits(ax: Axes, X: ConvexSet) -> None:
     """The edge of X, if it passes through the view. A distant one would only shrink the sets."""
     view = [[x, y] for x in ax.get_xlim() for y in ax.get_ylim()]
     if "X" not in ax.get_legend_handles_labels()[1] and not X.contains(view).all():

@@ -9,18 +9,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 
 from ..control import Run
 from ..errors import DimensionError
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Mask
 from ..sets import ConvexSet
 from ..systems import Trajectory
 from . import palette
 from .canvas import add_legend, legend_entry, name_axes, time_panels, whole_numbers
 
 _MOST_MARKED_SAMPLES = 60
-_LIMITS = "limits"
+_LIMITS, _LAPSE = "limits", "not guaranteed"
 _SHARES = "states, as share\nof range in X"
 _UNLIKE_RANGES = 10
 _NEAR = 0.1  # of a state's range in X
@@ -48,21 +49,46 @@ def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     if run.index is not None:
         _draw_signals(panels[2], run.index[:, None].astype(float), ["set index"], "", style)
         panels[2].yaxis.set_major_locator(whole_numbers())
+    if run.guaranteed is not None:
+        _shade_lapses(panels, run.guaranteed)
     _add_legends(panels)
     return panels
 
 
+def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
+    """A band behind each stretch of steps that were not guaranteed."""
+    ends = np.flatnonzero(np.diff(guaranteed, prepend=True, append=True)).reshape(-1, 2)
+    stretches = [(first, last - first) for first, last in ends.tolist()]
+    for panel in panels if stretches else ():
+        # The edge keeps a single step visible in a long run.
+        look: dict[str, Any] = {
+            "color": palette.ORANGE,
+            "alpha": 0.3,
+            "linewidth": 0.5,
+            "zorder": 0,
+        }
+        boxes = [[(x, 0), (x + width, 0), (x + width, 1), (x, 1)] for x, width in stretches]
+        shade = PolyCollection(boxes, transform=panel.get_xaxis_transform(), **look)
+        panel.add_collection(shade, autolim=False)
+        if panel is panels[0] and _LAPSE not in panel.get_legend_handles_labels()[1]:
+            shade.set_label(_LAPSE)
+
+
 def _draw_states(ax: Axes, run: Run, style: dict[str, Any]) -> None:
     """The states, and those of their limits that they come near."""
-    bounds = np.array(run.controller.X.bounds())
+    bounds, whole = np.array(run.controller.X.bounds()), ~np.isnan(run.x).any(axis=1)
+    if not whole.any():  # a loop may have had no sample yet
+        _draw_signals(ax, _as_drawn(ax, run.x), run.controller.system.state_names, "states", style)
+        return
     # A panel with lines or a label already has its unit.
-    if not ax.lines and not ax.get_ylabel() and _reads_better_as_shares(run.x, bounds):
+    if not ax.lines and not ax.get_ylabel() and _reads_better_as_shares(run.x[whole], bounds):
         _share_ranges[ax] = bounds
         name_axes(ax, ["", _SHARES])
     x, bounds = _as_drawn(ax, run.x), _as_drawn(ax, bounds)
     lines = _draw_signals(ax, x, run.controller.system.state_names, "states", style)
 
     # A limit further off than the picture is high would only flatten the lines.
+    x = x[whole]
     reach = np.minimum(_NEAR * (bounds[1] - bounds[0]), np.ptp(x))
     is_near = np.array([x.min(axis=0) - bounds[0], bounds[1] - x.max(axis=0)]) <= reach
     for end in np.unique(bounds[is_near]):

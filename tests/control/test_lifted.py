@@ -82,7 +82,7 @@ def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     plant, X, U, data = chain(16, noise=1e-2, transitions=600)
     system = DataDrivenSystem(data, plant.W)
     assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
-    monkeypatch.setattr(tightening, "_WORTH_A_CLOSER_BOUND", np.inf)
+    monkeypatch.setattr(tightening, "WORTH_A_CLOSER_BOUND", np.inf)
     with pytest.raises(InfeasibleError, match="too much noise"):
         SetTheoreticMPC(system, X, U, 5)
 

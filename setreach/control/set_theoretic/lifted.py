@@ -20,17 +20,15 @@ from ...numerics.program import Program
 from ...numerics.tolerance import FEASIBILITY_TOLERANCE
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
-from ..plans import PlanRows, Plans, RowBlock
+from ..filters import PlanFilter, SafetyFilter
+from ..plans import PlanRows, Plans, RowBlock, written_out
 from ..problem import Problem
+from ..rough_outline import drawn_outline
 from ..saved import Saved
 from ..terminal import feedback_rows
-from ..tightening import Tube, design_tube
+from ..tightening import Tube, design_tube, one_step_longer
 from .family import Design, RoscFamily
 from .least_squares import LeastSquaresPlans
-from .rough_outline import rough_outline
-
-# Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
-_MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
 
 _Item = TypeVar("_Item")
 
@@ -189,12 +187,23 @@ class LiftedFamily(RoscFamily):
         return int((rows + variables) * variables**2)
 
     def outline(self, j: int, dims: Indices) -> ConvexSet:
-        if self.drawing_cost(j) <= _MOST_EXACT_COST:
-            return super().outline(j, dims)
-        facets = _FEW_FACETS if self.drawing_cost(j) > 30 * _MOST_EXACT_COST else 3 * _FEW_FACETS
-        corners = rough_outline(self._program(j), dims, facets)
-        center, units = self.problem.setpoint[dims], self.problem.state_radius[dims]
-        return Polytope.from_vertices(center + units * corners)
+        placed = self.problem.setpoint, self.problem.state_radius
+        rough = drawn_outline(self.drawing_cost(j), lambda: self._program(j), dims, *placed)
+        return super().outline(j, dims) if rough is None else rough
+
+    def safety_filter(self) -> SafetyFilter:
+        problem, tube, plans, (m, n) = self.problem, self.tube, self._plans, self.tube.K.shape
+        # Unless the sets are nested, a state of the last set need not have a longer plan.
+        steps = self.horizon + tube.nested
+        end = one_step_longer(problem, tube) if tube.nested else tube.end_slack[-1]
+        loop, B = np.split(plans.dynamics, [n], axis=1)
+        rows = np.hstack(written_out(loop, B, plans.stage.rows, plans.end.rows, steps))
+        K = tube.K * problem.state_radius / problem.input_radius[:, None]
+        first, bounds = (
+            np.hstack([-K, np.eye(m, steps * m)]),
+            np.append(tube.stage_slack[:steps], end),
+        )
+        return PlanFilter(problem, problem.state_radius, rows, bounds, first)
 
 
 class _OnDemand(Sequence[_Item]):

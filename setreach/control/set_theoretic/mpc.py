@@ -163,6 +163,11 @@ class SetTheoreticMPC(Controller):
         """The last set. Inner zonotopes need not be nested, so earlier ones may reach beyond it."""
         return self.sets[-1]
 
+    @property
+    def band(self) -> ConvexSet:
+        """The set at `terminal_index`, which the state reaches and never leaves."""
+        return self.sets[self.terminal_index]
+
     def index(self, x: ArrayLike) -> int | None:
         """The set membership index j_k of Algorithm 1.
 

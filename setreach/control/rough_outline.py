@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...numerics import interior_point
-from ...numerics.arrays import Array, Indices, unit_rows
-from ...numerics.program import Program
-from ...sets.forms import Shadow
-from ...sets.forms.outline import trace_outline
+from ..numerics import interior_point
+from ..numerics.arrays import Array, Indices, unit_rows
+from ..numerics.program import Program
+from ..sets import Polytope
+from ..sets.forms import Shadow
+from ..sets.forms.outline import trace_outline
 
 # Each corner is within the first share of X of the true edge. Tracing stops once no facet is more
 # than the second share of the set's half-width short.
 _CORNER_GAP, _FACET_GAP = 2e-4, 1e-2
+# Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
+_MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
+
+
+def drawn_outline(
+    cost: int, program: Callable[[], Program], dims: Indices, center: Array, units: Array
+) -> Polytope | None:
+    """A rough projection of the set center + units y, or None if the exact one is quick enough."""
+    if cost <= _MOST_EXACT_COST:
+        return None
+    facets = _FEW_FACETS if cost > 30 * _MOST_EXACT_COST else 3 * _FEW_FACETS
+    corners = rough_outline(program(), dims, facets)
+    return Polytope.from_vertices(center[dims] + units[dims] * corners)
 
 
 def rough_outline(program: Program, dims: Indices, most_facets: int) -> Array:

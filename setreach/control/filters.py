@@ -1,0 +1,121 @@
+"""Safety filters: the input nearest to a wish, in units of U, that keeps the state in a domain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.cutting_planes import Rows, cutting_planes
+from ..numerics.parametric import ParametricQP
+from ..numerics.program import Program
+from ..numerics.tolerance import ACCEPTED, MARGIN, NEGLIGIBLE, TIE_BREAK_WEIGHT
+from ..reachability.robust import RobustRows
+from ..sets import ConvexSet, form_of
+from ..systems import UncertainSystem, dynamics_of
+from .input_set import InputSet
+from .problem import Problem
+
+SafetyFilter = Callable[[Array, Array], Array | None]
+"""A map from a state in the domain and a wish to a safe input, or to None if it finds none."""
+
+
+class FacetFilter:
+    """The exact filter for a domain with listed facets. A curved one gives a polytope inside it."""
+
+    def __init__(self, system: UncertainSystem, domain: ConvexSet, inputs: InputSet) -> None:
+        form = form_of(domain if form_of(domain).is_polyhedral else domain.inner_polytope())
+        H, b = form.halfspaces.inequalities
+        self._inputs, self._tolerance = inputs, form.scale.along(H) / 4
+        self._rows = dynamics_of(system).rows_into(H, b)
+        # An input that has to be changed aims just inside, where round-off cannot push it out.
+        margin = MARGIN / 10 * np.abs(H) @ form.scale.radius
+        self._aims = self._rows.with_offsets(self._rows.b - margin), self._rows
+
+    def __call__(self, x: Array, wish: Array) -> Array | None:
+        if self._inputs.holds(wish) and not len(self._broken(self._rows, x, wish)[0]):
+            return wish
+        for rows in self._aims:
+            solve, broken = partial(self._nearest, x, wish), partial(self._broken, rows, x)
+            u: Array | None = cutting_planes(solve, broken, rows.nominal(), on_repeat="reject")
+            if u is not None:
+                return u
+        return None
+
+    def _broken(self, rows: RobustRows, x: Array, u: Array) -> Rows:
+        return rows.cuts(np.append(x, u)[None], self._tolerance)[:2]
+
+    def _nearest(self, x: Array, wish: Array, cuts: Rows) -> Array | None:
+        (A, b), inputs = cuts, self._inputs
+        by_input, slack = A[:, len(x) :] * inputs.sizes, b - A @ np.append(x, inputs.center)
+        # Rows that the input cannot change are left to the check against all models.
+        movable = np.abs(by_input).sum(axis=1) > NEGLIGIBLE * np.abs(slack)
+        rows, lengths = unit_rows(by_input[movable])
+        within = Program(inputs.rows, inputs.bounds).with_rows(rows, slack[movable] / lengths)
+        found = within.minimize(slope=(inputs.center - wish) / inputs.sizes)
+        return None if found is None else inputs.center + inputs.sizes * found
+
+
+class PlanFilter:
+    """The filter for a domain of the states that have a plan.
+
+    An input passes if a plan one step longer starts with it. What is left of that plan, corrected
+    by the tube's gain, then serves the next state.
+
+    Args:
+        problem: States are measured from its set point, and inputs from its steady input.
+        units: The size of each state.
+        rows: With `bounds`, the constraints on the state followed by the longer plan's variables.
+        first: The map from those to the first input, in units of U. It is the identity on the
+            first variables of the plan.
+    """
+
+    def __init__(
+        self, problem: Problem, units: Array, rows: Array, bounds: Array, first: Array
+    ) -> None:
+        self._problem, self._units, (n, m) = problem, units, problem.B.shape
+        # The first input itself takes the place of its correction.
+        on_input = rows[:, n : n + m]
+        rows = rows - on_input @ first
+        rows[:, n : n + m] = on_input
+        # The state is in the domain, so the rows on it alone need no second look.
+        needed = np.abs(rows[:, n:]).max(axis=1) > NEGLIGIBLE
+        self._rows, self._bounds = rows[needed], bounds[needed]
+        given, later = np.split(self._rows, [n + m], axis=1)
+        count = later.shape[1]
+        self._rest = ParametricQP(
+            np.eye(count), np.zeros((count, n + m)), later, given, self._bounds, 2 * ACCEPTED
+        )
+
+    def _nearest(self, later_weight: float) -> ParametricQP:
+        n, m = self._problem.B.shape
+        size = self._rows.shape[1] - n
+        weights = np.diag(np.where(np.arange(size) < m, 1.0, later_weight))
+        by_parameter = np.hstack([self._rows[:, :n], np.zeros((len(self._rows), m))])
+        best = np.eye(size, n + m, n)
+        return ParametricQP(weights, best, self._rows[:, n:], by_parameter, self._bounds)
+
+    @cached_property
+    def _sharp(self) -> ParametricQP:
+        return self._nearest(TIE_BREAK_WEIGHT)
+
+    @cached_property
+    def _blunt(self) -> ParametricQP:
+        """Better conditioned, for when the solver fails on the other."""
+        return self._nearest(TIE_BREAK_WEIGHT**0.5)
+
+    def __call__(self, x: Array, wish: Array) -> Array | None:
+        problem = self._problem
+        state = (x - problem.setpoint) / self._units
+        pair = np.append(state, (wish - problem.steady_input) / problem.input_radius)
+        if self._rest.step(pair, persist=False) is not None:
+            return wish
+        plan = self._sharp.solve(pair, persist=False)
+        plan = self._blunt.solve(pair) if plan is None else plan
+        return (
+            None
+            if plan is None
+            else problem.steady_input + problem.input_radius * plan[: len(wish)]
+        )

@@ -1,0 +1,113 @@
+"""The input for a state that has no guaranteed one: LQ MPC with U hard and X soft."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import InfeasibleError
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.parametric import ParametricQP, WarmStart
+from ..numerics.tolerance import RELATIVE
+from ..reachability.feedback import lqr_gain
+from ..sets import ConvexSet, Polytope, form_of
+from ..systems import UncertainSystem
+from .input_set import InputSet
+from .plans import cost_to_go, written_out
+
+# The plan looks as far ahead as this many variables reach, within these numbers of steps.
+_VARIABLES, _FEWEST_STEPS, _MOST_STEPS = 120, 5, 40
+# Being outside X by its own size costs this many times as much as the dearest signal at that size.
+_PENALTY = 100.0
+# A state this many times further off than X is wide only tells a direction.
+_FARTHEST = 1e3
+_MOST_FACETS = 200
+
+
+class Recovery:
+    """Steers towards a steady state as best it can. Nothing is promised but an input in U.
+
+    Args:
+        sizes: The size of each state.
+        weights: Q and R in the user's units; by default identities in these sizes.
+    """
+
+    def __init__(
+        self,
+        system: UncertainSystem,
+        X: ConvexSet,
+        inputs: InputSet,
+        sizes: Array,
+        weights: tuple[Array, Array] | None,
+    ) -> None:
+        nominal, t, (n, m) = system.nominal, inputs.sizes, system.nominal.B.shape
+        self._system, self._inputs, self._sizes = system, inputs, sizes
+        A, B = nominal.A * sizes / sizes[:, None], nominal.B * t / sizes[:, None]
+        choices = [(np.eye(n), np.eye(m))]
+        if weights is not None:
+            choices.append((weights[0] * np.outer(sizes, sizes), weights[1] * np.outer(t, t)))
+        (Q, R), self._K, P = choices[0], np.zeros((m, n)), np.eye(n)
+        for choice in choices:
+            with suppress(InfeasibleError):
+                self._K, (Q, R) = lqr_gain(A, B, *choice), choice
+                P = cost_to_go(A, B, self._K, Q, R)
+        dearest = max(Q.diagonal().max(), R.diagonal().max())
+
+        if not form_of(X).is_polyhedral or form_of(X).facet_estimate() > _MOST_FACETS:
+            X = Polytope.box(*X.bounds())
+        H, h = form_of(X).halfspaces.inequalities
+        self._state_rows, lengths = unit_rows(H * sizes)
+        self._origin = np.clip(0.0, *X.bounds())
+        steps = int(np.clip(_VARIABLES // m, _FEWEST_STEPS, _MOST_STEPS))
+        self._qp = self._condensed(
+            A - B @ self._K, B, (R + B.T @ P @ B) / dearest, (h - H @ self._origin) / lengths, steps
+        )
+
+    def _condensed(
+        self, loop: Array, B: Array, weight: Array, state_bounds: Array, steps: int
+    ) -> ParametricQP:
+        """The variables are the corrections to the gain, and how far each state is outside X.
+
+        The parameter is the distance from the steady state, and then that state and its input.
+        """
+        (n, m), Hx, Hu = B.shape, self._state_rows, self._inputs.rows
+        stage = np.vstack([Hx @ np.hstack([loop, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
+        by_state, by_plan = written_out(loop, B, stage, np.zeros((0, n)), steps)
+        steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
+        is_soft = np.arange(len(stage)) < len(Hx)
+        hessian = _PENALTY * np.eye(steps * (m + 1))
+        hessian[: steps * m, : steps * m] = np.kron(np.eye(steps), weight)
+        return ParametricQP(
+            hessian,
+            np.zeros((len(hessian), 2 * n + m)),
+            np.hstack([by_plan, np.kron(np.eye(steps), -1.0 * is_soft[:, None])]),
+            np.hstack([by_state, np.tile(steady, (steps, 1))]),
+            np.tile(np.append(state_bounds, self._inputs.bounds), steps),
+        )
+
+    def steady_input(self, x: Array) -> Array:
+        """The input that comes closest to holding x."""
+        nominal, inputs, center = (
+            self._system.nominal,
+            self._inputs,
+            np.mean(self._system.W.bounds(), 0),
+        )
+        drift = nominal.A @ x + nominal.B @ inputs.center + nominal.offset + center - x
+        B = nominal.B * inputs.sizes / self._sizes[:, None]
+        step = np.linalg.lstsq(B, -drift / self._sizes, RELATIVE)[0]
+        return inputs.saturated(inputs.center + inputs.sizes * step)
+
+    def __call__(self, x: Array, steady: tuple[Array, Array], warm: WarmStart) -> Array:
+        inputs, distance = self._inputs, (x - steady[0]) / self._sizes
+        distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
+        step = -self._K @ distance
+        at_rest = (
+            (steady[0] - self._origin) / self._sizes,
+            (steady[1] - inputs.center) / inputs.sizes,
+        )
+        with suppress(Exception):  # whatever befalls the solver, the saturated gain is left
+            y = self._qp.step(np.concatenate([distance, *at_rest]), warm, persist=False)
+            if y is not None:
+                step = step + self._qp.root[: len(step)] @ y
+        return inputs.saturated(steady[1] + inputs.sizes * step)

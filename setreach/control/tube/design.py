@@ -1,0 +1,199 @@
+"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001)."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import InfeasibleError
+from ...numerics.arrays import Array, Mask
+from ...numerics.budget import Progress
+from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE, PLAN_MARGIN
+from ...reachability.feedback import lqr_gain
+from ...sets import ConvexSet
+from ..plans import cost_to_go
+from ..problem import Problem
+from ..saved import Saved
+from ..sizes import state_sizes
+from ..tightening import WORTH_A_CLOSER_BOUND, accumulated, model_error
+from .gains import Candidate, Wishes, choose, other_gains
+from .scaled import ScaledProblem
+from .steady import SteadyStates
+from .terminal import is_control_invariant, is_invariant, largest_invariant_set, rows_of
+
+# A steady state stays this share of X and U inside the tightened constraints, or the terminal set
+# would need endless rows. With tracking, every steady state on that edge adds rows.
+_STEADY_MARGIN, _TRACKING_MARGIN = 1e-4, 1e-3
+
+
+class Request(NamedTuple):
+    """The checked arguments of a `TubeMPC`, in the user's units. What is None is to be chosen."""
+
+    horizon: int
+    Q: Array | None
+    R: Array | None
+    P: Array | None
+    K: Array | None
+    terminal: ConvexSet | None
+    named: Mask
+    tracking: bool
+
+
+class Design(NamedTuple):
+    """All that the online step needs beside the problem, in the units of a `ScaledProblem`."""
+
+    Q: Array
+    R: Array
+    P: Array
+    K: Array
+    basis: Array
+    """The steady pairs that a plan may end at are basis θ. It has no column without tracking."""
+    steady_bounds: Array
+    """The bounds on the rows of X and U that such a pair must meet."""
+    stage_bounds: Array
+    """Those bounds for each step of a plan, from 0 to the horizon."""
+    end_rows: Array
+    """The rows of the terminal set, on the distance from the steady state and on θ."""
+    end_bounds: Array
+    """Their bounds for the set itself, at the end of a plan, and for a plan one step longer."""
+    invariant: bool
+    """Whether the terminal set is, so that a state with a plan keeps having one."""
+    is_lqr: bool
+    """Whether K and P are those of LQR, so that the cost weighs just the corrections to K."""
+
+    def to_saved(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if np.size(value)}
+
+    @classmethod
+    def from_saved(cls, model: ScaledProblem, tracking: bool, saved: Saved) -> Design:
+        n, m, count = model.n, model.m, len(model.bounds)
+        shapes: dict[str, Any] = {"Q": [n, n], "R": [m, m], "P": [n, n], "K": [m, n]}
+        shapes |= {"steady_bounds": [count], "stage_bounds": [None, count]}
+        fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}
+        saved["stage_bounds"].require(len(fields["stage_bounds"]) > 1, "at least one step long")
+        basis = saved["basis"].array(n + m, m) if tracking else np.zeros((n + m, 0))
+        rows, bounds = np.zeros((0, n + basis.shape[1])), np.zeros((3, 0))
+        if "end_rows" in saved.instance(dict):
+            rows = saved["end_rows"].array(None, rows.shape[1])
+            bounds = saved["end_bounds"].array(3, len(rows))
+        fields |= {name: saved[name].instance(bool) for name in ("invariant", "is_lqr")}
+        return cls(**fields, basis=basis, end_rows=rows, end_bounds=bounds)
+
+
+def design(problem: Problem, request: Request, progress: Progress) -> tuple[ScaledProblem, Design]:
+    """The problem about the steady state that is held, and the tube around it."""
+    model, chosen = _with_gain(problem, request, progress)
+    K, horizon, given = chosen.K, request.horizon, request.terminal
+    basis = model.equilibria[1] if request.tracking else np.zeros((model.n + model.m, 0))
+    if given is None:
+        if chosen.steady is None:
+            raise _no_room(model, chosen)
+        model, invariant = model.about(chosen.steady), True
+    else:
+        model = model.about(_held(model, chosen, request.named))
+        K, invariant = _gain_that_holds(model, K, given, request.K is None)
+    steady_bounds = model.bounds - chosen.spread - _margin(request)
+
+    # Each step frees a margin, which absorbs the solver's tolerance in the one before.
+    margins = FEASIBILITY_TOLERANCE + PLAN_MARGIN * np.arange(horizon + 2)[:, None]
+    if given is None:
+        end_rows, ends = largest_invariant_set(model, K, basis, steady_bounds, progress)
+        end_margins = margins[horizon:] - FEASIBILITY_TOLERANCE
+    else:  # in proportion, since it may be flat
+        end_rows, ends = rows_of(model, given)
+        end_margins = 2 * margins[horizon:] * np.clip(ends, 0.0, 1.0)
+    margins[0] = 0.0
+    rows = np.vstack([model.closed_rows(K), end_rows[:, : model.n]])
+    spread = accumulated(model.support, model.A - model.B @ K, rows, horizon + 1, progress)
+    on_stages, on_end = np.split(spread, [len(model.bounds)], axis=1)
+    stage_bounds = (model.bounds - on_stages - margins)[:-1]
+    end_bounds = np.vstack([ends, ends - on_end[horizon:] - end_margins])
+
+    P, is_lqr = _terminal_weight(model, chosen.Q, chosen.R, K, request.P)
+    arrays = chosen.Q, chosen.R, P, K, basis, steady_bounds, stage_bounds, end_rows, end_bounds
+    # A loaded controller must compute with arrays that are laid out alike, to give the same bits.
+    laid_out: list[Any] = [np.ascontiguousarray(array) for array in arrays]
+    return model, Design._make([*laid_out, invariant, is_lqr])
+
+
+def _margin(request: Request) -> float:
+    return _TRACKING_MARGIN if request.tracking else _STEADY_MARGIN
+
+
+def _with_gain(
+    problem: Problem, request: Request, progress: Progress
+) -> tuple[ScaledProblem, Candidate]:
+    units = state_sizes(problem.system, problem.X, problem.U)
+    model = ScaledProblem(problem, units, model_error(problem, thorough=False))
+    wishes = Wishes(
+        None if request.Q is None else model.state_weight(request.Q),
+        None if request.R is None else model.input_weight(request.R),
+        None if request.K is None else model.gain(request.K),
+        request.named,
+        _margin(request),
+    )
+    chosen = choose(model, wishes, progress)
+    if model.error.any() and (chosen.miss > 0 or chosen.spread.max() > WORTH_A_CLOSER_BOUND):
+        error = model_error(problem, thorough=True)
+        progress.advance()
+        if (error < model.error).any():
+            model = ScaledProblem(problem, units, error)
+            chosen = choose(model, wishes, progress)
+    return model, chosen
+
+
+def _no_room(model: ScaledProblem, chosen: Candidate) -> InfeasibleError:
+    problem, basis = model.problem, model.equilibria[1]
+    named = np.ones(model.n, dtype=bool)
+    if SteadyStates(model, chosen.Q, named, model.bounds, basis).nearest(0 * model.units) is None:
+        return InfeasibleError("No input in U holds the plant at rest inside X: widen U or X.")
+    noise, error = 100 * np.max([problem.disturbance_radius, model.error] / model.units, axis=1)
+    on_states, on_inputs = np.split(100 * chosen.spread, [model.state_count])
+    return problem.infeasible(
+        "No steady state leaves room for the tube, as there is too much noise or model error for "
+        f"the plant: with a disturbance of up to {noise:.3g}% of X and a model error of up to "
+        f"{error:.3g}%, the tube takes up {on_states.max(initial=0.0):.3g}% of X and "
+        f"{on_inputs.max():.3g}% of U."
+    )
+
+
+def _held(model: ScaledProblem, chosen: Candidate, named: Mask) -> Array:
+    """The steady pair for a given terminal set, which needs no room for a tube."""
+    origin, basis = model.equilibria
+    found = SteadyStates(model, chosen.Q, named, model.bounds, basis).nearest(0 * model.units)
+    if found is None:
+        raise _no_room(model, chosen)
+    pair: Array = origin + basis @ found
+    return pair
+
+
+def _gain_that_holds(
+    model: ScaledProblem, K: Array, terminal: ConvexSet, may_change: bool
+) -> tuple[Array, bool]:
+    """A gain under which `terminal` is invariant, or else K; and whether the set is invariant."""
+    usual = []
+    with suppress(InfeasibleError):  # users often build their terminal set for this gain
+        usual.append(model.gain(model.problem.system.lqr()))
+    for gain in chain([K], usual, other_gains(model)) if may_change else [K]:
+        if is_invariant(model, gain, terminal):
+            return gain, True
+    return K, is_control_invariant(model, terminal)
+
+
+def _terminal_weight(
+    model: ScaledProblem, Q: Array, R: Array, K: Array, given: Array | None
+) -> tuple[Array, bool]:
+    """P, and whether it and K are LQR's. If there is no LQR gain, it is the cost under K."""
+    best = None
+    with suppress(InfeasibleError):
+        best = lqr_gain(model.A, model.B, Q, R)
+    riccati = cost_to_go(model.A, model.B, K if best is None else best, Q, R)
+    P = riccati if given is None else model.state_weight(given)
+    return P, best is not None and _agree(K, best) and _agree(P, riccati)
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max() <= DECISIVE / 100 * np.abs(second).max())

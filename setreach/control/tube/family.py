@@ -1,0 +1,173 @@
+"""The sets of a tube controller, and its safety filter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...numerics.arrays import Array, Indices, sign_patterns, unit_rows
+from ...numerics.program import Program
+from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
+from ...sets.forms import Halfspaces, Projection
+from ...systems import LinearSystem
+from ..family import Family
+from ..filters import PlanFilter, SafetyFilter
+from ..rough_outline import drawn_outline
+from ..sizes import GENEROUS
+from ..terminal import local_error
+from .planner import Planner
+
+# Up to this many corners of the disturbance, the filter tries each before it changes an input.
+_MOST_CORNERS = 64
+
+
+class TubeFamily(Family):
+    """One set, the domain, which the state never leaves."""
+
+    def __init__(self, planner: Planner, terminal: ConvexSet | None) -> None:
+        self._planner, self._given = planner, terminal
+        self._model, self._design = planner.model, planner.design
+        self.K: Array = planner.design.K * planner.radius[:, None] / planner.units
+
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        u = self._planner.input(x)
+        return None if u is None else (0, u)
+
+    @cached_property
+    def _program(self) -> Program:
+        """The constraints on a scaled state and its plan."""
+        planner, model = self._planner, self._model
+        rows, bounds = planner.constraints(planner.horizon)
+        rows, lengths = unit_rows(rows)
+        ceiling = np.full(rows.shape[1], np.inf)
+        if model.farthest.max() <= GENEROUS:  # a box lets more solvers apply
+            of_pair = np.linalg.norm(np.append(model.farthest, np.full(model.m, 2.0)))
+            corrections = np.tile(2 + np.abs(self._design.K) @ model.farthest, planner.horizon)
+            steady = np.full(planner.steady_count, of_pair)
+            ceiling = 2 * np.concatenate([model.farthest, corrections, steady])
+        return Program.paired(rows, bounds / lengths, -ceiling, ceiling)
+
+    @cached_property
+    def sets(self) -> Sequence[ConvexSet]:  # type: ignore[override]
+        output = np.eye(self._model.n, self._program.size) * self._model.units[:, None]
+        return (set_of(Projection(self._planner.center, output, self._program), Polytope),)
+
+    @cached_property
+    def terminal(self) -> ConvexSet:
+        if self._given is not None:
+            return self._given
+        design, units, center = self._design, self._model.units, self._planner.center
+        if not design.basis.size:
+            A, lengths = unit_rows(design.end_rows / units)
+            return set_of(Halfspaces(A, design.end_bounds[0] / lengths + A @ center), Polytope)
+        rows, lengths = unit_rows(design.end_rows)
+        output = units[:, None] * np.hstack([np.eye(len(units)), design.basis[: len(units)]])
+        program = Program(rows, design.end_bounds[0] / lengths)
+        return set_of(Projection(center, output, program), Polytope)
+
+    @property
+    def converges(self) -> bool:
+        """Whether the corrections to the gain are proven to die out."""
+        return self._design.invariant and self._design.is_lqr
+
+    @cached_property
+    def band(self) -> ConvexSet:
+        """Where the gain alone takes the state, if the corrections die out; else the domain."""
+        if not self.converges:
+            return self.sets[0]
+        problem, error = self._model.problem, self._model.error
+
+        def smallest(error: Array) -> ConvexSet:
+            plant = LinearSystem(problem.A, problem.B, self._model.disturbances(error))
+            return plant.minimal_invariant_set(self.K)
+
+        # Once the state is near the band, only the model error there counts.
+        for _ in range(2 if error.any() else 0):
+            radius = 1.01 * np.abs(smallest(error).bounds()).max(axis=0)
+            error = np.minimum(error, local_error(problem, self.K, radius))
+        return smallest(error) + problem.setpoint
+
+    def landmarks(self) -> dict[str, ConvexSet]:
+        return {"terminal set": self.terminal} | ({"band": self.band} if self.converges else {})
+
+    @cached_property
+    def spreads(self) -> list[ConvexSet]:
+        """Entry k holds how far the gain lets the state stray from a plan in k steps."""
+        problem, step = self._model.problem, self._model.disturbances(self._model.error)
+        sets: list[ConvexSet] = [Zonotope(0 * problem.setpoint, []), step]
+        for _ in range(self._planner.horizon - 1):
+            step = (problem.A - problem.B @ self.K) @ step
+            sets.append(sets[-1] + step)
+        return sets
+
+    def drawing_cost(self, j: int) -> int:
+        rows, variables = self._planner.qp.rows.shape
+        return int((rows + variables + self._model.n) * (variables + self._model.n) ** 2)
+
+    def outline(self, j: int, dims: Indices) -> ConvexSet:
+        program, center, units = self._program, self._planner.center, self._model.units
+        # The rough outline starts from the set point, and needs a box.
+        is_solid = (
+            np.isfinite(program.ceiling).all() and min(program.high.min(), -program.low.max()) > 0
+        )
+        rough = (
+            drawn_outline(self.drawing_cost(j), lambda: program, dims, center, units)
+            if is_solid
+            else None
+        )
+        return super().outline(j, dims) if rough is None else rough
+
+    def safety_filter(self) -> SafetyFilter:
+        return self._filtered
+
+    @cached_property
+    def _by_plans(self) -> PlanFilter:
+        planner, steps = self._planner, self._planner.horizon + 1
+        rows, bounds = planner.constraints(steps)
+        problem, first = self._model.problem, planner.first_input_of(steps)
+        return PlanFilter(problem, planner.units, rows, bounds, first)
+
+    def _filtered(self, x: Array, wish: Array) -> Array | None:
+        u = self._by_plans(x, wish)
+        return wish if u is wish or self._is_safe(x, wish) else u
+
+    @cached_property
+    def _corners(self) -> Array:
+        """The vertices of W about its centre, or none if they are many."""
+        W = form_of(self._model.disturbances(0 * self._model.error))
+        is_few = W.is_polyhedral and W.vertex_estimate() <= _MOST_CORNERS
+        radius = self._model.problem.disturbance_radius
+        if is_few:
+            return W.points.V
+        return _box_corners(radius)
+
+    def _is_safe(self, x: Array, u: Array) -> bool:
+        """Whether every next state has a plan of its own, which is less than sharing one."""
+        model, planner, problem = self._model, self._planner, self._model.problem
+        state, move = (x - planner.center) / model.units, (u - planner.steady_input) / model.radius
+        if (
+            model.rows[model.state_count :, model.n :] @ move > model.bounds[model.state_count :]
+        ).any():
+            return False
+        following = planner.center + model.units * (model.A @ state + model.B @ move)
+        if planner.input(following, persist=False) is None:
+            return False
+        corners = self._corners
+        if model.error.any():
+            pair = np.append(x, u)
+            error = problem.dynamics.model_error(pair, 0 * pair[:, None])
+            corners = _box_corners(problem.disturbance_radius + np.minimum(error, model.error))
+        return bool(len(corners)) and all(
+            planner.input(following + corner, persist=False) is not None for corner in corners
+        )
+
+
+def _box_corners(radius: Array) -> Array:
+    """The corners of a box about the origin, or none if they are many."""
+    wide = np.flatnonzero(radius)
+    if 2 ** len(wide) > _MOST_CORNERS:
+        return np.zeros((0, len(radius)))
+    corners: Array = sign_patterns(len(wide)) @ np.diag(radius)[wide]
+    return corners

@@ -1,0 +1,167 @@
+"""The weights and the tube's gain, where the user leaves them open. All is in scaled units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InfeasibleError, LimitError
+from ...numerics.arrays import Array, Mask
+from ...numerics.budget import Progress
+from ...numerics.tolerance import DIED_OUT, RELATIVE
+from ...reachability.feedback import lqr_gain, powers, spectral_radius
+from ..problem import NOTICEABLE_OFFSET
+from ..sizes import state_sizes
+from .scaled import ScaledProblem
+from .steady import SteadyStates
+
+_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e3, 1e-4)
+# Default weights make the band's share of X, plus this much of the tube's share of U, small. A
+# gain that spends all of U on the noise would leave none for steering.
+_PRICE_OF_INPUT = 0.2
+# Of the weights that come this close to the best, by a factor and a share, the most even are taken.
+_NEARLY, _UNNOTICED = 1.05, 0.005
+_POWERS_AT_ONCE = 32
+
+
+class Wishes(NamedTuple):
+    """What the user has asked for. What is None is to be chosen."""
+
+    Q: Array | None
+    R: Array | None
+    K: Array | None
+    named: Mask
+    """The states that the set point names."""
+    margin: float
+    """How far inside the tightened constraints a steady state must be."""
+
+
+class Candidate(NamedTuple):
+    """Weights, a gain, and what the tube under that gain takes up in the long run."""
+
+    Q: Array
+    R: Array
+    K: Array
+    spread: Array
+    """How far the disturbances can move each row of X and U."""
+    steady: Array | None
+    """The nearest steady pair that leaves room for that; None if there is none."""
+    miss: float
+    """How much further from the set point that is than it would be without constraints."""
+    score: float
+    """The less, the better."""
+
+
+def tube_support(model: ScaledProblem, K: Array, rows: Array) -> Array:
+    """At least the support of D + F D + ..., for F = A - B K, along ± each axis and `rows`."""
+    n, series = model.n, powers(model.A - model.B @ K)
+    directions = np.vstack([np.eye(n), -np.eye(n), rows])
+    total = np.zeros(len(directions))
+    if not model.support(directions).any():
+        return total
+    while True:
+        block = np.array(list(islice(series, _POWERS_AT_ONCE)))
+        moved = directions @ block
+        total += model.support(moved.reshape(-1, n)).reshape(len(block), -1).sum(axis=0)
+        # The rest of the series is at most the last power's image of the whole.
+        shrink = np.abs(block[-1]).sum(axis=1).max()
+        if shrink <= DIED_OUT:
+            rest: Array = np.abs(moved[-1]).sum(axis=1) * total[: 2 * n].max() / (1 - shrink)
+            return total + rest
+
+
+def assessed(model: ScaledProblem, wishes: Wishes, Q: Array, R: Array, K: Array) -> Candidate:
+    n, named = model.n, wishes.named
+    total = tube_support(model, K, model.closed_rows(K))
+    band, spread = (total[:n] + total[n : 2 * n]) / 2, total[2 * n :]
+    origin, basis = model.equilibria
+    states = SteadyStates(model, Q, named, model.bounds - spread - wishes.margin, basis)
+    found = states.nearest(np.zeros(n))
+    watched = named & (Q.diagonal() > 0) if (named & (Q.diagonal() > 0)).any() else named
+    score = band[watched].max() + _PRICE_OF_INPUT * spread[model.state_count :].max()
+    if found is None:
+        return Candidate(Q, R, K, spread, None, np.inf, score)
+    miss = np.abs(basis[:n] @ (found - states.ideal(np.zeros(n))))[watched].max()
+    return Candidate(Q, R, K, spread, origin + basis @ found, miss, score)
+
+
+def _weights(
+    model: ScaledProblem, Q: Array | None, R: Array | None
+) -> Iterator[tuple[Array, Array]]:
+    """The given weights, with those that are missing tried from even to lopsided."""
+    if Q is not None and R is not None:
+        yield Q, R
+        return
+    problem = model.problem
+    # Where X is merely generous, how far the plant can move says more about a state's size.
+    moving = state_sizes(problem.system, problem.X, problem.U, 1.0) / model.units
+    for sizes in (np.ones(model.n), moving) if moving.min() < 0.1 else (np.ones(model.n),):
+        for weight in _INPUT_WEIGHTS:
+            if R is not None:
+                yield np.diag(sizes**-2) * (R.diagonal().max() or 1.0) / weight, R
+            elif Q is not None:
+                yield Q, weight * ((Q.diagonal() * sizes**2).max() or 1.0) * np.eye(model.m)
+            else:
+                yield np.diag(sizes**-2), weight * np.eye(model.m)
+
+
+def _lqr_candidates(
+    model: ScaledProblem, wishes: Wishes, Q: Array | None, R: Array | None, progress: Progress
+) -> list[Candidate]:
+    found, refusals = [], []
+    for weights in _weights(model, Q, R):
+        try:
+            found.append(assessed(model, wishes, *weights, lqr_gain(model.A, model.B, *weights)))
+        except (InfeasibleError, LimitError) as refusal:  # another gain may exist, or be faster
+            refusals.append(refusal)
+        progress.advance()
+        if found and found[0].miss <= RELATIVE and found[0].score <= _UNNOTICED:
+            break
+    if not found:
+        raise refusals[0]
+    return found
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    """Among those that come nearest to the set point, the first with about the least score."""
+    least = min(candidate.miss for candidate in candidates)
+    # A set point that no gain can hold says little about which gain is good.
+    allowed = least + NOTICEABLE_OFFSET / 10 if least <= NOTICEABLE_OFFSET else 2 * least
+    near = [candidate for candidate in candidates if candidate.miss <= allowed]
+    score = min(candidate.score for candidate in near)
+    return next(candidate for candidate in near if candidate.score <= _NEARLY * score + _UNNOTICED)
+
+
+def other_gains(model: ScaledProblem) -> Iterator[Array]:
+    """Gains that owe nothing to the user's weights. For a stable plant, zero is one of them."""
+    for weights in _weights(model, None, None):
+        with suppress(InfeasibleError):
+            yield lqr_gain(model.A, model.B, *weights)
+    if spectral_radius(model.A) < 1 - RELATIVE:
+        yield np.zeros((model.m, model.n))
+
+
+def choose(model: ScaledProblem, wishes: Wishes, progress: Progress) -> Candidate:
+    """The weights and their LQR gain; or the given gain; or another, if LQR's leaves no room."""
+    try:
+        own = _best(_lqr_candidates(model, wishes, wishes.Q, wishes.R, progress))
+    except (InfeasibleError, LimitError):
+        # The weights may be to blame. If the plant is, this raises as well.
+        K = wishes.K
+        K = _best(_lqr_candidates(model, wishes, None, None, progress)).K if K is None else K
+        own = assessed(model, wishes, *next(_weights(model, wishes.Q, wishes.R)), K)
+    if wishes.K is not None:
+        return assessed(model, wishes, own.Q, own.R, wishes.K)
+    if own.miss <= NOTICEABLE_OFFSET:
+        return own
+    others = []
+    for gain in other_gains(model):
+        with suppress(LimitError):
+            others.append(assessed(model, wishes, own.Q, own.R, gain))
+        progress.advance()
+    other = _best([own, *others])
+    return other if own.steady is None or other.miss <= NOTICEABLE_OFFSET else own

@@ -1,0 +1,386 @@
+"""The tube model predictive controller."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import DataError, InfeasibleError
+from ...numerics import limits
+from ...numerics.arrays import Array, Mask, as_array, as_count, as_vector, as_weight
+from ...numerics.budget import Progress
+from ...numerics.tolerance import ABSURD
+from ...reachability.feedback import spectral_radius
+from ...sets import ConvexSet
+from ...systems import UncertainSystem, dynamics_of
+from ..controller import Controller
+from ..loop import RunningLaw, fixed_setpoint
+from ..problem import NOTICEABLE_OFFSET, Problem
+from ..saved import Saved
+from ..sizes import state_sizes
+from ..terminal import require_stabilising
+from .design import Design, Request, design
+from .family import TubeFamily
+from .plan import Plan
+from .planner import Planner
+from .running import RunningTracker, RunningTube
+from .scaled import ScaledProblem
+
+_NOT_INVARIANT = (
+    "The terminal set is not invariant within X and U, so the guarantee is off: a state that has a "
+    "plan may lead to one that has none. Leave out `terminal` to have an invariant one found."
+)
+
+
+class TubeMPC(Controller):
+    """Linear quadratic MPC that keeps its constraints under every model and disturbance.
+
+    At each step it minimises the sum over k < `horizon` of x'Qx + u'Ru, plus x'Px at the end, all
+    about the set point. The constraints along the plan are tightened by what the gain K leaves of
+    the disturbances and the model error, and the plan ends in an invariant set (Chisci, Rossiter
+    and Zappa, 2001). Without noise it is ordinary constrained MPC. With `tracking`, the steady
+    state is a variable of the plan (Limon et al., 2008), so the set point may jump at any step.
+
+    The arguments come back as attributes, with the defaults filled in.
+
+    Args:
+        system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
+        X: The state constraints, with an interior. It may be unbounded if the model is known.
+        U: The input constraints, bounded and with an interior.
+        horizon: The number of inputs in a plan.
+        Q: The weight on the state: a matrix, its diagonal or a number. It may be semidefinite.
+        R: The weight on the input. A weight that is left out is diagonal in units of X or U, and of
+            a size that gives a narrow `band`.
+        P: The weight on the last state; by default the solution of Riccati's equation.
+        K: The tube's gain, for u = -K x about the set point. By default it is LQR's for Q and R,
+            or another where that leaves no room within X and U.
+        terminal: The set that plans end in; by default the largest invariant one. One that is not
+            invariant, such as X, works with a warning that the guarantee is off.
+        setpoint: The state to steer to; the origin by default. NaN leaves a state free. One that
+            cannot be held gives the nearest that can, as Q measures distance.
+        tracking: Whether the set point may be changed in each call.
+        progress: Whether to show a progress bar; by default only after a couple of seconds.
+
+    Raises:
+        InfeasibleError: If no gain stabilises the plant, the tube does not fit into X and U, or a
+            fixed set point is outside X.
+        DataError: If X or U is flat or unbounded where it must not be, a weight is not positive
+            semidefinite, or `terminal` is given together with `tracking`.
+        LimitError: If the horizon is too long, or the closed loop is too slow for its series.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, TubeMPC
+        >>> plant = LinearSystem([[1.2]], [[1.0]], Polytope.box([-0.1], [0.1]))
+        >>> X, U = Polytope.box([-5], [5]), Polytope.box([-1], [1])
+        >>> mpc = TubeMPC(plant, X, U, horizon=10, Q=1, R=1)
+        >>> mpc([0.5]).round(3), mpc([3.0])
+        (array([-0.397]), array([-1.]))
+        >>> mpc.band.bounds()[1].round(2)
+        array([0.17])
+    """
+
+    saved_as = "tube_mpc"
+
+    horizon: int
+    """The number of inputs in a plan."""
+    tracking: bool
+    """Whether the set point may be changed in each call."""
+    Q: Array
+    """The weight on the state."""
+    R: Array
+    """The weight on the input."""
+    P: Array
+    """The weight on the last state of a plan."""
+    K: Array
+    """The tube's gain."""
+    steady_state: Array
+    """The state that is held: the set point, or the nearest that can be held."""
+    steady_input: Array
+    """The input that holds it."""
+
+    def __init__(
+        self,
+        system: UncertainSystem,
+        X: ConvexSet,
+        U: ConvexSet,
+        horizon: int,
+        *,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        P: ArrayLike | None = None,
+        K: ArrayLike | None = None,
+        terminal: ConvexSet | None = None,
+        setpoint: ArrayLike | None = None,
+        tracking: bool = False,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(system, X, U)
+        n, m, dynamics = system.n_states, system.n_inputs, dynamics_of(system)
+        wanted, named = _checked_setpoint(np.zeros(n) if setpoint is None else setpoint, n)
+        request = Request(
+            as_count(horizon, "horizon", 1),
+            None if Q is None else as_weight(Q, "Q", n),
+            None if R is None else as_weight(R, "R", m),
+            None if P is None else as_weight(P, "P", n),
+            None if K is None else dynamics.checked_gain(K),
+            None if terminal is None else dynamics.checked_states(terminal, "terminal"),
+            named,
+            bool(tracking),
+        )
+        _check(request, n, m)
+        problem = _problem(system, X, U, wanted, request)
+        require_stabilising(problem, request.K)
+        with Progress("Designing", None, progress, cheaper="pass Q, R and K") as bar:
+            model, tube = design(problem, request, bar)
+            held = model.problem.setpoint
+            self._assign(setpoint=np.where(named, wanted, held))
+            self._adopt(model, tube, terminal, named, request[1:5])
+        if terminal is not None and self.domain.is_empty():
+            raise problem.infeasible(
+                "No plan ends in this terminal set under every model and disturbance. Pass a "
+                "larger one, or leave it out to have one found."
+            )
+        if not tube.invariant:
+            warnings.warn(_NOT_INVARIANT, stacklevel=2)
+        if setpoint is not None or not tracking:
+            self._warn_of_offset(problem)
+
+    def _adopt(
+        self,
+        model: ScaledProblem,
+        tube: Design,
+        terminal: ConvexSet | None,
+        named: Mask,
+        given: Sequence[Any],
+    ) -> None:
+        """`given` holds Q, R, P and K in the user's units, or None for those that were chosen."""
+        self._planner = Planner(model, tube, self._inputs)
+        self._sets, self._named = TubeFamily(self._planner, terminal), named
+        self._given_terminal, self._caveat = terminal, None if tube.invariant else _NOT_INVARIANT
+        of_states, of_inputs = (np.outer(sizes, sizes) for sizes in (model.units, model.radius))
+        chosen = tube.Q / of_states, tube.R / of_inputs, tube.P / of_states, self._sets.K
+        self._assign(
+            **{
+                name: default if value is None else value
+                for name, value, default in zip("QRPK", given, chosen, strict=True)
+            },
+            horizon=self._planner.horizon,
+            tracking=bool(tube.basis.size),
+            steady_state=model.problem.setpoint,
+            steady_input=model.problem.steady_input,
+        )
+
+    def _warn_of_offset(self, problem: Problem) -> None:
+        model, tube = self._planner.model, self._planner.design
+        is_off = np.abs(self.steady_state - self.setpoint) > NOTICEABLE_OFFSET * model.units
+        is_cramped = (tube.steady_bounds <= NOTICEABLE_OFFSET).any()
+        # A learnt model may miss the set point by no more than its own uncertainty explains.
+        if (is_off & (self.Q.diagonal() > 0)).any() and (is_cramped or problem.drifts):
+            room = " with room for the disturbances" if is_cramped else ""
+            held = ", ".join(f"{value:.4g}" for value in self.steady_state.round(12) + 0.0)
+            warnings.warn(
+                f"No input in U holds the set point {self.setpoint}{room}, so the state is steered "
+                f"to [{held}], the nearest that can be held. Choose that as the setpoint, or give "
+                "NaN for the states that do not matter.",
+                stacklevel=3,
+            )
+
+    @property
+    def domain(self) -> ConvexSet:
+        """The states that have a plan. It is the same for every set point, and is never listed."""
+        return self._sets.sets[0]
+
+    @property
+    def terminal(self) -> ConvexSet:
+        """The set that plans end in. With tracking, it covers every steady state."""
+        return self._sets.terminal
+
+    @property
+    def band(self) -> ConvexSet:
+        """A set that the state converges to under every model and disturbance.
+
+        It is the smallest invariant set of the gain K about `steady_state`, to within 1%. The proof
+        needs K and P to be LQR's. With others, no set smaller than `domain` is known to hold the
+        state, and that is given. The offset that a tracking loop estimates moves the band along.
+
+        Raises:
+            InfeasibleError: If the terminal set is not invariant, so that nothing is promised.
+        """
+        if self._caveat is not None:
+            raise InfeasibleError(f"There is no band. {self._caveat}")
+        return self._sets.band
+
+    def law(self, x: Array) -> Array | None:
+        """The first input of the best plan from a checked state; None if there is no plan."""
+        return self._planner.input(x)
+
+    def __call__(self, x: ArrayLike, setpoint: ArrayLike | None = None) -> Array:
+        """The input for the state `x`. The controller remembers nothing between calls.
+
+        Args:
+            x: The measured state.
+            setpoint: With `tracking`, the set point for this call. NaN leaves a state free.
+
+        Returns:
+            An input in U.
+
+        Raises:
+            OutsideDomainError: If the state has no plan.
+            DataError: If the state is not finite, or a set point is given without `tracking`.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[0.5]], [[1.0]]), Polytope.box([-5], [5])
+            >>> TubeMPC(plant, X, 0.4 * X, 5, tracking=True)([2.0], setpoint=[2.0]).round(6)
+            array([1.])
+        """
+        state = self._checked_state(x)
+        u = self._planner.input(state, self._target(setpoint))
+        if u is None:
+            raise self._outside_domain(state)
+        return u
+
+    def plan(self, x: ArrayLike, setpoint: ArrayLike | None = None) -> Plan:
+        """The whole prediction from the state `x`, of which ``mpc(x)`` is the first input.
+
+        Args:
+            x: The measured state.
+            setpoint: With `tracking`, the set point for this call.
+
+        Returns:
+            The states, the inputs, the cost and the tube.
+
+        Raises:
+            OutsideDomainError: If the state has no plan.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant = LinearSystem([[1.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> X, U = Polytope.box([-5], [5]), Polytope.box([-1], [1])
+            >>> TubeMPC(plant, X, U, horizon=4).plan([3.0]).tube[1].bounds()
+            (array([1.9]), array([2.1]))
+        """
+        state = self._checked_state(x)
+        found = self._planner.plan(state, self._target(setpoint))
+        if found is None:
+            raise self._outside_domain(state)
+        return Plan(self, *found)
+
+    def _target(self, setpoint: ArrayLike | None) -> Array | None:
+        if setpoint is None:
+            return None
+        wanted, named = _checked_setpoint(setpoint, self.system.n_states)
+        if self.tracking:
+            return self._planner.target(np.where(named, wanted, self.steady_state), named)
+        if (wanted != self.setpoint)[named].any():
+            raise fixed_setpoint()
+        return None
+
+    def to_saved(self) -> dict[str, Any]:
+        """The arguments, and every number that the online step uses."""
+        model = self._planner.model
+        own = {name: getattr(self, name) for name in ("P", "K", "tracking")}
+        own |= {"terminal": self._given_terminal, "named": self._named.astype(float)}
+        own |= {"units": model.units, "error": model.error, "tube": self._planner.design.to_saved()}
+        problem = replace(model.problem, Q=self.Q, R=self.R).to_saved()
+        return super().to_saved() | own | {"held": problem | {"setpoint": self.steady_state}}
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> TubeMPC:
+        """The controller that `to_saved` described, without its offline phase."""
+        mpc = cast(TubeMPC, super().from_saved(saved))
+        problem = Problem.from_saved(mpc.system, mpc.X, mpc.U, saved["held"])
+        (n, m), named = problem.B.shape, saved["named"].array(len(problem.A)) != 0
+        units, error = saved["units"].array(n), saved["error"].array(n)
+        saved["named"].require(named.any(), "true for some state")
+        saved["units"].require((units > 0).all(), "positive")
+        saved["error"].require((error >= 0).all(), "at least 0")
+        model = ScaledProblem(problem, units, error)
+        tube = Design.from_saved(model, saved["tracking"].instance(bool), saved["tube"])
+        saved["tube"].require(spectral_radius(model.A - model.B @ tube.K) < 1, "a stable loop")
+        terminal = None if saved["terminal"].value is None else saved["terminal"].region(n)
+        given = problem.Q, problem.R, saved["P"].array(n, n), saved["K"].array(m, n)
+        mpc._adopt(model, tube, terminal, named, given)
+        return mpc
+
+    def __repr__(self) -> str:
+        sizes = f"states={self.system.n_states}, inputs={self.system.n_inputs}"
+        return f"TubeMPC({sizes}, horizon={self.horizon}{', tracking=True' * self.tracking})"
+
+    def _facts(self) -> dict[str, str | Sequence[int]]:
+        return {
+            "horizon": str(self.horizon),
+            "tracking": "any set point, at any step" if self.tracking else "",
+            "guarantee": "off: the terminal set is not invariant" if self._caveat else "",
+        }
+
+    @property
+    def _family(self) -> TubeFamily:
+        return self._sets
+
+    @property
+    def _weights(self) -> tuple[Array, Array]:
+        return self.Q, self.R
+
+    def _running_law(self) -> RunningLaw:
+        return (RunningTracker if self.tracking else RunningTube)(self)
+
+    def _domain_advice(self) -> str:
+        return (
+            f"no plan of {self.horizon} steps keeps the constraints and ends in the terminal set. "
+            "A longer horizon or a wider U enlarges the domain, unless no input can keep this "
+            "state in X. The loop from start() gives an input for any state."
+        )
+
+
+def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:
+    """The set point with zeros for the states that it leaves free, and those that it names."""
+    given = as_array(setpoint, "setpoint", nan=True)
+    wanted, named = as_vector(np.nan_to_num(given), "setpoint", states), ~np.isnan(given).ravel()
+    if not named.any():
+        raise DataError("The setpoint is NaN for every state: give a number for at least one.")
+    return wanted / max(1.0, np.abs(wanted).max() / ABSURD), named
+
+
+def _check(request: Request, states: int, inputs: int) -> None:
+    entries = request.horizon**2 * inputs * (states + inputs)
+    limits.require("entries", 2 * entries, "A plan of this length", "use a shorter horizon")
+    if request.terminal is not None and request.tracking:
+        raise DataError(
+            "With tracking=True the terminal set moves with the set point, so it cannot be given: "
+            "leave out `terminal`."
+        )
+    if request.terminal is not None and request.terminal.is_empty():
+        raise InfeasibleError("The terminal set is empty: leave it out to have one found.")
+
+
+def _problem(
+    system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, request: Request
+) -> Problem:
+    """The problem about a first guess of the steady state."""
+    box, Q, R = None, np.eye(system.n_states), np.eye(system.n_inputs)
+    if not X.is_empty() and not U.is_empty():
+        (lower, upper), named = X.bounds(), request.named
+        start = np.clip(wanted, lower, upper)
+        if not request.tracking and (start != wanted)[named].any():
+            raise InfeasibleError(
+                f"The set point {np.where(named, wanted, np.nan)} is outside X: pass a setpoint "
+                "inside X."
+            )
+        if not X.is_bounded():
+            if not dynamics_of(system).is_known:
+                raise DataError(
+                    "X must be bounded unless the model is known, since the model error grows with "
+                    "the state: give each state a finite range."
+                )
+            sizes = state_sizes(system, X, U)
+            box = (
+                np.where(np.isinf(lower), start - sizes, lower),
+                np.where(np.isinf(upper), start + sizes, upper),
+            )
+    return Problem.of(system, X, U, wanted, Q, R, state_box=box)

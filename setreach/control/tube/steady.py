@@ -1,0 +1,53 @@
+"""The steady state that is nearest to a set point, among those that can be held."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.arrays import Array, Mask
+from ...numerics.linear import block_diagonal
+from ...numerics.parametric import ParametricQP
+from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE
+from .scaled import ScaledProblem
+
+
+class SteadyStates:
+    """The pairs at rest, origin + basis θ, that meet the problem's rows within `bounds`.
+
+    Distance is measured by Q, on the states that are `named`. Ties go to the nearest in units of
+    X, and then to the input that is nearest to the problem's steady input.
+    """
+
+    def __init__(
+        self, model: ScaledProblem, Q: Array, named: Mask, bounds: Array, basis: Array
+    ) -> None:
+        self.origin, self.basis, self._named = model.equilibria[0], basis, named
+        weight = Q * np.outer(named, named)
+        weight = weight / (weight.diagonal().max() or 1.0) + DECISIVE * np.diag(named)
+        weight /= weight.diagonal().max() or 1.0
+        values, axes = np.linalg.eigh(weight)
+        on_states = (axes * np.sqrt(np.maximum(values, 0.0))).T * named
+        root = block_diagonal([on_states, LEAST_CURVATURE**0.5 * np.eye(model.m)])
+        # States that are not named only settle what is still open, as an integrator's level is.
+        root[: model.n, : model.n] += np.diag(LEAST_CURVATURE**0.5 * ~named)
+        fit = root @ basis
+        self._qp = ParametricQP(
+            fit.T @ fit,
+            np.linalg.lstsq(fit, root, rcond=None)[0].astype(float),
+            model.rows @ basis,
+            np.zeros(model.rows.shape),
+            bounds - model.rows @ self.origin,
+        )
+        self._no_input = np.zeros(model.m)
+
+    def _wish(self, setpoint: Array) -> Array:
+        return np.concatenate([setpoint * self._named, self._no_input]) - self.origin
+
+    def nearest(self, setpoint: Array) -> Array | None:
+        """θ for a finite set point in the problem's units; None if no pair can be held."""
+        return self._qp.solve(self._wish(setpoint))
+
+    def ideal(self, setpoint: Array) -> Array:
+        """The same without the constraints."""
+        ideal: Array = self._qp.best.dot(self._wish(setpoint))
+        return ideal

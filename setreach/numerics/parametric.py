@@ -1,0 +1,190 @@
+"""A quadratic program that is set up once, and then solved for one parameter after another.
+
+Rows, variables and parameters are of size about 1, so the tolerances here are absolute.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import daqp
+import numpy as np
+
+from . import interior_point
+from .arrays import Array, row_norms
+from .constraints import INFINITE
+from .parallel import parallel_rows
+from .program import Program
+from .tolerance import (
+    ACCEPTED,
+    COST_GAP,
+    DECISIVE,
+    FEASIBILITY_TOLERANCE,
+    LEAST_CURVATURE,
+    NEGLIGIBLE,
+    PLAN_MARGIN,
+    RELATIVE,
+    SOLVER,
+)
+
+_SOLVED = 1
+
+
+class WarmStart:
+    """DAQP's workspace, which remembers the constraints that were active in the last answer."""
+
+    def __init__(self) -> None:
+        self.model: Any = None
+
+    def __reduce__(self) -> tuple[type[WarmStart], tuple[()]]:
+        return WarmStart, ()  # the workspace is C memory, so a copy starts cold
+
+
+class ParametricQP:
+    """Minimise (z - best p)' hessian (z - best p) where lower <= rows z + by_parameter p <= upper.
+
+    These six arrays are attributes. Parallel rows are joined, and an absent end is infinite. With
+    z = best p + root y the cost is a multiple of |y|², so the solver only looks for the shortest y.
+    It keeps no state, and so may be shared by threads.
+
+    Args:
+        hessian: Positive semidefinite. Directions that it does not weigh get a little curvature.
+        best: The map from the parameter to the minimum without constraints.
+        rows: With `by_parameter` and `bounds`, the constraints rows z + by_parameter p <= bounds.
+        tolerance: How far the parameter may break a row that no z changes.
+    """
+
+    def __init__(
+        self,
+        hessian: Array,
+        best: Array,
+        rows: Array,
+        by_parameter: Array,
+        bounds: Array,
+        tolerance: float = FEASIBILITY_TOLERANCE,
+    ) -> None:
+        parallel = parallel_rows(np.hstack([rows, by_parameter]))
+        is_fixed = row_norms(rows[parallel.first]) <= NEGLIGIBLE
+        order = np.argsort(is_fixed, kind="stable")
+        self.lower, self.upper = (ends[order] for ends in parallel.tightest(bounds))
+        self.rows, self.by_parameter = (A[parallel.first[order]] for A in (rows, by_parameter))
+        self.hessian, self.best = hessian, best
+        self.movable = count = int((~is_fixed).sum())
+        """This many rows come first. The others bound the parameter alone."""
+
+        curvatures, axes = np.linalg.eigh(hessian)
+        root = axes / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE * curvatures[-1] or 1.0))
+        whitened = self.rows[:count] @ root
+        # No row gets longer than 1, so the solver's tolerance stays within each row's own.
+        longest = row_norms(whitened).max(initial=0.0) or 1.0
+        self.root: Array = root / longest
+        self._lengths = row_norms(whitened) / longest
+        self._normals = np.ascontiguousarray(whitened / row_norms(whitened)[:, None])
+        lengths = np.append(self._lengths, np.ones(len(order) - count))
+        slack = np.where(np.arange(len(order)) < count, 0.0, tolerance)
+        self._shift = np.asfortranarray((self.by_parameter + self.rows @ best) / lengths[:, None])
+        self._high = np.minimum((self.upper + slack) / lengths, INFINITE)
+        self._low = np.maximum((self.lower - slack) / lengths, -INFINITE)
+        self._identity, self.no_step = np.eye(len(hessian)), np.zeros(len(hessian))
+        self._settings = {"primal_tol": SOLVER, "iter_limit": 500 + 30 * len(hessian)}
+
+    def solve(self, parameter: Array, *, persist: bool = True) -> Array | None:
+        """The best z, or None if there is none. See `step`."""
+        step = self.step(parameter, persist=persist)
+        return None if step is None else self.best.dot(parameter) + self.root.dot(step)
+
+    def step(
+        self, parameter: Array, warm: WarmStart | None = None, *, persist: bool = True
+    ) -> Array | None:
+        """The shortest y, checked; the array `no_step` itself if no constraint is active.
+
+        None means that there is none. Without `persist` it only means that DAQP found none.
+        """
+        shift = self._shift.dot(parameter)
+        high, low, count = self._high - shift, self._low - shift, self.movable
+        # Indexing by argmin is several times quicker than min().
+        if not len(high) or (high[high.argmin()] >= 0 and low[low.argmax()] <= 0):
+            return self.no_step
+        if count < len(high):
+            inside = np.minimum(high[count:], -low[count:])
+            if inside[inside.argmin()] < 0:
+                return None
+            high, low = high[:count], low[:count]
+        found = self._by_daqp(high, low, warm)
+        if found is None and warm is not None:
+            warm.model = None
+            found = self._by_daqp(high, low, None)
+        return self._at_the_edge(high, low) if found is None and persist else found
+
+    def _by_daqp(self, high: Array, low: Array, warm: WarmStart | None) -> Array | None:
+        problem = self._identity, self.no_step, self._normals, high, low
+        y: Array
+        if warm is None:
+            y, _, status, info = daqp.solve(*problem, **self._settings)
+        else:
+            if warm.model is None:
+                warm.model = daqp.Model()
+                warm.model.settings = self._settings
+                status = warm.model.setup(*problem)[0]
+            else:
+                status = warm.model.update(bupper=high, blower=low)
+            if status < 0:
+                return None
+            y, _, status, info = warm.model.solve()
+        return y if status == _SOLVED and self._is_shortest(y, info["lam"], high, low) else None
+
+    def _is_shortest(self, y: Array, multipliers: Array, high: Array, low: Array) -> bool:
+        """Whether y is feasible, and the multipliers leave no duality gap."""
+        values = self._normals.dot(y)
+        above, below = values - high, low - values
+        excess = np.maximum(above, below) * self._lengths
+        if not excess[excess.argmax()] <= ACCEPTED:
+            return False
+        residual, size = multipliers.dot(self._normals) + y, 1 + y.dot(y)
+        gap = multipliers.dot(np.where(multipliers > 0, -above, below))
+        return bool(
+            residual.dot(residual) <= (DECISIVE / 10) ** 2 * size and gap <= RELATIVE * size
+        )
+
+    def _at_the_edge(self, high: Array, low: Array) -> Array | None:
+        """The last word, by slower means. DAQP can call a thin set empty, or lose its way in it."""
+        exact = Program(self._normals, *_without_huge(high, low))
+
+        def loosened(amount: float) -> Program:
+            extra = amount / self._lengths
+            return Program(exact.A, exact.upper + extra, exact.lower - extra)
+
+        def fits(y: Array, amount: float) -> bool:
+            values = exact.A.dot(y)
+            excess = np.maximum(values - high, low - values) * self._lengths
+            return bool(excess.max() <= amount + ACCEPTED)
+
+        if loosened(DECISIVE).is_called_infeasible():
+            return None
+        for amount in (PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE):
+            y = loosened(amount).minimize()
+            if y is not None and fits(y, amount):
+                return y
+        # An LP on the rows as they were given decides, and its point is then improved from inside.
+        ends = exact.upper * self._lengths, exact.lower * self._lengths
+        z = Program(self.rows[: self.movable], *ends).least_violation()[1]
+        y = np.linalg.solve(self.root, z).astype(float)
+        for amount in (PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE):
+            if fits(y, amount - 2 * ACCEPTED):
+                return _improved(loosened(amount), y)
+        return None
+
+
+def _without_huge(high: Array, low: Array) -> tuple[Array, Array]:
+    return np.where(high < INFINITE / 2, high, np.inf), np.where(low > -INFINITE / 2, low, -np.inf)
+
+
+def _improved(program: Program, start: Array) -> Array:
+    """The shortest point, by the interior-point method from one that is strictly feasible."""
+    above, below = program.upper < np.inf, program.lower > -np.inf
+    rows = interior_point.DenseRows(program.A, above, below)
+    b = np.append(program.upper[above], -program.lower[below])
+    if not (rows.times(start) < b).all():
+        return start
+    hessian = np.eye(len(start)) / (1 + start.dot(start))
+    return interior_point.descend(rows, b, start, hessian, COST_GAP)
