@@ -251,12 +251,12 @@ CALLED_INDIRECTLY = ("saved_as", "to_saved", "from_saved")
 # Most results are lazy, so each set that an operation returns is also asked these.
 QUERIES = ("repr(result)", "result.support(np.ones(result.dim))", "np.zeros(result.dim) in result")
 
-# For each phrase of advice in a LimitError, what a user would try next on the set concerned.
+# For each phrase of advice in a LimitError, in lower case, what a user would try next on the set concerned.
 REMEDIES = {
     "support()": "result.support(np.ones(result.dim))",
     "bounds()": "result.bounds()",
     "contains()": "result.contains(np.zeros(result.dim))",
-    "projection": "result[:2].to_polytope()",
+    "projection": "type(result) is Ball or result[:2].to_polytope()",
     "reduce_outer(1)": "type(result) is Zonotope and result.reduce_outer(1).to_polytope()",
     "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",
 }
@@ -267,7 +267,7 @@ REWRITES = {
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
     'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),
-    "take SetTheoreticMPC": (r".+", "SetTheoreticMPC(system, X, U, 50, method='lifted').sets[-1]"),
+    "take settheoreticmpc": (r".+", "SetTheoreticMPC(system, X, U, 50, method='lifted').sets[-1]"),
     "count the model error": (r"^system", "LinearSystem(A, B, W + Zonotope.box(-error, error))"),
     "fewer matrices or entries": (r".+", "M.support(AB), M.project([(0, 0)]).bounds()"),
     "or use support_point()": (r".+", "M.support_point(AB)"),
@@ -283,6 +283,7 @@ ADVICE_TO_SIMPLIFY = (
     "simpler sets",
     "a set with fewer facets",
     "fewer parts",
+    "and a matzonotope",
 )
 SIMPLEST = {
     "V": "two boxes",
@@ -290,4 +291,5 @@ SIMPLEST = {
     "T": "box by rows",
     "M": "interval",
     "N": "interval",
+    "system": "interval",
 }

@@ -323,7 +323,7 @@ _tried = {}
 
 def follow_advice(session, message, seconds):
     """Try each way out that the message names, on each set that it may be about."""
-    advice = message.partition("=...), or ")[2] or message
+    advice = (message.partition("=...), or ")[2] or message).lower()
     retry = as_advised(session.case, advice)
     if retry != session.case:
         again = Session(retry, session.clock, session.folder)
@@ -337,9 +337,8 @@ def follow_advice(session, message, seconds):
             return "refused", message
         return "advice failed", f"{message} Then {retry}: {remark}"
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
-    # The message is about a listing, and a curved set has none.
     names = ["result"] if "result" in session else ["S", "T", "target"]
-    names = [name for name in names if name in session and session.kinds.get(name) != "curved"]
+    names = [name for name in names if name in session]
     if not names and "M" in session:
         with suppress(LimitError):
             session["result"], names = session.call("M.flatten()"), ["result"]

@@ -73,6 +73,14 @@ def _are_large(first: Form, second: Form) -> bool:
     return bool(variables > 4 * _MANY_VARIABLES or rows * variables > 4 * CHEAP)
 
 
+def _has_many_terms(first: Form, second: Form) -> bool:
+    """Whether one set is a long sum or hull that has too many facets to list."""
+    return any(
+        isinstance(form, Sum | HullOfSets) and len(form.terms) > 8 and not has_few_facets(form)
+        for form in (first, second)
+    )
+
+
 def _is_long_and_open(*forms: Form) -> bool:
     """Whether a set has so many variables that LPs to see if it is bounded are not worth it."""
     return any(
@@ -83,7 +91,8 @@ def _is_long_and_open(*forms: Form) -> bool:
 
 def has_few_facets(form: Form) -> bool:
     """Whether listing the facets is quicker than working around them."""
-    most = 20 * CHEAP if isinstance(form, Points) and form.dim <= 4 else CHEAP
+    is_one_hull = isinstance(form, Points) or (isinstance(form, Sum) and len(form.terms) == 2)
+    most = 20 * CHEAP if is_one_hull and form.dim <= 4 else CHEAP
     return isinstance(form, Halfspaces) or form.facet_estimate() <= most
 
 
@@ -268,6 +277,11 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
         return Generators(center, block_diagonal([first.G, second.G]), roundoff)
     if _is_curved(first, second):
         return curved_algebra.cartesian_product(first, second)
+    if _has_many_terms(first, second):
+        # The product is the sum of the two, each on axes of its own.
+        axes, zero = np.eye(first.dim + second.dim), np.zeros(first.dim + second.dim)
+        left, right = np.hsplit(axes, [first.dim])
+        return minkowski_sum(first.image(left, zero), second.image(right, zero), implicit=implicit)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
         return _implicit_product(first.projection, second.projection)
     one, two = first.halfspaces, second.halfspaces
@@ -290,7 +304,8 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         one, two = _for_hull(first, second), _for_hull(second, first)
         roundoff = np.maximum(one.roundoff, two.roundoff)
         return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), roundoff)
-    is_small = first.dim <= 3 and not _are_large(first, second)
+    has_corners = isinstance(first, Points) or isinstance(second, Points)
+    is_small = first.dim <= 3 and not (has_corners or _are_large(first, second))
     if is_small or _is_long_and_open(first, second) or not (first.is_bounded and second.is_bounded):
         return implicit_hull([first.projection, second.projection])
     if implicit and first.dim <= 3:  # there the corners are few, however the hull came about

@@ -135,6 +135,8 @@ def test_long_chains_stay_usable(operation, kind, tmp_path):
     expected = terms.sum(axis=0) if operation == "sum" else terms.max(axis=0)
     assert S.support(directions) == pytest.approx(expected)
     assert isinstance(S, Polytope) == isinstance(T, Polytope) and repr(S)
+    longer = S * Zonotope.box([0], [1])
+    assert longer.support(np.append(directions[0], 1)) == pytest.approx(expected[0] + 1)
     beyond = 1.001 * directions[0] * expected[0] / (directions[0] @ directions[0])
     assert S.contains([np.zeros(6), beyond]).tolist() == [True, False]
     assert pickle.loads(pickle.dumps(S)).support(directions) == pytest.approx(expected)
