@@ -39,6 +39,7 @@ KINDS = {
         "vertices": f"UncertainSystem({_MATRIX_SETS['vertices']}, W)",
         "learnt": "DataDrivenSystem(logs, W)",
         "learnt zonotope": "DataDrivenSystem(logs, W, models='zonotope')",
+        "outputs": "InputOutputSystem(logs, lags=1, every=1)",
     },
     "mpc": {"set-theoretic": "SetTheoreticMPC(system, X, U, 5)"},
 }
@@ -205,6 +206,8 @@ system.step(x, np.zeros(m))
 system.collect(X, U, rng=0)
 LinearSystem.from_statespace(StateSpace(A, B, eye, 0 * B), W, dt=0.1)
 system.n_transitions, system.residuals(), system.validate(logs)
+system.state(x), system.summary()
+InputOutputSystem(logs)
 system.plot()
 repr(system), system._repr_html_()
 save(file, system), load(file)

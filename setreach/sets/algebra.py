@@ -191,6 +191,9 @@ def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
         return rows
     rows = rows.compacted()
     fewer, more = sorted((len(one.b), len(two.b)))
+    # Each time the rows pass a power of two, those that are plainly redundant are dropped.
+    if len(rows.b) > _FEW_ROWS and len(rows.b).bit_length() > more.bit_length():
+        rows = rows.without_remote_rows()
     # Rows that double from one intersection to the next are mostly redundant.
     return rows.minimal if fewer > _MANY_ROWS and len(rows.b) > 1.2 * more else rows
 

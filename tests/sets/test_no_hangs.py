@@ -114,6 +114,17 @@ def test_the_textbook_loop_finds_the_invariant_set(kind, dim):
     assert S.support(directions) == pytest.approx(support_of_rows(A, np.ones(len(A)), directions))
 
 
+@pytest.mark.parametrize("rate", [0.5, 1.0])
+def test_repeated_intersections_keep_few_rows(rate):
+    F, directions = rate * rotation(8), normal(3, 8)
+    S = T = round_polytope(100, 8)
+    for _ in range(25):
+        S = S & S.preimage(F)
+    assert len(S.b) <= (2600 if rate == 1 else 1100)
+    A = np.vstack([T.A @ np.linalg.matrix_power(F, k) for k in range(26)])
+    assert S.support(directions) == pytest.approx(support_of_rows(A, np.ones(len(A)), directions))
+
+
 def operand(kind, dim):
     if kind == "rows":
         return round_polytope(6 * dim, dim) & box(*[2] * dim)
@@ -192,8 +203,9 @@ LONG_WORK = {
 @pytest.mark.parametrize("work", LONG_WORK)
 def test_allowed_work_shows_progress_and_ctrl_c_stops_it(work, monkeypatch, capsys):
     def press_ctrl_c_once_shown(**settings):
+        bar = new_bar(**settings)
         threading.Timer(0.05, _thread.interrupt_main).start()
-        return new_bar(**settings)
+        return bar
 
     new_bar = budget._new_bar
     monkeypatch.setattr(budget, "DEFAULT_SECONDS", 0)

@@ -295,6 +295,15 @@ class Halfspaces(Form):
         equal = distinct_rows(np.column_stack([self.Ae, self.be]))
         return Halfspaces(self.A[kept], self.b[kept], self.Ae[equal], self.be[equal], self.roundoff)
 
+    def without_remote_rows(self) -> Halfspaces:
+        """The same set, without the rows that clearly miss its bounding box."""
+        if self.is_empty or not self.is_bounded:
+            return self
+        (lower, upper), margin = self.bounds, DECISIVE * self.scale.units()
+        reach = self.A @ (upper + lower) / 2 + np.abs(self.A) @ ((upper - lower) / 2 + margin)
+        near = reach >= self.b
+        return Halfspaces(self.A[near], self.b[near], self.Ae, self.be, self.roundoff)
+
     def with_rows(self, A: Array, b: Array) -> Halfspaces:
         """The polyhedron with further inequalities."""
         return Halfspaces(
