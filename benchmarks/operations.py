@@ -41,7 +41,10 @@ KINDS = {
         "learnt zonotope": "DataDrivenSystem(logs, W, models='zonotope')",
         "outputs": "InputOutputSystem(logs, lags=1, every=1)",
     },
-    "mpc": {"set-theoretic": "SetTheoreticMPC(system, X, U, 5)"},
+    "mpc": {
+        "set-theoretic": "SetTheoreticMPC(system, X, U, 5)",
+        "tube": "TubeMPC(system, X, U, 5)",
+    },
 }
 
 OPERANDS = {
@@ -62,6 +65,8 @@ OPERANDS = {
     "logs": "plant.collect(X, U, trajectories=5 * n, steps=10, rng=0)",
     "log": "Trajectory(normal(101, n), normal(100, m))",
     "run": "mpc.simulate(plant, x, 10, rng=0)",
+    "loop": "mpc.start()",
+    "plan": "TubeMPC(system, X, U, 5).plan(x)",
     "report": "mpc.verify(2, rng=0)",
 }
 
@@ -76,6 +81,8 @@ BASES = {
     "system": "UncertainSystem",
     "mpc": "Controller",
     "run": "Run",
+    "loop": "Loop",
+    "plan": "Plan",
     "log": "Trajectory",
     "report": "VerificationReport",
 }
@@ -236,7 +243,13 @@ SetTheoreticMPC(system, X, U, 5, method='zonotope')
 SetTheoreticMPC(system, X, U, 5, method='lifted')
 SetTheoreticMPC(plant, X, U, 100)
 mpc.domain
-mpc.K, mpc.index(x), mpc.law(x), mpc(x)
+mpc.band
+mpc.terminal
+mpc.index(x)
+mpc.K, mpc.law(x), mpc(x), mpc.filter(x, np.ones(m))
+mpc.plan(x)
+plan.tube, plan.plot(), plan._repr_html_()
+loop(x), loop(100 * ones), loop.run
 mpc.simulate(plant, x, 100, rng=0)
 mpc.verify(2, rng=0)
 mpc.plot()
@@ -254,7 +267,7 @@ CALLED_INDIRECTLY = ("saved_as", "to_saved", "from_saved")
 # Most results are lazy, so each set that an operation returns is also asked these.
 QUERIES = ("repr(result)", "result.support(np.ones(result.dim))", "np.zeros(result.dim) in result")
 
-# For each phrase of advice in a LimitError, in lower case, what a user would try next on the set concerned.
+# For each phrase of advice, in lower case, what a user would try next on the set concerned.
 REMEDIES = {
     "support()": "result.support(np.ones(result.dim))",
     "bounds()": "result.bounds()",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from setreach import ConstrainedZonotope, Polytope, Zonotope
-from setreach.sets import algebra, preimage
+from setreach.sets import algebra
 from setreach.sets.forms import Halfspaces
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
 from tests.sets.operands import DISGUISES, KINDS, SHAPES, Coordinates, draw, exists
@@ -62,8 +62,7 @@ def test_maps(operation, operand):
 def test_implicit_results(shape, operation, monkeypatch):
     """Large polytopes take these paths; small ones are sent there so that they can be checked."""
     monkeypatch.setattr(algebra, "_few_vertices", lambda *forms: False)
-    for module in (algebra, preimage):
-        monkeypatch.setattr(module, "has_few_facets", lambda form: isinstance(form, Halfspaces))
+    monkeypatch.setattr(algebra, "has_few_facets", lambda form: isinstance(form, Halfspaces))
     for kind, disguise in zip(KINDS[:3], ("far", "rotated", "huge"), strict=True):
         rng = seeded(shape, operation, kind)
         coordinates = Coordinates.draw(rng, 2 if operation == "*" else 3, **DISGUISES[disguise])
