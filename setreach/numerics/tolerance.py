@@ -122,6 +122,9 @@ LEAST_ALLOWANCE = 1e-150
 RESOLVED = 1e-4
 """An LP's answer below this share of its problem's size is found again on a smaller scale."""
 
+PLANAR_FIT_ACCURACY = 5e-4
+"""The accuracy of the polygon that stands in for a curved set when an ellipse is fitted to it."""
+
 SIGNIFICANT_DUAL = 1e-3
 """A row counts as tight if its multiplier is above this share of the largest one."""
 

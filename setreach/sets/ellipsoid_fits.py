@@ -22,7 +22,7 @@ from ..numerics.log_determinant import (
     smallest_around,
 )
 from ..numerics.quadrics import Quadrics
-from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, PLANAR_FIT_ACCURACY, RELATIVE
 from . import algebra, curved_algebra, preimage
 from .approximation import outer_parallelotope
 from .forms import (
@@ -46,7 +46,7 @@ from .measure import as_zonotope
 from .sandwich import sandwich
 
 # For each dimension, the accuracy of the polytopes that stand in for a curved set.
-_ACCURACIES = {2: 0.0005, 3: 0.02}
+_ACCURACIES = {2: PLANAR_FIT_ACCURACY, 3: 0.02}
 _REWEIGHTINGS = 200
 
 
