@@ -62,6 +62,10 @@ OPERANDS = {
     "target": "box(-ones, ones)",
     "plant": "LinearSystem(A, B, W)",
     "K": "plant.lqr()",
+    "level": "np.linalg.solve(eye - A, B @ np.full(m, 0.1))",
+    "flow": "ContinuousSystem(np.eye(n, k=1) - np.eye(n, k=-1) - 0.5 * eye, B, W)",
+    "tube": "flow.reach(target, U, 5, 0.1)",
+    "observer": "SetEstimator(system, eye[::2], 0.1 * U, X, 3)",
     "logs": "plant.collect(X, U, trajectories=5 * n, steps=10, rng=0)",
     "log": "Trajectory(normal(101, n), normal(100, m))",
     "run": "mpc.simulate(plant, x, 10, rng=0)",
@@ -83,6 +87,9 @@ BASES = {
     "run": "Run",
     "loop": "Loop",
     "plan": "Plan",
+    "flow": "ContinuousSystem",
+    "tube": "SetSequence",
+    "observer": "SetEstimator",
     "log": "Trajectory",
     "report": "VerificationReport",
 }
@@ -230,6 +237,25 @@ system.maximal_invariant_set(K, X, U)
 system.maximal_control_invariant_set(X, U)
 target = system.pre(target, U, X)
 target = system.post(target, U)
+system.steady_input(level), system.minimal_invariant_set(K, setpoint=level)
+LinearSystem(A, W=W).maximal_invariant_set(X)
+system.controllable_sets(target, U, 3, X)[-1]
+system.inner_controllable_sets(target, U, 20, X)[-1]
+plant.inner_controllable_sets(S, U, 5)[-1]
+plant.inner_controllable_sets(0.1 * target, U, 5, S)[-1]
+
+flow.reach(S, U, 1, 0.1)[-1]
+ContinuousSystem(A - eye, W=S).reach(x, 1, 0.1)[-1]
+ContinuousSystem(A - eye, W=S).discretize(1).W
+flow.discretize(0.1), flow.from_statespace(StateSpace(A, B, eye, 0 * B))
+repr(flow), flow._repr_html_(), save(file, flow), load(file)
+SetSequence(tube).times, tube.times, tube.bounds(), tube[::2], tube.copy()
+tube.plot(), tube.plot_over_time()
+repr(tube), tube._repr_html_(), save(file, tube), load(file)
+x = observer.update(np.zeros(m)) and observer.predict(np.zeros(m))
+SetEstimator(plant, eye[::2], U, S, 3).predict(U)
+observer.system, observer.C, observer.V, observer.order, observer.estimate
+repr(observer), observer._repr_html_(), save(file, observer), load(file)
 
 log.n_states, log.n_inputs, log.n_transitions, log.transitions(), log.subsample(2)
 log.plot()
@@ -280,6 +306,7 @@ REMEDIES = {
 # Advice that changes the operation itself: the phrase, and how the operation is then written.
 REWRITES = {
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Zonotope.box(*(\2).bounds())"),
+    "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
     'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),

@@ -164,7 +164,10 @@ def forgotten():
 
 
 def public_members(kind):
-    for member in set(dir(kind)) - set(operations.CALLED_INDIRECTLY):
+    for member in set(dir(kind)) - {
+        *operations.CALLED_INDIRECTLY,
+        *dir(list) * issubclass(kind, list),
+    }:
         if member == "_repr_html_" or not member.startswith("_"):
             yield member
         elif member.strip("_") in (*_OPERATORS.values(), "getitem", "call"):

@@ -21,8 +21,17 @@ from .errors import (
 )
 from .matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from .numerics.limits import limits
+from .reachability import SetSequence
 from .sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
-from .systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
+from .systems import (
+    ContinuousSystem,
+    DataDrivenSystem,
+    InputOutputSystem,
+    LinearSystem,
+    SetEstimator,
+    Trajectory,
+    UncertainSystem,
+)
 
 if TYPE_CHECKING:
     from . import paper
@@ -42,6 +51,7 @@ _ON_FIRST_USE = {
 
 __all__ = [
     "ConstrainedZonotope",
+    "ContinuousSystem",
     "Controller",
     "ConvexSet",
     "DataDrivenSystem",
@@ -62,7 +72,9 @@ __all__ = [
     "PolyUnion",
     "Polytope",
     "Run",
+    "SetEstimator",
     "SetReachError",
+    "SetSequence",
     "SetTheoreticMPC",
     "SolverError",
     "Trajectory",

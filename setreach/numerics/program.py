@@ -76,6 +76,8 @@ class Program(Constraints):
 
     @property
     def _suits_daqp(self) -> bool:
+        if self.size > 2 * _MOST_BOUNDED_VARIABLES and self._is_large_and_solid:
+            return False  # it takes several steps for each variable, an interior point 30 in all
         return self.size <= _MOST_BOUNDED_VARIABLES or (
             len(self.A) > self.size and not self._is_large_and_sparse
         )
@@ -104,7 +106,8 @@ class Program(Constraints):
     @cached_property
     def _is_large_and_solid(self) -> bool:
         """Whether an interior-point method suits: many dense rows, a box, and no equality."""
-        if self.size < 60 or len(self.A) < 4 * self.size or not self.has_box:
+        fewest_rows = self.size * (1 if self.size > _MOST_BOUNDED_VARIABLES else 4)
+        if self.size < 60 or len(self.A) < fewest_rows or not self.has_box:
             return False
         if self._is_large_and_sparse:
             return False

@@ -11,37 +11,49 @@ if TYPE_CHECKING:
     from .family import plot_family
     from .plans import plot_plan
     from .predictions import plot_predictions
+    from .reach_cards import continuous_summary, estimator_summary, sequence_summary
     from .residuals import plot_residuals
+    from .sequences import plot_over_time, plot_tube
     from .sets import plot_matrix_set, plot_set
     from .signals import plot_run, plot_trajectory
     from .summary import controller_summary, html_summary
 
 _MODULES = {
     "animate_run": "animation",
+    "continuous_summary": "reach_cards",
     "controller_summary": "summary",
+    "estimator_summary": "reach_cards",
     "html_summary": "summary",
     "plot_family": "family",
     "plot_matrix_set": "sets",
     "plot_predictions": "predictions",
     "plot_plan": "plans",
+    "plot_over_time": "sequences",
     "plot_residuals": "residuals",
     "plot_run": "signals",
     "plot_set": "sets",
     "plot_trajectory": "signals",
+    "plot_tube": "sequences",
+    "sequence_summary": "reach_cards",
 }
 
 __all__ = [
     "animate_run",
+    "continuous_summary",
     "controller_summary",
+    "estimator_summary",
     "html_summary",
     "plot_family",
     "plot_matrix_set",
+    "plot_over_time",
     "plot_plan",
     "plot_predictions",
     "plot_residuals",
     "plot_run",
     "plot_set",
     "plot_trajectory",
+    "plot_tube",
+    "sequence_summary",
 ]
 
 if not TYPE_CHECKING:

@@ -66,7 +66,7 @@ def time_panels(ax: Any, contents: Sequence[str], unit: str = "step") -> Any:
     if ax is None:
         width, height = mpl.rcParams["figure.figsize"]
         figure = _blank_figure((width, height * (1 + len(contents)) / 3.5))
-        ax = [_with_safe_colors(a) for a in figure.subplots(len(contents), sharex=True)]
+        ax = [_with_safe_colors(a) for a in np.ravel(figure.subplots(len(contents), sharex=True))]
         figure.align_ylabels()
     panels = np.array(ax, dtype=object).ravel()
     if len(panels) != len(contents):

@@ -32,9 +32,10 @@ _share_ranges: WeakKeyDictionary[Axes, Array] = WeakKeyDictionary()
 
 def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs, and return the two axes. A gap breaks the line."""
-    states, inputs = panels = time_panels(ax, ("states", "inputs"))
-    _draw_signals(states, _as_drawn(states, log.x), log.state_names, "states", style)
-    _draw_signals(inputs, log.u, log.input_names, "inputs", style, held=True)
+    panels = time_panels(ax, ("states", "inputs") if log.n_inputs else ("states",))
+    _draw_signals(panels[0], _as_drawn(panels[0], log.x), log.state_names, "states", style)
+    if log.n_inputs:
+        _draw_signals(panels[1], log.u, log.input_names, "inputs", style, held=True)
     _add_legends(panels)
     return panels
 

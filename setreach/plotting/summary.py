@@ -30,7 +30,14 @@ from ..sets.forms import (
     Shadow,
     Sum,
 )
-from ..systems import DataDrivenSystem, InputOutputSystem, LinearSystem, Trajectory, UncertainSystem
+from ..systems import (
+    ContinuousSystem,
+    DataDrivenSystem,
+    InputOutputSystem,
+    LinearSystem,
+    Trajectory,
+    UncertainSystem,
+)
 from ..systems.input_output import choice_table, findings
 from . import palette
 from .geometry import (
@@ -253,7 +260,7 @@ def _system_card(system: UncertainSystem) -> _Card:
         facts["models"] = repr(system.models)
     prefix = "" if system is nominal else "nominal "
     if nominal.A.size + nominal.B.size <= _MOST_MATRIX_ENTRIES:
-        facts |= {f"{prefix}A": nominal.A, f"{prefix}B": nominal.B}
+        facts |= {f"{prefix}A": nominal.A} | ({f"{prefix}B": nominal.B} if system.n_inputs else {})
         if nominal.offset.any():
             facts[f"{prefix}offset"] = nominal.offset[None]
     facts[f"{prefix}spectral radius"] = f"{np.abs(np.linalg.eigvals(nominal.A)).max():.4g}"
@@ -330,13 +337,14 @@ def _states_picture(x: Array) -> str:
     return picture.html("The states over time")
 
 
-def _names(owner: UncertainSystem | Trajectory) -> dict[str, str | Array]:
+def _names(owner: UncertainSystem | ContinuousSystem | Trajectory) -> dict[str, str | Array]:
     groups = {"states": owner.state_names, "inputs": owner.input_names}
     if isinstance(owner, InputOutputSystem):
         groups = {"outputs": owner.output_names, "inputs": owner.input_names}
     return {
         kind: _listing(names) + (f" ({len(names)} in all)" if len(names) > _MOST_LISTED else "")
         for kind, names in groups.items()
+        if names
     }
 
 

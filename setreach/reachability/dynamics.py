@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from copy import copy
 from decimal import ROUND_CEILING, Context
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..numerics.arrays import Array, as_matrix
+from ..numerics.arrays import Array, as_matrix, as_vector
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
 from ..sets import ConvexSet, Zonotope, form_of
@@ -34,6 +36,26 @@ def checked_set(value: object, name: str, dim: int, what: str) -> ConvexSet:
     return value
 
 
+def set_or_point(value: object, name: str, dim: int, what: str) -> ConvexSet:
+    """The same, where a vector stands for the set of that one point."""
+    if value is None:
+        raise TypeError(f"{name} is missing: pass a set, or one value for each of the {what}.")
+    if isinstance(value, ConvexSet):
+        return checked_set(value, name, dim, what)
+    return Zonotope(as_vector(value, f"{name}, which is a set or one point,", dim), [])
+
+
+def skipping_inputs(n_inputs: int, *arguments: Any) -> tuple[Any, ...]:
+    """Arguments of which the first is U or K, each in its place.
+
+    A plant without inputs needs neither, so its caller may have moved the others up by one.
+    """
+    missing = [i for i, argument in enumerate(arguments) if argument is None]
+    if n_inputs or not missing:
+        return arguments
+    return None, *arguments[: missing[0]], *arguments[missing[0] + 1 :]
+
+
 def checked_disturbances(W: object, states: int) -> ConvexSet:
     """The disturbance set; None means no disturbance."""
     if W is None:
@@ -42,6 +64,10 @@ def checked_disturbances(W: object, states: int) -> ConvexSet:
     if W.is_empty() or not W.is_bounded():
         raise DataError("W must be bounded and not empty: pass, say, Zonotope.box(-w, w).")
     return W
+
+
+def _has_no_entries(value: object) -> bool:
+    return isinstance(value, list | tuple | np.ndarray) and not len(value)
 
 
 def rounded_up(sizes: Array) -> str:
@@ -90,24 +116,55 @@ class Dynamics:
 
     @property
     def offset(self) -> Array:
-        return self.nominal_model[:, -1] if self.has_offset else np.zeros(self.n_states)
+        return self.nominal_model @ self._open_loop_map[1]
+
+    def with_input_added(self, constant: Array) -> Dynamics:
+        """The plant that gets this constant on top of each input."""
+        shifted, (lift, shift) = copy(self), self._open_loop_map
+        shifted._open_loop_map = lift, shift + lift[:, self.n_states :] @ constant
+        return shifted
 
     def checked_states(self, value: object, name: str) -> ConvexSet:
         return checked_set(value, name, self.n_states, "states")
 
     def checked_inputs(self, value: object) -> ConvexSet:
+        self.require_inputs("leave U out")
         return checked_set(value, "U", self.n_inputs, "inputs")
 
-    def checked_gain(self, K: ArrayLike) -> Array:
+    def require_inputs(self, remedy: str) -> None:
+        if not self.n_inputs:
+            raise DimensionError(f"The plant has no input: build it with a matrix B, or {remedy}.")
+
+    def inputs_if_any(self, value: object) -> ConvexSet | None:
+        """U, or None for a plant without inputs."""
+        return self.checked_inputs(value) if self.n_inputs or value is not None else None
+
+    def states_or_point(self, value: object, name: str) -> ConvexSet:
+        return set_or_point(value, name, self.n_states, "states")
+
+    def inputs_or_point(self, value: object, name: str = "U") -> ConvexSet | None:
+        """A set of inputs or a single one; None for a plant without inputs."""
+        if not self.n_inputs and (value is None or _has_no_entries(value)):
+            return None
+        self.require_inputs(f"leave {name} out")
+        return set_or_point(value, name, self.n_inputs, "inputs")
+
+    def checked_gain(self, K: ArrayLike | None) -> Array:
+        if not self.n_inputs and (K is None or _has_no_entries(K)):
+            return np.zeros((0, self.n_states))
+        self.require_inputs("leave K out")
+        if K is None:
+            raise TypeError("K is missing: pass the gain of u = -K x, such as system.lqr().")
         return as_matrix(K, "K", self.n_inputs, self.n_states)
 
-    def state_input_set(self, X: ConvexSet | None, U: ConvexSet) -> Halfspaces:
+    def state_input_set(self, X: ConvexSet | None, U: ConvexSet | None) -> Halfspaces:
         """X × U: the first and the last rows of the paper's equation (29)."""
         states = Halfspaces.everything(self.n_states)
         if X is not None:
             states = form_of(self.checked_states(X, "X")).halfspaces
-        inputs = form_of(self.checked_inputs(U)).halfspaces
-        return cartesian_product(states, inputs, implicit=False).halfspaces
+        if (inputs := self.inputs_if_any(U)) is None:
+            return states
+        return cartesian_product(states, form_of(inputs).halfspaces, implicit=False).halfspaces
 
     def regressor_map(self, K: Array | None = None) -> tuple[Array, Array]:
         """The matrix and the shift that take (x, u), or x under u = -K x, to the regressor z."""

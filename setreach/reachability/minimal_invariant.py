@@ -12,12 +12,12 @@ from ..errors import InfeasibleError, LimitError
 from ..matrix_sets import MatZonotope
 from ..numerics.arrays import Array
 from ..numerics.limits import CHEAP, limit
-from ..numerics.tolerance import DECISIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.measure import as_zonotope
 from .dynamics import Dynamics
-from .feedback import powers, require_stable, steady_state
+from .feedback import powers, require_stable, spectral_radius, steady_state
 
 # A bound on the model error that has grown this many times over is taken to grow for ever.
 _DIVERGED = 1e3
@@ -29,6 +29,11 @@ def minimal_invariant_set(
     """See `UncertainSystem.minimal_invariant_set`."""
     form = form_of(dynamics.W)
     loop = dynamics.A - dynamics.B @ K
+    if not dynamics.n_inputs and spectral_radius(loop) >= 1 - RELATIVE:
+        raise InfeasibleError(
+            f"The plant has no input, and A has spectral radius {spectral_radius(loop):.4g}. Only "
+            "a stable plant has a smallest invariant set: use reach() for a finite number of steps."
+        )
     require_stable(loop)
     zonotope = as_zonotope(form)
     middle = (zonotope or form).frame.origin

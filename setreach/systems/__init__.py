@@ -1,6 +1,8 @@
 """Trajectories and plants. Other packages reach a plant's inner workings by `dynamics_of`."""
 
+from .continuous import ContinuousSystem
 from .data_driven import DataDrivenSystem
+from .estimator import SetEstimator
 from .input_output import InputOutputSystem
 from .linear import LinearSystem
 from .trajectory import Trajectory
@@ -10,9 +12,11 @@ trajectory_of = Trajectory._of
 """A trajectory from arrays and names that need no checks. Unlike a user's, it may have no step."""
 
 __all__ = [
+    "ContinuousSystem",
     "DataDrivenSystem",
     "InputOutputSystem",
     "LinearSystem",
+    "SetEstimator",
     "Trajectory",
     "UncertainSystem",
     "dynamics_of",

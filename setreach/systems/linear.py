@@ -21,6 +21,7 @@ from ..numerics.arrays import (
     as_rng,
     as_vector,
 )
+from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, form_of, set_of
 from ..sets.measure import as_zonotope
 from .trajectory import Trajectory
@@ -32,7 +33,7 @@ class LinearSystem(UncertainSystem):
 
     Args:
         A: The square state matrix.
-        B: The input matrix, with one row for each state.
+        B: The input matrix, with one row for each state; None for a plant without inputs.
         W: The bounded set of the disturbances w; by default there are none.
         offset: The constant term; zero by default.
         state_names: A name for each state, for plots.
@@ -58,7 +59,7 @@ class LinearSystem(UncertainSystem):
     def __init__(
         self,
         A: ArrayLike,
-        B: ArrayLike,
+        B: ArrayLike | None = None,
         W: ConvexSet | None = None,
         offset: ArrayLike | None = None,
         *,
@@ -68,7 +69,9 @@ class LinearSystem(UncertainSystem):
         A = as_matrix(A, "A")
         if A.shape[0] != A.shape[1] or not A.size:
             raise DimensionError(f"A has shape {A.shape}: pass a square matrix.")
-        B = as_matrix(B, "B", rows=len(A))
+        if isinstance(B, ConvexSet):
+            raise TypeError("B is a set: for a plant without inputs, name the argument, as in W=W.")
+        B = as_matrix([] if B is None else B, "B", rows=len(A))
         constant = np.zeros(len(A)) if offset is None else as_vector(offset, "offset", len(A))
         model = np.column_stack([A, B] if offset is None else [A, B, constant])
         super().__init__(MatPolytope(model[None]), W, offset=offset is not None)
@@ -82,8 +85,10 @@ class LinearSystem(UncertainSystem):
         """The plant of a python-control or SciPy state-space model.
 
         Args:
-            model: The model. Its outputs are ignored, since the whole state is measured here.
-            W: The set of the disturbances of one discrete step.
+            model: The model, or a `ContinuousSystem`. Its outputs are ignored, since the whole
+                state is measured here.
+            W: The set of the disturbances of one discrete step. It is added to the effect of those
+                that a `ContinuousSystem` has.
             dt: The sample time at which a continuous model is discretised by a zero-order hold.
 
         Returns:
@@ -100,11 +105,17 @@ class LinearSystem(UncertainSystem):
             >>> LinearSystem.from_statespace(StateSpace(0.0, 1.0, 1.0, 0.0), dt=0.1).B
             array([[0.1]])
         """
-        if not all(hasattr(model, name) for name in ("A", "B", "dt")):
-            raise TypeError(
-                f"A {type(model).__name__} is no state-space model: convert it with "
-                "control.ss(...) or .to_ss(), or pass the matrices to LinearSystem(A, B)."
-            )
+        from .continuous import ContinuousSystem
+
+        if isinstance(model, ContinuousSystem):
+            if dt is None:
+                raise DataError("The model is continuous: pass the sample time, as in dt=0.1.")
+            plant = model.discretize(dt)
+            W = plant.W + checked_disturbances(W, plant.n_states)
+            plant = cls(plant.A, plant.B, W, plant.offset if plant.offset.any() else None)
+            name_signals(plant, model.state_names, model.input_names)
+            return plant
+        require_statespace(model, cls.__name__)
         plant = cls(model.A, model.B, W)
         dt = None if dt is None else as_positive(dt, "dt")
         if model.dt:
@@ -137,12 +148,12 @@ class LinearSystem(UncertainSystem):
         """The system itself."""
         return self
 
-    def step(self, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
+    def step(self, x: ArrayLike, u: ArrayLike | None = None, w: ArrayLike | None = None) -> Array:
         """The next state, A x + B u + offset + w.
 
         Args:
             x: A state, or several as rows.
-            u: An input, or one row for each state.
+            u: An input, or one row for each state. A plant without inputs needs none.
             w: A disturbance, or one row for each state; zero by default.
 
         Returns:
@@ -157,18 +168,27 @@ class LinearSystem(UncertainSystem):
             array([[1., 2.],
                    [2., 1.]])
         """
-        given = {"x": (x, self.n_states), "u": (u, self.n_inputs)}
+        given: dict[str, tuple[Any, int]] = {"x": (x, self.n_states)}
         given["w"] = (np.zeros(self.n_states) if w is None else w, self.n_states)
+        if self.n_inputs or (u is not None and np.size(u)):
+            self._dynamics.require_inputs("leave u out and name the disturbance, as in w=w")
+            given["u"] = (u, self.n_inputs)
         rows, single = zip(
             *(as_points(v, name, dim) for name, (v, dim) in given.items()), strict=True
         )
         if len({len(part) for part in rows} - {1}) > 1:
             raise DimensionError("x, u and w have different numbers of rows: give one each a step.")
-        following: Array = rows[0] @ self.A.T + rows[1] @ self.B.T + self.offset + rows[2]
+        pushed = rows[2] @ self.B.T if self.n_inputs else 0.0
+        following: Array = rows[0] @ self.A.T + pushed + self.offset + rows[1]
         return following[0] if all(single) else following
 
     def collect(
-        self, X: ConvexSet, U: ConvexSet, trajectories: int = 1, steps: int = 10, rng: Seed = None
+        self,
+        X: ConvexSet,
+        U: ConvexSet | None = None,
+        trajectories: int = 1,
+        steps: int = 10,
+        rng: Seed = None,
     ) -> list[Trajectory]:
         """Simulate experiments with random first states, inputs and disturbances.
 
@@ -176,7 +196,7 @@ class LinearSystem(UncertainSystem):
 
         Args:
             X: The set of the first states. Later states may leave it.
-            U: The set of the inputs.
+            U: The set of the inputs, or None for a plant without any.
             trajectories: The number of experiments.
             steps: The number of transitions in each.
             rng: A seed or a generator.
@@ -198,7 +218,9 @@ class LinearSystem(UncertainSystem):
         rng = as_rng(rng)
         x = np.empty((count, steps + 1, self.n_states))
         x[:, 0] = self._dynamics.checked_states(X, "X").sample(count, rng)
-        u = self._dynamics.checked_inputs(U).sample(count * steps, rng).reshape(count, steps, -1)
+        u = np.zeros((count, steps, 0))
+        if (inputs := self._dynamics.inputs_if_any(U)) is not None:
+            u = inputs.sample(count * steps, rng).reshape(count, steps, -1)
         x[:, 1:] = self.W.sample(count * steps, rng).reshape(count, steps, -1)
         x[:, 1:] += u @ self.B.T + self.offset
         with np.errstate(over="ignore", invalid="ignore"):
@@ -211,12 +233,12 @@ class LinearSystem(UncertainSystem):
         names = self.state_names, self.input_names
         return [Trajectory._of(states, inputs, names) for states, inputs in zip(x, u, strict=True)]
 
-    def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
+    def post(self, S: ConvexSet | ArrayLike, U: ConvexSet | ArrayLike | None = None) -> ConvexSet:
         """Exactly the next states from S under the inputs in U.
 
         Args:
-            S: The set of the present states.
-            U: The set of the inputs.
+            S: The set of the present states, or one state.
+            U: The set of the inputs, or one input.
 
         Returns:
             The set A S + B U + offset + W. Sums of boxes and zonotopes need no vertices.
@@ -230,9 +252,19 @@ class LinearSystem(UncertainSystem):
             >>> plant.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
             (array([1.9]), array([5.1]))
         """
-        sets = self._dynamics.checked_states(S, "S"), self._dynamics.checked_inputs(U), self.W
-        states, inputs, W = map(_by_generators, sets)
-        return self.A @ states + self.B @ inputs + W + self.offset
+        following = self.A @ _by_generators(self._dynamics.states_or_point(S, "S"))
+        if (inputs := self._dynamics.inputs_or_point(U)) is not None:
+            following = following + self.B @ _by_generators(inputs)
+        return following + _by_generators(self.W) + self.offset
+
+
+def require_statespace(model: object, kind: str) -> None:
+    """Refuse what is no state-space model of python-control or SciPy."""
+    if not all(hasattr(model, name) for name in ("A", "B", "dt")):
+        raise TypeError(
+            f"A {type(model).__name__} is no state-space model: convert it with "
+            f"control.ss(...) or .to_ss(), or pass the matrices to {kind}(A, B)."
+        )
 
 
 def _by_generators(region: ConvexSet) -> ConvexSet:

@@ -27,6 +27,7 @@ class Trajectory(Value):
     Args:
         x: The states, with one row for each sample. A 1-D array is a single state over time.
         u: The inputs, with one row fewer than `x`, or as many. In that case the last is not used.
+            Leave it out if the plant has none.
         state_names: A name for each column of `x`, to label plots and errors. By default these are
             the column names of a pandas object, or else ``x[0]``, ``x[1]`` and so on.
         input_names: The same for the columns of `u`.
@@ -54,12 +55,14 @@ class Trajectory(Value):
     def __init__(
         self,
         x: ArrayLike,
-        u: ArrayLike,
+        u: ArrayLike | None = None,
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
-        states, inputs = _signals(x, "x"), _signals(u, "u")
+        states = _signals(x, "x")
+        has_none = u is None or (isinstance(u, np.ndarray) and u.shape[1:] == (0,))
+        inputs = np.zeros((len(states) - 1, 0)) if has_none else _signals(u, "u")
         shapes = f"x has shape {states.shape} and u has shape {inputs.shape}"
         if len(states) - len(inputs) not in (0, 1):
             flipped = any(a - b in (0, 1) and b > 1 for a in states.shape for b in inputs.shape)
@@ -69,7 +72,8 @@ class Trajectory(Value):
                 f"many: {remedy}."
             )
         samples = states.shape[1]
-        wide = samples > max(2 * len(states), 5) and samples - inputs.shape[1] in (0, 1)
+        fits_flipped = has_none or samples - inputs.shape[1] in (0, 1)
+        wide = samples > max(2 * len(states), 5) and fits_flipped
         if wide and state_names is None:
             raise DimensionError(
                 f"{shapes}, which looks transposed: time runs along the rows, so pass x.T and u.T. "
@@ -152,7 +156,7 @@ class Trajectory(Value):
                 f"every={every} leaves no transition of a log with {len(self.x)} samples: choose "
                 "a smaller value."
             )
-        held = self.u[start : start + steps * every].reshape(steps, every, -1)
+        held = self.u[start : start + steps * every].reshape(steps, every, self.n_inputs)
         passed = self.x[start : start + steps * every].reshape(steps, every, -1)[:, 1:]
         broken = np.isnan(held).any(axis=(1, 2)) | np.isnan(passed).any(axis=(1, 2))
         changing = int(((held != held[:, :1]).any(axis=(1, 2)) & ~broken).sum())

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
@@ -14,11 +15,13 @@ from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_count, as_positive, as_vector, as_weight
 from ..numerics.budget import Progress, budget
-from ..reachability import Dynamics, invariant
-from ..reachability.dynamics import checked_disturbances
+from ..reachability import Dynamics, SetSequence, controllable, invariant
+from ..reachability.dynamics import checked_disturbances, skipping_inputs
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..reachability.minimal_invariant import minimal_invariant_set
+from ..reachability.steady import steady_input
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
+from ..sets.forms import Form
 from ..sets.measure import as_zonotope
 from .trajectory import checked_names, default_names
 
@@ -46,6 +49,7 @@ class UncertainSystem(Value):
 
     All results hold for every model and every disturbance, even if the model changes from step to
     step. `LinearSystem` and `DataDrivenSystem` are special cases, and have all of these methods.
+    If the plant has no input, the models are square, and every argument U or K is left out.
 
     Args:
         models: The set of the matrices [A B], such as a `MatZonotope` or a `MatPolytope`.
@@ -53,7 +57,7 @@ class UncertainSystem(Value):
         offset: Whether each model has a constant term as its last column, [A B offset].
 
     Raises:
-        DimensionError: If the models have no column for B, or W does not match their rows.
+        DimensionError: If the models have too few columns for A, or W does not match their rows.
         DataError: If the model set is empty, or W is empty or unbounded.
 
     Example:
@@ -85,10 +89,10 @@ class UncertainSystem(Value):
             )
         states, columns = matrix_form_of(models).shape
         inputs = columns - states - bool(offset)
-        if inputs < 1:
+        if inputs < 0:
             raise DimensionError(
-                f"The models have shape {models.shape}, which leaves no column for B: pass "
-                "matrices [A B], with a zero column if there is no input."
+                f"The models have shape {models.shape}, which leaves too few columns for a square "
+                f"A: pass matrices [A B{' offset' * bool(offset)}], with one row for each state."
             )
         if models.is_empty():
             raise DataError("The model set is empty: pass one that holds the plant.")
@@ -124,7 +128,7 @@ class UncertainSystem(Value):
         return nominal
 
     def pre_augmented(
-        self, target: ConvexSet, U: ConvexSet, X: ConvexSet | None = None
+        self, target: ConvexSet, U: ConvexSet | None = None, X: ConvexSet | None = None
     ) -> Polytope:
         """The pairs (x, u) that lead into `target` under every model and disturbance.
 
@@ -152,6 +156,7 @@ class UncertainSystem(Value):
             >>> [0.9, -1] in pairs, [0.9, 0] in pairs
             (True, False)
         """
+        U, X = skipping_inputs(self.n_inputs, U, X)
         target = self._dynamics.checked_states(target, "target")
         base = self._dynamics.state_input_set(X, U)
         if target.is_empty():
@@ -163,7 +168,9 @@ class UncertainSystem(Value):
             Polytope,
         )
 
-    def pre(self, target: ConvexSet, U: ConvexSet, X: ConvexSet | None = None) -> Polytope:
+    def pre(
+        self, target: ConvexSet, U: ConvexSet | None = None, X: ConvexSet | None = None
+    ) -> Polytope:
         """The states that one input takes into `target`, whatever the model and the disturbance.
 
         This is the robust one-step controllable (ROSC) set of Attar and Lucia (2023). It is the
@@ -189,12 +196,99 @@ class UncertainSystem(Value):
         """
         return self.pre_augmented(target, U, X)[: self.n_states]
 
-    def post(self, S: ConvexSet, U: ConvexSet) -> ConvexSet:
+    def controllable_sets(
+        self,
+        target: ConvexSet,
+        U: ConvexSet | None = None,
+        steps: int | None = None,
+        X: ConvexSet | None = None,
+    ) -> SetSequence:
+        """Exactly the states that can be steered into `target` in 0, 1, ..., `steps` steps.
+
+        Each set is the `pre` of the one before, so each input may depend on the state that it
+        meets (Borrelli et al., 2017). Every step lists facets, which suits up to about three
+        states. A known plant without disturbances needs none, and may have any size.
+
+        Args:
+            target: The set that the last state must lie in. It need not be invariant.
+            U: The input constraints.
+            steps: The largest number of steps.
+            X: The constraints on every state before the last; by default there are none.
+
+        Returns:
+            A list whose entry j holds the states that reach the target at step j, whatever the
+            models and the disturbances. Entry 0 is the target, and later ones may be empty.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            LimitError: If one step has too many facets; `inner_controllable_sets` lists none.
+            InexactError: If the target, U or X is curved.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope
+            >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
+            >>> sets = plant.controllable_sets(Polytope.box([-1], [1]), Polytope.box([-1], [1]), 2)
+            >>> sets.bounds()[1].ravel()
+            array([1.   , 0.95 , 0.925])
+        """
+        return self._backward(controllable.exact_sets, target, U, steps, X)
+
+    def inner_controllable_sets(
+        self,
+        target: ConvexSet,
+        U: ConvexSet | None = None,
+        steps: int | None = None,
+        X: ConvexSet | None = None,
+    ) -> SetSequence:
+        """Sets inside the `controllable_sets`, for any number of states and any target.
+
+        Entry j holds the states with a plan of j inputs for the nominal model, under constraints
+        that leave room to answer each disturbance by linear feedback (Chisci et al., 2001). The
+        model error counts as a disturbance. One input takes any state of entry j into entry j - 1.
+        A curved target, U or X is replaced by a polytope inside it.
+
+        Args:
+            target: The set that the last state must lie in. It need not be invariant.
+            U: The input constraints.
+            steps: The largest number of steps.
+            X: The constraints on every state before the last; by default there are none.
+
+        Returns:
+            The target, and then one implicit `Polytope` for each step, of which each query is an
+            LP. They are exact for a known plant without disturbances. Otherwise they may be empty
+            where the exact sets are not.
+
+        Raises:
+            DimensionError: If a set does not have the plant's dimension.
+            UnboundedError: If the model is uncertain, and nothing bounds the states or the inputs.
+            LimitError: If the constraints of so many steps pass the limit ``entries``.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import LinearSystem, Polytope
+            >>> box = Polytope.box([-1] * 30, [1] * 30)
+            >>> plant = LinearSystem(np.eye(30), 0.1 * np.eye(30), 0.01 * box)
+            >>> round(plant.inner_controllable_sets(box, box, 10)[10].support(np.eye(30)[0]), 6)
+            1.9
+        """
+        return self._backward(controllable.inner_sets, target, U, steps, X)
+
+    def _backward(
+        self, method: Callable[..., list[Form]], target: ConvexSet, *arguments: object
+    ) -> SetSequence:
+        plant, (U, steps, X) = self._dynamics, skipping_inputs(self.n_inputs, *arguments)
+        target, U = plant.checked_states(target, "target"), plant.inputs_if_any(U)
+        X = None if X is None else plant.checked_states(X, "X")
+        forms = method(plant, target, U, X, as_count(steps, "steps"))
+        sets = [target, *(set_of(form, Polytope) for form in forms)]
+        return SetSequence(sets, backward=True, state_names=self.state_names)
+
+    def post(self, S: ConvexSet | ArrayLike, U: ConvexSet | ArrayLike | None = None) -> ConvexSet:
         """A set that holds every next state from S, under every input in U.
 
         Args:
-            S: The set of the present states.
-            U: The set of the inputs.
+            S: The set of the present states, or one state.
+            U: The set of the inputs, or one input.
 
         Returns:
             The convex hull of the next states if the models are a `MatPolytope`. Otherwise it is an
@@ -210,9 +304,9 @@ class UncertainSystem(Value):
             >>> system.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
             (array([1.]), array([5.]))
         """
-        pairs = _zonotope_if_box(self._dynamics.checked_states(S, "S")) * _zonotope_if_box(
-            self._dynamics.checked_inputs(U)
-        )
+        pairs = _zonotope_if_box(self._dynamics.states_or_point(S, "S"))
+        if (inputs := self._dynamics.inputs_or_point(U)) is not None:
+            pairs = pairs * _zonotope_if_box(inputs)
         if self._dynamics.has_offset:
             pairs = pairs * Zonotope([1.0], [])
         is_plain = not pairs.is_empty() and pairs.is_bounded()
@@ -224,16 +318,21 @@ class UncertainSystem(Value):
             return following.reduce_outer(_FORWARD_ORDER)
         return following
 
-    def reach(self, X0: ConvexSet, U: ConvexSet, steps: int) -> list[ConvexSet]:
+    def reach(
+        self,
+        X0: ConvexSet | ArrayLike,
+        U: ConvexSet | ArrayLike | None = None,
+        steps: int | None = None,
+    ) -> SetSequence:
         """Sets that hold all the states that can be reached from X0, one for each step.
 
         Args:
-            X0: The set of the first states.
-            U: The set of the inputs.
+            X0: The set of the first states, or one state.
+            U: The set of the inputs, or one constant input.
             steps: The number of steps.
 
         Returns:
-            X0, and then the `post` of each set in turn, so ``steps + 1`` sets in all.
+            A list of X0, and then the `post` of each set in turn, so ``steps + 1`` sets in all.
 
         Raises:
             DimensionError: If a set does not have the plant's dimension.
@@ -242,11 +341,13 @@ class UncertainSystem(Value):
         Example:
             >>> from setreach import LinearSystem, Polytope
             >>> plant = LinearSystem([[2.0]], [[1.0]], Polytope.box([-0.1], [0.1]))
-            >>> sets = plant.reach(Polytope.box([0], [0]), Polytope.box([-1], [1]), steps=2)
+            >>> sets = plant.reach([0], Polytope.box([-1], [1]), steps=2)
             >>> sets[2].bounds()
             (array([-3.3]), array([3.3]))
         """
-        sets = [self._dynamics.checked_states(X0, "X0")]
+        U, steps = skipping_inputs(self.n_inputs, U, steps)
+        first, U = self._dynamics.states_or_point(X0, "X0"), self._dynamics.inputs_or_point(U)
+        sets = SetSequence([first], state_names=self.state_names)
         count = as_count(steps, "steps")
         with Progress("Reaching", count, cheaper=_CHEAPER_STEP) as progress:
             for _ in range(count):
@@ -276,12 +377,47 @@ class UncertainSystem(Value):
             >>> LinearSystem([[1.0]], [[1.0]]).lqr().round(3)
             array([[0.618]])
         """
+        self._dynamics.require_inputs("leave K out wherever a gain is asked for")
         Q = as_weight(1.0 if Q is None else Q, "Q", self.n_states)
         R = as_weight(1.0 if R is None else R, "R", self.n_inputs)
         return lqr_gain(self.nominal.A, self.nominal.B, Q, R)
 
+    def steady_input(self, setpoint: ArrayLike, U: ConvexSet | None = None) -> Array:
+        """The input that holds the nominal model at a set point, with w at the middle of W.
+
+        With a set point, the invariant sets are those of u = steady_input - K (x - setpoint).
+
+        Args:
+            setpoint: The state to be held.
+            U: The input constraints. They matter only where several inputs have the same effect,
+                of which one in U is then taken.
+
+        Returns:
+            The input. If none holds the set point exactly, it is the best by least squares.
+
+        Warns:
+            UserWarning: If the state then moves off faster than W and the model error explain.
+
+        Example:
+            >>> from setreach import LinearSystem
+            >>> LinearSystem([[0.5]], [[2.0]]).steady_input([8])
+            array([2.])
+        """
+        return self._feedforward(np.zeros((self.n_inputs, self.n_states)), setpoint, U)
+
+    def _feedforward(self, K: Array, setpoint: ArrayLike, U: ConvexSet | None) -> Array:
+        """The constant in u = constant - K x that regulates to the set point."""
+        point = as_vector(setpoint, "setpoint", self.n_states)
+        U = None if U is None else self._dynamics.checked_inputs(U)
+        return steady_input(self._dynamics, point, U) + K @ point
+
     def minimal_invariant_set(
-        self, K: ArrayLike, *, alpha: float | None = None, eps: float | None = None
+        self,
+        K: ArrayLike | None = None,
+        *,
+        alpha: float | None = None,
+        eps: float | None = None,
+        setpoint: ArrayLike | None = None,
     ) -> ConvexSet:
         """An invariant set under u = -K x that closely holds the smallest one.
 
@@ -295,6 +431,7 @@ class UncertainSystem(Value):
             alpha: The accuracy as a share, between 0 and 1. The default is 0.01.
             eps: Instead of `alpha`, the largest distance to the smallest set. It applies to every
                 axis in that axis's own unit, so prefer `alpha` where the units differ.
+            setpoint: If it is given, the feedback is u = `steady_input` - K (x - setpoint).
 
         Returns:
             The set. It is usually a `Zonotope` if W is a zonotope or a box, and otherwise a sum
@@ -317,11 +454,19 @@ class UncertainSystem(Value):
             raise DataError(f"alpha must lie between 0 and 1; got {alpha:g}.")
         eps = None if eps is None else as_positive(eps, "eps")
         with budget("This invariant set", "use a larger alpha or eps, or a faster gain"):
-            gain = self._dynamics.checked_gain(K)
-            return minimal_invariant_set(self._dynamics, gain, alpha or 0.01, eps)
+            plant, gain = self._dynamics, self._dynamics.checked_gain(K)
+            if setpoint is not None:
+                plant = plant.with_input_added(self._feedforward(gain, setpoint, None))
+            return minimal_invariant_set(plant, gain, alpha or 0.01, eps)
 
     def maximal_invariant_set(
-        self, K: ArrayLike, X: ConvexSet, U: ConvexSet | None = None, *, margin: float = 0.0
+        self,
+        K: ArrayLike | ConvexSet | None = None,
+        X: ConvexSet | None = None,
+        U: ConvexSet | None = None,
+        *,
+        margin: float = 0.0,
+        setpoint: ArrayLike | None = None,
     ) -> Polytope:
         """The states from which u = -K x keeps x in X and u in U for ever.
 
@@ -336,6 +481,7 @@ class UncertainSystem(Value):
             margin: A share of the set's size, such as 0.02, by which to enlarge W. The result is
                 smaller but has far fewer facets, which uncertain models of three or more states
                 need. If it is more than one step can shrink the set by, nothing is left.
+            setpoint: If it is given, the feedback is u = `steady_input` - K (x - setpoint).
 
         Returns:
             The set, which may be empty.
@@ -352,7 +498,16 @@ class UncertainSystem(Value):
             >>> plant.maximal_invariant_set([[1.5]], X, U).bounds()
             (array([-2.]), array([2.]))
         """
-        K, margin = self._dynamics.checked_gain(K), _checked_margin(margin)
+        gain, X = skipping_inputs(self.n_inputs, K, X)
+        plant, K, margin = (
+            self._dynamics,
+            self._dynamics.checked_gain(gain),
+            _checked_margin(margin),
+        )
+        constant = np.zeros(self.n_inputs)
+        if setpoint is not None:
+            constant = self._feedforward(K, setpoint, U)
+            plant = plant.with_input_added(constant)
         A, B = self.nominal.A, self.nominal.B
         if spectral_radius(A + B @ K) < 1 < spectral_radius(A - B @ K):
             message = "Only -K stabilises the plant: gains mean u = -K x here, unlike in MPT3."
@@ -360,11 +515,11 @@ class UncertainSystem(Value):
         admissible = form_of(self._dynamics.checked_states(X, "X")).halfspaces
         if U is not None:
             H, h = form_of(self._dynamics.checked_inputs(U)).halfspaces.inequalities
-            admissible = admissible.with_rows(-H @ K, h)
-        return set_of(invariant.largest_invariant(self._dynamics, K, admissible, margin), Polytope)
+            admissible = admissible.with_rows(-H @ K, h - H @ constant)
+        return set_of(invariant.largest_invariant(plant, K, admissible, margin), Polytope)
 
     def maximal_control_invariant_set(
-        self, X: ConvexSet, U: ConvexSet, *, margin: float = 0.0
+        self, X: ConvexSet, U: ConvexSet | None = None, *, margin: float = 0.0
     ) -> Polytope:
         """The states from which some inputs in U keep x in X for ever.
 
@@ -392,6 +547,8 @@ class UncertainSystem(Value):
             >>> plant.maximal_control_invariant_set(X, U).bounds()[1].round(4)
             array([0.9])
         """
+        if self._dynamics.inputs_if_any(U) is None:
+            return self.maximal_invariant_set(X=X, margin=margin)
         start, inputs = (
             form_of(self._dynamics.checked_states(X, "X")).halfspaces,
             form_of(self._dynamics.checked_inputs(U)).halfspaces,

@@ -115,12 +115,25 @@ EXPECTED = {
     "MZ.to_mat_polytope()": lambda matrices: same_rows(matrices.vertices(), EXTREMES),
     "MZ.flatten()": box([1, -1, 0, 1], [3, 1, 0, 1]),
     "LinearSystem(F, B)": lambda plant: np.allclose(plant.step([1, 2], [3, 4]), [4, 6]),
+    "ContinuousSystem(F, B)": lambda plant: plant.n_inputs == 2,
+    "ContinuousSystem(F, B).discretize(0.1)": lambda plant: np.allclose(
+        plant.B, np.expm1(0.1) * np.eye(2)
+    ),
+    "ContinuousSystem(F, B).reach(S, U, time=1, dt=0.1)": lambda sets: np.allclose(
+        sets[9].bounds()[1], [5 * np.e - 1, 3 * np.e - 1], rtol=0.01
+    ),
     "UncertainSystem(MatPolytope(models), W)": lambda plant: (
         plant.post(T, T) == box([-0.1, -0.1], [2.1, 2.1])
     ),
     "sys.lqr()": GAIN * np.eye(2),
     "sys.reach(S, U, 1)": lambda sets: sets[-1] == box([-1.1, -1.1], [5.1, 3.1]),
     "sys.pre(S, U)": box([-0.9, -0.9], [4.9, 2.9]),
+    "sys.controllable_sets(S, U, 2)": lambda sets: sets[2] == box([-1.8, -1.8], [5.8, 3.8]),
+    "sys.inner_controllable_sets(S, U, 2)": lambda sets: sets[2] == box([-1.8, -1.8], [5.8, 3.8]),
+    "sys.reach(S, U, 2).plot_over_time(dims=[0])": lambda axes: np.allclose(
+        axes[0].dataLim.intervaly, [-2.2, 6.2]
+    ),
+    "SetEstimator(sys, M, T, S).update(v)": box([2, 0], [2.5, 1]),
     "sys.maximal_control_invariant_set(X, U)": box([-5, -5], [5, 5]),
     "sys.maximal_invariant_set(sys.lqr(), X, U)": box([-1 / GAIN] * 2, [1 / GAIN] * 2),
     "SetTheoreticMPC(sys, X, U, 3)": lambda mpc: len(mpc.sets) == 4,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from setreach import LinearSystem, load, load_matlab, save, save_matlab
+from setreach import ContinuousSystem, LinearSystem, load, load_matlab, save, save_matlab
 from tests.io.matlab_objects import cells, instance, none
 
 matio = pytest.importorskip("matio", reason="needs the extra matlab")
@@ -64,13 +64,13 @@ def test_discrete_models_are_plants(loaded):
     assert loaded(lti_system(f=[[1], [2]])).step([0, 0], [0]).tolist() == [1, 2]
 
 
-def test_a_continuous_model_awaits_its_sample_time(loaded):
-    for stored in (idss(Ts=0), ss(Ts=0, c=[1, 0], d=0)):
+def test_continuous_models_are_continuous_plants(loaded):
+    for stored in (idss(Ts=0), ss(Ts=0)):
         model = loaded(stored)
-        assert model.dt == 0 and not hasattr(model, "n_states")
+        assert type(model) is ContinuousSystem
         plant = LinearSystem.from_statespace(pickle.loads(pickle.dumps(model)), dt=0.5)
         assert_allclose(np.hstack([plant.A, plant.B]), [[1, 0.5, 0.125], [0, 1, 0.5]])
-    assert model.C.tolist() == [[1, 0]] and plant.state_names == ("height", "speed")
+    assert plant.state_names == ("height", "speed")
 
 
 def test_a_workspace_with_a_continuous_model_can_be_saved_again(loaded, tmp_path):
@@ -78,7 +78,24 @@ def test_a_workspace_with_a_continuous_model_can_be_saved_again(loaded, tmp_path
     save_matlab(tmp_path / "again.mat", workspace)
     save(tmp_path / "again.npz", workspace)
     for again in (load_matlab(tmp_path / "again.mat"), load(tmp_path / "again.npz")):
-        assert again["sys"]["A"].tolist() == A
+        assert type(again["sys"]) is ContinuousSystem and again["sys"].A.tolist() == A
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("linearSys", ContinuousSystem), ("linearSysDT", LinearSystem)]
+)
+def test_the_plants_of_cora(loaded, name, kind):
+    plant = loaded(instance(name, A=A, B=B, c=[[1], [2]], C=1, D=none(), k=none(), E=C))
+    assert type(plant) is kind and plant.B.tolist() == B and plant.offset.tolist() == [1, 2]
+    assert loaded(instance(name, A=A, B=2, c=none())).B.tolist() == [[2, 0], [0, 2]]
+    assert loaded(instance(name, A=A, B=none())).n_inputs == 0
+    with pytest.warns(UserWarning, match=r"outputs \(C, D\) and its disturbance matrix"):
+        assert loaded(instance(name, A=A, B=B, C=[1, 0], E=B)).A.tolist() == A
+
+
+def test_plants_without_inputs(loaded):
+    for model in (lti_system(B=none(2, 0)), ss(b=none(2, 0), d=none(2, 0))):
+        assert loaded(model).step([1, 2]).tolist() == [2, 0]
 
 
 def test_a_descriptor_matrix_is_folded_in_whatever_its_units(loaded):
@@ -114,7 +131,6 @@ NO_PLANTS = {
     "or nearly so": ss(e=[[1, 1], [1, 1 + 1e-14]]),
     "internal delays": ss(b=C, Delay=NO_DELAY | {"Internal": 2}),
     "no states": ss(a=none(), b=none(0, 1)),
-    "no inputs": lti_system(B=none(2, 0)),
     "complex": ss(a=np.eye(2) * 1j),
     "NaN": lti_system(A=[[np.nan, 0], [0, 0]]),
     "array of 2 models": instance("ss", Data_=TWO_MODELS),

@@ -9,11 +9,19 @@ import numpy as np
 
 from ...control import Controller
 from ...matrix_sets import MatrixSet
+from ...reachability import SetSequence
 from ...sets import ConvexSet, PolyUnion
-from ...systems import Trajectory, UncertainSystem
+from ...systems import ContinuousSystem, SetEstimator, Trajectory, UncertainSystem
 from .controllers import encode_controller
 from .sets import encode_set, encode_union
-from .systems import encode_matrix_set, encode_system, encode_trajectory
+from .systems import (
+    encode_continuous_system,
+    encode_estimator,
+    encode_matrix_set,
+    encode_sequence,
+    encode_system,
+    encode_trajectory,
+)
 from .tree import Node
 
 
@@ -28,6 +36,12 @@ def encode(obj: Any) -> Node:
         return encode_trajectory(obj)
     if isinstance(obj, UncertainSystem):
         return encode_system(obj)
+    if isinstance(obj, ContinuousSystem):
+        return encode_continuous_system(obj)
+    if isinstance(obj, SetEstimator):
+        return encode_estimator(obj)
+    if isinstance(obj, SetSequence) and all(isinstance(item, ConvexSet) for item in obj):
+        return encode_sequence(obj)
     if isinstance(obj, Controller):
         return encode_controller(obj, encode)
     if isinstance(obj, np.ndarray | np.generic) and obj.dtype.kind in "fiu":

@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
+from ...numerics import limits
+from ...reachability.sequence import SetSequence, dimension_of, numbered, steps_of
 from ...systems import (
+    ContinuousSystem,
     DataDrivenSystem,
     InputOutputSystem,
     LinearSystem,
+    SetEstimator,
     Trajectory,
     UncertainSystem,
     dynamics_of,
@@ -48,12 +52,50 @@ def encode_system(system: UncertainSystem) -> Node:
     return {**_dynamics(system), "W": encode_set(system.W), **_encode_names(system)}
 
 
+def encode_continuous_system(system: ContinuousSystem) -> Node:
+    offset = system.offset if system.offset.any() else None
+    node = {"type": "continuous_system", "A": system.A, "B": system.B, "offset": offset}
+    return node | {"W": encode_set(system.W), **_encode_names(system)}
+
+
+def encode_estimator(estimator: SetEstimator) -> Node:
+    sets = {"V": encode_set(estimator.V), "estimate": encode_set(estimator.estimate)}
+    node = {"type": "set_estimator", "system": encode_system(estimator.system), **sets}
+    return node | {"C": estimator.C, "order": estimator.order}
+
+
+def encode_sequence(sets: SetSequence) -> Node:
+    steps = steps_of(sets)
+    node = {"type": "set_sequence", "dt": sets.dt, "backward": sets.backward}
+    node |= {"first": steps.start, "stride": steps.step}
+    if sets:
+        dimension_of(sets)  # a list that would not load must not be saved
+    return node | {"state_names": sets.state_names, "items": _encode_each(sets)}
+
+
+def _encode_each(sets: SetSequence) -> list[Node]:
+    """The sets of a list share their numbers or are not yet written out, so it may be far larger
+    in a file than in memory. It is refused as soon as that shows."""
+    nodes, entries = [], 0
+    for region in sets:
+        nodes.append(encode_set(region))
+        entries += _entries(nodes[-1])
+        limits.require("entries", entries, "Saving these sets", "save a slice, such as sets[::10]")
+    return nodes
+
+
+def _entries(tree: Any) -> int:
+    if isinstance(tree, dict | list):
+        return sum(map(_entries, tree.values() if isinstance(tree, dict) else tree))
+    return int(getattr(tree, "size", 0))
+
+
 def decode_system(node: Node) -> Any:
     """The system, matrix set or trajectory that the node describes."""
     return SYSTEM_DECODERS[node["type"]](node)
 
 
-def _encode_names(obj: Trajectory | UncertainSystem) -> Node:
+def _encode_names(obj: Trajectory | UncertainSystem | ContinuousSystem) -> Node:
     return {"state_names": obj.state_names, "input_names": obj.input_names}
 
 
@@ -139,6 +181,22 @@ def _input_output_system(node: Node) -> InputOutputSystem:
     return restored_system(logs, counts, node["predictor"], error, node["coverage"], node["table"])
 
 
+def _continuous_system(node: Node) -> ContinuousSystem:
+    names = {key: node[key] for key in ("state_names", "input_names")}
+    return ContinuousSystem(node["A"], node["B"], decode_set(node["W"]), node["offset"], **names)
+
+
+def _estimator(node: Node) -> SetEstimator:
+    V, estimate = decode_set(node["V"]), decode_set(node["estimate"])
+    return SetEstimator(decode_system(node["system"]), node["C"], V, estimate, node["order"])
+
+
+def _sequence(node: Node) -> SetSequence:
+    options = {key: node[key] for key in ("dt", "backward", "state_names")}
+    sets = SetSequence(map(decode_set, node["items"]), **options)
+    return numbered(sets, range(node["first"], node["first"], node["stride"]))
+
+
 SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
     "matrix_set": _matrix_set,
     "models": lambda n: decode_system(n["system"]).models,
@@ -151,4 +209,7 @@ SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
     ),
     "data_driven_system": _data_driven_system,
     "input_output_system": _input_output_system,
+    "continuous_system": _continuous_system,
+    "set_estimator": _estimator,
+    "set_sequence": _sequence,
 }

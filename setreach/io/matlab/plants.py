@@ -1,17 +1,16 @@
-"""Plants from MATLAB's `ss` and `idss` and from MPT3's `LTISystem`."""
+"""Plants from MATLAB's `ss` and `idss`, MPT3's `LTISystem`, and CORA's linear systems."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.tolerance import RELATIVE
-from ...systems import LinearSystem
+from ...systems import ContinuousSystem, LinearSystem
 from ...systems.trajectory import default_names
 from .stored import NoCounterpart, Stored
 
@@ -19,33 +18,11 @@ from .stored import NoCounterpart, Stored
 _MPT3_INFINITY = 1e4
 
 
-class ContinuousModel(dict[str, Any]):
-    """The model dx/dt = A x + B u, y = C x + D u, for `LinearSystem.from_statespace`.
-
-    It has the attributes `A`, `B`, `C`, `D`, `dt` (always 0), `state_labels` and `input_labels`.
-    It is a dict of these too, so that a workspace that holds one can be saved again.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(
-                f"A continuous model has no {name!r}: choose a sample time first, as in "
-                "LinearSystem.from_statespace(model, dt=0.1)."
-            )
-        return self[name]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self[name] = value
-
-    def __repr__(self) -> str:
-        return "ContinuousModel(states={}, inputs={})".format(*self["B"].shape)
-
-
 @dataclass
 class Plant:
     """A converted model, and what it has lost."""
 
-    model: LinearSystem | ContinuousModel
+    model: LinearSystem | ContinuousSystem
     left_out: list[str] = field(default_factory=list)
     """Parts that have no bearing on how the state moves, such as outputs and penalties."""
     lost_dynamics: list[str] = field(default_factory=list)
@@ -92,33 +69,33 @@ def _state_space(
     if delays.array("Internal").size:
         # The stored B then has a column for each delayed signal, and A alone means nothing.
         raise NoCounterpart("with internal delays (absorbDelay or pade removes them)")
-    _require_states_and_inputs(A, B)
+    B = _input_matrix(A, B)
     if E.size:
         A, B = np.hsplit(_solved(E, np.hstack([A, B])), [len(A)])
-    system = LinearSystem(
+    data.require("Ts")
+    is_discrete = data.array(
+        "Ts"
+    ).item()  # -1 means discrete, with a sample time that is not stated
+    system = (LinearSystem if is_discrete else ContinuousSystem)(
         A,
         B,
         state_names=_labels(state_names, "x", len(A)),
         input_names=_labels(stored.texts("InputName_"), "u", B.shape[1]),
     )
-    data.require("Ts")
-    if data.array("Ts").item():  # -1 means discrete, with a sample time that is not stated
-        plant = Plant(system, _outputs(C, D))
-    else:
-        D = D if D.size else np.zeros((len(C), system.n_inputs))
-        labels = {"state_labels": system.state_names, "input_labels": system.input_names}
-        plant = Plant(ContinuousModel(A=system.A, B=system.B, C=C, D=D, dt=0, **labels))
-        for unit in set(stored.texts("TimeUnit_")) - {"", "seconds"}:
-            plant.left_out.append(f"its time unit (give dt in {unit})")
+    plant = Plant(system, _outputs(C, D))
+    for unit in () if is_discrete else set(stored.texts("TimeUnit_")) - {"", "seconds"}:
+        plant.left_out.append(f"its time unit (give dt in {unit})")
     for side, lost in (("Input", plant.lost_dynamics), ("Output", plant.left_out)):
         if (delay := delays.array(side)).any():
             lost.append(f"its {side.lower()} delays ({', '.join(f'{d:g}' for d in delay.flat)})")
     return plant
 
 
-def _require_states_and_inputs(A: Array, B: Array) -> None:
-    if not A.size or not B.size:
-        raise NoCounterpart(f"with no {'inputs' if A.size else 'states'}")
+def _input_matrix(A: Array, B: Array) -> Array:
+    """B, which has no columns if there is no input, whichever empty matrix MATLAB holds."""
+    if not A.size:
+        raise NoCounterpart("with no states")
+    return B if B.size else np.zeros((len(A), 0))
 
 
 def _solved(E: Array, right: Array) -> Array:
@@ -146,7 +123,7 @@ def _outputs(C: Array, D: Array) -> list[str]:
 def _lti_system(stored: Stored) -> Plant:
     stored.require("A")
     A, B, f, C, D, g = map(stored.array, "ABfCDg")
-    _require_states_and_inputs(A, B)
+    B = _input_matrix(A, B)
     system = LinearSystem(A, B, offset=f.ravel() if f.any() else None)
     plant = Plant(system, ["its outputs (C, D, g)"] if g.any() else _outputs(C, D))
     saved = stored.inner("Internal").inner("save")
@@ -179,5 +156,24 @@ def _filters(saved: Stored) -> Iterator[str]:
             yield name
 
 
-PLANTS: dict[str, Callable[[Stored], Plant]] = {"ss": _ss, "idss": _idss, "LTISystem": _lti_system}
+def _cora_system(stored: Stored, kind: type[LinearSystem] | type[ContinuousSystem]) -> Plant:
+    """CORA's A x + B u + c + E w, in which a number as B stands for that multiple of I."""
+    stored.require("A")
+    A, B, c, C, D, k, E = map(stored.array, "ABcCDkE")
+    B = _input_matrix(A, B.item() * np.eye(len(A)) if B.size == 1 else B)
+    plant = Plant(kind(A, B, offset=c.ravel() if c.any() else None))
+    C = C.item() * np.eye(len(A)) if C.size == 1 else C
+    plant.left_out = ["its outputs (C, D, k)"] if k.any() else _outputs(C, D)
+    if E.any() and not np.array_equal(E, np.eye(len(A) if E.size > 1 else 1)):
+        plant.left_out.append("its disturbance matrix (pass E @ W as the disturbance set)")
+    return plant
+
+
+PLANTS: dict[str, Callable[[Stored], Plant]] = {
+    "ss": _ss,
+    "idss": _idss,
+    "LTISystem": _lti_system,
+    "linearSys": lambda stored: _cora_system(stored, ContinuousSystem),
+    "linearSysDT": lambda stored: _cora_system(stored, LinearSystem),
+}
 """What builds a plant from each MATLAB class."""

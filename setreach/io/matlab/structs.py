@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatZonotope
 from ...sets import ConstrainedZonotope, Ellipsoid, Polytope, PolyUnion, Zonotope
-from ...systems import LinearSystem, Trajectory
+from ...systems import ContinuousSystem, LinearSystem, SetEstimator, Trajectory
 from .stored import Stored
 from .toolboxes import BUILDERS
 
@@ -40,8 +40,11 @@ def to_struct(value: object) -> dict[str, Any] | None:
             if value.is_empty():
                 raise DataError("An empty MatPolytope has no form in MATLAB: leave it out.")
             kind, fields = "MatPolytope", {"V": _pages(value.vertices())}
-        case LinearSystem():
-            kind = "LinearSystem"
+        case SetEstimator():
+            kind, fields = "SetEstimator", {"system": value.system, "C": value.C, "V": value.V}
+            fields |= {"estimate": value.estimate, "order": value.order}
+        case LinearSystem() | ContinuousSystem():
+            kind = "LinearSystem" if isinstance(value, LinearSystem) else "ContinuousSystem"
             fields = {"A": value.A, "B": value.B, "offset": value.offset, "W": value.W}
         case Trajectory():
             kind, fields = "Trajectory", {"x": value.x, "u": value.u}
@@ -62,8 +65,23 @@ def _linear_system(stored: Stored, fields: dict[str, Any]) -> LinearSystem:
     return LinearSystem(A, B, fields.get("W"), offset if offset.any() else None)
 
 
+def _continuous_system(stored: Stored, fields: dict[str, Any]) -> ContinuousSystem:
+    rate = _linear_system(stored, fields)
+    return ContinuousSystem(rate.A, rate.B, rate.W, rate.offset if rate.offset.any() else None)
+
+
+def _estimator(stored: Stored, fields: dict[str, Any]) -> SetEstimator:
+    for name in ("system", "V", "estimate"):
+        if name not in fields:
+            raise ValueError(f"it has no field {name}")
+    order = stored.array("order").item() if stored.array("order").size else None
+    return SetEstimator(fields["system"], stored.array("C"), fields["V"], fields["estimate"], order)
+
+
 def _trajectory(stored: Stored, fields: dict[str, Any]) -> Trajectory:
     names = {key: fields.get(key) for key in ("state_names", "input_names")}
+    if not stored.array("u", nan=True).size:
+        return Trajectory(stored.raw("x"), state_names=names["state_names"])
     return Trajectory(stored.raw("x"), stored.raw("u"), **names)
 
 
@@ -80,6 +98,8 @@ FROM_STRUCT: dict[str, Callable[[Stored, dict[str, Any]], object]] = {
     "MatZonotope": _as_class("matZonotope"),
     "MatPolytope": _as_class("matPolytope"),
     "LinearSystem": _linear_system,
+    "ContinuousSystem": _continuous_system,
+    "SetEstimator": _estimator,
     "Trajectory": _trajectory,
 }
 """What rebuilds each class, from a struct's fields as stored and as converted."""

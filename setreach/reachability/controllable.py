@@ -1,0 +1,304 @@
+"""The states that can be steered into a target in a given number of steps.
+
+The inner sets hold the states that have a plan for the nominal model, under constraints that leave
+room for a linear feedback to answer each disturbance (Chisci, Rossiter and Zappa, 2001). After one
+step, the rest of a plan plus that answer is a plan of one step less. This holds for any gains, so
+their choice decides only how large the sets are. The target need not be invariant, and so each step
+gets a gain of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InexactError, LimitError, UnboundedError
+from ..numerics import limits
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.budget import Progress, budget
+from ..numerics.linear import accurate_inverse
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, ROUNDOFF
+from ..sets import ConvexSet, form_of
+from ..sets.algebra import intersection
+from ..sets.forms import Form, Halfspaces, Points, Projection
+from ..sets.forms.sums import ready_for_maps
+from ..sets.measure import as_zonotope
+from .dynamics import Dynamics
+from .feedback import spectral_radius
+from .plan_rows import Deferred, PlanRows, SetRows, Stage
+
+_INNER = "use inner_controllable_sets, which lists no facets"
+_MOST_LISTED_STATES = 3
+# If every constraint keeps this share of its width, better gains could add little.
+_AMPLE = 0.98
+# Below this share, a row counts as used up when gains are compared and weights are renewed.
+_SCARCE = 0.02
+# A share of a row counts as at least this part of the largest share.
+_SLIGHT = 1e-3
+_INPUT_WEIGHTS = (1.0, 0.3, 0.1, 0.01, 3.0)
+# The weights are renewed for as many rounds as this many products allow.
+_WORK, _WORK_OF_A_STEP, _FEWEST_ROUNDS, _MOST_ROUNDS = 2 * 10**9, 10**6, 4, 40
+# A plant that grows by more than this over the horizon gets its plans written about the feedback.
+_MOST_GROWTH = 100.0
+_BOUNDARY_POINTS = 200
+
+
+def exact_sets(
+    dynamics: Dynamics, target: ConvexSet, U: ConvexSet | None, X: ConvexSet | None, steps: int
+) -> list[Form]:
+    """The sets of 1 to `steps` steps. See `UncertainSystem.controllable_sets`."""
+    n, forms = dynamics.n_states, [form_of(S) for S in (target, U, X) if S is not None]
+    is_certain = dynamics.is_known and not np.ptp(form_of(dynamics.W).bounds, axis=0).any()
+    if not all(form.is_polyhedral for form in forms):
+        raise InexactError(
+            "A curved target, U or X has no exact controllable sets: use inner_controllable_sets, "
+            "or replace it by its inner_polytope() or outer_polytope()."
+        )
+    if is_certain and n > _MOST_LISTED_STATES:
+        return inner_sets(dynamics, target, U, X, steps)  # with nothing to answer, plans are exact
+    sets = [form_of(target)]
+    try:
+        with Progress("Stepping back", steps, cheaper=_INNER) as progress:
+            base = dynamics.state_input_set(X, U)
+            for _ in range(steps):
+                states: Form = Halfspaces.empty(n)
+                if not sets[-1].is_empty:
+                    rows = dynamics.rows_into(*sets[-1].halfspaces.inequalities)
+                    states = dynamics.restrict(base, rows).image(np.eye(n, base.dim), np.zeros(n))
+                sets.append(states.halfspaces.minimal)
+                progress.advance()
+    except LimitError as error:
+        cause = str(error).partition("=...), or ")[0]
+        advice = f"=...), or {_INNER}." if cause != str(error) else f" Or {_INNER}."
+        raise LimitError(f"At step {len(sets)} of {steps}: {cause}{advice}") from None
+    return sets[1:]
+
+
+def inner_sets(
+    dynamics: Dynamics, target: ConvexSet, U: ConvexSet | None, X: ConvexSet | None, steps: int
+) -> list[Form]:
+    """The sets of 1 to `steps` steps. See `UncertainSystem.inner_controllable_sets`."""
+    n = dynamics.n_states
+    if not steps or any(S is not None and S.is_empty() for S in (target, U, X)):
+        return [Halfspaces.empty(n)] * steps
+    with budget("Preparing the constraints", "use sets with fewer facets"):
+        end, inputs = _inside(target), None if U is None else _inside(U)
+        states = Halfspaces.everything(n) if X is None else _inside(X)
+        problem = _Problem(dynamics, end, inputs, states, steps)
+    with Progress("Choosing gains", None, cheaper="use fewer steps") as progress:
+        best = problem.design(progress)
+        # The model error grows with the sets. If it empties them, they are kept near the target.
+        reach = len(best.gains) // 2
+        while len(best.gains) < steps and reach and not dynamics.is_known:
+            corners = np.vstack([end.bounds, *best.problem.boxes[:reach]])
+            box = Halfspaces.between(corners.min(axis=0), corners.max(axis=0))
+            near = intersection(states, box, implicit=False)
+            if not near.is_empty:
+                other = _Problem(dynamics, end, inputs, near, steps).design(progress)
+                best = other if len(other.gains) > len(best.gains) else best
+            reach //= 2
+    return best.sets() + [Halfspaces.empty(n)] * (steps - len(best.gains))
+
+
+def _inside(region: ConvexSet) -> Form:
+    """The set if it is a polyhedron, and otherwise a polytope inside it."""
+    form = form_of(region)
+    if form.is_polyhedral:
+        return form
+    if form.dim <= _MOST_LISTED_STATES:
+        return form_of(region.inner_polytope())
+    frame = form.frame
+    spread = np.random.default_rng(0).normal(size=(_BOUNDARY_POINTS, frame.rank))
+    directions = np.vstack([np.eye(frame.rank), spread]) @ frame.dual
+    return Points(form.best_points(np.vstack([directions, -directions])))
+
+
+class _Design(NamedTuple):
+    """Gains for 1, 2, ... steps before the target, for as long as they leave every row room."""
+
+    problem: _Problem
+    gains: list[Array]
+    ends: list[Array]
+    """For each length of a plan, the lower and the upper ends of its rows."""
+    left: Array
+    """The share of each row's width that the longest plan keeps; it may be negative."""
+    shares: Array
+    """For the disturbance of each step, the share of each row's width that it takes."""
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """The steps that last, and then the logarithm of the product of what is left."""
+        logs = np.log(np.maximum(self.left, _SCARCE)) + np.minimum(self.left / _SCARCE - 1, 0.0)
+        # Rounding keeps round-off, and so the units, from breaking a tie.
+        return len(self.gains), float(f"{logs.sum():.6g}")
+
+    def sets(self) -> list[Form]:
+        rows, steps = self.problem.rows, len(self.gains)
+        grows = spectral_radius(rows.A) > _MOST_GROWTH ** (1 / max(steps, 1))
+        boxes = self.problem.boxes
+        stages = [Stage(K * grows, box) for K, box in zip(self.gains, boxes, strict=False)]
+        return [
+            Deferred(len(rows.A), partial(_written_out, rows, stages, j + 1, ends))
+            for j, ends in enumerate(self.ends)
+        ]
+
+
+def _written_out(rows: PlanRows, stages: Sequence[Stage], steps: int, ends: Array) -> Projection:
+    return rows.states(stages[:steps], ends[0], ends[1])
+
+
+class _Problem:
+    """The constraints of all plans, and the search for gains that leave most of them."""
+
+    def __init__(self, dynamics: Dynamics, target: Form, U: Form | None, X: Form, steps: int):
+        self._dynamics, self._steps = dynamics, steps
+        W = as_zonotope(form_of(dynamics.W)) or form_of(dynamics.W)
+        self._W, self._middle = ready_for_maps(W), W.frame.origin
+        self.rows = rows = PlanRows(
+            dynamics.A,
+            dynamics.B,
+            dynamics.offset + self._middle,
+            SetRows.of(target),
+            SetRows.of(X),
+            SetRows.none(0) if U is None else SetRows.of(U),
+            np.zeros((2, 0)) if U is None else np.array(U.bounds),
+            _point_of(target),
+        )
+        count = len(rows.target.lower) + steps * (len(rows.X.lower) + len(rows.U.lower))
+        entries = count * (5 * steps + 4 * dynamics.n_states)
+        limits.require("entries", entries, f"Tightening {steps:,} steps", "use fewer steps")
+        self.boxes = _boxes(rows, target, X, steps)
+        self._is_movable = np.zeros(0, bool) if U is None else U.scale.radius > U.scale.roundoff
+        of_inputs = np.zeros(0) if U is None else U.scale.radius
+        # How far one step can move the state stands in where a set has no width of its own.
+        moves = np.abs(rows.B) @ of_inputs + W.scale.radius + target.scale.radius
+        moves += np.abs(rows.A) @ moves
+        stage = np.append(_room(rows.X, rows.anchor, moves), _room(rows.U, None, of_inputs))
+        self._room = np.append(_room(rows.target, None, moves), np.tile(stage, steps))
+        is_input = np.arange(len(stage)) >= len(rows.X.lower)
+        self._is_input = np.append(np.zeros(len(rows.target.lower), bool), np.tile(is_input, steps))
+
+    def design(self, progress: Progress) -> _Design:
+        """The best gains that a few weightings of the rows give."""
+        errors = self._model_errors(progress, thorough=False)
+        best = self._tightened(1 / self._room, errors, progress)
+        if best.left.min(initial=1.0) >= _AMPLE:
+            return best
+        errors = np.minimum(errors, self._model_errors(progress, thorough=True))
+        tried = (np.where(self._is_input, weight, 1.0) / self._room for weight in _INPUT_WEIGHTS)
+        designs = (self._tightened(weights, errors, progress) for weights in tried)
+        best = last = max(designs, key=lambda design: design.merit)
+        left = np.ones(len(self._room))
+        work = self._steps * (len(left) * len(self.rows.A) ** 2 + _WORK_OF_A_STEP)
+        for _ in range(np.clip(_WORK // work, _FEWEST_ROUNDS, _MOST_ROUNDS)):
+            # A row loses the sum of its shares, not of their squares. With these weights, least
+            # squares has the slope of the merit. Each gain answers the disturbance just before it.
+            shares = np.vstack([last.shares[1:], last.shares[-1:]])
+            shares = np.maximum(shares, _SLIGHT * last.shares.max())
+            # The mean with the last value keeps two scarce rows from taking turns for ever.
+            left = np.sqrt(left * np.maximum(last.left, _SCARCE))
+            last = self._tightened(1 / np.sqrt(left * shares) / self._room, errors, progress)
+            best = last if last.merit > best.merit else best
+        return best
+
+    def _model_errors(self, progress: Progress, *, thorough: bool) -> Array:
+        """For each step, a bound on the nominal model's error over its box of states, and U."""
+        errors = np.zeros((self._steps, self._dynamics.n_states))
+        known: dict[bytes, Array] = {}
+        for j, box in enumerate([] if self._dynamics.is_known else self.boxes):
+            lower, upper = pairs = np.hstack([box, self.rows.input_box])
+            if not np.isfinite(pairs).all():
+                raise UnboundedError(
+                    "The model error grows with the state and the input, which nothing bounds "
+                    "here: pass a bounded X and a bounded U."
+                )
+            if (key := pairs.tobytes()) not in known:
+                center, G = (lower + upper) / 2, np.diag(upper - lower) / 2
+                known[key] = self._dynamics.model_error(center, G, thorough=thorough)
+            errors[j] = known[key]
+            progress.advance()
+        return errors
+
+    def _tightened(self, weights: Array, errors: Array, progress: Progress) -> _Design:
+        """Go back from the target, and take from each row what each disturbance may do to it."""
+        rows, steps = self.rows, self._steps
+        ends = np.array([rows.stacked("lower", steps), rows.stacked("upper", steps)])
+        tolerance = rows.stacked("tolerance", steps)
+        used, shares = np.zeros(len(tolerance)), np.zeros((steps, len(tolerance)))
+        weights = np.broadcast_to(weights, shares.shape)
+        gains: list[Array] = []
+        kept: list[Array] = []
+        # How each later row moves with the present state, under the later gains.
+        response = rows.target.response
+        for step, error in enumerate(errors):
+            count, of_error = len(response), np.abs(response) @ error
+            level = response @ self._middle
+            down = self._W.support(-response) + level + of_error
+            up = self._W.support(response) - level + of_error
+            ends[:, :count] += [down, -up]
+            shares[step, :count] = (up + down) / 2 / self._room[:count]
+            used += shares[step]
+            if not used.max(initial=0.0) < 1 / NEGLIGIBLE:
+                break  # a mode that no gain holds has run away
+            K = self._gain(response, weights[step])
+            closed_loop = rows.A - rows.B @ K
+            response = np.vstack([response @ closed_loop, rows.X.response, -rows.U.response @ K])
+            if len(gains) == step and (ends[0] - ends[1] <= tolerance).all():
+                gains.append(K)
+                kept.append(np.sort(ends[:, : len(response)], axis=0))
+            progress.advance()
+        return _Design(self, gains, kept, 1 - used, shares)
+
+    def _gain(self, response: Array, weights: Array) -> Array:
+        """The gain that moves the later rows, and this step's rows of U, least in the weights."""
+        rows, count = self.rows, len(response)
+        K, first = np.zeros(rows.B.T.shape), count + len(rows.X.lower)
+        later = weights[:count, None] * response
+        own = weights[first : first + len(rows.U.lower), None] * rows.U.response
+        effects, lengths = unit_rows(np.vstack([later @ rows.B, own]).T[self._is_movable])
+        if effects.size:
+            wanted = np.pad(later @ rows.A, ((0, len(own)), (0, 0)))
+            K[self._is_movable] = np.linalg.lstsq(effects.T, wanted, NEGLIGIBLE)[0]
+            K[self._is_movable] /= lengths[:, None]
+        return K
+
+
+def _point_of(form: Form) -> Array:
+    """A point in or near the set, found without listing anything."""
+    if form.is_bounded:
+        return (form.bounds[0] + form.bounds[1]) / 2
+    return form.projection.center
+
+
+def _room(rows: SetRows, anchor: Array | None, moves: Array) -> Array:
+    """A positive size for each row, against which its tightening is weighed."""
+    stand_in = np.abs(rows.response) @ moves
+    open_ended = stand_in
+    if anchor is not None and not rows.on_hidden.size:
+        open_ended = stand_in + np.abs(rows.upper - rows.on_signal @ anchor)
+    room = np.where(np.isfinite(rows.half_width), rows.half_width, open_ended)
+    room = np.where(room > rows.tolerance, room, DECISIVE * stand_in)
+    return np.where(room > 0, room, np.inf)
+
+
+def _boxes(rows: PlanRows, target: Form, X: Form, steps: int) -> list[Array]:
+    """For 1, 2, ... steps, a box around the states that have a plan: within X, and within what the
+    plant reaches when it runs backwards from the target."""
+    within, inverse = np.array(X.bounds), accurate_inverse(rows.A)
+    if inverse is None or not (target.is_bounded and np.isfinite(rows.input_box).all()):
+        return [within] * steps
+    (lower, upper), (least, most) = target.bounds, rows.input_box
+    center, from_target = rows.anchor, np.diag(upper - lower) / 2
+    from_input, radius, boxes = rows.B * (most - least) / 2, np.zeros(len(center)), []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(steps):
+            center = inverse @ (center - rows.B @ (least + most) / 2 - rows.drift)
+            from_target, from_input = inverse @ from_target, inverse @ from_input
+            radius = radius + np.abs(from_input).sum(axis=1)
+            reach = 1.01 * (radius + np.abs(from_target).sum(axis=1)) + ROUNDOFF * np.abs(center)
+            box = center + np.outer([-1, 1], reach)
+            boxes.append(np.clip(box, *within) if np.isfinite(box).all() else within)
+    return boxes
