@@ -305,7 +305,7 @@ REMEDIES = {
 
 # Advice that changes the operation itself: the phrase, and how the operation is then written.
 REWRITES = {
-    "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Zonotope.box(*(\2).bounds())"),
+    "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Polytope.box(*(\2).bounds())"),
     "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
