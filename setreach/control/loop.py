@@ -15,7 +15,6 @@ from ..numerics.parametric import WarmStart
 from ..numerics.tolerance import ABSURD
 from .monitor import Monitor
 from .simulation import Run
-from .sizes import state_sizes
 
 if TYPE_CHECKING:
     from .controller import Controller
@@ -110,7 +109,7 @@ class Loop:
         self._keep = entries if history is None else as_count(history, "history")
         self._states, self._moves, self._flags = array("d"), array("d"), bytearray()
         # All that a mishap needs is set up now, and not when time is short.
-        self._monitor = Monitor(system, state_sizes(system, controller.X, controller.U, 1.0))
+        self._monitor = Monitor(system, controller.X, controller.U)
         self._recovery, self._warm = controller._recovery, WarmStart()
         self._law = controller._running_law()
         self._expected = self._law.steady()[0]
@@ -155,17 +154,15 @@ class Loop:
         is_known = _is_usable(x)
         if not is_known:
             x, reason = self._predicted(x)
+        elif self._last is not None:
+            reason = self._checked_step(*self._last, x - self._expected)
         try:
-            if is_known and self._last is not None:
-                residual = x - self._expected
-                reason = self._monitor.objection(*self._last, residual)
-                self._law.notice(residual, reason is None)
             u = self._law.input(x)
             if u is None:
                 reason = _joined(reason, "The state is outside the controller's domain.")
             elif wish is not None and is_known and _is_usable(wish):
                 u = self.controller._filtered(x, wish, u)
-        except Exception as error:  # the plant needs an input, whatever went wrong
+        except Exception as error:
             reason = _joined(reason, f"The solver failed with {type(error).__name__}: {error}")
         if u is None:
             u = self._recovery(x, self._law.steady(), self._warm)
@@ -183,6 +180,15 @@ class Loop:
         A state that holds past signals would take them from the prediction `_expected`.
         """
         return y
+
+    def _checked_step(self, x: Array, u: Array, residual: Array) -> str | None:
+        """Why the system does not allow the last step; None if it does."""
+        try:
+            reason = self._monitor.objection(x, u, residual)
+        except Exception as error:  # the plant needs an input, whatever went wrong
+            reason = f"The check of the last step failed with {type(error).__name__}: {error}"
+        self._law.notice(residual, reason is None)
+        return reason
 
     def _predicted(self, x: Array) -> tuple[Array, str]:
         """The state with its gaps filled, and a sentence that names them."""

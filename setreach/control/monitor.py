@@ -12,17 +12,18 @@ from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.measure import as_zonotope
 from ..systems import UncertainSystem, dynamics_of
+from .sizes import state_sizes
 
 
 class Monitor:
     """A step's residual is the next state less what the nominal model and W's centre predict."""
 
-    def __init__(self, system: UncertainSystem, sizes: Array) -> None:
+    def __init__(self, system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> None:
         self._dynamics, self._names = dynamics_of(system), system.state_names
         nominal, W, n = system.nominal, form_of(system.W), system.n_states
         self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
         self._A, self._B, self._drift = nominal.A, nominal.B, nominal.offset + self.center
-        self._tolerance = RELATIVE * sizes + W.scale.per_axis()
+        self._tolerance = RELATIVE * state_sizes(system, X, U, 1.0) + W.scale.per_axis()
 
         zonotope, normals = as_zonotope(W), np.vstack([np.eye(n), -np.eye(n)])
         is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
@@ -32,6 +33,15 @@ class Monitor:
         self._normals, self._reach = normals, W.support(normals) - normals @ self.center
         self._limits = self._reach + np.abs(normals) @ self._tolerance
 
+        # The worst of many learnt models takes seconds to find. A design then allows for a bound on
+        # their error over X and U, and so does this check.
+        dynamics, (lower, upper) = self._dynamics, np.hstack([X.bounds(), U.bounds()])
+        self._is_boxed = bool(dynamics.learnt_as) and not dynamics.model_form.product_bound_is_exact
+        self._usual = self._limits
+        if self._is_boxed and np.isfinite(upper - lower).all():
+            error = dynamics.model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
+            self._usual = self._limits + np.abs(normals) @ error
+
     def expected(self, x: Array, u: Array) -> Array:
         """The next state, if the model is the nominal one and the disturbance is W's centre."""
         following: Array = self._A.dot(x) + self._B.dot(u) + self._drift
@@ -39,16 +49,23 @@ class Monitor:
 
     def objection(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
-        excess = self._normals.dot(residual) - self._limits
-        if excess[excess.argmax()] <= 0 and (self._is_listed or self._is_in_W(residual)):
+        excess = self._normals.dot(residual) - self._usual
+        is_usual = excess[excess.argmax()] <= 0
+        if is_usual and (self._is_listed or self._is_boxed or self._is_in_W(residual)):
             return None
         dynamics, H = self._dynamics, self._normals
         lift, shift = dynamics.regressor_map()
-        z = lift @ np.append(x, u) + shift
+        pair = np.append(x, u)
+        z = lift @ pair + shift
         nominal = dynamics.nominal_model @ z
         roundoff = len(z) * ROUNDOFF * np.abs(dynamics.nominal_model) @ np.abs(z)
-        of_models = dynamics.model_form.product_bound(H, z[None])[0] - H @ nominal
-        excess -= np.maximum(of_models, 0.0) + np.abs(H) @ roundoff
+        if self._is_boxed:
+            local = np.abs(H) @ dynamics.model_error(pair, 0 * pair[:, None])
+            of_models = np.maximum(local, self._usual - self._limits)
+        else:
+            worst = dynamics.model_form.product_bound(H, z[None])[0]
+            of_models = np.maximum(worst - H @ nominal, 0.0)
+        excess = H @ residual - self._limits - of_models - np.abs(H) @ roundoff
         if (excess <= 0).all():
             # For learnt models these rows are all but exact, and anything finer takes many LPs.
             if dynamics.learnt_as or (dynamics.is_known and self._is_listed):

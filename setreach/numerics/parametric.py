@@ -28,6 +28,8 @@ from .tolerance import (
 )
 
 _SOLVED = 1
+# On the very edge of being feasible, the rows are loosened by the least of these that will do.
+_LOOSENINGS = (SOLVER, PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE)
 
 
 class WarmStart:
@@ -161,7 +163,7 @@ class ParametricQP:
 
         if loosened(DECISIVE).is_called_infeasible():
             return None
-        for amount in (PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE):
+        for amount in _LOOSENINGS:
             y = loosened(amount).minimize()
             if y is not None and fits(y, amount):
                 return y
@@ -169,7 +171,7 @@ class ParametricQP:
         ends = exact.upper * self._lengths, exact.lower * self._lengths
         z = Program(self.rows[: self.movable], *ends).least_violation()[1]
         y = np.linalg.solve(self.root, z).astype(float)
-        for amount in (PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE):
+        for amount in _LOOSENINGS:
             if fits(y, amount - 2 * ACCEPTED):
                 return _improved(loosened(amount), y)
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InfeasibleError
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import Progress
-from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE, PLAN_MARGIN
+from ...numerics.tolerance import DECISIVE
 from ...reachability.feedback import lqr_gain
 from ...sets import ConvexSet
 from ..plans import cost_to_go
@@ -97,11 +97,11 @@ def design(problem: Problem, request: Request, progress: Progress) -> tuple[Scal
         K, invariant = _gain_that_holds(model, K, given, request.K is None)
     steady_bounds = model.bounds - chosen.spread - _margin(request)
 
-    # Each step frees a margin, which absorbs the solver's tolerance in the one before.
-    margins = FEASIBILITY_TOLERANCE + PLAN_MARGIN * np.arange(horizon + 2)[:, None]
+    reserve, each = model.margins
+    margins = reserve + each * np.arange(horizon + 2)[:, None]
     if given is None:
         end_rows, ends = largest_invariant_set(model, K, basis, steady_bounds, progress)
-        end_margins = margins[horizon:] - FEASIBILITY_TOLERANCE
+        end_margins = margins[horizon:] - reserve
     else:  # in proportion, since it may be flat
         end_rows, ends = rows_of(model, given)
         end_margins = 2 * margins[horizon:] * np.clip(ends, 0.0, 1.0)

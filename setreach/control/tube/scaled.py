@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.linear import block_diagonal
-from ...numerics.tolerance import NEGLIGIBLE, ROUNDOFF
+from ...numerics.tolerance import FEASIBILITY_TOLERANCE, NEGLIGIBLE, PLAN_MARGIN, ROUNDOFF, SOLVER
 from ...sets import ConvexSet, Zonotope, form_of, set_of
 from ...sets.measure import as_zonotope
 from ..problem import Problem
@@ -61,6 +61,16 @@ class ScaledProblem:
             W if zonotope is None else set_of(zonotope, Zonotope)
         ) - self.problem.disturbance_center
         return W + Zonotope(0 * error, np.diag(error)) if error.any() else W
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """What a plan keeps in reserve after its first step, and what each step adds to that.
+
+        So each step frees a little, which absorbs the solver's tolerance in the one before. Without
+        noise the margins are the least that will do, so that plans are those of plain MPC.
+        """
+        is_disturbed = self.error.any() or self.problem.disturbance_radius.any()
+        return (FEASIBILITY_TOLERANCE, PLAN_MARGIN) if is_disturbed else (0.0, 2 * SOLVER)
 
     def closed_rows(self, K: Array) -> Array:
         """The rows on s under v = -K s."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.linear import block_diagonal
 from ...numerics.parametric import ParametricQP
 from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE
 from .scaled import ScaledProblem
@@ -15,7 +14,7 @@ class SteadyStates:
     """The pairs at rest, origin + basis θ, that meet the problem's rows within `bounds`.
 
     Distance is measured by Q, on the states that are `named`. Ties go to the nearest in units of
-    X, and then to the input that is nearest to the problem's steady input.
+    X, and then to the pair whose other entries are nearest to those of the problem.
     """
 
     def __init__(
@@ -27,13 +26,16 @@ class SteadyStates:
         weight /= weight.diagonal().max() or 1.0
         values, axes = np.linalg.eigh(weight)
         on_states = (axes * np.sqrt(np.maximum(values, 0.0))).T * named
-        root = block_diagonal([on_states, LEAST_CURVATURE**0.5 * np.eye(model.m)])
-        # States that are not named only settle what is still open, as an integrator's level is.
-        root[: model.n, : model.n] += np.diag(LEAST_CURVATURE**0.5 * ~named)
-        fit = root @ basis
+        main = np.hstack([on_states, np.zeros((model.n, model.m))])
+        ties = np.diag(LEAST_CURVATURE**0.5 * np.append(~named, np.ones(model.m)))
+        fit = np.vstack([main, ties]) @ basis
+        inverse = np.linalg.pinv(fit).astype(float)
+        best = inverse @ np.vstack([main, ties])
+        for _ in range(3):  # this takes out the slight pull of what should only break ties
+            best += inverse[:, : model.n] @ (main - main @ basis @ best)
         self._qp = ParametricQP(
             fit.T @ fit,
-            np.linalg.lstsq(fit, root, rcond=None)[0].astype(float),
+            best,
             model.rows @ basis,
             np.zeros(model.rows.shape),
             bounds - model.rows @ self.origin,

@@ -11,7 +11,7 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Mask, unit_rows
 from ...numerics.budget import Progress
 from ...numerics.program import Program
-from ...numerics.tolerance import ACCEPTED, DECISIVE, FEASIBILITY_TOLERANCE, PLAN_MARGIN, RELATIVE
+from ...numerics.tolerance import ACCEPTED, DECISIVE, RELATIVE
 from ...reachability.feedback import powers
 from ...sets import ConvexSet, form_of
 from .scaled import ScaledProblem
@@ -38,7 +38,8 @@ def largest_invariant_set(
     kept = [np.column_stack([0 * on_state, on_steady, steady_bounds])] if tracking else []
     at_rest = steady_bounds if tracking else 0 * steady_bounds
     box = model.farthest * (2 if tracking else 1)
-    is_free, bounds = np.isinf(box), model.bounds - FEASIBILITY_TOLERANCE
+    reserve, margin = model.margins
+    is_free, bounds = np.isinf(box), model.bounds - reserve
     alive, next_check = np.arange(len(bounds)), 1
     for step, power in enumerate(powers(model.A - model.B @ K)):
         later = on_state[alive] @ power
@@ -55,7 +56,7 @@ def largest_invariant_set(
             if not len(alive):
                 break
         kept.append(np.column_stack([rows, bounds[alive]]))
-        bounds[alive] -= model.support(rows[:, :n]) + PLAN_MARGIN
+        bounds[alive] -= model.support(rows[:, :n]) + margin
         progress.advance()
     stacked = np.vstack(kept)
     stacked = stacked[stacked[:, :-1].any(axis=1)]
