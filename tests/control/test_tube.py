@@ -92,7 +92,7 @@ def test_another_gain_is_taken_where_lqr_leaves_no_room():
     plant = LinearSystem([[0.99]], [[1.0]], box(0.1))
     assert not plant.minimal_invariant_set(plant.lqr(1, 1e4)) <= box(1)
     mpc = TubeMPC(plant, box(1), box(1), 8, Q=1, R=1e4)
-    assert mpc.K > plant.lqr(1, 1e4) and mpc.verify(4, rng=0).ok
+    assert plant.lqr(1, 1e4) < mpc.K and mpc.verify(4, rng=0).ok
 
 
 def test_the_tube_holds_every_disturbed_path_and_no_more():
