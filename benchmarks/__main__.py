@@ -7,7 +7,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ("peers", "zonotopes", "online", "chain", "growth", "reachability", "startup", "cluster")
+PARTS = (
+    "peers",
+    "zonotopes",
+    "online",
+    "tube",
+    "chain",
+    "growth",
+    "reachability",
+    "startup",
+    "cluster",
+)
 # These take so long that they run only when named.
 ON_REQUEST = ("sweep",)
 PACKAGES = (

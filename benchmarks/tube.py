@@ -1,6 +1,7 @@
 """Tube MPC beside nominal MPC and LQR on ordinary plants, and the time of a step of its loop."""
 
-from time import process_time
+from itertools import product
+from time import perf_counter, process_time
 
 import daqp
 import numpy as np
@@ -9,7 +10,7 @@ from setreach import DataDrivenSystem, TubeMPC
 from tests.control.lq_reference import Textbook
 from tests.plants import PLANTS, chain
 
-from .measure import duration, goal, row, table, times
+from .measure import duration, goal, megabytes, resident, row, table, timed, times
 
 
 def performance():
@@ -29,39 +30,36 @@ def performance():
 
 
 def bare_solves(mpc, states):
-    """The seconds that DAQP alone takes on the same QPs, warm-started, with nothing checked."""
-    qp, model = mpc._planner.qp, daqp.Model()
-    parameters = [mpc._planner.parameter(x, None) for x in states]
+    """The seconds that warm-started DAQP takes on each of the same QPs, with nothing checked, and
+    whether a constraint was active."""
+    qp, model, seconds, active = mpc._planner.qp, daqp.Model(), [], []
     rows, shift, upper, lower = (
         np.ascontiguousarray(part[: qp.movable].clip(-1e30, 1e30))
         for part in (qp.rows, qp.by_parameter, qp.upper, qp.lower)
     )
     model.setup(qp.hessian.copy(), np.zeros(len(qp.hessian)), rows, upper.copy(), lower.copy())
-    start = process_time()
-    for parameter in parameters:
+    for x in states:
+        parameter, start = mpc._planner.parameter(x, None), perf_counter()
         moved = shift @ parameter
         model.update(bupper=upper - moved, blower=lower - moved)
-        model.solve()
-    return process_time() - start
+        multipliers = model.solve()[3]["lam"]
+        seconds.append(perf_counter() - start)
+        active.append(multipliers.any())
+    return seconds, active
 
 
-def step_times(name, plant, mpc, starts, steps):
-    ours = bare = 0.0
+def step_times(name, plant, mpc, starts):
+    runs = []
     for seed, x in enumerate(starts):
-        states, loop = mpc.simulate(plant, x, steps - 1, rng=seed).x, mpc.start()
-        start = process_time()
-        for state in states:
-            loop(state)
-        ours += process_time() - start
+        states, loop = mpc.simulate(plant, x, 30, rng=seed).x, mpc.start()
+        ours = [timed(lambda y=y, loop=loop: loop(y))[1] for y in states]
         assert loop.run.guaranteed.all()
-        bare += bare_solves(mpc, states)
-    count = len(starts) * steps
-    row(
-        name,
-        duration(ours / count),
-        duration(bare / count),
-        goal(times(ours / bare), ours <= 5 * bare),
-    )
+        runs.append(np.array([ours, *bare_solves(mpc, states)])[:, 1:])  # the first step is cold
+    seconds, cells = np.hstack(runs), []
+    for is_active in (0, 1):
+        ours, bare = np.median(seconds[:2, seconds[2] == is_active], axis=1)
+        cells += [duration(ours), goal(times(ours / bare), ours <= 5 * bare)]
+    row(name, *cells)
 
 
 def near_the_edge(mpc, count):
@@ -76,19 +74,34 @@ def near_the_edge(mpc, count):
 
 
 def speed():
-    table("One step of the loop, in runs of 30 steps", "Plant", "Loop", "DAQP alone", "Ratio")
-    for name in ("DC motor", "cart-pole", "quadruple tank", "quadrotor"):
+    headings = "No constraint active", "Over DAQP alone", "Some active", "Over DAQP alone"
+    table("The median step of a loop, at horizon 20", "Plant", *headings)
+    for name, tracking in product(("DC motor", "cart-pole", "quadrotor"), (False, True)):
         case = Textbook(name)
-        mpc = TubeMPC(case.plant, case.X, case.U, 20, **case.weights, progress=False)
-        step_times(name, case.plant, mpc, near_the_edge(mpc, 20), 30)
+        mpc = TubeMPC(case.plant, case.X, case.U, 20, **case.weights, tracking=tracking)
+        step_times(name + ", tracking" * tracking, case.plant, mpc, near_the_edge(mpc, 30))
     for states in (20, 50):
         plant, X, U, data = chain(states)
         system, start = DataDrivenSystem(data, plant.W), process_time()
         mpc = TubeMPC(system, X, U, 20, progress=False)
         name = f"learnt chain of {states} states, designed in {duration(process_time() - start)}"
-        step_times(name, plant, mpc, near_the_edge(mpc, 1), 30)
+        step_times(name, plant, mpc, near_the_edge(mpc, 2))
+
+
+def memory():
+    table(
+        "A million steps of the cart-pole's loop", "Time", "Memory gained", "Steps in the history"
+    )
+    case = Textbook("cart-pole")
+    loop, x = TubeMPC(case.plant, case.X, case.U, 20).start(), np.zeros(4)
+    (A, B), noise = (case.plant.A, case.plant.B), case.plant.W.sample(1000, rng=0)
+    before, start = resident(), process_time()
+    for step in range(1_000_000):
+        x = A.dot(x) + B.dot(loop(x)) + noise[step % 1000]
+    row(duration(process_time() - start), megabytes(resident() - before), f"{len(loop.run.u):,}")
 
 
 if __name__ == "__main__":
+    memory()  # first, since only the peak of the process is known
     performance()
     speed()

@@ -33,8 +33,8 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-def test_the_course_has_six_parts():
-    assert [path.name[0] for path in NOTEBOOKS] == list("123456")
+def test_the_parts_of_the_course_are_numbered():
+    assert [path.name[0] for path in NOTEBOOKS] == list("123456789")[: max(len(NOTEBOOKS), 7)]
 
 
 @each_notebook

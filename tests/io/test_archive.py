@@ -20,6 +20,7 @@ from setreach import (
     Polytope,
     SetTheoreticMPC,
     Trajectory,
+    TubeMPC,
     UncertainSystem,
     Zonotope,
     limits,
@@ -146,6 +147,15 @@ def test_version_2_sets():
     assert [1e-6, 0] in sets["uneven"] and [1.0001e-6, 0] not in sets["uneven"]
 
 
+def test_version_2_tube_controllers():
+    saved = load(SAVED_V2 / "tube.npz")
+    # For x+ = x + u with Q = R = 1, LQR's gain is the golden ratio less one.
+    fixed, tracking, gain = saved["fixed"], saved["tracking"], (5**0.5 - 1) / 2
+    assert fixed([1.5]) == pytest.approx(-0.5 * gain) and fixed([5.0]) == -1 and fixed.horizon == 4
+    assert tracking([1.5], setpoint=[2]) == pytest.approx(0.5 * gain) and not fixed.tracking
+    assert fixed.filter([4.5], [1]) == pytest.approx(0.4) and tracking.verify(2, rng=0).ok
+
+
 def test_version_1_plain_values():
     saved = load(SAVED_V1 / "values.npz")
     assert saved[0].tolist() == [[1, 2]] and saved[1:] == [0.1, 3, "text", None]
@@ -264,5 +274,18 @@ def test_a_damaged_design_does_not_load(method, tmp_path, monkeypatch):
     for path, change in damages:
         damaged = changed(whole, path, change)
         monkeypatch.setattr(SetTheoreticMPC, "to_saved", lambda _, values=damaged: values)
+        with pytest.raises(DataError, match=f"{path[0]}.*should be"):
+            reloaded(mpc, tmp_path)
+
+
+def test_a_damaged_tube_does_not_load(tmp_path, monkeypatch):
+    mpc = TubeMPC(PLANT, X, U, 2, tracking=True)
+    whole = mpc.to_saved()
+    damages = [(path, lambda array: array[:-1]) for path in arrays_in(whole)]
+    assert len(damages) >= 25
+    damages += [(["units"], np.negative), (["tube", "K"], lambda K: -99 * K), (["tracking"], str)]
+    for path, change in damages:
+        damaged = changed(whole, path, change)
+        monkeypatch.setattr(TubeMPC, "to_saved", lambda _, values=damaged: values)
         with pytest.raises(DataError, match=f"{path[0]}.*should be"):
             reloaded(mpc, tmp_path)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import setreach
-from setreach import Ellipsoid, LinearSystem, MatZonotope, Polytope, SetTheoreticMPC, Zonotope
+from setreach import Ellipsoid, LinearSystem, MatZonotope, Polytope, TubeMPC, Zonotope
 
 PAGE = (Path(__file__).parents[2] / "docs" / "matlab.md").read_text(encoding="utf-8")
 TABLES = PAGE[PAGE.index("## Calls side by side") : PAGE.index("## Traps")]
@@ -38,7 +38,7 @@ def names():
         **{"A": A, "b": B_, "V": V, "R": [[1, 0]], "lo": [0, 0], "hi": [4, 2], "c": [2, 1]},
         **{"G": G, "M": M, "x": [1, 1], "v": [5, 1], "d": [1, 1], "X": X, "U": U, "W": plant.W},
         **{"F": np.eye(2), "B": np.eye(2), "models": [np.eye(2, 4), 2 * np.eye(2, 4)]},
-        **{"sys": plant, "mpc": SetTheoreticMPC(plant, X, U, 3), "be": [1]},
+        **{"sys": plant, "mpc": TubeMPC(plant, X, U, 3, Q=1, R=1), "be": [1]},
         "E": Ellipsoid([0, 0], M),
     }
     plt.close("all")
@@ -136,8 +136,10 @@ EXPECTED = {
     "SetEstimator(sys, M, T, S).update(v)": box([2, 0], [2.5, 1]),
     "sys.maximal_control_invariant_set(X, U)": box([-5, -5], [5, 5]),
     "sys.maximal_invariant_set(sys.lqr(), X, U)": box([-1 / GAIN] * 2, [1 / GAIN] * 2),
-    "SetTheoreticMPC(sys, X, U, 3)": lambda mpc: len(mpc.sets) == 4,
-    "mpc(x)": lambda u: u.shape == (2,) and np.abs(u).max() <= 1 + 1e-9,
+    "TubeMPC(sys, X, U, 3, Q=1, R=1)": lambda mpc: np.allclose(mpc.P, np.eye(2) / GAIN),
+    "mpc(x)": [-GAIN, -GAIN],
+    "mpc.plan(x)": lambda plan: np.isclose(plan.cost, 2 / GAIN) and plan.u.shape == (3, 2),
+    "TubeMPC(sys, X, U, 3, tracking=True)(x, setpoint=c)": lambda u: u[0] > 0 == round(u[1], 9),
     "mpc.simulate(sys, x, 10)": lambda run: np.allclose(np.diff(run.x, axis=0), run.u + run.w),
 }
 

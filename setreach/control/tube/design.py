@@ -65,7 +65,8 @@ class Design(NamedTuple):
     """Whether K and P are those of LQR, so that the cost weighs just the corrections to K."""
 
     def to_saved(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if np.size(value)}
+        values = {name: value for name, value in self._asdict().items() if np.size(value)}
+        return values | {"horizon": len(self.stage_bounds) - 1}
 
     @classmethod
     def from_saved(cls, model: ScaledProblem, tracking: bool, saved: Saved) -> Design:
@@ -73,7 +74,8 @@ class Design(NamedTuple):
         shapes: dict[str, Any] = {"Q": [n, n], "R": [m, m], "P": [n, n], "K": [m, n]}
         shapes |= {"steady_bounds": [count], "stage_bounds": [None, count]}
         fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}
-        saved["stage_bounds"].require(len(fields["stage_bounds"]) > 1, "at least one step long")
+        steps = len(fields["stage_bounds"]) - 1
+        saved["stage_bounds"].require(0 < steps == saved["horizon"].instance(int), "a row a step")
         basis = saved["basis"].array(n + m, m) if tracking else np.zeros((n + m, 0))
         rows, bounds = np.zeros((0, n + basis.shape[1])), np.zeros((3, 0))
         if "end_rows" in saved.instance(dict):

@@ -15,7 +15,6 @@ from ...numerics.budget import Progress
 from ...numerics.tolerance import DIED_OUT, RELATIVE
 from ...reachability.feedback import lqr_gain, powers, spectral_radius
 from ..problem import NOTICEABLE_OFFSET
-from ..sizes import state_sizes
 from .scaled import ScaledProblem
 from .steady import SteadyStates
 
@@ -25,6 +24,8 @@ _INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e3, 1e-4)
 _PRICE_OF_INPUT = 0.2
 # Of the weights that come this close to the best, by a factor and a share, the most even are taken.
 _NEARLY, _UNNOTICED = 1.05, 0.005
+# X is generous where the plant moves less than this share of it.
+_GENEROUS, _TIGHTER = 0.1, 10.0
 _POWERS_AT_ONCE = 32
 
 
@@ -82,7 +83,10 @@ def assessed(model: ScaledProblem, wishes: Wishes, Q: Array, R: Array, K: Array)
     states = SteadyStates(model, Q, named, model.bounds - spread - wishes.margin, basis)
     found = states.nearest(np.zeros(n))
     watched = named & (Q.diagonal() > 0) if (named & (Q.diagonal() > 0)).any() else named
-    score = band[watched].max() + _PRICE_OF_INPUT * spread[model.state_count :].max()
+    # Without a limit to compare it with, a band is held against how far the plant can move.
+    relative = np.minimum(_TIGHTER * band / model.moving, _PRICE_OF_INPUT)
+    shares = np.where(model.is_unlimited, relative, band)[watched]
+    score = (shares.max() + shares.mean()) / 2 + _PRICE_OF_INPUT * spread[model.state_count :].max()
     if found is None:
         return Candidate(Q, R, K, spread, None, np.inf, score)
     miss = np.abs(basis[:n] @ (found - states.ideal(np.zeros(n))))[watched].max()
@@ -96,10 +100,13 @@ def _weights(
     if Q is not None and R is not None:
         yield Q, R
         return
-    problem = model.problem
     # Where X is merely generous, how far the plant can move says more about a state's size.
-    moving = state_sizes(problem.system, problem.X, problem.U, 1.0) / model.units
-    for sizes in (np.ones(model.n), moving) if moving.min() < 0.1 else (np.ones(model.n),):
+    even, moving = np.ones(model.n), model.moving
+    shapes = [even, moving] if moving.min() < _GENEROUS else [even]
+    # A state without a limit has only a guess for a size, so a tighter guess is tried too.
+    if model.is_unlimited.any():
+        shapes.append(np.where(model.is_unlimited, moving / _TIGHTER, 1.0))
+    for sizes in shapes:
         for weight in _INPUT_WEIGHTS:
             if R is not None:
                 yield np.diag(sizes**-2) * (R.diagonal().max() or 1.0) / weight, R

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import Array, unit_rows
+from ...numerics.arrays import Array, Mask, unit_rows
 from ...numerics.linear import block_diagonal
 from ...numerics.tolerance import FEASIBILITY_TOLERANCE, NEGLIGIBLE, PLAN_MARGIN, ROUNDOFF, SOLVER
 from ...sets import ConvexSet, Zonotope, form_of, set_of
 from ...sets.measure import as_zonotope
 from ..problem import Problem
+from ..sizes import half_widths, state_sizes
 from ..terminal import disturbance_support
 
 
@@ -92,6 +93,16 @@ class ScaledProblem:
         """How far each state can be from the set point within X; it may be infinite."""
         reach: Array = np.abs(np.array(self.problem.X.bounds()) - self.problem.setpoint).max(axis=0)
         return reach / self.units
+
+    @cached_property
+    def moving(self) -> Array:
+        """How far inputs and disturbances move each state in a few steps, within X."""
+        return state_sizes(self.problem.system, self.problem.X, self.problem.U, 1.0) / self.units
+
+    @cached_property
+    def is_unlimited(self) -> Mask:
+        """The states that X does not bound, or only so far out that it makes no difference."""
+        return half_widths(self.problem.X) > self.units
 
     @cached_property
     def equilibria(self) -> tuple[Array, Array]:
