@@ -114,7 +114,6 @@ class ParametricQP:
             high, low = high[:count], low[:count]
         found = self._by_daqp(high, low, warm)
         if found is None and warm is not None:
-            warm.model = None
             found = self._by_daqp(high, low, None)
         return self._at_the_edge(high, low) if found is None and persist else found
 
@@ -123,17 +122,23 @@ class ParametricQP:
         y: Array
         if warm is None:
             y, _, status, info = daqp.solve(*problem, **self._settings)
+            is_good = status == _SOLVED and self._is_shortest(y, info["lam"], high, low)
+            return y if is_good else None
+        # The workspace is handed back only with a good answer, so no failure outlasts its step.
+        model, warm.model = warm.model, None
+        if model is None:
+            model = daqp.Model()
+            model.settings = self._settings
+            status = model.setup(*problem)[0]
         else:
-            if warm.model is None:
-                warm.model = daqp.Model()
-                warm.model.settings = self._settings
-                status = warm.model.setup(*problem)[0]
-            else:
-                status = warm.model.update(bupper=high, blower=low)
-            if status < 0:
-                return None
-            y, _, status, info = warm.model.solve()
-        return y if status == _SOLVED and self._is_shortest(y, info["lam"], high, low) else None
+            status = model.update(bupper=high, blower=low)
+        if status < 0:
+            return None
+        y, _, status, info = model.solve()
+        if status != _SOLVED or not self._is_shortest(y, info["lam"], high, low):
+            return None
+        warm.model = model
+        return y
 
     def _is_shortest(self, y: Array, multipliers: Array, high: Array, low: Array) -> bool:
         """Whether y is feasible, and the multipliers leave no duality gap."""

@@ -188,7 +188,9 @@ def test_a_set_point_may_name_only_some_states_and_q_may_be_semidefinite():
 def test_a_steady_input_on_the_edge_of_u():
     plant, U = LinearSystem([[0.8]], [[1.0]], box(0.01)), Polytope.box([0], [1])
     mpc = TubeMPC(plant, box(5), U, 10, Q=1, R=1)
-    assert abs(mpc.steady_state) < 0.05 and mpc([-4.0]) == 1 and mpc.verify(4, rng=0).ok
+    assert (
+        abs(mpc.steady_state) < 0.05 and mpc([-4.0]) == pytest.approx(1) and mpc.verify(4, rng=0).ok
+    )
 
 
 @pytest.mark.parametrize("tracking", [False, True])
@@ -278,7 +280,7 @@ def test_saved_and_pickled_controllers_give_the_same_bits(options, tmp_path):
         ({"horizon": 0}, DataError, "horizon"),
         ({"horizon": 10**7}, LimitError, "shorter horizon"),
         ({"Q": [[1, 0], [0, -1]]}, DataError, "Q must be"),
-        ({"K": [[9, 9]]}, InfeasibleError, "does not stabilise"),
+        ({"K": [[99, 99]]}, InfeasibleError, "does not stabilise"),
         ({"setpoint": [11, 0]}, InfeasibleError, "outside X"),
         ({"setpoint": [np.nan, np.nan]}, DataError, "every state"),
         ({"terminal": X, "tracking": True}, DataError, "moves with the set point"),

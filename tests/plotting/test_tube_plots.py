@@ -24,7 +24,7 @@ def test_the_controller_shows_its_three_sets(tube):
     for name, region in sets.items():
         assert 0.99 * region <= drawn[name] <= 1.000001 * region
     card = tube._repr_html_()
-    assert "TubeMPC" in card and "horizon" in card and "<svg" in card
+    assert "TubeMPC" in card and "horizon" in card and "<img" in card
 
 
 def test_a_plan_shows_its_tube(tube):
