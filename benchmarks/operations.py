@@ -59,6 +59,7 @@ OPERANDS = {
     "X": "box(-4 * ones, 4 * ones)",
     "U": "box(-np.ones(m), np.ones(m))",
     "W": "box(-0.001 * ones, 0.001 * ones)",
+    "cube": "Zonotope.box(-ones, ones)",
     "target": "box(-ones, ones)",
     "plant": "LinearSystem(A, B, W)",
     "K": "plant.lqr()",
@@ -167,7 +168,7 @@ S = (F @ S).convex_hull(T)
 S = S.convex_hull(A @ S)
 S = (S * Zonotope.box([-1], [1]))[1:]
 S = ((F @ S - W).inner_ellipsoid() + B @ U).inner_ellipsoid() if S.shape.size else S
-S = (F @ S + W & Zonotope.box(-ones, ones)).reduce_outer(5) if S.generators.size + S.Ae.size else S
+S = (F @ S + 0.1 * cube & cube).reduce_outer(5) if S.generators.size + S.Ae.size else S
 
 PolyUnion([V, X]).parts, V.dim
 V.is_empty(), V.is_bounded(), V.is_full_dim(), V.bounds(), V.support(ones)
@@ -300,6 +301,7 @@ REMEDIES = {
     "contains()": "result.contains(np.zeros(result.dim))",
     "projection": "type(result) is Ball or result[:2].to_polytope()",
     "reduce_outer(1)": "type(result) is Zonotope and result.reduce_outer(1).to_polytope()",
+    "inner_ellipsoid()": "result.inner_ellipsoid()",
     "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",
 }
 
@@ -307,6 +309,7 @@ REMEDIES = {
 REWRITES = {
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Polytope.box(*(\2).bounds())"),
     "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
+    "enclose the union in the box": (r"^V = (.*)", r"V = Zonotope.box(*(\1).bounds())"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
     'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),

@@ -28,6 +28,8 @@ Oval: TypeAlias = tuple[Array, Array]
 
 # Up to this many operations for one step of the conic solver, a problem is solved exactly.
 _AFFORDABLE = 4 * 10**8
+# Each semidefinite block also costs factorisations of its own, and many blocks take many rounds.
+_MOST_BLOCK_ENTRIES = 2_500
 _REWEIGHTINGS = 100
 
 
@@ -107,7 +109,8 @@ class _ConicProblem:
 def _is_affordable(dim: int, cones: int, blocks: int) -> bool:
     variables = dim * (dim + 5) // 2
     rows = min(cones, 3 * variables) * (dim + 1) + min(blocks, variables) * (2 * dim + 1) ** 2
-    return rows * variables**2 <= _AFFORDABLE
+    is_few = min(blocks, 3 * variables) * dim**2 <= _MOST_BLOCK_ENTRIES
+    return is_few and rows * variables**2 <= _AFFORDABLE
 
 
 def _by_active_set(
@@ -195,11 +198,12 @@ def largest_image(constraints: Quadrics, matrix: Array) -> Array:
         factor = np.linalg.cholesky(matrix @ moves)
         root = np.linalg.solve(factor, moves.T).T
         usage = row_norms(slopes @ root)
-        if len(roots):
-            usage[: len(roots)] += np.linalg.norm(roots @ root, 2, axis=(1, 2))
+        if len(roots):  # divided by this, the root leaves the linear and the square term at most 1
+            half, bend = usage[: len(roots)] / 2, np.linalg.norm(roots @ root, 2, axis=(1, 2))
+            usage[: len(roots)] = half + np.hypot(half, bend)
         score = np.log(factor.diagonal()).mean() - np.log(usage.max())
         if score > most:
-            best, most = root, score
+            best, most = root / usage.max(), score
         weights *= usage / usage.max()
         weights = np.maximum(weights / weights.max(), DECISIVE)
     for _ in range(3):  # a curved constraint takes a few rescalings to become tight

@@ -12,8 +12,9 @@ from ..numerics.arrays import Array, Indices, as_dims, unit_rows
 from ..numerics.hull import convex_hull
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import DECISIVE
-from ..sets import ConvexSet, Polytope, PolyUnion, form_of
-from ..sets.forms import Generators, Halfspaces, Points, Projection, Sum
+from ..sets import ConvexSet, CurvedSet, Polytope, PolyUnion, form_of, set_of
+from ..sets.ellipsoid_fits import stand_in
+from ..sets.forms import Erosion, Generators, Halfspaces, Overlap, Points, Projection, Sum
 from ..sets.forms.outline import trace_outline
 
 SLOW_QUERY = 10**7
@@ -39,6 +40,16 @@ def chosen_dims(dims: Any, dim: int, *, whole_up_to: int = 2) -> Indices:
 def shadow(region: ConvexSet, dims: Indices) -> ConvexSet:
     """The projection on `dims`."""
     return region if dims.tolist() == list(range(region.dim)) else region[dims]
+
+
+def with_support(region: ConvexSet) -> ConvexSet:
+    """The set, or one just inside it if it is a curved intersection or difference in the plane."""
+    form = form_of(region)
+    is_simple = isinstance(form, Overlap | Erosion) and not any(p.is_pending for p in form.parts)
+    if not is_simple or region.dim > 2:
+        return region
+    close = stand_in(form, inner=True)
+    return set_of(close, Polytope if close.is_polyhedral else CurvedSet)
 
 
 def query_cost(region: ConvexSet) -> int:

@@ -13,12 +13,13 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..sets import ConvexSet, PolyUnion
 from .artists import draw_set, draw_union
 from .canvas import checked_axes, current_axes, name_axes
-from .geometry import as_bar, chosen_dims
+from .geometry import as_bar, chosen_dims, with_support
 
 
 def plot_set(region: ConvexSet | PolyUnion, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
     """Draw the projection on `dims`: by default the whole set up to 3-D, else the first two."""
     chosen = chosen_dims(dims, region.dim, whole_up_to=3)
+    region = with_support(region) if isinstance(region, ConvexSet) else region
     return _plot(
         region if np.array_equal(chosen, range(region.dim)) else region[chosen],
         [f"x[{i}]" for i in chosen],

@@ -21,9 +21,11 @@ from ..sets.forms import (
     CurvedHull,
     CurvedImage,
     CurvedSum,
+    Erosion,
     Form,
     Generators,
     Halfspaces,
+    Overlap,
     Points,
     Projection,
     QuadricSet,
@@ -51,6 +53,7 @@ from .geometry import (
     query_cost,
     shadow,
     telling_view,
+    with_support,
 )
 from .thumbnail import Thumbnail, distinct_digits
 
@@ -94,6 +97,8 @@ def _shown(make_card: Callable[[], _Card | None]) -> str | None:
 
 def _card(value: object) -> _Card | None:
     if isinstance(value, ConvexSet):
+        if form_of(value).is_pending:
+            return _pending_card(value)
         return _set_card(value) if _is_small(value) else None
     if isinstance(value, PolyUnion):
         is_small = len(value.parts) <= 4 * _MOST_TERMS and all(map(_is_small, value.parts))
@@ -138,7 +143,7 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
 
 def _curved_cost(form: Form) -> float:
     """About how many simple sets one support query of a curved set is worth."""
-    if isinstance(form, CurvedSum | CurvedHull):
+    if isinstance(form, CurvedSum | CurvedHull | Erosion | Overlap):
         return sum(map(_curved_cost, form.parts))
     if isinstance(form, CurvedImage):
         return _curved_cost(form.source)
@@ -182,6 +187,17 @@ def _set_card(region: ConvexSet) -> _Card:
     if any(notes.values()):
         facts["picture"] = ", ".join(note for note, applies in notes.items() if applies)
     return _Card(repr(region), facts, _set_picture(seen, [f"x[{i}]" for i in dims]))
+
+
+def _pending_card(region: ConvexSet) -> _Card | None:
+    """Only a picture, since the bounds of such a set are not known exactly."""
+    if _curved_cost(form_of(region)) > _MOST_TERMS:
+        return None
+    close = with_support(region)
+    if close is region or close.is_empty():
+        return None
+    picture = _set_picture(close, [f"x[{i}]" for i in range(region.dim)])
+    return _Card(repr(region), {"picture": "an outline just inside the set"}, picture)
 
 
 def _union_card(union: PolyUnion) -> _Card:

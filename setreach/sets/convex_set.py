@@ -456,6 +456,9 @@ class ConvexSet(SetQueries):
         """``S == T`` tests for equality as sets, whatever their classes and representations."""
         if not isinstance(other, ConvexSet):
             return NotImplemented
+        # A polyhedron that sticks out of a curved set is easier to spot than the reverse.
+        if other._form.is_polyhedral and not self._form.is_polyhedral:
+            return self >= other and self <= other
         return self <= other and self >= other
 
     @timed("Listing the facets", NO_LISTING)
@@ -531,12 +534,12 @@ class ConvexSet(SetQueries):
     def inner_ellipsoid(self) -> Ellipsoid:
         """A large ellipsoid inside the set. A flat set gets one that is flat in the same way.
 
-        It has the largest volume for a polytope whose facets can be listed, for an intersection of
-        ellipsoids and polytopes, and for an ellipsoid less a polytope of up to 256 vertices, all in
-        up to about 15 dimensions. In any dimension it has the largest volume for a parallelotope,
-        and for the sum or the difference of two ellipsoids. Other sets of up to three dimensions
-        get the best ellipsoid of a close polytope. Beyond that it is inside, but need not be the
-        largest: a sum takes it from its terms' ellipsoids, and a projection from its variables.
+        It has the largest volume for a polytope whose facets can be listed and for an intersection
+        of a few ellipsoids and polytopes, in up to about 10 dimensions, and for an ellipsoid less a
+        box in up to 6. In any dimension it has the largest volume for a parallelotope, and for the
+        sum or the difference of two ellipsoids. Other sets of up to three dimensions get the best
+        ellipsoid of a close polytope. Beyond that it is inside, but need not be the largest: a sum
+        takes it from its terms' ellipsoids, and other sets from a weighted sum of constraints.
 
         Raises:
             InfeasibleError: If the set is empty, or no point of it was found.
@@ -558,7 +561,7 @@ class ConvexSet(SetQueries):
         """A small ellipsoid that holds the set. A flat set gets one that is flat in the same way.
 
         It has the least volume for a polytope whose vertices can be listed and for a hull of
-        ellipsoids and points, in up to about 15 dimensions. In any dimension it has the least
+        ellipsoids and points, in up to about 10 dimensions. In any dimension it has the least
         volume for a parallelotope and for the sum of two ellipsoids. Other sets of up to three
         dimensions get the best ellipsoid of a close polytope. Beyond that it holds the set, but
         need not be the smallest: it is the best weighted sum of the terms or of the constraints.

@@ -101,12 +101,21 @@ def inverse_image(form: Form, matrix: Array, offset: Array) -> Form:
     if cylinders is None:
         return Preimage(form, matrix, offset)
     cover = preimage.preimage(cylinders.cover, matrix, offset).halfspaces
-    return cylinders.pulled_back(cover, matrix, offset).as_form()
+    made = cylinders.pulled_back(cover, matrix, offset).as_form()
+    is_point = not made.is_empty and made.is_bounded and not made.frame.rank
+    if isinstance(form, BallImage) and is_point:  # a slice of an ellipsoid is always one
+        return BallImage(made.frame.origin, np.zeros((made.dim, 0)), made.scale.roundoff)
+    return made
 
 
 def pontryagin_difference(first: Form, second: Form) -> Form:
     """For a curved first set and a second one that is not empty."""
-    if first.is_bounded and not second.is_bounded:
+    if isinstance(first, Erosion):  # (A - B) - C is A - (B + C)
+        whole, margin = first.parts
+        return algebra.pontryagin_difference(
+            whole, algebra.minkowski_sum(margin, second, implicit=False)
+        )
+    if not second.is_bounded and first.is_bounded:
         return Halfspaces.empty(first.dim)
     if isinstance(first, BallImage) and isinstance(second, BallImage):
         return _difference_of_ellipsoids(first, second)

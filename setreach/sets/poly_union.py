@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 AnySet: TypeAlias = "ConvexSet | PolyUnion"
 
-_FEWER = "use fewer parts, with fewer dimensions and facets"
+_FEWER = "use fewer parts: merge() them, or enclose the union in the box that its bounds() give"
 _BY_PARTS = "a loop over U.parts, or take U.convex_hull() first"
 
 

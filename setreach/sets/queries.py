@@ -118,6 +118,8 @@ class SetQueries(Value):
             4.0
         """
         if not self._form.is_polyhedral and self.is_full_dim():
+            if self.dim == 1:
+                return float(np.ptp(self.bounds()))
             raise InexactError(
                 "A support function gives no exact volume. It lies between those of "
                 "S.inner_polytope() and S.outer_polytope()."

@@ -35,6 +35,7 @@ from .sandwich import sandwich
 
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
 _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
+_CLIMBS = 6
 
 
 def is_subset(inner: Form, outer: Form) -> bool:
@@ -56,8 +57,11 @@ def is_subset(inner: Form, outer: Form) -> bool:
     if _sticks_out(inner, outer):
         return False
     is_curved = not (inner.is_polyhedral and outer.is_polyhedral)
-    if is_curved and _are_hard_to_list(inner, outer) and _has_ellipsoid_between(inner, outer):
-        return True
+    if is_curved and _are_hard_to_list(inner, outer):
+        if _has_point_outside(inner, outer):
+            return False
+        if _has_ellipsoid_between(inner, outer):
+            return True
     if not inner.is_polyhedral and not outer.is_polyhedral:
         return _compare_curved(inner, outer)
     if not outer.is_polyhedral:
@@ -139,6 +143,19 @@ def _is_in_a_member(inner: BallImage, outer: BallDifference) -> bool:
 
 def _are_hard_to_list(inner: Form, outer: Form) -> bool:
     return inner.vertex_estimate() > CHEAP and inner.is_bounded and outer.is_bounded
+
+
+def _has_point_outside(inner: Form, outer: Form) -> bool:
+    """A short disproof, by points of the inner set that are far out where the outer is round."""
+    frame = outer.frame
+    local = np.vstack([np.eye(frame.rank), -np.eye(frame.rank)])[:: 1 + frame.rank // 4]
+    if not frame.rank:
+        return False
+    for _ in range(_CLIMBS):  # each point is at least as far out as the last
+        corners = inner.best_points(local @ frame.dual)
+        local = frame.to_local(corners)
+    # The points of a curved set may be slightly inexact.
+    return not outer.contains(corners + DECISIVE * (inner.frame.origin - corners)).all()
 
 
 def _has_ellipsoid_between(inner: Form, outer: Form) -> bool:

@@ -49,3 +49,10 @@ def test_an_ellipse_is_smooth_and_later_fills_are_fainter():
         region.plot()
     opacities = [patch.get_facecolor()[3] for patch in ax.patches]
     assert opacities == pytest.approx([0.3, 0.15, 0.1, 0.3])
+
+
+def test_a_set_without_a_support_is_drawn_in_the_plane():
+    quarter = (box([-1, -1], [1, 1]) + Ellipsoid.ball([0, 0], 1)) & box([0, 0], [3, 3])
+    drawn = Polytope.from_vertices(quarter.plot().patches[0].get_xy())
+    assert drawn.volume() == pytest.approx(3 + np.pi / 4, rel=1e-3)
+    assert "<img" in quarter._repr_html_()

@@ -51,6 +51,7 @@ def test_operations_that_give_an_ellipsoid():
         (E & box([-9, -9], [9, 9]), E.center, Q),
         (E.slice([1], [0]), [1.5], [[1.75]]),  # Schur's complement 3.5, of which half is left
         (E & Polytope(Ae=[[0, 1]], be=[0]), [1.5, 0], [[1.75, 0], [0, 0]]),
+        (Ellipsoid([0, 0], np.ones((2, 2))).slice([0], [0.5]), [0.5], [[0]]),
         ([[1, 0], [1, 0], [0, 0]] @ E, [1, 1, 0], [[4, 4, 0], [4, 4, 0], [0, 0, 0]]),
     ]:
         assert type(made) is Ellipsoid and made == Ellipsoid(center, shape)
@@ -203,6 +204,7 @@ def test_a_zonotope_with_too_many_facets_to_list():
     directions = np.random.default_rng(1).normal(size=(500, 30))
     assert (inner.support(directions) <= Z.support(directions)).all()
     assert (Z.support(directions) <= outer.support(directions)).all()
+    assert inner != Z and not 6 * (inner - Z.center) + Z.center <= Z
     assert inner <= Z <= outer and (outer.volume() / inner.volume()) ** (1 / 30) <= 30**0.5 + 1e-6
 
 
@@ -222,6 +224,13 @@ def test_a_difference_against_its_definition(W):
     inner = rest.inner_ellipsoid()
     assert inner + W <= E and not 1.001 * (inner - inner.center) + inner.center + W <= E
     assert inner.volume() >= Polytope.from_vertices(tips).inner_ellipsoid().volume()
+
+
+def test_a_difference_with_too_many_vertices_for_the_conic_solver():
+    ones = np.ones(8)
+    whole, W = ball(0 * ones, 1), box(-0.02 * ones, 0.02 * ones)
+    inner = (whole - W).inner_ellipsoid()
+    assert inner + W <= whole and inner == ball(0 * ones, 1 - 0.02 * 8**0.5)
 
 
 def test_an_intersection_against_its_definition():

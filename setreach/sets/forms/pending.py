@@ -33,9 +33,9 @@ class Pending(Curved):
 
     def _unknown(self, what: str) -> NoReturn:
         raise InexactError(
-            f"{what} of this {self.describe()} cannot be computed exactly, unlike membership. Use "
-            "its inner_ellipsoid() or outer_ellipsoid(), or first replace its curved operands by "
-            "their inner_polytope() or outer_polytope()."
+            f"{what} of this {self.describe()} cannot be computed exactly. Use its "
+            "inner_ellipsoid() or outer_ellipsoid(), or first replace its curved operands by their "
+            "inner_polytope() or outer_polytope()."
         )
 
     def _refuse(self, what: str) -> NoReturn:
@@ -66,6 +66,9 @@ class Pending(Curved):
         inverse = accurate_inverse(matrix)
         if inverse is None:
             return CurvedImage(self, matrix, shift)
+        return self._under_invertible(matrix, inverse, shift)
+
+    def _under_invertible(self, matrix: Array, inverse: Array, shift: Array) -> Form:
         return Preimage(self, inverse, -inverse @ shift)
 
 
@@ -87,6 +90,9 @@ class Overlap(Pending):
                 inside[inside] = part.contains(points[inside])
         return inside
 
+    def _under_invertible(self, matrix: Array, inverse: Array, shift: Array) -> Form:
+        return Overlap([part.image(matrix, shift) for part in checked(self.parts)])
+
     def _is_empty_after_all(self) -> bool:
         if len(self.parts) > 2:
             return super()._is_empty_after_all()
@@ -97,13 +103,17 @@ class Overlap(Pending):
 
 
 class Erosion(Pending):
-    """The Pontryagin difference of two bounded sets."""
+    """The Pontryagin difference of two sets."""
 
     def __init__(self, whole: Form, margin: Form) -> None:
         super().__init__(whole.dim, [whole, margin])
 
     def describe(self) -> str:
         return "Pontryagin difference"
+
+    def _under_invertible(self, matrix: Array, inverse: Array, shift: Array) -> Form:
+        whole, margin = self.parts
+        return Erosion(whole.image(matrix, shift), margin.image(matrix, 0 * shift))
 
     def contains(self, points: Array) -> Mask:
         from ..subset import is_subset
