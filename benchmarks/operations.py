@@ -44,6 +44,7 @@ KINDS = {
     "mpc": {
         "set-theoretic": "SetTheoreticMPC(system, X, U, 5)",
         "tube": "TubeMPC(system, X, U, 5)",
+        "tracking tube": "TubeMPC(system, X, U, 5, tracking=True)",
     },
 }
 
@@ -276,7 +277,11 @@ mpc.index(x)
 mpc.K, mpc.law(x), mpc(x), mpc.filter(x, np.ones(m))
 mpc.plan(x)
 plan.tube, plan.plot(), plan._repr_html_()
-loop(x), loop(100 * ones), loop.run
+loop(x), loop(100 * ones), loop(None), loop(x, proposed=9 * np.ones(m)), loop.run, repr(loop)
+TubeMPC(plant, X, U, 100)(x)
+TubeMPC(plant, X, U, 5, terminal=S).domain
+TubeMPC(plant, S, U, 5).start()(x)
+TubeMPC(system, X, U, 5, tracking=True)(x, setpoint=9 * normal(n))
 mpc.simulate(plant, x, 100, rng=0)
 mpc.verify(2, rng=0)
 mpc.plot()

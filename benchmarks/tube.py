@@ -1,5 +1,6 @@
 """Tube MPC beside nominal MPC and LQR on ordinary plants, and the time of a step of its loop."""
 
+from functools import partial
 from itertools import product
 from time import perf_counter, process_time
 
@@ -51,8 +52,12 @@ def bare_solves(mpc, states):
 def step_times(name, plant, mpc, starts):
     runs = []
     for seed, x in enumerate(starts):
-        states, loop = mpc.simulate(plant, x, 30, rng=seed).x, mpc.start()
-        ours = [timed(lambda y=y, loop=loop: loop(y))[1] for y in states]
+        loop, ours = mpc.start(), []
+        for w in plant.W.sample(30, rng=seed):
+            u, seconds = timed(partial(loop, x))
+            x = plant.step(x, u) + w
+            ours.append(seconds)
+        states = loop.run.x
         assert loop.run.guaranteed.all()
         runs.append(np.array([ours, *bare_solves(mpc, states)])[:, 1:])  # the first step is cold
     seconds, cells = np.hstack(runs), []

@@ -93,7 +93,10 @@ class ParametricQP:
     def solve(self, parameter: Array, *, persist: bool = True) -> Array | None:
         """The best z, or None if there is none. See `step`."""
         step = self.step(parameter, persist=persist)
-        return None if step is None else self.best.dot(parameter) + self.root.dot(step)
+        if step is None:
+            return None
+        best: Array = self.best.dot(parameter)
+        return best if step is self.no_step else best + self.root.dot(step)
 
     def step(
         self, parameter: Array, warm: WarmStart | None = None, *, persist: bool = True

@@ -20,7 +20,7 @@ class SteadyStates:
     def __init__(
         self, model: ScaledProblem, Q: Array, named: Mask, bounds: Array, basis: Array
     ) -> None:
-        self.origin, self.basis, self._named = model.equilibria[0], basis, named
+        origin = model.equilibria[0]
         weight = Q * np.outer(named, named)
         weight = weight / (weight.diagonal().max() or 1.0) + DECISIVE * np.diag(named)
         weight /= weight.diagonal().max() or 1.0
@@ -33,23 +33,22 @@ class SteadyStates:
         best = inverse @ np.vstack([main, ties])
         for _ in range(3):  # this takes out the slight pull of what should only break ties
             best += inverse[:, : model.n] @ (main - main @ basis @ best)
+        # The QP finds the step from the θ that would suit the problem's own set point.
+        self._start: Array = -best @ origin
         self._qp = ParametricQP(
             fit.T @ fit,
-            best,
+            best[:, : model.n] * named,
             model.rows @ basis,
-            np.zeros(model.rows.shape),
-            bounds - model.rows @ self.origin,
+            np.zeros((len(bounds), model.n)),
+            bounds - model.rows @ (origin + basis @ self._start),
         )
-        self._no_input = np.zeros(model.m)
-
-    def _wish(self, setpoint: Array) -> Array:
-        return np.concatenate([setpoint * self._named, self._no_input]) - self.origin
 
     def nearest(self, setpoint: Array) -> Array | None:
         """θ for a finite set point in the problem's units; None if no pair can be held."""
-        return self._qp.solve(self._wish(setpoint))
+        step = self._qp.solve(setpoint)
+        return None if step is None else self._start + step
 
     def ideal(self, setpoint: Array) -> Array:
         """The same without the constraints."""
-        ideal: Array = self._qp.best.dot(self._wish(setpoint))
+        ideal: Array = self._start + self._qp.best.dot(setpoint)
         return ideal
