@@ -280,7 +280,7 @@ plan.tube, plan.plot(), plan._repr_html_()
 loop(x), loop(100 * ones), loop(None), loop(x, proposed=9 * np.ones(m)), loop.run, repr(loop)
 TubeMPC(plant, X, U, 100)(x)
 TubeMPC(plant, X, U, 5, terminal=S).domain
-TubeMPC(plant, S, U, 5).start()(x)
+TubeMPC(plant, S, U, 5).start()(x) if S.is_full_dim() else None
 TubeMPC(system, X, U, 5, tracking=True)(x, setpoint=9 * normal(n))
 mpc.simulate(plant, x, 100, rng=0)
 mpc.verify(2, rng=0)
@@ -312,6 +312,7 @@ REMEDIES = {
 
 # Advice that changes the operation itself: the phrase, and how the operation is then written.
 REWRITES = {
+    "leave out `terminal`": (", terminal=S", ""),
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Polytope.box(*(\2).bounds())"),
     "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
     "enclose the union in the box": (r"^V = (.*)", r"V = Zonotope.box(*(\1).bounds())"),

@@ -72,8 +72,9 @@ def near_the_edge(mpc, count):
     rng, (lower, upper), states = np.random.default_rng(0), mpc.X.bounds(), []
     for _ in range(count):
         offset = rng.uniform(lower, upper) - mpc.setpoint
+        offset /= np.abs(2 * offset / (upper - lower)).max()
         while mpc.law(mpc.setpoint + offset) is None:
-            offset *= 0.8
+            offset *= 0.9
         states.append(mpc.setpoint + offset)
     return states
 
@@ -90,7 +91,7 @@ def speed():
         system, start = DataDrivenSystem(data, plant.W), process_time()
         mpc = TubeMPC(system, X, U, 20, progress=False)
         name = f"learnt chain of {states} states, designed in {duration(process_time() - start)}"
-        step_times(name, plant, mpc, near_the_edge(mpc, 2))
+        step_times(name, plant, mpc, near_the_edge(mpc, 8 if states < 50 else 2))
 
 
 def memory():

@@ -72,6 +72,8 @@ class Plans:
 
 def written_out(A: Array, B: Array, stage: Array, end: Array, steps: int) -> tuple[Array, Array]:
     """The rows `stage` on each (x, y) and `end` on the last x, as they act on x_0 and on all y."""
+    entries = (steps * len(stage) + len(end)) * (len(A) + steps * B.shape[1])
+    limits.require("entries", entries, "A plan of this length", "use a shorter horizon")
     plans = Plans(A, B, RowBlock(stage), RowBlock(end), steps, np.full(B.shape[1], np.inf))
     return PlanRows(plans, steps).written_out()
 

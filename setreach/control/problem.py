@@ -66,9 +66,9 @@ class Problem:
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
             is_sized = constraint.is_bounded() or (name == "X" and state_box is not None)
             if not is_sized or not _has_interior(constraint):
+                needs = "have an interior" if is_sized else "be bounded and have an interior"
                 raise DataError(
-                    f"{name} must be bounded and have an interior: give each {signal} a finite "
-                    "range of non-zero width."
+                    f"{name} must {needs}: give each {signal} a finite range of non-zero width."
                 )
         nominal, (lowest, highest) = system.nominal, system.W.bounds()
         center = (lowest + highest) / 2

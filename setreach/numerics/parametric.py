@@ -28,6 +28,7 @@ from .tolerance import (
 )
 
 _SOLVED = 1
+_STATIONARY = (DECISIVE / 10) ** 2
 # On the very edge of being feasible, the rows are loosened by the least of these that will do.
 _LOOSENINGS = (SOLVER, PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE)
 
@@ -108,11 +109,11 @@ class ParametricQP:
         shift = self._shift.dot(parameter)
         high, low, count = self._high - shift, self._low - shift, self.movable
         # Indexing by argmin is several times quicker than min().
-        if not len(high) or (high[high.argmin()] >= 0 and low[low.argmax()] <= 0):
+        if not len(high) or high.item(high.argmin()) >= 0 >= low.item(low.argmax()):
             return self.no_step
         if count < len(high):
-            inside = np.minimum(high[count:], -low[count:])
-            if inside[inside.argmin()] < 0:
+            above, below = high[count:], low[count:]
+            if not above.item(above.argmin()) >= 0 >= below.item(below.argmax()):
                 return None
             high, low = high[:count], low[:count]
         found = self._by_daqp(high, low, warm)
@@ -146,15 +147,14 @@ class ParametricQP:
     def _is_shortest(self, y: Array, multipliers: Array, high: Array, low: Array) -> bool:
         """Whether y is feasible, and the multipliers leave no duality gap."""
         values = self._normals.dot(y)
-        above, below = values - high, low - values
-        excess = np.maximum(above, below) * self._lengths
-        if not excess[excess.argmax()] <= ACCEPTED:
+        excess = np.maximum(values - high, low - values)
+        # No row is longer than 1, so an answer that passes without the lengths passes with them.
+        is_close = excess.item(excess.argmax()) <= ACCEPTED
+        if not (is_close or (excess * self._lengths).max() <= ACCEPTED):
             return False
-        residual, size = multipliers.dot(self._normals) + y, 1 + y.dot(y)
-        gap = multipliers.dot(np.where(multipliers > 0, -above, below))
-        return bool(
-            residual.dot(residual) <= (DECISIVE / 10) ** 2 * size and gap <= RELATIVE * size
-        )
+        residual, size = multipliers.dot(self._normals) + y, 1 + float(y.dot(y))
+        gap = float(multipliers.dot(np.where(multipliers > 0.0, high, low) - values))
+        return gap <= RELATIVE * size and float(residual.dot(residual)) <= _STATIONARY * size
 
     def _at_the_edge(self, high: Array, low: Array) -> Array | None:
         """The last word, by slower means. DAQP can call a thin set empty, or lose its way in it."""

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Mask
 from ...numerics.linear import block_diagonal
 from ...numerics.parametric import ParametricQP, WarmStart
@@ -54,9 +53,6 @@ class Planner:
     def constraints(self, steps: int) -> tuple[Array, Array]:
         """Rows on [scaled state; z] and their bounds, for plans of the horizon or one step more."""
         model, design, n = self.model, self.design, self.model.n
-        count = steps * len(model.rows) + len(design.end_rows)
-        work, cheaper = "A plan of this length", "use a shorter horizon"
-        limits.require("entries", count * (n + (steps + 1) * model.m), work, cheaper)
         stage = np.hstack([model.closed_rows(design.K), model.rows[:, n:]])
         by_state, by_plan = written_out(self.loop, model.B, stage, design.end_rows[:, :n], steps)
         at_rest = np.vstack(
