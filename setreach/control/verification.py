@@ -18,8 +18,8 @@ from ..numerics.budget import Progress
 from ..numerics.limits import CHEAP, require
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_disturbances
-from ..sets import ConvexSet, Polytope, Zonotope, form_of
-from ..sets.forms import Halfspaces
+from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
+from ..sets.forms import Halfspaces, Projection
 from ..systems import LinearSystem, UncertainSystem
 from .adversary import Adversary, adversary_of
 
@@ -283,6 +283,15 @@ class _Checks:
         tolerance = target.tolerance + np.abs(target.A) @ _roundoff(self.mpc.X)
         return margin, -adversary.least_slack(target.A, b + tolerance, Z)
 
+    def _within_reach(self, region: ConvexSet) -> ConvexSet:
+        """Without limits on the state, a domain may end so far out that no LP finds its edge."""
+        form = form_of(region)
+        if not isinstance(form, Projection) or form.is_boxed:
+            return region
+        ends = form.center - self._units, form.center + self._units
+        near = form.restricted(np.eye(region.dim), *ends)
+        return region if near.is_empty else set_of(near, Polytope)
+
     def runs(
         self, j: int, starts: list[tuple[Array, int]], advance: Callable[[], None] | None
     ) -> _Finding:
@@ -291,7 +300,7 @@ class _Checks:
     def _run(self, j: int, model: Array, seed: int, advance: Callable[[], None] | None) -> _Finding:
         """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
         rng, units, (n, columns) = np.random.default_rng(seed), self._units, model.shape
-        x = self._edge_state(self.sets[j], rng.normal(size=n) / units)
+        x = self._edge_state(self._within_reach(self.sets[j]), rng.normal(size=n) / units)
         states, inputs, failures, where = [x], [], [], f"in a run from the edge of {self._name(j)}"
         for step in range(self.run_length(j)):
             found = self.family.step(x)

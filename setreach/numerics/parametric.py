@@ -123,11 +123,10 @@ class ParametricQP:
 
     def _by_daqp(self, high: Array, low: Array, warm: WarmStart | None) -> Array | None:
         problem = self._identity, self.no_step, self._normals, high, low
-        y: Array
         if warm is None:
             y, _, status, info = daqp.solve(*problem, **self._settings)
             is_good = status == _SOLVED and self._is_shortest(y, info["lam"], high, low)
-            return y if is_good else None
+            return np.asarray(y) if is_good else None
         # The workspace is handed back only with a good answer, so no failure outlasts its step.
         model, warm.model = warm.model, None
         if model is None:
@@ -142,7 +141,7 @@ class ParametricQP:
         if status != _SOLVED or not self._is_shortest(y, info["lam"], high, low):
             return None
         warm.model = model
-        return y
+        return np.asarray(y)
 
     def _is_shortest(self, y: Array, multipliers: Array, high: Array, low: Array) -> bool:
         """Whether y is feasible, and the multipliers leave no duality gap."""

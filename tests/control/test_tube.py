@@ -254,6 +254,13 @@ def test_twenty_states():
     assert mpc.verify(1, rng=0).ok and mpc.band <= 0.05 * X
 
 
+def test_a_domain_that_ends_far_out_is_verified():
+    plant = LinearSystem([[-0.3]], [[-0.0008, 0, 0.002]], box(1e-4))
+    U = Polytope.box([0, -0.15, -7], [0.7, 0.05, 3])
+    mpc = TubeMPC(plant, Polytope(np.zeros((0, 1)), []), U, 14, R=[30, 1, 3])
+    assert [1e4] in mpc.domain and mpc.verify(4, rng=0).ok
+
+
 def test_verify_notices_a_larger_disturbance():
     mpc = TubeMPC(NOISY, box(5, 5), box(1), 6)
     assert mpc.verify(8, rng=0).ok and not mpc.verify(8, rng=0, W=4 * NOISY.W).ok
