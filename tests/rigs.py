@@ -6,7 +6,35 @@ from io import StringIO
 
 import numpy as np
 
-from setreach import Trajectory
+from setreach import InputOutputSystem, Polytope, Trajectory, TubeMPC, read_log
+
+# Logs of physical rigs in the outside data: outputs, inputs, Y, U, the set point and the coverage.
+PROBLEMS = {
+    "heatshield.mat": (0, 1, (20, 85), (0, 100), 50, 1),
+    "motoshield.mat": ("y", "u", (0, 1000), (0, 5), 750, 1),
+    "building.csv": ("xi", "Qh", (26, 42), (0, 2160), 34, 1),
+    "aeroshield.mat": ("y", "u", (0, 700), (0, 2), 300, 0.99),
+    "cascaded_tanks_Tank2.mat": ("y[0]", "u", (0, 7), (0, 2.4), 3, 0.99),
+    "exchanger.csv": ("th", "q", (92, 102), (0.1, 0.7), 97, 0.99),
+}
+HEATER_LOGS = dict.fromkeys(
+    ["tclab_two_heaters_1s.txt", "tclab_random_steps_3s.txt"],
+    ([3, 4], [1, 2], ([15, 15], [65, 55]), ([0, 0], [100, 100]), [40, 35], 1),
+)
+
+
+def rig_problem(folder, name):
+    """The controller for one of those logs, with no option but the coverage."""
+    outputs, inputs, Y, U, setpoint, coverage = (PROBLEMS | HEATER_LOGS)[name]
+    system = InputOutputSystem(read_log(folder / "logs" / name, outputs, inputs), coverage=coverage)
+    return TubeMPC(
+        system, Polytope.box(*Y), Polytope.box(*U), 20, setpoint=setpoint, progress=False
+    )
+
+
+def band_share(mpc):
+    """The largest share of an output's range that the band takes up."""
+    return (np.ptp(mpc.band.bounds(), axis=0) / np.ptp(mpc.X.bounds(), axis=0)).max()
 
 
 class LinearRig:

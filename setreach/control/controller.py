@@ -16,13 +16,14 @@ from .._value import Value
 from ..errors import OutsideDomainError
 from ..numerics.arrays import Array, Seed, as_vector
 from ..sets import ConvexSet
-from ..systems import LinearSystem, UncertainSystem, dynamics_of
+from ..systems import LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .family import Family, SingleSet
 from .filters import FacetFilter, SafetyFilter
 from .input_set import InputSet
 from .loop import Loop, RunningLaw
 from .recovery import Recovery
 from .saved import Saved
+from .sensing import sensing_of
 from .simulation import Plant, Run, simulate
 from .sizes import state_sizes
 from .verification import VerificationReport, verify
@@ -46,7 +47,9 @@ class Controller(Value, ABC):
     with an underscore.
 
     Args:
-        system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
+        system: A `LinearSystem`, `UncertainSystem`, `DataDrivenSystem` or `InputOutputSystem`. For
+            the last, X, the set point, `band` and runs are in outputs, while `domain` and the law
+            are in the stacked past, and the default set point is the middle of X.
         X: The state constraints.
         U: The input constraints.
         setpoint: The state to steer to; the origin by default.
@@ -88,15 +91,16 @@ class Controller(Value, ABC):
         if not isinstance(system, UncertainSystem):
             raise TypeError(
                 "system must be a LinearSystem, an UncertainSystem or a DataDrivenSystem; got "
-                f"{type(system).__name__}. For logs, pass DataDrivenSystem(data, W)."
+                f"{type(system).__name__}. For logs, pass DataDrivenSystem(data, W) or "
+                "InputOutputSystem(data)."
             )
-        dynamics, n = dynamics_of(system), system.n_states
-        self._assign(
-            system=system,
-            X=dynamics.checked_states(X, "X"),
-            U=dynamics.checked_inputs(U),
-            setpoint=np.zeros(n) if setpoint is None else as_vector(setpoint, "setpoint", n),
-        )
+        sensing = self._sensing = sensing_of(system)
+        X, U = sensing.checked(X), dynamics_of(system).checked_inputs(U)
+        setpoint = sensing.default_setpoint(X) if setpoint is None else setpoint
+        setpoint = as_vector(setpoint, "setpoint", sensing.size)
+        self._assign(system=system, X=X, U=U, setpoint=setpoint)
+        # The same two, for the state that the law acts on.
+        self._X, self._setpoint = sensing.constraint(X, U), sensing.at_rest(setpoint, U)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -115,7 +119,7 @@ class Controller(Value, ABC):
     @property
     def band(self) -> ConvexSet:
         """A set that the state ends up in under every disturbance; by default the whole domain."""
-        return self.domain
+        return self._sensing.seen(self.domain)
 
     @abstractmethod
     def law(self, x: Array) -> Array | None:
@@ -183,17 +187,20 @@ class Controller(Value, ABC):
         state, wish = self._checked_state(x), as_vector(u, "u", self.system.n_inputs)
         return self._filtered(state, wish, self(state))
 
-    def start(self, history: int | None = None) -> Loop:
+    def start(self, history: int | None = None, *, past: Trajectory | None = None) -> Loop:
         """A loop to run on a real plant, which checks each step and never stops giving inputs.
 
         Args:
             history: How many of the latest steps ``loop.run`` keeps; by default what fits in 32 MB.
+            past: For an `InputOutputSystem`, a log at its own sample time whose last input leads to
+                the loop's first sample. Without it, the loop takes the rig to have been at rest,
+                and is not guaranteed until it has gathered a past of its own.
 
         Returns:
             A new `Loop`. The controller itself stays as it is, and may start any number of them.
 
         Raises:
-            DataError: If `history` is negative.
+            DataError: If `history` is negative, or `past` is too short.
 
         Example:
             >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
@@ -202,7 +209,7 @@ class Controller(Value, ABC):
             >>> loop([4.0]).round(6), loop.reason
             (array([-1.]), "The state is outside the controller's domain.")
         """
-        return Loop(self, history)
+        return Loop(self, history, past)
 
     def simulate(
         self,
@@ -217,11 +224,13 @@ class Controller(Value, ABC):
 
         Args:
             plant: A `LinearSystem`, or a function ``(x, u) -> next state`` that brings its own
-                noise.
-            x0: The first state.
+                noise. An `InputOutputSystem` serves as its own plant, and a function then maps
+                outputs to outputs, one control step on, and keeps the hidden states to itself.
+            x0: The first state; or the outputs of a rig that is at rest.
             steps: The number of inputs to apply.
             disturbance: ``"uniform"`` or ``"vertex"``, drawn from the plant's W, ``"none"``, or an
-                array with one row a step.
+                array with one row a step. Sensor noise in a system's V is drawn likewise, and the
+                run holds the true states.
             rng: A seed or a generator for the disturbances.
 
         Returns:
@@ -316,7 +325,7 @@ class Controller(Value, ABC):
             Arrays, sets, systems, numbers and text by name, which may be nested in lists and dicts.
             The names ``"type"`` and ``"array"`` are taken.
         """
-        return {"system": self.system, "X": self.X, "U": self.U, "setpoint": self.setpoint}
+        return {"system": self.system, "X": self.X, "U": self.U, "setpoint": self._setpoint}
 
     @classmethod
     def from_saved(cls, saved: Saved) -> Controller:
@@ -332,13 +341,18 @@ class Controller(Value, ABC):
         system = saved["system"].instance(UncertainSystem)
         n, m = system.n_states, system.n_inputs
         controller = object.__new__(cls)
-        common = saved["X"].region(n), saved["U"].region(m), saved["setpoint"].array(n)
-        Controller.__init__(controller, system, *common)
+        size, setpoint = sensing_of(system).size, saved["setpoint"].array(n)
+        X, U = saved["X"].region(size), saved["U"].region(m)
+        Controller.__init__(controller, system, X, U, setpoint[:size])
+        controller._setpoint = setpoint
         return controller
 
     def __repr__(self) -> str:
-        sizes = f"states={self.system.n_states}, inputs={self.system.n_inputs}"
-        return f"{type(self).__name__}({sizes})"
+        return f"{type(self).__name__}({self._sizes})"
+
+    @property
+    def _sizes(self) -> str:
+        return f"{self._sensing.kind}={self._sensing.size}, inputs={self.system.n_inputs}"
 
     def _repr_html_(self) -> str | None:
         from ..plotting import controller_summary
@@ -372,8 +386,8 @@ class Controller(Value, ABC):
 
     @cached_property
     def _recovery(self) -> Recovery:
-        sizes = state_sizes(self.system, self.X, self.U)
-        return Recovery(self.system, self.X, self._inputs, sizes, self._weights)
+        sizes = state_sizes(self.system, self._X, self.U)
+        return Recovery(self.system, self._X, self._inputs, sizes, self._weights)
 
     @cached_property
     def _safety_filter(self) -> SafetyFilter:
@@ -388,18 +402,28 @@ class Controller(Value, ABC):
 
     def _checked_state(self, x: ArrayLike) -> Array:
         # A plain state skips the general checks, which would take as long as the step itself.
-        is_plain = type(x) is np.ndarray and x.dtype == float and x.shape == self.setpoint.shape
+        is_plain = type(x) is np.ndarray and x.dtype == float and x.shape == self._setpoint.shape
         if is_plain and math.isfinite(sum(x.tolist())):  # type: ignore[union-attr]
             return x  # type: ignore[return-value]
-        return as_vector(x, "The state", self.system.n_states)
+        return self._sensing.checked_state(x)
 
     def _outside_domain(self, x: Array) -> OutsideDomainError:
+        x, sensing = x[: self._sensing.size], self._sensing
         if x not in self.X:
+            subject = f"The state {x} is" if sensing.kind == "states" else f"The outputs {x} are"
             return OutsideDomainError(
-                f"The state {x} is outside X, so no input is guaranteed: start in X, or widen X."
+                f"{subject} outside X, so no input is guaranteed: start in X, or widen X."
             )
+        if sensing.V is not None and x not in self._X:
+            return OutsideDomainError(
+                f"The measured state {x} is so near the edge of X that, with noise in V, the true "
+                "one may be outside: start further inside, or widen X."
+            )
+        subject = (
+            f"The outputs {x}, with their past, are" if sensing.memory else f"The state {x} is"
+        )
         return OutsideDomainError(
-            f"The state {x} is outside the controller's domain: {self._domain_advice()}"
+            f"{subject} outside the controller's domain: {self._domain_advice()}"
         )
 
     def _domain_advice(self) -> str:

@@ -13,6 +13,7 @@ from ..errors import DataError, SolverError
 from ..numerics.arrays import Array, as_array, as_count, as_vector
 from ..numerics.parametric import WarmStart
 from ..numerics.tolerance import ABSURD
+from ..systems import Trajectory
 from .monitor import Monitor
 from .simulation import Run
 
@@ -29,12 +30,12 @@ class RunningLaw:
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         held = getattr(controller, "steady_input", None)
-        held = controller._recovery.steady_input(controller.setpoint) if held is None else held
-        self._steady: tuple[Array, Array] = controller.setpoint, held
+        held = controller._recovery.steady_input(controller._setpoint) if held is None else held
+        self._steady: tuple[Array, Array] = controller._setpoint, held
 
     def aim(self, setpoint: Array) -> None:
         """Steer to this set point from now on."""
-        if (np.isfinite(setpoint) & (setpoint != self.controller.setpoint)).any():
+        if (np.isfinite(setpoint) & (setpoint != self.controller._setpoint)).any():
             raise fixed_setpoint()
 
     def notice(self, residual: Array, is_explained: bool) -> None:
@@ -76,6 +77,9 @@ class Loop:
     - Entries of a sample that are NaN or infinite are replaced by their prediction.
     - Outside the domain, or if the solver fails, it steers back by an MPC in which X is soft.
 
+    For an `InputOutputSystem` it takes the outputs, once every ``system.every`` samples, and keeps
+    their past. A step is not guaranteed while any of that past is a guess, as at the start.
+
     The guarantee is taken up again at the first step that passes every check. A loop serves one
     plant, from one thread at a time.
 
@@ -100,19 +104,26 @@ class Loop:
     steps: int
     """The number of inputs given so far."""
 
-    def __init__(self, controller: Controller, history: int | None = None) -> None:
-        system = controller.system
+    def __init__(
+        self, controller: Controller, history: int | None = None, past: Trajectory | None = None
+    ) -> None:
+        system, self._sensing = controller.system, controller._sensing
         self.controller, self.steps = controller, 0
         self.guaranteed, self.reason = False, "No sample has been given yet."
-        self._measured, self._inputs = system.n_states, system.n_inputs
+        self._measured, self._inputs = self._sensing.size, system.n_inputs
         entries = _HISTORY_ENTRIES // (self._measured + self._inputs)
         self._keep = entries if history is None else as_count(history, "history")
         self._states, self._moves, self._flags = array("d"), array("d"), bytearray()
         # All that a mishap needs is set up now, and not when time is short.
-        self._monitor = Monitor(system, controller.X, controller.U)
+        self._monitor = Monitor(system, controller._X, controller.U)
         self._recovery, self._warm = controller._recovery, WarmStart()
         self._law = controller._running_law()
         self._expected = self._law.steady()[0]
+        # These many more steps rest on a past that was assumed, and on a sample that was missing.
+        self._assumed, self._patched = self._sensing.memory, 0
+        if past is not None:
+            self._expected, self._assumed = self._expected.copy(), 0
+            self._expected[self._measured :] = self._sensing.state_after(past)[self._measured :]
         self._last: tuple[Array, Array] | None = None
 
     def __call__(
@@ -148,10 +159,11 @@ class Loop:
         y = _signal(y, "The measurement", self._measured)
         wish = None if proposed is None else _signal(proposed, "proposed", self._inputs)
         if setpoint is not None:
-            self._law.aim(_signal(setpoint, "setpoint", self._measured))
+            wanted = _signal(setpoint, "setpoint", self._measured)
+            self._law.aim(self._sensing.padded(wanted, np.nan))
 
         x, reason, u = self._state_from(y), None, None
-        is_known = _is_usable(x)
+        is_known, is_assumed = _is_usable(x), self._assumed > 0
         if not is_known:
             x, reason = self._predicted(x)
         elif self._last is not None:
@@ -159,7 +171,7 @@ class Loop:
         try:
             u = self._law.input(x)
             if u is None:
-                reason = _joined(reason, "The state is outside the controller's domain.")
+                reason = _joined(reason, self._sensing.outside)
             elif wish is not None and is_known and _is_usable(wish):
                 u = self.controller._filtered(x, wish, u)
         except Exception as error:
@@ -167,19 +179,35 @@ class Loop:
         if u is None:
             u = self._recovery(x, self._law.steady(), self._warm)
 
-        self.reason = reason or self.controller._caveat
+        guessed = self._guessed_past(is_known) if self._sensing.memory else None
+        self.reason = reason or guessed or self.controller._caveat
         self.guaranteed = self.reason is None
         self._expected = self._monitor.expected(x, u)
-        self._last = (x, u) if is_known else None
+        # A prediction from an assumed past says nothing of the plant.
+        self._last = (x, u) if is_known and not is_assumed else None
         self._record(y, u)
         return u.copy()
 
     def _state_from(self, y: Array) -> Array:
-        """The state that the measurement shows, with NaN for what it does not.
+        """The state that the measurement shows, with NaN for what it does not."""
+        if not self._sensing.memory:
+            return y
+        if self._assumed < self._sensing.memory:
+            return np.concatenate([y, self._expected[len(y) :]])
+        known = np.where(np.abs(y) < ABSURD / len(self._expected), y, self._expected[: len(y)])
+        return np.concatenate([y, self._sensing.at_rest(known, self.controller.U)[len(y) :]])
 
-        A state that holds past signals would take them from the prediction `_expected`.
-        """
-        return y
+    def _guessed_past(self, is_known: bool) -> str | None:
+        """A sentence if the state of this step holds a guess. It also counts the step."""
+        assumed, patched = self._assumed, self._patched
+        self._assumed = max(assumed - 1, 0)
+        self._patched = max(patched - 1, 0) if is_known else self._sensing.sample_memory
+        if assumed:
+            return (
+                f"The loop is gathering its past, which takes {assumed} more "
+                f"step{'s' * (assumed > 1)}. Until then it takes the rig to have been at rest."
+            )
+        return "The recent past holds a prediction for a missing sample." if patched else None
 
     def _checked_step(self, x: Array, u: Array, residual: Array) -> str | None:
         """Why the system does not allow the last step; None if it does."""
@@ -218,12 +246,7 @@ class Loop:
         u = np.array(self._moves).reshape(-1, self._inputs)[first:]
         x[~(np.abs(x) < ABSURD)] = np.nan
         flags = np.array(self._flags, dtype=bool)[first:]
-        return Run(self.controller, x, u, self._residuals(x, u), None, flags)
-
-    def _residuals(self, x: Array, u: Array) -> Array:
-        nominal = self.controller.system.nominal
-        w: Array = x[1:] - x[:-1] @ nominal.A.T - u[:-1] @ nominal.B.T - nominal.offset
-        return w
+        return Run(self.controller, x, u, self._sensing.residuals(x, u), None, flags)
 
     def __repr__(self) -> str:
         state = "guaranteed=True" if self.guaranteed else f"reason={self.reason!r}"

@@ -11,7 +11,7 @@ from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.measure import as_zonotope
-from ..systems import UncertainSystem, dynamics_of
+from ..systems import InputOutputSystem, UncertainSystem, dynamics_of
 from .sizes import state_sizes
 
 
@@ -20,6 +20,7 @@ class Monitor:
 
     def __init__(self, system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> None:
         self._dynamics, self._names = dynamics_of(system), system.state_names
+        self._has_box = isinstance(system, InputOutputSystem)
         nominal, W, n = system.nominal, form_of(system.W), system.n_states
         self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
         self._A, self._B, self._drift = nominal.A, nominal.B, nominal.offset + self.center
@@ -87,6 +88,7 @@ class Monitor:
             len(residual),
             "W allows" if self._dynamics.is_known else "W and the models allow",
         )
+        causes = "the error box allows" if self._has_box else causes
         row = int((excess[: 2 * n] / self._tolerance[np.arange(2 * n) % n]).argmax())
         if excess[row] <= 0:
             return (

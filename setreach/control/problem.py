@@ -17,11 +17,17 @@ from ..reachability.dynamics import Dynamics
 from ..sets import ConvexSet, Polytope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import UncertainSystem, dynamics_of
+from ..systems.data_driven import HIDDEN_STATES, hints_at_hidden_states
 from .cost import StepCost
 from .saved import Saved
+from .sensing import OutputSensing, Sensing, sensing_of
 
 # A state that settles further from its set point than this share of X deserves a warning.
 NOTICEABLE_OFFSET = 0.01
+
+
+class NoRoom(InfeasibleError):
+    """A design from a log of outputs has failed, and the causes are yet to be looked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +114,14 @@ class Problem:
         return dynamics_of(self.system)
 
     @cached_property
+    def sensing(self) -> Sensing:
+        return sensing_of(self.system)
+
+    def shown(self, state: Array) -> Array:
+        """The part of a state that messages speak of."""
+        return state[: self.sensing.size]
+
+    @cached_property
     def state_radius(self) -> Array:
         return _radius(self.state_box)
 
@@ -162,18 +176,22 @@ class Problem:
         noticeable = NOTICEABLE_OFFSET * self.state_radius
         if nearest is None or (np.abs(nearest - self.setpoint) > noticeable).any():
             warnings.warn(
-                f"No input in U holds the set point {self.setpoint}, so the terminal set is wide "
-                f"and the state will settle elsewhere in it: {self._better_setpoint()}.",
+                f"No input in U holds the set point {self.shown(self.setpoint)}, so the terminal "
+                "set is wide and the state will settle elsewhere in it: "
+                f"{self._better_setpoint()}.",
                 stacklevel=3,
             )
 
     def _better_setpoint(self) -> str:
         nearest = self.nearest_equilibrium()
+        nearest = None if nearest is None else self.shown(nearest)
         example = "" if nearest is None else f", such as [{', '.join(f'{v:.4g}' for v in nearest)}]"
         return f"choose a setpoint that an input in U can hold{example}"
 
     def infeasible(self, cause: str) -> InfeasibleError:
         """An error that gives `cause`, and the remedies that fit this problem."""
+        if isinstance(self.sensing, OutputSensing):
+            return NoRoom(cause)
         remedies = ["widen U or X"]
         if self.dynamics.learnt_as:
             remedies = [
@@ -188,7 +206,8 @@ class Problem:
             remedies.append("narrow the model set with more data")
         if self.drifts:
             remedies.insert(0, self._better_setpoint())
-        return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.")
+        hint = f" {HIDDEN_STATES}" if hints_at_hidden_states(self.system) else ""
+        return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.{hint}")
 
 
 def _has_interior(constraint: ConvexSet) -> bool:

@@ -26,7 +26,7 @@ from ..numerics.budget import Progress
 from ..sets import ConvexSet, form_of
 from ..sets.forms import Form
 from ..sets.measure import as_zonotope
-from ..systems import LinearSystem, Trajectory, UncertainSystem, trajectory_of
+from ..systems import InputOutputSystem, LinearSystem, Trajectory, UncertainSystem, trajectory_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from ..sets.queries import Dims
     from .controller import Controller
 
-Plant = LinearSystem | Callable[[Array, Array], ArrayLike]
+Plant = LinearSystem | InputOutputSystem | Callable[[Array, Array], ArrayLike]
 
 
 class Run(Value):
@@ -52,7 +52,7 @@ class Run(Value):
     """
 
     x: Array
-    """The states, one more than there are inputs; of a loop, just as many."""
+    """The states or the outputs, one more than there are inputs; of a loop, just as many."""
     u: Array
     """The inputs."""
     w: Array
@@ -87,7 +87,8 @@ class Run(Value):
         """The states and inputs as a log, to save, to validate or to learn from.
 
         Returns:
-            A `Trajectory` with the names of the controller's system.
+            A `Trajectory` with the names of the controller's system. For an `InputOutputSystem` it
+            has the sample time of that system's logs, with NaN for the outputs between two steps.
 
         Example:
             >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
@@ -96,8 +97,9 @@ class Run(Value):
             >>> mpc.simulate(plant, [1.0], steps=4).to_trajectory().n_transitions
             4
         """
-        system = self.controller.system
-        return trajectory_of(self.x, self.u, (system.state_names, system.input_names))
+        system, sensing = self.controller.system, self.controller._sensing
+        names = system.state_names[: sensing.size], system.input_names
+        return trajectory_of(*sensing.as_logged(self.x, self.u), names)
 
     def __repr__(self) -> str:
         if self.guaranteed is not None:
@@ -172,25 +174,43 @@ def simulate(
 ) -> Run:
     """See `Controller.simulate`."""
     n, m, family = controller.system.n_states, controller.system.n_inputs, controller._family
+    sensing, p = controller._sensing, controller.X.dim
+    plant = plant.nominal if isinstance(plant, InputOutputSystem) else plant
     _check_plant(plant, n, m)
     steps = as_count(steps, "steps")
     limits.require("entries", (steps + 1) * max(n, m), "A run of this length", "take fewer steps")
-    step, W = (plant.step, plant.W) if isinstance(plant, LinearSystem) else (plant, None)
     x, u = np.empty((steps + 1, n)), np.empty((steps, m))
-    index = np.empty(steps + 1, dtype=np.intp)
-    x[0] = as_vector(x0, "x0", n)
-    w = _disturbances(disturbance, W, steps, n, as_rng(rng))
+    index, first = np.empty(steps + 1, dtype=np.intp), as_vector(x0, "x0")
+    is_stacked = len(first) == n and p < n
+    x[0] = first if is_stacked else sensing.at_rest(as_vector(first, "x0", p), controller.U)
+
+    rng, nominal = as_rng(rng), controller.system.nominal
+    W = (plant.W if p == n else plant.W[:p]) if isinstance(plant, LinearSystem) else None
+    w = _disturbances(disturbance, W, steps, p, rng)
+    # The nominal model describes the measured state, so its W has the sensor noise in it already.
+    V, kind = None if plant is nominal else sensing.V, disturbance
+    v = _disturbances(kind if isinstance(kind, str) else "uniform", V, steps + 1, n, rng)
+
+    def step(state: Array, move: Array) -> Array:
+        if isinstance(plant, LinearSystem):
+            return as_vector(plant.step(state, move), "The plant's next state", n)
+        following = as_vector(plant(state[:p].copy(), move.copy()), "The plant's next state", p)
+        return following if p == n else np.append(following, nominal.step(state, move)[p:])
+
     with Progress("Simulating", steps, cheaper="use a shorter horizon") as progress:
         for k in range(steps + 1):
-            found = family.step(x[k])
+            found = family.step(measured := x[k] + v[k])
+            if found is None and k:
+                raise _left_domain(k, measured[:p], sensing.why_lost)
             if found is None:
-                raise _left_domain(k, x[k]) if k else controller._outside_domain(x[0])
+                raise controller._outside_domain(measured)
             index[k], move = found
             if k < steps:
                 u[k] = move
-                x[k + 1] = as_vector(step(x[k].copy(), move), "The plant's next state", n) + w[k]
+                x[k + 1] = step(x[k], move)
+                x[k + 1, :p] += w[k]
                 progress.advance()
-    return Run(controller, x, u, w, index if family.has_index else None)
+    return Run(controller, x[:, :p], u, w, index if family.has_index else None)
 
 
 def _check_plant(plant: object, n: int, m: int) -> None:
@@ -207,10 +227,10 @@ def _check_plant(plant: object, n: int, m: int) -> None:
         )
 
 
-def _left_domain(step: int, x: Array) -> OutsideDomainError:
+def _left_domain(step: int, x: Array, why: str) -> OutsideDomainError:
     return OutsideDomainError(
         f"The state left the controller's domain at step {step}, at {x}. That can only happen if "
-        "the plant is not in the model set or a disturbance is not in W: design with a larger W."
+        f"{why}."
     )
 
 

@@ -84,7 +84,7 @@ def candidate_gains(problem: Problem, K: Array | None) -> Iterator[Array]:
     (A, B), refusals = problem.scaled_model, []
     for weight in _INPUT_WEIGHTS:
         try:
-            gain = lqr_gain(A, B, np.eye(len(A)), weight * np.eye(len(B.T)))
+            gain = lqr_gain(A, B, np.diag(1.0 * problem.sensing.signals), weight * np.eye(len(B.T)))
         except InfeasibleError as refusal:
             refusals.append(refusal)
         else:
@@ -102,8 +102,8 @@ def require_setpoint_inside(problem: Problem) -> None:
     H, h = problem.state_rows
     if (H @ problem.setpoint >= h).any():
         raise InfeasibleError(
-            f"The set point {problem.setpoint} is not strictly inside X, so no terminal set fits "
-            "around it: pass a setpoint inside X, or a terminal set."
+            f"The set point {problem.shown(problem.setpoint)} is not strictly inside X, so no "
+            "terminal set fits around it: pass a setpoint inside X, or a terminal set."
         )
 
 

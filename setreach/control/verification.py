@@ -126,7 +126,11 @@ def verify(
 ) -> VerificationReport:
     """See `Controller.verify`."""
     system = _checked_plant(mpc, plant)
-    checks = _Checks(mpc, system.W if W is None else checked_disturbances(W, system.n_states))
+    if W is None:
+        W = system.W if plant is None else mpc._sensing.disturbances(plant)
+    elif isinstance(W, ConvexSet) and W.dim == mpc.X.dim < system.n_states:
+        W = np.eye(system.n_states, W.dim) @ W  # errors of the outputs
+    checks = _Checks(mpc, checked_disturbances(W, system.n_states))
     first, count = mpc._family.terminal_index, len(mpc._public_sets)
     runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
     require("entries", runs, "This many runs", "make fewer")
@@ -214,7 +218,7 @@ class _Checks:
     @cached_property
     def _units(self) -> Array:
         """A size for each state, by which random directions are the same in any units."""
-        nominal, units = self.mpc.system.nominal, _widths(self.mpc.X)
+        nominal, units = self.mpc.system.nominal, _widths(self.mpc._X)
         step = _widths(self.W) + np.abs(nominal.B) @ _widths(self.mpc.U)
         for fallback in (step, np.abs(nominal.A) @ step, 1.0):
             units = np.where(units > 0, units, _UNBOUNDED_STEPS * fallback)
@@ -235,10 +239,13 @@ class _Checks:
         return f"T^{j}" if self.family.has_index else "the domain"
 
     def _constraints(self, x: Any, u: Any, where: str) -> _Finding:
-        failures, margins = [], []
+        failures, margins, V = [], [], self.mpc._sensing.V
+        x = np.reshape(x, (-1, self.mpc.system.n_states))[:, : self.mpc.X.dim]
         for name, region, points in (("X", self.mpc.X, x), ("U", self.mpc.U, u)):
             facets, points = _Facets(region), np.reshape(points, (-1, region.dim))
             slack = facets.b - points @ facets.A.T
+            if name == "X" and V is not None:  # the true state is the measured one less v
+                slack -= form_of(V).support(-facets.A)
             margins.append(float(slack.min(initial=np.inf)))
             is_broken = slack < -facets.tolerance - ROUNDOFF * np.abs(points) @ np.abs(facets.A.T)
             if is_broken.any():
@@ -280,7 +287,7 @@ class _Checks:
         margin = adversary.least_slack(target.A, b, Z)
         if margin >= 0:
             return margin, 0.0
-        tolerance = target.tolerance + np.abs(target.A) @ _roundoff(self.mpc.X)
+        tolerance = target.tolerance + np.abs(target.A) @ _roundoff(self.mpc._X)
         return margin, -adversary.least_slack(target.A, b + tolerance, Z)
 
     def _within_reach(self, region: ConvexSet) -> ConvexSet:
@@ -314,7 +321,7 @@ class _Checks:
                 break
             x = model @ np.concatenate([x, u, np.ones(columns - n - len(u))])
             # Half the disturbances point away from the set point, and half are random.
-            away = (x - self.mpc.setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
+            away = (x - self.mpc._setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
             x = x + form_of(self.W).maximize((away / units)[None])[1][0]
             states.append(x)
             inputs.append(u)
@@ -325,8 +332,8 @@ class _Checks:
         return finding._replace(failures=failures + finding.failures)
 
     def _edge_state(self, region: ConvexSet, direction: Array) -> Array:
-        if not self.mpc.X.is_bounded() and not region.is_bounded():
-            ends, center = np.array(region.bounds()), region.nearest(self.mpc.setpoint)
+        if not self.mpc._X.is_bounded() and not region.is_bounded():
+            ends, center = np.array(region.bounds()), region.nearest(self.mpc._setpoint)
             window = center - self._units, center + self._units
             region = region & Polytope.box(*np.where(np.isfinite(ends), ends, window))
         state: Array = form_of(region).maximize(direction[None])[1][0]

@@ -64,7 +64,7 @@ def plot_family(
     By default that is every set. Of an implicit family, whose outlines take dozens of LPs each, it
     is as many as are quick to draw. If even the last one is left out, the colour bar says so.
     """
-    chosen = chosen_dims(dims, mpc.system.n_states)
+    chosen = chosen_dims(dims, mpc.X.dim)
     _check_runs(runs, mpc)
     horizon = len(family.sets) - 1
     drawn = _affordable(family) if indices is None else _checked_indices(indices, horizon)
@@ -158,9 +158,9 @@ def _check_runs(runs: Sequence[object], mpc: Controller) -> None:
                 f"plot() takes runs from simulate(), but got {type(run).__name__}: write "
                 "mpc.plot(*runs) for a list of them, and name the rest, as in dims=[0, 1]."
             )
-        if run.x.shape[1] != mpc.system.n_states:
+        if run.x.shape[1] != mpc.X.dim:
             raise DimensionError(
-                f"A run has {run.x.shape[1]} states, but the controller has {mpc.system.n_states}: "
+                f"A run has {run.x.shape[1]} states, but the controller has {mpc.X.dim}: "
                 "pass runs of the same plant."
             )
 

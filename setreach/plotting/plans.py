@@ -23,7 +23,7 @@ _BAR_WIDTH = 0.6
 def plot_plan(plan: Plan, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
     """Draw the tube's sets and the nominal states; a single state is drawn against the step."""
     mpc = plan.controller
-    chosen = chosen_dims(dims, mpc.system.n_states)
+    chosen = chosen_dims(dims, mpc.X.dim)
     ax = None if ax is None else checked_axes(ax, len(chosen))
     names, path, regions = [mpc.system.state_names[i] for i in chosen], plan.x[:, chosen], []
     with Progress("Drawing", len(path), unit="set", cheaper="pass one state in dims") as progress:

@@ -16,13 +16,13 @@ from ..control import Run
 from ..errors import DimensionError
 from ..numerics.arrays import Array, Mask
 from ..sets import ConvexSet
-from ..systems import Trajectory
+from ..systems import InputOutputSystem, Trajectory
 from . import palette
 from .canvas import add_legend, legend_entry, name_axes, time_panels, whole_numbers
 
 _MOST_MARKED_SAMPLES = 60
 _LIMITS, _LAPSE = "limits", "not guaranteed"
-_SHARES = "states, as share\nof range in X"
+_SHARES = "{}, as share\nof range in X"
 _UNLIKE_RANGES = 10
 _NEAR = 0.1  # of a state's range in X
 
@@ -78,15 +78,19 @@ def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
 def _draw_states(ax: Axes, run: Run, style: dict[str, Any]) -> None:
     """The states, and those of their limits that they come near."""
     bounds, whole = np.array(run.controller.X.bounds()), ~np.isnan(run.x).any(axis=1)
+    system = run.controller.system
+    names, kind = system.state_names, "states"
+    if isinstance(system, InputOutputSystem):
+        names, kind = system.output_names, "outputs"
     if not whole.any():  # a loop may have had no sample yet
-        _draw_signals(ax, _as_drawn(ax, run.x), run.controller.system.state_names, "states", style)
+        _draw_signals(ax, _as_drawn(ax, run.x), names, kind, style)
         return
     # A panel with lines or a label already has its unit.
     if not ax.lines and not ax.get_ylabel() and _reads_better_as_shares(run.x[whole], bounds):
         _share_ranges[ax] = bounds
-        name_axes(ax, ["", _SHARES])
+        name_axes(ax, ["", _SHARES.format(kind)])
     x, bounds = _as_drawn(ax, run.x), _as_drawn(ax, bounds)
-    lines = _draw_signals(ax, x, run.controller.system.state_names, "states", style)
+    lines = _draw_signals(ax, x, names, kind, style)
 
     # A limit further off than the picture is high would only flatten the lines.
     x = x[whole]

@@ -6,6 +6,7 @@ Whether an object is small enough is decided from the size of its description, b
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from html import escape
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..control import Controller, Run
 from ..control.family import Family
+from ..errors import InfeasibleError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
@@ -82,7 +84,7 @@ def controller_summary(
     mpc: Controller, family: Family, facts: dict[str, str | Sequence[int]]
 ) -> str | None:
     """The same for a controller, which brings its sets and the `facts` of its own kind."""
-    is_small = mpc.system.n_states <= _MOST_DIMENSIONS
+    is_small = mpc.X.dim <= _MOST_DIMENSIONS
     return _shown(lambda: _controller_card(mpc, family, facts)) if is_small else None
 
 
@@ -302,6 +304,10 @@ def _controller_card(mpc: Controller, family: Family, own: dict[str, str | Seque
     facts, title = _names(mpc.system), type(mpc).__name__
     facts |= {k: v if isinstance(v, str) else _listing(map(str, v)) for k, v in own.items() if v}
     facts |= {"set point": _listing(f"{x:.4g}" for x in mpc.setpoint), "U within": _box(mpc.U)}
+    if isinstance(mpc.system, InputOutputSystem):  # its domain is in the stacked past
+        with suppress(InfeasibleError):
+            facts["band within"] = _ranges(*mpc.band.bounds())
+        return _Card(title, facts)
     # Merely writing out the last set of a long implicit family is work, so its cost comes first.
     if family.drawing_cost(len(family.sets) - 1) > SLOW_QUERY / 20 or not _is_small(mpc.domain):
         return _Card(title, facts)
@@ -339,18 +345,19 @@ def _run_card(run: Run) -> _Card:
         facts["terminal set"] = "not reached" if arrival is None else f"reached at step {arrival}"
     if len(run.u):
         facts["inputs within"] = _ranges(run.u.min(axis=0), run.u.max(axis=0))
-    return _Card("Run", facts, _states_picture(run.x))
+    kind = "outputs" if isinstance(run.controller.system, InputOutputSystem) else "states"
+    return _Card("Run", facts, _states_picture(run.x, kind))
 
 
-def _states_picture(x: Array) -> str:
+def _states_picture(x: Array, kind: str = "states") -> str:
     if np.isnan(x).all():
         return ""
     steps = np.arange(len(x))[:: -(-len(x) // 300)]
     lower, upper = np.array([[0, np.nanmin(x)], [len(x) - 1, np.nanmax(x)]])
-    picture = Thumbnail(lower, upper, ["step", "states"])
+    picture = Thumbnail(lower, upper, ["step", kind])
     for i, signal in enumerate(x[steps].T):
         picture.add_line(np.column_stack([steps, signal]), palette.CYCLE[i % len(palette.CYCLE)])
-    return picture.html("The states over time")
+    return picture.html(f"The {kind} over time")
 
 
 def _names(owner: UncertainSystem | ContinuousSystem | Trajectory) -> dict[str, str | Array]:

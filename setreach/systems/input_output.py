@@ -101,6 +101,7 @@ class InputOutputSystem(UncertainSystem):
     """The number of outputs."""
     output_names: tuple[str, ...]
     """A name for each output."""
+    _is_hand_picked = True
 
     def __init__(
         self,
@@ -123,12 +124,11 @@ class InputOutputSystem(UncertainSystem):
         _require_few_states(smallest, logs[0])
         record = Record(logs)
         diagnosis.require_movement(record, outputs, inputs)
-        if record.starts(smallest)[1] < smallest.every * selection.needed_steps(record, smallest):
-            raise diagnosis.too_few_samples(record, smallest)
-
         ends = None if box is None else np.array(box.bounds()) / record.y_radius
         trials = selection.search(record, every, lags, delay, coverage, ends)
         trials = trials or selection.search(record, every, lags, delay, coverage, None)
+        if not trials:
+            raise diagnosis.too_few_samples(record, smallest)
         structure = selection.first_good(trials, selection.NEARLY_AS_GOOD).structure
         fit = _fitted(record, structure, coverage)
         radius = fit.half_widths(coverage) * record.y_radius
@@ -147,6 +147,7 @@ class InputOutputSystem(UncertainSystem):
         predictor = _in_own_units(fit.coefficients, record, structure)
         self._adopt(logs, structure, predictor, box, coverage, np.array(table))
         self._record, self._fit = record, fit
+        self._is_hand_picked = any(given is not None for given in (lags, every, error, delay))
         if caution := diagnosis.dependent_inputs(record, structure, inputs):
             warnings.warn(caution, stacklevel=2)
 
@@ -321,7 +322,8 @@ class InputOutputSystem(UncertainSystem):
 
         Returns:
             A table with the best predictor of each step: its held-out error, and the band that a
-            closed loop would have with half of each input's logged range to spend.
+            closed loop would have, with the share of the inputs' logged range that it uses. The
+            choice weighs each band against the share that is left for steering.
 
         Example:
             >>> import numpy as np
@@ -372,12 +374,18 @@ def choice_table(system: InputOutputSystem) -> list[list[str]]:
     """The cells of the table in `summary`, with the headings first."""
     p, has_delay = system.n_outputs, bool(system._table[:, 2].any())
     sizes = [f"{kind} {name}" for kind in ("error", "band") for name in system.output_names]
-    rows = [["every", "lags", *["delay"] * has_delay, *sizes, ""]]
+    rows = [["every", "lags", *["delay"] * has_delay, *sizes, "input used", ""]]
     for every, lags, delay, effort, *widths in system._table.tolist():
         counts = [f"{count:.0f}" for count in (every, lags, delay)[: 2 + has_delay]]
         cells = [f"±{width:.3g}" if np.isfinite(width) else "none" for width in widths[: 2 * p]]
-        note = "too much input" if effort > selection.INPUT_SHARE else ""
-        rows.append([*counts, *cells, "chosen" if every == system.every else note])
+        rows.append(
+            [
+                *counts,
+                *cells,
+                f"{effort:.0%}" if effort < 1 else "all",
+                "chosen" if every == system.every else "",
+            ]
+        )
     return rows
 
 
@@ -397,14 +405,34 @@ def findings(system: InputOutputSystem) -> list[str]:
 def faults_of_log(system: InputOutputSystem) -> list[str]:
     """Sentences on inputs that hardly move, and on a log that is too short."""
     record, structure, fit = system._record, system._structure, system._fit
-    short = diagnosis.shortness(record, structure, fit, system.coverage)
     idle = diagnosis.idle_inputs(record, structure, fit, system.input_names)
-    return [*idle, *filter(None, [short])]
+    return [*idle, *shortness_of_log(system)]
+
+
+def shortness_of_log(system: InputOutputSystem) -> list[str]:
+    """One sentence if the log is too short, and else none."""
+    short = diagnosis.shortness(system._record, system._structure, system._fit, system.coverage)
+    return [short] if short else []
 
 
 def lower_coverages(system: InputOutputSystem) -> list[float]:
     """The coverages that would leave out outliers, highest first; none if there are no outliers."""
     return diagnosis.outlier_coverages(system._fit, system.coverage)
+
+
+def error_in_words(system: InputOutputSystem) -> str:
+    """The half-widths of the box, each with its output's name."""
+    return diagnosis.listed(system.output_names, np.ptp(system.error.bounds(), axis=0) / 2)
+
+
+def is_hand_picked(system: InputOutputSystem) -> bool:
+    """Whether the user may have fixed something that would otherwise have been chosen."""
+    return system._is_hand_picked
+
+
+def logged_ranges(system: InputOutputSystem) -> Array:
+    """The width of the range that each output covers in the logs."""
+    return 2 * system._record.y_radius
 
 
 def logged_inputs(system: InputOutputSystem) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from ...numerics.arrays import Array, as_choice, as_count, as_matrix, as_weight,
 from ...numerics.budget import Progress
 from ...sets import ConvexSet, Zonotope
 from ...systems import UncertainSystem
+from ..causes import explained
 from ..controller import Controller
 from ..problem import Problem
 from ..saved import Saved
@@ -42,7 +43,9 @@ class SetTheoreticMPC(Controller):
     The arguments come back as attributes, with the defaults filled in.
 
     Args:
-        system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
+        system: A `LinearSystem`, `UncertainSystem`, `DataDrivenSystem` or `InputOutputSystem`. For
+            the last, X, Q, the set point and `band` are in outputs, and the sets are in the stacked
+            past.
         X: The state constraints, bounded and with an interior.
         U: The input constraints, likewise.
         horizon: The number of sets beyond the terminal one.
@@ -117,9 +120,9 @@ class SetTheoreticMPC(Controller):
     ) -> None:
         super().__init__(system, X, U, setpoint)
         n, m = system.n_states, system.n_inputs
-        Q = np.zeros((n, n)) if Q is None else as_weight(Q, "Q", n)
+        Q = np.zeros((n, n)) if Q is None else self._sensing.weight(Q)
         R = np.eye(m) if R is None else as_weight(R, "R", m)
-        problem = Problem.of(system, X, U, self.setpoint, Q, R)
+        problem = Problem.of(system, self._X, U, self._setpoint, Q, R)
         method = _chosen_method(method, n, template is not None)
         design = Design(
             problem,
@@ -130,11 +133,16 @@ class SetTheoreticMPC(Controller):
         )
         kind = METHODS[method]
         bar = Progress("Designing", design.horizon, progress, unit="set", cheaper=kind.cheaper)
-        with bar:
-            family = kind.build(design, bar)
-        if terminal is None:
-            problem.warn_of_drift()
-        self._adopt(problem, family, method, family.K)
+
+        def redesign(other: UncertainSystem, target: Array) -> SetTheoreticMPC:
+            return SetTheoreticMPC(other, X, U, horizon, setpoint=target, progress=False)
+
+        with explained(self, redesign, is_default=terminal is None and K is None):
+            with bar:
+                family = kind.build(design, bar)
+            if terminal is None:
+                problem.warn_of_drift()
+            self._adopt(problem, family, method, family.K)
 
     def _adopt(self, problem: Problem, family: RoscFamily, method: str, K: Array | None) -> None:
         self._problem, self._rosc, self._gain = problem, family, K
@@ -147,7 +155,7 @@ class SetTheoreticMPC(Controller):
             terminal_index=family.terminal_index,
             simplified=family.simplified,
             steady_input=problem.steady_input,
-            Q=problem.Q,
+            Q=problem.Q[: self.X.dim, : self.X.dim],
             R=problem.R,
         )
 
@@ -166,7 +174,7 @@ class SetTheoreticMPC(Controller):
     @property
     def band(self) -> ConvexSet:
         """The set at `terminal_index`, which the state reaches and never leaves."""
-        return self.sets[self.terminal_index]
+        return self._sensing.seen(self.sets[self.terminal_index])
 
     def index(self, x: ArrayLike) -> int | None:
         """The set membership index j_k of Algorithm 1.
@@ -203,7 +211,7 @@ class SetTheoreticMPC(Controller):
     def from_saved(cls, saved: Saved) -> SetTheoreticMPC:
         """The controller that `to_saved` described, without its offline phase."""
         mpc = cast(SetTheoreticMPC, super().from_saved(saved))
-        problem = Problem.from_saved(mpc.system, mpc.X, mpc.U, saved)
+        problem = Problem.from_saved(mpc.system, mpc._X, mpc.U, saved)
         method = saved["method"].instance(str)
         saved["method"].require(method in METHODS, f"one of {', '.join(METHODS)}")
         K = None if saved["K"].value is None else saved["K"].array(*problem.B.T.shape)
@@ -213,8 +221,7 @@ class SetTheoreticMPC(Controller):
     def __repr__(self) -> str:
         inner = f", simplified={len(self.simplified)}" if self.simplified else ""
         return (
-            f"SetTheoreticMPC(states={self.system.n_states}, inputs={self.system.n_inputs}, "
-            f"horizon={self.horizon}, method={self.method!r}{inner})"
+            f"SetTheoreticMPC({self._sizes}, horizon={self.horizon}, method={self.method!r}{inner})"
         )
 
     def _facts(self) -> dict[str, str | Sequence[int]]:

@@ -136,6 +136,7 @@ def _with_gain(
         None if request.K is None else model.gain(request.K),
         request.named,
         _margin(request),
+        request.tracking,
     )
     chosen = choose(model, wishes, progress)
     if model.error.any() and (chosen.miss > 0 or chosen.spread.max() > WORTH_A_CLOSER_BOUND):

@@ -90,7 +90,8 @@ class TubeFamily(Family):
         return smallest(error) + problem.setpoint
 
     def landmarks(self) -> dict[str, ConvexSet]:
-        return {"terminal set": self.terminal} | ({"band": self.band} if self.converges else {})
+        band = {"band": self._model.problem.sensing.seen(self.band)} if self.converges else {}
+        return {"terminal set": self.terminal} | band
 
     @cached_property
     def spreads(self) -> list[ConvexSet]:

@@ -14,7 +14,9 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.budget import Progress
 from ...numerics.tolerance import DIED_OUT, RELATIVE
 from ...reachability.feedback import lqr_gain, powers, spectral_radius
+from ...systems.input_output import logged_ranges
 from ..problem import NOTICEABLE_OFFSET
+from ..sensing import OutputSensing
 from .scaled import ScaledProblem
 from .steady import SteadyStates
 
@@ -26,6 +28,9 @@ _PRICE_OF_INPUT = 0.2
 _NEARLY, _UNNOTICED = 1.05, 0.005
 # X is generous where the plant moves less than this share of it.
 _GENEROUS, _TIGHTER = 0.1, 10.0
+# With tracking, a band below this share of the outputs' range matters less than the room that U
+# keeps for set points.
+_NARROW_ENOUGH = 0.05
 _POWERS_AT_ONCE = 32
 
 
@@ -39,6 +44,7 @@ class Wishes(NamedTuple):
     """The states that the set point names."""
     margin: float
     """How far inside the tightened constraints a steady state must be."""
+    tracking: bool
 
 
 class Candidate(NamedTuple):
@@ -87,6 +93,12 @@ def assessed(model: ScaledProblem, wishes: Wishes, Q: Array, R: Array, K: Array)
     relative = np.minimum(_TIGHTER * band / model.moving, _PRICE_OF_INPUT)
     shares = np.where(model.is_unlimited, relative, band)[watched]
     score = (shares.max() + shares.mean()) / 2 + _PRICE_OF_INPUT * spread[model.state_count :].max()
+    if isinstance(sensing := model.problem.sensing, OutputSensing):
+        # The measure by which such a system chose its step. Its log says when X is generous.
+        logged = sensing.padded(logged_ranges(sensing.system), np.inf) / 2 / model.units
+        shares = (band / np.minimum(logged, 1.0))[watched]
+        left = max(1 - spread[model.state_count :].max(), RELATIVE)
+        score = (shares.mean() + _NARROW_ENOUGH * wishes.tracking) / left
     if found is None:
         return Candidate(Q, R, K, spread, None, np.inf, score)
     miss = np.abs(basis[:n] @ (found - states.ideal(np.zeros(n))))[watched].max()
@@ -106,14 +118,18 @@ def _weights(
     # A state without a limit has only a guess for a size, so a tighter guess is tried too.
     if model.is_unlimited.any():
         shapes.append(np.where(model.is_unlimited, moving / _TIGHTER, 1.0))
+    weights = [*_INPUT_WEIGHTS]
+    if isinstance(model.problem.sensing, OutputSensing):  # noisy outputs make the choice delicate
+        weights += [weight / 10**0.5 for weight in _INPUT_WEIGHTS]
     for sizes in shapes:
-        for weight in _INPUT_WEIGHTS:
+        diagonal = np.diag(model.problem.sensing.signals / sizes**2)
+        for weight in weights:
             if R is not None:
-                yield np.diag(sizes**-2) * (R.diagonal().max() or 1.0) / weight, R
+                yield diagonal * (R.diagonal().max() or 1.0) / weight, R
             elif Q is not None:
                 yield Q, weight * ((Q.diagonal() * sizes**2).max() or 1.0) * np.eye(model.m)
             else:
-                yield np.diag(sizes**-2), weight * np.eye(model.m)
+                yield diagonal, weight * np.eye(model.m)
 
 
 def _lqr_candidates(

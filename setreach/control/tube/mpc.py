@@ -18,10 +18,12 @@ from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
 from ...sets import ConvexSet
 from ...systems import UncertainSystem, dynamics_of
+from ..causes import explained
 from ..controller import Controller
 from ..loop import RunningLaw, fixed_setpoint
 from ..problem import NOTICEABLE_OFFSET, Problem
 from ..saved import Saved
+from ..sensing import sensing_of
 from ..sizes import state_sizes
 from ..terminal import require_stabilising
 from .design import Design, Request, design
@@ -49,7 +51,9 @@ class TubeMPC(Controller):
     The arguments come back as attributes, with the defaults filled in.
 
     Args:
-        system: A `LinearSystem`, `UncertainSystem` or `DataDrivenSystem`.
+        system: A `LinearSystem`, `UncertainSystem`, `DataDrivenSystem` or `InputOutputSystem`. For
+            the last, X, Q, the set point, `band` and plans are in outputs, while P, K, `terminal`
+            and `domain` are in the stacked past. The default set point is then the middle of X.
         X: The state constraints, with an interior. It may be unbounded if the model is known.
         U: The input constraints, bounded and with an interior.
         horizon: The number of inputs in a plan.
@@ -121,10 +125,12 @@ class TubeMPC(Controller):
     ) -> None:
         super().__init__(system, X, U)
         n, m, dynamics = system.n_states, system.n_inputs, dynamics_of(system)
-        wanted, named = _checked_setpoint(np.zeros(n) if setpoint is None else setpoint, n)
+        wanted, named = self._stacked(
+            self.setpoint if setpoint is None else setpoint, self.setpoint
+        )
         request = Request(
             as_count(horizon, "horizon", 1),
-            None if Q is None else as_weight(Q, "Q", n),
+            None if Q is None else self._sensing.weight(Q),
             None if R is None else as_weight(R, "R", m),
             None if P is None else as_weight(P, "P", n),
             None if K is None else dynamics.checked_gain(K),
@@ -133,18 +139,25 @@ class TubeMPC(Controller):
             bool(tracking),
         )
         _check(request, n, m)
-        problem = _problem(system, X, U, wanted, request)
+        problem = _problem(system, self._X, U, wanted, request)
         require_stabilising(problem, request.K)
-        with Progress("Designing", None, progress, cheaper="pass Q, R and K") as bar:
-            model, tube = design(problem, request, bar)
-            held = model.problem.setpoint
-            self._assign(setpoint=np.where(named, wanted, held))
-            self._adopt(model, tube, terminal, named, request[1:5])
-        if terminal is not None and self.domain.is_empty():
-            raise problem.infeasible(
-                "No plan ends in this terminal set under every model and disturbance. Pass a "
-                "larger one, or leave it out to have one found."
-            )
+
+        def redesign(other: UncertainSystem, target: Array) -> TubeMPC:
+            options: dict[str, Any] = {"Q": Q, "R": R, "setpoint": target, "tracking": tracking}
+            return TubeMPC(other, X, U, horizon, **options, progress=False)
+
+        with explained(self, redesign, is_default=K is None and P is None and terminal is None):
+            with Progress("Designing", None, progress, cheaper="pass Q, R and K") as bar:
+                self._assign(setpoint=problem.shown(wanted))
+                model, tube = design(problem, request, bar)
+                self._setpoint = np.where(named, wanted, model.problem.setpoint)
+                self._assign(setpoint=problem.shown(self._setpoint))
+                self._adopt(model, tube, terminal, named, request[1:5])
+            if terminal is not None and self.domain.is_empty():
+                raise problem.infeasible(
+                    "No plan ends in this terminal set under every model and disturbance. Pass a "
+                    "larger one, or leave it out to have one found."
+                )
         if not tube.invariant:
             warnings.warn(_NOT_INVARIANT, stacklevel=2)
         if setpoint is not None or not tracking:
@@ -164,20 +177,23 @@ class TubeMPC(Controller):
         self._given_terminal, self._caveat = terminal, None if tube.invariant else _NOT_INVARIANT
         of_states, of_inputs = (np.outer(sizes, sizes) for sizes in (model.units, model.radius))
         chosen = tube.Q / of_states, tube.R / of_inputs, tube.P / of_states, self._sets.K
+        Q, R, P, K = (b if a is None else a for a, b in zip(given, chosen, strict=True))
         self._assign(
-            **{
-                name: default if value is None else value
-                for name, value, default in zip("QRPK", given, chosen, strict=True)
-            },
+            Q=Q[: self.X.dim, : self.X.dim],
+            R=R,
+            P=P,
+            K=K,
             horizon=self._planner.horizon,
             tracking=bool(tube.basis.size),
-            steady_state=model.problem.setpoint,
+            steady_state=model.problem.shown(model.problem.setpoint),
             steady_input=model.problem.steady_input,
         )
 
     def _warn_of_offset(self, problem: Problem) -> None:
         model, tube = self._planner.model, self._planner.design
-        is_off = np.abs(self.steady_state - self.setpoint) > NOTICEABLE_OFFSET * model.units
+        is_off = np.abs(self.steady_state - self.setpoint) > NOTICEABLE_OFFSET * problem.shown(
+            model.units
+        )
         is_cramped = (tube.steady_bounds <= NOTICEABLE_OFFSET).any()
         # A learnt model may miss the set point by no more than its own uncertainty explains.
         if (is_off & (self.Q.diagonal() > 0)).any() and (is_cramped or problem.drifts):
@@ -213,7 +229,7 @@ class TubeMPC(Controller):
         """
         if self._caveat is not None:
             raise InfeasibleError(f"There is no band. {self._caveat}")
-        return self._sets.band
+        return self._sensing.seen(self._sets.band)
 
     def law(self, x: Array) -> Array | None:
         """The first input of the best plan from a checked state; None if there is no plan."""
@@ -274,12 +290,19 @@ class TubeMPC(Controller):
     def _target(self, setpoint: ArrayLike | None) -> Array | None:
         if setpoint is None:
             return None
-        wanted, named = _checked_setpoint(setpoint, self.system.n_states)
+        wanted, named = _checked_setpoint(setpoint, self._sensing.size)
+        wanted, named = self._sensing.padded(wanted, 0.0), self._sensing.padded(named, False)
         if self.tracking:
-            return self._planner.target(np.where(named, wanted, self.steady_state), named)
-        if (wanted != self.setpoint)[named].any():
+            return self._planner.target(np.where(named, wanted, self._planner.center), named)
+        if (wanted != self._setpoint)[named].any():
             raise fixed_setpoint()
         return None
+
+    def _stacked(self, setpoint: ArrayLike, default: Array) -> tuple[Array, Mask]:
+        """A first guess of the steady state, and the entries of it that the set point names."""
+        wanted, named = _checked_setpoint(setpoint, self._sensing.size)
+        guess = self._sensing.at_rest(np.where(named, wanted, default), self.U)
+        return guess, self._sensing.padded(named, False)
 
     def to_saved(self) -> dict[str, Any]:
         """The arguments, and every number that the online step uses."""
@@ -287,14 +310,14 @@ class TubeMPC(Controller):
         own = {name: getattr(self, name) for name in ("P", "K", "tracking")}
         own |= {"terminal": self._given_terminal, "named": self._named.astype(float)}
         own |= {"units": model.units, "error": model.error, "tube": self._planner.design.to_saved()}
-        problem = replace(model.problem, Q=self.Q, R=self.R).to_saved()
-        return super().to_saved() | own | {"held": problem | {"setpoint": self.steady_state}}
+        problem = replace(model.problem, Q=self._weights[0], R=self.R).to_saved()
+        return super().to_saved() | own | {"held": problem | {"setpoint": self._planner.center}}
 
     @classmethod
     def from_saved(cls, saved: Saved) -> TubeMPC:
         """The controller that `to_saved` described, without its offline phase."""
         mpc = cast(TubeMPC, super().from_saved(saved))
-        problem = Problem.from_saved(mpc.system, mpc.X, mpc.U, saved["held"])
+        problem = Problem.from_saved(mpc.system, mpc._X, mpc.U, saved["held"])
         (n, m), named = problem.B.shape, saved["named"].array(len(problem.A)) != 0
         units, error = saved["units"].array(n), saved["error"].array(n)
         saved["named"].require(named.any(), "true for some state")
@@ -309,8 +332,7 @@ class TubeMPC(Controller):
         return mpc
 
     def __repr__(self) -> str:
-        sizes = f"states={self.system.n_states}, inputs={self.system.n_inputs}"
-        return f"TubeMPC({sizes}, horizon={self.horizon}{', tracking=True' * self.tracking})"
+        return f"TubeMPC({self._sizes}, horizon={self.horizon}{', tracking=True' * self.tracking})"
 
     def _facts(self) -> dict[str, str | Sequence[int]]:
         return {
@@ -325,7 +347,7 @@ class TubeMPC(Controller):
 
     @property
     def _weights(self) -> tuple[Array, Array]:
-        return self.Q, self.R
+        return self._sensing.weight(self.Q), self.R
 
     def _running_law(self) -> RunningLaw:
         return (RunningTracker if self.tracking else RunningTube)(self)
@@ -368,9 +390,11 @@ def _problem(
         (lower, upper), named = X.bounds(), request.named
         start = np.clip(wanted, lower, upper)
         if not request.tracking and (start != wanted)[named].any():
+            sensing = sensing_of(system)
+            shown = np.where(named, wanted, np.nan)[: sensing.size]
+            noise = "" if sensing.V is None else ", once the sensor noise is allowed for"
             raise InfeasibleError(
-                f"The set point {np.where(named, wanted, np.nan)} is outside X: pass a setpoint "
-                "inside X."
+                f"The set point {shown} is outside X{noise}: pass a setpoint inside X."
             )
         if not X.is_bounded():
             if not dynamics_of(system).is_known:

@@ -37,7 +37,7 @@ class Plan(Value):
     """The controller that made the plan."""
 
     def __init__(self, controller: TubeMPC, x: Array, u: Array, cost: float) -> None:
-        self._assign(controller=controller, x=x, u=u, cost=cost)
+        self._assign(controller=controller, x=x[:, : controller.X.dim], u=u, cost=cost)
 
     @property
     def tube(self) -> list[ConvexSet]:
@@ -51,7 +51,10 @@ class Plan(Value):
     @cached_property
     def _tube(self) -> list[ConvexSet]:
         spreads = self.controller._family.spreads
-        return [spread + state for spread, state in zip(spreads, self.x, strict=True)]
+        return [
+            self.controller._sensing.seen(spread) + state
+            for spread, state in zip(spreads, self.x, strict=True)
+        ]
 
     def plot(self, dims: Dims | None = None, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the predicted states inside their tube, and the limits of X that are in view.

@@ -48,7 +48,7 @@ class RunningTracker(RunningTube):
     def __init__(self, mpc: TubeMPC) -> None:
         super().__init__(mpc)
         planner, model = self._planner, self._planner.model
-        self._setpoint, self._named = mpc.setpoint, mpc._named
+        self._setpoint, self._named = mpc._setpoint, mpc._named
         self._given = b""
         loop = model.A - model.B @ planner.local_gain
         loop = loop if spectral_radius(loop) < 1 else planner.loop

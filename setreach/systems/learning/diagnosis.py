@@ -55,18 +55,18 @@ def require_movement(record: Record, outputs: Sequence[str], inputs: Sequence[st
 
 def too_few_samples(record: Record, structure: Structure) -> DataError:
     """The error for logs that cannot support even this, the smallest predictor asked for."""
-    have, need = record.starts(structure)[1], structure.every * needed_steps(record, structure)
+    have, need = record.starts(structure)[1], needed_steps(record, structure)
     is_smallest = structure == Structure(1, 1)
     return DataError(
         f"The log is too short: a predictor with every={structure.every} and lags={structure.lags} "
-        f"must be checked on at least {need:,} windows without a gap, and there are {have:,}. "
+        f"must be checked on at least {need:,} steps without a gap, and there are {have:,}. "
         f"Record for longer{'' if is_smallest else ', or leave every and lags to be chosen'}."
     )
 
 
 def shortness(record: Record, structure: Structure, fit: Fit, coverage: float) -> str | None:
     """A sentence if the predictor would gain from a longer log."""
-    steps = len(fit.starts) // structure.every
+    steps = record.starts(structure)[1]
     unknowns = structure.unknowns(record.outputs, record.inputs)
     ratio = (fit.half_widths(coverage) / box_around(fit.fitted, coverage)).max()
     if ratio < _OVERFITTED and steps >= _AMPLE_STEPS_PER_UNKNOWN * unknowns:
@@ -98,7 +98,7 @@ def outlier_coverages(fit: Fit, coverage: float) -> list[float]:
 
 
 def idle_inputs(record: Record, structure: Structure, fit: Fit, names: Sequence[str]) -> list[str]:
-    """A sentence for each input that changed too seldom or too little to show what it does."""
+    """A finding on the inputs that changed too seldom or too little to show what they do."""
     gram, size = _gram(record, structure), fit.coefficients.shape[1]
     outputs, first = np.arange(size, len(gram)), record.outputs * structure.lags
     with_all, sentences = _squares(gram, np.arange(size), outputs), []
@@ -111,11 +111,9 @@ def idle_inputs(record: Record, structure: Structure, fit: Fit, names: Sequence[
             how = "the outputs are predicted just as well without it"
         else:
             continue
-        sentences.append(
-            f"The input {name} hardly moves the plant in the log: {how}. Record it in many random "
-            "steps, large and long enough to stand out from the noise."
-        )
-    return sentences
+        sentences.append(f"The input {name} hardly moves the plant in the log: {how}.")
+    remedy = "Record many random steps, large and long enough to stand out from the noise."
+    return [" ".join([*sentences, remedy])] if sentences else []
 
 
 def dependent_inputs(record: Record, structure: Structure, names: Sequence[str]) -> str | None:
@@ -155,8 +153,8 @@ def past_explains_residuals(logs: Sequence[Trajectory]) -> bool:
     """Whether earlier samples predict the next one clearly better than the present one alone."""
     record = Record(logs)
     for structure in (Structure(1, 4), Structure(1, 2)):
-        starts, total = record.starts(structure, MOST_WINDOWS)
-        if total >= needed_steps(record, structure):
+        starts, steps = record.starts(structure, MOST_WINDOWS)
+        if steps >= needed_steps(record, structure):
             fits = (
                 fit_predictor(record, each, starts, 1.0) for each in (Structure(1, 1), structure)
             )

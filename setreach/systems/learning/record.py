@@ -54,6 +54,9 @@ class Record:
             u[first : first + len(log.x) - 1] = log.u[: len(log.x) - 1]
         self._has_y, has_u = (np.asarray(~np.isnan(part).any(axis=1)) for part in (y, u))
         self.samples = int(self._has_y.sum())
+        spacings = np.diff(np.flatnonzero(self._has_y))
+        self.period = int(np.bincount(spacings).argmax()) if len(spacings) else 1
+        """The usual number of rows from one sample of the outputs to the next."""
         self.spikes: Mask = np.zeros(len(y), dtype=bool)
         """The samples at which some output jumps away and straight back."""
         for signal in y.T:
@@ -66,7 +69,8 @@ class Record:
         self._u_gaps = np.append(0, np.cumsum(~has_u))
 
     def starts(self, structure: Structure, most: int | None = None) -> tuple[Indices, int]:
-        """The samples from which a prediction can be made and checked, and their number.
+        """The samples from which a prediction can be made and checked, and how many steps
+        that do not overlap they amount to.
 
         Every sample counts, and not only each step's first. A window may pass over a missing output
         that it does not use, but not over a missing input. `most` thins the samples out at random.
@@ -79,12 +83,12 @@ class Record:
         for lag in range(-1, structure.lags):
             whole &= self._has_y[before - lag * every :][:count]
         starts = before + np.flatnonzero(whole)
-        total = len(starts)
+        total, steps = len(starts), np.count_nonzero(np.diff(starts // every, prepend=-1))
         if most is not None and total > most:
             # An even stride could fall in step with an input that changes at regular times.
             places = (np.arange(most) + np.random.default_rng(0).random(most)) * total / most
             starts = starts[places.astype(np.intp)]
-        return starts, total
+        return starts, int(steps)
 
     def mean_input(self, starts: Indices, every: int) -> Array:
         """The input, averaged over the step that begins at each of `starts`."""

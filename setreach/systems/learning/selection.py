@@ -1,7 +1,9 @@
 """Choosing the step and the lags by the band that a closed loop would have.
 
 The smallest prediction error is the wrong aim. It belongs to the shortest step, in which the input
-can undo almost none of it, so that the errors of many steps pile up.
+can undo almost none of it, so that the errors of many steps pile up. Nor is the narrowest band the
+whole aim, since the part of the input that undoes the errors is lost to steering. So a band is
+measured against the share of the input that it leaves.
 """
 
 from __future__ import annotations
@@ -22,11 +24,8 @@ from .record import Record, Structure
 STEPS_PER_UNKNOWN, LEAST_STEPS = 3, 20
 """A predictor is tried only if the logs hold this many steps that do not overlap."""
 
-INPUT_SHARE = 0.5
-"""The share of its logged range that an input may spend on the errors. The rest is for steering."""
-
 NEARLY_AS_GOOD = 1.2
-"""A shorter step is preferred while its band is within this factor of the narrowest."""
+"""A shorter step is preferred while its score is within this factor of the best."""
 
 MOST_WINDOWS = 10_000
 """The search looks at no more of a long log. The chosen predictor is then fitted to all of it."""
@@ -34,7 +33,8 @@ MOST_WINDOWS = 10_000
 _WORTH_MORE_LAGS = 1.05
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _MOST_STATES, _LONGEST_DELAY = 40, 32
-_LOG_WEIGHTS, _BISECTIONS = (-5.0, 3.0), 5  # the range of the input's weight, as powers of ten
+_LOG_WEIGHTS, _SECTIONS = (-5.0, 3.0), 5  # the range of the input's weight, as powers of ten
+_GOLDEN = (5**0.5 - 1) / 2
 _MOST_DOUBLINGS = 13
 
 
@@ -49,8 +49,13 @@ class Trial(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The band's geometric mean, which no one noisy output can dominate."""
-        return float(np.exp(np.log(self.band).mean()))
+        """The less, the better; inf if the feedback takes up all of an input."""
+        return _score(self.band, self.effort)
+
+
+def _score(band: Array, effort: float) -> float:
+    # No one noisy output can dominate a geometric mean.
+    return float(np.exp(np.log(band).mean()) / (1 - effort)) if effort < 1 else np.inf
 
 
 def needed_steps(record: Record, structure: Structure) -> int:
@@ -74,9 +79,7 @@ def search(
     cheaper = "pass every and lags"
     with Progress("Choosing the step", None, False, unit="fit", cheaper=cheaper) as progress:
         for step in _steps(record) if every is None else [every]:
-            narrowest = min(
-                (row.score for row in table if row.effort <= INPUT_SHARE), default=np.inf
-            )
+            best = min((row.score for row in table), default=np.inf)
             trials: list[Trial] = []
             for structure in _structures(record, step, lags, delay):
                 trials += _tried(record, structure, coverage, box, trials)
@@ -85,26 +88,23 @@ def search(
                 table.append(first_good(trials, _WORTH_MORE_LAGS))
             # No band is narrower than its error, and errors tend to grow with the step.
             errors = [np.exp(np.log(row.error).mean()) for row in table[-2:]]
-            if len(errors) == 2 and min(errors) > 2 * narrowest:
+            if len(errors) == 2 and min(errors) > 1.5 * best:
                 break
     return table
 
 
 def first_good(trials: list[Trial], factor: float) -> Trial:
-    """The first trial whose band is within `factor` of the narrowest that the inputs can afford."""
-    affordable = [trial for trial in trials if trial.effort <= INPUT_SHARE]
-    if not affordable:
-        least = min(trial.effort for trial in trials)
-        return next(trial for trial in trials if trial.effort <= factor * least)
-    narrowest = min(trial.score for trial in affordable)
-    return next(trial for trial in affordable if trial.score <= factor * narrowest)
+    """The first trial within `factor` of the best score; if none has one, of the least effort."""
+    scores = [trial.score for trial in trials]
+    costs = scores if min(scores) < np.inf else [trial.effort for trial in trials]
+    return next(t for t, cost in zip(trials, costs, strict=True) if cost <= factor * min(costs))
 
 
 def _steps(record: Record) -> Iterator[int]:
-    """1, 2, 3, 4, 6, 8, 12, 16, ..."""
+    """1, 2, 3, 4, 6, 8, 12, 16, ... times the period of the outputs."""
     step = 1
-    while step * LEAST_STEPS <= len(record.y):
-        yield step
+    while step * record.period * LEAST_STEPS <= len(record.y):
+        yield step * record.period
         step += max(1, 2 ** (step.bit_length() - 1) // 2)
 
 
@@ -126,8 +126,8 @@ def _dead_time(record: Record, every: int) -> int:
     longest = min(_LONGEST_DELAY, (_MOST_STATES - 2 * p) // m - 1)
     while longest > 1:
         structure = Structure(every, 2, longest)
-        starts, total = record.starts(structure, MOST_WINDOWS)
-        if total >= every * needed_steps(record, structure):
+        starts, steps = record.starts(structure, MOST_WINDOWS)
+        if steps >= needed_steps(record, structure):
             break
         longest //= 2
     else:
@@ -153,8 +153,8 @@ def _tried(
     smaller: list[Trial],
 ) -> list[Trial]:
     """The trial of one predictor; none if it lacks data or cannot beat the `smaller` ones."""
-    starts, total = record.starts(structure, MOST_WINDOWS)
-    if total < structure.every * needed_steps(record, structure):
+    starts, steps = record.starts(structure, MOST_WINDOWS)
+    if steps < needed_steps(record, structure):
         return []
     fit = fit_predictor(record, structure, starts, coverage)
     if box is None:
@@ -172,20 +172,24 @@ def _tried(
 
 
 def closed_loop_band(model: Array, error: Array, ranges: Array) -> tuple[Array, float]:
-    """The narrowest band under an LQR gain that the inputs can afford, and that gain's effort."""
+    """The band and the effort of about the best LQR gain, by a golden-section search."""
     n, p = len(model), len(error)
-    A, B = model[:, :n], model[:, n:-1] * ranges
-    Q, (bold, cautious) = np.diag(np.arange(n) < p).astype(float), _LOG_WEIGHTS
-    found = []
-    for _ in range(_BISECTIONS):
-        middle = (bold + cautious) / 2
-        found.append(_under_weight(A, B, Q, 10**middle, error))
-        bold, cautious = (bold, middle) if found[-1][1] <= INPUT_SHARE else (middle, cautious)
-    affordable = [pair for pair in found if pair[1] <= INPUT_SHARE]
-    if not affordable:
-        found.append(_under_weight(A, B, Q, 100 * 10**cautious, error))
-        return min(found, key=lambda pair: pair[1])
-    return min(affordable, key=lambda pair: np.log(pair[0]).sum())
+    A, B, Q = model[:, :n], model[:, n:-1] * ranges, np.eye(n, p) @ np.eye(p, n)
+
+    def rank(outcome: tuple[Array, float]) -> tuple[float, float]:
+        return _score(*outcome), outcome[1]
+
+    far, near = _LOG_WEIGHTS
+    place = far + _GOLDEN * (near - far)
+    best = _under_weight(A, B, Q, 10**place, error)
+    for _ in range(_SECTIONS):
+        mirrored = far + near - place
+        other = _under_weight(A, B, Q, 10**mirrored, error)
+        if rank(other) < rank(best):
+            near, place, best = place, mirrored, other
+        else:
+            far, near = near, mirrored
+    return best
 
 
 def _under_weight(A: Array, B: Array, Q: Array, weight: float, error: Array) -> tuple[Array, float]:

@@ -1,0 +1,89 @@
+"""Controllers from outputs alone: measured logs, simulated rigs, and a million samples."""
+
+import warnings
+from pathlib import Path
+from time import process_time
+
+import numpy as np
+from scipy.signal import lfilter
+
+from setreach import InputOutputSystem, Polytope, Trajectory, TubeMPC
+from tests.rigs import (
+    HEATER_LOGS,
+    PROBLEMS,
+    HeaterRig,
+    TankRig,
+    band_share,
+    follow,
+    random_steps,
+    record,
+    rig_problem,
+)
+
+from .measure import duration, goal, megabytes, resident, row, table
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+SEEDS = 5
+# The rig, its experiment, Y, U and the set points.
+SIMULATED = {
+    "TCLabModel": (
+        HeaterRig,
+        (0, 100, (60, 400)),
+        ([15, 15], [65, 55]),
+        ([0, 0], [100, 100]),
+        [[50, 40], [40, 35], [58, 42]],
+    ),
+    "Four tanks": (
+        TankRig,
+        (1.5, 4.5, (20, 150)),
+        ([5, 5], [13, 13]),
+        ([1.5, 1.5], [4.5, 4.5]),
+        [[11, 10], [7, 8], [10, 11]],
+    ),
+}
+
+
+def measured_logs():
+    table("Measured logs", "Log", "Samples", "Step", "Lags", "Band, of Y", "Warning")
+    for name in PROBLEMS | HEATER_LOGS:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            mpc = rig_problem(SHARED, name)
+        text, system = " ".join(str(warning.message) for warning in caught), mpc.system
+        said = ", ".join(w for w in ("too short", "hardly moves", "follows from") if w in text)
+        row(name, len(system.data[0].x), system.every, system.lags, f"{band_share(mpc):.0%}", said)
+
+
+def simulated_rigs():
+    headings = "Rig", "Seed", "Step", "Lags", "Band", "Offset", "Guaranteed", "In Y", "Learning"
+    table("Three set points on a fresh rig, after 7,200 samples of random steps", *headings)
+    for name, (kind, experiment, Y, U, setpoints) in SIMULATED.items():
+        Y, U = Polytope.box(*Y), Polytope.box(*U)
+        for seed in range(SEEDS):
+            log, start = record(kind(seed), 7200, *experiment, seed=seed), process_time()
+            system = InputOutputSystem(log)
+            seconds = process_time() - start
+            mpc = TubeMPC(system, Y, U, 20, setpoint=setpoints[0], tracking=True, progress=False)
+            y, guaranteed = follow(mpc.start(), kind(SEEDS + seed), system.every, setpoints, 1200)
+            band = np.ptp(mpc.band.bounds(), axis=0).max() / 2
+            offset = np.abs(y[:, -300:].mean(axis=1) - setpoints).max()
+            results = f"±{band:.2f}", f"{offset:.3f}", f"{guaranteed.mean():.0%}"
+            is_inside = goal("all", Y.contains(np.vstack(y)).all())
+            row(name, seed, system.every, system.lags, *results, is_inside, duration(seconds))
+
+
+def long_log():
+    table("A million samples of two outputs and two inputs", "CPU time", "Peak of the process")
+    rng = np.random.default_rng(0)
+    u = random_steps(rng, 10**6, 2, 0, 100, (60, 400))
+    y = lfilter([0, 5e-4], np.poly([0.99, 0.95]), u @ [[1, 0.2], [0.3, 1]], axis=0)
+    log, start = Trajectory(y + rng.normal(0, 0.1, y.shape), u), process_time()
+    InputOutputSystem(log)
+    row(duration(process_time() - start), goal(megabytes(resident()), resident() < 1e9))
+
+
+if __name__ == "__main__":
+    if SHARED.is_dir():
+        measured_logs()
+    simulated_rigs()
+    long_log()

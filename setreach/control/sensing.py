@@ -1,0 +1,226 @@
+"""How the state that a law acts on relates to the signals that users speak of.
+
+Users give X, Q and the set point, and get bands and runs, in those signals. They are the state
+itself, the true state behind a noisy measurement, or the outputs at the head of a stacked past.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import DataError, DimensionError, InfeasibleError
+from ..numerics.arrays import Array, Mask, as_vector, as_weight
+from ..numerics.linear import block_diagonal
+from ..reachability.dynamics import checked_set
+from ..sets import ConvexSet, Polytope, form_of
+from ..systems import (
+    DataDrivenSystem,
+    InputOutputSystem,
+    LinearSystem,
+    Trajectory,
+    UncertainSystem,
+)
+from ..systems.input_output import logged_inputs
+from .input_set import InputSet
+
+# A stacked past may be anywhere within this multiple of the boxes of X and U. It was inside them
+# when it was the present, so these bounds never bind. They give the designs a bounded set.
+_ROOM_FOR_THE_PAST = 2.0
+
+
+class Sensing:
+    """The whole state is measured, without error."""
+
+    kind = "states"
+    outside = "The state is outside the controller's domain."
+    why_lost = (
+        "the plant is not in the model set or a disturbance is not in W: design with a larger W"
+    )
+    V: ConvexSet | None = None
+    """The noise between the true state and the measured one."""
+    memory = sample_memory = 0
+    """For this many further steps an input, and a sample, stays part of the state."""
+
+    def __init__(self, system: UncertainSystem) -> None:
+        self.system, self.size = system, system.n_states
+
+    @property
+    def signals(self) -> Mask:
+        """The entries of the state that users speak of. They come first."""
+        return np.arange(self.system.n_states) < self.size
+
+    def checked(self, X: object) -> ConvexSet:
+        return checked_set(X, "X", self.size, self.kind)
+
+    def constraint(self, X: ConvexSet, U: ConvexSet) -> ConvexSet:
+        """The set that the law must keep its state in."""
+        return X
+
+    def seen(self, states: ConvexSet) -> ConvexSet:
+        """Where the signals are while the law's state is in this set."""
+        return states
+
+    def default_setpoint(self, X: ConvexSet) -> Array:
+        return np.zeros(self.size)
+
+    def at_rest(self, signals: Array, U: ConvexSet) -> Array:
+        """The law's state, if the signals have been at these values for long."""
+        return signals
+
+    def padded(self, signals: NDArray[Any], filler: float) -> NDArray[Any]:
+        """A vector of the state's length."""
+        extra = self.system.n_states - self.size
+        return np.append(signals, np.full(extra, filler)) if extra else signals
+
+    def weight(self, Q: ArrayLike) -> Array:
+        """A weight on the signals, as one on the state."""
+        return np.pad(as_weight(Q, "Q", self.size), (0, self.system.n_states - self.size))
+
+    def checked_state(self, x: ArrayLike) -> Array:
+        return as_vector(x, "The state", self.system.n_states)
+
+    def disturbances(self, plant: LinearSystem) -> ConvexSet:
+        """What disturbs the law's state, if this is the true plant."""
+        return plant.W
+
+    def state_after(self, past: Trajectory) -> Array:
+        """The state that follows a log, but for the next sample."""
+        raise DataError("Only the loop of an InputOutputSystem has use for a past: leave it out.")
+
+    def residuals(self, x: Array, u: Array) -> Array:
+        """The nominal model's errors from each row of the signals to the next."""
+        nominal = self.system.nominal
+        w: Array = x[1:] - x[:-1] @ nominal.A.T - u[:-1] @ nominal.B.T - nominal.offset
+        return w
+
+    def as_logged(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The signals of a run at the sample time of the system's logs."""
+        return x, u
+
+
+class NoisySensing(Sensing):
+    """The law sees the true state plus a v in V."""
+
+    V: ConvexSet
+
+    def __init__(self, system: UncertainSystem, V: ConvexSet) -> None:
+        super().__init__(system)
+        self.V = V
+
+    def constraint(self, X: ConvexSet, U: ConvexSet) -> ConvexSet:
+        measured = X - (-self.V)
+        if X.is_full_dim() and not measured.is_full_dim():
+            raise InfeasibleError(
+                "The sensor noise V is as wide as X, so no measurement shows that the true state "
+                "is in X: widen X, or use better sensors."
+            )
+        return measured
+
+    def seen(self, states: ConvexSet) -> ConvexSet:
+        return states + (-self.V)
+
+    def disturbances(self, plant: LinearSystem) -> ConvexSet:
+        if plant is self.system.nominal:  # which describes the measured state already
+            return plant.W
+        return plant.W + self.V + (-plant.A) @ self.V
+
+
+class OutputSensing(Sensing):
+    """The law sees the outputs, stacked with their past and that of the inputs."""
+
+    kind = "outputs"
+    outside = "The outputs, with their recent past, are outside the controller's domain."
+    why_lost = (
+        "a prediction error is outside the box, as when the plant was not at rest at first: use "
+        "the loop from start(), which goes on"
+    )
+    system: InputOutputSystem
+
+    def __init__(self, system: InputOutputSystem) -> None:
+        self.system, self.size = system, system.n_outputs
+        self.memory, self.sample_memory = system.lags + system.delay - 1, system.lags - 1
+
+    def constraint(self, X: ConvexSet, U: ConvexSet) -> ConvexSet:
+        if not self.memory:
+            return X
+        if X.is_empty() or U.is_empty():
+            return Polytope.empty(self.system.n_states)
+        # What is wrong with an unbounded or flat U is for the design to say, and not of X.
+        inputs = U.bounds() if U.is_bounded() and U.is_full_dim() else logged_inputs(self.system)
+        boxes = [np.tile(X.bounds(), self.system.lags - 1), np.tile(inputs, self.memory)]
+        lower, upper = np.hstack(boxes)
+        spare = (_ROOM_FOR_THE_PAST - 1) * (upper - lower) / 2
+        past = Polytope.box(lower - spare, upper + spare)
+        H, h = form_of(X).halfspaces.inequalities
+        return Polytope(block_diagonal([H, past.A]), np.append(h, past.b))
+
+    def seen(self, states: ConvexSet) -> ConvexSet:
+        return states[: self.size] if self.memory else states
+
+    def default_setpoint(self, X: ConvexSet) -> Array:
+        """The middle of X, since the zero of a sensor's scale means nothing."""
+        lower, upper = X.bounds()
+        logged = np.nanmean(np.vstack([log.x for log in self.system.data]), axis=0)
+        is_bounded = np.isfinite(lower) & np.isfinite(upper)
+        middle = (np.where(is_bounded, lower, logged) + np.where(is_bounded, upper, logged)) / 2
+        return logged if X.is_empty() else X.nearest(middle)
+
+    def at_rest(self, signals: Array, U: ConvexSet) -> Array:
+        state = self.system.state(signals)
+        if not self.memory or U.is_empty() or not U.is_bounded():
+            return state
+        return self.system.state(signals, InputSet(U).saturated(state[-self.system.n_inputs :]))
+
+    def checked_state(self, x: ArrayLike) -> Array:
+        if self.memory and as_vector(x, "The state").size == self.size:
+            raise DimensionError(
+                "The input depends on past outputs and inputs too, and a controller remembers "
+                "nothing. Give the outputs to the loop from start(), or pass system.state(y, u)."
+            )
+        return super().checked_state(x)
+
+    def state_after(self, past: Trajectory) -> Array:
+        system, every = self.system, self.system.every
+        if not isinstance(past, Trajectory) or (past.n_states, past.n_inputs) != (
+            self.size,
+            system.n_inputs,
+        ):
+            raise DimensionError("past must be a Trajectory of the system's outputs and inputs.")
+        end, span = len(past.u), self.memory * every
+        if end >= span:
+            y = past.x[end - (system.lags - 1) * every : end : every]
+            u = past.u[end - span :].reshape(self.memory, every, system.n_inputs).mean(axis=1)
+            if not np.isnan(y).any() and not np.isnan(u).any():
+                return np.concatenate([np.zeros(self.size), y[::-1].ravel(), u[::-1].ravel()])
+        raise DataError(
+            f"The predictor looks back {span} samples, so past must end with that many, without a "
+            "gap. Leave it out to have the loop gather its own."
+        )
+
+    def residuals(self, x: Array, u: Array) -> Array:
+        system, count = self.system, len(x) - 1 - self.memory
+        errors = np.full((max(len(x) - 1, 0), self.size), np.nan)
+        if count > 0:
+            parts = [x[self.memory - lag :][:count] for lag in range(system.lags)]
+            parts += [u[self.memory - lag :][:count] for lag in (*range(1, self.memory + 1), 0)]
+            model = np.hstack([system.nominal.A, system.nominal.B])[: self.size]
+            predicted = np.hstack(parts) @ model.T + system.nominal.offset[: self.size]
+            errors[self.memory :] = x[self.memory + 1 :] - predicted
+        return errors
+
+    def as_logged(self, x: Array, u: Array) -> tuple[Array, Array]:
+        every = self.system.every
+        samples = np.full((max(len(x) - 1, len(u)) * every + len(x) - len(u), self.size), np.nan)
+        samples[::every] = x
+        return samples, np.repeat(u, every, axis=0)
+
+
+def sensing_of(system: UncertainSystem) -> Sensing:
+    if isinstance(system, InputOutputSystem):
+        return OutputSensing(system)
+    if isinstance(system, DataDrivenSystem) and system.V is not None:
+        return NoisySensing(system, system.V)
+    return Sensing(system)
