@@ -247,8 +247,8 @@ plant.inner_controllable_sets(S, U, 5)[-1]
 plant.inner_controllable_sets(0.1 * target, U, 5, S)[-1]
 
 flow.reach(S, U, 1, 0.1)[-1]
-ContinuousSystem(A - eye, W=S).reach(x, 1, 0.1)[-1]
-ContinuousSystem(A - eye, W=S).discretize(1).W
+ContinuousSystem(A - eye, W=S if S.is_bounded() else W).reach(x, 1, 0.1)[-1]
+ContinuousSystem(A - eye, W=S if S.is_bounded() else W).discretize(1).W
 flow.discretize(0.1), flow.from_statespace(StateSpace(A, B, eye, 0 * B))
 repr(flow), flow._repr_html_(), save(file, flow), load(file)
 SetSequence(tube).times, tube.times, tube.bounds(), tube[::2], tube.copy()

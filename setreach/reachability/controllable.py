@@ -84,7 +84,7 @@ def inner_sets(
     n = dynamics.n_states
     if not steps or any(S is not None and S.is_empty() for S in (target, U, X)):
         return [Halfspaces.empty(n)] * steps
-    with budget("Preparing the constraints", "use sets with fewer facets"):
+    with budget("Preparing the constraints", "use simpler sets"):
         end, inputs = _inside(target), None if U is None else _inside(U)
         states = Halfspaces.everything(n) if X is None else _inside(X)
         problem = _Problem(dynamics, end, inputs, states, steps)

@@ -12,7 +12,7 @@ from ..numerics.linear import block_diagonal
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ..sets import ConstrainedZonotope, ConvexSet, form_of, set_of
-from ..sets.forms import Form, Generators, Projection
+from ..sets.forms import Generators, Projection
 from ..sets.measure import as_zonotope
 
 
@@ -30,8 +30,8 @@ class Coefficients(NamedTuple):
         if (zonotope := as_zonotope(form_of(region))) is not None:
             G = zonotope.G[:, zonotope.G.any(axis=0)]
             return cls(zonotope.center, G, np.zeros((0, G.shape[1])), np.zeros(0))
-        form: Form = form_of(region).projection
-        if not form.projection.is_boxed:
+        form = _boxed(form_of(region).projection)
+        if not form.is_boxed:
             form = _cut_box(*region.bounds(), *form_of(region).halfspaces.inequalities)
         made = set_of(form, ConstrainedZonotope)
         return cls(made.center, made.generators, made.Ae, made.be)
@@ -60,6 +60,22 @@ class Coefficients(NamedTuple):
         (A, lengths), ones = unit_rows(self.A), np.ones(self.G.shape[1])
         program = Program(A, self.b / lengths, self.b / lengths, -ones, ones)
         return set_of(Projection(self.center, self.G, program, roundoff), ConstrainedZonotope)
+
+
+def _boxed(form: Projection) -> Projection:
+    """The same set, with the bounds that the rows put on its variables written out."""
+    if form.is_boxed or form.feasible is None:
+        return form
+    rows, axes = form.feasible, np.eye(form.program.size)
+    floor, ceiling = -rows.maximize_each(-axes)[0], rows.maximize_each(axes)[0]
+    program = Program(
+        rows.A,
+        rows.upper,
+        rows.lower,
+        np.maximum(floor - RELATIVE, rows.floor),
+        np.minimum(ceiling + RELATIVE, rows.ceiling),
+    )
+    return Projection(form.center, form.matrix, program, form.roundoff)
 
 
 def _cut_box(lower: Array, upper: Array, H: Array, h: Array) -> Projection:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import UnboundedError
 from ..numerics import limits
 from ..numerics.arrays import Array, Mask, unit_rows
 from ..numerics.parallel import parallel_rows
@@ -16,6 +17,9 @@ from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF, UNSIZED, Scale
 from ..numerics.units import without_roundoff
 from ..sets.algebra import has_few_facets
 from ..sets.forms import Form, Projection
+
+# The tolerance of a set of plans may take up this share of a constraint's width, and no more.
+_MOST_BLUR = 1e-3
 
 
 class SetRows(NamedTuple):
@@ -128,6 +132,13 @@ class PlanRows(NamedTuple):
         kept = (counts != 1) | rows[:, box[0] > box[1]].any(axis=1)
         widths = self.stacked("half_width", steps)[kept]
         variables = self._variables(np.sort(box, axis=0), rows[kept], widths)
+        tolerance = RELATIVE * np.abs(rows[kept]) @ variables.scale.radius
+        if (tolerance > _MOST_BLUR * widths)[widths > self.stacked("tolerance", steps)[kept]].any():
+            raise UnboundedError(
+                f"The set of {steps} steps is so much longer than it is wide that floating point "
+                "cannot resolve it, as happens where a mode dies out fast: pass an X that bounds "
+                "the states more closely, or use fewer steps."
+            )
         plans = variables.restricted(rows[kept], lower[kept], upper[kept])
         return plans.image(np.eye(n, size), np.zeros(n))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DataError, DimensionError, InexactError
+from ..errors import DataError, DimensionError, InexactError, UnboundedError
 from ..numerics import limits
 from ..numerics.arrays import Array, as_array, as_matrix, as_positive, read_only
 from ..numerics.budget import budget
@@ -17,8 +17,10 @@ from .data_driven import DataDrivenSystem
 from .uncertain import UncertainSystem, dynamics_of
 
 _CHEAPER = "pass an order, such as order=5, or a lower one"
-_MOST_LISTED_STATES = 3
-# An exact set of few states is rewritten by its facets once it has this many generators.
+# Beyond this dimension, a close polytope around a curved set has too many facets.
+_MOST_TRACED_DIMENSIONS = 3
+# An exact set in the plane is rewritten by its edges once it has this many generators. In more
+# dimensions, a set has more facets than it has measurements.
 _MANY_GENERATORS = 40
 
 
@@ -42,7 +44,8 @@ class SetEstimator:
 
     Raises:
         DimensionError: If the shapes do not fit together.
-        DataError: If V or X0 is empty or unbounded, or the order is below 1.
+        DataError: If V or X0 is empty, or the order is below 1.
+        UnboundedError: If V or X0 is unbounded.
         InexactError: If X0, V or W is curved and no order is given.
 
     Example:
@@ -77,7 +80,7 @@ class SetEstimator:
         V = Zonotope(np.zeros(len(self._C)), []) if V is None else V
         self._V = checked_set(V, "V", len(self._C), "outputs")
         X0 = set_or_point(X0, "X0", system.n_states, "states")
-        with budget("Preparing the estimator", "use sets with fewer facets"):
+        with budget("Preparing the estimator", "use simpler sets"):
             self._sensor_errors = self._coefficients(self._V, "V")
             # With noisy logs, the attribute W also holds what disturbs only the measured state.
             W = self._coefficients(
@@ -89,10 +92,10 @@ class SetEstimator:
         self._rewritten_size = 0
 
     def _coefficients(self, region: ConvexSet, name: str) -> Coefficients:
-        if region.is_empty() or not region.is_bounded():
-            raise DataError(
-                f"{name} must be bounded and not empty: pass a box, a wide one if little is known."
-            )
+        if region.is_empty():
+            raise DataError(f"{name} is empty: pass a set that holds the true value.")
+        if not region.is_bounded():
+            raise UnboundedError(f"{name} must be bounded: pass a wide box if little is known.")
         if form_of(region).is_polyhedral:
             return Coefficients.of(region)
         if self._order is None:
@@ -101,7 +104,7 @@ class SetEstimator:
                 f"as order=5, to have them enclosed, or replace {name} by its outer_polytope()."
             )
         cover = polyhedral_cover(form_of(region))
-        if region.dim <= _MOST_LISTED_STATES:
+        if region.dim <= _MOST_TRACED_DIMENSIONS:
             cover = form_of(region.outer_polytope(0.05))
         around = Coefficients.of(set_of(cover, Polytope)).to_set(cover.roundoff)
         return Coefficients.of(around.reduce_outer(2 * self._order))
@@ -216,7 +219,7 @@ class SetEstimator:
         constraints, generators = states.Ae.shape
         if self._order is not None:
             states = states.reduce_outer(self._order)
-        elif states.dim > _MOST_LISTED_STATES or not constraints:
+        elif states.dim > 2 or not constraints:
             entries = 10 * generators * (constraints + states.dim)
             limits.require("entries", entries, "The exact set of this step", _CHEAPER)
         elif generators >= max(_MANY_GENERATORS, 2 * self._rewritten_size):

@@ -93,6 +93,15 @@ def test_unbounded_sets():
         )
 
 
+def test_a_set_too_thin_to_resolve_is_refused():
+    plant = LinearSystem([[0.1, 0.5], [0.1, 0.9]], [0, 1], box(0.01, 0.01))
+    sets = plant.inner_controllable_sets(box(1, 1), box(1), 12)
+    assert sets[3] <= plant.controllable_sets(box(1, 1), box(1), 3)[3]
+    with pytest.raises(UnboundedError, match="pass an X"):
+        sets[12].contains([1e3, 1e3])
+    assert [1e3, 1e3] not in plant.inner_controllable_sets(box(1, 1), box(1), 12, 1e3 * X)[12]
+
+
 def test_a_point_as_the_target_and_sets_that_vanish():
     plant, point = double_integrator(0), Zonotope([1, 0], [])
     exact, inner = plant.controllable_sets(point, U, 3), plant.inner_controllable_sets(point, U, 3)

@@ -20,6 +20,7 @@ from setreach import (
     Polytope,
     SetEstimator,
     Trajectory,
+    UnboundedError,
     UncertainSystem,
     Zonotope,
 )
@@ -49,7 +50,7 @@ def random_plant(n, radius, rng):
 
 @pytest.mark.parametrize("n", [2, 3, 5])
 def test_without_an_order_the_set_is_exact(n):
-    rng, steps = np.random.default_rng(n), 10 if n == 3 else 25
+    rng, steps = np.random.default_rng(n), 25
     plant, C = random_plant(n, 1.05, rng), rng.normal(size=(2, n))
     estimator = SetEstimator(plant, C, box(0.1, 0.2), box(*[1] * n))
     # The state is M (x0, w0, w1, ...) + c.
@@ -163,7 +164,11 @@ def test_bad_input():
         (TypeError, "discretize", lambda: SetEstimator(ContinuousSystem(0), 1, None, [0])),
         (DimensionError, "C has shape", lambda: SetEstimator(PLANT, np.eye(3), None, X)),
         (DimensionError, "1 outputs", lambda: SetEstimator(PLANT, [1, 0], X, X)),
-        (DataError, "X0 must", lambda: SetEstimator(PLANT, [1, 0], U, Polytope([[1, 0]], [1]))),
+        (
+            UnboundedError,
+            "X0 must",
+            lambda: SetEstimator(PLANT, [1, 0], U, Polytope([[1, 0]], [1])),
+        ),
         (DataError, "at least 1", lambda: SetEstimator(PLANT, [1, 0], U, X, 0.5)),
         (DimensionError, "one sample at a time", lambda: estimator.update([1, 2])),
         (DataError, "infinity", lambda: estimator.update(np.inf)),
