@@ -17,7 +17,7 @@ from ..control import Run
 from ..numerics.arrays import as_positive
 from ..numerics.budget import Progress
 from . import palette
-from .family import path_of, place_legend, run_style
+from .family import path_of, run_style
 from .geometry import chosen_dims
 
 
@@ -76,13 +76,12 @@ def animate_run(run: Run, dims: Any, *, interval: float) -> RunAnimation:
     path = path_of(run, chosen)
     (trail,) = ax.plot(*path.T, **run_style(palette.VERMILLION))
     (state,) = ax.plot(*path[:1].T, **run_style(palette.VERMILLION, markersize=11))
-    title_pad = None if place_legend(ax) else 24  # points; a legend above the axes comes first
 
     def show_step(k: int) -> list[Artist]:
         for line, points in ((trail, path[: k + 1]), (state, path[k : k + 1])):
             getattr(line, "set_data_3d", line.set_data)(*points.T)
         title = f"step {k}" if run.index is None else f"step {k}: set index {run.index[k]}"
-        return [trail, state, ax.set_title(title, pad=title_pad)]
+        return [trail, state, ax.set_title(title)]
 
     # Lay the figure out once, around the whole run, so that nothing shifts between frames.
     figure = ax.figure

@@ -19,9 +19,9 @@ from ..sets import ConvexSet, Polytope, PolyUnion, form_of
 from ..sets.partition import dimension
 from .canvas import next_color
 from .geometry import corners, corners_within, faces, outer_edges, outer_faces, telling_view
+from .layers import Layer, area_of
 
 _FILL_OPACITY = 0.3
-_MOST_LAYERS = 4
 _ONLY_FOR_AREAS = ("facecolor", "edgecolor", "fill", "hatch", "joinstyle", "capstyle")
 
 
@@ -34,7 +34,18 @@ def full_names(style: dict[str, Any]) -> dict[str, Any]:
 
 def draw_set(ax: Axes, region: ConvexSet, style: dict[str, Any]) -> Artist:
     """Draw a set of two or three dimensions, with the style keywords of a patch."""
-    style = _with_colors(ax, full_names(style), region)
+    drawn = _draw_set(ax, region, _with_colors(ax, full_names(style)))
+    _let_give_way([drawn], style)
+    return drawn
+
+
+def _let_give_way(artists: list[Artist], asked: dict[str, Any]) -> None:
+    for artist in artists:
+        if isinstance(artist, Layer):
+            artist.gives_way = not full_names(asked).keys() & {"facecolor", "alpha"}
+
+
+def _draw_set(ax: Axes, region: ConvexSet, style: dict[str, Any]) -> Artist:
     if not region.is_bounded():
         return _draw_unbounded(ax, region, style)
     points = corners(region)
@@ -44,16 +55,18 @@ def draw_set(ax: Axes, region: ConvexSet, style: dict[str, Any]) -> Artist:
         if not form_of(region).is_polyhedral and form_of(region).frame.is_full:
             style = {"linewidth": 0.1, **style}  # its many edges are none of the set's own
         solid: Artist = Poly3DCollection(faces(points), **_solid_style(style))
-        _add_solid(ax, solid, points)
+        add_solid(ax, solid, points)
         return solid
-    polygon = ax.add_patch(Polygon(points, **{"linewidth": 1.5, **style}))
+    polygon = _SetPolygon(points, **{"linewidth": 1.5, **style})
+    polygon.area = area_of([points])
+    ax.add_patch(polygon)
     ax.autoscale_view()
     return polygon
 
 
 def draw_union(ax: Axes, union: PolyUnion, style: dict[str, Any]) -> None:
     """Draw a union as one set: one even fill, one outline and one entry in the legend."""
-    style = _with_colors(ax, full_names(style), union)
+    asked, style, drawn = style, _with_colors(ax, full_names(style)), []
     is_wide = [dimension(form_of(part)) >= 2 for part in union.parts]
     wide = PolyUnion(
         [part for part, kept in zip(union.parts, is_wide, strict=True) if kept], union.dim
@@ -62,19 +75,20 @@ def draw_union(ax: Axes, union: PolyUnion, style: dict[str, Any]) -> None:
     if len(wide.parts) < 2 or (union.dim == 3 and not wide.is_bounded()):
         others = [*wide.parts, *others] or [Polytope.empty(union.dim)]
     else:
-        _draw_wide_parts(ax, wide, style)
+        drawn.append(_draw_wide_parts(ax, wide, style))
         style.pop("label", None)
     for part in others:
-        draw_set(ax, part, style)
+        drawn.append(_draw_set(ax, part, style))
         style.pop("label", None)
+    _let_give_way(drawn, asked)
 
 
-def _draw_wide_parts(ax: Axes, union: PolyUnion, style: dict[str, Any]) -> None:
+def _draw_wide_parts(ax: Axes, union: PolyUnion, style: dict[str, Any]) -> Artist:
     in_view = [corners(part) for part in union.parts if part.is_bounded()]
     if union.dim == 3:
-        solid = Poly3DCollection(outer_faces(in_view, union), **_solid_style(style))
-        _add_solid(ax, solid, np.vstack(in_view))
-        return
+        solid: Artist = Poly3DCollection(outer_faces(in_view, union), **_solid_style(style))
+        add_solid(ax, solid, np.vstack(in_view))
+        return solid
     if not np.isfinite(ax.dataLim.intervalx).all():
         in_view += [telling_view(part) for part in union.parts if not part.is_bounded()]
     if in_view:
@@ -83,28 +97,17 @@ def _draw_wide_parts(ax: Axes, union: PolyUnion, style: dict[str, Any]) -> None:
     patch = _UnionPatch(union, **{"linewidth": 1.5, **style})
     ax.add_artist(patch)
     patch.fit_view()
+    return patch
 
 
-def _with_colors(ax: Axes, style: dict[str, Any], region: ConvexSet | PolyUnion) -> dict[str, Any]:
+def _with_colors(ax: Axes, style: dict[str, Any]) -> dict[str, Any]:
     """Turn ``color``, or the next colour of the cycle, into a solid edge and a see-through face."""
     color = style.pop("color", style.get("edgecolor"))
     if color is None or not to_rgba(color)[3]:
         color = style.get("facecolor")
     if color is None or not to_rgba(color)[3]:
         color = next_color(ax)
-    opacity = _FILL_OPACITY if "facecolor" in style else _opacity(ax, region)
-    return {"edgecolor": color, "facecolor": to_rgba(color, opacity), **style}
-
-
-def _opacity(ax: Axes, region: ConvexSet | PolyUnion) -> float:
-    """A fill is fainter the more fills lie under it, or together they would hide the edges."""
-    filled = [p for p in ax.patches if isinstance(p, Polygon | _UnionPatch) and p.get_fill()]
-    if region.dim != 2 or not filled:
-        return _FILL_OPACITY
-    lower, upper = region.bounds()
-    earlier = (np.asarray(patch.get_path().vertices) for patch in filled[-_MOST_LAYERS:])
-    layers = sum(all(V.min(0) < upper) and all(V.max(0) > lower) for V in earlier if len(V))
-    return _FILL_OPACITY / (1 + layers)
+    return {"edgecolor": color, "facecolor": to_rgba(color, _FILL_OPACITY), **style}
 
 
 def _draw_thin(ax: Axes, points: Array, style: dict[str, Any]) -> Artist:
@@ -125,7 +128,8 @@ def _solid_style(style: dict[str, Any]) -> dict[str, Any]:
     return style
 
 
-def _add_solid(ax: Any, solid: Artist, in_view: Array) -> None:
+def add_solid(ax: Any, solid: Artist, in_view: Array) -> None:
+    """Add a solid to 3-D axes, and widen their view to these points."""
     had_data = ax.has_data()
     ax.add_collection(solid, autolim=False)
     if len(in_view):
@@ -135,7 +139,7 @@ def _add_solid(ax: Any, solid: Artist, in_view: Array) -> None:
 def _draw_unbounded(ax: Axes, region: ConvexSet, style: dict[str, Any]) -> Artist:
     if region.dim == 3:
         solid = _EndlessSolid(region, **_solid_style(style))
-        _add_solid(ax, solid, np.zeros((0, 3)) if ax.has_data() else telling_view(region))
+        add_solid(ax, solid, np.zeros((0, 3)) if ax.has_data() else telling_view(region))
         solid.fit_view()
         return solid
     # A view that shows something else is left alone.
@@ -148,7 +152,22 @@ def _draw_unbounded(ax: Axes, region: ConvexSet, style: dict[str, Any]) -> Artis
     return polygon
 
 
-class _EndlessPolygon(Polygon):
+class _SetPolygon(Polygon, Layer):
+    """A convex set in the plane."""
+
+    def polygons(self) -> list[Array]:
+        return [np.asarray(self.get_xy())[:-1]]
+
+    def draw(self, renderer: RendererBase) -> None:
+        if not self.gives_way:
+            super().draw(renderer)
+        elif self.get_visible():
+            self.draw_face(renderer)
+            self.draw_edge(renderer, self.get_path())
+            self.stale = False
+
+
+class _EndlessPolygon(_SetPolygon):
     """An unbounded set, cut to the view anew whenever it is drawn."""
 
     def __init__(self, region: ConvexSet, **style: Any) -> None:
@@ -158,28 +177,31 @@ class _EndlessPolygon(Polygon):
 
     def fit_view(self) -> None:
         assert self.axes is not None
-        lower, upper = np.sort([self.axes.get_xlim(), self.axes.get_ylim()]).T
+        self.view = self.axes.axis()
+        lower, upper = np.sort(np.reshape(self.view, (2, 2))).T
         spare = (upper - lower) / 20  # the edges of the cut stay out of sight
         points = corners_within(self._region, lower - spare, upper + spare)
         self.set_closed(len(points) > 2)  # a line traced twice would lose its dashes
         self.set_xy(points)
 
     def draw(self, renderer: RendererBase) -> None:
-        self.fit_view()
+        _fit_views(self)
         super().draw(renderer)
 
 
-class _UnionPatch(PathPatch):
+class _UnionPatch(PathPatch, Layer):
     """Polygons as one path, so that overlaps are filled once, with an edge around them all."""
 
     def __init__(self, union: PolyUnion, **style: Any) -> None:
         super().__init__(Path(np.zeros((0, 2))), **style)
         self._union, self.edges = union, np.zeros((0, 2, 2))
+        self._polygons: list[Array] = []
         self.set_in_layout(False)
 
     def fit_view(self) -> None:
         assert self.axes is not None
-        lower, upper = np.sort([self.axes.get_xlim(), self.axes.get_ylim()]).T
+        self.view = self.axes.axis()
+        lower, upper = np.sort(np.reshape(self.view, (2, 2))).T
         spare = (upper - lower) / 20
         found = (
             corners(part)
@@ -190,19 +212,33 @@ class _UnionPatch(PathPatch):
         polygons = [polygon for polygon in found if len(polygon) > 2]
         rings = (Path(np.vstack([polygon, polygon[0]]), closed=True) for polygon in polygons)
         self._path, self.edges = Path.make_compound_path(*rings), outer_edges(polygons)
+        self._polygons = polygons
+        self.area = area_of(polygons) if self._union.is_bounded() else np.inf
+
+    def polygons(self) -> list[Array]:
+        return self._polygons
 
     def draw(self, renderer: RendererBase) -> None:
+        if not self.get_visible():
+            return
         if not self._union.is_bounded():
-            self.fit_view()
+            _fit_views(self)
+        self.draw_face(renderer)
+        if self.get_hatch():
+            self.draw_edge(renderer, self._path, linewidth=0)
         codes = np.tile([Path.MOVETO, Path.LINETO], len(self.edges))
-        face, edge = PathPatch(self._path), PathPatch(Path(self.edges.reshape(-1, 2), codes))
-        face.update_from(self)
-        edge.update_from(self)
-        face.set_linewidth(0)
-        edge.set(fill=False, hatch=None, capstyle="round")
-        face.draw(renderer)
-        edge.draw(renderer)
+        edges = Path(self.edges.reshape(-1, 2), codes)
+        self.draw_edge(renderer, edges, hatch=None, capstyle="round")
         self.stale = False
+
+
+def _fit_views(patch: _EndlessPolygon | _UnionPatch) -> None:
+    """Cut this set to the view, and with it the other unbounded ones, to which it may give way."""
+    assert patch.axes is not None
+    view = patch.axes.axis()
+    for other in patch.axes.patches:
+        if isinstance(other, _EndlessPolygon | _UnionPatch) and other.view != view:
+            other.fit_view()
 
 
 class _EndlessSolid(Poly3DCollection):  # type: ignore[misc]

@@ -24,7 +24,7 @@ from ..numerics.budget import Progress
 from ..sets import ConvexSet, Polytope
 from . import palette
 from .artists import draw_set, full_names
-from .canvas import add_legend, checked_axes, name_axes, new_axes, whole_numbers
+from .canvas import checked_axes, name_axes, new_axes, whole_numbers
 from .geometry import (
     SLOW_QUERY,
     as_bar,
@@ -34,16 +34,14 @@ from .geometry import (
     has_few_corners,
     shadow,
 )
+from .legends import place_legend
+from .solids import draw_lit, turn_to_face
 
 _FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
 # The `drawing_cost` of all sets that are drawn by default, and of the largest one.
 _BUDGET, _MOST_COST = 10 * SLOW_QUERY, 40 * SLOW_QUERY
 _MOST_TICKS = 11
 _INDEX, _TERMINAL, _SETPOINT = "set index", "terminal set", "set point"
-_LEGEND_PLACES: tuple[Any, ...] = (
-    *("upper right", "upper left", "lower right", "lower left"),
-    *("center right", "center left", "upper center", "lower center"),
-)
 
 
 def plot_family(
@@ -68,14 +66,17 @@ def plot_family(
     _check_runs(runs, mpc)
     horizon = len(family.sets) - 1
     drawn = _affordable(family) if indices is None else _checked_indices(indices, horizon)
-    is_solid = len(chosen) < 3 and style.get("fill", True)
+    is_solid = style.get("fill", True)
     shades = _shades(cmap, len(drawn), is_solid=is_solid, has_index=family.has_index)
     ax = None if ax is None else checked_axes(ax, len(chosen))
     regions = _outlines(family, drawn, chosen)
     style = full_names(style)
     is_shaded = not style.keys() & {"color", "facecolor", "edgecolor"}
     landmarks = _landmarks(family, chosen) if is_shaded else {}
-    ax = new_axes(len(chosen)) if ax is None else ax
+    if ax is None:
+        ax = new_axes(len(chosen))
+        if len(chosen) == 3:
+            turn_to_face(ax, regions[-1])
     if not family.has_index:
         style.setdefault("label", "domain")
     labelled_before = ax.get_legend_handles_labels()[1]
@@ -83,13 +84,16 @@ def plot_family(
     # The smaller index goes on top, so each point shows the index that the controller gives it.
     artists = {}
     for j, region, shade in reversed(list(zip(drawn, regions, shades, strict=True))):
-        look = _shaded(shade, len(chosen), len(drawn), style) if is_shaded else {"linewidth": 1}
-        artists[j] = draw_set(ax, as_bar(region, j) if len(chosen) == 1 else region, look | style)
+        seen = as_bar(region, j) if len(chosen) == 1 else region
+        if is_shaded:
+            artists[j] = _draw_shaded(ax, seen, shade, len(drawn), style)
+        else:
+            artists[j] = draw_set(ax, seen, {"linewidth": 1} | style)
         style.pop("label", None)
     inner_shades = _shades(cmap, 3, is_solid=is_solid, has_index=False)[1:]
     for (name, region), shade in zip(landmarks.items(), inner_shades, strict=False):
-        look = _shaded(shade, len(chosen), 1, style) | style
-        _label_once(ax, draw_set(ax, as_bar(region, 0) if len(chosen) == 1 else region, look), name)
+        seen = as_bar(region, 0) if len(chosen) == 1 else region
+        _label_once(ax, _draw_shaded(ax, seen, shade, 1, style), name)
 
     names = [mpc.system.state_names[i] for i in chosen]
     if len(chosen) == 1 and not family.has_index:
@@ -110,34 +114,6 @@ def plot_family(
     if ax.get_legend_handles_labels()[1] != labelled_before:
         place_legend(ax)
     return ax
-
-
-def place_legend(ax: Axes) -> bool:
-    """Put the legend clear of the runs and the terminal set; return whether that is inside `ax`.
-
-    matplotlib's "best" counts the corners of every set, so it picks the middle of a full picture.
-    """
-    add_legend(ax, loc="upper left", fontsize="small")
-    legend = ax.get_legend()
-    if legend is None or ax.name == "3d":  # 3-D axes leave their corners free
-        return True
-    ax.get_xlim()  # settles the view, which the paths below depend on
-    paths = [
-        (line.get_transform().transform_path(line.get_path()), line.get_label() == _TERMINAL)
-        for line in ax.lines
-        if line.get_label() != "X"
-    ]
-    for place in _LEGEND_PLACES:
-        legend.set_loc(place)
-        box = legend.get_window_extent().padded(ax.figure.dpi / 10)  # markers have a size
-        if not any(
-            path.intersects_bbox(box, filled=is_area) or box.count_contains(path.vertices)
-            for path, is_area in paths
-        ):
-            return True
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
-    add_legend(ax, **above, ncols=5, columnspacing=1, frameon=False, fontsize="small")
-    return False
 
 
 def path_of(run: Run, dims: Indices) -> Array:
@@ -213,13 +189,16 @@ def _shades(cmap: str | Colormap | None, count: int, *, is_solid: bool, has_inde
     return np.asarray(mpl.colormaps.get_cmap(cmap)(np.linspace(0, 1, count)))
 
 
-def _shaded(shade: Array, dim: int, count: int, style: dict[str, Any]) -> dict[str, Any]:
-    darker = tuple(0.7 * shade[:3])
+def _draw_shaded(
+    ax: Axes, region: ConvexSet, shade: Array, count: int, style: dict[str, Any]
+) -> Artist:
+    """One of `count` nested sets, over the larger ones."""
     if not style.get("fill", True):
-        return {"edgecolor": tuple(shade), "linewidth": 1.2}
-    if dim == 3:  # see-through, or the last set would hide the rest
-        return {"facecolor": (*shade[:3], 0.15), "edgecolor": (*darker, 0.5), "linewidth": 0.3}
-    return {"facecolor": tuple(shade), "edgecolor": darker, "linewidth": min(0.7, 15 / count)}
+        return draw_set(ax, region, {"edgecolor": tuple(shade), "linewidth": 1.2} | style)
+    if region.dim == 3:
+        return draw_lit(ax, region, shade, style)
+    look = {"facecolor": tuple(shade), "edgecolor": tuple(0.7 * shade[:3])}
+    return draw_set(ax, region, look | {"linewidth": min(0.7, 15 / count)} | style)
 
 
 def _add_colorbar(ax: Axes, drawn: list[int], shades: Array, horizon: int) -> None:

@@ -14,8 +14,9 @@ from ..sets import ConvexSet, Polytope
 from . import palette
 from .artists import draw_set, full_names
 from .canvas import checked_axes, name_axes, new_axes, whole_numbers
-from .family import by_corners, draw_state_limits, place_legend, run_style
+from .family import by_corners, draw_state_limits, run_style
 from .geometry import chosen_dims, shadow
+from .legends import place_legend
 
 _BAR_WIDTH = 0.6
 

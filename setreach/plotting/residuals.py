@@ -13,8 +13,9 @@ from matplotlib.lines import Line2D
 from ..systems import DataDrivenSystem, Trajectory
 from . import palette
 from .artists import draw_set
-from .canvas import add_legend, checked_axes, name_axes, new_axes, whole_numbers
+from .canvas import checked_axes, name_axes, new_axes, whole_numbers
 from .geometry import chosen_dims, shadow
+from .legends import place_legend
 
 _MANY_POINTS = 2_000
 
@@ -56,5 +57,5 @@ def plot_residuals(
         shared = {key: value for key, value in style.items() if key not in ("color", "marker")}
         ax.plot(*other.T, **{**dots, **shared, "marker": "x", "label": "other data"})
     name_axes(ax, names)
-    add_legend(ax, title=title, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    place_legend(ax, title=title)
     return ax

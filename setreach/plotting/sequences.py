@@ -24,7 +24,6 @@ from ..systems import Trajectory
 from . import palette
 from .artists import draw_set, full_names
 from .canvas import (
-    add_legend,
     checked_axes,
     name_axes,
     new_axes,
@@ -32,6 +31,7 @@ from .canvas import (
     whole_numbers,
 )
 from .geometry import SLOW_QUERY, chosen_dims, query_cost, shadow
+from .legends import place_legend
 from .outlines import outline, state_names, time_label
 
 _MOST_PANELS = 6
@@ -91,7 +91,7 @@ def plot_tube(
     for path, look in _looks(paths):
         ax.plot(*path.x[:, chosen].T, **look)
     name_axes(ax, [state_names(sets)[i] for i in chosen])
-    _add_legend_above(ax)
+    place_legend(ax)
     return ax
 
 
@@ -200,7 +200,7 @@ def plot_over_time(
             panel.xaxis.set_major_locator(AutoLocator())
         if sets.backward and not panel.xaxis_inverted():  # time still runs to the right
             panel.invert_xaxis()
-    _add_legend_above(panels[0])
+    place_legend(panels[0])
     return panels
 
 
@@ -274,12 +274,6 @@ def _looks(paths: list[_Path]) -> Iterator[tuple[_Path, dict[str, Any]]]:
         if are_few or number == 0:
             look["label"] = "run" if len(paths) == 1 else f"run {number}" if are_few else "runs"
         yield path, look
-
-
-def _add_legend_above(ax: Axes) -> None:
-    """Outside the frame, since a tube may pass anywhere within it."""
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
-    add_legend(ax, **above, ncols=5, columnspacing=1, frameon=False, fontsize="small")
 
 
 def _drawn(sets: SetSequence, indices: Iterable[int] | None, most: int) -> list[int]:

@@ -14,6 +14,7 @@ from ..sets import ConvexSet, PolyUnion
 from .artists import draw_set, draw_union
 from .canvas import checked_axes, current_axes, name_axes
 from .geometry import as_bar, chosen_dims, with_support
+from .legends import keep_legend_current, place_legend
 
 
 def plot_set(region: ConvexSet | PolyUnion, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
@@ -53,6 +54,8 @@ def plot_matrix_set(
 def _plot(
     region: ConvexSet | PolyUnion, names: list[str], ax: Axes | None, style: dict[str, Any]
 ) -> Axes:
+    # Who passes axes is composing a figure, and may have a legend for all of it in mind.
+    legend, is_composed = style.pop("legend", None), ax is not None
     ax = current_axes(region.dim) if ax is None else checked_axes(ax, region.dim)
     row = _next_row(ax, region) if region.dim == 1 else None
     if isinstance(region, ConvexSet):
@@ -62,6 +65,10 @@ def _plot(
     else:
         draw_union(ax, PolyUnion([as_bar(part, row) for part in region.parts], 2), style)
     name_axes(ax, names)
+    if legend:
+        place_legend(ax)
+    elif legend is None and style.get("label") and not is_composed:
+        keep_legend_current(ax)
     return ax
 
 

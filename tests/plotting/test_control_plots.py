@@ -8,7 +8,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
-from matplotlib.colors import to_hex
+from matplotlib.colors import ListedColormap, to_hex
+from matplotlib.text import Text
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -20,6 +22,7 @@ from setreach import (
     Polytope,
     SetTheoreticMPC,
     Trajectory,
+    TubeMPC,
 )
 from tests.plants import chain
 
@@ -58,25 +61,39 @@ def motor_run(top_speed=400):
     return mpc.simulate(plant, [0, 0], steps=20, rng=0)
 
 
-def legend_covers(ax, label):
+def legend_is_clear(ax):
+    """Whether the legend is in the figure, and off the axes, the colour bar and the titles."""
     ax.figure.draw_without_rendering()
-    path = ax.transData.transform_path(labelled(ax, label).get_path())
-    return path.intersects_bbox(ax.get_legend().get_window_extent(), filled=label != "run")
+    box = ax.get_legend().get_window_extent()
+    titles = [c for c in ax.get_children() if isinstance(c, Text) and c.get_text()]
+    taken = [other.bbox for other in ax.figure.axes] + [t.get_window_extent() for t in titles]
+    return ax.figure.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken)
 
 
-def test_the_legend_keeps_off_the_run_and_the_terminal_set():
-    run = motor_run()
-    ax = run.controller.plot(run)
-    assert not legend_covers(ax, "run") and not legend_covers(ax, "terminal set")
-    assert ax.bbox.count_contains(ax.get_legend().get_window_extent().corners()) == 4
+def test_no_legend_covers_the_picture_or_a_later_title(mpc, run, system, plant, constraints):
+    tube = TubeMPC(plant, *constraints, horizon=4)
+    sets = plant.reach([1, 1], constraints[1], steps=3)
+    pictures = [mpc.plot(run, run), tube.plan([-2, 1.1]).plot(), system.plot(), sets.plot(run)]
+    for ax, place in zip(pictures, ["center", "left", "right", "center"], strict=True):
+        assert legend_is_clear(ax)
+        ax.set_title("a title that is long enough to reach the middle\nin two lines", loc=place)
+        assert legend_is_clear(ax)
 
 
-def test_the_legend_goes_above_a_terminal_set_that_fills_the_picture(plant):
-    X, U = Polytope.box([-1, -1], [1, 1]), Polytope.box([-9, -9], [9, 9])
-    calm = LinearSystem(0.5 * np.eye(2), np.eye(2), plant.W)
-    ax = SetTheoreticMPC(calm, X, U, 1, terminal=X).plot()
-    assert not legend_covers(ax, "terminal set")
-    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1
+def test_labelled_sets_get_a_legend_that_fits(constraints):
+    names = [f"the set with the number {k}" for k in range(6)]
+    for k, name in enumerate(names):
+        ax = (constraints[0] / (k + 1)).plot(label=name)
+    assert legend_of(ax) == names and legend_is_clear(ax)
+    own = ax.legend(loc="center")
+    assert constraints[0].plot(label="later").get_legend() is own
+
+
+def test_given_axes_get_a_legend_only_on_request(constraints):
+    X, ax = constraints[0], plt.subplots(layout="constrained")[1]
+    assert X.plot(ax=ax, label="a").get_legend() is None
+    assert X.plot(label="b", legend=False).get_legend() is None
+    assert legend_of(X.plot(ax=ax, legend=True)) == ["a", "b"] and legend_is_clear(ax)
 
 
 def test_the_terminal_set_is_outlined_and_the_set_point_marked(scalar_run):
@@ -251,6 +268,21 @@ def test_a_family_in_three_dimensions(large_mpc):
     ax = large_mpc.plot(run, dims=[0, 1, 5], indices=[0, 1])
     assert len(ax.collections) == 2 and ax.get_zlabel() == "x[5]"
     assert_array_equal(labelled(ax, "run").get_data_3d(), run.x[:, [0, 1, 5]].T)
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_each_set_of_a_family_shows_its_own_shade_in_three_dimensions(own_axes):
+    cube = Polytope.box([-1] * 3, [1] * 3)
+    mpc = SetTheoreticMPC(LinearSystem(np.eye(3), np.eye(3)), 9 * cube, cube, 3, terminal=cube)
+    ax = plt.figure().add_subplot(projection="3d") if own_axes else None
+    ax = mpc.plot(dims=[0, 1, 2], ax=ax, cmap=ListedColormap(["red", "lime", "blue", "yellow"]))
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3]
+    for j, shade in enumerate([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0]]):
+        # Set j is the cube of half-width j + 1. Of its corners, one sticks out furthest.
+        seen = proj_transform(*((j + 0.6) * cube.vertices()).T, ax.get_proj())[:2]
+        x, y = max(ax.transData.transform(np.transpose(seen)).astype(int).tolist())
+        assert_allclose(pixels[y, x] / 255, shade, atol=0.16)
 
 
 def test_each_whole_picture_opens_a_figure(mpc, run, system):
