@@ -11,6 +11,7 @@ PARTS = (
     "peers",
     "zonotopes",
     "online",
+    "horizon",
     "tube",
     "chain",
     "growth",

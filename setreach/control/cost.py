@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,24 +13,37 @@ from ..numerics.tolerance import CHEAP_INPUT, LEAST_CURVATURE
 if TYPE_CHECKING:
     from .problem import Problem
 
+# A price may put the cheapest input this many half-widths outside U. More would cost accuracy.
+_FARTHEST = 100
+
+
+class Objective(NamedTuple):
+    """The cost e'Pe + v'Rv + 2 price'v, for the next state's error e and v = u - resting_input."""
+
+    P: Array
+    resting_input: Array
+    price: Array
+
 
 class StepCost:
-    """Q on the nominal next state and R on the input, both taken about the set point.
+    """The problem's `objective`, or else Q on the nominal next state and R on the input.
 
     For u = F x + g + S y the cost is a constant plus a multiple of |y|², so the cheapest input that
     meets some constraints is the one with the shortest y. S is scaled so that U has size about 1.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._radius, self._steady_input = problem.input_radius, problem.steady_input
-        self._A, self._weighted_B = problem.A, problem.B.T @ problem.Q
-        self._drift = problem.steady_error - problem.A @ problem.setpoint
+        P, self._resting_input, price = problem.full_objective
+        self._radius, self._A, self._weighted_B = problem.input_radius, problem.A, problem.B.T @ P
+        self._drift = problem.resting_error - problem.A @ problem.setpoint
         self._hessian = self._weighted_B @ problem.B + problem.R
 
         free = np.ones(len(self._radius), dtype=bool)
         inverse, self.S, is_exact = self._factor(free)
         self.F = -inverse @ self._weighted_B @ problem.A
-        self.g = problem.steady_input - inverse @ self._weighted_B @ self._drift
+        self._price = price / max(1.0, np.abs(inverse @ price / self._radius).max() / _FARTHEST)
+        self.g = self._resting_input - inverse @ self._weighted_B @ self._drift
+        self.g -= inverse @ self._price
 
         # No solver can weigh inputs whose costs lie more than about ten digits apart. The dear
         # inputs are then settled first, and the cheap ones afterwards with the others held fixed.
@@ -63,7 +76,7 @@ class StepCost:
         """
         for inverse, S in self.later_rounds:
             gradient = self._weighted_B @ (self._A @ x + self._drift)
-            gradient += self._hessian @ (u - self._steady_input)
+            gradient += self._hessian @ (u - self._resting_input) + self._price
             found = nearest(u, u - inverse @ gradient, S)
             u = u if found is None else found
         return u

@@ -18,7 +18,7 @@ from ..sets import ConvexSet, Polytope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import UncertainSystem, dynamics_of
 from ..systems.data_driven import HIDDEN_STATES, hints_at_hidden_states
-from .cost import StepCost
+from .cost import Objective, StepCost
 from .saved import Saved
 from .sensing import OutputSensing, Sensing, sensing_of
 
@@ -56,6 +56,8 @@ class Problem:
     steady_input: Array
     steady_error: Array
     """How far the nominal model moves off the set point in one step under the steady input."""
+    objective: Objective | None = None
+    """The cost of one step, unless that is just Q and R about the set point and steady input."""
 
     @classmethod
     def of(
@@ -90,6 +92,8 @@ class Problem:
         names = ["Q", "R", "A", "B", "steady_input", "steady_error"]
         names += ["state_rows", "input_rows", "state_box", "input_box"]
         arrays = {name: getattr(self, name) for name in names}
+        if self.objective is not None:
+            arrays["objective"] = self.objective._asdict()
         return arrays | {"noise_center": self.disturbance_center}
 
     @classmethod
@@ -107,6 +111,9 @@ class Problem:
             lower, upper = (end.array(dim) for end in saved[f"{kind}_box"].items(2))
             saved[f"{kind}_box"].require((lower < upper).all(), "a box with an interior")
             fields[f"{kind}_box"] = lower, upper
+        if "objective" in saved.instance(dict):
+            parts = zip(Objective._fields, ([n, n], [m], [m]), strict=True)
+            fields["objective"] = Objective(*(saved["objective"][k].array(*s) for k, s in parts))
         return cls(system, X, U, disturbance_center=saved["noise_center"].array(n), **fields)
 
     @cached_property
@@ -145,18 +152,35 @@ class Problem:
         return self.dynamics.state_input_set(self.X, self.U)
 
     @cached_property
+    def full_objective(self) -> Objective:
+        return self.objective or Objective(self.Q, self.steady_input, 0 * self.input_radius)
+
+    @cached_property
+    def resting_input(self) -> Array:
+        """The input that costs nothing. Gains need room, but this one may be on the edge of U."""
+        return self.full_objective.resting_input
+
+    @cached_property
+    def resting_error(self) -> Array:
+        """The `steady_error` under the resting input."""
+        if self.objective is None:
+            return self.steady_error
+        error: Array = self.steady_error + self.B @ (self.resting_input - self.steady_input)
+        return error
+
+    @cached_property
     def cost(self) -> StepCost:
         return StepCost(self)
 
     @cached_property
     def drifts(self) -> bool:
         """Whether the nominal model leaves the set point faster than its uncertainty explains."""
-        if not self.steady_error.any():
+        if not self.resting_error.any():
             return False
-        pair = np.append(self.setpoint, self.steady_input)
+        pair = np.append(self.setpoint, self.resting_input)
         uncertainty = self.disturbance_radius + self.dynamics.model_error(pair, 0 * pair[:, None])
         explained = uncertainty / 2 + RELATIVE * self.state_radius
-        return bool((np.abs(self.steady_error) > explained).any())
+        return bool((np.abs(self.resting_error) > explained).any())
 
     def nearest_equilibrium(self) -> Array | None:
         """The closest state, in units of X, that an input in U holds; None if none is found."""

@@ -16,8 +16,9 @@ import numpy as np
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import check_budget
+from ..numerics.limits import limit
 from ..numerics.tolerance import DIED_OUT, INVARIANCE_MARGIN, LEAST_TERMINAL_SIZE, MARGIN
-from ..reachability.feedback import lqr_gain, powers, require_stable
+from ..reachability.feedback import lqr_gain, powers, require_stable, spectral_radius
 from ..sets import form_of
 from ..sets.forms import Halfspaces
 from .problem import Problem
@@ -34,6 +35,7 @@ SIZE_WITHOUT_NOISE = 0.01
 
 _WIDE_UP_TO = 0.12  # a wide terminal set is cut back to this share of X, where it can be
 _LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
+_LONG_SERIES = 300  # steps, after which it pays to look at the spectral radius
 _MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
 _INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e-4)
 
@@ -163,7 +165,10 @@ def _accumulated_disturbance(
     directions = np.vstack([np.eye(n), -np.eye(n), rows])
     reach, amplification = np.zeros(len(directions)), np.zeros(directions.shape)
     W, drift, most = form_of(problem.system.W), np.abs(problem.steady_error), 100 * slack
-    for power in powers(problem.A - problem.B @ K):
+    loop = problem.A - problem.B @ K
+    for step, power in enumerate(powers(loop)):
+        if step == _LONG_SERIES:
+            _require_dying_out(loop)
         moved = directions.dot(power)
         gains = np.abs(moved)
         reach += W.support(moved) - moved.dot(problem.disturbance_center) + gains.dot(drift)
@@ -174,6 +179,17 @@ def _accumulated_disturbance(
     return reach, amplification
 
 
+def _require_dying_out(loop: Array) -> None:
+    """Give up at once on a series that would run into its limit."""
+    radius, most = spectral_radius(loop), limit("series")
+    if radius**most > DIED_OUT:
+        raise LimitError(
+            f"The closed loop, of spectral radius {radius:.6g}, would not die out within the limit "
+            f"of {most:,} steps. Raise it with setreach.limits(series=...), or use a faster gain "
+            "or a longer sample time."
+        )
+
+
 def _terminal_box(problem: Problem, smallest: Array, spread: float) -> Array:
     """The half-widths of the terminal set's box, given those of the smallest invariant set."""
     units = problem.state_radius
@@ -181,6 +197,8 @@ def _terminal_box(problem: Problem, smallest: Array, spread: float) -> Array:
     size = (box / units).max()
     is_disturbed = size > MARGIN / 2  # a smaller size comes from round-off alone
     least = max(_LEAST_ASPECT * size, LEAST_TERMINAL_SIZE) if is_disturbed else SIZE_WITHOUT_NOISE
+    if problem.dynamics.is_known and not problem.disturbance_radius.any():
+        least = max(least, SIZE_WITHOUT_NOISE)
     widened: Array = np.maximum(box, least * units)
     return widened
 

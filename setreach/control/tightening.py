@@ -14,18 +14,14 @@ from ..numerics import limits
 from ..numerics.arrays import Array
 from ..numerics.budget import Progress
 from ..numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE
-from ..sets import ConvexSet, Polytope, form_of, set_of
+from ..sets import ConvexSet, form_of
 from .problem import Problem
 from .saved import Saved
 from .terminal import (
-    WIDE,
     candidate_gains,
     disturbance_support,
     feedback_rows,
     local_error,
-    require_setpoint_inside,
-    require_stabilising,
-    under_linear_gain,
 )
 
 # A closer bound on the model error takes seconds. It is sought once the disturbance takes up this
@@ -61,21 +57,6 @@ class Tube(NamedTuple):
         return cls(saved["K"].array(m, n), end_rows, stage_slack, end_slack, nested)
 
 
-def design_tube(
-    problem: Problem, terminal: ConvexSet | None, K: Array | None, horizon: int, progress: Progress
-) -> tuple[ConvexSet, Tube]:
-    """The terminal set, found if it is not given, and the tube that ends in it."""
-    require_stabilising(problem, K)
-    require_setpoint_inside(problem)
-    if terminal is None:
-        (terminal, K, error), nested = _found_terminal(problem, K), True
-    else:
-        error = model_error(problem, thorough=True)
-        K, nested = _gain_that_holds(problem, terminal, K, error)
-    tightened = _tightened(problem, terminal, K, error, horizon, progress)
-    return terminal, Tube(np.ascontiguousarray(K), *tightened, nested)
-
-
 def model_error(problem: Problem, *, thorough: bool) -> Array:
     """A bound on the nominal model's error over the box around X × U."""
     lower, upper = np.hstack([problem.state_box, problem.input_box])
@@ -83,29 +64,13 @@ def model_error(problem: Problem, *, thorough: bool) -> Array:
     return problem.dynamics.model_error(center, generators, thorough=thorough)
 
 
-def _found_terminal(problem: Problem, K: Array | None) -> tuple[ConvexSet, Array, Array]:
-    """A terminal set, its gain, and the bound on the model error that it allows for."""
-    error = model_error(problem, thorough=False)
-    found, share = under_linear_gain(problem, K, error, WIDE)
-    if share > WORTH_A_CLOSER_BOUND:
-        quick, error = error, model_error(problem, thorough=True)
-        if (error < quick).any():
-            found, share = under_linear_gain(problem, K, error, WIDE)
-    if found is None:
-        shares = np.max([problem.disturbance_radius, error] / problem.state_radius, axis=1)
-        need = f"{share:.3g} times the" if np.isfinite(share) else "more than the"
-        raise problem.infeasible(
-            "No invariant set was found, as there is too much noise or model error for the plant: "
-            f"with a disturbance of up to {100 * shares[0]:.3g}% of X and a model error of up to "
-            f"{100 * shares[1]:.3g}%, the best gain needs {need} room that X and U leave."
-        )
-    return set_of(found.rows, Polytope), found.K, error
-
-
-def _gain_that_holds(
-    problem: Problem, terminal: ConvexSet, K: Array | None, error: Array
+def gain_that_holds(
+    problem: Problem, terminal: ConvexSet, K: Array | None, error: Array, more: list[Array]
 ) -> tuple[Array, bool]:
-    """A gain under which `terminal` is invariant, and whether it is so for the whole `error`."""
+    """A gain under which `terminal` is invariant, and whether it is so for the whole `error`.
+
+    The gains in `more` are tried after the usual ones.
+    """
     form = form_of(terminal - problem.setpoint)
     limits.require(
         "facets",
@@ -125,7 +90,7 @@ def _gain_that_holds(
         with suppress(InfeasibleError):  # users often build their terminal set for this gain
             gains.append(problem.system.lqr())
     for nested in (True, False):
-        for gain in gains:
+        for gain in gains + more:
             rows, slack = feedback_rows(problem, gain)
             margin = INVARIANCE_MARGIN if nested else -RELATIVE
             bound = error if nested else local_error(problem, gain, radius)
@@ -140,7 +105,7 @@ def _gain_that_holds(
     )
 
 
-def _tightened(
+def tightened(
     problem: Problem, terminal: ConvexSet, K: Array, error: Array, horizon: int, progress: Progress
 ) -> tuple[Array, Array, Array]:
     """The `end_rows`, `stage_slack` and `end_slack` of a tube."""

@@ -113,11 +113,13 @@ def test_the_input_is_the_cheapest_in_the_augmented_set(Q, R, B, method):
     inputs = box(*[1] * plant.n_inputs)
     mpc = SetTheoreticMPC(plant, X, inputs, 3, Q=Q, R=R, method=method)
     for x in mpc.sets[3].sample(6, rng=0):
+        if Q is not None and mpc.index(x) == 0:  # there, convergence comes before the cost
+            continue
         allowed = mpc.augmented[max(mpc.index(x), 1)].slice([0, 1], x).to_polytope()
 
         def cost(u, x=x):
             following = plant.A @ x + plant.B @ u
-            return following @ mpc.Q @ following + u @ mpc.R @ u
+            return following @ mpc.P @ following + u @ mpc.R @ u
 
         rows = {"type": "ineq", "fun": lambda u, P=allowed: P.b - P.A @ u}
         best = minimize(cost, allowed.vertices().mean(axis=0), constraints=rows, tol=1e-12)

@@ -5,6 +5,7 @@ import pytest
 
 from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Zonotope
 from setreach.control import plans, tightening
+from setreach.control.set_theoretic import lifted_design, regions
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
 
@@ -81,8 +82,11 @@ def test_too_much_noise(models):
 def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     plant, X, U, data = chain(16, noise=1e-2, transitions=600)
     system = DataDrivenSystem(data, plant.W)
-    assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
-    monkeypatch.setattr(tightening, "WORTH_A_CLOSER_BOUND", np.inf)
+    with pytest.warns(UserWarning, match="spans 68% of X.*model error"):
+        assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
+    quick = tightening.model_error
+    monkeypatch.setattr(lifted_design, "model_error", lambda p, thorough: quick(p, thorough=False))
+    monkeypatch.setattr(regions, "parts_of", lambda problem: [])
     with pytest.raises(InfeasibleError, match="too much noise"):
         SetTheoreticMPC(system, X, U, 5)
 

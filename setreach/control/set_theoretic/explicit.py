@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...errors import InfeasibleError
 from ...numerics.arrays import Array
-from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, ROUNDOFF
+from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE, ROUNDOFF
+from ...reachability.feedback import spectral_radius
 from ...reachability.robust import RobustRows
 from ...sets import ConvexSet, form_of
 from ...sets.forms import Form
 from ..laws import Law, RobustLaw, RowLaw, safest_input
 from ..problem import Problem
 from ..saved import Saved
+from ..terminal import local_error
 from .family import RoscFamily
+from .settling import Settling
 
 _PER_ROW = ("b", "tolerance", "reserve", "aim")
 
@@ -88,6 +93,14 @@ class Target:
             return safest_input(self.problem, self.rows, x, self.reserve + self.tolerance / 2)
         return u
 
+    def is_reached(self, states: Array, inputs: Array) -> bool:
+        """Whether each of these inputs is in U, and leads here from its state."""
+        H, h = self.problem.input_rows
+        if (inputs @ H.T > h + RELATIVE * np.abs(H) @ self.problem.input_radius).any():
+            return False
+        allowed = self.reserve + self.tolerance / 2
+        return not len(self.rows.cuts(np.hstack([states, inputs]), allowed)[0])
+
 
 class ExplicitFamily(RoscFamily):
     """Sets with listed facets, and the online part of Algorithm 1 on them."""
@@ -98,6 +111,7 @@ class ExplicitFamily(RoscFamily):
         self, sets: Sequence[ConvexSet], targets: Sequence[Target], terminal_index: int
     ) -> None:
         self.sets, self.targets, self.terminal_index = tuple(sets), tuple(targets), terminal_index
+        self.problem = targets[0].problem
         # A set that repeats its predecessor is never the first to hold a state.
         self._searched = [
             j
@@ -122,6 +136,8 @@ class ExplicitFamily(RoscFamily):
         if j is None:
             return None
         u = self.move(x, j)  # online lines 2 and 3
+        if self.settling is not None and j == self.terminal_index and u is not None:
+            return j, self._settled(self.settling, x, u)
         # A state that is in a set only by its tolerance may need the next one.
         if u is None and j + 1 < len(self.sets):
             u = self.move(x, j + 1)
@@ -131,6 +147,56 @@ class ExplicitFamily(RoscFamily):
         """The cheapest input into T^(j-1). In the terminal set, where Algorithm 1 has u = -K x, it
         is the cheapest input that stays there, as in the paper's equation (34)."""
         return self.targets[j if j == self.terminal_index else j - 1].steer(x)
+
+    def _settled(self, settling: Settling, x: Array, u: Array) -> Array:
+        if settling.value is not None:
+            return settling.descending(self.problem, x, u, self._steepest.steer)
+        hold = self.targets[self.terminal_index].steer
+        return settling.contracting(self.problem, x, u, self._gauge, hold)
+
+    @cached_property
+    def _steepest(self) -> Target:
+        assert self.settling is not None
+        problem = self.settling.steepest(self.problem)
+        return replace(self.targets[self.terminal_index], problem=problem)
+
+    @cached_property
+    def _gauge(self) -> Array:
+        held = self.targets[self.terminal_index]
+        gauge: Array = held.H / (held.b - held.H @ self.problem.setpoint)[:, None]
+        return gauge
+
+    def model_error(self) -> Array:
+        return self._error_under(np.zeros(self.problem.B.T.shape) if self.K is None else self.K)
+
+    def _error_under(self, K: Array) -> Array:
+        ends = np.array(self.sets[self.terminal_index].bounds()) - self.problem.setpoint
+        return local_error(self.problem, K, np.abs(ends).max(axis=0))
+
+    def design_settling(self) -> Settling | None:
+        problem, held = self.problem, self.targets[self.terminal_index]
+        is_inside = (held.H @ problem.setpoint < held.b - held.tolerance).all()
+        if not is_inside or not held.is_reached(
+            problem.setpoint[None], problem.resting_input[None]
+        ):
+            return None
+        at_rest = problem.setpoint + problem.resting_error - problem.disturbance_center
+        slack = held.aim - held.H @ at_rest - np.abs(held.H) @ self._error_under(-problem.cost.F)
+        return Settling.of(problem, self._holding_gain(), held.H, slack)
+
+    def _holding_gain(self) -> Array | None:
+        """A stabilising gain that keeps the state in the terminal set, if a likely one does."""
+        problem, held = self.problem, self.targets[self.terminal_index]
+        gains = [-problem.cost.F, *([] if self.K is None else [self.K])]
+        with suppress(InfeasibleError):  # users often build their terminal set for this gain
+            gains.append(problem.system.lqr())
+        corners = self.sets[self.terminal_index].vertices()
+        for K in gains:
+            inputs = problem.steady_input - (corners - problem.setpoint) @ K.T
+            is_stable = spectral_radius(problem.A - problem.B @ K) < 1 - RELATIVE
+            if is_stable and held.is_reached(corners, inputs):
+                return K
+        return None
 
     def to_saved(self) -> dict[str, Any]:
         targets = [{name: getattr(t, name) for name in ("H", *_PER_ROW)} for t in self.targets]

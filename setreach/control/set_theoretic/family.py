@@ -11,13 +11,14 @@ from ...sets import ConvexSet
 from ..family import Family
 from ..problem import Problem
 from ..saved import Saved
+from .settling import Settling
 
 
 class Design(NamedTuple):
     """The checked input of Algorithm 1. What is None is for the method to choose."""
 
     problem: Problem
-    horizon: int
+    horizon: int | None
     terminal: ConvexSet | None
     K: Array | None
     template: Array | None
@@ -34,6 +35,10 @@ class RoscFamily(Family):
     cheaper = 'use method="lifted"'
     """What to advise if a step of the design runs out of time."""
 
+    problem: Problem
+    """The problem that the online step solves."""
+    settling: Settling | None = None
+    """What makes the state converge in the terminal set; None leaves the paper's law as it is."""
     K: Array | None = None
     """The gain that the design was given or has chosen."""
     simplified: tuple[int, ...] = ()
@@ -47,6 +52,14 @@ class RoscFamily(Family):
     @abstractmethod
     def index(self, x: Array) -> int | None:
         """Online line 1 of Algorithm 1: the smallest j >= `terminal_index` with x in T^j."""
+
+    @abstractmethod
+    def design_settling(self) -> Settling | None:
+        """The `settling` for this family; None if its law needs none, or none would help."""
+
+    @abstractmethod
+    def model_error(self) -> Array:
+        """The model error that the terminal set has to allow for."""
 
     @abstractmethod
     def to_saved(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ of j - 1 steps.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -20,15 +21,19 @@ from ...numerics.program import Program
 from ...numerics.tolerance import FEASIBILITY_TOLERANCE
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
+from ..cost import StepCost
 from ..filters import PlanFilter, SafetyFilter
 from ..plans import PlanRows, Plans, RowBlock, written_out
 from ..problem import Problem
 from ..rough_outline import drawn_outline
 from ..saved import Saved
 from ..terminal import feedback_rows
-from ..tightening import Tube, design_tube, one_step_longer
+from ..tightening import Tube, model_error, one_step_longer
 from .family import Design, RoscFamily
+from .horizon import lifted_horizon, longest_plan, time_constant
 from .least_squares import LeastSquaresPlans
+from .lifted_design import design_tube
+from .settling import Settling
 
 _Item = TypeVar("_Item")
 
@@ -66,7 +71,32 @@ class LiftedFamily(RoscFamily):
     @classmethod
     def build(cls, design: Design, progress: Progress) -> LiftedFamily:
         problem, horizon, terminal, K, _ = design
-        return cls(problem, *design_tube(problem, terminal, K, horizon, progress))
+        found = design_tube(problem, terminal, K, horizon or 1)
+        problem, terminal = found.problem, found.terminal
+        if horizon is None:
+            longest = longest_plan(problem.system.n_inputs)
+            while longest > 1 and not found.fits(longest):
+                longest //= 2
+            has_plan = cls(problem, terminal, found.tube(longest, progress))._has_plan
+            least = time_constant(problem, found.K)
+            horizon = lifted_horizon(problem, has_plan, longest, least, progress)
+        return cls(problem, terminal, found.tube(horizon, progress))
+
+    def _has_plan(self, x: Array, steps: int) -> bool:
+        state = (x - self.problem.setpoint) / self.problem.state_radius
+        return self._find(state, steps) is not None
+
+    def model_error(self) -> Array:
+        return model_error(self.problem, thorough=True)
+
+    def design_settling(self) -> Settling:
+        tube = self.tube
+        return Settling.of(self.problem, tube.K, tube.end_rows, tube.end_slack[1])
+
+    @cached_property
+    def _steepest_cost(self) -> StepCost:
+        assert self.settling is not None
+        return self.settling.steepest(self.problem).cost
 
     def to_saved(self) -> dict[str, Any]:
         return {"terminal": self.terminal, "tube": self.tube.to_saved()}
@@ -133,17 +163,25 @@ class LiftedFamily(RoscFamily):
             return None
         (j, state, plan), problem = found, self.problem
         u = problem.steady_input - self.tube.K @ (x - problem.setpoint)
-        if plan is None and self.tube.nested:
+        if plan is None and (self.tube.nested or problem.objective is not None):
             plan = self._find(state, 1)
-        if plan is not None:  # otherwise the gain alone keeps the state in the terminal set
-            u = self._cheapest(x, u, plan, *self._slack(state, max(j, 1)))
+        if plan is None:  # the gain alone keeps the state in the terminal set
+            return j, np.clip(u, *problem.input_box)
+        choices = u, plan, *self._slack(state, max(j, 1))
+        u = self._cheapest(problem.cost, x, *choices)
+        if j == 0 and self.settling is not None:
+            u = self.settling.descending(problem, x, u, partial(self._steepest, choices))
         return j, np.clip(u, *problem.input_box)
 
+    def _steepest(self, choices: tuple[Array, Array, PlanRows, Array], x: Array) -> Array:
+        # Unless the sets are nested, the gain's own input may be safe and yet start no plan.
+        return self._cheapest(self._steepest_cost, x, *choices) if self.tube.nested else choices[0]
+
     def _cheapest(
-        self, x: Array, feedback: Array, plan: Array, rows: PlanRows, slack: Array
+        self, cost: StepCost, x: Array, feedback: Array, plan: Array, rows: PlanRows, slack: Array
     ) -> Array:
         """The cheapest first input of any plan that is as long as the given one."""
-        cost, units = self.problem.cost, self.problem.input_radius
+        units = self.problem.input_radius
 
         def nearest(_: Array, best: Array, S: Array) -> Array | None:
             left = slack - FEASIBILITY_TOLERANCE / 2

@@ -13,14 +13,17 @@ from ...errors import DataError, InfeasibleError
 from ...numerics.arrays import Array, as_choice, as_count, as_matrix, as_weight, read_only
 from ...numerics.budget import Progress
 from ...sets import ConvexSet, Zonotope
-from ...systems import UncertainSystem
+from ...systems import InputOutputSystem, UncertainSystem
 from ..causes import explained
 from ..controller import Controller
+from ..least_effort import without_fighting
 from ..problem import Problem
 from ..saved import Saved
+from ..wide_band import warn_if_wide, widest_cause
 from .family import Design, RoscFamily
 from .lifted import LiftedFamily
 from .polytope import PolytopeFamily
+from .settling import Settling, with_riccati_weight
 from .zonotope import ZonotopeFamily
 
 METHODS: dict[str, type[RoscFamily]] = {
@@ -30,6 +33,7 @@ METHODS: dict[str, type[RoscFamily]] = {
 }
 
 _MOST_POLYTOPE_STATES = 3
+_GIVEN_WIDE = "The cause is the `terminal` that was passed: leave it out to have a small one found."
 
 
 class SetTheoreticMPC(Controller):
@@ -48,18 +52,21 @@ class SetTheoreticMPC(Controller):
             past.
         X: The state constraints, bounded and with an interior.
         U: The input constraints, likewise.
-        horizon: The number of sets beyond the terminal one.
+        horizon: The number of sets beyond the terminal one. By default it grows until the domain
+            stops growing, within a fixed amount of work; a warning says if that ran out.
         terminal: The set T^0. By default a small invariant set about the set point is found.
         K: The gain, for u = -K x about the set point, from which the terminal set is found and by
             which the lifted method tightens. By default the best of several LQR gains.
         setpoint: The state to steer to; the origin by default.
         method: ``"polytope"`` (exact, few states), ``"zonotope"`` (the paper), ``"lifted"`` (many
             states), or ``"auto"``: polytopes up to three states and lifted sets beyond, or
-            zonotopes if there is a template.
+            zonotopes if there is a template. Without a horizon, three states get lifted sets too.
         template: For zonotopes, the generator directions of the augmented sets, with one row for
             each state and input. A column's length is its weight in the paper's Lemma 3. By default
             they are taken from the dynamics.
-        Q: The weight on the nominal next state's distance from the set point; zero by default.
+        Q: The weight on the state's distance from the set point. With it, the law is LQR where no
+            constraint binds, and without noise the state converges to the set point. By default it
+            is zero, and the law spends the least input, as in the paper.
         R: The weight on the input's distance from `steady_input`. The default is the identity,
             which weighs several inputs in their own units.
         progress: Whether to show a progress bar; by default only after a couple of seconds.
@@ -69,6 +76,9 @@ class SetTheoreticMPC(Controller):
         LimitError: If the plant is too large for the method, or one set takes longer than the
             limit ``seconds``.
         DataError: If X or U is unbounded or flat, or a weight is not positive semidefinite.
+
+    Warns:
+        UserWarning: If `band` spans over half of an axis of X, or no input holds the set point.
 
     Example:
         >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
@@ -96,9 +106,11 @@ class SetTheoreticMPC(Controller):
     simplified: tuple[int, ...]
     """The indices of the polytopes that had too many facets and were replaced by inner ones."""
     steady_input: Array
-    """The input in U that comes closest to holding the set point."""
+    """The input in U that comes closest to holding the set point; of several, the least."""
     Q: Array
-    """The weight on the next state."""
+    """The weight on the state."""
+    P: Array
+    """The weight on the nominal next state in each step's cost: Riccati's for Q and R."""
     R: Array
     """The weight on the input."""
 
@@ -107,7 +119,7 @@ class SetTheoreticMPC(Controller):
         system: UncertainSystem,
         X: ConvexSet,
         U: ConvexSet,
-        horizon: int,
+        horizon: int | None = None,
         *,
         terminal: ConvexSet | None = None,
         K: ArrayLike | None = None,
@@ -122,29 +134,35 @@ class SetTheoreticMPC(Controller):
         n, m = system.n_states, system.n_inputs
         Q = np.zeros((n, n)) if Q is None else self._sensing.weight(Q)
         R = np.eye(m) if R is None else as_weight(R, "R", m)
-        problem = Problem.of(system, self._X, U, self._setpoint, Q, R)
-        method = _chosen_method(method, n, template is not None)
+        problem = without_fighting(Problem.of(system, self._X, U, self._setpoint, Q, R))
+        problem = with_riccati_weight(problem) if Q.any() else problem
+        methods = _methods_to_try(method, n, template is not None, horizon is not None)
         design = Design(
             problem,
-            as_count(horizon, "horizon", 1),
+            None if horizon is None else as_count(horizon, "horizon", 1),
             None if terminal is None else _checked_terminal(problem, terminal),
             None if K is None else problem.dynamics.checked_gain(K),
             None if template is None else _checked_template(template, n + m),
         )
-        kind = METHODS[method]
-        bar = Progress("Designing", design.horizon, progress, unit="set", cheaper=kind.cheaper)
 
         def redesign(other: UncertainSystem, target: Array) -> SetTheoreticMPC:
-            return SetTheoreticMPC(other, X, U, horizon, setpoint=target, progress=False)
+            return SetTheoreticMPC(other, X, U, horizon or 1, setpoint=target, progress=False)
 
-        with explained(self, redesign, is_default=terminal is None and K is None):
-            with bar:
-                family = kind.build(design, bar)
+        is_default = terminal is None and K is None
+        with explained(self, redesign, is_default=is_default):
+            family, method = _built(design, methods, progress)
             if terminal is None:
                 problem.warn_of_drift()
-            self._adopt(problem, family, method, family.K)
+            self._adopt(family, method, family.K)
+        if not (is_default and isinstance(system, InputOutputSystem)):  # that has been explained
+            cause = self._cause_of_width if terminal is None else lambda _: _GIVEN_WIDE
+            warn_if_wide(self.band, X, system.state_names, "terminal set", cause)
 
-    def _adopt(self, problem: Problem, family: RoscFamily, method: str, K: Array | None) -> None:
+    def _cause_of_width(self, axis: int) -> str:
+        return widest_cause(self._problem, self._gain, self._rosc.model_error(), axis)
+
+    def _adopt(self, family: RoscFamily, method: str, K: Array | None) -> None:
+        problem = family.problem
         self._problem, self._rosc, self._gain = problem, family, K
         self._assign(
             horizon=len(family.sets) - 1,
@@ -154,8 +172,9 @@ class SetTheoreticMPC(Controller):
             terminal=family.sets[0],
             terminal_index=family.terminal_index,
             simplified=family.simplified,
-            steady_input=problem.steady_input,
+            steady_input=problem.resting_input,
             Q=problem.Q[: self.X.dim, : self.X.dim],
+            P=problem.full_objective.P,
             R=problem.R,
         )
 
@@ -204,7 +223,9 @@ class SetTheoreticMPC(Controller):
 
     def to_saved(self) -> dict[str, Any]:
         """The arguments, the sets, and every number that the online step uses."""
-        own = {"method": self.method, "K": self.K}
+        own: dict[str, Any] = {"method": self.method, "K": self.K}
+        if self._rosc.settling is not None:
+            own["settling"] = self._rosc.settling.to_saved()
         return super().to_saved() | own | self._problem.to_saved() | self._rosc.to_saved()
 
     @classmethod
@@ -215,7 +236,10 @@ class SetTheoreticMPC(Controller):
         method = saved["method"].instance(str)
         saved["method"].require(method in METHODS, f"one of {', '.join(METHODS)}")
         K = None if saved["K"].value is None else saved["K"].array(*problem.B.T.shape)
-        mpc._adopt(problem, METHODS[method].from_saved(problem, saved), method, K)
+        family = METHODS[method].from_saved(problem, saved)
+        if "settling" in saved.instance(dict):
+            family.settling = Settling.from_saved(saved["settling"], len(problem.A))
+        mpc._adopt(family, method, K)
         return mpc
 
     def __repr__(self) -> str:
@@ -237,6 +261,14 @@ class SetTheoreticMPC(Controller):
         return self.sets
 
     def _domain_advice(self) -> str:
+        lower, upper = self._problem.state_box
+        if not np.allclose((upper - lower) / np.ptp(self._X.bounds(), axis=0), 1):
+            lower, upper = self._problem.shown(lower), self._problem.shown(upper)
+            return (
+                f"the model error over all of X is too large, so plans of {self.horizon} steps "
+                f"stay between {lower} and {upper}. More data widen that box, and a longer horizon "
+                "enlarges the domain within it."
+            )
         return (
             f"no input is guaranteed to bring it to the terminal set in {self.horizon} steps. A "
             "longer horizon or a wider U enlarges the domain, unless no input can keep this state "
@@ -244,13 +276,34 @@ class SetTheoreticMPC(Controller):
         )
 
 
-def _chosen_method(method: str, states: int, has_template: bool) -> str:
-    if as_choice(method, "method", ("auto", *METHODS)) == "auto":
-        by_size = "polytope" if states <= _MOST_POLYTOPE_STATES else "lifted"
-        return "zonotope" if has_template else by_size
-    if has_template and not METHODS[method].takes_template:
-        raise DataError(f'method={method!r} takes no template: drop it, or use method="zonotope".')
-    return method
+def _built(design: Design, methods: list[str], progress: bool | None) -> tuple[RoscFamily, str]:
+    """The family of the first method that finds one, and that method."""
+    kind, problem = METHODS[methods[0]], design.problem
+    unit = "step" if design.horizon is None else "set"
+    with (
+        suppress(*([InfeasibleError] if methods[1:] else [])),
+        Progress("Designing", design.horizon, progress, unit=unit, cheaper=kind.cheaper) as bar,
+    ):
+        family = kind.build(design, bar)
+        if problem.Q.any() and not problem.drifts:
+            family.settling = family.design_settling()
+        return family, methods[0]
+    return _built(design, methods[1:], progress)
+
+
+def _methods_to_try(method: str, states: int, has_template: bool, has_horizon: bool) -> list[str]:
+    if as_choice(method, "method", ("auto", *METHODS)) != "auto":
+        if has_template and not METHODS[method].takes_template:
+            raise DataError(
+                f'method={method!r} takes no template: drop it, or use method="zonotope".'
+            )
+        return [method]
+    if has_template:
+        return ["zonotope"]
+    # Hundreds of polytopes in three dimensions take long, but they exist where no gain will do.
+    if states == _MOST_POLYTOPE_STATES and not has_horizon:
+        return ["lifted", "polytope"]
+    return ["polytope" if states <= _MOST_POLYTOPE_STATES else "lifted"]
 
 
 def _checked_template(template: ArrayLike | Zonotope, rows: int) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..saved import Saved
 from ..terminal import TIGHT
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
 from .family import Design
+from .horizon import Growth, has_wider_facet, time_constant
 from .terminal_search import terminal_set
 
 
@@ -42,12 +44,13 @@ class PolytopeFamily(ExplicitFamily):
     def build(cls, design: Design, progress: Progress) -> PolytopeFamily:
         problem = design.problem
         _require_few_vertices(problem)
-        terminal, K = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
+        terminal, K, _ = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
         sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
         simplified: list[int] = []
         terminal_index, converged = None, False
-        for j in range(1, design.horizon + 1):  # offline line 2
+        growth = Growth(design.horizon, time_constant(problem, K), has_wider_facet)
+        for j in count(1):  # offline line 2
             if not converged:
                 previous, nested = form_of(sets[-1]).points, terminal_index is not None
                 step = _rosc_set(targets[-1], previous, nested)
@@ -65,11 +68,15 @@ class PolytopeFamily(ExplicitFamily):
                 if holds and not nested:
                     terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
                 converged = nested and _has_converged(problem, previous, states)
+            if converged and design.horizon is None and j - 1 > (terminal_index or 0):
+                break
             # Within the tolerance of its predecessor, a set can be replaced by it for good.
             sets.append(sets[-1] if converged else set_of(states, Polytope))
             targets.append(targets[-1] if converged else Target.of(problem, states, margin))
             simplified += [] if is_exact else [j]
             progress.advance()
+            if growth.is_done(sets, _work(problem, len(targets[-1].b))):
+                break
         if terminal_index is None:
             raise not_invariant(problem)
         family = cls(sets, targets, terminal_index, simplified)
@@ -104,17 +111,25 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
     if not nested:
         steerable = [target.steer(x) is not None for x in previous.V]
         return _Step(_hull(np.vstack([corners, previous.V[steerable]])), False)
-    for count in (len(corners) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
-        joined = _hull(np.vstack([corners[:count], previous.V]))
+    for kept in (len(corners) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
+        joined = _hull(np.vstack([corners[:kept], previous.V]))
         if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
             return _Step(joined, False)
     warnings.warn(
         f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
         'facets; a longer horizon will not help. Use method="lifted", or raise '
         "setreach.limits(family_facets=...).",
-        stacklevel=4,
+        stacklevel=5,
     )
     return _Step(previous, False)
+
+
+def _work(problem: Problem, facets: int) -> float:
+    """About how many milliseconds a set of so many facets takes."""
+    n, m = problem.B.shape
+    is_traced = not problem.dynamics.is_known or n + m > 3
+    per_set = (8 + facets / 8 if is_traced else 2 + facets / 40) * 3 ** max(n - 2, 0)
+    return float(per_set * (1 if problem.dynamics.is_known else 3))
 
 
 def _hull(corners: Array) -> Points:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import chain, islice
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from ...reachability.invariant import controlled_pre, shrink_to_invariant
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
 from ...sets.forms.outline import trace_outline
+from ..least_effort import off_the_edge
 from ..problem import Problem
 from ..terminal import (
     SIZE_WITHOUT_NOISE,
     candidate_gains,
     require_setpoint_inside,
     require_stabilising,
-    under_linear_gain,
 )
+from ..wide_band import TOO_WIDE
 from .family import Design
+from .regions import Found, in_any_region, parts_of
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.
 _SMALL_ENOUGH = 0.3
@@ -33,47 +36,74 @@ _CLOSE_ENOUGH = 1.06  # the ratio of sizes at which the bisection stops
 # The iteration aims inside each set by this share, so that it ends in a few dozen steps.
 _MARGIN, _MOST_STEPS = 5e-3, 60
 _SAMPLED_MODELS = 32
+_MOST_PARTS = 3  # of X, in which the search is repeated
 
 
-def terminal_set(design: Design, spread: float) -> tuple[ConvexSet, Array | None]:
-    """Offline line 1 of Algorithm 1: the given T^0 or a small control invariant one, and a gain."""
+def terminal_set(design: Design, spread: float) -> tuple[ConvexSet, Array | None, Problem]:
+    """Offline line 1 of Algorithm 1: the given T^0 or a small control invariant one.
+
+    Also returns a gain, and the problem in the part of X by which the set was sized.
+    """
     problem, K = design.problem, design.K
     if design.terminal is not None:
-        return design.terminal, K
+        return design.terminal, K, problem
     require_stabilising(problem, K)
     require_setpoint_inside(problem)
-    linear, best, size = None, None, _ALL_OF_X
+    found = Found(None, problem, np.inf)
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
-        linear = under_linear_gain(problem, design.K, None, spread)[0]
-        K = next(candidate_gains(problem, K)) if linear is None else linear.K
-    if linear is not None:
-        best = linear.rows.minimal
-        size = float((best.scale.radius / problem.state_radius).max())
-    if linear is None or (size > _SMALL_ENOUGH and design.K is None):
-        best = _in_smallest_box(problem, size) or best
+        found = in_any_region(off_the_edge(problem), design.K, spread)
+        K = next(candidate_gains(problem, K)) if found.terminal is None else found.terminal.K
+    region, best = found.region, None
+    if found.terminal is not None:
+        best = found.terminal.rows.minimal
+        is_wide = (best.scale.radius > _SMALL_ENOUGH * problem.state_radius).any()
+        if design.K is None and (is_wide or found.is_sparing):
+            size = float((best.scale.radius / region.state_radius).max())
+            searched = _in_smallest_box(region, size)
+            smaller = best if searched is None or searched.is_empty else searched
+            # That box is alike on all axes, and must not narrow one state at the cost of others.
+            before, after = (
+                S.scale.radius > TOO_WIDE * problem.state_radius for S in (best, smaller)
+            )
+            best = best if after.sum() > before.sum() else smaller
+    else:
+        best, region = _in_any_box(problem)
     if best is None:
         raise problem.infeasible(
             "No invariant set was found around the set point: the noise and the model error "
             "outweigh what the inputs can correct."
         )
-    return set_of(best, Polytope), K
+    return set_of(best, Polytope), K, region
+
+
+def _in_any_box(problem: Problem) -> tuple[Halfspaces | None, Problem]:
+    """A generous X may take too many steps to shrink to its invariant part, so parts are tried."""
+    for region in chain([problem], islice(parts_of(problem), 0, 2 * _MOST_PARTS, 2)):
+        found = _in_smallest_box(region, _ALL_OF_X)
+        if found is not None:
+            return None if found.is_empty else found, region
+    return None, problem
 
 
 def _in_smallest_box(problem: Problem, largest: float) -> Halfspaces | None:
-    """The control invariant part of about the smallest box that has one around the set point."""
+    """The control invariant part of about the smallest box that has one around the set point.
+
+    It is empty if there is none, and None if the iteration has left that open.
+    """
     noise = float((problem.disturbance_radius / problem.state_radius).max())
     low, high = max(noise, SIZE_WITHOUT_NOISE / 2), largest
     # A set that is invariant for all models is so for any few of them. Those are far quicker to
     # try, and spare a hopeless problem the long iteration with all.
     for dynamics in (*_with_fewer_models(problem), problem.dynamics):
         best = _control_invariant_part(problem, dynamics, high)
-        if best is None:
-            return None
+        if best is None or best.is_empty:
+            return best
     while high > _CLOSE_ENOUGH * low:
         middle = float(np.sqrt(low * high))
         found = _control_invariant_part(problem, problem.dynamics, middle)
-        low, high, best = (middle, high, best) if found is None else (low, middle, found)
+        has_failed = found is None or found.is_empty
+        low, high, best = (middle, high, best) if has_failed else (low, middle, found)
     return best
 
 
@@ -105,4 +135,4 @@ def _control_invariant_part(problem: Problem, dynamics: Dynamics, size: float) -
         return inner if inner.contains(setpoint[None])[0] else Halfspaces.empty(len(setpoint))
 
     found = shrink_to_invariant(box, pre, _MOST_STEPS, _MARGIN)
-    return None if found is None or found.is_empty or not found.frame.is_full else found
+    return found if found is None or found.is_empty or found.frame.is_full else None

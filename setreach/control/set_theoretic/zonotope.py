@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,12 @@ from ..saved import Saved
 from ..terminal import WIDE
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
 from .family import Design
+from .horizon import Growth, has_more_volume
 from .templates import candidate_templates, merit, most_columns
 from .terminal_search import terminal_set
+
+_LEAST_SETS = 10  # without a horizon; the first few may shrink while their shape settles
+_SAME_VOLUME = 0.005
 
 
 class ZonotopeFamily(ExplicitFamily):
@@ -48,17 +52,25 @@ class ZonotopeFamily(ExplicitFamily):
         self.zonotopes, self.augmented = tuple(zonotopes), (None, *zonotopes)
         self.holds_by_zonotope = holds_by_zonotope
         self._laws: dict[int, Law] = {}
+        # A zonotope lies about the steady input, where opposed actuators both work, and it may lack
+        # the inputs that converge. The exact pairs around it are as safe, and have neither fault.
+        problem = self.problem
+        on_the_way = np.array_equal(problem.resting_input, problem.steady_input)
+        self._uses_zonotope = on_the_way, holds_by_zonotope and problem.objective is None
 
     @classmethod
     def build(cls, design: Design, progress: Progress) -> ZonotopeFamily:
         problem = design.problem
         _require_few_facets(problem, design.template)
-        terminal, K = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
+        terminal, K, region = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
         sets, targets, zonotopes = [terminal], [Target.of(problem, form_of(terminal), margin)], []
-        for j in range(1, design.horizon + 1):  # offline line 2, which is equation (32)
+        growth = Growth(design.horizon, _LEAST_SETS, has_more_volume)
+        for j in count(1):  # offline line 2, which is equation (32)
             # Ξ^j is a zonotope of pairs (x, u) that lead into T^(j-1), less W.
-            pairs = _inner_pairs(targets[-1], sets[-1], design.template)
+            pairs = _inner_pairs(targets[-1], sets[-1], design.template, region)
+            if pairs is None and design.horizon is None and j > 1:
+                break
             if pairs is None:
                 raise empty_step(problem, j) if j == 1 else _too_thin(problem, j - 1)
             zonotopes.append(Zonotope(pairs.center, pairs.G))
@@ -67,6 +79,12 @@ class ZonotopeFamily(ExplicitFamily):
             # The facets of T^j (Lemma 1), less W (equation (30)), are the next step's target.
             targets.append(Target.of(problem, form_of(sets[-1]), margin))
             progress.advance()
+            if growth.is_done(sets, _work(problem, design.template)):
+                break
+        if design.horizon is None:  # these sets may shrink again, so the largest ends the family
+            volumes = np.array([S.volume() for S in sets[1:]])
+            last = 1 + int(np.argmax(volumes >= (1 - _SAME_VOLUME) * volumes.max()))
+            sets, targets, zonotopes = sets[: last + 1], targets[: last + 1], zonotopes[:last]
 
         # By the paper's Remark 6, the state can be held in a set that lies inside the next one.
         is_given = design.terminal is not None
@@ -81,7 +99,7 @@ class ZonotopeFamily(ExplicitFamily):
     def move(self, x: Array, j: int) -> Array | None:
         """The cheapest u with (x, u) in Ξ^j: equation (33), or (34) in the terminal set."""
         is_holding, u = j == self.terminal_index, None
-        if self.holds_by_zonotope or not is_holding:
+        if self._uses_zonotope[is_holding]:
             chosen = j + is_holding
             u = (self._laws.get(chosen) or self._new_law(chosen))(x)
         return super().move(x, j) if u is None else u
@@ -106,19 +124,22 @@ class ZonotopeFamily(ExplicitFamily):
         return cls(sets, targets, terminal_index, zonotopes, holds)
 
 
-def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) -> Generators | None:
+def _inner_pairs(
+    target: Target, previous: ConvexSet, template: Array | None, region: Problem
+) -> Generators | None:
     """In_z(Ξ^j) of equation (32): a zonotope of pairs that lead into `target`; None if none do.
 
     Equation (28) intersects the rows (29) of every vertex model, which are far too many. So the
     zonotope is fitted into the rows of the nominal model, then the rows of the models that one of
-    its vertices violates are added, and so on until there are none.
+    its vertices violates are added, and so on until there are none. The X of `region` gives the
+    states their sizes.
     """
     problem = target.problem
     nominal = problem.pairs.with_rows(*target.rows.nominal())
     if nominal.is_empty:
         return None
     templates = (
-        candidate_templates(problem, previous, nominal) if template is None else [(template, None)]
+        candidate_templates(region, previous, nominal) if template is None else [(template, None)]
     )
     merits = np.full(len(templates), np.inf)
 
@@ -132,7 +153,7 @@ def _inner_pairs(target: Target, previous: ConvexSet, template: Array | None) ->
             largest = inner_zonotope(outer, *templates[best])  # Lemma 3, equation (31)
             fitted[best] = _recentered(problem, largest, outer)
             if len(templates) > 1:
-                merits[best] = merit(problem, fitted[best].G[: previous.dim])
+                merits[best] = merit(region, fitted[best].G[: previous.dim])
         return fitted[best]
 
     def violated(pairs: Generators) -> Rows:
@@ -167,6 +188,12 @@ def _holding_target(problem: Problem, terminal: ConvexSet, margin: Array) -> Tar
     raise not_invariant(problem)
 
 
+def _work(problem: Problem, template: Array | None) -> float:
+    """About how many milliseconds a set takes."""
+    per_fit = 3.0 * 2 ** max(sum(problem.B.shape) - 3, 0) * (1 if problem.dynamics.is_known else 3)
+    return float(per_fit * (8 if template is None else 1))
+
+
 def _too_thin(problem: Problem, j: int) -> Exception:
     return problem.infeasible(
         f"The inner zonotope T^{j} is too thin to be hit under every model and disturbance. Use "
@@ -177,10 +204,10 @@ def _too_thin(problem: Problem, j: int) -> Exception:
 def _require_few_facets(problem: Problem, template: Array | None) -> None:
     """Refuse a size at which listing the zonotopes' facets would explode."""
     n, m = problem.B.shape
-    count = most_columns(n, m) if template is None else template.shape[1]
+    columns = most_columns(n, m) if template is None else template.shape[1]
     limits.require(
         "facets",
-        10 * limits.zonotope_size(count, n + m),  # each is met by many worst-case models
+        10 * limits.zonotope_size(columns, n + m),  # each is met by many worst-case models
         f'method="zonotope" with {n} states and {m} inputs',
         'use method="lifted"',
     )

@@ -1,0 +1,85 @@
+"""The warning for a controller that keeps the state safe, but not near its set point."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.tolerance import DECISIVE
+from ..reachability.feedback import spectral_radius
+from ..sets import ConvexSet, form_of
+from ..sets.forms import Halfspaces
+from .least_effort import is_on_edge
+from .problem import Problem
+
+TOO_WIDE = 0.5
+"""The share of an axis of X beyond which a band gets a warning."""
+
+_STEPS_SUMMED = 500
+
+
+def warn_if_wide(
+    band: ConvexSet, X: ConvexSet, axis_names: Sequence[str], name: str, cause: Callable[[int], str]
+) -> None:
+    """Warn if `band` spans over half of an axis of X, with the `cause` for the widest axis."""
+    widths = np.subtract(*X.bounds()[::-1])
+    axes = np.flatnonzero(_outer_widths(band) > TOO_WIDE * widths)
+    if not len(axes):
+        return
+    directions = np.eye(band.dim)[axes]
+    shares = (band.support(directions) + band.support(-directions)) / widths[axes]
+    if shares.max() > TOO_WIDE + DECISIVE:
+        axis = int(axes[np.argmax(shares >= shares.max() - DECISIVE)])
+        warnings.warn(
+            f"The {name} spans {shares.max():.0%} of X along {axis_names[axis]}, "
+            f"so the state may stay far from the set point. {cause(axis)}",
+            stacklevel=3,
+        )
+
+
+def _outer_widths(band: ConvexSet) -> Array:
+    """What the rows along the axes alone allow, which spares most designs their LPs."""
+    form = form_of(band)
+    if not isinstance(form, Halfspaces):
+        return np.full(band.dim, np.inf)
+    H, b = form.inequalities
+    along = np.count_nonzero(H, axis=1) == 1
+    H, b = H[along], b[along, None]
+    ends = b / np.where(H == 0, 1.0, np.abs(H))
+    above, below = (np.where(side, ends, np.inf).min(0, initial=np.inf) for side in (H > 0, H < 0))
+    widths: Array = above + below
+    return widths
+
+
+def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> str:
+    """What moves this state furthest under the gain, and the remedy. `error` is the model's."""
+    loop = None if K is None else problem.A - problem.B @ K
+    row = np.eye(len(problem.A))[axis]
+    gains, is_steered = np.zeros(len(row)), False
+    for _ in range(_STEPS_SUMMED if loop is not None and spectral_radius(loop) < 1 else 1):
+        gains += np.abs(row)
+        is_steered = is_steered or bool((row @ problem.B).any())
+        row = row if loop is None else row @ loop
+    drift = np.abs(problem.resting_error) * problem.drifts
+    of_noise, of_model, of_drift = np.array([problem.disturbance_radius, error, drift]) @ gains
+    if of_drift > max(of_noise, of_model):
+        return "The cause is that no input in U holds the set point: choose one that can be held."
+    if of_model > of_noise:
+        return (
+            "The main cause is the model error: record more data, spread over X and U, or narrow "
+            "the model set or X."
+        )
+    if loop is not None and not is_steered:
+        return "The cause is the disturbance, as no input acts on this state: use a smaller W."
+    if is_on_edge(problem):
+        return (
+            "The cause is the disturbance, which the input cannot correct from the edge of U: "
+            "widen U, move the set point, or use a smaller W."
+        )
+    return (
+        "The main cause is the disturbance, which the inputs correct too slowly: use a smaller W "
+        "if it is overstated, a wider U, or a bolder gain K."
+    )
