@@ -117,11 +117,12 @@ class Run(Value):
         The steps of a loop that were not guaranteed are shaded.
 
         Args:
-            ax: One axes for each of these; by default those of a new figure.
+            ax: One axes for each of these. By default a new figure is made, in which signals of
+                unlike sizes get panels of their own.
             style: The keywords of a matplotlib line.
 
         Returns:
-            An array of the axes.
+            One axes for each of these. Passed to the next plot, they stand for all the panels.
 
         Raises:
             DimensionError: If `ax` does not have one axes for each panel.

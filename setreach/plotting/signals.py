@@ -14,14 +14,14 @@ from matplotlib.lines import Line2D
 
 from ..control import Run
 from ..errors import DimensionError
-from ..numerics.arrays import Array, Mask
-from ..sets import ConvexSet
+from ..numerics.arrays import Array, Indices, Mask
 from ..systems import InputOutputSystem, Trajectory
 from . import palette
-from .canvas import add_legend, legend_entry, name_axes, time_panels, whole_numbers
+from .canvas import add_legend, legend_entry, name_axes, whole_numbers
+from .panels import signal_panels
 
 _MOST_MARKED_SAMPLES = 60
-_LIMITS, _LAPSE = "limits", "not guaranteed"
+_LIMITS, _LAPSE, _INDEX = "limits", "not guaranteed", "set index"
 _SHARES = "{}, as share\nof range in X"
 _UNLIKE_RANGES = 10
 _NEAR = 0.1  # of a state's range in X
@@ -32,28 +32,40 @@ _share_ranges: WeakKeyDictionary[Axes, Array] = WeakKeyDictionary()
 
 def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs, and return the two axes. A gap breaks the line."""
-    panels = time_panels(ax, ("states", "inputs") if log.n_inputs else ("states",))
-    _draw_signals(panels[0], _as_drawn(panels[0], log.x), log.state_names, "states", style)
-    if log.n_inputs:
-        _draw_signals(panels[1], log.u, log.input_names, "inputs", style, held=True)
-    _add_legends(panels)
-    return panels
+    axes, panels = signal_panels(
+        ax, {"states": log.x} | ({"inputs": log.u} if log.n_inputs else {})
+    )
+    for panel, columns in panels["states"]:
+        names = [log.state_names[i] for i in columns]
+        _draw_signals(panel, _as_drawn(panel, log.x[:, columns]), names, "states", style)
+    for panel, columns in panels.get("inputs", []):
+        names = [log.input_names[i] for i in columns]
+        _draw_signals(panel, log.u[:, columns], names, "inputs", style, held=True)
+    _add_legends([part.ax for parts in panels.values() for part in parts])
+    return axes
 
 
 def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs with their limits, and any index; return the axes."""
-    panels = time_panels(ax, ("states", "inputs", "set index")[: 2 if run.index is None else 3])
-    (states, inputs), system = panels[:2], run.controller.system
-    _draw_states(states, run, style)
-    lines = _draw_signals(inputs, run.u, system.input_names, "inputs", style, held=True)
-    _draw_limits(inputs, run.controller.U, lines)
+    limits = np.array(run.controller.U.bounds())
+    signals = {"states": run.x, "inputs": np.vstack([run.u, limits])}
     if run.index is not None:
-        _draw_signals(panels[2], run.index[:, None].astype(float), ["set index"], "", style)
-        panels[2].yaxis.set_major_locator(whole_numbers())
+        signals[_INDEX] = run.index[:, None].astype(float)
+    axes, panels = signal_panels(ax, signals)
+    for panel, columns in panels["states"]:
+        _draw_states(panel, run, columns, style, may_rescale=ax is not None)
+    for panel, columns in panels["inputs"]:
+        names = [run.controller.system.input_names[i] for i in columns]
+        lines = _draw_signals(panel, run.u[:, columns], names, "inputs", style, held=True)
+        _draw_limits(panel, limits[:, columns].T, lines)
+    for panel, _ in panels.get(_INDEX, []):
+        _draw_signals(panel, signals[_INDEX], [_INDEX], "", style)
+        panel.yaxis.set_major_locator(whole_numbers())
+    every = [part.ax for parts in panels.values() for part in parts]
     if run.guaranteed is not None:
-        _shade_lapses(panels, run.guaranteed)
-    _add_legends(panels)
-    return panels
+        _shade_lapses(every, run.guaranteed)
+    _add_legends(every)
+    return axes
 
 
 def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
@@ -75,21 +87,25 @@ def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
             shade.set_label(_LAPSE)
 
 
-def _draw_states(ax: Axes, run: Run, style: dict[str, Any]) -> None:
-    """The states, and those of their limits that they come near."""
-    bounds, whole = np.array(run.controller.X.bounds()), ~np.isnan(run.x).any(axis=1)
-    system = run.controller.system
-    names, kind = system.state_names, "states"
+def _draw_states(
+    ax: Axes, run: Run, columns: Indices, style: dict[str, Any], *, may_rescale: bool
+) -> None:
+    """Some of the states, and those of their limits that they come near."""
+    x, bounds = run.x[:, columns], np.array(run.controller.X.bounds())[:, columns]
+    system, whole = run.controller.system, ~np.isnan(x).any(axis=1)
+    every_name, kind = system.state_names, "states"
     if isinstance(system, InputOutputSystem):
-        names, kind = system.output_names, "outputs"
+        every_name, kind = system.output_names, "outputs"
+    names = [every_name[i] for i in columns]
     if not whole.any():  # a loop may have had no sample yet
-        _draw_signals(ax, _as_drawn(ax, run.x), names, kind, style)
+        _draw_signals(ax, _as_drawn(ax, x), names, kind, style)
         return
     # A panel with lines or a label already has its unit.
-    if not ax.lines and not ax.get_ylabel() and _reads_better_as_shares(run.x[whole], bounds):
+    is_blank = not ax.lines and not ax.get_ylabel()
+    if may_rescale and is_blank and _reads_better_as_shares(x[whole], bounds):
         _share_ranges[ax] = bounds
         name_axes(ax, ["", _SHARES.format(kind)])
-    x, bounds = _as_drawn(ax, run.x), _as_drawn(ax, bounds)
+    x, bounds = _as_drawn(ax, x), _as_drawn(ax, bounds)
     lines = _draw_signals(ax, x, names, kind, style)
 
     # A limit further off than the picture is high would only flatten the lines.
@@ -156,9 +172,8 @@ def _draw_signals(
     return lines
 
 
-def _draw_limits(ax: Axes, U: ConvexSet, lines: list[Line2D]) -> None:
+def _draw_limits(ax: Axes, ranges: Array, lines: list[Line2D]) -> None:
     """The range of each input: in grey if all share one, and else in the input's colour."""
-    ranges = np.column_stack(U.bounds())
     colors: list[Any] = [line.get_color() for line in lines]
     if np.allclose(ranges, ranges[0], atol=0):
         ranges, colors = ranges[:1], [palette.GREY]

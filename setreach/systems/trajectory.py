@@ -188,11 +188,12 @@ class Trajectory(Value):
         """Draw the states and the inputs over time.
 
         Args:
-            ax: Two axes, for the states and for the inputs. By default a new figure is made.
+            ax: Two axes, for the states and for the inputs. By default a new figure is made, in
+                which signals of unlike sizes get panels of their own.
             **style: Matplotlib's keywords for lines, such as ``color`` and ``linewidth``.
 
         Returns:
-            The two axes.
+            The two axes. Passed to the next plot, they stand for all the panels.
 
         Example:
             >>> import matplotlib.pyplot as plt

@@ -105,10 +105,51 @@ def test_the_terminal_set_is_outlined_and_the_set_point_marked(scalar_run):
     assert_array_equal(labelled(scalar_run.controller.plot(), "set point").get_xydata(), [[0, 0]])
 
 
-def test_states_of_unlike_ranges_are_shares_and_show_an_active_limit():
+def test_states_of_unlike_sizes_get_panels_of_their_own():
+    run = motor_run()
+    returned = run.plot()
+    speed, current, inputs, index = returned[0].figure.axes
+    assert list(returned) == [speed, inputs, index]
+    assert (speed.get_ylabel(), current.get_ylabel()) == ("x[0]", "x[1]")
+    assert current.lines[1].get_ydata()[0] == 8
+    Trajectory(run.x, run.u).plot(returned[:2])
+    for panel, values in zip((speed, current), run.x.T, strict=True):
+        assert_array_equal([panel.lines[k].get_ydata() for k in (0, -1)], [values] * 2)
+    with pytest.raises(DimensionError, match="leave ax out"):
+        Trajectory([0, 1], [0]).plot(returned[:2])
+
+
+@pytest.mark.parametrize(
+    ("sizes", "levels", "count"),
+    [
+        ([1, 2, 3], 0, 1),
+        ([1e5, 1e-3, 2e5], 0, 2),
+        (1, [300, 0, 1], 2),
+        ([1, 0, np.nan], [0, 1e3, 0], 2),
+        ([1, 1e3, 1e6] * 10, 0, 3),
+    ],
+)
+def test_no_signal_is_squashed(sizes, levels, count):
+    values = np.sin(np.arange(30))[:, None] * sizes + levels
+    axes = Trajectory(values, values).plot()[0].figure.axes
+    assert len(axes) == 2 * count
+    assert sum(len(ax.lines) for ax in axes) == 2 * values.shape[1]
+    for ax in axes:
+        for height in (np.ptp(line.get_ydata()) for line in ax.lines):
+            assert not 0 < height < np.ptp(ax.get_ylim()) / 10
+
+
+def test_inputs_with_unlike_limits_get_panels_of_their_own():
+    plant = LinearSystem([[0.9]], [[1, 1e-3]], Polytope.box([-0.1], [0.1]))
+    mpc = SetTheoreticMPC(plant, Polytope.box([-9], [9]), Polytope.box([-1, -900], [1, 900]), 2)
+    _, small, large, _ = mpc.simulate(plant, [1], steps=2, rng=0).plot()[0].figure.axes
+    assert 1 < small.get_ylim()[1] < 2 and 900 < large.get_ylim()[1] < 1800
+
+
+def test_on_one_given_panel_unlike_states_are_shares_and_show_an_active_limit():
     run = motor_run()
     shares = (run.x - [-50, -4]) / [450, 12]
-    panels = run.plot()
+    panels = run.plot(plt.subplots(3)[1])
     speed, current, limit = panels[0].lines
     assert_allclose(np.transpose([speed.get_ydata(), current.get_ydata()]), shares)
     assert "share" in panels[0].get_ylabel()
@@ -135,7 +176,9 @@ def test_a_labelled_panel_keeps_the_units_of_the_states():
 def test_a_range_that_stands_for_no_limit_flattens_no_state(mpc, plant):
     loose = SetTheoreticMPC(plant, Polytope.box([-1e4, -10], [1e4, 10]), mpc.U, horizon=6)
     run = loose.simulate(plant, [-2, 1.1], steps=7, rng=0)
-    assert_array_equal([line.get_ydata() for line in run.plot()[0].lines], run.x.T)
+    assert_array_equal(
+        [line.get_ydata() for line in run.plot(plt.subplots(3)[1])[0].lines], run.x.T
+    )
 
 
 def test_a_log_shows_its_gaps_and_holds_its_inputs():
