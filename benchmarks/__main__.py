@@ -13,6 +13,7 @@ PARTS = (
     "online",
     "horizon",
     "tube",
+    "rigs",
     "chain",
     "growth",
     "reachability",

@@ -72,12 +72,15 @@ OPERANDS = {
     "log": "Trajectory(normal(101, n), normal(100, m))",
     "run": "mpc.simulate(plant, x, 10, rng=0)",
     "loop": "mpc.start()",
+    "partial": "Trajectory(long.x[:, ::2], long.u)",
+    "long": "plant.collect(X, U, steps=2000, rng=0)[0]",
+    "rig": "InputOutputSystem(partial)",
     "plan": "TubeMPC(system, X, U, 5).plan(x)",
     "report": "mpc.verify(2, rng=0)",
 }
 
 # These take long to build, so one serves all the operations on it. All others are built afresh.
-SHARED = ("mpc", "run", "report")
+SHARED = ("rig", "mpc", "run", "report")
 
 # The public classes whose members are reached through each operand.
 BASES = {
@@ -224,6 +227,12 @@ LinearSystem.from_statespace(StateSpace(A, B, eye, 0 * B), W, dt=0.1)
 system.n_transitions, system.residuals(), system.validate(logs)
 system.state(x), system.summary()
 InputOutputSystem(logs)
+rig.summary(), rig.validate(partial), rig.plot(), rig._repr_html_(), save(file, rig), load(file)
+TubeMPC(rig, X[::2], U, 5, tracking=True).start()(x[::2], setpoint=ones[::2])
+SetTheoreticMPC(rig, X[::2], U, 5).simulate(rig, x[::2], 10, rng=0).plot()
+TubeMPC(rig, X[::2], U, 5).verify(2, rng=0)
+TubeMPC(DataDrivenSystem(logs, W, W), X, U, 5).band
+DataDrivenSystem(logs, W, 0.001 * S).W if S.is_bounded() and n <= 3 else None
 system.plot()
 repr(system), system._repr_html_()
 save(file, system), load(file)

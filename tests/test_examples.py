@@ -1,7 +1,8 @@
 """Every Python example in the README and the manual runs.
 
 The blocks of a page share one namespace. A comment `<!-- needs: X -->` just above a block names a
-module, or a file of the outside data, without which the page stops there.
+module, or a file of the outside data, without which the page stops there. It may also name a file
+of the project, which the block then finds as it would from the project's root.
 """
 
 import re
@@ -27,7 +28,10 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
     try:
         for block in blocks:
             for need in re.findall(r"needs: (\S+)", block[1]):
-                if "/" in need:
+                if (ROOT / need).is_file():
+                    (tmp_path / need).parent.mkdir(exist_ok=True)
+                    shutil.copy(ROOT / need, tmp_path / need)
+                elif "/" in need:
                     shutil.copy(request.getfixturevalue("shared_data") / need, tmp_path)
                 else:
                     pytest.importorskip(need)

@@ -19,6 +19,7 @@ from ..systems.input_output import (
     faults_of_log,
     is_hand_picked,
     logged_inputs,
+    logged_ranges,
     lower_coverages,
     shortness_of_log,
 )
@@ -35,7 +36,7 @@ WIDE_BAND = 0.35
 
 _BARELY_TESTED = 0.2  # the share of U below which a log says little about the rest
 _CLEARLY_BETTER = 0.75
-_TOWARDS_THE_MIDDLE = (0.25, 0.5, 1.0)
+_TOWARDS_THE_MIDDLE = (0.25, 0.5, 0.75, 1.0)
 
 _is_trial: ContextVar[bool] = ContextVar("is_trial", default=False)
 
@@ -75,12 +76,12 @@ def _band_shares(mpc: Controller) -> Array:
     return np.asarray(np.ptp(mpc.band.bounds(), axis=0) / np.ptp(mpc.X.bounds(), axis=0))
 
 
-def _tried(design: Callable[[], Controller]) -> float:
+def _tried(design: Callable[[], Controller], *, may_warn: bool = True) -> float:
     """The largest share of X that the design's band takes up; inf if it is refused."""
     token = _is_trial.set(True)
     try:
-        with warnings.catch_warnings(), suppress(SetReachError):
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(), suppress(SetReachError, UserWarning):
+            warnings.simplefilter("ignore" if may_warn else "error", UserWarning)
             return float(_band_shares(design()).max())
         return np.inf
     finally:
@@ -97,8 +98,9 @@ def _causes(
                 "The given step, lags or error box are the cause: with all of them left to be "
                 f"chosen, the band takes up {better:.0%} of X."
             ]
-    causes = [*_untested_inputs(mpc, system), *_outliers(mpc, system, redesign, share)]
-    if causes := causes + faults_of_log(system):
+    # Outliers also distort the fit, and with it all else that the log seems to show.
+    faults = _outliers(mpc, system, redesign, share) or faults_of_log(system)
+    if causes := _untested_inputs(mpc, system) + faults:
         return causes
     return [
         "The log is long enough and has no outliers, so the errors come from noise, from "
@@ -149,12 +151,13 @@ def _held_elsewhere(mpc: Controller, system: InputOutputSystem, redesign: Redesi
         middles.insert(0, (units * np.linalg.lstsq(leak, drift, RELATIVE)[0])[: system.n_outputs])
     for share in _TOWARDS_THE_MIDDLE:
         for middle in middles:
-            setpoint = _rounded(mpc.setpoint + share * (middle - mpc.setpoint), mpc)
+            setpoint = _rounded(mpc.setpoint + share * (middle - mpc.setpoint), mpc, system)
 
             def design(setpoint: Array = setpoint) -> Controller:
                 return redesign(system, setpoint)
 
-            if setpoint in mpc.X and _tried(design) < np.inf:
+            # A design that cannot hold its set point says so by a warning.
+            if setpoint in mpc.X and _tried(design, may_warn=False) < np.inf:
                 return [
                     f"The set point {mpc.setpoint.tolist()} is out of reach, or too near the "
                     f"limits of X or U: setpoint={setpoint.tolist()} works."
@@ -162,8 +165,8 @@ def _held_elsewhere(mpc: Controller, system: InputOutputSystem, redesign: Redesi
     return []
 
 
-def _rounded(setpoint: Array, mpc: Controller) -> Array:
+def _rounded(setpoint: Array, mpc: Controller, system: InputOutputSystem) -> Array:
     """With few digits, so that the very set point that was tried can be typed in."""
-    widths = np.minimum(np.ptp(mpc.X.bounds(), axis=0), np.abs(setpoint) + np.finfo(float).tiny)
+    widths = np.minimum(np.ptp(mpc.X.bounds(), axis=0), logged_ranges(system))
     digits = 2 - np.floor(np.log10(widths)).astype(int)
     return np.array([round(*pair) for pair in zip(setpoint.tolist(), digits.tolist(), strict=True)])

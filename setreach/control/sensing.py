@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataError, DimensionError, InfeasibleError
-from ..numerics.arrays import Array, Mask, as_vector, as_weight
+from ..numerics.arrays import Array, Mask, as_array, as_vector, as_weight
 from ..numerics.linear import block_diagonal
 from ..reachability.dynamics import checked_set
 from ..sets import ConvexSet, Polytope, form_of
@@ -75,9 +75,20 @@ class Sensing:
         extra = self.system.n_states - self.size
         return np.append(signals, np.full(extra, filler)) if extra else signals
 
-    def weight(self, Q: ArrayLike) -> Array:
+    def weight(self, Q: ArrayLike, name: str = "Q") -> Array:
         """A weight on the signals, as one on the state."""
-        return np.pad(as_weight(Q, "Q", self.size), (0, self.system.n_states - self.size))
+        return np.pad(as_weight(Q, name, self.size), (0, self.system.n_states - self.size))
+
+    def terminal_weight(self, P: ArrayLike) -> Array:
+        """P as a weight on the state, which it may be already."""
+        n = self.system.n_states
+        return as_weight(P, "P", n) if n in as_array(P, "P").shape else self.weight(P, "P")
+
+    def terminal(self, region: ConvexSet, U: ConvexSet) -> ConvexSet:
+        """A terminal set as one of states, which it may be already."""
+        if isinstance(region, ConvexSet) and region.dim == self.size < self.system.n_states:
+            return self.constraint(region, U)
+        return checked_set(region, "terminal", self.system.n_states, "states")
 
     def checked_state(self, x: ArrayLike) -> Array:
         return as_vector(x, "The state", self.system.n_states)

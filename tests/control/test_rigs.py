@@ -164,6 +164,13 @@ def test_plans_are_in_outputs():
     plt.close("all")
 
 
+def test_a_terminal_set_and_weight_may_be_in_outputs():
+    with pytest.warns(UserWarning, match="guarantee is off"):
+        mpc = tube(terminal=Y, P=[1, 2], Q=1, R=1)
+    assert np.diag(mpc.P).tolist() == [1, 2, 0, 0, 0, 0]
+    assert Y.contains(mpc.plan(SYSTEM.state([0.2, 0.2])).x).all()
+
+
 def test_a_function_with_hidden_states_is_simulated_and_its_run_validated():
     rig = LinearRig(0, 2, 2)
 
@@ -251,7 +258,7 @@ def test_a_bad_choice_of_the_step_is_named():
         tube(InputOutputSystem(log, every=1, lags=1), Y, U)
 
 
-@pytest.mark.filterwarnings("ignore:The band of")
+@pytest.mark.filterwarnings("ignore:The band of", "error:No input in U")
 def test_a_set_point_out_of_reach_is_named_with_one_that_works():
     narrow, system = box(0.3, 0.3), InputOutputSystem(LOG, every=1, lags=2)
     with pytest.raises(InfeasibleError, match="out of reach") as refusal:

@@ -128,13 +128,14 @@ class TubeMPC(Controller):
         wanted, named = self._stacked(
             self.setpoint if setpoint is None else setpoint, self.setpoint
         )
+        terminal = None if terminal is None else self._sensing.terminal(terminal, U)
         request = Request(
             as_count(horizon, "horizon", 1),
             None if Q is None else self._sensing.weight(Q),
             None if R is None else as_weight(R, "R", m),
-            None if P is None else as_weight(P, "P", n),
+            None if P is None else self._sensing.terminal_weight(P),
             None if K is None else dynamics.checked_gain(K),
-            None if terminal is None else dynamics.checked_states(terminal, "terminal"),
+            terminal,
             named,
             bool(tracking),
         )

@@ -18,7 +18,7 @@ from .selection import MOST_WINDOWS, needed_steps
 LOWER_COVERAGES = (0.999, 0.99, 0.98, 0.95)
 _HEAVY_TAIL = 0.75  # of what leaving out as many errors of a bell curve would leave of the box
 _OVERFITTED = 1.25
-_AMPLE_STEPS_PER_UNKNOWN = 10
+_AMPLE_STEPS_PER_UNKNOWN, _AMPLE_STEPS = 10, 200
 _UNSEEN_EFFECT = 1.02
 _FEW_CHANGES = 3
 _UNDER_FEEDBACK, _FEEDBACK_LAGS = 0.5, 4
@@ -69,7 +69,7 @@ def shortness(record: Record, structure: Structure, fit: Fit, coverage: float) -
     steps = record.starts(structure)[1]
     unknowns = structure.unknowns(record.outputs, record.inputs)
     ratio = (fit.half_widths(coverage) / box_around(fit.fitted, coverage)).max()
-    if ratio < _OVERFITTED and steps >= _AMPLE_STEPS_PER_UNKNOWN * unknowns:
+    if ratio < _OVERFITTED and steps >= min(_AMPLE_STEPS_PER_UNKNOWN * unknowns, _AMPLE_STEPS):
         return None
     overfit = f", and held-out errors are {ratio:.2g} times the fitted ones"
     return (
