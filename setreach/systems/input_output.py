@@ -123,6 +123,8 @@ class InputOutputSystem(UncertainSystem):
         smallest = Structure(every or 1, lags or 1, delay or 0)
         _require_few_states(smallest, logs[0])
         record = Record(logs)
+        if len(record.y) <= selection.LEAST_STEPS:
+            raise diagnosis.too_few_samples(record, smallest)
         diagnosis.require_movement(record, outputs, inputs)
         ends = None if box is None else np.array(box.bounds()) / record.y_radius
         trials = selection.search(record, every, lags, delay, coverage, ends)

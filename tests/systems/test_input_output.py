@@ -148,7 +148,8 @@ def test_the_state_is_the_past_newest_first():
 @pytest.mark.parametrize(
     ("x", "u", "options", "message"),
     [
-        (LOG.x[:15], LOG.x[:15], {}, "too short"),
+        (LOG.x[:2], LOG.u[:2], {}, "too short"),
+        (LOG.x[:20], LOG.x[:20], {}, "too short"),
         (LOG.x, LOG.u, {"every": 500}, "too short.*leave every and lags"),
         (LOG.x, LOG.u, {"lags": 10**9}, "fewer lags"),
         (LOG.x, LOG.u * [1, 0], {}, r"u\[1\] never moved"),
