@@ -35,6 +35,7 @@ _SLOW, _FAST = 200, 100
 _BOLD = LEAST_TERMINAL_SIZE  # the weight on the inputs, in units of U
 _LONGEST_REACH = 2048  # steps
 _ROOM_FOR_NOISE = 8  # times as far as the disturbance can move a state
+_CLEARLY_LESS = 0.9  # once a set is found, the search goes on only while the share falls like this
 _DISTINCT = 0.7  # a part is worth trying if it is this much narrower than the last on some axis
 
 
@@ -67,6 +68,8 @@ def find_terminal(
                 check_budget()
                 too_slow = error if K is not None and region is problem else too_slow
                 continue
+            if best.terminal is not None and share > _CLEARLY_LESS * best.share:
+                return best
             if (terminal is None, share * (1 + RELATIVE)) < (best.terminal is None, best.share):
                 best = Found(terminal, region, share, i >= len(usual))
             if terminal is not None and (region is problem or share <= COMFORTABLE):
