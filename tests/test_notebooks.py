@@ -9,8 +9,16 @@ import pytest
 
 import setreach
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+FOLDER = Path(__file__).parents[1] / "notebooks"
+LESSONS, SOLUTIONS = (sorted(folder.glob("*.ipynb")) for folder in (FOLDER, FOLDER / "solutions"))
+each_notebook = pytest.mark.parametrize(
+    "path", LESSONS + SOLUTIONS, ids=lambda path: path.relative_to(FOLDER).as_posix()[:-6]
+)
+
+
+def source(path, kind):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    return "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == kind)
 
 
 def outputs(notebook):
@@ -33,8 +41,20 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-def test_the_parts_of_the_course_are_numbered():
-    assert [path.name[0] for path in NOTEBOOKS] == list("123456789")[: max(len(NOTEBOOKS), 7)]
+def test_the_parts_of_the_course_are_numbered_and_listed():
+    names = [path.name for path in LESSONS]
+    assert [name[0] for name in names] == list("123456789")
+    assert [path.name for path in SOLUTIONS] == names
+    index = (FOLDER / "README.md").read_text(encoding="utf-8")
+    assert re.findall(r"\]\((\S+\.ipynb)\)", index) == names
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+def test_each_exercise_is_solved_but_not_in_the_lesson(path):
+    prose, solved = source(path, "markdown"), source(FOLDER / "solutions" / path.name, "markdown")
+    assert "The question" in prose and "# Solutions" not in prose
+    asked = re.findall(r"^(\d)\. ", prose.split("## Exercises")[1], re.MULTILINE)
+    assert len(asked) >= 3 and re.findall(r"^\*\*(\d)\.\*\*", solved, re.MULTILINE) == asked
 
 
 @each_notebook
@@ -43,7 +63,7 @@ def test_it_is_stored_with_clean_outputs(path):
     notebook = json.loads(text)
     counts = [cell["execution_count"] for cell in notebook["cells"] if cell["cell_type"] == "code"]
     assert counts == list(range(1, len(counts) + 1)), "run it from top to bottom"
-    assert pictures(notebook) >= 3 and not complaints(notebook)
+    assert not complaints(notebook) and (pictures(notebook) >= 3 or path in SOLUTIONS)
     assert not any(output.get("name") == "stderr" for output in outputs(notebook))
     assert len(text) < 500_000
     without_images = re.sub(r"[\w+/=]{200,}", "", text)
@@ -51,15 +71,10 @@ def test_it_is_stored_with_clean_outputs(path):
 
 
 @each_notebook
-def test_it_has_exercises_and_uses_only_public_names(path):
-    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    prose, code = (
-        "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == kind)
-        for kind in ("markdown", "code")
-    )
-    assert all(part in prose for part in ("The question", "## Exercises", "## Solutions"))
-    assert all((path.parent / link).exists() for link in re.findall(r"\]\((\S+\.ipynb)\)", prose))
-    assert not re.findall(r"\._\w+|setreach\.\w+", code)
+def test_its_links_work_and_it_uses_only_public_names(path):
+    links = re.findall(r"\]\((\S+\.ipynb)\)", source(path, "markdown"))
+    assert links and all((path.parent / link).exists() for link in links)
+    assert not re.findall(r"\._\w+|setreach\.\w+", source(path, "code"))
 
 
 @pytest.mark.notebooks

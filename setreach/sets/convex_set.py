@@ -624,7 +624,8 @@ class ConvexSet(SetQueries):
             dims: The coordinates to show. By default these are all up to three dimensions, and
                 beyond that the first two.
             ax: The axes to draw in, by default the current ones.
-            **style: Keywords of matplotlib, such as ``color``, ``alpha`` and ``label``.
+            **style: Keywords of matplotlib, such as ``color``, ``alpha`` and ``label``. A label
+                brings up a legend above the axes; with `ax`, only if ``legend=True``.
 
         Returns:
             The axes.
