@@ -264,7 +264,7 @@ SetSequence(tube).times, tube.times, tube.bounds(), tube[::2], tube.copy()
 tube.plot(), tube.plot_over_time()
 repr(tube), tube._repr_html_(), save(file, tube), load(file)
 x = observer.update(np.zeros(m)) and observer.predict(np.zeros(m))
-SetEstimator(plant, eye[::2], U, S, 3).predict(U)
+SetEstimator(plant, eye[::2], U, S, 3).predict(U) if S.is_bounded() else None
 observer.system, observer.C, observer.V, observer.order, observer.estimate
 repr(observer), observer._repr_html_(), save(file, observer), load(file)
 

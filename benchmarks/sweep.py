@@ -3,7 +3,14 @@
 A call passes if it answers, or raises a LimitError whose advice works. Everything else is reported,
 and so is any public name that operations.py does not use. A part runs as, for example,
 
-    python -m benchmarks.sweep --only "volume|vertices" --dims 6 10 --seconds 2
+    python -m benchmarks.sweep --only "volume|vertices" --dims 6 10
+
+Most of the time goes on calls that use up the limit `seconds`, so a lower limit gives a quick first
+pass. The caps stay as they are, and advice is still followed at the default limit. A later run can
+take up what failed, what was not reached, and what only the lower limit refused:
+
+    python -m benchmarks.sweep --seconds 0.25 --verbose > first.md
+    python -m benchmarks.sweep --resume first.md
 """
 
 import argparse
@@ -41,6 +48,7 @@ from setreach import (
     limits,
 )
 from setreach.numerics import budget, cdd, worker
+from setreach.numerics.limits import DEFAULT_SECONDS
 
 from . import operations
 from .measure import row, table
@@ -48,8 +56,8 @@ from .measure import row, table
 DIMENSIONS = (2, 3, 4, 6, 10, 20)
 ROUNDS = 100
 MEMORY_CAP = 4 * 2**30
-# The caps on the CPU time of one call and of one loop, as multiples of the limit `seconds`.
-CALL_CAP, LOOP_CAP = 1.5, 6.0
+# The caps on the CPU seconds of one call and of one loop.
+CALL_CAP, LOOP_CAP = 1.5 * DEFAULT_SECONDS, 6.0 * DEFAULT_SECONDS
 PUBLIC = {name: getattr(setreach, name) for name in setreach.__all__}
 FITTING_ERRORS = {
     **dict.fromkeys(("unbounded", "open"), UnboundedError),
@@ -185,8 +193,8 @@ class Clock:
     a horizon, has the cap for each of its steps, as it has the limit.
     """
 
-    def __init__(self, seconds):
-        self.cap, self.in_child, self.deadline = CALL_CAP * seconds, 0.0, 0.0
+    def __init__(self):
+        self.in_child, self.deadline = 0.0, 0.0
         charge, advance = worker.charge, budget.Progress.advance
 
         def counted_charge(spent):
@@ -205,7 +213,7 @@ class Clock:
         return process_time() + self.in_child
 
     def restart(self):
-        self.deadline = self.now() + self.cap
+        self.deadline = self.now() + CALL_CAP
         self._arm()
 
     def _arm(self):
@@ -238,7 +246,7 @@ class Session(dict):
         if name not in operations.SHARED:
             self[name] = self.call(source)
             return self[name]
-        key = name, self.case.dim, frozenset(self.case.kinds)
+        key = name, self.case.dim, frozenset(self.case.kinds), limits.current()["seconds"]
         if key not in self.shared:
             try:
                 self.shared[key] = self.call(source)
@@ -273,7 +281,7 @@ def compiled(source):
     return [compile(ast.Expression(part), source, "eval") for part in parts]
 
 
-def exercise(session, seconds, repeat):
+def exercise(session, repeat):
     """Run one case. Returns its outcome and a remark."""
     if not session.applies():
         return "passed over", ""
@@ -286,7 +294,7 @@ def exercise(session, seconds, repeat):
         spent = session.clock.now() - started
         if fed_back:
             session[fed_back] = result
-            if spent > LOOP_CAP * seconds:
+            if spent > LOOP_CAP:
                 return "hit the cap", "the loop took too long"
         elif spent >= repeat:
             break
@@ -299,9 +307,10 @@ def exercise(session, seconds, repeat):
 
 def judge(session, seconds, repeat):
     try:
-        return exercise(session, seconds, repeat)
+        with limits(seconds=seconds):
+            return exercise(session, repeat)
     except LimitError as error:
-        return follow_advice(session, str(error), seconds)
+        return follow_advice(session, str(error))
     except InfeasibleError as error:  # that there is no such thing is an answer too
         return "answered", str(error)
     except Exception as error:
@@ -324,7 +333,7 @@ def as_advised(case, advice):
 _tried = {}
 
 
-def follow_advice(session, message, seconds):
+def follow_advice(session, message):
     """Try each way out that the message names, on each set that it may be about."""
     advice = (message.partition("=...), or ")[2] or message).lower()
     retry = as_advised(session.case, advice)
@@ -332,10 +341,14 @@ def follow_advice(session, message, seconds):
         again = Session(retry, session.clock, session.folder)
         if quoted := re.search(r"e = np.array\((.*?)\)", advice):
             again["error"] = np.array(ast.literal_eval(quoted[1]))
-        try:
-            outcome, remark = exercise(again, seconds, 0)
-        except Exception as error:
-            outcome, remark = "failed", error
+        if quoted or retry not in _tried:
+            try:
+                _tried[retry] = exercise(again, 0)
+            except InfeasibleError as error:
+                _tried[retry] = "answered", str(error)
+            except Exception as error:
+                _tried[retry] = "failed", str(error)
+        outcome, remark = _tried[retry]
         if outcome == "answered":
             return "refused", message
         return "advice failed", f"{message} Then {retry}: {remark}"
@@ -366,12 +379,11 @@ def serve(cases, pipe, settings, folder):
     """The child's work: one case after another, until one of them ends the process."""
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     warnings.simplefilter("ignore")
-    limits(seconds=settings.seconds)
     budget._PATIENCE_SECONDS = float("inf")
     # At the cap, the stack is written down before the signal ends the process.
     stack = (folder / "stack.txt").open("w")
     faulthandler.register(signal.SIGPROF, stack, all_threads=False, chain=True)
-    clock = Clock(settings.seconds)
+    clock = Clock()
     for case in cases:
         started = clock.now()
         clock.restart()
@@ -401,10 +413,21 @@ def outcomes(cases, settings):
                 child.join()
                 outcome = "hit the cap" if child.exitcode == -signal.SIGPROF else "crashed"
                 calls = re.findall(r" in (\w+)\n", (folder / "stack.txt").read_text())
-                yield cases[done], outcome, " < ".join(calls[:12]), CALL_CAP * settings.seconds
+                yield cases[done], outcome, " < ".join(calls[:12]), CALL_CAP
                 done += 1
             finally:
                 child.kill()
+
+
+def settled(reports, seconds):
+    """The cases that passed in these reports, but for those that a lower limit on time refused."""
+    found = set()
+    for line in (line for report in reports for line in report.read_text().splitlines()):
+        if entry := re.match(r"\| `(.*?)` \| ([a-z ]+) \|", line):
+            limit = re.search(r"limit of ([\d.]+) seconds", line)
+            if entry[2] in PASSES and not (limit and float(limit[1]) < seconds):
+                found.add(entry[1])
+    return found
 
 
 def main():
@@ -412,12 +435,15 @@ def main():
     add = parser.add_argument
     add("--only", default="", help="a regular expression that a case's description must match")
     add("--dims", type=int, nargs="+", default=DIMENSIONS, help="the dimensions")
-    add("--seconds", type=float, default=limits.current()["seconds"], help="the limit on time")
+    add("--seconds", type=float, default=DEFAULT_SECONDS, help="a lower limit on time")
     add("--repeat", type=float, default=0.1, help="seconds to go on repeating an unchanged call")
     add("--verbose", action="store_true", help="list the cases that pass too")
+    add("--resume", type=Path, nargs="+", default=[], help="verbose reports of earlier runs")
     settings = parser.parse_args()
     plt.switch_backend("agg")
     cases = [case for case in all_cases(settings.dims) if re.search(settings.only, str(case))]
+    passed = settled(settings.resume, settings.seconds)
+    cases = [case for case in cases if str(case) not in passed]
 
     table("The sweep", "Case", "Outcome", "CPU seconds", "Remark")
     counts = Counter()
