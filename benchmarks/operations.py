@@ -313,7 +313,7 @@ REMEDIES = {
     "support()": "result.support(np.ones(result.dim))",
     "bounds()": "result.bounds()",
     "contains()": "result.contains(np.zeros(result.dim))",
-    "projection": "type(result) is Ball or result[:2].to_polytope()",
+    "projection": "outline(result[:2])",
     "reduce_outer(1)": "type(result) is Zonotope and result.reduce_outer(1).to_polytope()",
     "inner_ellipsoid()": "result.inner_ellipsoid()",
     "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",

@@ -49,6 +49,7 @@ from setreach import (
 )
 from setreach.numerics import budget, cdd, worker
 from setreach.numerics.limits import DEFAULT_SECONDS
+from setreach.sets import form_of
 
 from . import operations
 from .measure import row, table
@@ -89,6 +90,12 @@ class Ball(ConvexSet):
 
     def support(self, d):
         return np.linalg.norm(d, axis=-1)
+
+
+def outline(region):
+    """The edges of a set in a plane, or of each part of a union."""
+    parts = getattr(region, "parts", [region])
+    return [S.to_polytope() if form_of(S).is_polyhedral else S.outer_polytope() for S in parts]
 
 
 @cache
@@ -234,7 +241,7 @@ class Session(dict):
             return points / np.linalg.norm(points, axis=1, keepdims=True)
 
         super().__init__(PUBLIC, np=np, expm=expm, StateSpace=StateSpace, Ball=Ball, n=n)
-        self.update(normal=lambda *shape: rng.normal(size=shape), sphere=sphere)
+        self.update(normal=lambda *shape: rng.normal(size=shape), sphere=sphere, outline=outline)
         self.update(file=folder / "saved.npz", mat_file=folder / "saved.mat")
         self.update(csv_file=folder / "log.csv")
 
@@ -305,12 +312,21 @@ def exercise(session, repeat):
     return "answered", ""
 
 
+def is_cut_short(message, seconds):
+    """Whether the message is a refusal by a limit on time that is lower than `seconds`."""
+    limit = re.search(r"limit of ([\d.]+) seconds", message)
+    return bool(limit) and float(limit[1]) < seconds
+
+
 def judge(session, seconds, repeat):
     try:
         with limits(seconds=seconds):
             return exercise(session, repeat)
     except LimitError as error:
-        return follow_advice(session, str(error))
+        outcome, remark = follow_advice(session, str(error))
+        if outcome in PASSES or not is_cut_short(str(error), DEFAULT_SECONDS):
+            return outcome, remark
+        return judge(Session(session.case, session.clock, session.folder), DEFAULT_SECONDS, repeat)
     except InfeasibleError as error:  # that there is no such thing is an answer too
         return "answered", str(error)
     except Exception as error:
@@ -353,7 +369,7 @@ def follow_advice(session, message):
             return "refused", message
         return "advice failed", f"{message} Then {retry}: {remark}"
     remedies = [source for phrase, source in operations.REMEDIES.items() if phrase in advice]
-    names = ["result"] if "result" in session else ["S", "T", "target"]
+    names = ["result"] if "result" in session else ["S", "T", "V", "target"]
     names = [name for name in names if name in session]
     if not names and "M" in session:
         with suppress(LimitError):
@@ -369,9 +385,9 @@ def follow_advice(session, message):
                 session.call(source)
                 _tried[key] = None
             except Exception as error:
-                _tried[key] = f"{message} Then {source}: {error}"
+                _tried[key] = f"Then {source}: {error}"
         if _tried[key]:
-            return "advice failed", _tried[key]
+            return "advice failed", f"{message} {_tried[key]}"
     return "refused", message
 
 
@@ -423,10 +439,9 @@ def settled(reports, seconds):
     """The cases that passed in these reports, but for those that a lower limit on time refused."""
     found = set()
     for line in (line for report in reports for line in report.read_text().splitlines()):
-        if entry := re.match(r"\| `(.*?)` \| ([a-z ]+) \|", line):
-            limit = re.search(r"limit of ([\d.]+) seconds", line)
-            if entry[2] in PASSES and not (limit and float(limit[1]) < seconds):
-                found.add(entry[1])
+        entry = re.match(r"\| `(.*?)` \| ([a-z ]+) \|", line)
+        if entry and entry[2] in PASSES and not is_cut_short(line, seconds):
+            found.add(entry[1])
     return found
 
 

@@ -15,7 +15,7 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix, as_vector
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
-from ..sets import ConvexSet, Zonotope, form_of
+from ..sets import ConvexSet, PolyUnion, Zonotope, form_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
 from ..sets.reduction import girard
@@ -25,6 +25,11 @@ from .robust import RobustRows, RobustSet
 def checked_set(value: object, name: str, dim: int, what: str) -> ConvexSet:
     """`value`, which must be a set with one dimension for each of the plant's `what`."""
     if not isinstance(value, ConvexSet):
+        if isinstance(value, PolyUnion):
+            raise TypeError(
+                f"{name} must be a convex set, but is a PolyUnion: pass one of its parts, or its "
+                "convex_hull()."
+            )
         raise TypeError(
             f"{name} must be a set, such as Polytope.box(lower, upper); got {type(value).__name__}."
         )
@@ -40,7 +45,7 @@ def set_or_point(value: object, name: str, dim: int, what: str) -> ConvexSet:
     """The same, where a vector stands for the set of that one point."""
     if value is None:
         raise TypeError(f"{name} is missing: pass a set, or one value for each of the {what}.")
-    if isinstance(value, ConvexSet):
+    if isinstance(value, ConvexSet | PolyUnion):
         return checked_set(value, name, dim, what)
     return Zonotope(as_vector(value, f"{name}, which is a set or one point,", dim), [])
 

@@ -21,9 +21,10 @@ from ..numerics.arrays import (
     as_vector,
 )
 from ..numerics.budget import timed
+from ..numerics.limits import WITHOUT_LISTING
 from . import algebra, approximation, distance, ellipsoid_fits, preimage, second_engine
 from .forms import BallImage, Form, Generators, Halfspaces, UserSet
-from .queries import NO_LISTING, SIMPLER, Dims, SetQueries
+from .queries import SIMPLER, Dims, SetQueries
 from .sandwich import sandwich
 from .subset import is_subset
 
@@ -461,7 +462,7 @@ class ConvexSet(SetQueries):
             return self >= other and self <= other
         return self <= other and self >= other
 
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def to_polytope(self, *, engine: str = "qhull") -> Polytope:
         """The same set as a `Polytope` with its half-spaces listed.
 

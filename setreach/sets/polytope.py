@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, read_only
 from ..numerics.budget import timed
+from ..numerics.limits import WITHOUT_LISTING
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
 from .polyhedral_set import PolyhedralSet
-from .queries import NO_LISTING, SIMPLER
+from .queries import SIMPLER
 from .spellings import SPELLINGS
 from .zonotope import Zonotope, box_bounds
 
@@ -134,30 +135,30 @@ class Polytope(PolyhedralSet):
         return cls._of(Halfspaces.empty(as_count(dim, "dim", 1)))
 
     @property
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def A(self) -> Array:
         """The normals of the inequalities, as rows."""
         return read_only(self._form.halfspaces.A)
 
     @property
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def b(self) -> Array:
         """The offsets of the inequalities."""
         return read_only(self._form.halfspaces.b)
 
     @property
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def Ae(self) -> Array:
         """The normals of the equalities, as rows."""
         return read_only(self._form.halfspaces.Ae)
 
     @property
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def be(self) -> Array:
         """The right-hand sides of the equalities."""
         return read_only(self._form.halfspaces.be)
 
-    @timed("Listing the facets", NO_LISTING)
+    @timed("Listing the facets", WITHOUT_LISTING)
     def minimal(self) -> Polytope:
         """The same set with one row for each facet, and hidden equalities moved to `Ae`.
 
@@ -170,7 +171,7 @@ class Polytope(PolyhedralSet):
         """
         return self._of(self._form.halfspaces.minimal)
 
-    @timed("Listing the vertices", NO_LISTING)
+    @timed("Listing the vertices", WITHOUT_LISTING)
     def vertices_and_rays(self) -> tuple[Array, Array]:
         """The description that `from_vertices` turns back into this set.
 

@@ -12,6 +12,7 @@ from .._value import Value
 from ..errors import InexactError, InfeasibleError, UnboundedError
 from ..numerics.arrays import Array, Seed, as_count, as_points, as_rng, read_only
 from ..numerics.budget import timed
+from ..numerics.limits import WITHOUT_LISTING
 from . import measure, second_engine
 from .forms import BallImage, Form, Projection
 from .forms.polygon import counter_clockwise
@@ -20,7 +21,6 @@ from .sandwich import sandwich
 Dims: TypeAlias = int | slice | Sequence[int] | np.ndarray[Any, Any]
 
 SIMPLER = "use sets with fewer dimensions, facets or generators"
-NO_LISTING = "use support(), bounds(), contains() or a 2-D projection, which list nothing"
 
 # For each dimension, the accuracy of the polytope in which a curved set is sampled.
 _SAMPLING_ACCURACY = {1: 0.001, 2: 0.001, 3: 0.02}
@@ -72,7 +72,7 @@ class SetQueries(Value):
         lower, upper = self._form.bounds
         return read_only(lower), read_only(upper)
 
-    @timed("Listing the vertices", NO_LISTING)
+    @timed("Listing the vertices", WITHOUT_LISTING)
     def vertices(self, *, engine: str = "qhull") -> Array:
         """The extreme points of a bounded polyhedron.
 
