@@ -316,6 +316,7 @@ REMEDIES = {
     "projection": "outline(result[:2])",
     "reduce_outer(1)": "type(result) is Zonotope and result.reduce_outer(1).to_polytope()",
     "inner_ellipsoid()": "result.inner_ellipsoid()",
+    "outer_ellipsoid()": "result.outer_ellipsoid()",
     "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",
 }
 
@@ -323,8 +324,9 @@ REMEDIES = {
 REWRITES = {
     "leave out `terminal`": (", terminal=S", ""),
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Polytope.box(*(\2).bounds())"),
+    "outer_ellipsoid() as you build it": (r"^(\w+) = (.*)", r"\1 = (\2).outer_ellipsoid()"),
     "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
-    "enclose the union in the box": (r"^V = (.*)", r"V = Zonotope.box(*(\1).bounds())"),
+    "enclose the union in the box": (r"^V = (.*)", r"V = Polytope.box(*(\1).bounds())"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),
     'use method="lifted"': (r"(U, \d+)(, method='\w+')?", r"\1, method='lifted'"),

@@ -339,7 +339,11 @@ def as_advised(case, advice):
     """The case as a user would run it again, where the advice is to change it."""
     for phrase, (pattern, replacement) in operations.REWRITES.items():
         if phrase in advice and re.search(pattern, case.operation):
-            return case._replace(operation=re.sub(pattern, replacement, case.operation))
+            operation = re.sub(pattern, replacement, case.operation)
+            # Without the kinds that it no longer depends on, one trial serves many cases.
+            used = (chosen.items() for chosen in choices(names_in(operation), {}))
+            kinds = next((tuple(some) for some in used if some <= set(case.kinds)), case.kinds)
+            return Case(operation, kinds, case.dim)
     if any(phrase in advice for phrase in operations.ADVICE_TO_SIMPLIFY):
         simplest = operations.SIMPLEST
         return case._replace(kinds=tuple((name, simplest.get(name, k)) for name, k in case.kinds))

@@ -140,10 +140,10 @@ def require(name: str, estimate: int, work: str, cheaper: str) -> None:
         )
 
 
-def require_few_terms(count: int, kind: str) -> None:
+def require_few_terms(count: int, kind: str, cheaper: str = ENCLOSE_OPERANDS) -> None:
     """Refuse a sum or a hull whose terms have doubled again and again."""
     # With all that it caches, a set takes about as much memory as 5,000 numbers.
-    require("entries", 5_000 * count, f"Keeping a {kind} of {count:,} sets", ENCLOSE_OPERANDS)
+    require("entries", 5_000 * count, f"Keeping a {kind} of {count:,} sets", cheaper)
 
 
 @lru_cache(maxsize=1024)

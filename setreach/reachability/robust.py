@@ -263,7 +263,9 @@ class RobustShadow(Shadow):
             return super().contains(points)
         # A point is inside if some point of the source lands on it, within the tolerance.
         (matrix, shift), base, rows = self._map, self._source.base, self._source.rows
-        A, tolerance = np.vstack([matrix, -matrix]), np.tile(self.scale.per_axis(), 2)
+        # That of the central model's set will do, since its own bounds would take far longer.
+        tolerance = np.tile(np.abs(matrix) @ self._source._outer.scale.per_axis(), 2)
+        A = np.vstack([matrix, -matrix])
         offsets = np.hstack([points - shift, shift - points]) + tolerance
         return np.array([not RobustSet(base.with_rows(A, b), rows).is_empty for b in offsets], bool)
 

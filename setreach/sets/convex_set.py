@@ -25,7 +25,7 @@ from ..numerics.limits import WITHOUT_LISTING
 from . import algebra, approximation, distance, ellipsoid_fits, preimage, second_engine
 from .forms import BallImage, Form, Generators, Halfspaces, UserSet
 from .queries import SIMPLER, Dims, SetQueries
-from .sandwich import sandwich
+from .sandwich import COARSER, sandwich
 from .subset import is_subset
 
 if TYPE_CHECKING:
@@ -37,8 +37,6 @@ if TYPE_CHECKING:
     from .zonotope import Zonotope
 
 SetT = TypeVar("SetT", bound="ConvexSet")
-
-_COARSER = "pass a larger accuracy, or use bounds()"
 
 
 class ConvexSet(SetQueries):
@@ -484,7 +482,7 @@ class ConvexSet(SetQueries):
         by_cdd = second_engine.is_chosen(engine)
         return _polytope(second_engine.halfspaces(self._form) if by_cdd else self._form.halfspaces)
 
-    @timed("Finding a polytope inside", _COARSER)
+    @timed("Finding a polytope inside", COARSER)
     def inner_polytope(self, accuracy: float = 0.01) -> Polytope:
         """A polytope inside the set, whose vertices lie just within its boundary.
 
@@ -505,7 +503,7 @@ class ConvexSet(SetQueries):
         """
         return self._close_polytopes(accuracy)[0]
 
-    @timed("Finding a polytope around the set", _COARSER)
+    @timed("Finding a polytope around the set", COARSER)
     def outer_polytope(self, accuracy: float = 0.01) -> Polytope:
         """A polytope that holds the set, and whose facets touch it.
 

@@ -21,8 +21,15 @@ from ..numerics.log_determinant import (
     largest_inside,
     smallest_around,
 )
+from ..numerics.program import Program
 from ..numerics.quadrics import Quadrics
-from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, PLANAR_FIT_ACCURACY, RELATIVE
+from ..numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    PLANAR_FIT_ACCURACY,
+    RELATIVE,
+    WELL_CONDITIONED,
+)
 from . import algebra, curved_algebra, preimage
 from .approximation import outer_parallelotope
 from .forms import (
@@ -239,19 +246,48 @@ def _variables(form: Form) -> tuple[Array, Array, Quadrics]:
     assert projection.feasible is not None
     A, b = projection.feasible.one_sided()
     limits.require("entries", 10 * A.size, "An ellipsoid of this implicit set", "use bounds()")
-    source = Halfspaces(A, b, roundoff=np.full(A.shape[1], RELATIVE / 10)).interior
-    assert source is not None
-    origin, basis, constraints = (
-        source.frame.origin,
-        source.frame.basis,
-        Quadrics.linear(source.polar),
-    )
-    if not source.frame.has_rays:
+    solid = None if projection.unbounded.any() else _plain_interior(projection.feasible)
+    if solid is None:
+        source = Halfspaces(A, b, roundoff=np.full(A.shape[1], RELATIVE / 10)).interior
+        assert source is not None
+        solid = source.frame.origin, source.frame.basis, source.polar
+        has_rays = source.frame.has_rays
+    else:
+        has_rays = False
+    origin, basis, constraints = *solid[:2], Quadrics.linear(solid[2])
+    if not has_rays:
         center, axes = constraints.analytic_center()
         origin, basis = origin + basis @ center, basis @ axes
         constraints = constraints.about(center, axes)
     matrix = frame.dual @ projection.matrix
     return frame.to_local(projection.center) + matrix @ origin, matrix @ basis, constraints
+
+
+def _plain_interior(program: Program) -> tuple[Array, Array, Array] | None:
+    """(origin, basis, rows): the program's points are origin + basis z with rows z <= 1.
+
+    That takes one LP, where a frame takes several for each variable. The result is None unless
+    the equalities are clearly independent, and leave room in all other constraints.
+    """
+    is_equal = program.lower == program.upper
+    Ae, lengths = unit_rows(program.A[is_equal])
+    origin, basis = np.zeros(program.size), np.eye(program.size)
+    if len(Ae):
+        left, spread, right = np.linalg.svd(Ae)
+        if len(Ae) >= program.size or spread[-1] * WELL_CONDITIONED < spread[0] or not spread[0]:
+            return None
+        origin = (program.upper[is_equal] / lengths @ left / spread) @ right[: len(Ae)]
+        basis = right[len(Ae) :].T
+    others = (part[~is_equal] for part in (program.A, program.upper, program.lower))
+    A, b = program.with_same_box(*others).one_sided()
+    A, lengths = unit_rows(A)
+    rows, slack = A @ basis, b / lengths - A @ origin
+    deepest = Program(np.column_stack([rows, np.ones(len(rows))]), slack)
+    step = deepest.maximize(np.eye(deepest.size)[-1]).point[:-1]
+    slack = slack - rows @ step
+    if not slack.min() * WELL_CONDITIONED > 1:
+        return None
+    return origin + basis @ step, basis, rows / slack[:, None]
 
 
 def _inside_projection(form: Form) -> BallImage:

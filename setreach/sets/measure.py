@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..errors import LimitError
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import checked
+from ..numerics.budget import check_budget, checked
 from ..numerics.hull import boundary_simplices
 from ..numerics.linear import svd
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
@@ -122,9 +123,23 @@ def relative_sizes(forms: Sequence[Form]) -> Array:
         frame = form.frame
         local = form if frame.is_full else form.image(frame.dual, -frame.dual @ frame.origin)
         stretch = np.ones(1) if frame.is_full else svd(frame.basis / units[:, None])[1]
-        logs.append(math.log(volume(local) or SMALLEST_SQUARABLE) + np.log(stretch).sum())
+        logs.append(math.log(_rough_volume(local) or SMALLEST_SQUARABLE) + np.log(stretch).sum())
     sizes: Array = np.exp(np.array(logs) - max(logs))
     return sizes / float(sizes.sum())
+
+
+def _rough_volume(form: Form) -> float:
+    """The volume of a solid, bounded set; past the limits, that of a parallelotope around it.
+
+    The points of such a set are not drawn uniformly either, so nothing is lost.
+    """
+    try:
+        return volume(form)
+    except LimitError:
+        check_budget()
+    widths = 2 * form.half_widths(form.frame.dual)
+    in_frame = abs(np.linalg.det(form.frame.basis * widths))
+    return float(min(in_frame, np.ptp(form.bounds, axis=0).prod()))
 
 
 def sample_ball(frame: Frame, count: int, rng: np.random.Generator) -> Array:

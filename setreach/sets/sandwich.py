@@ -12,6 +12,9 @@ from ..numerics.hull import convex_hull
 from .forms import Form, Halfspaces, Points
 from .forms.outline import trace_outline
 
+COARSER = "pass a larger accuracy, or use inner_ellipsoid(), outer_ellipsoid() or bounds()"
+"""The cheaper way. In many dimensions no accuracy is coarse enough, but ellipsoids will do."""
+
 # The share of the accuracy that is spent on pulling the inner corners clear of the boundary.
 _RESERVE = 0.01
 _MOST_REFINEMENTS = 6
@@ -33,11 +36,11 @@ def sandwich(form: Form, accuracy: float) -> Sandwich:
     if frame.rank == 0:
         point = Points(frame.origin[None], roundoff=frame.roundoff)
         return Sandwich(point, point.halfspaces)
-    work, cheaper = "A polytope of this accuracy", "pass a larger accuracy, or use bounds()"
     # A cap of a ball that is `accuracy` deep has this angle, and each facet covers about one cap.
-    caps = (np.pi / 2 / np.arccos(1 / (1 + accuracy))) ** (frame.rank - 1)
-    if not form.is_polyhedral:
-        limits.require("facets", int(min(caps, 1e30)), work, cheaper)
+    with np.errstate(over="ignore", divide="ignore"):
+        caps = (np.pi / 2 / np.arccos(1 / (1 + accuracy))) ** (frame.rank - 1)
+    facets = int(min(caps, form.facet_estimate()))
+    limits.require("facets", facets, "A polytope of this accuracy", COARSER)
     gap = min(accuracy, 1.0) / 2
     for _ in range(_MOST_REFINEMENTS):
         local = frame.to_local(trace_outline(form, gap)[0])

@@ -291,8 +291,9 @@ class UncertainSystem(Value):
             U: The set of the inputs, or one input.
 
         Returns:
-            The convex hull of the next states if the models are a `MatPolytope`. Otherwise it is an
-            enclosure (Alanwar et al., 2021), which has an order of at most 50 if it is a zonotope.
+            The convex hull of the next states if the models are a `MatPolytope` and the corners of
+            S × U are few enough to list. Otherwise it is an enclosure (Alanwar et al., 2021), which
+            has an order of at most 50 if it is a zonotope.
 
         Raises:
             DimensionError: If a set does not have the plant's dimension.

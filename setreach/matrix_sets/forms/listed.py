@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks
+from ...numerics.budget import checked
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.approximation import outer_parallelotope
 from ...sets.forms import Generators, Points
@@ -75,22 +76,30 @@ class VertexMatrices(ListedMatrices):
         center: Array = self._members.mean(axis=0)
         return center
 
-    def times_quickly(self, region: ConvexSet) -> ConvexSet:
+    def _has_few_products(self, region: ConvexSet) -> bool:
+        """Whether the products with the region's corners are few enough to list."""
+        return len(self._members) * form_of(region).vertex_estimate() <= limits.limit("vertices")
+
+    def times(self, region: ConvexSet) -> ConvexSet:
         members, form = self._members, form_of(region)
-        if len(members) == 1:
-            image: ConvexSet = members[0] @ region
-            return image
-        if len(members) * form.vertex_estimate() <= limits.limit("vertices"):
+        if len(members) > 1 and self._has_few_products(region):
             products = form.points.V @ members.transpose(0, 2, 1)
             return set_of(Points(products.reshape(-1, self.shape[0])), Polytope)
-        limits.require(
-            "entries",
-            2 * (len(members) * form.projection.program.size) ** 2,
-            "The hull of these products",
-            "enclose the matrices in MatZonotope.box(*models.bounds())",
-        )
-        images: list[ConvexSet] = [member @ region for member in members]
+        if len(members) > 1 and form.is_polyhedral:
+            limits.require(
+                "entries",
+                2 * (len(members) * form.projection.program.size) ** 2,
+                "The hull of these products",
+                "enclose the matrices in MatZonotope.box(*models.bounds())",
+            )
+        images: list[ConvexSet] = [member @ region for member in checked(members)]
         return reduce(ConvexSet.convex_hull, images)
+
+    def times_quickly(self, region: ConvexSet) -> ConvexSet:
+        # A hull of images would multiply the description by the number of members at every step.
+        if self.is_single or self._has_few_products(region):
+            return self.times(region)
+        return super().times_quickly(region)
 
     def product_bound(self, H: Array, Z: Array) -> Array:
         rows = H @ self._members

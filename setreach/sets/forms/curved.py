@@ -9,14 +9,14 @@ from typing import NoReturn
 import numpy as np
 
 from ...errors import InexactError, LimitError
-from ...numerics.arrays import Array, Mask, row_norms
-from ...numerics.budget import check_budget, checked
+from ...numerics.arrays import Array, Mask
+from ...numerics.budget import checked
 from ...numerics.limits import require_few_terms
-from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE
 from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
+from .nearest import gap_to_set
 from .outline import trace_outline
 from .points import Points
 from .projection import Projection
@@ -123,33 +123,21 @@ class Curved(Form):
         return Points(trace_outline(self, _ROUGH_GAP, _ROUGH_FACETS)[0], roundoff=self.roundoff)
 
     def _holds(self, point: Array) -> bool:
-        """Whether a point of the frame is in the set (Gilbert, Johnson and Keerthi, 1988).
-
-        A simplex of the set's points moves towards the point, until it arrives or until the
-        support along the remaining gap shows that it never will.
-        """
+        """Whether a point of the frame is in the set."""
         frame = self.frame
-        tolerance = RELATIVE + frame.local_roundoff
-        corners = np.zeros((1, frame.rank))
-        gap = point
-        while (distance := float(row_norms(gap[None])[0])) > tolerance:
-            check_budget()
-            direction = gap @ frame.dual / distance
-            (reach,), (corner,) = self.maximize(direction[None])
-            if point @ gap / distance - (reach - direction @ frame.origin) > tolerance:
-                return False
-            corners = np.vstack([corners, frame.to_local(corner)])
-            system = np.vstack([(corners - point).T / distance, np.ones(len(corners))])
-            weights = nonnegative_fit(system, np.eye(len(system))[-1])[0]
-            gap, corners = weights @ (point - corners) / weights.sum(), corners[weights > 0]
-            if np.linalg.norm(gap) >= distance:  # round-off hides any further gain
-                if distance <= DECISIVE:
-                    return True
-                raise InexactError(
-                    "The support function is too rough to tell whether this point is in the set. "
-                    f"Check that it is exact, or {APPROXIMATE_IT}."
-                )
-        return True
+
+        def maximize(local: Array) -> tuple[Array, Array]:
+            directions = local @ frame.dual
+            reach, corners = self.maximize(directions)
+            return reach - directions @ frame.origin, frame.to_local(corners)
+
+        gap = gap_to_set(maximize, np.zeros(frame.rank), point, RELATIVE + frame.local_roundoff)
+        if DECISIVE < gap < np.inf:
+            raise InexactError(
+                "The support function is too rough to tell whether this point is in the set. "
+                f"Check that it is exact, or {APPROXIMATE_IT}."
+            )
+        return gap <= DECISIVE
 
 
 class _Combination(Curved):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...numerics.arrays import Array, Mask, row_norms
+from ...numerics.budget import check_budget
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import (
@@ -115,11 +116,34 @@ def nearest_by_support(
     return nearest
 
 
+def gap_to_set(
+    maximize: Callable[[Array], tuple[Array, Array]], start: Array, point: Array, tolerance: float
+) -> float:
+    """Whether a bounded set of size about 1, which holds `start`, holds a point too.
+
+    A simplex of the set's points moves towards the point (Gilbert, Johnson and Keerthi, 1988). The
+    result is 0 if it arrives, and inf if the support along the remaining gap shows that it never
+    will. Where round-off prevents both, it is the distance that is left.
+    """
+    corners, gap = start[None], point - start
+    while (distance := float(row_norms(gap[None])[0])) > tolerance:
+        check_budget()
+        (reach,), (corner,) = maximize(gap[None] / distance)
+        if point @ gap / distance - reach > tolerance:
+            return np.inf
+        corners = np.vstack([corners, corner])
+        system = np.vstack([(corners - point).T / distance, np.ones(len(corners))])
+        weights = nonnegative_fit(system, np.eye(len(system))[-1])[0]
+        gap, corners = weights @ (point - corners) / weights.sum(), corners[weights > 0]
+        if np.linalg.norm(gap) >= distance:
+            return distance
+    return 0.0
+
+
 def contains_by_support(form: Form, points: Array) -> Mask:
     """Membership in a bounded, non-empty polytope whose projection is too large to solve quickly.
 
-    In the set's own units, its nearest point either meets the given one or shows a plane between
-    the two. Only where round-off prevents both does the projection decide.
+    The projection decides only where `gap_to_set`, in the set's own units, cannot.
     """
     units, center = form.scale.units(), np.mean(form.bounds, axis=0)
 
@@ -127,13 +151,9 @@ def contains_by_support(form: Form, points: Array) -> Mask:
         corners = (form.maximize(directions / units)[1] - center) / units
         return np.einsum("ij,ij->i", directions, corners), corners
 
-    even = Scale(np.ones(form.dim), np.full(form.dim, NEGLIGIBLE))
     local = (points - center) / units
     inside: Mask = (np.abs(local) <= 1 + RELATIVE).all(axis=1)
     for i in np.flatnonzero(inside):
-        aim = local[i]
-        gap = aim - nearest_by_support(maximize, even, maximize(aim[None])[1][0], aim)
-        if np.abs(gap).max() > RELATIVE:
-            is_apart = gap @ aim - maximize(gap[None])[0][0] > RELATIVE * np.abs(gap).sum()
-            inside[i] = not is_apart and form.projection.contains(points[i, None])[0]
+        if gap := gap_to_set(maximize, maximize(local[i, None])[1][0], local[i], RELATIVE):
+            inside[i] = gap < np.inf and form.projection.contains(points[i, None])[0]
     return inside

@@ -77,7 +77,8 @@ class Overlap(Pending):
 
     def __init__(self, parts: Sequence[Form]) -> None:
         flat = [p for part in parts for p in (part.parts if isinstance(part, Overlap) else [part])]
-        limits.require_few_terms(len(flat), "combination")
+        cheaper = "replace each by its inner_ellipsoid() or outer_ellipsoid() as you build it"
+        limits.require_few_terms(len(flat), "combination", cheaper)
         super().__init__(parts[0].dim, flat)
 
     def describe(self) -> str:

@@ -83,11 +83,25 @@ def climbs_faintly(cone: Array, cost: Array, *, overlooked: bool = False) -> boo
     An LP overlooks them. But a slope is a slope: in other units, those entries are the large ones.
     `overlooked` says that this goes for the whole cost.
     """
+    whole = cone, cost
     while cost.any():
         # Farkas: no ray climbs if the cost is a mix of the cone's normals.
         normals, direction = unit_rows(cone)[0].T, unit_rows(cost[None])[0][0]
         if overlooked and (not len(cone) or nonnegative_fit(normals, direction)[1] > DECISIVE):
-            return True
+            return not _is_mix(*whole)
         faint, overlooked = np.abs(cost) <= DECISIVE * np.abs(cost).max(), True
         cone, cost = np.vstack([cone, np.where(faint, 0.0, -cost)]), np.where(faint, cost, 0.0)
     return False
+
+
+def _is_mix(cone: Array, cost: Array) -> bool:
+    """Whether each entry of the cost, however small, is met by one mix of the cone's normals.
+
+    Small entries may be what is left where large ones cancel, and are then no slope of their own.
+    """
+    if not len(cone):
+        return False
+    normals, direction = unit_rows(cone)[0].T, unit_rows(cost[None])[0][0]
+    weights = nonnegative_fit(normals, direction)[0]
+    missed = np.abs(normals @ weights - direction)
+    return bool((missed <= NEGLIGIBLE * (np.abs(normals) @ weights)).all())
