@@ -120,7 +120,8 @@ class MatrixSet(Value):
             >>> MatZonotope.box([[0, 2]], [[1, 3]]).flatten() == Polytope.box([0, 2], [1, 3])
             True
         """
-        return self._form.entries
+        with budget("Flattening this model set", "use support() or project()"):
+            return self._form.entries
 
     def _with_entries(self, entries: ConvexSet) -> MatrixSet:
         return matrix_set_with(entries, self.shape)
