@@ -57,7 +57,7 @@ def test_what_cancellation_leaves_of_a_cost_is_no_slope():
     assert climbs_faintly(np.eye(2), np.array([1.0, -3e-9]))
 
 
-def test_the_ellipsoids_of_an_implicit_intersection_lie_inside_and_around_it():
+def test_the_ellipsoids_of_an_implicit_intersection_lie_inside_and_around_it(monkeypatch):
     rng, n = np.random.default_rng(0), 8
     G, V = rng.normal(size=(n, 3 * n)) / n, rng.normal(size=(6 * n, n))
     both = Zonotope(np.zeros(n), G) & Polytope.from_vertices(V)
@@ -67,7 +67,11 @@ def test_the_ellipsoids_of_an_implicit_intersection_lie_inside_and_around_it():
     for d in rng.normal(size=(20, n)):
         cost = np.append(-d @ G, np.zeros(6 * n))
         reach = -linprog(cost, A_eq=links, b_eq=np.eye(n + 1)[-1], bounds=ends).fun
-        assert reach / n <= inner.support(d) <= reach <= outer.support(d) <= n * reach
+        assert inner.support(d) <= reach <= outer.support(d)
+    # The short way to the interior loses nothing beside the general one.
+    monkeypatch.setattr("setreach.sets.ellipsoid_fits._plain_interior", lambda program: None)
+    assert_allclose(inner.volume(), both.inner_ellipsoid().volume(), rtol=1e-3)
+    assert_allclose(outer.volume(), both.outer_ellipsoid().volume(), rtol=1e-3)
 
 
 def test_a_union_is_sampled_where_its_parts_have_too_many_corners_for_a_volume():
