@@ -337,6 +337,7 @@ REWRITES = {
     "use support() or project()": (r".+", "M.support(AB), M.project([(0, 0)]).bounds()"),
     "use support(), bounds() or sample()": (r".+", "M.support(AB), M.bounds(), M.sample(1)"),
     "use support(), bounds(), contains()": (r"(?<=\))\.b$", ""),
+    "system's post()": (r".+", "UncertainSystem(M, W).post(X, U)"),
     "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),
 }
 

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from setreach.sets import algebra, preimage
+from setreach.sets import algebra
 from setreach.sets.forms import Halfspaces
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
 from tests.sets.operands import KINDS, SHAPES, Coordinates, draw, exists
@@ -34,7 +34,6 @@ def implicit_routes():
     with (
         patch.object(algebra, "_few_vertices", lambda *sets: False),
         patch.object(algebra, "has_few_facets", is_listed),
-        patch.object(preimage, "has_few_facets", is_listed),
     ):
         yield
 

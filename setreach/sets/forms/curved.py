@@ -20,12 +20,14 @@ from .nearest import gap_to_set
 from .outline import trace_outline
 from .points import Points
 from .projection import Projection
+from .sums import ready_for_maps
 
 APPROXIMATE_IT = "replace it by its inner_polytope() or outer_polytope()"
 """The remedy for whatever a curved set cannot do exactly."""
 
 _COUNTLESS = 10**30
 _DEEPEST_NESTING = 40
+_FEW_PARTS = 4
 # A rough polytope inside settles most of many points at once, where it has few enough facets.
 _MANY_POINTS, _MOST_TRACED_DIMENSIONS, _ROUGH_GAP, _ROUGH_FACETS = 8, 4, 0.005, 400
 
@@ -155,6 +157,12 @@ class _Combination(Curved):
     def is_bounded(self) -> bool:
         return all(part.is_bounded for part in self.parts)
 
+    def _parts_to_map(self) -> list[Form]:
+        """The parts. Many of them come from a loop, which will map them again and again."""
+        if len(self.parts) <= _FEW_PARTS or self.is_pending or not self.is_bounded:
+            return self.parts
+        return [ready_for_maps(part) for part in checked(self.parts)]
+
 
 class CurvedSum(_Combination):
     """A Minkowski sum: the supports add up."""
@@ -180,7 +188,7 @@ class CurvedSum(_Combination):
         return np.sum(values, axis=0), np.sum(corners, axis=0)
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        first, *others = self.parts
+        first, *others = self._parts_to_map()
         return CurvedSum(
             [first.image(matrix, shift), *(p.image(matrix, 0 * shift) for p in checked(others))]
         )
@@ -231,7 +239,7 @@ class CurvedHull(_Combination):
         return np.array(values)[best], np.array(corners)[best]
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        return CurvedHull([part.image(matrix, shift) for part in checked(self.parts)])
+        return CurvedHull([part.image(matrix, shift) for part in checked(self._parts_to_map())])
 
     def describe(self) -> str:
         return f"hull of {len(self.parts)} sets"

@@ -34,6 +34,8 @@ def ready_for_maps(term: Form) -> Form:
     """The term in a form that maps by one product, since mapping rows takes an inverse."""
     if not isinstance(term, Halfspaces):
         return term
+    if term.box is not None:
+        return Generators.between(*term.box, term.roundoff)
     return term.points if term.vertex_estimate() <= limits.CHEAP // 5 else term.projection
 
 
