@@ -9,13 +9,14 @@ import numpy as np
 from ..numerics import interior_point
 from ..numerics.arrays import Array, Indices, unit_rows
 from ..numerics.program import Program
+from ..numerics.tolerance import DRAWN_CORNER_GAP
 from ..sets import Polytope
 from ..sets.forms import Shadow
 from ..sets.forms.outline import trace_outline
 
 # Each corner is within the first share of X of the true edge. Tracing stops once no facet is more
 # than the second share of the set's half-width short.
-_CORNER_GAP, _FACET_GAP = 2e-4, 1e-2
+_CORNER_GAP, _FACET_GAP = DRAWN_CORNER_GAP, 1e-2
 # Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
 _MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
 

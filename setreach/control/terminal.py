@@ -17,7 +17,13 @@ from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import check_budget
 from ..numerics.limits import limit
-from ..numerics.tolerance import DIED_OUT, INVARIANCE_MARGIN, LEAST_TERMINAL_SIZE, MARGIN
+from ..numerics.tolerance import (
+    BOLDEST_WEIGHT,
+    DIED_OUT,
+    INVARIANCE_MARGIN,
+    LEAST_TERMINAL_SIZE,
+    MARGIN,
+)
 from ..reachability.feedback import lqr_gain, powers, require_stable, spectral_radius
 from ..sets import form_of
 from ..sets.forms import Halfspaces
@@ -37,7 +43,7 @@ _WIDE_UP_TO = 0.12  # a wide terminal set is cut back to this share of X, where 
 _LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
 _LONG_SERIES = 300  # steps, after which it pays to look at the spectral radius
 _MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
-_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e-4)
+_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, BOLDEST_WEIGHT)
 
 
 class Terminal(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import DimensionError
+from ..errors import DimensionError, UnboundedError
 from ..numerics.arrays import (
     Array,
     Seed,
@@ -298,7 +298,11 @@ class MatrixSet(Value):
                     f"The matrices have {cols} columns, but the set has dimension {other.dim}: for "
                     "models [A B], multiply by the Cartesian product X * U."
                 )
-            other._require_bounded("its products have no bounded enclosure")
+            if not other.is_bounded():
+                raise UnboundedError(
+                    "The set is unbounded, so its products have no bounded enclosure. To bound it, "
+                    "write S & Polytope.box(lower, upper)."
+                )
             if other.is_empty() or self.is_empty():
                 return Polytope.empty(rows)
             with budget("Enclosing these products", "use a system's post(), which is coarser"):

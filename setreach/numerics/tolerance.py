@@ -109,6 +109,21 @@ LEAST_TERMINAL_SIZE = 1e-4
 CHEAP_INPUT = 1e-4
 """An input is cheap if its full range costs less than this share of the dearest input's."""
 
+BOLDEST_WEIGHT = 1e-4
+"""The least weight on the inputs, in units of X and U, among the LQR gains that a design tries."""
+
+STEADY_MARGIN = 1e-4
+"""Share of X and U by which a tube's steady state stays inside the tightened constraints."""
+
+LEAST_BELIEVED_OFFSET = 1e-4
+"""Share of X that one residual may add to a loop's offset estimate, however small W is."""
+
+DRAWN_CORNER_GAP = 2e-4
+"""Share of X by which a corner in the picture of a large controller may miss the true edge."""
+
+FOREIGN_VERTEX_ERROR = 1e-4
+"""Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
+
 ELASTICITY = 1e-3
 """A plan that misses its rows by more than this is ruled out by one QP. It sets speed alone."""
 

@@ -179,7 +179,9 @@ def faces(points: Array) -> list[Array]:
     if frame.rank < 3:
         return [points[_around(local)]]
     hull = convex_hull(local, frame.local_roundoff)
-    touching = hull.normals @ local.T > hull.offsets[:, None] - max(1e-7, 10 * frame.local_roundoff)
+    touching = hull.normals @ local.T > hull.offsets[:, None] - max(
+        DECISIVE / 10, 10 * frame.local_roundoff
+    )
     return [points[on][_around(local[on])] for on in touching if on.sum() >= 3]
 
 

@@ -136,7 +136,7 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
     if isinstance(form, Projection):
         return query_cost(region) <= SLOW_QUERY / 20
     # A shadow costs as much as what casts it.
-    source = getattr(form._maximize, "__self__", None) if isinstance(form, Shadow) else form
+    source = form.source if isinstance(form, Shadow) else form
     if isinstance(source, RobustSet):
         rows = source.rows
         return source.dim <= 5 and len(rows.b) <= _MOST_ROWS and _is_small_matrix_set(rows.models)

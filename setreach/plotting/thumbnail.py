@@ -9,6 +9,7 @@ from html import escape
 import numpy as np
 
 from ..numerics.arrays import Array
+from ..numerics.tolerance import NEGLIGIBLE, RELATIVE
 from . import palette
 
 _WIDTH, _HEIGHT = 250, 170
@@ -21,7 +22,7 @@ class Thumbnail:
 
     def __init__(self, lower: Array, upper: Array, names: Sequence[str]) -> None:
         """An axis whose name is missing gets no marks."""
-        is_flat = upper - lower <= 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
+        is_flat = upper - lower <= NEGLIGIBLE * np.maximum(np.abs(lower), np.abs(upper))
         spare = np.where(is_flat, np.abs(lower) + (lower == 0), (upper - lower) / 12)
         self.lower, self.upper = lower - spare, upper + spare
         self._shapes: list[str] = []
@@ -107,7 +108,7 @@ def distinct_digits(ends: Array) -> list[str]:
     """The ends of a range with three digits, or as many more as it takes to tell them apart."""
     width, size = float(np.ptp(ends)) if np.isfinite(ends).all() else 0.0, np.abs(ends).max()
     digits = 3
-    if width > 1e-12 * size:
+    if width > NEGLIGIBLE * size:
         digits = max(digits, int(np.ceil(np.log10(size / width))) + 1)
-        ends = np.where(np.abs(ends) < 1e-9 * width, 0.0, ends)  # round-off about zero
+        ends = np.where(np.abs(ends) < RELATIVE * width, 0.0, ends)  # round-off about zero
     return [f"{float(f'{end + 0.0:.{digits}g}'):.{max(digits, 5)}g}" for end in ends]

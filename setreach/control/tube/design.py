@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InfeasibleError
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import Progress
-from ...numerics.tolerance import DECISIVE
+from ...numerics.tolerance import DECISIVE, STEADY_MARGIN
 from ...reachability.feedback import lqr_gain
 from ...sets import ConvexSet
 from ..plans import cost_to_go
@@ -26,7 +26,7 @@ from .terminal import is_control_invariant, is_invariant, largest_invariant_set,
 
 # A steady state stays this share of X and U inside the tightened constraints, or the terminal set
 # would need endless rows. With tracking, every steady state on that edge adds rows.
-_STEADY_MARGIN, _TRACKING_MARGIN = 1e-4, 1e-3
+_STEADY_MARGIN, _TRACKING_MARGIN = STEADY_MARGIN, 10 * STEADY_MARGIN
 
 
 class Request(NamedTuple):

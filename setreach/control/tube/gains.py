@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import Progress
-from ...numerics.tolerance import DIED_OUT, RELATIVE
+from ...numerics.tolerance import BOLDEST_WEIGHT, DIED_OUT, RELATIVE
 from ...reachability.feedback import lqr_gain, powers, spectral_radius
 from ...systems.input_output import logged_ranges
 from ..problem import NOTICEABLE_OFFSET
@@ -20,7 +20,7 @@ from ..sensing import OutputSensing
 from .scaled import ScaledProblem
 from .steady import SteadyStates
 
-_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e3, 1e-4)
+_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, 1e3, BOLDEST_WEIGHT)
 # Default weights make the band's share of X, plus this much of the tube's share of U, small. A
 # gain that spends all of U on the noise would leave none for steering.
 _PRICE_OF_INPUT = 0.2

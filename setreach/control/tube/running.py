@@ -8,7 +8,7 @@ import numpy as np
 
 from ...numerics.arrays import Array
 from ...numerics.parametric import WarmStart
-from ...numerics.tolerance import ABSURD
+from ...numerics.tolerance import ABSURD, LEAST_BELIEVED_OFFSET
 from ...reachability.feedback import spectral_radius
 from ..loop import RunningLaw
 
@@ -20,7 +20,7 @@ _SLOWEST_RATE, _FASTEST_RATE = 0.02, 0.1
 # A residual that the system does not allow counts up to this many times the disturbance, plus this
 # share of X. That limit doubles while the residuals keep passing it, so a kick is soon forgotten
 # and a lasting offset is soon believed.
-_BELIEVED_DISTURBANCES, _BELIEVED_SHARE = 3.0, 1e-4
+_BELIEVED_DISTURBANCES, _BELIEVED_SHARE = 3.0, LEAST_BELIEVED_OFFSET
 
 
 class RunningTube(RunningLaw):

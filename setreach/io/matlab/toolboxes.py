@@ -9,12 +9,10 @@ import numpy as np
 
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from ...numerics.arrays import Array, chunks
+from ...numerics.tolerance import FOREIGN_VERTEX_ERROR
 from ...sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 from .stored import NoCounterpart, Stored
-
-_FAR_OUTSIDE = 1e-4
-"""Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
 
 
 class NoDimension(NoCounterpart):
@@ -56,7 +54,7 @@ def contradicts_itself(polyhedron: Stored) -> bool:
         return False
     # MPT3 computed the vertices to tolerances that are absolute, so this margin has a floor too.
     # It only decides on a warning, and never on the set.
-    slack = _FAR_OUTSIDE * np.abs(H[:, :-1]).sum(axis=1) * max(np.abs(V).max(), 1.0)
+    slack = FOREIGN_VERTEX_ERROR * np.abs(H[:, :-1]).sum(axis=1) * max(np.abs(V).max(), 1.0)
     parts = chunks(len(V), len(H))
     return any((V[part] @ H[:, :-1].T > H[:, -1] + slack).any() for part in parts)
 

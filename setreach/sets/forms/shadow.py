@@ -29,6 +29,11 @@ class Shadow(Form):
         self.dim, self._maximize, self._matrix, self._shift = len(matrix), maximize, matrix, shift
         self.roundoff = no_roundoff(self.dim)
 
+    @property
+    def source(self) -> object:
+        """The object that casts the shadow."""
+        return getattr(self._maximize, "__self__", None)
+
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         if "points" in self.__dict__:
             return self.points.maximize(directions)
