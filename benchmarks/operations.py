@@ -320,12 +320,15 @@ REMEDIES = {
     "reduce_inner(1)": "type(result) is Zonotope and result.reduce_inner(1).volume()",
 }
 
+_INNER_STEPS = r"\2inner_controllable_sets(\3, 5, X)[-1]"
+
 # Advice that changes the operation itself: the phrase, and how the operation is then written.
 REWRITES = {
     "leave out `terminal`": (", terminal=S", ""),
     "enclose each in the box": (r"^(\w+) = (.*)", r"\1 = Polytope.box(*(\2).bounds())"),
     "outer_ellipsoid() as you build it": (r"^(\w+) = (.*)", r"\1 = (\2).outer_ellipsoid()"),
     "use inner_controllable_sets": (r"\.controllable", ".inner_controllable"),
+    "inner_controllable_sets, which": (r"(.* = )?(.*)pre\((.*), X\)", _INNER_STEPS),
     "enclose the union in the box": (r"^V = (.*)", r"V = Polytope.box(*(\1).bounds())"),
     "use the default engine": (", engine='cdd'", ""),
     "compare their supports": ("S == T", "S.support(ones) == T.support(ones)"),

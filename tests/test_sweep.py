@@ -112,3 +112,12 @@ def test_a_plant_says_that_it_needs_a_convex_set():
     for step in (plant.pre, plant.post):
         with pytest.raises(TypeError, match=r"must be a convex set.*convex_hull"):
             step(union, Polytope.box([0], [1]))
+
+
+def test_a_step_back_from_too_many_facets_names_the_inner_sets():
+    n = 12
+    target = Zonotope(np.zeros(n), np.random.default_rng(0).normal(size=(n, 3 * n)))
+    plant, U = LinearSystem(np.eye(n), np.ones((n, 1))), Polytope.box([-1], [1])
+    with pytest.raises(LimitError, match="use inner_controllable_sets"):
+        plant.pre(target, U)
+    assert np.ones(n) in plant.inner_controllable_sets(target, U, 1)[-1]

@@ -71,10 +71,23 @@ def exact_sets(
                 sets.append(states.halfspaces.minimal)
                 progress.advance()
     except LimitError as error:
-        cause = str(error).partition("=...), or ")[0]
-        advice = f"=...), or {_INNER}." if cause != str(error) else f" Or {_INNER}."
-        raise LimitError(f"At step {len(sets)} of {steps}: {cause}{advice}") from None
+        raise LimitError(f"At step {len(sets)} of {steps}: {_advising_inner(error)}") from None
     return sets[1:]
+
+
+def target_rows(target: ConvexSet) -> tuple[Array, Array]:
+    """The inequalities of the target of one exact step back."""
+    try:
+        with budget("Listing the target's facets", _INNER):
+            return form_of(target).halfspaces.inequalities
+    except LimitError as error:
+        raise LimitError(_advising_inner(error)) from None
+
+
+def _advising_inner(error: LimitError) -> str:
+    """The message, with the way to step back in place of its own advice."""
+    cause = str(error).partition("=...), or ")[0]
+    return f"{cause}=...), or {_INNER}." if cause != str(error) else f"{cause} Or {_INNER}."
 
 
 def inner_sets(

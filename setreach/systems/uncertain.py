@@ -161,12 +161,8 @@ class UncertainSystem(Value):
         base = self._dynamics.state_input_set(X, U)
         if target.is_empty():
             return Polytope.empty(base.dim)
-        return set_of(
-            self._dynamics.restrict(
-                base, self._dynamics.rows_into(*form_of(target).halfspaces.inequalities)
-            ),
-            Polytope,
-        )
+        rows = self._dynamics.rows_into(*controllable.target_rows(target))
+        return set_of(self._dynamics.restrict(base, rows), Polytope)
 
     def pre(
         self, target: ConvexSet, U: ConvexSet | None = None, X: ConvexSet | None = None
