@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .control import Controller, Loop, Plan, Run, SetTheoreticMPC, TubeMPC, VerificationReport
+from .control import Controller, ExplicitLaw, Loop, Plan, Run, SetTheoreticMPC, TubeMPC, VerificationReport
 from .errors import (
     DataError,
     DimensionError,
@@ -58,6 +58,7 @@ __all__ = [
     "DataError",
     "DimensionError",
     "Ellipsoid",
+    "ExplicitLaw",
     "InexactError",
     "InfeasibleError",
     "InputOutputSystem",

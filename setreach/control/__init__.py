@@ -4,7 +4,7 @@ from .controller import Controller
 from .loop import Loop
 from .set_theoretic import SetTheoreticMPC
 from .simulation import Run
-from .tube import Plan, TubeMPC
+from .tube import ExplicitLaw, Plan, TubeMPC
 from .verification import VerificationReport
 
-__all__ = ["Controller", "Loop", "Plan", "Run", "SetTheoreticMPC", "TubeMPC", "VerificationReport"]
+__all__ = ["Controller", "ExplicitLaw", "Loop", "Plan", "Run", "SetTheoreticMPC", "TubeMPC", "VerificationReport"]

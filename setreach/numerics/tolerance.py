@@ -82,6 +82,9 @@ FEASIBILITY_TOLERANCE = 4 * RELATIVE
 """Share of its bound by which a plan may exceed a constraint online. It covers the error of a
 vertex that an LP found on one of the controller's sets, and is well within the margin."""
 
+SINGLE_PRECISION = 1e-5
+"""What exported C code takes for that tolerance on a processor whose double has only 32 bits."""
+
 PLAN_MARGIN = RELATIVE
 """Share of X and U that each step of a tube's plan frees, to absorb the solver's tolerance."""
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .animation import animate_run
+    from .explicit import plot_law, plot_partition
+    from .explicit_card import explicit_summary
     from .family import plot_family
     from .plans import plot_plan
     from .predictions import plot_predictions
@@ -23,9 +25,12 @@ _MODULES = {
     "continuous_summary": "reach_cards",
     "controller_summary": "summary",
     "estimator_summary": "reach_cards",
+    "explicit_summary": "explicit_card",
     "html_summary": "summary",
     "plot_family": "family",
+    "plot_law": "explicit",
     "plot_matrix_set": "sets",
+    "plot_partition": "explicit",
     "plot_predictions": "predictions",
     "plot_plan": "plans",
     "plot_over_time": "sequences",
@@ -42,10 +47,13 @@ __all__ = [
     "continuous_summary",
     "controller_summary",
     "estimator_summary",
+    "explicit_summary",
     "html_summary",
     "plot_family",
+    "plot_law",
     "plot_matrix_set",
     "plot_over_time",
+    "plot_partition",
     "plot_plan",
     "plot_predictions",
     "plot_residuals",

@@ -1,6 +1,7 @@
 """Tube MPC: ordinary LQ MPC under constraints that are tightened by the disturbances."""
 
+from .explicit import ExplicitLaw
 from .mpc import TubeMPC
 from .plan import Plan
 
-__all__ = ["Plan", "TubeMPC"]
+__all__ = ["ExplicitLaw", "Plan", "TubeMPC"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,9 @@ from .plan import Plan
 from .planner import Planner
 from .running import RunningTracker, RunningTube
 from .scaled import ScaledProblem
+
+if TYPE_CHECKING:
+    from .explicit import ExplicitLaw
 
 _NOT_INVARIANT = (
     "The terminal set is not invariant within X and U, so the guarantee is off: a state that has a "
@@ -287,6 +290,28 @@ class TubeMPC(Controller):
         if found is None:
             raise self._outside_domain(state)
         return Plan(self, *found)
+
+    def to_explicit(self) -> ExplicitLaw:
+        """The same law as a table of regions, which needs no solver and can be written as C.
+
+        Returns:
+            A piecewise affine law with `regions`, `plot` and `export_c`.
+
+        Raises:
+            LimitError: If there are too many regions to find within the limit ``seconds``.
+            DataError: With ``tracking=True``, since the table is for one set point.
+            InfeasibleError: If the domain has no interior.
+            SolverError: If round-off defeats the proof that the regions tile the domain.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-4], [4])
+            >>> TubeMPC(plant, X, X / 4, horizon=1, Q=1, R=1).to_explicit()
+            ExplicitLaw(states=1, inputs=1, regions=3)
+        """
+        from .explicit import ExplicitLaw
+
+        return ExplicitLaw(self)
 
     def _target(self, setpoint: ArrayLike | None) -> Array | None:
         if setpoint is None:

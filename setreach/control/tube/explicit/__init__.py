@@ -1,0 +1,6 @@
+"""Explicit MPC: the QP of a tube, solved for all states at once, and its law as C code."""
+
+from .law import ExplicitLaw
+from .sections import Section, Sectioning
+
+__all__ = ["ExplicitLaw", "Section", "Sectioning"]

@@ -1,0 +1,191 @@
+"""Many small LPs over many polyhedra at once, by the dual simplex method.
+
+Critical regions can be far thinner than the tolerance of any general solver. Each step of the dual
+method proves an upper bound, so an LP that round-off keeps from finishing still gives a safe answer.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....errors import SolverError
+from ....numerics.arrays import Array, Indices, Mask
+from ....numerics.budget import check_budget
+from ....numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER
+
+TOUCHING = NEGLIGIBLE / 10
+"""Rows that come this close, as a share of the numbers involved, may touch."""
+
+# A row that is broken at infinity counts as broken by this many times its slope.
+_AT_INFINITY = 1e60
+# The weight of a second cost, which decides between ties and so prevents cycles.
+_TIE_BREAK = 1e-20
+_NEARBY = 100.0
+
+
+class Polyhedra(NamedTuple):
+    """Polyhedron i is A[i] p <= b[i], with unit rows. It lies in a box that may be infinite."""
+
+    A: Array
+    b: Array
+    lower: Array
+    upper: Array
+
+    def pick(self, chosen: Mask) -> Polyhedra:
+        return Polyhedra(*(array[chosen] for array in self))
+
+
+def maximize(
+    sets: Polyhedra, costs: Array, enough: Array | None = None, without: Indices | None = None
+) -> tuple[Array, Array]:
+    """An upper bound on costs[i, k] . p over polyhedron i, and the point at which the LP ended.
+
+    LP (i, k) ignores row without[k]. It ends as soon as its bound is clearly below enough[i, k],
+    and the bound is then given as -inf. A zero cost asks for nothing.
+    """
+    dim = costs.shape[2]
+    bounds, points = np.full(costs.shape[:2], np.inf), np.zeros(costs.shape)
+    goals = -bounds if enough is None else enough
+    bounds[~costs.any(axis=2)] = -np.inf
+    i, k = np.nonzero(bounds > 0)
+
+    # Each LP starts at the best corner of the box. A point is near + M far for an endless M, and so
+    # is the end of each row in the basis.
+    signs = np.where(costs[i, k] < 0, -1.0, 1.0)
+    corner = np.where(signs < 0, -sets.lower[i], sets.upper[i])
+    basis = signs[:, :, None] * np.eye(dim)
+    ends = np.stack([np.where(np.isinf(corner), 0.0, corner), np.isinf(corner)], axis=2)
+    both_costs = np.stack([costs[i, k], signs * np.sqrt(np.arange(2.0, dim + 2))], axis=1)
+
+    for _ in range(50 + 20 * dim):
+        check_budget()
+        if not len(i):
+            break
+        inverse = _inverted(basis)
+        vertex = inverse @ ends
+        vertex += inverse @ (ends - basis @ vertex)
+        near, far = vertex.transpose(2, 0, 1)
+        far /= np.maximum(np.abs(far).max(axis=1, keepdims=True), 1.0)
+        duals, second_duals = (both_costs @ inverse).transpose(1, 0, 2)
+        size, total = 1 + np.abs(near).max(axis=1), np.abs(duals).sum(axis=1)
+
+        value, growth = np.einsum("ld,ldc->cl", both_costs[:, 0], vertex)
+        is_proven = (growth <= SOLVER) & (duals.min(axis=1) >= -RELATIVE)
+        proven = np.where(is_proven, value + ROUNDOFF * total * size, np.inf)
+        is_settled = proven < goals[i, k] - TOUCHING * size
+        bounds[i, k] = np.where(is_settled, -np.inf, np.minimum(bounds[i, k], proven))
+
+        each = np.arange(len(i))
+        excess = _times(sets.A, i, k, near) - sets.b[i]
+        if without is not None:
+            excess[each, without[k]] = -np.inf
+        points[i, k] = near
+        if far.any():
+            slopes = _times(sets.A, i, k, far)
+            if without is not None:
+                slopes[each, without[k]] = 0.0
+            # The point is taken so far out that it meets the rows, and passes what is enough.
+            entry = (excess / np.where(slopes < -SOLVER, -slopes, 1.0)).max(
+                axis=1, where=slopes < -SOLVER, initial=0.0
+            )
+            passing = (goals[i, k] + size - value) / np.maximum(growth, SOLVER)
+            points[i, k] += np.maximum(entry, np.where(growth > SOLVER, passing, 0))[:, None] * far
+            excess = np.where(np.abs(slopes) > SOLVER, _AT_INFINITY * slopes, excess)
+
+        entering = excess.argmax(axis=1)
+        row = sets.A[i, entering]
+        pivots = (row[:, None] @ inverse)[:, 0]
+        may_leave = pivots > SOLVER * np.abs(pivots).max(axis=1, keepdims=True)
+        weights = np.where(duals > ROUNDOFF * total[:, None], duals, 0.0)
+        weights += _TIE_BREAK * np.maximum(second_duals, DECISIVE)
+        ratios = np.divide(weights, pivots, out=np.full(pivots.shape, np.inf), where=may_leave)
+        leaving = ratios.argmin(axis=1)
+        basis[each, leaving], ends[each, leaving, 0] = row, sets.b[i, entering]
+        ends[each, leaving, 1] = 0.0
+
+        goes_on = ~is_settled & (excess[each, entering] > ROUNDOFF * size) & may_leave.any(axis=1)
+        i, k, basis, ends, both_costs = (a[goes_on] for a in (i, k, basis, ends, both_costs))
+    return bounds, points
+
+
+def _inverted(bases: Array) -> Array:
+    try:
+        return np.linalg.inv(bases).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        raise SolverError(
+            "A region has facets that are parallel to within round-off: use a shorter horizon."
+        ) from None
+
+
+def _times(A: Array, i: Indices, k: Indices, points: Array) -> Array:
+    """A[i] @ point for each LP. While many are left, one product for each polyhedron is quicker."""
+    (count, _, dim), slots = A.shape, k.max() + 1
+    if len(i) * dim <= count * slots:
+        return (A[i] @ points[:, :, None])[:, :, 0]
+    table = np.zeros((count, slots, dim))
+    table[i, k] = points
+    products: Array = (table @ A.transpose(0, 2, 1))[i, k]
+    return products
+
+
+def largest_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
+    """Which polyhedra may have a point; and the centre and radius of a ball in each, of up to 1."""
+    exists, centers, radii = _largest_balls(sets)
+    # A long strip has balls everywhere, and round-off is least for one near the origin.
+    is_far = exists & (np.abs(centers).max(axis=1) > _NEARBY)
+    if is_far.any():
+        far, (count, dim) = sets.pick(is_far), centers[is_far].shape
+        walls = np.tile(np.vstack([np.eye(dim), -np.eye(dim)]), (count, 1, 1))
+        A, b = np.hstack([far.A, walls]), np.hstack([far.b, np.full((count, 2 * dim), _NEARBY)])
+        _, near_centers, near_radii = _largest_balls(far._replace(A=A, b=b))
+        is_better = near_radii > RELATIVE
+        moved = np.flatnonzero(is_far)[is_better]
+        centers[moved], radii[moved] = near_centers[is_better], near_radii[is_better]
+    return exists, centers, radii
+
+
+def _largest_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
+    count, _, dim = sets.A.shape
+    ones = np.ones((count, 1))
+    A = np.concatenate([sets.A, sets.A.any(axis=2, keepdims=True)], axis=2)
+    lifted = Polyhedra(A, sets.b, np.hstack([sets.lower, -ones]), np.hstack([sets.upper, ones]))
+    bounds, points = maximize(lifted, np.tile(np.eye(dim + 1)[dim], (count, 1, 1)), 0 * ones)
+    centers = points[:, 0, :dim]
+    radii = (sets.b - (sets.A @ centers[:, :, None])[:, :, 0]).min(axis=1)
+    return bounds[:, 0] > -np.inf, centers, radii
+
+
+def touching_rows(sets: Polyhedra, centers: Array, most: int) -> list[tuple[Indices, Array]]:
+    """For each polyhedron, the rows that no LP shows to be slack, and a point beyond each alone.
+
+    No array gets many more than `most` entries.
+    """
+    count, _, dim = sets.A.shape
+    # Loosening keeps the LPs feasible where a polyhedron has no thickness.
+    size = 1 + np.abs(centers).max(axis=1, keepdims=True)
+    loose = sets._replace(b=sets.b + 2 * TOUCHING * size)
+    axes = np.tile(np.vstack([np.eye(dim), -np.eye(dim)]), (count, 1, 1))
+    reach = maximize(loose, axes)[0]
+    reach += DECISIVE * (1 + np.abs(reach))
+    is_open = np.isinf(reach)
+    parts = np.maximum(np.concatenate([sets.A, -sets.A], axis=2), 0.0)
+    highest = (parts @ np.where(is_open, 0.0, reach)[:, :, None])[:, :, 0]
+    is_near = (highest >= sets.b) | ((parts @ is_open[:, :, None])[:, :, 0] > SOLVER)
+
+    # Most rows miss the bounding box. The others are moved to the front, and get an LP each.
+    width = max(1, int(is_near.sum(axis=1).max()))
+    order = np.argsort(~is_near, axis=1, kind="stable")[:, :width]
+    chosen = np.arange(count)[:, None], order
+    A, b = sets.A[chosen] * is_near[chosen][:, :, None], sets.b[chosen]
+    # A wider box leaves room beyond the facets that lie on the bounding box.
+    spare = np.nan_to_num(reach[:, :dim] + reach[:, dim:], posinf=1.0) / 8
+    box = -reach[:, dim:] - spare, reach[:, :dim] + spare
+    near = Polyhedra(A, np.where(is_near[chosen], loose.b[chosen], 1.0), *box)
+    touches, beyond = np.zeros(b.shape, dtype=bool), np.zeros(A.shape)
+    step = max(1, most // (count * max(width, dim * dim)))
+    for rows in np.split(np.arange(width), np.arange(step, width, step)):
+        bounds, beyond[:, rows] = maximize(near, A[:, rows], b[:, rows], rows)
+        touches[:, rows] = bounds > -np.inf
+    return [(order[i, touches[i]], beyond[i, touches[i]]) for i in range(count)]

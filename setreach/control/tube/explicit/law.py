@@ -1,0 +1,306 @@
+"""The explicit form of a tube controller."""
+
+from __future__ import annotations
+
+import math
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....errors import DataError
+from ....numerics.arrays import Array, as_array, read_only, unit_rows
+from ....numerics.budget import budget
+from ....numerics.tolerance import ABSURD
+from ....sets import ConvexSet, Polytope
+from ...controller import Controller
+from ...filters import SafetyFilter
+from ...loop import RunningLaw
+from ...saved import Saved
+from ...simulation import Run
+from ..mpc import TubeMPC
+from . import partition
+from .sections import Section
+from .table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ....sets.queries import Dims
+
+
+class ExplicitLaw(Controller):
+    """The law of a `TubeMPC` as a table, as `TubeMPC.to_explicit` returns it.
+
+    In ``regions[i]`` the input is ``F[i] @ x + g[i]``, so a step needs no solver. The regions are
+    the critical regions of the controller's QP (Borrelli, Bemporad and Morari, 2017), and tile its
+    domain. The inputs and the guarantee are those of the controller. For an `InputOutputSystem`, x
+    is the stacked past.
+
+    Args:
+        online: The controller, which must have a fixed set point.
+
+    Raises:
+        LimitError: If there are too many regions to find within the limit ``seconds``.
+        DataError: If the controller has ``tracking=True``.
+        InfeasibleError: If its domain has no interior.
+        SolverError: If round-off defeats the proof that the regions tile the domain.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, TubeMPC
+        >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-4], [4])
+        >>> law = TubeMPC(plant, X, X / 4, horizon=1, Q=1, R=1).to_explicit()
+        >>> len(law.regions), law.F[0].round(3), law([0.5]).round(3), law([1.8])
+        (3, array([[-0.794]]), array([-0.397]), array([-1.]))
+    """
+
+    saved_as = "explicit_law"
+
+    online: TubeMPC
+    """The controller that solves the same QP at each step."""
+
+    def __init__(self, online: TubeMPC) -> None:
+        if not isinstance(online, TubeMPC):
+            raise TypeError(f"Only a TubeMPC has an explicit law; got {type(online).__name__}.")
+        if online.tracking:
+            raise DataError(
+                "An explicit law takes the state alone, so its set point is fixed. Design the "
+                "controller with setpoint=... in place of tracking=True, once for each set point."
+            )
+        with budget(partition.WORK, partition.CHEAPER):
+            self._adopt(online, partition.solve(online._planner, online.domain))
+
+    def _adopt(self, online: TubeMPC, table: Table) -> None:
+        super().__init__(online.system, online.X, online.U, online.setpoint)
+        self._assign(online=online)
+        self._table, self._planner = table, online._planner
+        self._setpoint, self._caveat = online._setpoint, online._caveat
+
+    def _polytope(self, rows: Array) -> Polytope:
+        A, lengths = unit_rows(rows[:, :-1] / self._planner.units)
+        is_real = A.any(axis=1)
+        b = rows[is_real, -1] / lengths[is_real] + A[is_real] @ self._planner.center
+        return Polytope(A[is_real], b)
+
+    @cached_property
+    def regions(self) -> tuple[Polytope, ...]:
+        """The polytopes on which the law is affine. They share only their boundaries."""
+        return tuple(map(self._polytope, self._table.regions()))
+
+    @cached_property
+    def F(self) -> Array:
+        """The slope of the law in each region, of shape (regions, inputs, states)."""
+        planner = self._planner
+        return read_only(planner.radius[:, None] * self._table.laws[:, :, :-1] / planner.units)
+
+    @cached_property
+    def g(self) -> Array:
+        """The constant of the law in each region, of shape (regions, inputs)."""
+        planner = self._planner
+        at_center = planner.steady_input + planner.radius * self._table.laws[:, :, -1]
+        return read_only(at_center - self.F @ planner.center)
+
+    @cached_property
+    def domain(self) -> Polytope:
+        """The states that have a plan: the union of the regions, by its facets."""
+        return self._polytope(self._table.edges)
+
+    @property
+    def band(self) -> ConvexSet:
+        """A set that the state converges to; see `TubeMPC.band`."""
+        return self.online.band
+
+    def law(self, x: Array) -> Array | None:
+        """The input of the region that holds a checked state; None outside the domain."""
+        planner, (region, p) = self._planner, self._located(x)
+        if region < 0:
+            return None
+        law = self._table.laws[region]
+        scaled = law[:, :-1].dot(p) + law[:, -1]
+        return self._inputs.saturated(planner.steady_input + planner.radius * scaled)
+
+    def locate(self, x: ArrayLike) -> int:
+        """The number of the region that holds a state, as the exported C function returns it.
+
+        Args:
+            x: The state.
+
+        Returns:
+            An index into `regions`, `F` and `g`; or -1 if x is outside the domain or not finite.
+
+        Raises:
+            DimensionError: If the state has the wrong length.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-4], [4])
+            >>> law = TubeMPC(plant, X, X / 4, horizon=3).to_explicit()
+            >>> law.locate([0.1]), law.locate([5.0])
+            (0, -1)
+        """
+        given = as_array(x, "The state", nan=True, inf=True)
+        return self._located(self._checked_state(np.where(np.isfinite(given), given, 2 * ABSURD)))[0]
+
+    def _located(self, x: Array) -> tuple[int, Array]:
+        if math.hypot(*x.tolist()) > ABSURD:
+            return -1, x
+        p = (x - self._planner.center) / self._planner.units
+        return self._table.locate(p), p
+
+    def export_c(self, folder: str | os.PathLike[str], name: str) -> tuple[Path, Path]:
+        """Write the law as ``name.h`` and ``name.c``, in C99 with no library and no allocation.
+
+        They define ``int name_step(const double *x, double *u)``, which writes the input to u and
+        returns the number of the region. Outside the domain, and for NaN or an infinity, it returns
+        -1 and leaves u as it was. The header also serves C++ and Arduino sketches.
+
+        Args:
+            folder: Where to write. It is created if it is missing. Files of these names are
+                replaced, and stay as they were if the export fails.
+            name: A C identifier that is no keyword of C or C++.
+
+        Returns:
+            The paths of the header and of the source.
+
+        Raises:
+            DataError: If the name is not allowed.
+            OSError: If the files cannot be written.
+
+        Example:
+            >>> from tempfile import TemporaryDirectory
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-4], [4])
+            >>> law = TubeMPC(plant, X, X / 4, horizon=3).to_explicit()
+            >>> with TemporaryDirectory() as folder:
+            ...     [path.name for path in law.export_c(folder, "heater")]
+            ['heater.h', 'heater.c']
+        """
+        from .c_code import export
+
+        return export(self, Path(folder), name)
+
+    def plot(
+        self,
+        *runs: Run,
+        dims: Dims | None = None,
+        ax: Axes | None = None,
+        input: int = 0,
+        at: ArrayLike | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw the regions, shaded by one input, with runs over them.
+
+        Of more than two states it shows a section, and the runs are projected on it. Over one state
+        it draws the input's graph. An unbounded domain is cut at the frame.
+
+        Args:
+            runs: Results of `simulate`.
+            dims: One or two states; by default the first two.
+            ax: The axes to draw on; by default those of a new figure.
+            input: The number of the input to show.
+            at: A state that the section passes through; by default the steady state.
+            style: ``cmap=`` and ``colorbar=`` set the shading. Other keywords go to the lines.
+
+        Returns:
+            The axes.
+
+        Raises:
+            DataError: If there is no such input, or the section misses the domain.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1, 1], [0, 1]], [[1], [0.5]]), Polytope.box([-5] * 2, [5] * 2)
+            >>> TubeMPC(plant, X, Polytope.box([-1], [1]), 3).to_explicit().plot().get_xlabel()
+            'x[0]'
+        """
+        from ....plotting import plot_partition
+
+        return plot_partition(self, self._section, runs, dims, at, input, ax, **style)
+
+    def plot_input(
+        self,
+        input: int = 0,
+        *,
+        dims: Dims | None = None,
+        ax: Axes | None = None,
+        at: ArrayLike | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw the graph of one input: a surface over two states, or a line over one.
+
+        Args:
+            input: The number of the input.
+            dims: One or two states; by default the first two.
+            ax: The axes to draw on, which must be 3-D for a surface.
+            at: A state that gives the other states their values; by default the steady state.
+            style: ``cmap=`` shades the surface. Other keywords go to its faces, or to the line.
+
+        Returns:
+            The axes.
+
+        Raises:
+            DataError: If there is no such input, or the section misses the domain.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1.2]], [[1.0]]), Polytope.box([-4], [4])
+            >>> TubeMPC(plant, X, X / 4, horizon=3).to_explicit().plot_input().get_ylabel()
+            'u[0]'
+        """
+        from ....plotting import plot_law
+
+        return plot_law(self, self._section, dims, at, input, ax, **style)
+
+    def _section(self, dims: list[int], at: ArrayLike | None, seen: Array) -> Section:
+        through = self._planner.center if at is None else self._checked_state(at)
+        return Section.of(self._table, self._planner, dims, through, seen)
+
+    def to_saved(self) -> dict[str, Any]:
+        """The controller, and the table of regions."""
+        return {"online": self.online, "table": self._table.to_saved()}
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> ExplicitLaw:
+        """The law that `to_saved` described, without a new search."""
+        law, online = object.__new__(cls), saved["online"].instance(TubeMPC)
+        saved["online"].require(not online.tracking, "a controller without tracking")
+        sizes = online.system.n_states, online.system.n_inputs
+        law._adopt(online, Table.from_saved(saved["table"], *sizes))
+        return law
+
+    def __repr__(self) -> str:
+        return f"ExplicitLaw({self._sizes}, regions={len(self._table.laws)})"
+
+    def _repr_html_(self) -> str | None:
+        from ....plotting import explicit_summary
+
+        table = self._table
+        numbers = table.rows.size + table.laws.size + table.edges.size
+        return explicit_summary(self, self._section, len(table.laws), numbers, self._caveat)
+
+    @property
+    def _weights(self) -> tuple[Array, Array]:
+        return self.online._weights
+
+    @cached_property
+    def _safety_filter(self) -> SafetyFilter:
+        return self.online._safety_filter
+
+    def _running_law(self) -> RunningLaw:
+        return _RunningTable(self)
+
+    def _domain_advice(self) -> str:
+        return self.online._domain_advice()
+
+
+class _RunningTable(RunningLaw):
+    """The table itself knows whether a state is in the domain."""
+
+    def __init__(self, law: ExplicitLaw) -> None:
+        self.controller, self._steady = law, law._planner.steady(None)
+
+    def input(self, x: Array) -> Array | None:
+        return self.controller.law(x)

@@ -1,0 +1,108 @@
+"""A piecewise affine law along a line or in a plane of the states, for pictures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....errors import DataError
+from ....numerics.arrays import Array
+from ....numerics.budget import checked
+from ....numerics.tolerance import FEASIBILITY_TOLERANCE, NEGLIGIBLE
+from ...sizes import GENEROUS
+from ..planner import Planner
+from .table import Table
+
+# Where the domain is as good as unbounded, the picture goes this many state sizes out.
+_OPEN_VIEW = 3.0
+
+
+class Section(NamedTuple):
+    """The regions that the line or the plane meets, in the user's units."""
+
+    corners: list[Array]
+    """The ends of each interval, or the corners of each polygon in order."""
+    inputs: list[Array]
+    """The inputs at those corners."""
+    through: Array
+    """A state in the section."""
+    is_cut: bool
+    """Whether the domain goes on beyond what is shown."""
+
+    @classmethod
+    def of(
+        cls, table: Table, planner: Planner, dims: list[int], through: Array, seen: Array
+    ) -> Section:
+        """The section along `dims`. If it has to be cut, it still covers the points `seen`."""
+        center, units = planner.center[dims], planner.units[dims]
+        fixed = (through - planner.center) / planner.units
+        fixed[dims] = 0.0
+
+        def restricted(rows: Array) -> Array:
+            return np.column_stack([rows[:, dims], rows[:, -1] - rows[:, :-1] @ fixed])
+
+        edges = restricted(table.edges)
+        whole = _clipped(_box(np.full((2, len(dims)), 2 * GENEROUS)), edges)
+        if not len(whole):
+            raise DataError(
+                "This section misses the domain: pass a state in the domain as `at`, or leave it out."
+            )
+        reach = np.array([(-whole).max(axis=0), whole.max(axis=0)])
+        shown = np.nanmax(np.abs(seen - center) / units, axis=0, initial=0.0)
+        nearest = np.maximum(-reach[::-1], 0.0)
+        is_open = reach > GENEROUS
+        reach = np.where(is_open, np.maximum(nearest + _OPEN_VIEW, 1.1 * shown), reach)
+        frame = _box(reach)
+
+        corners, inputs, drawn = [], [], set()
+        for rows, law in checked(zip(table.regions(), table.laws, strict=True)):
+            piece = _clipped(frame, restricted(rows))
+            # A section along a facet meets the regions on both sides in the same piece.
+            key = (piece / np.ptp(frame, axis=0)).round(6) + 0.0
+            name = frozenset(map(tuple, key.tolist()))
+            if len(name) > len(dims) and name not in drawn:
+                drawn.add(name)
+                scaled = piece @ law[:, dims].T + law[:, :-1] @ fixed + law[:, -1]
+                corners.append(center + units * piece)
+                inputs.append(planner.steady_input + planner.radius * scaled)
+        if not corners:
+            raise DataError("This section only grazes the domain: pass another state as `at`.")
+        return cls(corners, inputs, through, bool(is_open.any()))
+
+
+Sectioning: TypeAlias = Callable[[list[int], ArrayLike | None, Array], Section]
+"""From the states to draw, a state to pass through and points to cover, to the section."""
+
+
+def _box(reach: Array) -> Array:
+    """The corners of the interval or the rectangle from -reach[0] to reach[1]."""
+    lower, upper = -reach[0], reach[1]
+    if len(lower) == 1:
+        return np.array([lower, upper])
+    return np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]])
+
+
+def _clipped(corners: Array, rows: Array) -> Array:
+    """What the rows leave of an interval or a convex polygon."""
+    # A row that is level in the section must not be broken by round-off alone.
+    is_level = np.abs(rows[:, :-1]).max(axis=1) <= NEGLIGIBLE
+    A, b = rows[:, :-1], rows[:, -1] + np.where(is_level, FEASIBILITY_TOLERANCE, 0.0)
+    for _ in range(len(rows)):
+        excess = corners @ A.T - b
+        heights = excess[:, excess.max(axis=0).argmax()]
+        if heights.max() <= NEGLIGIBLE * np.abs(corners).max():
+            break
+        if heights.min() > 0:
+            return corners[:0]
+        kept = []
+        for i, (corner, height) in enumerate(zip(corners, heights, strict=True)):
+            before = heights[i - 1]
+            if (before > 0) != (height > 0) and (i or corners.shape[1] > 1):
+                kept.append(corner + height / (height - before) * (corners[i - 1] - corner))
+            if height <= 0:
+                kept.append(corner)
+        corners = np.array(kept)
+    return corners

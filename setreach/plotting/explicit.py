@@ -1,0 +1,178 @@
+"""The regions of an explicit law, and the graph of its input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..control import ExplicitLaw, Run
+from ..control.tube.explicit import Section, Sectioning
+from ..errors import DataError, DimensionError
+from ..numerics.arrays import Array, Indices, as_count
+from ..numerics.budget import budget
+from . import palette
+from .canvas import checked_axes, literal, name_axes, new_axes
+from .family import _check_runs, _draw_runs, _mark_setpoint, place_legend, run_style
+from .geometry import chosen_dims
+
+# Pale at both ends, so that the lines and the runs show on every shade.
+_SHADES = LinearSegmentedColormap.from_list("input", [palette.SKY, "#F7F7F2", "#F0C05A"])
+_MOST_NAMED = 4
+
+
+def plot_partition(
+    law: ExplicitLaw,
+    cut: Sectioning,
+    runs: Sequence[Run],
+    dims: Any,
+    at: Any,
+    number: int,
+    ax: Axes | None,
+    /,
+    *,
+    cmap: str | Colormap | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """See `ExplicitLaw.plot`."""
+    _check_runs(runs, law)
+    shades = mpl.colormaps.get_cmap(cmap or _SHADES)
+    ax = None if ax is None else checked_axes(ax, 2)
+    chosen, section, values = _prepared(law, cut, dims, at, number, runs)
+    ax = new_axes(2) if ax is None else ax
+    if len(chosen) == 1:
+        _draw_line(ax, section, values, style)
+        for i, run in enumerate(runs):
+            look = run_style(palette.RUNS[i % len(palette.RUNS)], linestyle="none")
+            label = f"run {i}" if len(runs) > 1 else "run"
+            ax.plot(run.x[: len(run.u), chosen[0]], run.u[:, number], label=label, **look)
+    else:
+        shading = ax.tripcolor(
+            *np.vstack(section.corners).T,
+            np.concatenate(values),
+            triangles=_fans(section.corners),
+            shading="gouraud",
+            cmap=shades,
+            norm=_limits(law, number),
+            rasterized=True,
+        )
+        look = {"edgecolor": "0.25", "facecolor": "none", "linewidth": _line_width(section)}
+        ax.add_collection(
+            PolyCollection(section.corners, **look | normalize_kwargs(style, PolyCollection))
+        )
+        if colorbar:
+            bar = ax.figure.colorbar(shading, ax=ax, pad=0.03)
+            bar.set_label(literal(law.system.input_names[number]), usetex=False)
+        if section.is_cut:
+            ax.margins(0)
+        if chosen.max() < law.X.dim:
+            _mark_setpoint(ax, law.setpoint[chosen], 0)
+        _draw_runs(ax, runs, chosen)
+    _label(ax, law, chosen, number, section)
+    place_legend(ax)
+    return ax
+
+
+def plot_law(
+    law: ExplicitLaw,
+    cut: Sectioning,
+    dims: Any,
+    at: Any,
+    number: int,
+    ax: Axes | None,
+    /,
+    *,
+    cmap: str | Colormap | None = None,
+    **style: Any,
+) -> Axes:
+    """See `ExplicitLaw.plot_input`."""
+    shades = mpl.colormaps.get_cmap(cmap or _SHADES)
+    chosen, section, values = _prepared(law, cut, dims, at, number, ())
+    axes: Any = new_axes(len(chosen) + 1) if ax is None else checked_axes(ax, len(chosen) + 1)
+    if len(chosen) == 1:
+        _draw_line(axes, section, values, style)
+    else:
+        faces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
+        heights = np.array([(u.min() + u.max()) / 2 for u in values])
+        look = {"edgecolor": "0.25", "linewidth": _line_width(section)}
+        look |= {"facecolor": shades(_limits(law, number)(heights))}
+        style = normalize_kwargs(style, PolyCollection)
+        had_data = axes.has_data()
+        axes.add_collection3d(Poly3DCollection(faces, **look | style))
+        axes.auto_scale_xyz(*np.vstack(faces).T, had_data=had_data)
+        if ax is None:
+            axes.view_init(elev=30, azim=_facing(section, values))
+    _label(axes, law, chosen, number, section)
+    drawn: Axes = axes
+    return drawn
+
+
+def _prepared(
+    law: ExplicitLaw, cut: Sectioning, dims: Any, at: Any, number: int, runs: Sequence[Run]
+) -> tuple[Indices, Section, list[Array]]:
+    """The states to draw, the section, and the input at its corners; before a figure is opened."""
+    system = law.system
+    chosen = chosen_dims(dims, system.n_states)
+    if len(chosen) > 2:
+        raise DimensionError("A law is drawn over one or two states: pass, say, dims=[0, 1].")
+    if as_count(number, "input") >= system.n_inputs:
+        raise DataError(f"input must be from 0 to {system.n_inputs - 1}; got {number}.")
+    if runs and chosen.max() >= law.X.dim:
+        raise DimensionError(
+            f"Runs hold the outputs and not their past: pass dims below {law.X.dim}, or no runs."
+        )
+    seen = np.vstack([np.zeros((0, len(chosen))), *(run.x[:, chosen] for run in runs)])
+    with budget("Drawing the regions", "use a shorter horizon"):
+        section = cut(chosen.tolist(), at, seen)
+    return chosen, section, [inputs[:, number] for inputs in section.inputs]
+
+
+def _draw_line(ax: Axes, section: Section, values: list[Array], style: dict[str, Any]) -> None:
+    """The graph, with a tick where two regions meet."""
+    pieces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
+    look = {"color": palette.BLUE, "linewidth": 1.5} | normalize_kwargs(style, LineCollection)
+    ax.add_collection(LineCollection(pieces, **look))
+    ax.plot(*np.vstack(pieces).T, "|", color=look["color"], markersize=8)
+    if section.is_cut:
+        ax.margins(x=0)
+
+
+def _fans(polygons: list[Array]) -> Indices:
+    """Triangles that fill the polygons, as indices into all their corners."""
+    starts = np.cumsum([0, *map(len, polygons)])
+    pairs = zip(starts[:-1], starts[1:], strict=True)
+    return np.array([(a, i, i + 1) for a, b in pairs for i in range(a + 1, b - 1)])
+
+
+def _facing(section: Section, values: list[Array]) -> float:
+    """An azimuth from which the surface rises away from the viewer, so that no part hides another."""
+    corners = np.vstack(section.corners)
+    scaled = (corners - corners.mean(axis=0)) / np.ptp(corners, axis=0)
+    x, y, _ = np.linalg.lstsq(np.column_stack([scaled, scaled[:, 0] ** 0]), np.hstack(values), -1)[0]
+    return float(np.degrees(np.arctan2(-np.copysign(0.8, y), -np.copysign(0.6, x))))
+
+
+def _limits(law: ExplicitLaw, number: int) -> Normalize:
+    return Normalize(*(float(ends[number]) for ends in law.U.bounds()))
+
+
+def _line_width(section: Section) -> float:
+    return float(np.clip(6 / np.sqrt(len(section.corners)), 0.15, 0.8))
+
+
+def _label(ax: Axes, law: ExplicitLaw, dims: Indices, number: int, section: Section) -> None:
+    names = law.system.state_names
+    labels = [*(names[i] for i in dims), law.system.input_names[number]]
+    name_axes(ax, labels if ax.name == "3d" else labels[:2])
+    held = [f"{names[i]} = {x:.4g}" for i, x in enumerate(section.through + 0.0) if i not in dims]
+    if held and not ax.get_title():
+        listed = ", ".join(held if len(held) <= _MOST_NAMED else [*held[:_MOST_NAMED], "…"])
+        ax.set_title(literal(f"section at {listed}"), fontsize="small", usetex=False)
