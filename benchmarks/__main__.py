@@ -13,6 +13,7 @@ PARTS = (
     "online",
     "horizon",
     "tube",
+    "explicit",
     "rigs",
     "chain",
     "growth",

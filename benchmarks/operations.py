@@ -76,11 +76,12 @@ OPERANDS = {
     "long": "plant.collect(X, U, steps=2000, rng=0)[0]",
     "rig": "InputOutputSystem(partial)",
     "plan": "TubeMPC(system, X, U, 5).plan(x)",
+    "law": "TubeMPC(system, X, U, 1).to_explicit()",
     "report": "mpc.verify(2, rng=0)",
 }
 
 # These take long to build, so one serves all the operations on it. All others are built afresh.
-SHARED = ("rig", "mpc", "run", "report")
+SHARED = ("rig", "mpc", "law", "run", "report")
 
 # The public classes whose members are reached through each operand.
 BASES = {
@@ -92,6 +93,7 @@ BASES = {
     "run": "Run",
     "loop": "Loop",
     "plan": "Plan",
+    "law": "ExplicitLaw",
     "flow": "ContinuousSystem",
     "tube": "SetSequence",
     "observer": "SetEstimator",
@@ -285,6 +287,11 @@ mpc.terminal
 mpc.index(x)
 mpc.K, mpc.law(x), mpc(x), mpc.filter(x, np.ones(m))
 mpc.plan(x)
+TubeMPC(system, X, U, 5).to_explicit()
+ExplicitLaw(law.online), law.regions, law.F, law.g, law.domain, law.locate(x), law(x)
+law.plot(), law.plot_input(), repr(law), law._repr_html_()
+law.export_c(file.parent, 'law'), save(file, law), load(file)
+law.verify(2, rng=0)
 plan.tube, plan.plot(), plan._repr_html_()
 loop(x), loop(100 * ones), loop(None), loop(x, proposed=9 * np.ones(m)), loop.run, repr(loop)
 TubeMPC(plant, X, U, 100)(x)
@@ -341,6 +348,7 @@ REWRITES = {
     "use support(), bounds() or sample()": (r".+", "M.support(AB), M.bounds(), M.sample(1)"),
     "use support(), bounds(), contains()": (r"(?<=\))\.b$", ""),
     "system's post()": (r".+", "UncertainSystem(M, W).post(X, U)"),
+    "call the tubempc itself": (r".+", "TubeMPC(system, X, U, 5)(x)"),
     "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),
 }
 

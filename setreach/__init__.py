@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .control import Controller, ExplicitLaw, Loop, Plan, Run, SetTheoreticMPC, TubeMPC, VerificationReport
+from .control import (
+    Controller,
+    ExplicitLaw,
+    Loop,
+    Plan,
+    Run,
+    SetTheoreticMPC,
+    TubeMPC,
+    VerificationReport,
+)
 from .errors import (
     DataError,
     DimensionError,

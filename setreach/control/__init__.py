@@ -7,4 +7,13 @@ from .simulation import Run
 from .tube import ExplicitLaw, Plan, TubeMPC
 from .verification import VerificationReport
 
-__all__ = ["Controller", "ExplicitLaw", "Loop", "Plan", "Run", "SetTheoreticMPC", "TubeMPC", "VerificationReport"]
+__all__ = [
+    "Controller",
+    "ExplicitLaw",
+    "Loop",
+    "Plan",
+    "Run",
+    "SetTheoreticMPC",
+    "TubeMPC",
+    "VerificationReport",
+]

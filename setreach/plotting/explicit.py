@@ -11,7 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import (  # type: ignore[import-untyped]
+    Line3DCollection,
+    Poly3DCollection,
+)
 
 from ..control import ExplicitLaw, Run
 from ..control.tube.explicit import Section, Sectioning
@@ -20,12 +23,14 @@ from ..numerics.arrays import Array, Indices, as_count
 from ..numerics.budget import budget
 from . import palette
 from .canvas import checked_axes, literal, name_axes, new_axes
-from .family import _check_runs, _draw_runs, _mark_setpoint, place_legend, run_style
+from .family import _check_runs, _draw_runs, _mark_setpoint, run_style
 from .geometry import chosen_dims
+from .legends import place_legend
 
 # Pale at both ends, so that the lines and the runs show on every shade.
 _SHADES = LinearSegmentedColormap.from_list("input", [palette.SKY, "#F7F7F2", "#F0C05A"])
-_MOST_NAMED = 4
+_MOST_NAMED, _BANDS = 4, 21
+_AZIMUTHS = (-140.0, -50.0, 40.0, 130.0)
 
 
 def plot_partition(
@@ -55,19 +60,12 @@ def plot_partition(
             label = f"run {i}" if len(runs) > 1 else "run"
             ax.plot(run.x[: len(run.u), chosen[0]], run.u[:, number], label=label, **look)
     else:
-        shading = ax.tripcolor(
-            *np.vstack(section.corners).T,
-            np.concatenate(values),
-            triangles=_fans(section.corners),
-            shading="gouraud",
-            cmap=shades,
-            norm=_limits(law, number),
-            rasterized=True,
-        )
-        look = {"edgecolor": "0.25", "facecolor": "none", "linewidth": _line_width(section)}
-        ax.add_collection(
-            PolyCollection(section.corners, **look | normalize_kwargs(style, PolyCollection))
-        )
+        bands, colors = _shaded(law, section, number, shades)
+        shading = PolyCollection([band[:, :2] for band in bands], **colors)
+        ax.add_collection(shading)
+        look = _outline(section) | {"facecolor": "none"} | normalize_kwargs(style, PolyCollection)
+        ax.add_collection(PolyCollection(section.corners, **look))
+        ax.autoscale_view()
         if colorbar:
             bar = ax.figure.colorbar(shading, ax=ax, pad=0.03)
             bar.set_label(literal(law.system.input_names[number]), usetex=False)
@@ -101,12 +99,11 @@ def plot_law(
         _draw_line(axes, section, values, style)
     else:
         faces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
-        heights = np.array([(u.min() + u.max()) / 2 for u in values])
-        look = {"edgecolor": "0.25", "linewidth": _line_width(section)}
-        look |= {"facecolor": shades(_limits(law, number)(heights))}
-        style = normalize_kwargs(style, PolyCollection)
+        bands, colors = _shaded(law, section, number, shades)
+        look = _outline(section) | normalize_kwargs(style, LineCollection)
         had_data = axes.has_data()
-        axes.add_collection3d(Poly3DCollection(faces, **look | style))
+        axes.add_collection3d(Poly3DCollection(bands, **colors))
+        axes.add_collection3d(Line3DCollection([[*face, face[0]] for face in faces], **look))
         axes.auto_scale_xyz(*np.vstack(faces).T, had_data=had_data)
         if ax is None:
             axes.view_init(elev=30, azim=_facing(section, values))
@@ -120,7 +117,8 @@ def _prepared(
 ) -> tuple[Indices, Section, list[Array]]:
     """The states to draw, the section, and the input at its corners; before a figure is opened."""
     system = law.system
-    chosen = chosen_dims(dims, system.n_states)
+    # Runs hold only the outputs of a stacked past.
+    chosen = chosen_dims(dims, law.X.dim if runs and dims is None else system.n_states)
     if len(chosen) > 2:
         raise DimensionError("A law is drawn over one or two states: pass, say, dims=[0, 1].")
     if as_count(number, "input") >= system.n_inputs:
@@ -138,34 +136,41 @@ def _prepared(
 def _draw_line(ax: Axes, section: Section, values: list[Array], style: dict[str, Any]) -> None:
     """The graph, with a tick where two regions meet."""
     pieces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
-    look = {"color": palette.BLUE, "linewidth": 1.5} | normalize_kwargs(style, LineCollection)
+    look: dict[str, Any] = {"color": palette.BLUE, "linewidth": 1.5}
+    look |= normalize_kwargs(style, LineCollection)
     ax.add_collection(LineCollection(pieces, **look))
     ax.plot(*np.vstack(pieces).T, "|", color=look["color"], markersize=8)
     if section.is_cut:
         ax.margins(x=0)
 
 
-def _fans(polygons: list[Array]) -> Indices:
-    """Triangles that fill the polygons, as indices into all their corners."""
-    starts = np.cumsum([0, *map(len, polygons)])
-    pairs = zip(starts[:-1], starts[1:], strict=True)
-    return np.array([(a, i, i + 1) for a, b in pairs for i in range(a + 1, b - 1)])
+def _shaded(
+    law: ExplicitLaw, section: Section, number: int, shades: Colormap
+) -> tuple[list[Array], dict[str, Any]]:
+    """Polygons over which the input hardly changes, and how to colour them."""
+    lower, upper = (float(ends[number]) for ends in law.U.bounds())
+    bands = section.bands(number, np.linspace(lower, upper, _BANDS + 1))
+    inputs = np.array([(band[:, 2].min() + band[:, 2].max()) / 2 for band in bands])
+    # With one shade for each band, the bands match from region to region.
+    colors = {"array": inputs, "cmap": shades.resampled(_BANDS), "norm": Normalize(lower, upper)}
+    return bands, colors | {"linewidth": 0, "antialiased": False}
 
 
 def _facing(section: Section, values: list[Array]) -> float:
-    """An azimuth from which the surface rises away from the viewer, so that no part hides another."""
+    """An azimuth from which the surface rises away from the viewer, and so hides least."""
     corners = np.vstack(section.corners)
     scaled = (corners - corners.mean(axis=0)) / np.ptp(corners, axis=0)
-    x, y, _ = np.linalg.lstsq(np.column_stack([scaled, scaled[:, 0] ** 0]), np.hstack(values), -1)[0]
-    return float(np.degrees(np.arctan2(-np.copysign(0.8, y), -np.copysign(0.6, x))))
+    terms = np.column_stack([scaled, np.ones(len(scaled))])
+    x, y, _ = np.linalg.lstsq(terms, np.hstack(values), rcond=None)[0]
+    downhill = np.degrees(np.arctan2(-y, -x))
+    # From near a corner of the axes, both are easy to read. The second nearest shows the slope.
+    nearest = sorted(_AZIMUTHS, key=lambda angle: abs((angle - downhill + 180) % 360 - 180))
+    return nearest[1]
 
 
-def _limits(law: ExplicitLaw, number: int) -> Normalize:
-    return Normalize(*(float(ends[number]) for ends in law.U.bounds()))
-
-
-def _line_width(section: Section) -> float:
-    return float(np.clip(6 / np.sqrt(len(section.corners)), 0.15, 0.8))
+def _outline(section: Section) -> dict[str, Any]:
+    width = float(np.clip(6 / np.sqrt(len(section.corners)), 0.15, 0.8))
+    return {"edgecolor": "0.25", "linewidth": width}
 
 
 def _label(ax: Axes, law: ExplicitLaw, dims: Indices, number: int, section: Section) -> None:

@@ -28,17 +28,18 @@ GAIN = (np.sqrt(5) - 1) / 2
 
 
 @pytest.fixture(scope="module")
-def names():
+def names(tmp_path_factory):
     plant = LinearSystem(np.eye(2), np.eye(2), Zonotope.box([-0.1, -0.1], [0.1, 0.1]))
     X, U = box([-5, -5], [5, 5]), box([-1, -1], [1, 1])
-    Z = Zonotope([2, 1], G)
+    Z, mpc = Zonotope([2, 1], G), TubeMPC(plant, X, U, 3, Q=1, R=1)
     yield {
         **{name: getattr(setreach, name) for name in setreach.__all__ if name[0].isupper()},
         **{"S": S, "T": T, "P": Polytope(A, B_), "Z": Z, "MZ": MatZonotope(M, GS), "Gs": GS},
         **{"A": A, "b": B_, "V": V, "R": [[1, 0]], "lo": [0, 0], "hi": [4, 2], "c": [2, 1]},
         **{"G": G, "M": M, "x": [1, 1], "v": [5, 1], "d": [1, 1], "X": X, "U": U, "W": plant.W},
         **{"F": np.eye(2), "B": np.eye(2), "models": [np.eye(2, 4), 2 * np.eye(2, 4)]},
-        **{"sys": plant, "mpc": TubeMPC(plant, X, U, 3, Q=1, R=1), "be": [1]},
+        **{"sys": plant, "mpc": mpc, "be": [1]},
+        **{"law": mpc.to_explicit(), "folder": tmp_path_factory.mktemp("c")},
         "E": Ellipsoid([0, 0], M),
     }
     plt.close("all")
@@ -141,6 +142,11 @@ EXPECTED = {
     "mpc.plan(x)": lambda plan: np.isclose(plan.cost, 2 / GAIN) and plan.u.shape == (3, 2),
     "TubeMPC(sys, X, U, 3, tracking=True)(x, setpoint=c)": lambda u: u[0] > 0 == round(u[1], 9),
     "mpc.simulate(sys, x, 10)": lambda run: np.allclose(np.diff(run.x, axis=0), run.u + run.w),
+    "mpc.to_explicit()": lambda law: np.allclose(law.F[0], -GAIN * np.eye(2)),
+    # Each input saturates for up to three steps, either way.
+    "law.plot()": lambda ax: len(ax.collections[1].get_paths()) == 7 * 7,
+    "law.plot_input()": lambda ax: ax.get_zlabel() == "u[0]",
+    'law.export_c(folder, "law")': lambda paths: "int law_step(" in paths[0].read_text(),
 }
 
 

@@ -12,7 +12,14 @@ from ....numerics.constraints import INFINITE
 from ....numerics.nonnegative import nonnegative_fit
 from ....numerics.parametric import ParametricQP
 from ....numerics.program import Program
-from ....numerics.tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, WELL_CONDITIONED
+from ....numerics.tolerance import (
+    ACCEPTED,
+    DECISIVE,
+    NEGLIGIBLE,
+    RELATIVE,
+    ROUNDOFF,
+    WELL_CONDITIONED,
+)
 from .dual_simplex import TOUCHING
 
 _ATTEMPTS = 30
@@ -24,7 +31,7 @@ ActiveSet: TypeAlias = tuple[int, ...]
 class Critical(NamedTuple):
     """Where one active set is optimal: A p <= b, with one unit or zero row for each inequality.
 
-    The row of an active inequality keeps its multiplier positive, and that of any other keeps it met.
+    The row of an active inequality keeps its multiplier positive. Any other must still be met.
     """
 
     active: ActiveSet
@@ -50,9 +57,9 @@ class Crossing(NamedTuple):
 class LeastDistance:
     """The QP as: minimise |y|² where G y <= S [p; 1], with some rows as equalities.
 
-    Where rows are repeated, dependent or active with a zero multiplier, several active sets give the
-    same optimum. The one that counts is that which stays optimal when each bound is loosened by its
-    own random, infinitely small amount. So no two regions overlap, and the optimum is not changed.
+    Where rows are repeated, dependent or active with a zero multiplier, several active sets give
+    the same optimum. The one that counts stays optimal when each bound is loosened by its own
+    random, infinitely small amount. So no two regions overlap, and the optimum is not changed.
     With a `slack`, the bounds are in fact loosened, by up to that much.
     """
 
@@ -104,7 +111,7 @@ class LeastDistance:
         weights = 1 + np.abs(mixes).sum(axis=1)
         terms = self._table[:, -2:] + np.outer(weights, largest)
         # Nearly dependent active rows blur a tie. It is judged on the few rows that it involves.
-        blur = TOUCHING * weights * np.abs(whitened[:, :-1]).max(initial=0.0)
+        blur = TOUCHING * (terms.max(axis=1) + weights * np.abs(whitened).max(initial=0.0))
         is_close = np.abs(values[:, :-1]).max(axis=1) <= blur
         is_close[rows] = False
         for j in np.flatnonzero(is_close).tolist():
@@ -112,6 +119,7 @@ class LeastDistance:
             mix = np.linalg.lstsq(normals[involved].T, self.G[j], rcond=None)[0]
             if np.abs(self.G[j] - mix @ normals[involved]).max() <= TOUCHING * weights[j]:
                 values[j] = self._table[j, :-2] - mix @ table[involved, :-2]
+                terms[j, 1] = self._table[j, -1] + np.abs(mix) @ table[involved, -1]
                 mixes[j, ~involved] = 0.0
         values[rows] = -inverse[free:] @ whitened
         terms[rows] = np.outer(np.abs(inverse[free:]) @ np.abs(inverse).sum(axis=0), largest)
@@ -154,7 +162,7 @@ class LeastDistance:
         return found
 
     def starts(self) -> Iterator[ActiveSet]:
-        """Active sets to try until one has a solid region: none, then some from inside the domain."""
+        """Active sets to try until one has a region: none, then some from inside the domain."""
         yield ()
         n, count, rng = self.dim, len(self.G), np.random.default_rng(0)
         G = np.vstack([self.G, self._equal_G, -self._equal_G])
@@ -179,4 +187,5 @@ class LeastDistance:
 
 def _sizes(S: Array) -> Array:
     """For each row, the size of its slopes and of its constant. Round-off is a share of these."""
-    return np.maximum(np.column_stack([np.abs(S[:, :-1]).max(axis=1), np.abs(S[:, -1])]), 1.0)
+    sizes: Array = np.column_stack([np.abs(S[:, :-1]).max(axis=1), np.abs(S[:, -1])]).clip(1.0)
+    return sizes

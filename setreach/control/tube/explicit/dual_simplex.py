@@ -1,7 +1,7 @@
 """Many small LPs over many polyhedra at once, by the dual simplex method.
 
 Critical regions can be far thinner than the tolerance of any general solver. Each step of the dual
-method proves an upper bound, so an LP that round-off keeps from finishing still gives a safe answer.
+method proves an upper bound, so an LP that round-off keeps from ending still gives a safe answer.
 """
 
 from __future__ import annotations
@@ -149,7 +149,8 @@ def largest_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
 def _largest_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
     count, _, dim = sets.A.shape
     ones = np.ones((count, 1))
-    A = np.concatenate([sets.A, sets.A.any(axis=2, keepdims=True)], axis=2)
+    A = np.zeros((*sets.b.shape, dim + 1))
+    A[:, :, :dim], A[:, :, dim] = sets.A, sets.A.any(axis=2)
     lifted = Polyhedra(A, sets.b, np.hstack([sets.lower, -ones]), np.hstack([sets.upper, ones]))
     bounds, points = maximize(lifted, np.tile(np.eye(dim + 1)[dim], (count, 1, 1)), 0 * ones)
     centers = points[:, 0, :dim]
@@ -178,7 +179,8 @@ def touching_rows(sets: Polyhedra, centers: Array, most: int) -> list[tuple[Indi
     width = max(1, int(is_near.sum(axis=1).max()))
     order = np.argsort(~is_near, axis=1, kind="stable")[:, :width]
     chosen = np.arange(count)[:, None], order
-    A, b = sets.A[chosen] * is_near[chosen][:, :, None], sets.b[chosen]
+    A, b = sets.A[chosen], sets.b[chosen]
+    A[~is_near[chosen]] = 0.0
     # A wider box leaves room beyond the facets that lie on the bounding box.
     spare = np.nan_to_num(reach[:, :dim] + reach[:, dim:], posinf=1.0) / 8
     box = -reach[:, dim:] - spare, reach[:, :dim] + spare

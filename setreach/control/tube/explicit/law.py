@@ -142,7 +142,8 @@ class ExplicitLaw(Controller):
             (0, -1)
         """
         given = as_array(x, "The state", nan=True, inf=True)
-        return self._located(self._checked_state(np.where(np.isfinite(given), given, 2 * ABSURD)))[0]
+        state = self._checked_state(np.where(np.isfinite(given), given, 2 * ABSURD))
+        return self._located(state)[0]
 
     def _located(self, x: Array) -> tuple[int, Array]:
         if math.hypot(*x.tolist()) > ABSURD:
@@ -212,8 +213,9 @@ class ExplicitLaw(Controller):
 
         Example:
             >>> from setreach import LinearSystem, Polytope, TubeMPC
-            >>> plant, X = LinearSystem([[1, 1], [0, 1]], [[1], [0.5]]), Polytope.box([-5] * 2, [5] * 2)
-            >>> TubeMPC(plant, X, Polytope.box([-1], [1]), 3).to_explicit().plot().get_xlabel()
+            >>> plant = LinearSystem([[1, 1], [0, 1]], [[1], [0.5]])
+            >>> X, U = Polytope.box([-5, -5], [5, 5]), Polytope.box([-1], [1])
+            >>> TubeMPC(plant, X, U, horizon=3).to_explicit().plot().get_xlabel()
             'x[0]'
         """
         from ....plotting import plot_partition
@@ -236,7 +238,7 @@ class ExplicitLaw(Controller):
             dims: One or two states; by default the first two.
             ax: The axes to draw on, which must be 3-D for a surface.
             at: A state that gives the other states their values; by default the steady state.
-            style: ``cmap=`` shades the surface. Other keywords go to its faces, or to the line.
+            style: ``cmap=`` shades the surface. Other keywords go to the lines.
 
         Returns:
             The axes.

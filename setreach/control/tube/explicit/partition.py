@@ -1,9 +1,9 @@
 """The search for all critical regions, and the proof that they tile the domain.
 
-The optimality conditions name the active sets whose regions cover a facet, or show that it is on the
-edge of the domain. The search ends when every facet has been crossed. The regions then have no edge
-but the domain's, and so fill it, since it is convex. It takes no step of any length, and so skips no
-region however thin. A second check, on the finished table alone, guards against round-off.
+The optimality conditions name the active sets whose regions cover a facet, or show that it is on
+the edge of the domain. The search ends when every facet has been crossed. The regions then have no
+edge but the domain's, and so fill it, since it is convex. It takes no step of any length, and so
+skips no region however thin. A second check, on the finished table alone, guards against round-off.
 """
 
 from __future__ import annotations

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from ....errors import DataError
 from ....numerics.arrays import Array
 from ....numerics.budget import checked
-from ....numerics.tolerance import FEASIBILITY_TOLERANCE, NEGLIGIBLE
+from ....numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE, NEGLIGIBLE
 from ...sizes import GENEROUS
 from ..planner import Planner
 from .table import Table
 
-# Where the domain is as good as unbounded, the picture goes this many state sizes out.
-_OPEN_VIEW = 3.0
+# Where the domain is as good as unbounded, the picture shows a corner of each region that has one
+# within this many state sizes. If none has, it goes this far out.
+_WIDEST_VIEW, _OPEN_VIEW = 30.0, 3.0
 
 
 class Section(NamedTuple):
@@ -45,16 +46,20 @@ class Section(NamedTuple):
             return np.column_stack([rows[:, dims], rows[:, -1] - rows[:, :-1] @ fixed])
 
         edges = restricted(table.edges)
-        whole = _clipped(_box(np.full((2, len(dims)), 2 * GENEROUS)), edges)
+        everything = _box(np.full((2, len(dims)), 2 * GENEROUS))
+        whole = _clipped(everything, edges)
         if not len(whole):
-            raise DataError(
-                "This section misses the domain: pass a state in the domain as `at`, or leave it out."
-            )
+            raise DataError("This section misses the domain: pass a state in the domain as `at`.")
         reach = np.array([(-whole).max(axis=0), whole.max(axis=0)])
-        shown = np.nanmax(np.abs(seen - center) / units, axis=0, initial=0.0)
+        is_open, shown = reach > GENEROUS, np.zeros(len(dims))
+        for rows in checked(table.regions() if is_open.any() else []):
+            piece = np.abs(_clipped(everything, restricted(rows)))
+            if len(piece) and (distances := piece.max(axis=1)).min() <= _WIDEST_VIEW:
+                shown = np.maximum(shown, piece[distances.argmin()])
+        shown = np.where(shown > DECISIVE, 1.5 * shown, _OPEN_VIEW)
+        shown = np.fmax.reduce(np.vstack([shown, 1.1 * np.abs(seen - center) / units]))
         nearest = np.maximum(-reach[::-1], 0.0)
-        is_open = reach > GENEROUS
-        reach = np.where(is_open, np.maximum(nearest + _OPEN_VIEW, 1.1 * shown), reach)
+        reach = np.where(is_open, np.maximum(1.5 * nearest, shown), reach)
         frame = _box(reach)
 
         corners, inputs, drawn = [], [], set()
@@ -71,6 +76,21 @@ class Section(NamedTuple):
         if not corners:
             raise DataError("This section only grazes the domain: pass another state as `at`.")
         return cls(corners, inputs, through, bool(is_open.any()))
+
+    def bands(self, number: int, levels: Array) -> list[Array]:
+        """The polygons, cut where this input passes a level. It is each corner's last entry."""
+        pieces = []
+        for corners, inputs in zip(self.corners, self.inputs, strict=True):
+            # As a share of the levels' range, the input is of size 1 in any units.
+            heights = (inputs[:, number] - levels[0]) / np.ptp(levels)
+            marks = (levels - levels[0]) / np.ptp(levels)
+            crossed = marks[(marks > heights.min() + DECISIVE) & (marks < heights.max() - DECISIVE)]
+            rest = np.column_stack([corners, heights])
+            for mark in crossed.tolist():
+                pieces.append(_below(rest, rest[:, 2] - mark))
+                rest = _below(rest, mark - rest[:, 2])
+            pieces.append(rest)
+        return [piece * [1, 1, np.ptp(levels)] + [0, 0, levels[0]] for piece in pieces]
 
 
 Sectioning: TypeAlias = Callable[[list[int], ArrayLike | None, Array], Section]
@@ -97,12 +117,17 @@ def _clipped(corners: Array, rows: Array) -> Array:
             break
         if heights.min() > 0:
             return corners[:0]
-        kept = []
-        for i, (corner, height) in enumerate(zip(corners, heights, strict=True)):
-            before = heights[i - 1]
-            if (before > 0) != (height > 0) and (i or corners.shape[1] > 1):
-                kept.append(corner + height / (height - before) * (corners[i - 1] - corner))
-            if height <= 0:
-                kept.append(corner)
-        corners = np.array(kept)
+        corners = _below(corners, heights)
     return corners
+
+
+def _below(corners: Array, heights: Array) -> Array:
+    """The part on which an affine function, with these values at the corners, is at most 0."""
+    kept = []
+    for i, (corner, height) in enumerate(zip(corners, heights, strict=True)):
+        before = heights[i - 1]
+        if (before > 0) != (height > 0) and (i or corners.shape[1] > 1):
+            kept.append(corner + height / (height - before) * (corners[i - 1] - corner))
+        if height <= 0:
+            kept.append(corner)
+    return np.array(kept)
