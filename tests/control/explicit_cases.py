@@ -51,13 +51,6 @@ DESIGNS = {
         LinearSystem(A, [[0.5], [1]]), box(12, 2), ONE, 6, Q=1, R=0.01
     ),
     "repeated rows": lambda: TubeMPC(LinearSystem(A, np.eye(2)), box(3, 3), DIAMOND, 2, **LQ),
-    "nearly dependent rows": lambda: TubeMPC(
-        LinearSystem(
-            [[0.5455, 0.7418], [-0.5007, 1.0295]], [[-0.0695, -0.0422], [-0.1393, 0.0597]]
-        ),
-        *(box(3, 4), DIAMOND, 3),
-        **LQ,
-    ),
     # The second input is not worth using, and so rests on its limit with a zero multiplier.
     "weakly active": lambda: TubeMPC(
         LinearSystem(np.diag([1, 0.5]), [[1, 0], [0, 0]]),

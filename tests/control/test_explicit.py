@@ -26,6 +26,7 @@ from setreach.control.tube.explicit.critical import LeastDistance
 from tests.control.explicit_cases import (
     BOUNDED,
     DESIGNS,
+    DIAMOND,
     EVERYTHING,
     FIVE,
     NOISY,
@@ -60,6 +61,35 @@ def test_the_law_is_the_online_one(name):
         u, i = law(x), law.locate(x)
         assert np.abs((u - law.online(x)) / size).max() <= 1e-6
         assert np.abs((u - law.F[i] @ x - law.g[i]) / size).max() <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "A, B, X, options",
+    [
+        # Nearly dependent active rows blur the ties at the corners of U.
+        (
+            [[0.5455, 0.7418], [-0.5007, 1.0295]],
+            [[-0.0695, -0.0422], [-0.1393, 0.0597]],
+            box(3, 4),
+            {"Q": 1},
+        ),
+        # The plan's margins keep redundant rows a mere 1e-11 from those corners, which is no tie.
+        (
+            [[0.9899, 0.0057], [0.0256, 0.9875]],
+            [[0.0258, 0.0004], [0.0091, -0.0437]],
+            box(4, 5),
+            {"Q": [1, 0], "terminal": box(4, 5)},
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The terminal set is not invariant")
+def test_near_ties_leave_no_hole(A, B, X, options):
+    mpc = TubeMPC(LinearSystem(A, B), X, DIAMOND, 5, R=1, **options)
+    law = mpc.to_explicit()
+    parts = sum(region.volume() for region in law.regions)
+    assert parts == pytest.approx(mpc.domain.volume(), rel=1e-8)
+    for x in law.domain.vertices():
+        assert law(x) == pytest.approx(mpc(x), abs=1e-6)
 
 
 def test_a_law_worked_out_by_hand():
