@@ -287,7 +287,7 @@ mpc.terminal
 mpc.index(x)
 mpc.K, mpc.law(x), mpc(x), mpc.filter(x, np.ones(m))
 mpc.plan(x)
-None if mpc.tracking else mpc.to_explicit()
+None if getattr(mpc, 'tracking', True) else mpc.to_explicit()
 ExplicitLaw(law.online), law.regions, law.F, law.g, law.domain, law.locate(x), law(x)
 law.plot(), law.plot_input(), repr(law), law._repr_html_()
 law.export_c(file.parent, 'law'), save(file, law), load(file)
