@@ -2,7 +2,7 @@
 
 A linear gain needs room on every side of the input that it acts about. So the sets are built about
 a `steady_input` inside U, and the cost is taken about the `resting_input`, which may lie on its
-edge.
+edge. A tube instead exchanges each input that it has planned for the least with the same effect.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InfeasibleError
 from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.nonnegative import nonnegative_fit
-from ..numerics.tolerance import DECISIVE, RELATIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..sets import Polytope, form_of
 from .cost import Objective
@@ -30,7 +30,7 @@ _WEAK = 0.1
 
 def without_fighting(problem: Problem) -> Problem:
     """The problem with its cost about the least input, in units of U, that holds the set point."""
-    (H, h), radius = _scaled_rows(problem), problem.input_radius
+    (H, h), radius = scaled_input_rows(problem), problem.input_radius
     if len(radius) == 1 or (not problem.steady_input.any() and (h > 0).all()):
         return problem
     B = problem.scaled_model[1]
@@ -56,6 +56,25 @@ def without_fighting(problem: Problem) -> Problem:
     return replace(_about(problem, radius * form_of(holding).frame.origin), objective=objective)
 
 
+def with_idle_mixes(problem: Problem) -> tuple[Problem, Array]:
+    """The mixes of inputs that do nothing, as orthonormal columns in units of U.
+
+    If a mix does less than the model error explains, the problem that comes with them neglects it.
+    """
+    radius, middle = problem.input_radius, np.mean(problem.input_box, axis=0)
+    _, strengths, mixes = np.linalg.svd(unit_rows(problem.B * radius)[0])
+    rank = int((strengths > len(radius) * ROUNDOFF).sum())
+    if rank > 1 and not problem.dynamics.is_known:
+        _, strengths, ordered = np.linalg.svd(problem.scaled_model[1])
+        if (effective := _effective_rank(problem, strengths, ordered)) < rank:
+            idle, centered = ordered[effective:].T, _about(problem, middle)
+            B = problem.B - (problem.B * radius) @ idle @ idle.T / radius
+            return replace(centered, B=B), idle
+    if not 0 < rank < len(radius):
+        return problem, np.zeros((len(radius), 0))
+    return _about(problem, middle) if is_on_edge(problem) else problem, mixes[rank:].T
+
+
 def _effective_rank(problem: Problem, strengths: Array, mixes: Array) -> int:
     """How many of the `mixes` of inputs move the state by more than the model error explains."""
     rank, n = int((strengths > RELATIVE * strengths[0]).sum()), len(problem.A)
@@ -78,7 +97,7 @@ def off_the_edge(problem: Problem) -> Problem:
     """The problem about an input just inside U. What that input does counts as a disturbance."""
     if not is_on_edge(problem):
         return problem
-    (H, h), slack, u = _scaled_rows(problem), _slack(problem), problem.steady_input
+    (H, h), slack, u = scaled_input_rows(problem), _slack(problem), problem.steady_input
     middle = form_of(Polytope(H, h)).frame.origin
     room = h - H @ middle
     short = slack < np.minimum(_ON_THE_EDGE, room / 2)
@@ -90,7 +109,7 @@ def off_the_edge(problem: Problem) -> Problem:
 
 def sparing_gains(problem: Problem) -> Iterator[Array]:
     """Stabilising gains that never push the input towards the nearest edges of U."""
-    (A, B), H, slack = problem.scaled_model, _scaled_rows(problem)[0], _slack(problem)
+    (A, B), H, slack = problem.scaled_model, scaled_input_rows(problem)[0], _slack(problem)
     counts = {int((slack < near).sum()) for near in (_ON_THE_EDGE, _NEAR_THE_EDGE, _CRAMPED)}
     for count in sorted(counts - {0}):
         _, spread, mixes = np.linalg.svd(H[np.argsort(slack)[:count]])
@@ -104,7 +123,7 @@ def sparing_gains(problem: Problem) -> Iterator[Array]:
         yield np.zeros(B.T.shape)
 
 
-def _scaled_rows(problem: Problem) -> tuple[Array, Array]:
+def scaled_input_rows(problem: Problem) -> tuple[Array, Array]:
     """U as unit rows, in its own half-widths."""
     H, lengths = unit_rows(problem.input_rows[0] * problem.input_radius)
     return H, problem.input_rows[1] / lengths

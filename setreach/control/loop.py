@@ -38,8 +38,12 @@ class RunningLaw:
         if (np.isfinite(setpoint) & (setpoint != self.controller._setpoint)).any():
             raise fixed_setpoint()
 
-    def notice(self, residual: Array, is_explained: bool) -> None:
-        """Learn from the residual of the last step."""
+    def notice(self, u: Array, residual: Array, is_explained: bool) -> None:
+        """Learn from the input and the residual of the last step."""
+
+    def allocated(self, u: Array) -> Array:
+        """The input to apply for one that steers back; it has the same effect."""
+        return u
 
     def input(self, x: Array) -> Array | None:
         """An input in U that is guaranteed, or None if the state has none."""
@@ -177,7 +181,7 @@ class Loop:
         except Exception as error:
             reason = _joined(reason, f"The solver failed with {type(error).__name__}: {error}")
         if u is None:
-            u = self._recovery(x, self._law.steady(), self._warm)
+            u = self._law.allocated(self._recovery(x, self._law.steady(), self._warm))
 
         guessed = self._guessed_past(is_known) if self._sensing.memory else None
         self.reason = reason or guessed or self.controller._caveat
@@ -215,7 +219,7 @@ class Loop:
             reason = self._monitor.objection(x, u, residual)
         except Exception as error:  # the plant needs an input, whatever went wrong
             reason = f"The check of the last step failed with {type(error).__name__}: {error}"
-        self._law.notice(residual, reason is None)
+        self._law.notice(u, residual, reason is None)
         return reason
 
     def _predicted(self, x: Array) -> tuple[Array, str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, InfeasibleError
+from ..errors import DataError, InexactError, InfeasibleError
 from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE
@@ -147,6 +147,18 @@ class Problem:
         return self.A * x / x[:, None], self.B * u / x[:, None]
 
     @cached_property
+    def neglected_B(self) -> Array:
+        """What B leaves out of the nominal model's. It acts on u less the middle of U."""
+        neglected: Array = self.system.nominal.B - self.B
+        return neglected
+
+    @cached_property
+    def neglected_error(self) -> Array:
+        """What that adds to the model error."""
+        error: Array = np.abs(self.neglected_B) @ self.input_radius
+        return error
+
+    @cached_property
     def pairs(self) -> Halfspaces:
         """X × U."""
         return self.dynamics.state_input_set(self.X, self.U)
@@ -232,6 +244,17 @@ class Problem:
             remedies.insert(0, self._better_setpoint())
         hint = f" {HIDDEN_STATES}" if hints_at_hidden_states(self.system) else ""
         return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.{hint}")
+
+
+def require_facets(**arguments: object) -> None:
+    """Refuse a curved set by the name of its argument."""
+    for name, value in arguments.items():
+        if isinstance(value, ConvexSet) and not form_of(value).is_polyhedral:
+            raise InexactError(
+                f"{name} must be a polyhedron, as the controller needs its facets, and this "
+                f"{type(value).__name__} is not known to be one: pass {name}.inner_polytope(), "
+                "which lies inside it."
+            )
 
 
 def _has_interior(constraint: ConvexSet) -> bool:

@@ -12,6 +12,7 @@ from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...sets import ConvexSet, Polytope, set_of
 from ..least_effort import is_on_edge, off_the_edge, sparing_gains
+from ..parts import COMFORTABLE, narrowed, parts_around_terminal
 from ..problem import Problem
 from ..terminal import (
     WIDE,
@@ -21,7 +22,7 @@ from ..terminal import (
     under_linear_gain,
 )
 from ..tightening import WORTH_A_CLOSER_BOUND, Tube, gain_that_holds, model_error, tightened
-from .regions import COMFORTABLE, Found, find_terminal, narrowed
+from .regions import Found, find_terminal
 
 
 class TubeDesign(NamedTuple):
@@ -67,9 +68,7 @@ def _around(problem: Problem, terminal: ConvexSet, K: Array | None, steps: int) 
     whole = TubeDesign(problem, terminal, gain, error, nested)
     if nested or problem.dynamics.is_known or whole.fits(steps):
         return whole
-    radius = np.abs(np.array(terminal.bounds()) - problem.setpoint).max(axis=0)
-    parts = [narrowed(problem, factor * radius) for factor in (256, 64, 16, 4, 2)]
-    for part in (part for part in parts if part is not problem):
+    for part in parts_around_terminal(problem, terminal):
         error = model_error(part, thorough=False)
         with suppress(InfeasibleError):
             gain, nested = gain_that_holds(part, terminal, K, error, more)

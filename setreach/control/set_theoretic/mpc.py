@@ -17,7 +17,8 @@ from ...systems import InputOutputSystem, UncertainSystem
 from ..causes import explained
 from ..controller import Controller
 from ..least_effort import without_fighting
-from ..problem import Problem
+from ..parts import narrowing_in_words
+from ..problem import Problem, require_facets
 from ..saved import Saved
 from ..wide_band import warn_if_wide, widest_cause
 from .family import Design, RoscFamily
@@ -76,6 +77,7 @@ class SetTheoreticMPC(Controller):
         LimitError: If the plant is too large for the method, or one set takes longer than the
             limit ``seconds``.
         DataError: If X or U is unbounded or flat, or a weight is not positive semidefinite.
+        InexactError: If X or U is curved, as an ellipsoid is.
 
     Warns:
         UserWarning: If `band` spans over half of an axis of X, or no input holds the set point.
@@ -130,6 +132,7 @@ class SetTheoreticMPC(Controller):
         R: ArrayLike | None = None,
         progress: bool | None = None,
     ) -> None:
+        require_facets(X=X, U=U)
         super().__init__(system, X, U, setpoint)
         n, m = system.n_states, system.n_inputs
         Q = np.zeros((n, n)) if Q is None else self._sensing.weight(Q)
@@ -261,12 +264,10 @@ class SetTheoreticMPC(Controller):
         return self.sets
 
     def _domain_advice(self) -> str:
-        lower, upper = self._problem.state_box
-        if not np.allclose((upper - lower) / np.ptp(self._X.bounds(), axis=0), 1):
-            lower, upper = self._problem.shown(lower), self._problem.shown(upper)
+        if box := narrowing_in_words(self._problem, self._X):
             return (
                 f"the model error over all of X is too large, so plans of {self.horizon} steps "
-                f"stay between {lower} and {upper}. More data widen that box, and a longer horizon "
+                f"stay {box}. More data widen that box, and a longer horizon "
                 "enlarges the domain within it."
             )
         return (

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -19,24 +18,17 @@ from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
 from ...numerics.budget import check_budget
 from ...numerics.tolerance import LEAST_TERMINAL_SIZE, RELATIVE
-from ...reachability.feedback import lqr_gain, spectral_radius
-from ...sets import Polytope
-from ...systems import DataDrivenSystem
+from ...reachability.feedback import lqr_gain
 from ..least_effort import is_on_edge, sparing_gains
+from ..parts import COMFORTABLE, parts_of, time_constant_of
 from ..problem import Problem
 from ..terminal import Terminal, under_linear_gain
-
-COMFORTABLE = 0.5
-"""A gain under which the disturbance takes at most this share of X and U ends the search."""
 
 # Time constants in steps. If even a bold gain is slower than the first, the shape of X may be the
 # cause, and a part of X in which it is as fast as the second is preferred.
 _SLOW, _FAST = 200, 100
 _BOLD = LEAST_TERMINAL_SIZE  # the weight on the inputs, in units of U
-_LONGEST_REACH = 2048  # steps
-_ROOM_FOR_NOISE = 8  # times as far as the disturbance can move a state
 _CLEARLY_LESS = 0.9  # once a set is found, the search goes on only while the share falls like this
-_DISTINCT = 0.7  # a part is worth trying if it is this much narrower than the last on some axis
 
 
 class Found(NamedTuple):
@@ -86,7 +78,7 @@ def in_any_region(problem: Problem, K: Array | None, spread: float) -> Found:
 
 def _regions(problem: Problem, K: Array | None) -> Iterator[Problem]:
     """X and its parts from wide to narrow, except that those which make a gain slow come last."""
-    if K is not None or _time_constant(problem.A) <= _SLOW or _settling_time(problem) <= _SLOW:
+    if K is not None or time_constant_of(problem.A) <= _SLOW or _settling_time(problem) <= _SLOW:
         yield problem
         yield from parts_of(problem)
         return
@@ -97,63 +89,8 @@ def _regions(problem: Problem, K: Array | None) -> Iterator[Problem]:
     yield from (regions[i] for i in np.argsort(times, kind="stable") if not is_fast[i])
 
 
-def _time_constant(loop: Array) -> float:
-    return 1 / max(1 - spectral_radius(loop), RELATIVE)
-
-
 def _settling_time(problem: Problem) -> float:
     A, B = problem.scaled_model
     with suppress(InfeasibleError):
-        return _time_constant(A - B @ lqr_gain(A, B, np.eye(len(A)), _BOLD * np.eye(len(B.T))))
+        return time_constant_of(A - B @ lqr_gain(A, B, np.eye(len(A)), _BOLD * np.eye(len(B.T))))
     return np.inf
-
-
-def parts_of(problem: Problem) -> Iterator[Problem]:
-    """The problem in ever smaller boxes about the set point."""
-    whole = np.abs(np.array(problem.state_box) - problem.setpoint).max(axis=0)
-    by_input, by_noise = map(np.array, zip(*_reaches(problem, whole), strict=True))
-    reaches = list(by_input + _ROOM_FOR_NOISE * by_noise)[::-1]
-    boxes = [*reaches, *(reaches[-1] / 4**k for k in (1, 2, 3))]
-    # A state that no input moves needs room for all that the disturbance ever does to it.
-    unsteered = np.where(by_noise[-1] > 0, _ROOM_FOR_NOISE * by_noise[-1], np.inf)
-    boxes = [np.where(by_input[0] > 0, box, unsteered) for box in boxes]
-    # A stable plant may start much further away than its inputs could ever take it.
-    if _time_constant(problem.A) < _LONGEST_REACH:
-        boxes = [16 * boxes[0], 4 * boxes[0], *boxes]
-    if isinstance(problem.system, DataDrivenSystem):
-        logged = np.vstack([log.x for log in problem.system.data]) - problem.setpoint
-        explored = np.nanmax(np.abs(logged), axis=0)
-        boxes = [4 * explored, explored, explored / 2, *(np.minimum(b, explored) for b in boxes)]
-    tried = [whole]
-    for box in boxes:
-        radius = np.minimum(box, whole)
-        if all((np.minimum(radius / old, old / radius) < _DISTINCT).any() for old in tried):
-            tried.append(radius)
-            yield narrowed(problem, radius)
-
-
-def _reaches(problem: Problem, whole: Array) -> Iterator[tuple[Array, Array]]:
-    """How far U, and how far W, can move each state in n, 2 n, 4 n ... steps."""
-    (A, B), units = problem.scaled_model, problem.state_radius
-    effects, steps = [B, np.diag(problem.disturbance_radius / units)], 1
-    while True:
-        by_input, by_noise = (units * np.abs(each).sum(axis=1) for each in effects)
-        if steps >= len(A):
-            yield by_input, by_noise
-            # An unstable mode ends the list before it overflows.
-            is_done = (by_input >= whole).all() or ((by_input + by_noise) * RELATIVE > whole).any()
-            if is_done or steps >= _LONGEST_REACH:
-                return
-        effects, A, steps = [np.hstack([each, A @ each]) for each in effects], A @ A, 2 * steps
-
-
-def narrowed(problem: Problem, radius: Array) -> Problem:
-    """The problem with X cut down to a box of these half-widths about the set point."""
-    lower = np.maximum(problem.state_box[0], problem.setpoint - radius)
-    upper = np.minimum(problem.state_box[1], problem.setpoint + radius)
-    if np.array_equal((lower, upper), problem.state_box):
-        return problem
-    (H, h), axes = problem.state_rows, np.eye(len(radius))
-    slanted = np.count_nonzero(H, axis=1) > 1
-    rows = np.vstack([axes, -axes, H[slanted]]), np.concatenate([upper, -lower, h[slanted]])
-    return replace(problem, X=Polytope(*rows), state_rows=rows, state_box=(lower, upper))

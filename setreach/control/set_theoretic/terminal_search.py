@@ -17,6 +17,7 @@ from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
 from ...sets.forms.outline import trace_outline
 from ..least_effort import off_the_edge
+from ..parts import parts_of
 from ..problem import Problem
 from ..terminal import (
     SIZE_WITHOUT_NOISE,
@@ -26,7 +27,7 @@ from ..terminal import (
 )
 from ..wide_band import TOO_WIDE
 from .family import Design
-from .regions import Found, in_any_region, parts_of
+from .regions import Found, in_any_region
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.
 _SMALL_ENOUGH = 0.3

@@ -8,20 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InfeasibleError
+from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import Progress
-from ...numerics.tolerance import DECISIVE, STEADY_MARGIN
-from ...reachability.feedback import lqr_gain
+from ...numerics.budget import Progress, check_budget
+from ...numerics.tolerance import DECISIVE, RELATIVE, STEADY_MARGIN
+from ...reachability.feedback import lqr_gain, spectral_radius
 from ...sets import ConvexSet
+from ..least_effort import is_on_edge, with_idle_mixes
+from ..parts import parts_around_terminal
 from ..plans import cost_to_go
 from ..problem import Problem
 from ..saved import Saved
-from ..sizes import state_sizes
-from ..tightening import WORTH_A_CLOSER_BOUND, accumulated, model_error
-from .gains import Candidate, Wishes, choose, other_gains
+from ..tightening import accumulated
+from .gains import Candidate, other_gains
+from .region import Fitted, fitted, fitted_in, held_pair, in_widest_part
 from .scaled import ScaledProblem
-from .steady import SteadyStates
+from .tail import Tail, sparing_tail
 from .terminal import is_control_invariant, is_invariant, largest_invariant_set, rows_of
 
 # A steady state stays this share of X and U inside the tightened constraints, or the terminal set
@@ -41,6 +43,11 @@ class Request(NamedTuple):
     named: Mask
     tracking: bool
 
+    @property
+    def margin(self) -> float:
+        """How far inside the tightened constraints a steady state must be."""
+        return _TRACKING_MARGIN if self.tracking else _STEADY_MARGIN
+
 
 class Design(NamedTuple):
     """All that the online step needs beside the problem, in the units of a `ScaledProblem`."""
@@ -56,9 +63,14 @@ class Design(NamedTuple):
     stage_bounds: Array
     """Those bounds for each step of a plan, from 0 to the horizon."""
     end_rows: Array
-    """The rows of the terminal set, on the distance from the steady state and on θ."""
+    """The rows of the terminal set, on the distance from the steady state, on θ and on η."""
     end_bounds: Array
     """Their bounds for the set itself, at the end of a plan, and for a plan one step longer."""
+    tail_loop: Array
+    tail_gain: Array
+    """These two are the `Tail`, whose η has no entry unless the steady input is cramped."""
+    idle: Array
+    """The mixes of inputs that do nothing, along which each input is made least."""
     invariant: bool
     """Whether the terminal set is, so that a state with a plan keeps having one."""
     is_lqr: bool
@@ -77,7 +89,18 @@ class Design(NamedTuple):
         steps = len(fields["stage_bounds"]) - 1
         saved["stage_bounds"].require(0 < steps == saved["horizon"].instance(int), "a row a step")
         basis = saved["basis"].array(n + m, m) if tracking else np.zeros((n + m, 0))
-        rows, bounds = np.zeros((0, n + basis.shape[1])), np.zeros((3, 0))
+        (loop, gain), idle = Tail.none(m), np.zeros((m, 0))
+        if "tail_gain" in saved.instance(dict):
+            gain = saved["tail_gain"].array(m, None)
+            loop = saved["tail_loop"].array(len(gain.T), len(gain.T))
+            saved["tail_loop"].require(spectral_radius(loop) < 1, "a stable loop")
+        if "idle" in saved.instance(dict):
+            idle = saved["idle"].array(m, None)
+            is_unit = np.abs(idle).max() <= 2 and _agree(idle.T @ idle, np.eye(len(idle.T)))
+            is_idle = is_unit and np.abs(model.B @ idle).max() <= RELATIVE * np.abs(model.B).max()
+            saved["idle"].require(is_idle, "orthonormal mixes of inputs that have no effect")
+        fields |= {"tail_loop": loop, "tail_gain": gain, "idle": idle}
+        rows, bounds = np.zeros((0, n + basis.shape[1] + len(loop))), np.zeros((3, 0))
         if "end_rows" in saved.instance(dict):
             rows = saved["end_rows"].array(None, rows.shape[1])
             bounds = saved["end_bounds"].array(3, len(rows))
@@ -87,22 +110,39 @@ class Design(NamedTuple):
 
 def design(problem: Problem, request: Request, progress: Progress) -> tuple[ScaledProblem, Design]:
     """The problem about the steady state that is held, and the tube around it."""
-    model, chosen = _with_gain(problem, request, progress)
-    K, horizon, given = chosen.K, request.horizon, request.terminal
-    basis = model.equilibria[1] if request.tracking else np.zeros((model.n + model.m, 0))
+    none = np.zeros((problem.system.n_inputs, 0))
+    # About an input of zero, the best plan has the least inputs as it is.
+    if not (request.tracking or problem.steady_input.any() or is_on_edge(problem)):
+        return _design(problem, none, request, progress)
+    simpler, idle = with_idle_mixes(problem)
+    if simpler.neglected_error.any():
+        with suppress(InfeasibleError):  # what it neglects may take the last of the room
+            return _design(simpler, idle, request, progress)
+        simpler, idle = problem, none
+    return _design(simpler, idle, request, progress)
+
+
+def _design(
+    problem: Problem, idle: Array, request: Request, progress: Progress
+) -> tuple[ScaledProblem, Design]:
+    whole = fitted(problem, request, progress, refine=True)
+    horizon, given = request.horizon, request.terminal
     if given is None:
+        model, chosen = in_widest_part(whole, request, progress)
         if chosen.steady is None:
             raise _no_room(model, chosen)
-        model, invariant = model.about(chosen.steady), True
+        K, held, invariant = chosen.K, chosen.steady, True
     else:
-        model = model.about(_held(model, chosen, request.named))
-        K, invariant = _gain_that_holds(model, K, given, request.K is None)
-    steady_bounds = model.bounds - chosen.spread - _margin(request)
+        (model, chosen), held, K, invariant = _around(whole, given, request, progress)
+    basis = model.equilibria[1] if request.tracking else np.zeros((model.n + model.m, 0))
+    model, tail = model.about(held), Tail.none(model.m)
+    steady_bounds = model.bounds - chosen.spread - request.margin
 
     reserve, each = model.margins
     margins = reserve + each * np.arange(horizon + 2)[:, None]
     if given is None:
-        end_rows, ends = largest_invariant_set(model, K, basis, steady_bounds, progress)
+        sparing = sparing_tail(model, K, steady_bounds) if request.K is None else None
+        tail, end_rows, ends = _terminal_set(model, K, basis, steady_bounds, sparing, progress)
         end_margins = margins[horizon:] - reserve
     else:  # in proportion, since it may be flat
         end_rows, ends = rows_of(model, given)
@@ -117,41 +157,30 @@ def design(problem: Problem, request: Request, progress: Progress) -> tuple[Scal
     P, is_lqr = _terminal_weight(model, chosen.Q, chosen.R, K, request.P)
     arrays = chosen.Q, chosen.R, P, K, basis, steady_bounds, stage_bounds, end_rows, end_bounds
     # A loaded controller must compute with arrays that are laid out alike, to give the same bits.
-    laid_out: list[Any] = [np.ascontiguousarray(array) for array in arrays]
+    laid_out: list[Any] = [np.ascontiguousarray(array) for array in (*arrays, *tail, idle)]
     return model, Design._make([*laid_out, invariant, is_lqr])
 
 
-def _margin(request: Request) -> float:
-    return _TRACKING_MARGIN if request.tracking else _STEADY_MARGIN
-
-
-def _with_gain(
-    problem: Problem, request: Request, progress: Progress
-) -> tuple[ScaledProblem, Candidate]:
-    units = state_sizes(problem.system, problem.X, problem.U)
-    model = ScaledProblem(problem, units, model_error(problem, thorough=False))
-    wishes = Wishes(
-        None if request.Q is None else model.state_weight(request.Q),
-        None if request.R is None else model.input_weight(request.R),
-        None if request.K is None else model.gain(request.K),
-        request.named,
-        _margin(request),
-        request.tracking,
-    )
-    chosen = choose(model, wishes, progress)
-    if model.error.any() and (chosen.miss > 0 or chosen.spread.max() > WORTH_A_CLOSER_BOUND):
-        error = model_error(problem, thorough=True)
-        progress.advance()
-        if (error < model.error).any():
-            model = ScaledProblem(problem, units, error)
-            chosen = choose(model, wishes, progress)
-    return model, chosen
+def _terminal_set(
+    model: ScaledProblem,
+    K: Array,
+    basis: Array,
+    steady_bounds: Array,
+    tail: Tail | None,
+    progress: Progress,
+) -> tuple[Tail, Array, Array]:
+    """The largest invariant set, with the `tail` unless that takes too many rows."""
+    if tail is not None:
+        with suppress(LimitError):
+            return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
+        check_budget()
+    tail = Tail.none(model.m)
+    return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
 
 
 def _no_room(model: ScaledProblem, chosen: Candidate) -> InfeasibleError:
-    problem, basis = model.problem, model.equilibria[1]
-    named = np.ones(model.n, dtype=bool)
-    if SteadyStates(model, chosen.Q, named, model.bounds, basis).nearest(0 * model.units) is None:
+    problem = model.problem
+    if held_pair(model, chosen.Q, np.ones(model.n, dtype=bool)) is None:
         return InfeasibleError("No input in U holds the plant at rest inside X: widen U or X.")
     noise, error = 100 * np.max([problem.disturbance_radius, model.error] / model.units, axis=1)
     on_states, on_inputs = np.split(100 * chosen.spread, [model.state_count])
@@ -163,14 +192,28 @@ def _no_room(model: ScaledProblem, chosen: Candidate) -> InfeasibleError:
     )
 
 
-def _held(model: ScaledProblem, chosen: Candidate, named: Mask) -> Array:
-    """The steady pair for a given terminal set, which needs no room for a tube."""
-    origin, basis = model.equilibria
-    found = SteadyStates(model, chosen.Q, named, model.bounds, basis).nearest(0 * model.units)
-    if found is None:
-        raise _no_room(model, chosen)
-    pair: Array = origin + basis @ found
-    return pair
+def _around(
+    whole: Fitted, terminal: ConvexSet, request: Request, progress: Progress
+) -> tuple[Fitted, Array, Array, bool]:
+    """For a given terminal set: the fit, the steady pair, the gain, and whether it is invariant.
+
+    The fit is in the widest part of X whose model error leaves it so, or else in all of X.
+    """
+
+    def tried(found: Fitted) -> tuple[Fitted, Array, Array, bool]:
+        model, chosen = found
+        if (pair := held_pair(model, chosen.Q, request.named)) is None:
+            raise _no_room(model, chosen)
+        gain = _gain_that_holds(model.about(pair), chosen.K, terminal, request.K is None)
+        return found, pair, *gain
+
+    first = _, pair, _, invariant = tried(whole)
+    if not invariant and whole.model.error.any():
+        parts = parts_around_terminal(whole.model.about(pair).problem, terminal)
+        for found in fitted_in(whole.model.problem, parts, request, progress):
+            if (other := tried(found))[-1]:
+                return other
+    return first
 
 
 def _gain_that_holds(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,10 @@ from ..filters import PlanFilter, SafetyFilter
 from ..rough_outline import drawn_outline
 from ..sizes import GENEROUS
 from ..terminal import local_error
+from ..tightening import model_error
+from .gains import tube_support
 from .planner import Planner
+from .terminal import reach_of_rows
 
 # Up to this many corners of the disturbance, the filter tries each before it changes an input.
 _MOST_CORNERS = 64
@@ -46,8 +50,17 @@ class TubeFamily(Family):
             of_pair = np.linalg.norm(np.append(model.farthest, np.full(model.m, 2.0)))
             corrections = np.tile(2 + np.abs(self._design.K) @ model.farthest, planner.horizon)
             steady = np.full(planner.steady_count, of_pair)
-            ceiling = 2 * np.concatenate([model.farthest, corrections, steady])
+            ceiling = 2 * np.concatenate([model.farthest, corrections, steady, self._tail_reach()])
         return Program.paired(rows, bounds / lengths, -ceiling, ceiling)
+
+    def _tail_reach(self) -> Array:
+        """How large each entry of η can be."""
+        rows, count = self._design.end_rows, self._planner.tail_count
+        if not count:
+            return np.zeros(0)
+        axes = np.eye(rows.shape[1])[-count:]
+        stacked = np.column_stack([rows, self._design.end_bounds[0]])
+        return np.maximum(reach_of_rows(stacked, axes), reach_of_rows(stacked, -axes))
 
     @cached_property
     def sets(self) -> Sequence[ConvexSet]:  # type: ignore[override]
@@ -59,11 +72,12 @@ class TubeFamily(Family):
         if self._given is not None:
             return self._given
         design, units, center = self._design, self._model.units, self._planner.center
-        if not design.basis.size:
+        if design.end_rows.shape[1] == len(units):
             A, lengths = unit_rows(design.end_rows / units)
             return set_of(Halfspaces(A, design.end_bounds[0] / lengths + A @ center), Polytope)
         rows, lengths = unit_rows(design.end_rows)
         output = units[:, None] * np.hstack([np.eye(len(units)), design.basis[: len(units)]])
+        output = np.pad(output, ((0, 0), (0, self._planner.tail_count)))
         program = Program(rows, design.end_bounds[0] / lengths)
         return set_of(Projection(center, output, program), Polytope)
 
@@ -75,8 +89,11 @@ class TubeFamily(Family):
     @cached_property
     def band(self) -> ConvexSet:
         """Where the gain alone takes the state, if the corrections die out; else the domain."""
-        if not self.converges:
-            return self.sets[0]
+        return self.limit_set if self.converges else self.sets[0]
+
+    @cached_property
+    def limit_set(self) -> ConvexSet:
+        """The smallest invariant set of the gain, which the tube of a long plan grows into."""
         problem, error = self._model.problem, self._model.error
 
         def smallest(error: Array) -> ConvexSet:
@@ -86,8 +103,24 @@ class TubeFamily(Family):
         # Once the state is near the band, only the model error there counts.
         for _ in range(2 if error.any() else 0):
             radius = 1.01 * np.abs(smallest(error).bounds()).max(axis=0)
-            error = np.minimum(error, local_error(problem, self.K, radius))
+            error = np.minimum(error, self._local_error(radius))
         return smallest(error) + problem.setpoint
+
+    def _local_error(self, radius: Array) -> Array:
+        problem = self._model.problem
+        if self._planner.allocation is None:
+            return local_error(problem, self.K, radius)
+        # The input that is applied is not the gain's, and may be anywhere in U.
+        near = replace(problem, state_box=(problem.setpoint - radius, problem.setpoint + radius))
+        return model_error(near, thorough=False) + problem.neglected_error
+
+    def outer_widths(self) -> Array:
+        """At least the widths of `limit_set`, for far less work."""
+        model = self._model
+        reach = tube_support(model, self._design.K, np.zeros((0, model.n))).reshape(2, -1)
+        # That set is itself found to within 1%.
+        widths: Array = 1.02 * reach.sum(axis=0) * model.units
+        return widths
 
     def landmarks(self) -> dict[str, ConvexSet]:
         band = {"band": self._model.problem.sensing.seen(self.band)} if self.converges else {}
@@ -158,7 +191,7 @@ class TubeFamily(Family):
         corners = self._corners
         if model.error.any():
             pair = np.append(x, u)
-            error = problem.dynamics.model_error(pair, 0 * pair[:, None])
+            error = problem.dynamics.model_error(pair, 0 * pair[:, None]) + problem.neglected_error
             corners = _box_corners(problem.disturbance_radius + np.minimum(error, model.error))
         return bool(len(corners)) and all(
             planner.input(following + corner, persist=False) is not None for corner in corners

@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import DataError, InfeasibleError
+from ...errors import DataError, InfeasibleError, LimitError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, as_array, as_count, as_vector, as_weight
 from ...numerics.budget import Progress
 from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
 from ...sets import ConvexSet
-from ...systems import UncertainSystem, dynamics_of
+from ...systems import InputOutputSystem, UncertainSystem, dynamics_of
 from ..causes import explained
 from ..controller import Controller
 from ..loop import RunningLaw, fixed_setpoint
-from ..problem import NOTICEABLE_OFFSET, Problem
+from ..parts import narrowing_in_words
+from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
 from ..terminal import require_stabilising
+from ..wide_band import TOO_WIDE, warn_if_wide, widest_cause
 from .design import Design, Request, design
 from .family import TubeFamily
 from .plan import Plan
@@ -40,6 +43,11 @@ _NOT_INVARIANT = (
     "The terminal set is not invariant within X and U, so the guarantee is off: a state that has a "
     "plan may lead to one that has none. Leave out `terminal` to have an invariant one found."
 )
+_NOT_LQR = (
+    "The cause is that LQR's gain for Q and R leaves the tube no room, or that there is none. "
+    "Under another gain, no band smaller than the domain is proven: change Q and R, or leave "
+    "them out."
+)
 
 
 class TubeMPC(Controller):
@@ -50,6 +58,9 @@ class TubeMPC(Controller):
     the disturbances and the model error, and the plan ends in an invariant set (Chisci, Rossiter
     and Zappa, 2001). Without noise it is ordinary constrained MPC. With `tracking`, the steady
     state is a variable of the plan (Limon et al., 2008), so the set point may jump at any step.
+
+    Of several inputs in U with the same effect, the least by R is applied, so opposed actuators do
+    not fight. If the model error over all of X leaves the tube no room, plans stay in a part of X.
 
     The arguments come back as attributes, with the defaults filled in.
 
@@ -79,6 +90,10 @@ class TubeMPC(Controller):
         DataError: If X or U is flat or unbounded where it must not be, a weight is not positive
             semidefinite, or `terminal` is given together with `tracking`.
         LimitError: If the horizon is too long, or the closed loop is too slow for its series.
+        InexactError: If X, U or `terminal` is curved, as an ellipsoid is.
+
+    Warns:
+        UserWarning: If `band` spans over half of an axis of X, or the set point cannot be held.
 
     Example:
         >>> from setreach import LinearSystem, Polytope, TubeMPC
@@ -108,7 +123,7 @@ class TubeMPC(Controller):
     steady_state: Array
     """The state that is held: the set point, or the nearest that can be held."""
     steady_input: Array
-    """The input that holds it."""
+    """The input that holds it; of several with the same effect, the least."""
 
     def __init__(
         self,
@@ -126,6 +141,7 @@ class TubeMPC(Controller):
         tracking: bool = False,
         progress: bool | None = None,
     ) -> None:
+        require_facets(X=X, U=U, terminal=terminal)
         super().__init__(system, X, U)
         n, m, dynamics = system.n_states, system.n_inputs, dynamics_of(system)
         wanted, named = self._stacked(
@@ -150,7 +166,8 @@ class TubeMPC(Controller):
             options: dict[str, Any] = {"Q": Q, "R": R, "setpoint": target, "tracking": tracking}
             return TubeMPC(other, X, U, horizon, **options, progress=False)
 
-        with explained(self, redesign, is_default=K is None and P is None and terminal is None):
+        is_default = K is None and P is None and terminal is None
+        with explained(self, redesign, is_default=is_default):
             with Progress("Designing", None, progress, cheaper="pass Q, R and K") as bar:
                 self._assign(setpoint=problem.shown(wanted))
                 model, tube = design(problem, request, bar)
@@ -166,6 +183,31 @@ class TubeMPC(Controller):
             warnings.warn(_NOT_INVARIANT, stacklevel=2)
         if setpoint is not None or not tracking:
             self._warn_of_offset(problem)
+        if tracking and (box := narrowing_in_words(model.problem, self._X)):
+            warnings.warn(
+                "The model error over all of X is too large, so set points are only followed "
+                f"{box}. More data widen that box.",
+                stacklevel=2,
+            )
+        if is_default and isinstance(system, InputOutputSystem):  # that has been explained
+            return
+        if is_default and not self._sets.converges:
+            warn_if_wide(self.band, X, system.state_names, "band", lambda _: _NOT_LQR)
+        elif tube.invariant:
+            with suppress(LimitError):  # a given terminal set needs no end to the gain's series
+                if self._may_be_wide():
+                    name = "band" if self._sets.converges else "tube"
+                    limit_set = self._sensing.seen(self._sets.limit_set)
+                    warn_if_wide(limit_set, X, system.state_names, name, self._cause_of_width)
+
+    def _may_be_wide(self) -> bool:
+        widths, V = self._sets.outer_widths()[: self.X.dim], self._sensing.V
+        noise = 0.0 if V is None else np.ptp(V.bounds(), axis=0)
+        return bool((widths + noise > TOO_WIDE * np.ptp(self.X.bounds(), axis=0)).any())
+
+    def _cause_of_width(self, axis: int) -> str:
+        model = self._planner.model
+        return widest_cause(model.problem, self._sets.K, model.error, axis)
 
     def _adopt(
         self,
@@ -190,7 +232,7 @@ class TubeMPC(Controller):
             horizon=self._planner.horizon,
             tracking=bool(tube.basis.size),
             steady_state=model.problem.shown(model.problem.setpoint),
-            steady_input=model.problem.steady_input,
+            steady_input=self._planner.allocated(model.problem.steady_input),
         )
 
     def _warn_of_offset(self, problem: Problem) -> None:
@@ -379,6 +421,12 @@ class TubeMPC(Controller):
         return (RunningTracker if self.tracking else RunningTube)(self)
 
     def _domain_advice(self) -> str:
+        if box := narrowing_in_words(self._planner.model.problem, self._X):
+            return (
+                f"the model error over all of X is too large, so plans of {self.horizon} steps "
+                f"stay {box}. More data widen that box, and a longer horizon enlarges the domain "
+                "within it."
+            )
         return (
             f"no plan of {self.horizon} steps keeps the constraints and ends in the terminal set. "
             "A longer horizon or a wider U enlarges the domain, unless no input can keep this "

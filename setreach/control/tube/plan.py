@@ -45,6 +45,7 @@ class Plan(Value):
 
         Set k holds the true state k steps on, under every model and disturbance, if the inputs are
         ``u[k] - K (state - x[k])``. The controller plans anew at each step, and so may leave it.
+        With redundant actuators, some input in U has the same effect as each of those.
         """
         return list(self._tube)
 

@@ -12,9 +12,11 @@ from ...numerics.parametric import ParametricQP, WarmStart
 from ...numerics.tolerance import ABSURD, LEAST_CURVATURE, ROUNDOFF
 from ..input_set import InputSet
 from ..plans import written_out
+from .allocation import Allocation
 from .design import Design
 from .scaled import ScaledProblem
 from .steady import SteadyStates
+from .tail import Tail
 
 # Ending at another steady state than the wanted one costs as much as staying there for this many
 # horizons. It is the last resort, when no plan reaches the wanted one.
@@ -27,9 +29,10 @@ class Planner:
     """The QP of a tube, in the units of `model`.
 
     Its variables z are the corrections c_0, ..., c_(N-1), followed with tracking by the θ of the
-    steady pair (s, v) = basis θ at which the plan ends. The inputs are v - K (state - s) + c_k. Its
-    parameter p is the scaled state (x - center) / units, followed with tracking by the wanted θ.
-    The first input is steady_input + radius * (first_input @ [scaled state; z]).
+    steady pair (s, v) = basis θ at which the plan ends, and by the η of a tail. The inputs are
+    v - K (state - s) + c_k. Its parameter p is the scaled state (x - center) / units, followed with
+    tracking by the wanted θ. The first input is steady_input + radius * (first_input @ [scaled
+    state; z]). If there is an `allocation`, that then gives the input to apply.
     """
 
     def __init__(self, model: ScaledProblem, design: Design, inputs: InputSet) -> None:
@@ -37,11 +40,14 @@ class Planner:
         self.center, self.units, self._inputs = model.problem.setpoint, model.units, inputs
         self.steady_input, self.radius = model.problem.steady_input, model.radius
         self.loop: Array = model.A - model.B @ design.K
-        self.steady_count = design.basis.shape[1]
+        self.steady_count, self.tail_count = design.basis.shape[1], len(design.tail_loop)
+        self.allocation = (
+            Allocation(model.problem, design.idle, design.R) if design.idle.size else None
+        )
 
         n, m, (rows, bounds) = model.n, model.m, self.constraints(self.horizon)
         by_parameter = np.hstack([rows[:, :n], np.zeros((len(rows), self.steady_count))])
-        self.qp = ParametricQP(*self._cost(), rows[:, n:], by_parameter, bounds)
+        self.qp = ParametricQP(*self._with_tail(*self._cost()), rows[:, n:], by_parameter, bounds)
         self.first_input = self.first_input_of(self.horizon)
         on_state, on_plan = np.split(self.radius[:, None] * self.first_input, [n], axis=1)
         self._by_parameter = on_plan @ self.qp.best + on_state @ np.eye(n, n + self.steady_count)
@@ -55,19 +61,20 @@ class Planner:
         model, design, n = self.model, self.design, self.model.n
         stage = np.hstack([model.closed_rows(design.K), model.rows[:, n:]])
         by_state, by_plan = written_out(self.loop, model.B, stage, design.end_rows[:, :n], steps)
-        at_rest = np.vstack(
-            [np.tile(model.rows @ design.basis, (steps, 1)), design.end_rows[:, n:]]
-        )
+        on_steady, on_tail = np.split(design.end_rows[:, n:], [self.steady_count], axis=1)
+        at_rest = np.vstack([np.tile(model.rows @ design.basis, (steps, 1)), on_steady])
+        by_tail = np.vstack([np.zeros((steps * len(stage), self.tail_count)), on_tail])
         by_steady = at_rest - by_state @ design.basis[:n]
         # What cancels here must leave nothing, or θ would seem to move the first state.
         by_steady[np.abs(by_steady) <= n * ROUNDOFF * np.abs(at_rest)] = 0.0
         bounds = np.append(design.stage_bounds[:steps], design.end_bounds[1 + steps - self.horizon])
-        return np.hstack([by_state, by_plan, by_steady]), bounds
+        return np.hstack([by_state, by_plan, by_steady, by_tail]), bounds
 
     def first_input_of(self, steps: int) -> Array:
         """The map from [scaled state; z] to the scaled first input, for plans of this length."""
         m, K = self.model.m, self.design.K
-        return np.hstack([-K, np.eye(m, steps * m), np.hstack([K, np.eye(m)]) @ self.design.basis])
+        by_steady = np.hstack([K, np.eye(m)]) @ self.design.basis
+        return np.hstack([-K, np.eye(m, steps * m), by_steady, np.zeros((m, self.tail_count))])
 
     def _cost(self) -> tuple[Array, Array]:
         """The Hessian, and the map from the parameter to the best z without constraints."""
@@ -89,11 +96,24 @@ class Planner:
         # would drag the steady state along, and the law would not be LQR's near the set point.
         shift, offset = (
             np.hstack([np.eye(steps * m), best @ basis[:n]]),
-            self.first_input_of(0)[:, n:],
+            self.first_input_of(0)[:, n : n + m],
         )
         hessian = shift.T @ hessian @ shift
         hessian[-m:, -m:] += _HORIZONS_OF_OFFSET * steps * offset.T @ weight @ offset
         return hessian, np.block([[best, -best @ basis[:n]], [np.zeros((m, n)), np.eye(m)]])
+
+    def _with_tail(self, hessian: Array, best: Array) -> tuple[Array, Array]:
+        """The same, with what the corrections after the horizon add to the cost."""
+        if not self.tail_count:
+            return hessian, best
+        design, B = self.design, self.model.B
+        cost = Tail(design.tail_loop, design.tail_gain).cost(design.R + B.T @ design.P @ B)
+        return block_diagonal([hessian, cost]), np.pad(best, ((0, self.tail_count), (0, 0)))
+
+    def allocated(self, u: Array) -> Array:
+        """The input to apply for a planned one, which round-off may have put outside U."""
+        u = self._inputs.saturated(u)
+        return u if self.allocation is None else self._inputs.saturated(self.allocation(u))
 
     def target(self, setpoint: Array, named: Mask) -> Array:
         """θ of the steady state that can be held and is nearest to the `named` entries."""
@@ -141,7 +161,7 @@ class Planner:
         u = self._by_parameter.dot(parameter) + self.steady_input
         if step is not self.qp.no_step:
             u += self._by_step.dot(step)
-        return self._inputs.saturated(u)
+        return self.allocated(u)
 
     def plan(self, x: Array, target: Array | None) -> tuple[Array, Array, float] | None:
         """The states, the inputs and the cost of the best plan, in the user's units."""
@@ -157,10 +177,12 @@ class Planner:
             states.append(model.A @ states[-1] + model.B @ moves[-1])
         steady = design.basis @ parameter[n:]
         s, v = np.array(states) - steady[:n], np.array(moves) - steady[n:]
+        u = [self.allocated(self.steady_input + self.radius * move) for move in moves]
+        if self.allocation is not None:
+            v = (np.array(u) - self.allocated(self.steady(target)[1])) / self.radius
         cost = (
             np.sum(s[:-1] @ design.Q * s[:-1]) + np.sum(v @ design.R * v) + s[-1] @ design.P @ s[-1]
         )
-        u = [self._inputs.saturated(self.steady_input + self.radius * move) for move in moves]
         return (
             np.vstack([x, self.center + self.units * np.array(states[1:])]),
             np.array(u),

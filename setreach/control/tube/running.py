@@ -35,6 +35,9 @@ class RunningTube(RunningLaw):
         self._was_inside = u is not None
         return u
 
+    def allocated(self, u: Array) -> Array:
+        return self._planner.allocated(u)
+
     def steady(self) -> tuple[Array, Array]:
         return self._planner.steady(self._target)
 
@@ -54,7 +57,7 @@ class RunningTracker(RunningTube):
         loop = loop if spectral_radius(loop) < 1 else planner.loop
         self._rate = float(np.clip(1 - spectral_radius(loop), _SLOWEST_RATE, _FASTEST_RATE))
         self._effect = np.linalg.inv(np.eye(model.n) - loop) * model.units[:, None] / model.units
-        self._offset = np.zeros(model.n)
+        self._offset, self._middle = np.zeros(model.n), np.mean(model.problem.input_box, axis=0)
         disturbance = model.problem.disturbance_radius + model.error
         self._least_limit = _BELIEVED_DISTURBANCES * disturbance + _BELIEVED_SHARE * model.units
         self._limit = self._least_limit
@@ -66,7 +69,9 @@ class RunningTracker(RunningTube):
                 self._given, self._named = given, named
                 self._setpoint = np.where(named, setpoint, self._planner.center)
 
-    def notice(self, residual: Array, is_explained: bool) -> None:
+    def notice(self, u: Array, residual: Array, is_explained: bool) -> None:
+        if self._planner.allocation is not None:  # the offset is that of the model that plans
+            residual = residual + self._planner.model.problem.neglected_B.dot(u - self._middle)
         surprise, limit = residual - self._offset, self._limit
         self._limit = self._least_limit
         if not is_explained:

@@ -91,7 +91,9 @@ class ScaledProblem:
     @cached_property
     def farthest(self) -> Array:
         """How far each state can be from the set point within X; it may be infinite."""
-        reach: Array = np.abs(np.array(self.problem.X.bounds()) - self.problem.setpoint).max(axis=0)
+        problem = self.problem
+        box = problem.X.bounds() if problem.dynamics.is_known else problem.state_box
+        reach: Array = np.abs(np.array(box) - problem.setpoint).max(axis=0)
         return reach / self.units
 
     @cached_property

@@ -14,7 +14,8 @@ class SteadyStates:
     """The pairs at rest, origin + basis θ, that meet the problem's rows within `bounds`.
 
     Distance is measured by Q, on the states that are `named`. Ties go to the nearest in units of
-    X, and then to the pair whose other entries are nearest to those of the problem.
+    X, and then to the pair whose other entries are nearest to those of the problem. On a rig with
+    more inputs than outputs they go to the least input instead, so that actuators do not fight.
     """
 
     def __init__(
@@ -27,14 +28,18 @@ class SteadyStates:
         values, axes = np.linalg.eigh(weight)
         on_states = (axes * np.sqrt(np.maximum(values, 0.0))).T * named
         main = np.hstack([on_states, np.zeros((model.n, model.m))])
-        ties = np.diag(LEAST_CURVATURE**0.5 * np.append(~named, np.ones(model.m)))
+        free, preferred, sensing = 1.0 * ~named, 0 * origin, model.problem.sensing
+        if sensing.memory and model.m > sensing.size:
+            free *= sensing.signals  # the past only repeats the outputs and the inputs
+            preferred[model.n :] = -model.problem.steady_input / model.radius
+        ties = np.diag(LEAST_CURVATURE**0.5 * np.append(free, np.ones(model.m)))
         fit = np.vstack([main, ties]) @ basis
         inverse = np.linalg.pinv(fit).astype(float)
         best = inverse @ np.vstack([main, ties])
         for _ in range(3):  # this takes out the slight pull of what should only break ties
             best += inverse[:, : model.n] @ (main - main @ basis @ best)
         # The QP finds the step from the θ that would suit the problem's own set point.
-        self._start: Array = -best @ origin
+        self._start: Array = best @ (preferred - origin)
         self._qp = ParametricQP(
             fit.T @ fit,
             best[:, : model.n] * named,

@@ -15,6 +15,7 @@ from ...numerics.tolerance import ACCEPTED, DECISIVE, RELATIVE
 from ...reachability.feedback import powers
 from ...sets import ConvexSet, form_of
 from .scaled import ScaledProblem
+from .tail import Tail
 
 # LPs look for rows that can be dropped at steps that lie this factor apart.
 _CHECK_GROWTH = 1.5
@@ -22,28 +23,43 @@ _CHECK_GROWTH = 1.5
 _MOST_PRUNING_WORK = 3e7
 _MANY_STATES, _PROBES = 12, 4
 _MOST_STATES_FOR_PRE = 4
+_MOST_ROWS_WITH_TAIL = 3000
 
 
 def largest_invariant_set(
-    model: ScaledProblem, K: Array, basis: Array, steady_bounds: Array, progress: Progress
+    model: ScaledProblem,
+    K: Array,
+    basis: Array,
+    steady_bounds: Array,
+    tail: Tail,
+    progress: Progress,
 ) -> tuple[Array, Array]:
-    """Rows on (e, θ) from which the gain keeps the constraints (Kolmanovsky and Gilbert, 1998).
+    """Rows on (e, θ, η) from which the gain keeps the constraints (Kolmanovsky and Gilbert, 1998).
 
     The steady pair is `basis` θ, and e is the state's distance from it. With tracking, θ is any
     that meets the rows within `steady_bounds` (Limon et al., 2008). Without, `basis` has no column.
-    Each constraint is followed into the future until the rows so far imply it.
+    The `tail` corrects the gain, from η. Each constraint is followed into the future until the rows
+    so far imply it.
     """
-    n, on_state, on_steady = model.n, model.closed_rows(K), model.rows @ basis
+    n, order, on_steady = model.n, len(tail.loop), model.rows @ basis
+    on_state = np.hstack([model.closed_rows(K), model.rows[:, n:] @ tail.gain])
+    loop = np.block(
+        [[model.A - model.B @ K, model.B @ tail.gain], [np.zeros((order, n)), tail.loop]]
+    )
     tracking = bool(basis.size)
-    kept = [np.column_stack([0 * on_state, on_steady, steady_bounds])] if tracking else []
+    kept = (
+        [np.column_stack([0 * on_state[:, :n], on_steady, 0 * on_state[:, n:], steady_bounds])]
+        if tracking
+        else []
+    )
     at_rest = steady_bounds if tracking else 0 * steady_bounds
-    box = model.farthest * (2 if tracking else 1)
+    box = np.append(model.farthest * (2 if tracking else 1), np.full(order, np.inf))
     reserve, margin = model.margins
     is_free, bounds = np.isinf(box), model.bounds - reserve
     alive, next_check = np.arange(len(bounds)), 1
-    for step, power in enumerate(powers(model.A - model.B @ K)):
+    for step, power in enumerate(powers(loop)):
         later = on_state[alive] @ power
-        rows = np.hstack([later, on_steady[alive]])
+        rows = np.hstack([later[:, :n], on_steady[alive], later[:, n:]])
         if (bounds[alive] <= 0).any():
             raise model.problem.infeasible("No invariant set was found around the set point.")
         if step:
@@ -58,15 +74,17 @@ def largest_invariant_set(
         kept.append(np.column_stack([rows, bounds[alive]]))
         bounds[alive] -= model.support(rows[:, :n]) + margin
         progress.advance()
+        if order and sum(map(len, kept)) > _MOST_ROWS_WITH_TAIL:
+            raise LimitError("The terminal set has too many rows with this tail.")
     stacked = np.vstack(kept)
     stacked = stacked[stacked[:, :-1].any(axis=1)]
     if len(stacked) * stacked.size <= _MOST_PRUNING_WORK and n <= _MANY_STATES:
         # Rows that stay clear of the set can all go at once.
-        stacked = stacked[_reach(stacked, stacked[:, :-1]) > stacked[:, -1] * (1 - DECISIVE)]
+        stacked = stacked[reach_of_rows(stacked, stacked[:, :-1]) > stacked[:, -1] * (1 - DECISIVE)]
     return np.ascontiguousarray(stacked[:, :-1]), stacked[:, -1].copy()
 
 
-def _reach(stacked: Array, directions: Array) -> Array:
+def reach_of_rows(stacked: Array, directions: Array) -> Array:
     """At least the support of the set with these rows and bounds, which holds the origin."""
     rows, lengths = unit_rows(stacked[:, :-1])
     free = np.full(rows.shape[1], np.inf)
@@ -82,9 +100,9 @@ def _may_cut(stacked: Array, rows: Array, bounds: Array) -> Mask:
     if rows.shape[1] > _MANY_STATES and len(rows) > _PROBES:
         # Large LPs are slow, and rows tend to die out together. So a few are tried first.
         some = np.linspace(0, len(rows) - 1, _PROBES).astype(int)
-        if (_reach(stacked, rows[some]) > bounds[some]).sum() > _PROBES // 2:
+        if (reach_of_rows(stacked, rows[some]) > bounds[some]).sum() > _PROBES // 2:
             return np.ones(len(rows), dtype=bool)
-    return _reach(stacked, rows) > bounds
+    return reach_of_rows(stacked, rows) > bounds
 
 
 def rows_of(model: ScaledProblem, terminal: ConvexSet) -> tuple[Array, Array]:
