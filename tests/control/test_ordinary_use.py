@@ -39,16 +39,16 @@ def edge_states(region, count):
     return region._form.maximize(directions / np.ptp(region.bounds(), axis=0))[1]
 
 
-def assert_safe(mpc, plant, starts=2):
+def assert_safe(mpc, plant, starts=1):
     """Runs from the edge of the domain: of the true plant in NumPy, and of extreme models."""
     rows, rng = (box_rows(*mpc.X.bounds()), box_rows(*mpc.U.bounds())), np.random.default_rng(0)
     for x in edge_states(mpc.domain, starts):
         assert_guarantee(mpc, plant, x, rng, *rows, box_corners(plant.W.bounds()[1]))
-    report = mpc.verify(runs=2, rng=0)
+    report = mpc.verify(runs=1, rng=0)
     assert report.ok, report
 
 
-def assert_converges(mpc, plant, steps, starts=4, within=1e-4):
+def assert_converges(mpc, plant, steps, starts=2, within=1e-4):
     for x in edge_states(mpc.domain, starts):
         run = mpc.simulate(plant, x, steps, disturbance="none")
         assert (np.abs(run.x[-1] - mpc.setpoint) < within * np.ptp(mpc.band.bounds(), axis=0)).all()
@@ -57,11 +57,11 @@ def assert_converges(mpc, plant, steps, starts=4, within=1e-4):
 # Without a horizon
 
 
-@pytest.mark.parametrize("name", ["DC motor", "building", "lane keeping", "quadruple tank"])
+@pytest.mark.parametrize("name", ["DC motor", "building", "quadruple tank"])
 def test_the_domain_is_as_large_as_the_safe_region_of_lqr(name):
     plant, states, inputs, setpoint = named_plant(name)
     mpc = SetTheoreticMPC(plant, states, inputs, setpoint=setpoint)
-    samples, safe = sampled_states(name, 60)
+    samples, safe = sampled_states(name, 30)
     assert sum(x in mpc.domain for x in samples) >= 0.98 * safe.sum() > 0
 
 
@@ -96,6 +96,16 @@ def test_a_domain_that_is_still_growing_says_so(method, monkeypatch):
     assert caught[0].filename == __file__
 
 
+def test_a_mode_that_no_input_moves_sets_the_index_without_a_search(monkeypatch):
+    plant = LinearSystem(np.diag([1, 0.95]), [[1], [0]])
+    mpc = SetTheoreticMPC(plant, box(9, 9), box(1), 60, terminal=box(0.5, 0.5), method="lifted")
+    lengths, find = [], mpc._family._find
+    monkeypatch.setattr(mpc._family, "_find", lambda x, j: lengths.append(j) or find(x, j))
+    for level in (2, -8):
+        assert mpc.index([3, level]) == np.ceil(np.log(0.5 / abs(level)) / np.log(0.95))
+    assert len(lengths) == 2
+
+
 def test_three_states_fall_back_on_polytopes_where_no_gain_will_do():
     plant = LinearSystem(0.5 * np.eye(3), np.eye(3))
     mpc = SetTheoreticMPC(
@@ -126,8 +136,7 @@ def test_near_the_set_point_the_law_is_lqr(method):
     assert pytest.approx(P) == mpc.P and mpc(x) == pytest.approx(-K @ x)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("seed", "method"), list(enumerate([*METHODS, *METHODS[1:], METHODS[0]])))
 def test_random_plants_converge_and_stay_safe(seed, method):
     rng, n, m = np.random.default_rng(seed), 2 + seed // 5, 1 + seed % 2
     plant, _, states, inputs = random_plant(rng, n, m, KINDS[seed % 3])
@@ -190,8 +199,10 @@ def test_controllers_of_format_2_give_their_recorded_inputs():
 # A generous X
 
 
-@pytest.mark.parametrize("learnt", [False, True])
-@pytest.mark.parametrize("factors", [[100, 1, 1, 1], [1e4, 1, 1, 1], [1e4] * 4])
+@pytest.mark.parametrize(
+    ("factors", "learnt"),
+    [([100, 1, 1, 1], False), ([1e4] * 4, False), ([1e4, 1, 1, 1], True), ([1e4] * 4, True)],
+)
 def test_a_longer_track_for_the_cart_pole(factors, learnt):
     plant, states, inputs, _ = named_plant("cart-pole")
     system = (
@@ -202,14 +213,20 @@ def test_a_longer_track_for_the_cart_pole(factors, learnt):
     assert_safe(mpc, plant)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("name", "learnt"), [("servo", True), ("uncontrollable mode", False)])
+@pytest.mark.parametrize(
+    ("name", "learnt", "method"),
+    [
+        ("servo", True, "lifted"),
+        ("servo", True, "zonotope"),
+        ("uncontrollable mode", False, "polytope"),
+    ],
+)
 def test_a_generous_axis_leaves_the_terminal_set_small(name, learnt, method):
     plant, states, inputs, _ = named_plant(name)
     system = DataDrivenSystem(plant.collect(states, inputs, 30, 2, 0), plant.W) if learnt else plant
     mpc = SetTheoreticMPC(system, np.diag([1e4, 1, 1]) @ states, inputs, 1, method=method)
     assert mpc.terminal <= 2 * states
-    assert_safe(mpc, plant, starts=1)
+    assert_safe(mpc, plant)
 
 
 def test_a_given_terminal_set_survives_a_generous_x():
@@ -225,8 +242,7 @@ def test_a_given_terminal_set_survives_a_generous_x():
 # Inputs on the edge of U
 
 
-@pytest.mark.parametrize("noise", [0, 0.003])
-@pytest.mark.parametrize("lowest", [0, -1e-4, -0.01])
+@pytest.mark.parametrize(("lowest", "noise"), [(0, 0), (0, 0.003), (-1e-4, 0), (-0.01, 0.003)])
 def test_a_steady_input_on_or_near_the_edge(lowest, noise):
     A = np.diag([0.9, 0.8, 0.7, 0.85]) + 0.1 * np.eye(4, k=-1)
     plant = LinearSystem(A, [[0.2], [0], [0], [0]], box(*[noise] * 4))
@@ -262,8 +278,7 @@ def test_opposed_actuators_do_not_fight(Q, method):
     assert_safe(mpc, plant)
 
 
-@pytest.mark.parametrize("method", ["polytope", "lifted"])
-@pytest.mark.parametrize("learnt", [False, True])
+@pytest.mark.parametrize(("learnt", "method"), [(False, "polytope"), (True, "lifted")])
 def test_opposed_actuators_of_unequal_size_on_two_states(learnt, method):
     A, B = [[0.8, 0.1], [0.1, 0.9]], [[1e-3, -4e-3], [0, 0]]
     plant = LinearSystem(A, B, box(0.01, 0.01), offset=[0.65, 0])

@@ -91,7 +91,8 @@ def test_with_another_gain_the_cost_stays_and_the_band_is_the_domain():
 def test_another_gain_is_taken_where_lqr_leaves_no_room():
     plant = LinearSystem([[0.99]], [[1.0]], box(0.1))
     assert not plant.minimal_invariant_set(plant.lqr(1, 1e4)) <= box(1)
-    mpc = TubeMPC(plant, box(1), box(1), 8, Q=1, R=1e4)
+    with pytest.warns(UserWarning, match="no band smaller than the domain"):
+        mpc = TubeMPC(plant, box(1), box(1), 8, Q=1, R=1e4)
     assert plant.lqr(1, 1e4) < mpc.K and mpc.verify(4, rng=0).ok
 
 

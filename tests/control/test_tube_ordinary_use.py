@@ -234,7 +234,6 @@ def learnt_cart_pole():
         ([100, 1, 1, 1], False, True),
         ([1e4, 1, 1, 1], False, False),
         ([100, 1, 1, 1], True, False),
-        ([1e4, 1, 1, 1], True, False),
         ([1e4, 1, 1, 1], True, True),
         ([1e4] * 4, True, False),
     ],

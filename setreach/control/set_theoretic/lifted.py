@@ -18,7 +18,7 @@ from ...numerics import limits
 from ...numerics.arrays import Array, Indices, unit_rows
 from ...numerics.budget import Progress, budget
 from ...numerics.program import Program
-from ...numerics.tolerance import FEASIBILITY_TOLERANCE
+from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
 from ..cost import StepCost
@@ -84,7 +84,24 @@ class LiftedFamily(RoscFamily):
 
     def _has_plan(self, x: Array, steps: int) -> bool:
         state = (x - self.problem.setpoint) / self.problem.state_radius
-        return self._find(state, steps) is not None
+        return steps >= self._fewest_steps(state) and self._find(state, steps) is not None
+
+    @cached_property
+    def _unsteered(self) -> tuple[Array, Array]:
+        """The end rows that inputs hardly move, and the most that each length leaves of them."""
+        plans = self._plans
+        moved = np.cumsum(plans.bound @ np.abs(plans.responses @ plans.end.rows.T), axis=0)
+        is_unsteered = moved[-1] < 1
+        left = self.tube.end_slack[1:] + moved + DECISIVE
+        return plans.end.rows[is_unsteered], left[:, is_unsteered]
+
+    def _fewest_steps(self, state: Array) -> int:
+        """No plan is shorter, as modes that no input moves take their own time to die out."""
+        rows, left = self._unsteered
+        if not len(rows):
+            return 1
+        is_possible = (self._plans.powers[1:] @ state @ rows.T <= left).all(axis=1)
+        return int(np.append(is_possible, True).argmax()) + 1
 
     def model_error(self) -> Array:
         return model_error(self.problem, thorough=True)
@@ -138,8 +155,8 @@ class LiftedFamily(RoscFamily):
             return 0, state, None
         if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > most).any():
             return None
-        outside, inside, plan = 0, self.horizon + 1, None
-        j, stride = self._estimates.steps(state) if self.tube.nested else 1, 1.0
+        outside, inside, plan = self._fewest_steps(state) - 1, self.horizon + 1, None
+        j, stride = max(self._estimates.steps(state) if self.tube.nested else 1, outside + 1), 1.0
         with budget("Finding this state's set", "use a shorter horizon"):
             while inside - outside > 1:
                 found = self._find(state, j)
@@ -147,8 +164,13 @@ class LiftedFamily(RoscFamily):
                     outside = j
                 else:
                     inside, plan = j, found
+                # Long plans are dear to rule out, and the longest rules out all at once.
+                if plan is None and self.tube.nested and j < self.horizon < 2 * j:
+                    if (plan := self._find(state, self.horizon)) is None:
+                        return None
+                    inside = self.horizon
                 # Walk away from the guess in growing strides, and bisect once the index is passed.
-                middle = (outside + inside) // 2
+                middle = self.horizon if plan is None else (outside + inside) // 2
                 j = min(j + int(stride), middle) if found is None else max(j - int(stride), middle)
                 stride *= 1.5 if self.tube.nested else 1.0
         return None if plan is None else (inside, state, plan)

@@ -21,7 +21,7 @@ from ..parts import COMFORTABLE, explored_radius, parts_around, parts_of
 from ..problem import NOTICEABLE_OFFSET, Problem
 from ..sizes import state_sizes
 from ..tightening import WORTH_A_CLOSER_BOUND, model_error
-from .gains import Candidate, Wishes, choose
+from .gains import Candidate, Wishes, assessed, choose
 from .scaled import ScaledProblem
 from .steady import SteadyStates
 
@@ -42,6 +42,11 @@ class Fitted(NamedTuple):
     def share(self) -> float:
         """The largest share of X or U that the tube takes up; inf if it does not fit."""
         return np.inf if self.chosen.steady is None else float(self.chosen.spread.max())
+
+    @property
+    def is_comfortable(self) -> bool:
+        """Whether the set point can be held, with room to spare."""
+        return self.share <= COMFORTABLE and self.chosen.miss <= NOTICEABLE_OFFSET
 
 
 def fitted(problem: Problem, request: Request, progress: Progress, *, refine: bool) -> Fitted:
@@ -79,19 +84,30 @@ def in_widest_part(whole: Fitted, request: Request, progress: Progress) -> Fitte
     if pair is None:
         return whole
     centered, is_refused = whole.model.about(pair).problem, whole.chosen.steady is None
-    explored = explored_radius(centered)
+    problem, explored, best = whole.model.problem, explored_radius(centered), whole
     wide = [] if explored is None else parts_around(centered, explored, _BEYOND_THE_LOGS)
-    parts = chain(wide, parts_of(centered) if is_refused else [])
-    best = whole
-    for found in fitted_in(whole.model.problem, parts, request, progress):
-        if found.share <= COMFORTABLE and found.chosen.miss <= NOTICEABLE_OFFSET:
-            return found
+    parts = chain(wide[-1:], parts_of(centered) if is_refused else [])
+    for found in fitted_in(problem, parts, request, progress):
+        if found.is_comfortable:
+            wider = (_moved(found, _within(problem, part), request) for part in wide[:-1])
+            return next((each for each in wider if each.is_comfortable), found)
         if is_refused and _rank(found) < _rank(best):
             best = found
     if best is whole or best.chosen.steady is not None:
         return best
     best = fitted(best.model.problem, request, progress, refine=True)
     return whole if best.chosen.steady is None else best
+
+
+def _moved(found: Fitted, problem: Problem, request: Request) -> Fitted:
+    """The same weights and gain in a wider X."""
+    model = ScaledProblem(problem, found.model.units, _error(problem, thorough=False))
+    wishes = Wishes(*found.chosen[:3], request.named, request.margin, request.tracking)
+    return Fitted(model, assessed(model, wishes, *found.chosen[:3]))
+
+
+def _within(problem: Problem, part: Problem) -> Problem:
+    return replace(problem, X=part.X, state_rows=part.state_rows, state_box=part.state_box)
 
 
 def _rank(found: Fitted) -> tuple[bool, bool, float]:
@@ -106,11 +122,8 @@ def fitted_in(
     """The fit of the problem in the X of each of the `parts` that has a gain."""
     for part in parts:
         if (part.state_radius > 0).all():
-            inside = replace(
-                problem, X=part.X, state_rows=part.state_rows, state_box=part.state_box
-            )
             with suppress(InfeasibleError, LimitError):
-                yield fitted(inside, request, progress, refine=False)
+                yield fitted(_within(problem, part), request, progress, refine=False)
             check_budget()
 
 
