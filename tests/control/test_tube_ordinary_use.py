@@ -179,6 +179,25 @@ def test_one_input_on_the_edge_and_one_that_stabilises_in_any_units():
     assert_safe(mpc, plant)
 
 
+@pytest.mark.parametrize(
+    ("B", "lowest", "setpoint"),
+    [
+        ([[0.1, -0.3], [0.2, -0.6]], [0, 0], [np.nan, 1]),
+        ([[0.1, -0.3, 0.1], [0.2, -0.6, 0.2]], [0, 0, -1], [np.nan, 1]),
+        ([[0.5, -0.5, 0], [0, 0, 0.5]], [0, 0, -1], [1, 1]),
+        ([[0], [0.5]], [0], [0, 0]),
+    ],
+)
+def test_the_explicit_law_is_the_same_with_opposed_actuators_and_on_the_edge(B, lowest, setpoint):
+    plant = LinearSystem([[0.7, 0.2], [0, 0.6]], B, box(1e-3, 1e-3))
+    U = Polytope.box(lowest, [3] * len(lowest))
+    mpc = TubeMPC(plant, box(5, 5), U, 2, Q=1, R=0.1, setpoint=setpoint)
+    law = mpc.to_explicit()
+    for x in np.vstack([law.domain.sample(60, rng=0), law.domain.vertices()]):
+        assert law(x) == pytest.approx(mpc(x), abs=1e-6)
+    assert sum(region.volume() for region in law.regions) == pytest.approx(law.domain.volume())
+
+
 # A wide band
 
 
