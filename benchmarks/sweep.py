@@ -326,7 +326,10 @@ def judge(session, seconds, repeat):
         outcome, remark = follow_advice(session, str(error))
         if outcome in PASSES or not is_cut_short(str(error), DEFAULT_SECONDS):
             return outcome, remark
-        return judge(Session(session.case, session.clock, session.folder), DEFAULT_SECONDS, repeat)
+        again = Session(session.case, session.clock, session.folder)
+        verdict = judge(again, DEFAULT_SECONDS, repeat)
+        session["round"] = again.get("round")
+        return verdict
     except InfeasibleError as error:  # that there is no such thing is an answer too
         return "answered", str(error)
     except Exception as error:

@@ -121,3 +121,16 @@ def test_a_step_back_from_too_many_facets_names_the_inner_sets():
     with pytest.raises(LimitError, match="use inner_controllable_sets"):
         plant.pre(target, U)
     assert np.ones(n) in plant.inner_controllable_sets(target, U, 1)[-1]
+
+
+@pytest.mark.parametrize("kind", ["box", "zonotope", "points", "sum", "ellipsoid"])
+def test_the_hull_of_a_set_and_its_images_does_not_double(kind):
+    rng, n = np.random.default_rng(0), 12
+    A, directions = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(5, n))
+    Z, P = Zonotope(np.ones(n), A[:, :9]), Polytope.from_vertices(rng.normal(size=(70, n)))
+    others = {"box": Polytope.box(np.zeros(n), np.ones(n)), "ellipsoid": Ellipsoid.ball(A[0], 1)}
+    S = first = {"zonotope": Z, "points": P, "sum": Z + P, **others}[kind]
+    for _ in range(30):
+        S = S.convex_hull(A @ S)
+    each = [first.support(directions @ np.linalg.matrix_power(A, k)) for k in range(31)]
+    assert_allclose(S.support(directions), np.max(each, axis=0))

@@ -303,6 +303,8 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         return second if first.is_empty else first
     if _is_curved(first, second):
         return curved_algebra.convex_hull(first, second)
+    if _are_long_lists(first, second):
+        return HullOfSets([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
         one, two = _for_hull(first, second), _for_hull(second, first)
         roundoff = np.maximum(one.roundoff, two.roundoff)
@@ -314,6 +316,13 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     if implicit and first.dim <= 3:  # there the corners are few, however the hull came about
         return convex_hull(first, second, implicit=False)
     return HullOfSets([first, second])
+
+
+def _are_long_lists(*forms: Form) -> bool:
+    """Whether all are so many points, in so many dimensions, that weeding them out is slow."""
+    return forms[0].dim > MOST_SUMMED_DIMENSIONS and all(
+        isinstance(form, Points) and len(form.V) > _MANY_ROWS and form.is_bounded for form in forms
+    )
 
 
 def _for_hull(form: Form, other: Form) -> Points:

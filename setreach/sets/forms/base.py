@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -80,6 +81,10 @@ class Form(ABC):
     def describe(self) -> str:
         """The size of the representation, in a few words and without any work."""
 
+    def fingerprint(self) -> Hashable:
+        """Equal only for sets with the very same description. It takes no LP."""
+        return id(self)
+
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Form:
         """The set moved by `shift`, which is known to `roundoff`."""
         return self.image(np.eye(self.dim), shift)
@@ -150,3 +155,13 @@ class Form(ABC):
     def _guess_nearest(self, point: Array) -> Array:
         corner: Array = self.maximize((point - sum(self.bounds) / 2)[None])[1][0]
         return corner
+
+
+def fingerprint_of(kind: object, *arrays: Array) -> Hashable:
+    """The fingerprint of a set of some kind that these arrays describe."""
+    return kind, *((array.shape, array.tobytes()) for array in arrays)
+
+
+def without_repeats(forms: Iterable[Form]) -> list[Form]:
+    """Each description once. A loop such as S = S.convex_hull(A @ S) would else double them."""
+    return list({form.fingerprint(): form for form in forms}.values())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, reduce
 from typing import NoReturn
 
@@ -13,7 +13,7 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.budget import checked
 from ...numerics.limits import require_few_terms
 from ...numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE
-from .base import Form
+from .base import Form, fingerprint_of, without_repeats
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import gap_to_set
@@ -193,6 +193,9 @@ class CurvedSum(_Combination):
             [first.image(matrix, shift), *(p.image(matrix, 0 * shift) for p in checked(others))]
         )
 
+    def fingerprint(self) -> Hashable:
+        return CurvedSum, *(part.fingerprint() for part in self.parts)
+
     def describe(self) -> str:
         return f"sum of {len(self.parts)} sets"
 
@@ -217,6 +220,10 @@ class CurvedProduct(CurvedSum):
 
 class CurvedHull(_Combination):
     """The convex hull of a union: its support is the largest of the parts'."""
+
+    def __init__(self, parts: Sequence[Form]) -> None:
+        super().__init__(parts)
+        self.parts = without_repeats(self.parts)
 
     @property
     def is_empty(self) -> bool:
@@ -251,6 +258,9 @@ class CurvedImage(Curved):
     def __init__(self, source: Form, matrix: Array, shift: Array) -> None:
         self.dim, self.source, self.matrix, self.shift = len(matrix), source, matrix, shift
         self.nest([source])
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(self.source.fingerprint(), self.matrix, self.shift)
 
     def describe(self) -> str:
         return "image of a curved set"

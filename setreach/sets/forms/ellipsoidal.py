@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from .base import Form
+from .base import Form, fingerprint_of
 from .curved import Curved
 from .frame import Frame
 
@@ -43,6 +43,9 @@ class BallImage(Curved):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         return self.center - self.radius, self.center + self.radius
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(BallImage, self.center, self.root, self.roundoff)
 
     def describe(self) -> str:
         return f"rank={self.frame.rank}"

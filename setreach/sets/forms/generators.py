@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...numerics.program import Program
 from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
 from ...numerics.units import linked_columns
 from . import arrangement
-from .base import Form
+from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .points import Points
@@ -227,6 +228,9 @@ class Generators(Form):
 
     def facet_estimate(self) -> int:
         return 2 * math.comb(self.merged.shape[1], max(self.frame.rank - 1, 0))
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(Generators, self.center, self.G, self.roundoff)
 
     def describe(self) -> str:
         return f"generators={self.G.shape[1]}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -39,7 +40,7 @@ from ...numerics.units import (
     product_without_roundoff,
     rows_without_roundoff,
 )
-from .base import Form
+from .base import Form, fingerprint_of
 from .frame import Frame
 from .interior import Interior, described_units, find_interior
 from .nearest import nearest_by_rows
@@ -440,6 +441,9 @@ class Halfspaces(Form):
 
     def facet_estimate(self) -> int:
         return len(self.b)
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(Halfspaces, self.A, self.b, self.Ae, self.be, self.roundoff)
 
     def describe(self) -> str:
         equalities = f", equalities={len(self.be)}" if len(self.be) else ""

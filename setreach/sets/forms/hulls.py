@@ -12,7 +12,7 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.budget import budget, checked
 from ...numerics.linear import block_diagonal
 from ...numerics.program import Program
-from .base import Form
+from .base import Form, without_repeats
 from .halfspaces import Halfspaces
 from .nearest import contains_by_support
 from .points import Points
@@ -74,6 +74,7 @@ class HullOfSets(Form):
                 self.terms += [Sum([part, *others]) for part in deepest.terms]
             else:
                 self.terms.append(term)
+        self.terms = without_repeats(self.terms)
         self.nesting: int = 1 + max(map(_nesting, self.terms))
         limits.require_few_terms(len(self.terms), "hull")
         self.dim = terms[0].dim

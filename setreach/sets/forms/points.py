@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ from ...numerics.tolerance import (
     no_roundoff,
 )
 from ...numerics.units import column_sizes, linked_columns, product_without_roundoff
-from .base import Form
+from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import contains_by_support
@@ -243,6 +244,9 @@ class Points(Form):
         if self.is_empty:
             return 1
         return limits.hull_size(len(self.V) + len(self.rays), self.frame.rank)
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(Points, self.V, self.rays, self.roundoff)
 
     def describe(self) -> str:
         return f"points={len(self.V)}" + (f", rays={len(self.rays)}" if len(self.rays) else "")

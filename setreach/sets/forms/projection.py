@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from statistics import median_high, median_low
 from typing import TYPE_CHECKING
@@ -32,7 +32,7 @@ from ...numerics.units import (
     product_without_roundoff,
     without_roundoff,
 )
-from .base import Form
+from .base import Form, fingerprint_of
 from .centering import is_bounded
 from .halfspaces import Halfspaces
 from .outline import trace_outline
@@ -375,6 +375,9 @@ class Projection(Form):
         if "points" in self.__dict__:
             return self.points.facet_estimate()
         return limits.hull_size(self.vertex_estimate(), min(self.dim, self._counts[1]))
+
+    def fingerprint(self) -> Hashable:
+        return fingerprint_of(id(self.program), self.center, self.matrix, self.roundoff)
 
     def describe(self) -> str:
         return f"implicit in {self.program.size} variables"

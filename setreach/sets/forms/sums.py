@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -171,6 +171,9 @@ class Sum(Form):
         if "points" in self.__dict__:
             return self.points.facet_estimate()
         return limits.hull_size(self.vertex_estimate(), self.dim)
+
+    def fingerprint(self) -> Hashable:
+        return Sum, *(term.fingerprint() for term in self.terms)
 
     def describe(self) -> str:
         return f"sum of {len(self.terms)} sets"
