@@ -347,6 +347,7 @@ REWRITES = {
     "use support() or project()": (r".+", "M.support(AB), M.project([(0, 0)]).bounds()"),
     "use support(), bounds() or sample()": (r".+", "M.support(AB), M.bounds(), M.sample(1)"),
     "use support(), bounds(), contains()": (r"(?<=\))\.b$", ""),
+    "x.to_polytope().inner_zonotope()": ("plant, S,", "plant, S.to_polytope().inner_zonotope(),"),
     "system's post()": (r".+", "UncertainSystem(M, W).post(X, U)"),
     "call the tubempc itself": (r".+", "TubeMPC(system, X, U, 5)(x)"),
     "fewer points at once": (r"normal\(100, n\)", "normal(1, n)"),

@@ -13,8 +13,10 @@ from setreach import (
     LinearSystem,
     MatPolytope,
     Polytope,
+    TubeMPC,
     UncertainSystem,
     Zonotope,
+    limits,
 )
 from setreach.sets.forms.recession import climbs_faintly
 
@@ -134,3 +136,13 @@ def test_the_hull_of_a_set_and_its_images_does_not_double(kind):
         S = S.convex_hull(A @ S)
     each = [first.support(directions @ np.linalg.matrix_power(A, k)) for k in range(31)]
     assert_allclose(S.support(directions), np.max(each, axis=0))
+
+
+def test_a_tube_in_too_many_facets_is_refused_with_advice_that_works():
+    X = Zonotope(np.zeros(3), np.random.default_rng(0).normal(size=(3, 15)))
+    plant = LinearSystem(0.99 * np.roll(np.eye(3), 1, axis=0), 0.01 * np.eye(3))
+    U = Polytope.box(-np.ones(3), np.ones(3))
+    with limits(entries=20_000):
+        with pytest.raises(LimitError, match="inner_zonotope"):
+            TubeMPC(plant, X, U, 2)
+        assert np.zeros(3) in TubeMPC(plant, X.to_polytope().inner_zonotope(), U, 2).domain

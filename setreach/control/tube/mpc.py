@@ -168,7 +168,8 @@ class TubeMPC(Controller):
 
         is_default = K is None and P is None and terminal is None
         with explained(self, redesign, is_default=is_default):
-            with Progress("Designing", None, progress, cheaper="pass Q, R and K") as bar:
+            cheaper = "pass Q, R and K, and as X a set with fewer facets"
+            with Progress("Designing", None, progress, cheaper=cheaper) as bar:
                 self._assign(setpoint=problem.shown(wanted))
                 model, tube = design(problem, request, bar)
                 self._setpoint = np.where(named, wanted, model.problem.setpoint)

@@ -97,6 +97,9 @@ def reach_of_rows(stacked: Array, directions: Array) -> Array:
 
 def _may_cut(stacked: Array, rows: Array, bounds: Array) -> Mask:
     """False for the rows that the stacked ones are shown to imply."""
+    work = f"Comparing {len(rows):,} rows of a terminal set with {len(stacked):,} others"
+    cheaper = "pass a set with fewer facets as X, such as X.to_polytope().inner_zonotope()"
+    limits.require("entries", len(rows) * len(stacked), work, cheaper)
     if rows.shape[1] > _MANY_STATES and len(rows) > _PROBES:
         # Large LPs are slow, and rows tend to die out together. So a few are tried first.
         some = np.linspace(0, len(rows) - 1, _PROBES).astype(int)
