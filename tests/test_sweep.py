@@ -139,10 +139,10 @@ def test_the_hull_of_a_set_and_its_images_does_not_double(kind):
 
 
 def test_a_tube_in_too_many_facets_is_refused_with_advice_that_works():
-    X = Zonotope(np.zeros(3), np.random.default_rng(0).normal(size=(3, 15)))
-    plant = LinearSystem(0.99 * np.roll(np.eye(3), 1, axis=0), 0.01 * np.eye(3))
+    X = Zonotope(np.zeros(3), np.random.default_rng(0).normal(size=(3, 30)))
+    plant = LinearSystem(0.95 * np.roll(np.eye(3), 1, axis=0), 0.01 * np.eye(3))
     U = Polytope.box(-np.ones(3), np.ones(3))
-    with limits(entries=20_000):
+    with limits(entries=200_000):
         with pytest.raises(LimitError, match="inner_zonotope"):
             TubeMPC(plant, X, U, 2)
         assert np.zeros(3) in TubeMPC(plant, X.to_polytope().inner_zonotope(), U, 2).domain
