@@ -353,10 +353,30 @@ class Halfspaces(Form):
             rays = frame.rays_to_world(normals[~finite])
         if self.is_bounded:
             return Points(vertices, roundoff=roundoff, extreme=True)
+        if len(vertices) <= limits.CHEAP:
+            vertices = np.array([self._polished(vertex) for vertex in vertices])
         if not (self.b.any() or self.be.any()):  # the apex of such a cone is exactly the origin
             vertices, roundoff = np.zeros((1, self.dim)), self.roundoff
         rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
         return Points(vertices, rays, roundoff, extreme=True)
+
+    def _polished(self, vertex: Array) -> Array:
+        """The vertex, solved for again from the rows that meet in it.
+
+        A cone has no size that its tolerance could rest on, so its apex must be right to round-off.
+        """
+        A, b = self.inequalities
+        slack, sizes = b - A @ vertex, np.abs(A) @ (self.frame.units + np.abs(vertex))
+        meeting = (np.abs(slack) <= 10 * RELATIVE * sizes) & (sizes > 0)
+        if not meeting.any():
+            return vertex
+        misses = slack[meeting] / sizes[meeting]
+        columns, lengths = unit_rows((A[meeting] / sizes[meeting, None]).T)
+        step = np.linalg.lstsq(columns.T, misses, rcond=DECISIVE)[0]
+        # Rows that only pass close by have no common point, and must not move the vertex.
+        is_met = np.abs(columns.T @ step - misses).max() <= ROUNDOFF
+        polished: Array = vertex + step / lengths
+        return polished if is_met else vertex
 
     def _wide_axes(self) -> Mask:
         lower, upper = self.bounds

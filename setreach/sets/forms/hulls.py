@@ -29,7 +29,7 @@ def implicit_hull(parts: Sequence[Projection]) -> Projection:
     Each part's variables lie in its own polyhedron, shrunk by a weight. The weights add up to 1, so
     the last one is 1 less the others and needs no variable.
     """
-    rows = [(part.feasible or part.program).one_sided() for part in parts]
+    rows = [_of_size_one(*(part.feasible or part.program).one_sided()) for part in parts]
     count, last = len(parts) - 1, parts[-1]
     require_room(sum(len(b) for _, b in rows), sum(part.program.size for part in parts) + count)
     box, unbounded = side_by_side(parts)
@@ -50,6 +50,12 @@ def implicit_hull(parts: Sequence[Projection]) -> Projection:
     roundoff = np.max([part.roundoff for part in parts], axis=0)
     unbounded = np.append(unbounded, np.zeros(count, dtype=bool))
     return Projection(last.center, matrix, program, roundoff, unbounded=unbounded).rescaled()
+
+
+def _of_size_one(A: Array, b: Array) -> tuple[Array, Array]:
+    """The same rows with no offset above 1, since the offsets become entries of the hull's rows."""
+    sizes = np.maximum(np.abs(b), 1.0)
+    return A / sizes[:, None], b / sizes
 
 
 def _nesting(form: Form) -> int:

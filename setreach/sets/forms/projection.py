@@ -247,6 +247,9 @@ class Projection(Form):
         rows, free = A @ sized.matrix / unit[:, None], self.unbounded
         rows[:, free] = product_without_roundoff(A, sized.matrix[:, free], RELATIVE) / unit[:, None]
         lower, upper = lower / unit, upper / unit
+        if free.any():  # a ray takes its length from the offsets, so round-off must not be one
+            blur = np.abs(A) @ (self.scale.roundoff + roundoff) / unit
+            lower, upper = (np.where(np.abs(end) <= blur, 0.0, end) for end in (lower, upper))
         constant = (np.abs(rows).sum(axis=1) < RELATIVE / 10) & ~rows[:, free].any(axis=1)
         if (lower[constant] > RELATIVE).any() or (upper[constant] < -RELATIVE).any():
             return Projection.empty(self.dim)

@@ -94,7 +94,7 @@ class Sum(Form):
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
         sizes = np.sum([np.abs(term.bounds).max(axis=0) for term in self.terms], axis=0)
-        roundoff: Array = sum(term.roundoff for term in self.terms) + ONE_OPERATION * sizes
+        roundoff: Array = sum(term.scale.roundoff for term in self.terms) + ONE_OPERATION * sizes
         return roundoff
 
     @property
