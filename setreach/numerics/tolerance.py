@@ -127,6 +127,9 @@ DRAWN_CORNER_GAP = 2e-4
 FOREIGN_VERTEX_ERROR = 1e-4
 """Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
 
+SECOND_COST_WEIGHT = 1e-20
+"""The weight of a cost that only decides between ties, and so keeps a simplex from cycling."""
+
 ELASTICITY = 1e-3
 """A plan that misses its rows by more than this is ruled out by one QP. It sets speed alone."""
 

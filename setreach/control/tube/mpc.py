@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ...errors import DataError, InfeasibleError, LimitError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, as_array, as_count, as_vector, as_weight
-from ...numerics.budget import Progress, budget
+from ...numerics.budget import Progress
 from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
 from ...sets import ConvexSet
@@ -352,14 +352,9 @@ class TubeMPC(Controller):
             >>> TubeMPC(plant, X, X / 4, horizon=1, Q=1, R=1).to_explicit()
             ExplicitLaw(states=1, inputs=1, regions=3)
         """
-        from .allocated_regions import allocated_table
-        from .explicit import ExplicitLaw, partition
+        from .explicit import ExplicitLaw
 
-        with budget(partition.WORK, partition.CHEAPER):
-            law = ExplicitLaw(self)
-            if (allocation := self._planner.allocation) is not None:
-                law._adopt(self, allocated_table(law._table, self._planner, allocation))
-        return law
+        return ExplicitLaw(self)
 
     def _target(self, setpoint: ArrayLike | None) -> Array | None:
         if setpoint is None:

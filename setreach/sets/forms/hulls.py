@@ -84,7 +84,9 @@ class HullOfSets(Form):
         self.nesting: int = 1 + max(map(_nesting, self.terms))
         limits.require_few_terms(len(self.terms), "hull")
         self.dim = terms[0].dim
-        self.roundoff = np.max([term.roundoff for term in terms], axis=0)
+        # The points that LPs find carry the round-off of the data that describe the set.
+        known_to = [(t.scale if isinstance(t, Projection) else t).roundoff for t in terms]
+        self.roundoff = np.max(known_to, axis=0)
 
     @property
     def is_empty(self) -> bool:

@@ -13,15 +13,20 @@ import numpy as np
 from ....errors import SolverError
 from ....numerics.arrays import Array, Indices, Mask
 from ....numerics.budget import check_budget
-from ....numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER
+from ....numerics.tolerance import (
+    DECISIVE,
+    NEGLIGIBLE,
+    RELATIVE,
+    ROUNDOFF,
+    SECOND_COST_WEIGHT,
+    SOLVER,
+)
 
 TOUCHING = NEGLIGIBLE / 10
 """Rows that come this close, as a share of the numbers involved, may touch."""
 
 # A row that is broken at infinity counts as broken by this many times its slope.
 _AT_INFINITY = 1e60
-# The weight of a second cost, which decides between ties and so prevents cycles.
-_TIE_BREAK = 1e-20
 _NEARBY = 100.0
 
 
@@ -99,7 +104,7 @@ def maximize(
         pivots = (row[:, None] @ inverse)[:, 0]
         may_leave = pivots > SOLVER * np.abs(pivots).max(axis=1, keepdims=True)
         weights = np.where(duals > ROUNDOFF * total[:, None], duals, 0.0)
-        weights += _TIE_BREAK * np.maximum(second_duals, DECISIVE)
+        weights += SECOND_COST_WEIGHT * np.maximum(second_duals, DECISIVE)
         ratios = np.divide(weights, pivots, out=np.full(pivots.shape, np.inf), where=may_leave)
         leaving = ratios.argmin(axis=1)
         basis[each, leaving], ends[each, leaving, 0] = row, sets.b[i, entering]

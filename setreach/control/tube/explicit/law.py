@@ -23,6 +23,7 @@ from ...saved import Saved
 from ...simulation import Run
 from ..mpc import TubeMPC
 from . import partition
+from .allocated_regions import allocated_table
 from .sections import Section
 from .table import Table
 
@@ -71,7 +72,10 @@ class ExplicitLaw(Controller):
                 "controller with setpoint=... in place of tracking=True, once for each set point."
             )
         with budget(partition.WORK, partition.CHEAPER):
-            self._adopt(online, partition.solve(online._planner, online.domain))
+            table = partition.solve(online._planner, online.domain)
+            if (allocation := online._planner.allocation) is not None:
+                table = allocated_table(table, online._planner, allocation)
+            self._adopt(online, table)
 
     def _adopt(self, online: TubeMPC, table: Table) -> None:
         super().__init__(online.system, online.X, online.U, online.setpoint)

@@ -7,17 +7,17 @@ from itertools import combinations
 
 import numpy as np
 
-from ...numerics.arrays import Array, row_norms
-from ...numerics.budget import checked
-from ...numerics.tolerance import ACCEPTED, FEASIBILITY_TOLERANCE, RELATIVE
-from ...sets import Polytope, form_of
-from ..least_effort import scaled_input_rows
-from ..sizes import GENEROUS
-from .allocation import Allocation
-from .explicit.critical import LeastDistance
-from .explicit.dual_simplex import Polyhedra, largest_balls, touching_rows
-from .explicit.table import Table
-from .planner import Planner
+from ....numerics.arrays import Array, row_norms
+from ....numerics.budget import checked
+from ....numerics.tolerance import ACCEPTED, FEASIBILITY_TOLERANCE, RELATIVE
+from ....sets import Polytope, form_of
+from ...least_effort import scaled_input_rows
+from ...sizes import GENEROUS
+from ..allocation import Allocation
+from ..planner import Planner
+from .critical import LeastDistance
+from .dual_simplex import Polyhedra, largest_balls, touching_rows
+from .table import Table
 
 _MOST_ENTRIES = 2_000_000
 
