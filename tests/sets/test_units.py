@@ -122,7 +122,7 @@ def test_a_faint_slope_of_a_slab_does_not_blur_the_set_that_cuts_it(slope, kind)
     assert (slab & Polytope.box([-1, 10.001], [1, 11])).is_empty()
 
 
-@pytest.mark.parametrize("seed", [4652, 5208, 8471, 9545, 16832, 17295, 17630])
+@pytest.mark.parametrize("seed", [4652, 5070, 5208, 8471, 9545, 16832, 17295, 17630])
 def test_sets_without_a_size_are_right_to_round_off(seed):
     run_chain(seed, 0)
     run_chain(seed, DECADES)

@@ -373,6 +373,7 @@ class Halfspaces(Form):
         misses = slack[meeting] / sizes[meeting]
         columns, lengths = unit_rows((A[meeting] / sizes[meeting, None]).T)
         step = np.linalg.lstsq(columns.T, misses, rcond=DECISIVE)[0]
+        step[np.abs(step) <= RELATIVE * np.abs(step).max()] = 0.0  # an exact entry stays exact
         # Rows that only pass close by have no common point, and must not move the vertex.
         is_met = np.abs(columns.T @ step - misses).max() <= ROUNDOFF
         polished: Array = vertex + step / lengths
