@@ -225,7 +225,7 @@ class _UnionPatch(PathPatch, Layer):
             _fit_views(self)
         self.draw_face(renderer)
         if self.get_hatch():
-            self.draw_edge(renderer, self._path, linewidth=0)
+            self.draw_edge(renderer, self._path, linestyle="solid", linewidth=0)
         codes = np.tile([Path.MOVETO, Path.LINETO], len(self.edges))
         edges = Path(self.edges.reshape(-1, 2), codes)
         self.draw_edge(renderer, edges, hatch=None, capstyle="round")

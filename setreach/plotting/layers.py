@@ -43,7 +43,9 @@ class Layer(Patch):
         rings = (Path(np.vstack([piece, piece[0]]), closed=True) for piece in pieces)
         face = PathPatch(Path.make_compound_path(*rings))
         face.update_from(self)
-        face.set(transform=IdentityTransform(), linewidth=0, hatch=None, snap=False)
+        # Older versions of matplotlib refuse dashes of no width.
+        face.set(linestyle="solid", linewidth=0)
+        face.set(transform=IdentityTransform(), hatch=None, snap=False)
         face.draw(renderer)
 
     def draw_edge(self, renderer: RendererBase, path: Path, **style: object) -> None:

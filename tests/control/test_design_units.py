@@ -34,13 +34,15 @@ def test_listed_sets(question, name, knowledge):
     assert "refusal" not in answers_to(question, name, knowledge, None)
 
 
-@pytest.mark.parametrize("R", [[1, 1, 1, 1], [1, 0, 1, 0]])
+@pytest.mark.parametrize("R", [[1, 1, 1, 1], [1, 0, 1, 1]])
 def test_a_gain_that_weighs_only_some_signals(R):
     state_units, input_units = unit_scale("quadrotor")
     unit = named_plant("quadrotor", state_units, input_units).plant
     Q = np.array([1.0, 1, 1, 0, 0, 1, 0, 0, 0, 1, 0, 0])
     P = solve_discrete_are(unit.A, unit.B, np.diag(Q), np.diag(R))
     expected = np.linalg.solve(np.diag(R) + unit.B.T @ P @ unit.B, unit.B.T @ P @ unit.A)
+    # Leaving any other input free puts a pole on the unit circle, and then there is no such gain.
+    assert np.abs(np.linalg.eigvals(unit.A - unit.B @ expected)).max() < 0.99
     s, t = np.split(10.0 ** np.random.default_rng(0).choice([-6, 6], 16), [12])
     plant = named_plant("quadrotor", s * state_units, t * input_units).plant
     K = plant.lqr(Q / s**2, R / t**2)
