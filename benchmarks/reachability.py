@@ -50,7 +50,8 @@ def backward():
         free = LinearSystem(system.A, system.B).controllable_sets(*arguments)[-1]
         D = np.random.default_rng(0).normal(size=(5, system.n_states))
         D = np.vstack([D, -D]) / np.ptp(arguments[0].bounds(), axis=0)
-        reach, query = cpu(sets[-1].support, D)
+        # One direction a call, since the limit on time is for a whole call.
+        reach, query = cpu(np.apply_along_axis, sets[-1].support, 1, D)
         ratio = (
             reach.reshape(2, -1).sum(axis=0) / free.support(D).reshape(2, -1).sum(axis=0)
         ).min()
