@@ -6,7 +6,7 @@ from time import process_time
 import numpy as np
 from scipy.linalg import block_diag
 
-from setreach import ContinuousSystem, LinearSystem, SetEstimator, Zonotope
+from setreach import ContinuousSystem, LinearSystem, SetEstimator, Zonotope, limits
 from tests.plants import box, chain
 from tests.reachability.cases import PUBLISHED, backward_problem, double_integrator, observed_plant
 
@@ -50,8 +50,7 @@ def backward():
         free = LinearSystem(system.A, system.B).controllable_sets(*arguments)[-1]
         D = np.random.default_rng(0).normal(size=(5, system.n_states))
         D = np.vstack([D, -D]) / np.ptp(arguments[0].bounds(), axis=0)
-        # One direction a call, since the limit on time is for a whole call.
-        reach, query = cpu(np.apply_along_axis, sets[-1].support, 1, D)
+        reach, query = cpu(sets[-1].support, D)
         ratio = (
             reach.reshape(2, -1).sum(axis=0) / free.support(D).reshape(2, -1).sum(axis=0)
         ).min()
@@ -78,5 +77,6 @@ def estimator(steps=10_000):
 if __name__ == "__main__":
     continuous()
     areas()
-    backward()
+    with limits(seconds=600):  # ten supports of the 100-state chain are one call
+        backward()
     estimator()
