@@ -15,9 +15,10 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix, as_vector
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
-from ..sets import ConvexSet, PolyUnion, Zonotope, form_of
+from ..sets import ConvexSet, PolyUnion, Zonotope, form_of, set_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
+from ..sets.measure import as_zonotope
 from ..sets.reduction import girard
 from .robust import RobustRows, RobustSet
 
@@ -73,6 +74,11 @@ def checked_disturbances(W: object, states: int) -> ConvexSet:
 
 def _has_no_entries(value: object) -> bool:
     return isinstance(value, list | tuple | np.ndarray) and not len(value)
+
+
+def zonotope_if_box(region: ConvexSet) -> ConvexSet:
+    form = as_zonotope(form_of(region))
+    return region if form is None else set_of(form, Zonotope)
 
 
 def rounded_up(sizes: Array) -> str:

@@ -42,8 +42,6 @@ def minkowski_sum(first: Form, second: Form) -> Form:
             if (ratio := other.ratio_to(one)) is not None:
                 roundoff = one.roundoff + other.roundoff + ONE_OPERATION * np.abs(one.center)
                 return BallImage(one.center + other.center, one.root * (1 + ratio), roundoff)
-    if first is second:
-        return first.image(2 * np.eye(first.dim), np.zeros(first.dim))
     return CurvedSum([first, second])
 
 

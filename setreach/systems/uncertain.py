@@ -16,13 +16,12 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_count, as_positive, as_vector, as_weight
 from ..numerics.budget import Progress, budget
 from ..reachability import Dynamics, SetSequence, controllable, invariant
-from ..reachability.dynamics import checked_disturbances, skipping_inputs
+from ..reachability.dynamics import checked_disturbances, skipping_inputs, zonotope_if_box
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..reachability.minimal_invariant import minimal_invariant_set
 from ..reachability.steady import steady_input
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form
-from ..sets.measure import as_zonotope
 from .trajectory import checked_names, default_names
 
 if TYPE_CHECKING:
@@ -37,11 +36,6 @@ def _checked_margin(margin: float) -> float:
     if not 0 <= share < 1:
         raise DataError(f"margin is a share of the set's size, from 0 to below 1; got {share:g}.")
     return share
-
-
-def _zonotope_if_box(region: ConvexSet) -> ConvexSet:
-    form = as_zonotope(form_of(region))
-    return region if form is None else set_of(form, Zonotope)
 
 
 class UncertainSystem(Value):
@@ -301,16 +295,16 @@ class UncertainSystem(Value):
             >>> system.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
             (array([1.]), array([5.]))
         """
-        pairs = _zonotope_if_box(self._dynamics.states_or_point(S, "S"))
+        pairs = zonotope_if_box(self._dynamics.states_or_point(S, "S"))
         if (inputs := self._dynamics.inputs_or_point(U)) is not None:
-            pairs = pairs * _zonotope_if_box(inputs)
+            pairs = pairs * zonotope_if_box(inputs)
         if self._dynamics.has_offset:
             pairs = pairs * Zonotope([1.0], [])
         is_plain = not pairs.is_empty() and pairs.is_bounded()
         with budget("This step", _CHEAPER_STEP):
             quickly = self._dynamics.model_form.times_quickly
             products = quickly(pairs) if is_plain else self.models @ pairs
-        following = products + _zonotope_if_box(self.W)
+        following = products + zonotope_if_box(self.W)
         if isinstance(following, Zonotope):
             return following.reduce_outer(_FORWARD_ORDER)
         return following

@@ -12,7 +12,8 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import DECISIVE
-from ...sets import ConvexSet, Zonotope, form_of, set_of
+from ...reachability.dynamics import zonotope_if_box
+from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.approximation import polyhedral_cover
 from ...sets.measure import as_zonotope
 from .consistent_models import ConsistentMatrices
@@ -27,7 +28,7 @@ _WORTH_THE_LPS = 0.3
 def measured_disturbances(fit: Regression, W: ConvexSet, V: ConvexSet) -> ConvexSet:
     """A set that holds w + v+ - A v for the true A, if W and V hold the true w and v."""
     n, noise = V.dim, largest_values(V)
-    direct = _by_generators(W) + _by_generators(V)
+    direct = zonotope_if_box(W) + zonotope_if_box(V)
     size, nominal = largest_values(direct), np.abs(fit.estimate[:, :n]) @ noise
     carried = _first_bound(fit, size, nominal, noise)
     for _ in range(_MOST_ROUNDS if n <= _MOST_REFINED_STATES else 0):
@@ -82,8 +83,3 @@ def _widened(region: ConvexSet, radius: Array) -> ConvexSet:
     form = as_zonotope(form_of(total))
     is_box = form is not None and (np.count_nonzero(form.G, axis=0) <= 1).all()
     return Zonotope.box(*total.bounds()) if is_box else total
-
-
-def _by_generators(region: ConvexSet) -> ConvexSet:
-    form = as_zonotope(form_of(region))
-    return region if form is None else set_of(form, Zonotope)
