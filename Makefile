@@ -42,7 +42,9 @@ docs: .venv/docs/ready
 notebooks: .venv/notebooks+matlab/ready
 	.venv/notebooks+matlab/bin/jupyter lab notebooks
 
+# Drake has wheels for a few platforms only, so its rows are passed over where it will not install.
 bench: .venv/bench/ready
+	-.venv/bench/bin/python -m pip install --quiet --only-binary :all: drake
 	.venv/bench/bin/python -m benchmarks $(ONLY)
 
 clean:

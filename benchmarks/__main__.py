@@ -5,11 +5,11 @@ import platform
 import subprocess
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 PARTS = (
     "peers",
-    "zonotopes",
     "online",
     "horizon",
     "tube",
@@ -48,10 +48,11 @@ def main():
     chosen = sys.argv[1:] or PARTS
     if set(chosen) - {*PARTS, *ON_REQUEST}:
         sys.exit(f"Choose from: {', '.join(PARTS + ON_REQUEST)}")
+    packages = (*PACKAGES, "drake") if find_spec("pydrake") else PACKAGES
     print(f"{processor()}, {os.cpu_count()} cores, {platform.system()} {platform.machine()}.")
     print(
         f"Python {platform.python_version()}, "
-        + ", ".join(f"{p} {version(p)}" for p in PACKAGES)
+        + ", ".join(f"{p} {version(p)}" for p in packages)
         + ".",
         flush=True,
     )

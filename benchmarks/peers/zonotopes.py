@@ -1,15 +1,17 @@
 """Zonotope operations beside zonoopt, with ten generators for each dimension."""
 
+from functools import partial
+
 import numpy as np
 import zonoopt
 from scipy import sparse
 
 from setreach import Zonotope
 
-from .measure import duration, race, row, table, times
+from .contest import Contest
 
 
-def contests(dim):
+def prepare(work, dim):
     rng = np.random.default_rng(0)
     c, (G, H), M = (
         rng.normal(size=dim),
@@ -53,13 +55,12 @@ def contests(dim):
             lambda: theirs[0].reduce_order(2 * dim),
             enclose,
         ),
-    }
+    }[work]
 
 
-if __name__ == "__main__":
-    table("Zonotopes beside zonoopt", "Work", "Dimension", "setreach", "zonoopt", "Speed-up")
-    for dim in (2, 10, 100):
-        for work, (ours, theirs, agree) in contests(dim).items():
-            results, (our_time, their_time) = race(ours, theirs)
-            assert agree(*results), f"The answers differ: {work} in {dim} dimensions"
-            row(work, dim, duration(our_time), duration(their_time), times(their_time / our_time))
+WORKS = "Sum", "Map", "Membership, inside", "Membership, outside", "Reduction to order 2"
+CONTESTS = [
+    Contest(f"Zonotopes in {dim}-D: {work.lower()}", "zonoopt", None, partial(prepare, work, dim))
+    for dim in (2, 10, 100)
+    for work in WORKS
+]

@@ -1,0 +1,3 @@
+"""Closed loops, beside a nominal MPC in bare DAQP."""
+
+CONTESTS = []
