@@ -16,6 +16,7 @@ PARTS = (
     "explicit",
     "rigs",
     "chain",
+    "learning",
     "growth",
     "reachability",
     "startup",

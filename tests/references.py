@@ -32,6 +32,31 @@ def reach_ratio(mpc, plant, steps, directions):
     return float(np.mean(mpc.sets[steps].support(directions) / best))
 
 
+def attained_model_error(data, noise, nominal, radius, row):
+    """An error of the nominal model in this row, which some consistent model has in the box
+    |z| <= radius. It is found by climbing from corner to corner."""
+    Z = np.vstack([np.hstack([log.x[:-1], log.u]) for log in data])
+    residuals = (np.concatenate([log.x[1:, row] for log in data]) - Z @ nominal[row]) / noise
+    A, b = np.vstack([Z, -Z]), np.append(1 + residuals, 1 - residuals)
+    used, largest = np.argsort(b)[: 8 * len(radius)], 0.0
+
+    def worst_model(z):
+        nonlocal used
+        while True:
+            error = linprog(-z, A[used], b[used], bounds=(None, None)).x
+            broken = np.setdiff1d(np.flatnonzero(A @ error > b), used)
+            if not len(broken):
+                return error
+            used = np.append(used, broken)
+
+    for z in np.random.default_rng(0).choice([-1, 1], (4, len(radius))) * radius:
+        for _ in range(5):
+            error = worst_model(z)
+            z = np.sign(error) * radius
+        largest = max(largest, noise * error @ z)
+    return largest
+
+
 def assert_guarantee(mpc, plant, x0, rng, state_rows, input_rows, noise_vertices, extra_steps=6):
     """Run the true plant from x0 under vertex disturbances, and check every promise."""
     x, index = np.array(x0), mpc.index(x0)

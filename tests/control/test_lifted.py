@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Zonotope
+from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Trajectory, Zonotope
 from setreach.control import plans, tightening
 from setreach.control.set_theoretic import lifted_design, regions
 from tests.plants import box, chain
@@ -80,9 +80,14 @@ def test_too_much_noise(models):
 
 
 def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
-    plant, X, U, data = chain(16, noise=1e-2, transitions=600)
+    # The box from LPs beats the ellipsoids where the noise seldom comes near its bound.
+    (plant, X, U, _), rng = chain(14, noise=0.012, transitions=10), np.random.default_rng(0)
+    states, inputs = rng.uniform(-4, 4, (2000, 14)), rng.uniform(-1, 1, (2000, 4))
+    noise = rng.normal(0, 0.004, states.shape).clip(-0.012, 0.012)
+    following = states @ plant.A.T + inputs @ plant.B.T + noise
+    data = [Trajectory([x, y], [u]) for x, y, u in zip(states, following, inputs, strict=True)]
     system = DataDrivenSystem(data, plant.W)
-    with pytest.warns(UserWarning, match="spans 68% of X.*model error"):
+    with pytest.warns(UserWarning, match="spans 96% of X.*model error"):
         assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
     quick = tightening.model_error
     monkeypatch.setattr(lifted_design, "model_error", lambda p, thorough: quick(p, thorough=False))

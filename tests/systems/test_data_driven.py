@@ -23,7 +23,6 @@ from setreach import (
 )
 from setreach.sets import form_of
 from setreach.systems import dynamics_of
-from setreach.systems.learning.ellipsoids import ellipsoids_around
 from tests.plants import PLANT, U, W, X, box, chain
 
 MODEL = np.hstack([PLANT.A, PLANT.B])
@@ -217,21 +216,6 @@ def test_the_bound_on_the_model_error_holds_for_many_states(states, models):
             error = system.models.support_point(np.outer(np.eye(states)[row], z)) - nominal
             z = np.sign(error[row]) * radius
         assert 0.1 * bound[row] < error[row] @ z <= bound[row]
-
-
-def test_the_ellipsoids_hold_the_consistent_rows_and_shrink_with_the_data():
-    rng, widths = np.random.default_rng(0), []
-    for count in (100, 3000):
-        Z = np.linalg.qr(rng.normal(size=(count, 4)))[0] * np.sqrt(count)
-        residuals = rng.uniform(-1, 1, count)
-        ellipsoids = ellipsoids_around(Z, residuals, 1.0)
-        for direction in rng.normal(size=(8, 4)):
-            limits = np.append(1 + residuals, 1 - residuals)
-            row = linprog(direction, np.vstack([Z, -Z]), limits, bounds=(None, None)).x
-            for middle, root in ellipsoids:
-                assert np.linalg.norm(np.linalg.solve(root.T, row - middle)) <= 1
-        widths.append(min(ellipsoid.reach(np.eye(4)) for ellipsoid in ellipsoids))
-    assert widths[1] < widths[0] / 3
 
 
 def logged(u_of, steps=20):

@@ -1,4 +1,10 @@
-"""Bounds on the model error that need no LP, for plants with many states."""
+"""Bounds on the model error that need no LP, for plants with many states.
+
+Each constraint on a model row δ has a slack that is linear in δ and not negative. So a product of
+two slacks is not negative either, nor is any weighted sum of such products. That is one quadratic
+inequality in δ, and with suitable weights an ellipsoid. Any weights are sound; they only decide how
+tight it is.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array, unit_rows
-from ...numerics.tolerance import RELATIVE, WELL_CONDITIONED
+from ...numerics.arrays import Array, row_norms, unit_rows
+from ...numerics.tolerance import RELATIVE, ROUNDOFF, WELL_CONDITIONED
 
-_SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of the tighter ellipsoid
+_SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of an L_p fit
+_FACETS_PER_UNKNOWN = 6  # how many of the nearest facets are multiplied in pairs
+_MOST_PAIRED = 3000  # facets, since the weights of their pairs fill a square matrix
+_CENTERING_STEPS = 30
+_WIDENING = 1.0001  # far more than the round-off of a well-conditioned whitening
 
 
 class Ellipsoid(NamedTuple):
@@ -36,21 +46,29 @@ def longest(G: Array) -> float:
 def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoid]:
     """Ellipsoids that hold {δ : |residuals - Z δ| <= bound}, for a whitened Z.
 
-    Every such δ has Σ λ (residuals - Z δ)² <= Σ λ bound², whatever the weights λ >= 0. Equal ones
-    give about the paper's set. Those of an L_p fit with a large p favour the samples close to the
-    bound, and give an ellipsoid that shrinks as the data grow.
+    The first two multiply the upper slack of each sample by its own lower one. Equal weights give
+    about the paper's set, and those of an L_p fit favour the samples close to the bound. The last
+    multiplies the slacks of different samples. Where the noise comes close to the bound, it shrinks
+    as the set itself does, with 1 / samples, and the L_p fit's only with the root of that.
     """
     count, size = Z.shape
-    found = [_ellipsoid(Z, residuals, bound, np.ones(count), np.eye(size) / np.sqrt(count))]
+    found: list[Ellipsoid | None]
+    found = [_from_samples(Z, residuals, bound, np.ones(count), np.eye(size) / np.sqrt(count))]
     power = count / (_SAMPLES_PER_UNKNOWN * size)
     if power > 3 and residuals.any():
         closest = np.argsort(-np.abs(residuals))[: 5 * _SAMPLES_PER_UNKNOWN * size]
-        Z, residuals = Z[closest], residuals[closest]
-        weights = _weights_of_power_fit(Z, residuals / np.abs(residuals).max(), power)
-        values, axes = np.linalg.eigh((Z.T * weights) @ Z)
-        if values[0] > values[-1] / WELL_CONDITIONED**2:
-            found.append(_ellipsoid(Z, residuals, bound, weights, axes / np.sqrt(values)))
-    return found
+        near, errors = Z[closest], residuals[closest]
+        weights = _weights_of_power_fit(near, errors / np.abs(errors).max(), power)
+        if (whitening := _whitening((near.T * weights) @ near)) is not None:
+            found.append(_from_samples(near, errors, bound, weights, whitening))
+    found.append(_from_pairs(*_nearest_facets(Z, residuals, bound)))
+    return [each for each in found if each is not None]
+
+
+def _whitening(gram: Array) -> Array | None:
+    """T with T' gram T = I; None unless `gram` is positive definite well beyond round-off."""
+    values, axes = np.linalg.eigh(gram)
+    return axes / np.sqrt(values) if values[0] > abs(values[-1]) / WELL_CONDITIONED**2 else None
 
 
 def _weights_of_power_fit(Z: Array, residuals: Array, power: float) -> Array:
@@ -66,9 +84,69 @@ def _weights_of_power_fit(Z: Array, residuals: Array, power: float) -> Array:
     return weights
 
 
-def _ellipsoid(
+def _from_samples(
     Z: Array, residuals: Array, bound: float, weights: Array, whitening: Array
 ) -> Ellipsoid:
+    """Σ weights (residuals - Z δ)² <= Σ weights bound², given the whitening of that sum."""
     fit = ((weights * residuals) @ Z) @ whitening
     slack = float(weights @ ((bound - residuals) * (bound + residuals)) + fit @ fit)
-    return Ellipsoid(whitening @ fit, 1.0001 * np.sqrt(slack) * whitening.T)
+    return Ellipsoid(whitening @ fit, _WIDENING * np.sqrt(slack) * whitening.T)
+
+
+def _nearest_facets(Z: Array, residuals: Array, bound: float) -> tuple[Array, Array]:
+    """The constraints A δ <= b that pass closest to δ = 0, the closest first."""
+    lengths, slack = np.tile(row_norms(Z), 2), np.append(bound + residuals, bound - residuals)
+    distances = np.divide(slack, lengths, out=np.full(len(slack), np.inf), where=lengths > 0)
+    count = min(_FACETS_PER_UNKNOWN * Z.shape[1], _MOST_PAIRED, np.count_nonzero(lengths))
+    nearest = np.argpartition(distances, count - 1)[:count]
+    nearest = nearest[np.argsort(distances[nearest])]
+    return np.where(nearest < len(Z), 1.0, -1.0)[:, None] * Z[nearest % len(Z)], slack[nearest]
+
+
+def _from_pairs(A: Array, b: Array) -> Ellipsoid | None:
+    """An ellipsoid around {δ : A δ <= b}, from products of the slacks of its rows.
+
+    About a central point, and with each row divided by its slack there, the set is C v <= 1. With
+    weights Λ >= 0 on the pairs, (1 - C v)' Λ (1 - C v) >= 0 is an ellipsoid if C' Λ C is negative
+    definite. So the weight goes to pairs of rows that face each other.
+    """
+    importance = np.linspace(1.0, 0.0, len(b), endpoint=False)
+    center = _analytic_center(A, b, importance)
+    if center is None:
+        return None
+    C = A / (b - A @ center)[:, None]
+    if (rounding := _whitening((C.T * importance) @ C)) is None:
+        return None
+    C = C @ rounding
+    normals = unit_rows(C)[0]
+    cosines = normals @ normals.T
+    # Random directions have cosines of about 1 / √size. Fewer pairs are tighter, and more are surer
+    # to give an ellipsoid.
+    for widest in np.array([0.75, 1.5, 4.0]) / np.sqrt(A.shape[1]):
+        weights = np.maximum(widest - cosines, 0.0) * np.outer(importance, importance)
+        if (whitening := _whitening(-C.T @ weights @ C)) is not None:
+            shift = weights.sum(axis=1) @ C @ whitening
+            radius, back = np.sqrt(weights.sum() + shift @ shift), rounding @ whitening
+            return Ellipsoid(center - back @ shift, _WIDENING * radius * back.T)
+    return None
+
+
+def _analytic_center(A: Array, b: Array, weights: Array) -> Array | None:
+    """About the point with the largest Σ weights log(b - A δ), by Newton's method from δ = 0.
+
+    None if 0 is not inside, or the steps run away, as they do in an unbounded set.
+    """
+    center = np.zeros(A.shape[1])
+    for _ in range(_CENTERING_STEPS):
+        slack = b - A @ center
+        if slack.min() <= 0:
+            break
+        rooted = A * (np.sqrt(weights) / slack)[:, None]
+        gram = rooted.T @ rooted
+        ridge = ROUNDOFF * np.trace(gram) * np.eye(len(gram))
+        step = -np.linalg.solve(gram + ridge, np.sqrt(weights) @ rooted)
+        used = A @ step / slack
+        if np.abs(used).max() < 0.1:
+            return center + step
+        center += step / max(1.0, 1.5 * used.max())  # no slack loses more than two thirds
+    return None

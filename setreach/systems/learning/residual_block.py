@@ -184,16 +184,18 @@ class ResidualBlock:
             errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
             exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
             return exact
+        rounded = np.array([min(each.reach(columns) for each in row) for row in self._ellipsoids])
         most = _MOST_BOXED_DIMENSIONS if thorough else _MOST_QUICKLY_BOXED_DIMENSIONS
         # Ellipsoids treat the rows apart, so coupled rows keep their box while its LPs are quick.
         work = 4 * self.size**2 * len(self._regressors) * len(self._facets)
         is_slow = self.size > _MOST_BOXED_DIMENSIONS and work > limits.limit("entries")
         if self.size > most and (self.shape[0] == 1 or is_slow):
-            return np.array([min(each.reach(columns) for each in row) for row in self._ellipsoids])
+            return rounded
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         off_center = np.abs((upper + lower) @ columns).sum(axis=1)
-        boxed: Array = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
-        return boxed
+        boxed = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
+        closer: Array = np.minimum(rounded, boxed)
+        return closer
 
     @cached_property
     def _ellipsoids(self) -> list[list[Ellipsoid]]:
