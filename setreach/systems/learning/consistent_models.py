@@ -81,6 +81,11 @@ class ConsistentMatrices(MatrixForm):
                 unmet.append(block.tightest if bound else np.inf)
         if unmet:
             raise _misfit(fit, W, max(unmet) if max(unmet) < np.inf else None)
+        # For a hundred states this takes seconds, too many to leave to one step of a design.
+        with Progress("Enclosing", len(blocks), unit="fit", cheaper="use fewer states") as progress:
+            for block in blocks:
+                block.enclose()
+                progress.advance()
         self._blocks, self._groups, self._axes, self._dual = blocks, groups, axes, dual
         self._whitening, self.count, self._W_center = fit.whitening, len(fit.whitened), center
         centers = np.vstack([block.center for block in blocks])

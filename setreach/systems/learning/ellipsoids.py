@@ -62,7 +62,15 @@ def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoi
         if (whitening := _whitening((near.T * weights) @ near)) is not None:
             found.append(_from_samples(near, errors, bound, weights, whitening))
     found.append(_from_pairs(*_nearest_facets(Z, residuals, bound)))
-    return [each for each in found if each is not None]
+    return _without_wider([each for each in found if each is not None])
+
+
+def _without_wider(ellipsoids: list[Ellipsoid]) -> list[Ellipsoid]:
+    """Leave out those that reach further than another one in every direction."""
+    semi_axes = [np.sqrt(np.abs(np.linalg.eigvalsh(root @ root.T))) for _, root in ellipsoids]
+    pairs = list(zip(ellipsoids, semi_axes, strict=True))
+    least = min(np.linalg.norm(each.middle) + axes.max() for each, axes in pairs)
+    return [each for each, axes in pairs if axes.min() <= least]
 
 
 def _whitening(gram: Array) -> Array | None:

@@ -178,6 +178,11 @@ class ResidualBlock:
                 explained[k] = not self.polytope.with_rows(rows, -excess[k]).is_empty
         return explained
 
+    def enclose(self) -> None:
+        """Find the ellipsoids now, if every bound on the model error is going to need them."""
+        if self.size > _MOST_QUICKLY_BOXED_DIMENSIONS:
+            _ = self._ellipsoids
+
     def deviation(self, columns: Array, thorough: bool) -> Array:
         """For each row, at least the largest |(Δ - center) columns β| over the set and |β| <= 1."""
         if self.is_listed:
