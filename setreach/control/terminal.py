@@ -24,7 +24,7 @@ from ..numerics.tolerance import (
     LEAST_TERMINAL_SIZE,
     MARGIN,
 )
-from ..reachability.feedback import lqr_gain, powers, require_stable, spectral_radius
+from ..reachability.feedback import lqr_gain, power_blocks, powers, require_stable, spectral_radius
 from ..sets import form_of
 from ..sets.forms import Halfspaces
 from .problem import Problem
@@ -42,6 +42,7 @@ SIZE_WITHOUT_NOISE = 0.01
 _WIDE_UP_TO = 0.12  # a wide terminal set is cut back to this share of X, where it can be
 _LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
 _LONG_SERIES = 300  # steps, after which it pays to look at the spectral radius
+_ENTRIES_AT_ONCE = 20_000  # of the terms of a series; more would outgrow the cache
 _MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
 _INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, BOLDEST_WEIGHT)
 
@@ -171,16 +172,18 @@ def _accumulated_disturbance(
     directions = np.vstack([np.eye(n), -np.eye(n), rows])
     reach, amplification = np.zeros(len(directions)), np.zeros(directions.shape)
     W, drift, most = form_of(problem.system.W), np.abs(problem.steady_error), 100 * slack
-    loop = problem.A - problem.B @ K
-    for step, power in enumerate(powers(loop)):
-        if step == _LONG_SERIES:
+    loop, size = problem.A - problem.B @ K, max(1, _ENTRIES_AT_ONCE // directions.size)
+    size = min(size, _LONG_SERIES // 10)
+    for count, block in enumerate(power_blocks(loop, size)):
+        if count == _LONG_SERIES // size:
             _require_dying_out(loop)
-        moved = directions.dot(power)
-        gains = np.abs(moved)
-        reach += W.support(moved) - moved.dot(problem.disturbance_center) + gains.dot(drift)
+        has_died = (np.abs(block) @ units <= DIED_OUT * units).all(axis=1)
+        moved = directions @ (block[: has_died.argmax() + 1] if has_died.any() else block)
+        gains = np.abs(moved).sum(axis=0)
+        of_W = W.support(moved.reshape(-1, n)).reshape(len(moved), -1).sum(axis=0)
+        reach += of_W - moved.sum(axis=0).dot(problem.disturbance_center) + gains.dot(drift)
         amplification += gains
-        is_hopeless = (reach[2 * n :] > most).any()
-        if is_hopeless or (np.abs(power) @ units <= DIED_OUT * units).all():
+        if has_died.any() or (reach[2 * n :] > most).any():
             break
     return reach, amplification
 

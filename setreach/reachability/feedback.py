@@ -76,11 +76,20 @@ def require_stable(loop: Array) -> None:
 
 def powers(loop: Array) -> Iterator[Array]:
     """I, F, F², ..., up to the limit on series."""
-    power = np.eye(len(loop))
-    for _ in range(limit("series")):
+    for block in power_blocks(loop, 1):
+        yield block[0]
+
+
+def power_blocks(loop: Array, size: int) -> Iterator[Array]:
+    """The same powers in stacks of `size`, since a long series is slow one term at a time."""
+    first, most = [np.eye(len(loop))], limit("series")
+    while len(first) < size:
+        first.append(first[-1] @ loop)
+    block, jump = np.array(first), first[-1] @ loop
+    for done in range(0, most, size):
         check_budget()
-        yield power
-        power = power @ loop
+        yield block[: most - done]
+        block = block @ jump
     raise LimitError(
         f"The closed loop, of spectral radius {spectral_radius(loop):.6g}, has not died out after "
         f"the limit of {limit('series'):,} steps. Raise it with setreach.limits(series=...), or "

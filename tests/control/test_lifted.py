@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from setreach import DataDrivenSystem, InfeasibleError, LinearSystem, SetTheoreticMPC, Trajectory, Zonotope
+from setreach import (
+    DataDrivenSystem,
+    InfeasibleError,
+    LinearSystem,
+    SetTheoreticMPC,
+    Trajectory,
+    Zonotope,
+)
 from setreach.control import plans, tightening
 from setreach.control.set_theoretic import lifted_design, regions
 from tests.plants import box, chain

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import Progress
 from ...numerics.tolerance import BOLDEST_WEIGHT, DIED_OUT, RELATIVE
-from ...reachability.feedback import lqr_gain, powers, spectral_radius
+from ...reachability.feedback import lqr_gain, power_blocks, spectral_radius
 from ...systems.input_output import logged_ranges
 from ..problem import NOTICEABLE_OFFSET
 from ..sensing import OutputSensing
@@ -65,13 +64,13 @@ class Candidate(NamedTuple):
 
 def tube_support(model: ScaledProblem, K: Array, rows: Array) -> Array:
     """At least the support of D + F D + ..., for F = A - B K, along ± each axis and `rows`."""
-    n, series = model.n, powers(model.A - model.B @ K)
+    n, series = model.n, power_blocks(model.A - model.B @ K, _POWERS_AT_ONCE)
     directions = np.vstack([np.eye(n), -np.eye(n), rows])
     total = np.zeros(len(directions))
     if not model.support(directions).any():
         return total
     while True:
-        block = np.array(list(islice(series, _POWERS_AT_ONCE)))
+        block = next(series)
         moved = directions @ block
         total += model.support(moved.reshape(-1, n)).reshape(len(block), -1).sum(axis=0)
         # The rest of the series is at most the last power's image of the whole.
