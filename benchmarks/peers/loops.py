@@ -1,13 +1,12 @@
 """Closed loops, beside a nominal MPC in bare DAQP, and `verify` on a cluster."""
 
-import atexit
 from functools import partial
 
 import daqp
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from setreach import DataDrivenSystem, SetTheoreticMPC, TubeMPC
+from setreach import SetTheoreticMPC, TubeMPC
 from tests.plants import chain
 
 from .contest import Contest

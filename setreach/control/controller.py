@@ -21,6 +21,7 @@ from .family import Family, SingleSet
 from .filters import FacetFilter, SafetyFilter
 from .input_set import InputSet
 from .loop import Loop, RunningLaw
+from .monitor import Monitor
 from .recovery import Recovery
 from .saved import Saved
 from .sensing import sensing_of
@@ -383,6 +384,10 @@ class Controller(Value, ABC):
     def _weights(self) -> tuple[Array, Array] | None:
         """Q and R of a cost over a horizon, for steering back into the domain."""
         return None
+
+    @cached_property
+    def _monitor(self) -> Monitor:
+        return Monitor(self.system, self._X, self.U)
 
     @cached_property
     def _recovery(self) -> Recovery:

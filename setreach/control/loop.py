@@ -14,7 +14,6 @@ from ..numerics.arrays import Array, as_array, as_count, as_vector
 from ..numerics.parametric import WarmStart
 from ..numerics.tolerance import ABSURD
 from ..systems import Trajectory
-from .monitor import Monitor
 from .simulation import Run
 
 if TYPE_CHECKING:
@@ -84,6 +83,9 @@ class Loop:
     For an `InputOutputSystem` it takes the outputs, once every ``system.every`` samples, and keeps
     their past. A step is not guaranteed while any of that past is a guess, as at the start.
 
+    With ``method="lifted"`` it starts each step from its last plan. It finds the same index as the
+    controller itself, but on a large plant may take another of the inputs that lower that index.
+
     The guarantee is taken up again at the first step that passes every check. A loop serves one
     plant, from one thread at a time.
 
@@ -119,7 +121,7 @@ class Loop:
         self._keep = entries if history is None else as_count(history, "history")
         self._states, self._moves, self._flags = array("d"), array("d"), bytearray()
         # All that a mishap needs is set up now, and not when time is short.
-        self._monitor = Monitor(system, controller._X, controller.U)
+        self._monitor = controller._monitor
         self._recovery, self._warm = controller._recovery, WarmStart()
         self._law = controller._running_law()
         self._expected = self._law.steady()[0]

@@ -1,4 +1,4 @@
-"""The constraints on a plan of several steps, and the search for a plan that meets them.
+"""The constraints on a plan of several steps.
 
 A plan's variables are the corrections y_i in u_i = steady input - K (x_i - setpoint) + radius y_i,
 where `radius` holds the half-widths of U. Each row is divided by its slack at the set point, and
@@ -8,29 +8,16 @@ states are measured from the set point in units of X.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from ..numerics import interior_point, limits
-from ..numerics.arrays import Array, Mask, unit_rows
+from ..numerics import limits
+from ..numerics.arrays import Array, Indices, Mask
 from ..numerics.parallel import parallel_rows
-from ..numerics.program import Program
-from ..numerics.tolerance import (
-    COST_GAP,
-    DECISIVE,
-    ELASTICITY,
-    FEASIBILITY_TOLERANCE,
-    RELATIVE,
-    SOLVER,
-    TIE_BREAK_WEIGHT,
-)
 
-# Up to this many entries the rows are written out for DAQP. Beyond, the interior-point method wins.
-_MOST_DENSE_ENTRIES = 60_000
+_ZERO = np.zeros(1)
 
 
 class RowBlock:
@@ -69,6 +56,11 @@ class Plans:
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
         self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
 
+    @cached_property
+    def stacked(self) -> Array:
+        """The rows of a stage and then those of the end, all on (x, y)."""
+        return np.vstack([self.stage.rows, np.pad(self.end.rows, ((0, 0), (0, len(self.bound))))])
+
 
 def written_out(A: Array, B: Array, stage: Array, end: Array, steps: int) -> tuple[Array, Array]:
     """The rows `stage` on each (x, y) and `end` on the last x, as they act on x_0 and on all y."""
@@ -84,15 +76,6 @@ def cost_to_go(A: Array, B: Array, K: Array, Q: Array, R: Array) -> Array:
         warnings.simplefilter("ignore", RuntimeWarning)  # of a slow loop's condition number
         P = solve_discrete_lyapunov((A - B @ K).T, Q + K.T @ R @ K)
     return np.asarray((P + P.T) / 2, dtype=float)
-
-
-class _ScaledRows(NamedTuple):
-    """Unit rows on variables that `shape` takes to the first correction, and `later` to others."""
-
-    rows: Array
-    lengths: Array
-    shape: Array
-    later: float
 
 
 class PlanRows:
@@ -116,20 +99,25 @@ class PlanRows:
         self._group = np.append(stages, count * steps + self._end.group)
         self._factors = np.append(np.tile(self._stage.factors, steps), self._end.factors)
         self._split = count * steps
-        self._by_shape: dict[bytes, _ScaledRows] = {}
+        self.count, self.per_stage = len(self._group), len(self._stage.rows)
+        self.bound = np.tile(plans.bound, steps)
 
-    def _values(self, states: Array, y: Array) -> Array:
-        stages = np.hstack([states[:-1], y.reshape(self.steps, self._m)]) @ self._stage.directions.T
-        values: Array = np.append(stages, self._end.directions.dot(states[-1]))[self._group]
+    def _values(self, states: Array, y: Array | None) -> Array:
+        stages = states[:-1].dot(self._stage.directions[:, : self._n].T)
+        if y is not None:
+            stages += y.reshape(self.steps, self._m).dot(self._stage.directions[:, self._n :].T)
+        end = self._end.directions.dot(states[-1])
+        values: Array = np.concatenate([stages.ravel(), end]).take(self._group)
         values *= self._factors
         return values
 
     def without_corrections(self, state: Array) -> Array:
         """The rows' values from this state under the gain alone."""
-        return self._values(self._plans.powers[: self.steps + 1] @ state, np.zeros(self.size))
+        powers = self._plans.powers[: self.steps + 1].reshape(-1, self._n)
+        return self._values(powers.dot(state).reshape(-1, self._n), None)
 
     def times(self, y: Array) -> Array:
-        return self._values(np.append(y, 0.0)[self._history] @ self._responses, y)
+        return self._values(np.concatenate([y, _ZERO]).take(self._history).dot(self._responses), y)
 
     def _merged(self, weights: Array) -> tuple[Array, Array]:
         merged = np.asarray(np.bincount(self._group, weights), dtype=float)
@@ -172,96 +160,26 @@ class PlanRows:
         rows = np.vstack([*(self._stage.rows @ response[:-1]), self._end.rows @ response[-1, :n]])
         return rows[:, :n], rows[:, n:]
 
-    @property
-    def _is_large(self) -> bool:
-        return bool(len(self._group) * self.size > _MOST_DENSE_ENTRIES)
+    def take(self, chosen: Indices) -> Array:
+        """Some of the rows, as they act on the corrections."""
+        n, m, size = self._n, self._m, self.size
+        source, start = self._origins
+        rows = self._plans.stacked.take(source.take(chosen), axis=0)
+        # What a row makes of the corrections before, at and after its stage. Each stage sees its
+        # own window of that.
+        around = np.zeros((len(rows), 2 * size + m))
+        around[:, :size], around[:, size : size + m] = (
+            rows[:, :n] @ self._latest_last.T,
+            rows[:, n:],
+        )
+        shape, strides = (around.size - size + 1, size), 2 * (around.itemsize,)
+        windows: Array = np.ndarray(shape, float, around, strides=strides)
+        return windows[start.take(chosen) + np.arange(0, around.size, 2 * size + m)]
 
     @cached_property
-    def _small_rows(self) -> Array:
-        return self.written_out()[1]
-
-    def find(self, slack: Array, guess: Callable[[], Array]) -> Array | None:
-        """Corrections whose rows stay within `slack`; None if there are none."""
-        if slack.min() > 0:
-            return np.zeros(self.size)
-        if not self._is_large:
-            plan = self._shortest(slack, self._unit_rows)
-            # DAQP can call a thin set empty, and after a step of least effort the set is thin.
-            if plan is not None or self._is_clearly_infeasible(slack):
-                return plan
-        bound = np.tile(self._plans.bound, self.steps)
-        found = interior_point.find_point(self, slack, guess(), bound)
-        if found.status == "undecided":
-            return self._deepest(slack, bound)
-        return found.point
-
-    def _is_clearly_infeasible(self, slack: Array) -> bool:
-        """Whether a checked answer shows that no plan comes close to meeting the rows."""
-        rows, lengths, longest = self._elastic_rows
-        offsets = slack / lengths + 10 * DECISIVE
-        # One more variable loosens every row, so there always is a shortest point. A plan would
-        # be such a point with that variable at zero, so the shortest would be no longer than it.
-        point = Program(rows, offsets).minimize()
-        if point is not None and point.dot(point) > 2 * longest**2:
-            return True
-        return Program(rows[:, :-1], offsets).is_called_infeasible()
-
-    @cached_property
-    def _elastic_rows(self) -> tuple[Array, Array, float]:
-        """Unit rows with a column that loosens them, their lengths, and the longest plan's."""
-        rows, lengths, *_ = self._unit_rows
-        longest = float(np.linalg.norm(self._plans.bound)) * self.steps**0.5
-        return np.column_stack([rows, np.full(len(rows), -ELASTICITY / longest)]), lengths, longest
-
-    def _deepest(self, slack: Array, bound: Array) -> Array | None:
-        """The last word on a state at the very edge, by an LP."""
-        plan = Program(
-            self.written_out()[1], slack - RELATIVE, None, -bound, bound
-        ).least_violation()[1]
-        return plan if (self.times(plan) <= slack + RELATIVE).all() else None
-
-    def cheapest(self, slack: Array, feasible: Array, wanted: Array, shape: Array) -> Array:
-        """The first correction wanted + shape v of a plan with v shortest, given any one plan."""
-        first = self.nearest(slack - FEASIBILITY_TOLERANCE, wanted, shape)
-        if first is not None:
-            return first
-        free = np.append(wanted, np.zeros(self.size - self._m))
-        return wanted + self._descend(slack - self.times(free), feasible - free, shape)[: self._m]
-
-    def nearest(self, slack: Array, wanted: Array, shape: Array) -> Array | None:
-        """Like `cheapest`, by DAQP alone; None if that fails or the problem is too large for it."""
-        slack = slack - self.times(np.append(wanted, np.zeros(self.size - self._m)))
-        if slack.min() >= 0:
-            return wanted
-        step = None if self._is_large else self._shortest(slack, self._weighted_rows(shape))
-        return None if step is None else wanted + step[: self._m]
-
-    def _descend(self, slack: Array, start: Array, shape: Array) -> Array:
-        if (self.times(start) >= slack).any():  # on the very edge, there is no choice left
-            return start
-        first = np.linalg.inv(shape @ shape.T).astype(float)
-        return interior_point.descend(self, slack, start, first, COST_GAP)
-
-    @cached_property
-    def _unit_rows(self) -> _ScaledRows:
-        return _ScaledRows(*unit_rows(self._small_rows), np.eye(self._m), 1.0)
-
-    def _weighted_rows(self, shape: Array) -> _ScaledRows:
-        """The rows for a cost on the first correction, which is the same from step to step."""
-        key = shape.tobytes()
-        if key not in self._by_shape:
-            rows, m, later = self._small_rows, self._m, TIE_BREAK_WEIGHT**-0.5
-            scaled = unit_rows(np.hstack([rows[:, :m] @ shape, rows[:, m:] * later]))
-            self._by_shape[key] = _ScaledRows(*scaled, shape, later)
-        return self._by_shape[key]
-
-    def _shortest(self, slack: Array, scaled: _ScaledRows) -> Array | None:
-        """The plan whose scaled variables are shortest, by DAQP."""
-        rows, lengths, shape, later = scaled
-        # The solver's tolerance is absolute, and must stay within each row's own.
-        zoom = max(1.0, 10 * SOLVER / RELATIVE * float(lengths.max()))
-        step = Program(rows, zoom * slack / lengths).minimize()
-        if step is None:
-            return None
-        step = np.append(shape @ step[: len(shape.T)], later * step[len(shape.T) :]) / zoom
-        return step if (self.times(step) <= slack + RELATIVE).all() else None
+    def _origins(self) -> tuple[Indices, Indices]:
+        """For each row, its place among the stacked rows, and where its window starts."""
+        row = np.arange(self.count)
+        stage = np.minimum(row // self.per_stage, self.steps)
+        source = row - self.per_stage * np.minimum(stage, self.steps - 1)
+        return source, self.size - self._m * stage

@@ -80,6 +80,8 @@ class Feasibility(NamedTuple):
 
     status: Literal["feasible", "infeasible", "undecided"]
     point: Array | None = None
+    multipliers: Array | None = None
+    """If it is "infeasible", the weights of the rows that prove it."""
 
 
 def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Feasibility:
@@ -106,7 +108,7 @@ def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Feasibility:
         # Farkas: these multipliers add the rows up to an inequality that no such y meets.
         level = multipliers @ b
         if level < 0 and level + np.abs(rows.transpose_times(multipliers)) @ bound < 0:
-            return Feasibility("infeasible")
+            return Feasibility("infeasible", None, multipliers)
     return Feasibility("undecided")
 
 

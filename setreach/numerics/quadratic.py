@@ -6,15 +6,18 @@ Each minimises y'Hy/2 + slope . y over constraints of size about 1.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
 import daqp
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Mask
 from .budget import check_budget
 from .constraints import Constraints
 from .nonnegative import nonnegative_fit, unchecked_fit
-from .tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, SOLVER
+from .tolerance import ACCEPTED, DECISIVE, ELASTICITY, NEGLIGIBLE, RELATIVE, SOLVER
 
 _DAQP_SOLVED, _DAQP_INFEASIBLE = 1, -1
 
@@ -54,13 +57,60 @@ def is_minimum(
     return bool(miss <= DECISIVE * terms.max() < np.inf)
 
 
+class Shortest(NamedTuple):
+    """DAQP's answer, which is yet to be checked by `is_shortest`."""
+
+    point: Array
+    multipliers: Array
+
+
+def shortest(A: Array, b: Array, is_active: Mask | None) -> Shortest | None:
+    """The shortest y with A y <= b, sought from the rows that are thought to be active."""
+    check_budget()
+    size, sense = A.shape[1], None if is_active is None else is_active.astype(np.intc)
+    point, _, status, info = daqp.solve(
+        *_squared_length(size), A, b, None, sense, primal_tol=SOLVER, iter_limit=200 + 20 * size
+    )
+    return Shortest(point, info["lam"]) if status == _DAQP_SOLVED else None
+
+
+@lru_cache(maxsize=32)
+def _squared_length(size: int) -> tuple[Array, Array]:
+    """The Hessian and the slope of |y|²/2."""
+    return np.eye(size), np.zeros(size)
+
+
+def is_shortest(A: Array, b: Array, found: Shortest) -> bool:
+    """The conditions of `is_minimum`, for the cost |y|²/2 and rows with one end."""
+    point, multipliers = found
+    excess, size = A.dot(point) - b, float(np.abs(point).max())
+    errors = np.where(multipliers > 0, np.abs(excess), excess)
+    residual = np.maximum(multipliers, 0.0).dot(A) + point
+    is_met = errors.item(errors.argmax()) <= ACCEPTED * (1 + size)
+    return bool(is_met and math.sqrt(residual.dot(residual)) <= max(RELATIVE, DECISIVE * size))
+
+
 def is_proven_infeasible(constraints: Constraints) -> bool:
     """Whether some mix of the rows reads 0 <= -1, to round-off, as in Farkas's lemma."""
     check_budget()
     A, b = constraints.one_sided()
     # The proof is checked here, so it does not matter whether the fit was the best.
-    weights = np.maximum(unchecked_fit(*_least_distance_system(A, b)), 0.0)
+    weights = _fitted_weights(A, b)
     return bool(np.abs(weights.dot(A)).sum() < DECISIVE * -weights.dot(b))
+
+
+def farkas_weights(A: Array, b: Array, is_active: Mask | None) -> Iterator[Array]:
+    """Weights that may add the unit rows A y <= b up to 0 <= -1, the quickest to find first."""
+    # One more variable loosens every row, at a high price. The rows that drive it up conflict.
+    loosened = np.concatenate([A, np.full((len(A), 1), -ELASTICITY)], axis=1)
+    if (found := shortest(loosened, b, is_active)) is not None:
+        yield np.maximum(found.multipliers, 0.0)
+    yield _fitted_weights(A, b)
+
+
+def _fitted_weights(A: Array, b: Array) -> Array:
+    weights: Array = np.maximum(unchecked_fit(*_least_distance_system(A, b)), 0.0)
+    return weights
 
 
 def _least_distance_system(A: Array, b: Array) -> tuple[Array, Array]:

@@ -97,6 +97,9 @@ LEAST_CURVATURE = 1e-10
 TIE_BREAK_WEIGHT = 1e-8
 """The weight on variables that a cost leaves free, which makes the optimum unique."""
 
+PLAN_INERTIA = 1e-2
+"""The weight, beside the first input's, with which a loop keeps a large plan near the last one."""
+
 COST_GAP = 1e-7
 """How far above the least cost, of size 1, the interior-point method may stop online."""
 
@@ -130,8 +133,8 @@ FOREIGN_VERTEX_ERROR = 1e-4
 SECOND_COST_WEIGHT = 1e-20
 """The weight of a cost that only decides between ties, and so keeps a simplex from cycling."""
 
-ELASTICITY = 1e-3
-"""A plan that misses its rows by more than this is ruled out by one QP. It sets speed alone."""
+ELASTICITY = 3e-5
+"""How far a unit of one more variable loosens rows that may conflict. It sets speed alone."""
 
 LEAST_PREDICTION_ERROR = 1e-5
 """Share of an output's logged range that every error box gets. It covers the round-off of a fit."""

@@ -11,8 +11,9 @@ from setreach import (
     Trajectory,
     Zonotope,
 )
-from setreach.control import plans, tightening
-from setreach.control.set_theoretic import lifted_design, regions
+from setreach.control import tightening
+from setreach.control.set_theoretic import lifted_design, planning, regions
+from setreach.numerics import quadratic
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
 
@@ -64,7 +65,7 @@ def test_interior_point_method_agrees_with_daqp(design, monkeypatch):
     states = np.vstack([0.98 * edge_states(mpc, j, 3) for j in (2, 9, 16)])
     answers = []
     for most in (0, 10**9):
-        monkeypatch.setattr(plans, "_MOST_DENSE_ENTRIES", most)
+        monkeypatch.setattr(planning, "_MOST_COLD_SIZE", most)
         answers.append([[mpc.index(x), *mpc(x)] for x in states])
     np.testing.assert_allclose(*answers, atol=2e-3)
 
@@ -107,7 +108,7 @@ def test_a_wrong_verdict_of_daqp_does_not_raise_the_index(design, monkeypatch):
     mpc, plant = design
     x = edge_states(mpc, 4, 1)[0]
     following = plant.step(x, mpc(x), plant.W.bounds()[1])
-    monkeypatch.setattr(plans.PlanRows, "_shortest", lambda *_: None)
+    monkeypatch.setattr(quadratic, "shortest", lambda *_: None)
     assert (mpc.index(x), mpc.index(following)) == (4, 3)
 
 

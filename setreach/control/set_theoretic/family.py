@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...sets import ConvexSet
 from ..family import Family
+from ..loop import RunningLaw
 from ..problem import Problem
 from ..saved import Saved
 from .settling import Settling
+
+if TYPE_CHECKING:
+    from ..controller import Controller
 
 
 class Design(NamedTuple):
@@ -52,6 +56,10 @@ class RoscFamily(Family):
     @abstractmethod
     def index(self, x: Array) -> int | None:
         """Online line 1 of Algorithm 1: the smallest j >= `terminal_index` with x in T^j."""
+
+    def running_law(self, controller: Controller) -> RunningLaw:
+        """What a loop of this family's controller runs; by default `step`, without a memory."""
+        return RunningLaw(controller)
 
     @abstractmethod
     def design_settling(self) -> Settling | None:

@@ -10,6 +10,8 @@ from ..plans import Plans
 # The mean square of such a plan's inputs, in units of U, where saturated inputs just suffice.
 _FULL_EFFORT = 0.72
 _END_WEIGHT = 12  # ending on the edge of the terminal set then costs about two steps of full input
+# The longer a plan, the more X and U hold it back: at this length, the real one is twice as long.
+_TWICE_AS_LONG = 120
 
 
 class LeastSquaresPlans:
@@ -31,9 +33,10 @@ class LeastSquaresPlans:
         self._efforts = np.array(efforts)
 
     def steps(self, state: Array) -> int:
-        """A guess at the index: the first length at which the plan uses about all of U."""
+        """A guess at the index: a little over the first length at which the plan uses all of U."""
         enough = self._efforts @ state @ state <= _FULL_EFFORT
-        return int(enough.argmax()) + 1 if enough.any() else len(enough)
+        steps = int(enough.argmax()) + 1 if enough.any() else len(enough)
+        return min(steps + steps**2 // _TWICE_AS_LONG, len(enough))
 
     def plan(self, state: Array, steps: int) -> Array:
         """The corrections of the plan of this length."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
 from ..cost import StepCost
 from ..filters import PlanFilter, SafetyFilter
+from ..loop import RunningLaw
 from ..plans import PlanRows, Plans, RowBlock, written_out
 from ..problem import Problem
 from ..rough_outline import drawn_outline
@@ -33,7 +34,11 @@ from .family import Design, RoscFamily
 from .horizon import lifted_horizon, longest_plan, time_constant
 from .least_squares import LeastSquaresPlans
 from .lifted_design import design_tube
+from .planning import PlanLength, Planning, Promise
 from .settling import Settling
+
+if TYPE_CHECKING:
+    from ..controller import Controller
 
 _Item = TypeVar("_Item")
 
@@ -63,8 +68,10 @@ class LiftedFamily(RoscFamily):
             self.horizon,
             bound=2 + np.abs(K) @ self._farthest,
         )
+        self._state_rows = self._plans.stage.rows[: self._state_count, : len(A)].copy()
+        self._too_far = 2 * (problem.state_box[1] - problem.state_box[0])
         self._estimates = LeastSquaresPlans(self._plans, K)
-        self._by_length: dict[int, PlanRows] = {}
+        self._by_length: dict[int, PlanLength] = {}
         self.sets = _OnDemand(self._set, self.horizon + 1)
         self.augmented = _OnDemand(self._pairs, self.horizon + 1)
 
@@ -82,9 +89,12 @@ class LiftedFamily(RoscFamily):
             horizon = lifted_horizon(problem, has_plan, longest, least, progress)
         return cls(problem, terminal, found.tube(horizon, progress))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_by_length": {}}  # it is large, and quickly made again
+
     def _has_plan(self, x: Array, steps: int) -> bool:
         state = (x - self.problem.setpoint) / self.problem.state_radius
-        return steps >= self._fewest_steps(state) and self._find(state, steps) is not None
+        return steps >= self._fewest_steps(state) and self._planning(state, steps).find()
 
     @cached_property
     def _unsteered(self) -> tuple[Array, Array]:
@@ -123,103 +133,134 @@ class LiftedFamily(RoscFamily):
         terminal = saved["terminal"].region(len(problem.A))
         return cls(problem, terminal, Tube.from_saved(problem, saved["tube"]))
 
-    def _constraints(self, steps: int) -> tuple[PlanRows, Array]:
-        """The rows of a plan of this length, and their tightened bounds."""
+    def _length(self, steps: int) -> PlanLength:
         if steps not in self._by_length:
-            self._by_length[steps] = PlanRows(self._plans, steps)
-        bounds = np.append(self.tube.stage_slack[:steps], self.tube.end_slack[steps])
-        return self._by_length[steps], bounds
+            bounds = np.append(self.tube.stage_slack[:steps], self.tube.end_slack[steps])
+            self._by_length[steps] = PlanLength(PlanRows(self._plans, steps), bounds)
+        return self._by_length[steps]
 
-    def _slack(self, state: Array, steps: int) -> tuple[PlanRows, Array]:
-        """The rows on the corrections from a state in X, and the slack that they have."""
-        rows, slack = self._constraints(steps)
-        slack += FEASIBILITY_TOLERANCE - rows.without_corrections(state)
-        slack[: self._state_count] = 1.0  # no correction changes the first state
-        return rows, slack
+    def _planning(self, state: Array, steps: int) -> Planning:
+        """The search for a plan of this length, from a state in X."""
+        guess = partial(self._estimates.plan, state, steps)
+        return Planning(self._length(steps), state, self._state_count, guess)
 
-    def _find(self, state: Array, steps: int) -> Array | None:
-        rows, slack = self._slack(state, steps)
-        return rows.find(slack, lambda: self._estimates.plan(state, steps))
-
-    def _search(self, x: Array) -> tuple[int, Array, Array | None] | None:
-        """The index, the scaled state, and a plan of that length."""
-        lower, upper = self.problem.state_box
-        # Scaling a state that is absurdly far away would overflow.
-        if (np.abs(x - self.problem.setpoint) > 2 * (upper - lower)).any():
-            return None
-        state, most = (
-            (x - self.problem.setpoint) / self.problem.state_radius,
-            1 + FEASIBILITY_TOLERANCE,
+    def _scaled(self, x: Array) -> Array | None:
+        """None for a state so far away that scaling it could overflow."""
+        offset = x - self.problem.setpoint
+        return (
+            None if (np.abs(offset) > self._too_far).any() else offset / self.problem.state_radius
         )
-        if (self._plans.end.rows.dot(state) <= most).all():
-            return 0, state, None
-        if (self._plans.stage.rows[: self._state_count, : len(state)] @ state > most).any():
+
+    def _is_terminal(self, state: Array) -> bool:
+        return _holds(self._plans.end.rows, state)
+
+    def _shortest(self, state: Array, promise: Promise | None = None) -> Planning | None:
+        """The search of the least length that has a plan, for a state outside the terminal set."""
+        if not _holds(self._state_rows, state):
             return None
-        outside, inside, plan = self._fewest_steps(state) - 1, self.horizon + 1, None
-        j, stride = max(self._estimates.steps(state) if self.tube.nested else 1, outside + 1), 1.0
+        inside, best, proof, nested = self.horizon + 1, None, None, self.tube.nested
+        if promise is not None and (kept := self._planning(state, promise.steps)).adopt(promise):
+            inside, best, j = promise.steps, kept, promise.steps - 1
+            if nested and j and self._planning(state, j).is_ruled_out(promise.proof):
+                kept.proof_of_shorter = promise.proof
+                return kept
+        else:
+            j = self._estimates.steps(state)
+        outside = self._fewest_steps(state) - 1
+        stride = max(1, j // 10) if nested and best is None else 1
+        j = max(j if nested else 1, outside + 1)
         with budget("Finding this state's set", "use a shorter horizon"):
             while inside - outside > 1:
-                found = self._find(state, j)
-                if found is None:
-                    outside = j
+                is_found = (tried := self._planning(state, j)).find()
+                if is_found:
+                    inside, best = j, tried
                 else:
-                    inside, plan = j, found
+                    outside, proof = j, tried.proof
                 # Long plans are dear to rule out, and the longest rules out all at once.
-                if plan is None and self.tube.nested and j < self.horizon < 2 * j:
-                    if (plan := self._find(state, self.horizon)) is None:
+                if best is None and nested and j < self.horizon < 2 * j:
+                    inside, best = self.horizon, self._planning(state, self.horizon)
+                    if not best.find():
                         return None
-                    inside = self.horizon
                 # Walk away from the guess in growing strides, and bisect once the index is passed.
-                middle = self.horizon if plan is None else (outside + inside) // 2
-                j = min(j + int(stride), middle) if found is None else max(j - int(stride), middle)
-                stride *= 1.5 if self.tube.nested else 1.0
-        return None if plan is None else (inside, state, plan)
+                middle = self.horizon if best is None else (outside + inside) // 2
+                j = max(j - stride, middle) if is_found else min(j + stride, middle)
+                stride *= 2 if nested else 1
+        if best is not None:
+            best.proof_of_shorter = proof
+        return best
 
     def index(self, x: Array) -> int | None:
-        found = self._search(x)
-        return None if found is None else found[0]
+        if (state := self._scaled(x)) is None:
+            return None
+        if self._is_terminal(state):
+            return 0
+        found = self._shortest(state)
+        return None if found is None else found.steps
 
     def step(self, x: Array) -> tuple[int, Array] | None:
-        found = self._search(x)
-        if found is None:
-            return None
-        (j, state, plan), problem = found, self.problem
-        u = problem.steady_input - self.tube.K @ (x - problem.setpoint)
-        if plan is None and (self.tube.nested or problem.objective is not None):
-            plan = self._find(state, 1)
-        if plan is None:  # the gain alone keeps the state in the terminal set
-            return j, np.clip(u, *problem.input_box)
-        choices = u, plan, *self._slack(state, max(j, 1))
-        u = self._cheapest(problem.cost, x, *choices)
-        if j == 0 and self.settling is not None:
-            u = self.settling.descending(problem, x, u, partial(self._steepest, choices))
-        return j, np.clip(u, *problem.input_box)
+        found = self.advance(x)
+        return None if found is None else found[:2]
 
-    def _steepest(self, choices: tuple[Array, Array, PlanRows, Array], x: Array) -> Array:
+    def advance(
+        self, x: Array, promise: Promise | None = None, *, roughly: bool = False
+    ) -> tuple[int, Array, Planning | None] | None:
+        """Like `step`, but quicker if the last step's promise holds. It also gives the plan.
+
+        For `roughly`, see `Planning.cheapest`.
+        """
+        if (state := self._scaled(x)) is None:
+            return None
+        problem, (lower, upper) = self.problem, self.problem.input_box
+        u = feedback = problem.steady_input - self.tube.K.dot(x - problem.setpoint)
+        if not self._is_terminal(state):
+            if (planning := self._shortest(state, promise)) is None:
+                return None
+            cheapest = self._cheapest(problem.cost, x, feedback, planning, roughly)
+            assert cheapest is not None
+            return planning.steps, np.minimum(np.maximum(cheapest, lower), upper), planning
+        # The gain alone keeps the state in the terminal set, so its input serves if no plan does.
+        if self.tube.nested or problem.objective is not None:
+            planning = self._planning(state, 1)
+            if (cheapest := self._cheapest(problem.cost, x, feedback, planning)) is not None:
+                u = cheapest
+                if self.settling is not None:
+                    steepest = partial(self._steepest, feedback, planning)
+                    u = self.settling.descending(problem, x, u, steepest)
+        return 0, np.minimum(np.maximum(u, lower), upper), None
+
+    def _steepest(self, feedback: Array, planning: Planning, x: Array) -> Array | None:
         # Unless the sets are nested, the gain's own input may be safe and yet start no plan.
-        return self._cheapest(self._steepest_cost, x, *choices) if self.tube.nested else choices[0]
+        if not self.tube.nested:
+            return feedback
+        return self._cheapest(self._steepest_cost, x, feedback, planning)
 
     def _cheapest(
-        self, cost: StepCost, x: Array, feedback: Array, plan: Array, rows: PlanRows, slack: Array
-    ) -> Array:
-        """The cheapest first input of any plan that is as long as the given one."""
+        self, cost: StepCost, x: Array, feedback: Array, planning: Planning, roughly: bool = False
+    ) -> Array | None:
+        """The cheapest first input of any plan of this length; None if there is no plan."""
         units = self.problem.input_radius
 
         def nearest(_: Array, best: Array, S: Array) -> Array | None:
-            left = slack - FEASIBILITY_TOLERANCE / 2
-            correction = rows.nearest(left, (best - feedback) / units, S / units[:, None])
+            wanted, shape = (best - feedback) / units, S / units[:, None]
+            correction = planning.nearest(wanted, shape, FEASIBILITY_TOLERANCE / 2)
             return None if correction is None else feedback + units * correction
 
-        wanted = (cost.F @ x + cost.g - feedback) / units
-        u = feedback + units * rows.cheapest(slack, plan, wanted, cost.S / units[:, None])
-        return cost.settle_cheap_inputs(x, u, nearest)
+        wanted = (cost.F.dot(x) + cost.g - feedback) / units
+        if (
+            correction := planning.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
+        ) is None:
+            return None
+        return cost.settle_cheap_inputs(x, feedback + units * correction, nearest)
+
+    def running_law(self, controller: Controller) -> RunningLaw:
+        return _RunningLifted(controller, self)
 
     def _program(self, j: int) -> Program:
         """The constraints on a state and its plan of j steps, written out."""
         rows, bounds = self._plans.end.rows, self.tube.end_slack[0]
         ceiling = 2 * np.append(self._farthest, np.tile(self._plans.bound, j))
         if j:
-            plan, bounds = self._constraints(j)
+            plan, bounds = self._length(j).rows, self._length(j).bounds
             work, cheaper = f"Writing out T^{j}", "use the controller's index()"
             limits.require("entries", len(bounds) * len(ceiling), work, cheaper)
             rows = np.hstack(plan.written_out())
@@ -264,6 +305,28 @@ class LiftedFamily(RoscFamily):
             np.append(tube.stage_slack[:steps], end),
         )
         return PlanFilter(problem, problem.state_radius, rows, bounds, first)
+
+
+def _holds(rows: Array, state: Array) -> bool:
+    values = rows.dot(state)
+    return bool(values.item(values.argmax()) <= 1 + FEASIBILITY_TOLERANCE)
+
+
+class _RunningLifted(RunningLaw):
+    """Hands what each step found on to the next, which checks it before use."""
+
+    def __init__(self, controller: Controller, family: LiftedFamily) -> None:
+        super().__init__(controller)
+        self._family = family
+        self._promise: Promise | None = None
+
+    def input(self, x: Array) -> Array | None:
+        promise, self._promise = self._promise, None
+        if (found := self._family.advance(x, promise, roughly=True)) is None:
+            return None
+        _, u, planning = found
+        self._promise = None if planning is None else planning.promise()
+        return self.controller._inputs.saturated(u)
 
 
 class _OnDemand(Sequence[_Item]):

@@ -17,6 +17,7 @@ from ...systems import InputOutputSystem, UncertainSystem
 from ..causes import explained
 from ..controller import Controller
 from ..least_effort import without_fighting
+from ..loop import RunningLaw
 from ..parts import narrowing_in_words
 from ..problem import Problem, require_facets
 from ..saved import Saved
@@ -262,6 +263,9 @@ class SetTheoreticMPC(Controller):
     @property
     def _public_sets(self) -> Sequence[ConvexSet]:
         return self.sets
+
+    def _running_law(self) -> RunningLaw:
+        return self._rosc.running_law(self)
 
     def _domain_advice(self) -> str:
         if box := narrowing_in_words(self._problem, self._X):
