@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,24 +12,34 @@ from ..errors import LimitError
 from ..numerics.arrays import Array
 from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
-from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE
+from ..numerics.program import needed_rows
+from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE, RELATIVE
 from ..sets.algebra import cartesian_product
-from ..sets.forms import Form, Generators, Halfspaces, Points
+from ..sets.forms import Form, Generators, Halfspaces, Points, Projection
 from ..sets.forms.outline import trace_outline
 from .dynamics import Dynamics, rounded_up
 
+Step: TypeAlias = Callable[[Array, Array], Form]
+"""The map from the rows of a target to the states that are kept in it for one step."""
+Attempt: TypeAlias = Callable[[float], Halfspaces | None]
+"""The map from a margin to the invariant set, or to None if the iteration does not settle."""
+
+_WORK = "This invariant set in {} dimensions"
 _LIMIT_MARGIN = MARGIN / 10
 _MARGINS_TO_TRY = (0.02, 0.005)
+# Up to this dimension, a hull finds the redundant rows sooner than LPs do.
+_MOST_LISTED_STATES = 4
 
 
 class _TooLong(LimitError):
-    """The iteration has met a limit on its steps or facets, where a margin may help."""
+    """The iteration has met the limit on its facets, where a margin may help."""
 
 
 def largest_invariant(
     dynamics: Dynamics, K: Array, admissible: Halfspaces, margin: float
 ) -> Halfspaces:
     """See `UncertainSystem.maximal_invariant_set`."""
+    n = dynamics.n_states
 
     def pre(H: Array, b: Array) -> Form:
         return dynamics.restrict(admissible, dynamics.rows_into(H, b, K))
@@ -39,7 +50,7 @@ def largest_invariant(
         other_way = "use a bounded X"
     else:
         box = Generators.between(*admissible.bounds).image(
-            np.vstack([np.eye(dynamics.n_states), -K]), np.zeros(dynamics.n_states + len(K))
+            np.vstack([np.eye(n), -K]), np.zeros(n + len(K))
         )
         other_way = (
             "count the model error as a disturbance, which gives a smaller invariant set at any "
@@ -47,7 +58,52 @@ def largest_invariant(
             "N = system.nominal, call LinearSystem(N.A, N.B, N.W + Zonotope.box(-e, e), N.offset)"
             ".maximal_invariant_set(K, X, U)"
         )
-    return _iterate(dynamics, admissible, pre, margin, other_way, traced=not dynamics.is_known)
+    if not dynamics.is_known:
+        return _iterate(_traced(dynamics, admissible, pre, other_way), n, margin, other_way)
+
+    def attempt(share: float) -> Halfspaces | None:
+        if share:
+            return shrink_to_invariant(admissible, pre, limit("iterations"), share)
+        return _follow_rows(admissible, pre, limit("iterations"))
+
+    return _iterate(attempt, n, margin, other_way)
+
+
+def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | None:
+    """Follow each row into the future until the rows so far imply it.
+
+    `pre` must append the successors of the rows to those of `admissible`. In the end, each row's
+    successor is kept or implied, so the set is invariant, and no older row needs a second look.
+    """
+    current, (H, b) = admissible, admissible.inequalities
+    for step in range(steps):
+        check_budget()
+        if current.is_empty:
+            return Halfspaces.empty(current.dim)
+        later, frame = pre(H, b).halfspaces, current.frame
+        H, b = (part[len(admissible.b) : len(later.b)] for part in later.inequalities)
+        reach = current.support(H)
+        excess = reach - b - np.abs(H) @ np.maximum(frame.roundoff, later.roundoff)
+        # The frame's origin is central, so this is about the half-width, and takes no further LP.
+        widths = np.where(reach < np.inf, np.abs(reach - H @ frame.origin), 0.0)
+        cuts = excess > NEGLIGIBLE * widths
+        if not cuts.any():
+            return _reduced(current)
+        if (excess <= NEARLY_SETTLED * widths).all():  # it may settle only in the limit
+            return shrink_to_invariant(_reduced(current), pre, steps - step)
+        H, b = H[cuts], b[cuts]
+        A, offsets = np.vstack([current.A, H]), np.append(current.b, b)
+        current = Halfspaces(A, offsets, later.Ae, later.be, later.roundoff)
+    return None
+
+
+def _reduced(states: Halfspaces) -> Halfspaces:
+    """The same set without redundant rows."""
+    if states.interior is None or states.dim <= _MOST_LISTED_STATES or not states.frame.is_full:
+        return states.minimal
+    frame, polar, rows = states.interior
+    rows = rows[needed_rows(polar, max(RELATIVE, frame.local_roundoff))]
+    return Halfspaces(states.A[rows], states.b[rows], roundoff=states.roundoff)
 
 
 def largest_control_invariant(
@@ -59,46 +115,47 @@ def largest_control_invariant(
         "setpoint if the origin will not do: it is control invariant at any size, and grows with "
         "the horizon"
     )
-    return _iterate(dynamics, X, controlled_pre(dynamics, X, U), margin, other_way, traced=True)
+    attempt = _traced(dynamics, X, controlled_pre(dynamics, X, U), other_way)
+    return _iterate(attempt, X.dim, margin, other_way)
 
 
-def _iterate(
-    dynamics: Dynamics,
-    start: Halfspaces,
-    pre: Callable[[Array, Array], Form],
-    margin: float,
-    other_way: str,
-    *,
-    traced: bool,
-) -> Halfspaces:
-    """The limit of `pre`, or a LimitError that names `other_way` and any margin that works."""
-    work = f"This invariant set in {start.dim} dimensions"
-    if traced:
-        require("vertices", 2 * hull_size(limit("iterate_facets"), start.dim), work, other_way)
+def _traced(dynamics: Dynamics, start: Halfspaces, pre: Step, other_way: str) -> Attempt:
+    """The iteration with a `pre` whose facets have to be found, and may be very many."""
+    most = 2 * hull_size(limit("iterate_facets"), start.dim)
+    require("vertices", most, _WORK.format(start.dim), other_way)
 
-    def attempt(share: float) -> Halfspaces:
+    def attempt(share: float) -> Halfspaces | None:
         def step(H: Array, b: Array) -> Form:
-            states = pre(H, b)
-            return _listed(states, share, dynamics.model_form.is_polytope) if traced else states
+            return _listed(pre(H, b), share, dynamics.model_form.is_polytope)
 
-        found = shrink_to_invariant(start, step, limit("iterations"), share)
-        if found is None:
-            raise _TooLong(
+        return shrink_to_invariant(start, step, limit("iterations"), share)
+
+    return attempt
+
+
+def _iterate(attempt: Attempt, dim: int, margin: float, other_way: str) -> Halfspaces:
+    """What `attempt` finds, or a LimitError that names `other_way` and any margin that works."""
+    with budget(_WORK.format(dim), other_way):
+        try:
+            found = attempt(margin)
+            if found is not None:
+                return found
+            cause = (
                 "The invariant-set iteration has not settled after the limit of "
                 f"{limit('iterations')} steps, which setreach.limits(iterations=...) raises"
             )
-        return found
-
-    with budget(work, other_way):
-        try:
-            return attempt(margin)
         except _TooLong as error:
             cause = str(error)
         # Whether a margin helps cannot be foreseen, so one is named only after it has been tried.
         advice = other_way[0].upper() + other_way[1:]
         with suppress(LimitError):
             for share in _MARGINS_TO_TRY:
-                if share > margin and not attempt(share).is_empty:
+                if share <= margin:
+                    continue
+                found = attempt(share)
+                if found is None:  # a smaller margin would only take longer
+                    break
+                if not found.is_empty:
                     advice = f"Pass margin={share:g} for a smaller invariant set, or {other_way}"
                     break
     raise LimitError(f"{cause}. {advice}.")
@@ -107,7 +164,10 @@ def _iterate(
 def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     """The set with its facets listed: exactly, or from inside and losing less than the margin."""
     most, is_close = limit("iterate_facets"), True
-    may_be_long = margin or states.dim > 2 or not is_polytope
+    is_quick = isinstance(states, Points) or (
+        isinstance(states, Projection) and states.is_quick_to_list
+    )
+    may_be_long = margin or not (is_quick or (states.dim <= 2 and is_polytope))
     if may_be_long and not states.is_empty and states.is_bounded:
         corners, is_close = trace_outline(states, margin / 4, most)
         states = Points(corners)
@@ -119,9 +179,7 @@ def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     return states
 
 
-def controlled_pre(
-    dynamics: Dynamics, X: Halfspaces, U: Halfspaces
-) -> Callable[[Array, Array], Form]:
+def controlled_pre(dynamics: Dynamics, X: Halfspaces, U: Halfspaces) -> Step:
     """The map from a target's rows to its ROSC set, by the paper's equation (28)."""
     base, n = cartesian_product(X, U, implicit=False).halfspaces, dynamics.n_states
 
@@ -133,7 +191,7 @@ def controlled_pre(
 
 
 def shrink_to_invariant(
-    start: Halfspaces, pre: Callable[[Array, Array], Form], steps: int, margin: float = 0.0
+    start: Halfspaces, pre: Step, steps: int, margin: float = 0.0
 ) -> Halfspaces | None:
     """Apply `pre` until the set is invariant; None if that takes more than `steps`.
 

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 from setreach import SolverError
 from setreach.numerics.barrier import largest_scales
 from setreach.numerics.hull import convex_hull
-from setreach.numerics.program import Program
+from setreach.numerics.program import Program, needed_rows
 
 
 @pytest.fixture(params=["working", "failing", "lying"])
@@ -20,14 +20,23 @@ def first_solver(request, monkeypatch):
         status = 1 if request.param == "lying" else -4
         return np.zeros(len(slope)), 0.0, status, {"lam": np.zeros(len(upper))}
 
+    class Model(daqp.Model):
+        def setup(self, *problem):
+            self.problem = problem
+            return super().setup(*problem)
+
+        def solve(self):
+            return solve(*self.problem)
+
     if request.param != "working":
         monkeypatch.setattr(daqp, "solve", solve)
+        monkeypatch.setattr(daqp, "Model", Model)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_optimum_and_duals(first_solver, seed):
     rng = np.random.default_rng(seed)
-    A, upper, costs = rng.normal(size=(20, 4)), rng.uniform(1, 2, 20), rng.normal(size=(3, 4))
+    A, upper, costs = rng.normal(size=(20, 4)), rng.uniform(1, 2, 20), rng.normal(size=(8, 4))
     lower = np.where(rng.random(20) < 0.5, -upper, -np.inf)
     upper[0] = lower[0] = 0.1
     program = Program(A, upper, lower, np.full(4, -9.0), np.full(4, 9.0))
@@ -37,6 +46,16 @@ def test_optimum_and_duals(first_solver, seed):
     value, point, duals = program.maximize(costs[0])
     assert [value, costs[0] @ point] == pytest.approx([expected[0]] * 2)
     assert duals @ A == pytest.approx(costs[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_needed_rows_are_the_corners_of_their_own_hull(first_solver, seed):
+    rows = np.random.default_rng(seed).normal(size=(40, 4))
+    corners = np.sort(ConvexHull(rows).vertices)
+    assert needed_rows(rows, 1e-9).tolist() == corners.tolist()
+    # Repeated rows, and mixes of rows, touch the set but are not needed.
+    more = np.vstack([rows, rows[:10], rows[ConvexHull(rows).simplices[:10]].mean(axis=1)])
+    assert sorted(more[needed_rows(more, 1e-9)].tolist()) == sorted(rows[corners].tolist())
 
 
 def test_unbounded_infeasible_and_remote(first_solver):

@@ -21,7 +21,7 @@ from setreach import (
     limits,
 )
 from setreach.sets import form_of
-from tests.plants import PLANT, U, W, X, box, chain, named_plant
+from tests.plants import PLANT, U, W, X, box, chain, named_plant, unit_scale
 
 MODEL = np.hstack([PLANT.A, PLANT.B])
 
@@ -284,3 +284,52 @@ def test_roundoff_in_a_deadbeat_loop_blurs_nothing():
     S = plant.maximal_invariant_set([[3.0]], box(1), box(0.6))
     assert S.bounds()[1] == pytest.approx([0.2], rel=1e-9) and [0.2001] not in S
     assert plant.maximal_invariant_set([[3.0]], box(1), box(0.29)).is_empty()
+
+
+@pytest.mark.parametrize("name", ["cart-pole", "input delay", "quadruple tank", "servo"])
+def test_the_largest_invariant_set_holds_the_states_whose_whole_future_is_admissible(name):
+    rng = np.random.default_rng(0)
+    s, t = (10 ** rng.uniform(-6, 6, len(size)) for size in unit_scale(name))
+    plant, states, inputs, setpoint = named_plant(name, s, t)
+    (low, high), (least, most) = states.bounds(), inputs.bounds()
+    K = plant.lqr((high - low) ** -2, (most - least) ** -2)
+    S = plant.maximal_invariant_set(K, states, inputs, setpoint=setpoint)
+    # Points just inside and just outside the boundary, followed under the worst disturbances.
+    rays = rng.normal(size=(200, len(s))) * (high - low)
+    rays /= (rays @ S.A.T / (S.b - S.A @ setpoint)).max(axis=1)[:, None]
+    x = setpoint + np.vstack([(1 - 1e-6) * rays, (1 + 1e-6) * rays])
+    steady, seen = plant.steady_input(setpoint, inputs), np.vstack([np.eye(len(s)), -K])
+    spread, is_kept = np.zeros(len(seen)), np.ones(len(x), dtype=bool)
+    for _ in range(600):
+        u = steady - (x - setpoint) @ K.T
+        z = np.hstack([x, u])
+        is_kept &= ((z - spread >= [*low, *least]) & (z + spread <= [*high, *most])).all(axis=1)
+        x = plant.step(x, u, plant.W.center)
+        spread += np.abs(seen @ plant.W.generators).sum(axis=1)
+        seen = seen @ (plant.A - plant.B @ K)
+    assert is_kept.tolist() == [True] * 200 + [False] * 200
+
+
+def test_largest_invariant_sets_that_are_unbounded_flat_or_reached_only_in_the_limit():
+    shift = LinearSystem(np.eye(6, k=1), np.zeros(6))
+    slab = Polytope([[0, 1, 0, 0, 0, 0], [0, -1, 0, 0, 0, 0]], [1, 1])
+    S = shift.maximal_invariant_set(np.zeros(6), slab)
+    assert len(S.b) == 10 and S.bounds()[1].tolist() == pytest.approx([np.inf, 1, 1, 1, 1, 1])
+    flip = LinearSystem(np.diag([-1, 0.5]), [0, 0])
+    S = flip.maximal_invariant_set([0, 0], Polytope.box([0, -1], [1, 1]))
+    assert Polytope.box([0, -1], [0, 1]) == S
+    # The first state runs off upwards only from 0.5 on, which no finite number of steps shows.
+    unstable = LinearSystem(np.diag([2, 0.5]), [0, 0], box(0.5, 0))
+    S = unstable.maximal_invariant_set([0, 0], Polytope.box([-5, -1], [np.inf, 1]))
+    assert 0.5 <= S.bounds()[0][0] <= 0.5 + 1e-6
+
+
+def test_the_control_invariant_set_of_a_triple_integrator_keeps_its_symmetry():
+    """Round-off that splits a facet would not split its mirror image."""
+    A, B = [[1, 0.4, 0.08], [0, 1, 0.4], [0, 0, 1]], [0.4**3 / 6, 0.08, 0.4]
+    plant = LinearSystem(A, B)
+    S = plant.maximal_control_invariant_set(box(5, 5, 5), box(1))
+    rows = S.A / S.b[:, None]
+    assert np.abs(rows[:, None] + rows).max(axis=2).min(axis=1).max() < 1e-9
+    assert all(best_excess(plant, S, x, 1) <= 1e-10 for x in S.vertices()[::10])
+    assert not plant.pre(1.0001 * S, box(1), box(5, 5, 5)) >= 1.0001 * S

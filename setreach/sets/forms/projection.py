@@ -14,6 +14,7 @@ from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, unit_rows
 from ...numerics.budget import check_budget
+from ...numerics.constraints import INFINITE
 from ...numerics.linear import block_diagonal
 from ...numerics.program import Program
 from ...numerics.tolerance import (
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
 
 # Beyond this dimension, pushing facets outwards is slower than listing corners and projecting.
 _MOST_TRACED_DIMENSIONS = 6
+# Tracing one corner takes about as long as listing this many of the estimated corners of the y.
+_LISTED_PER_TRACED, _LISTED_PER_TRACED_IN_PLANE = 150, 15
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
 # Those steps factor a dense matrix, which beyond this many rows is slower than a sparse LP.
@@ -278,6 +281,7 @@ class Projection(Form):
 
     @cached_property
     def points(self) -> Points:
+        from .elimination import listed_image
         from .points import Points
 
         if self.is_empty:
@@ -286,6 +290,11 @@ class Projection(Form):
         roundoff = self.scale.roundoff + NEGLIGIBLE * self.scale.radius
         if not self.program.size:
             return Points(self.center[None], roundoff=roundoff)
+        if self.is_quick_to_list:
+            assert self._source.interior is not None
+            frame, polar, _ = self._source.interior
+            center, matrix = self.center + self.matrix @ frame.origin, self.matrix @ frame.basis
+            return listed_image(polar, center, matrix, self.scale, roundoff)
         if self._traced_estimate() is not None:
             if not self.is_bounded:
                 return self._trace_unbounded(roundoff)
@@ -364,6 +373,21 @@ class Projection(Form):
         summands = min(directions, size + math.isqrt(directions))
         cuts = limits.hull_size(directions - summands, rank)
         return limits.zonotope_size(summands, rank) + cuts
+
+    @cached_property
+    def is_quick_to_list(self) -> bool:
+        """Whether the y fill a solid polytope, with so few corners that tracing would be slower."""
+        program, traced = self.program, self._traced_estimate()
+        if traced is None or self.dim < 2 or self.unbounded.any():
+            return False
+        rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
+        most = traced * (_LISTED_PER_TRACED if self.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
+        if limits.hull_size(rows, program.size) > min(most, limits.limit("vertices")):
+            return False
+        if program.size < 2 or (program.low == program.high).any() or self.is_empty:
+            return False
+        source = self._source
+        return not source.is_empty and source.is_bounded and source.frame.is_full
 
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:

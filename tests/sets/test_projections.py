@@ -1,0 +1,64 @@
+"""Projections of polytopes by each route, against Qhull's vertices of the whole, in any units."""
+
+import numpy as np
+import pytest
+from scipy.spatial import ConvexHull, HalfspaceIntersection
+
+from setreach import Polytope
+from setreach.sets.forms import elimination
+
+
+def rows_of(kind, dim, seed):
+    rng = np.random.default_rng(seed)
+    A, axes = rng.normal(size=(4 * dim, dim)), np.eye(dim)
+    if kind == "integers":  # many rows meet in each corner, and many are parallel
+        A = rng.integers(-1, 2, A.shape).astype(float)
+        A = np.vstack([A[A.any(axis=1)], axes, -axes])
+        return A, np.ones(len(A))
+    frame = np.vstack([axes, -axes] if kind == "cut box" else [axes, -np.ones(dim)])
+    A = np.vstack([A, frame @ (axes if kind == "cut box" else rng.normal(size=(dim, dim)))])
+    return A, np.linalg.norm(A, axis=1) * rng.uniform(1, 2, len(A))
+
+
+def assert_is_projection(A, b, kept, seed):
+    rng = np.random.default_rng(seed)
+    units, shift = 10 ** rng.uniform(-6, 6, A.shape[1]), 30 * rng.normal(size=A.shape[1])
+    shadow = Polytope(A / units, b + A @ shift)[:kept]
+    units, shift = units[:kept], shift[:kept]
+    whole = HalfspaceIntersection(np.column_stack([A, -b]), np.zeros(A.shape[1]))
+    hull = ConvexHull(whole.intersections[:, :kept], qhull_options="C-1e-10")
+    facets = np.unique(hull.equations, axis=0)
+    facets = facets[:, :-1] / -facets[:, -1:]
+    is_touched = np.abs(hull.points[hull.vertices] @ facets.T - 1) < 1e-8
+    is_corner = [np.linalg.matrix_rank(facets[row], 1e-8) == kept for row in is_touched]
+    rows = shadow.A * units
+    for ours, theirs in (
+        (shadow.vertices() / units - shift, hull.points[hull.vertices[is_corner]]),
+        (rows / (shadow.b - rows @ shift)[:, None], facets),
+    ):
+        distances = np.abs(ours[:, None] - theirs).max(axis=2)
+        assert len(ours) == len(theirs)
+        assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-8
+
+
+@pytest.mark.parametrize("kind", ["generic", "cut box", "integers"])
+@pytest.mark.parametrize(
+    ("dim", "kept"), [(4, 2), (4, 3), (5, 3), (5, 4), (6, 2), (6, 3), (7, 2), (7, 4), (8, 3)]
+)
+def test_corners_and_facets(kind, dim, kept):
+    assert_is_projection(*rows_of(kind, dim, dim + kept), kept, dim)
+
+
+@pytest.mark.parametrize("kind", ["generic", "cut box"])
+def test_neighbours_that_qhull_hides_are_found_from_the_corners(kind, monkeypatch):
+    neighbours = elimination._neighbours
+    monkeypatch.setattr(elimination, "_neighbours", lambda *given: neighbours(*given)[::2])
+    assert_is_projection(*rows_of(kind, 5, 0), 3, 0)
+
+
+def test_a_flat_image_of_a_solid_polytope():
+    P = Polytope(*rows_of("generic", 4, 0))
+    matrix = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [1, 1, 0, 0]])
+    image = matrix @ P
+    assert len(image.vertices()) == len(P[:2].vertices()) and not image.is_full_dim()
+    assert image == Polytope.from_vertices(P.vertices() @ matrix.T)
