@@ -1,5 +1,7 @@
 """Queries on polytopes. Each call starts from plain arrays."""
 
+from functools import partial
+
 import numpy as np
 import polytope
 import pypoman
@@ -43,10 +45,72 @@ def minkowski_sum():
     )
 
 
+def drake():
+    """Drake's polytopes by rows and by vertices. The vertices are columns."""
+    from pydrake.geometry.optimization import HPolyhedron, VPolytope
+
+    return HPolyhedron, VPolytope
+
+
+def subset(expected):
+    """Two unrelated polytopes, or the first and a copy of the second that just holds it."""
+    (HPolyhedron, _), (A, b), (C, d) = drake(), random_rows(80, 20), random_rows(80, 20, seed=1)
+    if expected:
+        d = d * 1.01 * (Polytope(A, b).support(C) / d).max()
+    return (
+        lambda: Polytope(A, b) <= Polytope(C, d),
+        lambda: HPolyhedron(A, b).ContainedIn(HPolyhedron(C, d)),
+        lambda ours, theirs: ours == theirs == expected,
+    )
+
+
+def nearest_point():
+    (HPolyhedron, _), (A, b), x = drake(), random_rows(12, 2), np.array([3.0, 4.0])
+    return (
+        lambda: Polytope(A, b).nearest(x),
+        lambda: HPolyhedron(A, b).Projection(x)[1],
+        lambda ours, theirs: same_points([ours], theirs.T),
+    )
+
+
+def planar_hull():
+    (_, VPolytope), V = drake(), np.random.default_rng(0).normal(size=(200, 2))
+    return (
+        lambda: Polytope.from_vertices(V).vertices(),
+        lambda: VPolytope(V.T).GetMinimalRepresentation().vertices().T,
+        same_points,
+    )
+
+
+def polygon_sum():
+    """Drake's own `MinkowskiSum` lists no vertices, so its user takes the hull of all sums."""
+    (_, VPolytope), angles = drake(), np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 10))
+    first, second = np.stack([np.cos(angles), np.sin(angles)], axis=2)
+
+    def theirs():
+        sums = (first[:, None] + second).reshape(-1, 2)
+        return VPolytope(sums.T).GetMinimalRepresentation().vertices().T
+
+    return (
+        lambda: (Polytope.from_vertices(first) + Polytope.from_vertices(second)).vertices(),
+        theirs,
+        same_points,
+    )
+
+
+def beside_drake(work, at_most, prepare):
+    return Contest(work, "Drake", at_most, prepare, needs="pydrake")
+
+
 CONTESTS = [
     Contest("Redundancy removal, 500 rows in 4-D", "`polytope.reduce`", 1 / 80, redundancy_removal),
     Contest("Vertices, 60 rows in 5-D", "pypoman", 1 / 3, vertices),
     Contest(
         "Sum of two 3-D polytopes of 40 vertices", "Qhull alone, no checks", None, minkowski_sum
     ),
+    beside_drake("A false subset test, 80 rows in 20-D", 1.5, partial(subset, False)),
+    beside_drake("A true subset test, 80 rows in 20-D", None, partial(subset, True)),
+    beside_drake("Nearest point, 12 rows in 2-D", 3, nearest_point),
+    beside_drake("Hull of 200 points in 2-D", 3, planar_hull),
+    beside_drake("Sum of two polygons of 10 vertices", 3, polygon_sum),
 ]

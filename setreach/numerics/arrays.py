@@ -20,6 +20,17 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 def as_array(value: Any, name: str, *, nan: bool = False, inf: bool = False) -> Array:
     """A float copy of `value`, which must be real, regular and (unless allowed) finite."""
+    is_plain = type(value) is np.ndarray and value.dtype == np.float64
+    array: Array = value.copy() if is_plain else _converted(value, name)
+    if not every(np.isfinite(array)):
+        for allowed, found, what in ((nan, np.isnan, "NaN"), (inf, np.isinf, "an infinity")):
+            if not allowed and found(array).any():
+                where = np.argwhere(found(np.atleast_1d(array)))[0].tolist()
+                raise DataError(f"{name} holds {what} at {where}: replace it by a finite number.")
+    return array
+
+
+def _converted(value: Any, name: str) -> Array:
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -42,11 +53,6 @@ def as_array(value: Any, name: str, *, nan: bool = False, inf: bool = False) -> 
         ) from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
-    if not np.isfinite(array).all():
-        for allowed, found, what in ((nan, np.isnan, "NaN"), (inf, np.isinf, "an infinity")):
-            if not allowed and found(array).any():
-                where = np.argwhere(found(np.atleast_1d(array)))[0].tolist()
-                raise DataError(f"{name} holds {what} at {where}: replace it by a finite number.")
     return array
 
 
@@ -183,10 +189,25 @@ def as_rng(seed: Any) -> np.random.Generator:
         ) from None
 
 
+def every(mask: Mask) -> bool:
+    """The same as mask.all(), in a quarter of its time on a small array."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def least(values: Array) -> float:
+    """The same as values.min() of a vector, in a quarter of its time on a short one."""
+    return values.item(values.argmin())
+
+
+def greatest(values: Array) -> float:
+    """The same as values.max() of a vector, in a quarter of its time on a short one."""
+    return values.item(values.argmax())
+
+
 def read_only(array: Array) -> Array:
     """A view that cannot be written to."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -199,7 +220,7 @@ def row_norms(matrix: Array) -> Array:
 def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Rows scaled to length 1, and the divisors. A zero row stays, with divisor 1."""
     norms = row_norms(matrix)
-    if len(norms) and not SMALLEST_SQUARABLE < norms.min() <= norms.max() < np.inf:
+    if len(norms) and not SMALLEST_SQUARABLE < least(norms) <= greatest(norms) < np.inf:
         largest = np.abs(matrix).max(axis=1, initial=0.0)  # squares would overflow or vanish
         largest[largest == 0] = 1.0
         norms = largest * np.maximum(row_norms(matrix / largest[:, None]), 1.0)
@@ -227,4 +248,6 @@ def sign_patterns(count: int) -> Array:
 def chunks(count: int, width: int) -> list[slice]:
     """Slices of `count` rows such that a block with `width` columns stays near 16 MB."""
     step = max(1, 2_000_000 // max(width, 1))
-    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+    if count <= step:
+        return [slice(0, step)]
+    return [slice(start, start + step) for start in range(0, count, step)]

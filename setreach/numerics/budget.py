@@ -23,7 +23,8 @@ _PATIENCE_SECONDS = 2.0
 # The CPU clock costs a system call, so it is read only this often, by the cheaper wall clock.
 _SECONDS_BETWEEN_READINGS = 0.1
 
-_outermost: ContextVar[budget | None] = ContextVar("budget", default=None)
+# The open scope. That of a `timed` call is only its wording until the first check starts its clock.
+_outermost: ContextVar[budget | tuple[str, str] | None] = ContextVar("budget", default=None)
 Scope = TypeVar("Scope", bound="budget")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,19 +42,22 @@ class budget:
         cheaper: A cheaper way, to follow the word "or": "use outer_box()".
     """
 
-    _token: Token[budget | None] | None = None
+    _token: Token[budget | tuple[str, str] | None] | None = None
     _bar: Any = None
 
     def __init__(self, work: str, cheaper: str) -> None:
         self._work, self._cheaper = work, cheaper
 
     def __enter__(self: Scope) -> Scope:
-        if _outermost.get() is None:
-            self._token = _outermost.set(self)
-            self._started = thread_time()
-            self._opened = monotonic()
-            self._next_reading = self._opened + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
+        if _open_scope() is None:
+            self._start()
         return self
+
+    def _start(self) -> None:
+        self._token = _outermost.set(self)
+        self._started = thread_time()
+        self._opened = monotonic()
+        self._next_reading = self._opened + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
         if self._token is not None:
@@ -115,7 +119,7 @@ class Progress(budget):
         self._done, self._bar_due = 0, math.inf
 
     def __enter__(self) -> Progress:
-        outer = _outermost.get()
+        outer = _open_scope()
         super().__enter__()
         if self._show and (outer is None or outer._bar is None):
             self._open_bar()
@@ -147,19 +151,38 @@ class Progress(budget):
 def timed(
     work: str, cheaper: str
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """A decorator that gives each call of a function a `budget`."""
+    """A decorator that gives each call of a function a `budget`.
+
+    Its clock starts at the first check, so a call that solves nothing pays next to nothing.
+    """
+    wording = work, cheaper
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def within_budget(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if _outermost.get() is not None:
                 return function(*args, **kwargs)
-            with budget(work, cheaper):
+            token = _outermost.set(wording)
+            try:
                 return function(*args, **kwargs)
+            finally:
+                scope = _outermost.get()
+                _outermost.reset(token)
+                if isinstance(scope, budget) and scope._bar is not None:
+                    scope._bar.close()
 
         return within_budget
 
     return decorate
+
+
+def _open_scope() -> budget | None:
+    """The outermost scope, with its clock running."""
+    scope = _outermost.get()
+    if isinstance(scope, tuple):
+        scope = budget(*scope)
+        scope._start()
+    return scope
 
 
 def _new_bar(**settings: Any) -> Any:
@@ -174,7 +197,7 @@ def _new_bar(**settings: Any) -> Any:
 
 def check_budget() -> None:
     """Raise a LimitError if the open scope has run out of time. It is cheap enough for any loop."""
-    scope = _outermost.get()
+    scope = _open_scope()
     if scope is not None and monotonic() >= scope._next_reading:
         scope._read_clock()
 
@@ -188,13 +211,13 @@ def checked(items: Iterable[Item]) -> Iterator[Item]:
 
 def seconds_left() -> float:
     """The time that the open scope has left, or inf outside any; a LimitError if it has none."""
-    scope = _outermost.get()
+    scope = _open_scope()
     return math.inf if scope is None else scope._read_clock()
 
 
 def charge(seconds: float) -> None:
     """Count CPU time that another process spent for the open scope, and check the budget."""
-    scope = _outermost.get()
+    scope = _open_scope()
     if scope is not None:
         scope._started -= seconds
         scope._read_clock()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..errors import SolverError
@@ -11,14 +9,12 @@ from . import cdd
 from .arrays import Array, unit_rows
 from .budget import budget, check_budget
 from .limits import WITHOUT_LISTING, hull_size, require
+from .planar import MOST_CHAINED, outer_points, ring_around, without_flat_corners
 from .qhull import Hull, boundary_simplices, corners_among
 from .qhull import merged_hull as _qhull
 from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
 
 __all__ = ["Hull", "boundary_simplices", "convex_hull"]
-
-# Up to this many points in the plane, a plain loop is done before Qhull has started up.
-_MOST_CHAINED = 250
 
 
 def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
@@ -29,7 +25,7 @@ def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
         normals = np.array([[1.0], [-1.0]])
         return Hull(ends, normals, (points[ends] * normals).ravel())
     merge = min(max(roundoff, NEGLIGIBLE), WIDEST_MERGE)
-    if points.shape[1] == 2 and len(points) <= _MOST_CHAINED:
+    if points.shape[1] == 2 and len(points) <= MOST_CHAINED:
         return _planar_hull(points, merge)
     with budget(
         f"The convex hull of {len(points):,} points in {points.shape[1]} dimensions",
@@ -61,30 +57,9 @@ def _general_hull(points: Array, merge: float) -> Hull:
 
 def _planar_hull(points: Array, merge: float) -> Hull:
     """Andrew's monotone chain, and then a round that drops corners flatter than `merge`."""
-    ordered = sorted(zip(*points.T.tolist(), range(len(points)), strict=True))
-    # The line between the two ends parts the points of the lower chain from those of the upper.
-    left, right = ordered[0], ordered[-1]
-    x0, y0, run, rise = left[0], left[1], right[0] - left[0], right[1] - left[1]
-    lower, upper, ring = [left], [left], []
-    for point in ordered[1:-1]:
-        (lower if run * (point[1] - y0) < rise * (point[0] - x0) else upper).append(point)
-    for sweep in ([*lower, right], [right, *upper[::-1]]):
-        chain: list[tuple[float, float, int]] = []
-        for point in sweep:
-            x, y, _ = point
-            while len(chain) > 1:
-                (ax, ay, _), (bx, by, _) = chain[-2], chain[-1]
-                if (bx - ax) * (y - ay) > (by - ay) * (x - ax):
-                    break
-                chain.pop()
-            chain.append(point)
-        ring += chain[:-1]
-    for i in reversed(range(len(ring))):
-        (ax, ay, _), (bx, by, _), (x, y, _) = ring[i - 1], ring[i], ring[(i + 1) % len(ring)]
-        bulge = (bx - ax) * (y - ay) - (by - ay) * (x - ax)
-        if bulge <= merge * math.hypot(x - ax, y - ay) and len(ring) > 3:
-            del ring[i]
-    walk = np.array([point[2] for point in (*ring, ring[0])])
+    ring = without_flat_corners(ring_around(outer_points(points).tolist()), merge, merge)
+    index = {(x, y): i for i, (x, y) in reversed(list(enumerate(points.tolist())))}
+    walk = np.array([index[x, y] for x, y in (*ring, ring[0])])
     corners = points[walk]
     normals = unit_rows((corners[1:] - corners[:-1])[:, ::-1] * [1.0, -1.0])[0]
     return Hull(walk[:-1], normals, (points @ normals.T).max(axis=0))

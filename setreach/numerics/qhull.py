@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import ConvexHull, QhullError
 
 from ..errors import SolverError
 from . import worker
@@ -15,6 +14,9 @@ from .arrays import Array, Indices, chunks, distinct_rows, row_keys, row_norms
 from .budget import budget, check_budget, checked
 from .limits import VOLUME_OF_BOX, hull_size
 from .tolerance import JOGGLE, NEGLIGIBLE
+
+if TYPE_CHECKING:
+    from scipy.spatial import ConvexHull
 
 Result = TypeVar("Result")
 
@@ -74,6 +76,9 @@ def _run(job: Callable[..., Result], points: Array, *arguments: Any) -> Result:
 
 def _call_qhull(points: Array, options: str) -> ConvexHull | None:
     """Qhull's answer; None if it gives up, or if a simplex lacks a neighbour."""
+    # SciPy takes a tenth of a second to load this, and polygons do without it.
+    from scipy.spatial import ConvexHull, QhullError
+
     try:
         hull = ConvexHull(points, qhull_options=options)
     except QhullError:

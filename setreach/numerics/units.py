@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, Indices
+from .arrays import Array, Indices, every, least
 from .budget import checked
-from .tolerance import RANK_CUTOFF, UNSIZED
+from .tolerance import RANK_CUTOFF, SMALLEST_SQUARABLE, UNSIZED
 
 # An entry that is this many times smaller than the rest of its row may be round-off, or a weak
 # coupling. Either way it says little about the units.
@@ -96,6 +96,20 @@ def units_of_rows(A: Array, offsets: Array) -> tuple[Array, Array]:
             break
         reach = np.maximum(reach, further)
     return units, np.where(_TELLING * reach < units, reach, units)
+
+
+def axis_crossings(A: Array, offsets: Array) -> tuple[Array, Array] | None:
+    """How far each axis runs before it meets a row, on its nearer side and on its further one.
+
+    These are units at a glance. They are None unless the two sides of each axis roughly agree,
+    since an offset may then be round-off.
+    """
+    if not len(offsets) or not least(offsets) > SMALLEST_SQUARABLE:
+        return None
+    slopes = np.divide(A.T, offsets, order="C")
+    up, down = slopes.max(axis=1), -slopes.min(axis=1)
+    steep, gentle = np.maximum(up, down), np.minimum(up, down)
+    return (1 / steep, 1 / gentle) if every(steep < _TELLING * gentle) else None
 
 
 def _reach(A: Array, offsets: Array) -> Array:

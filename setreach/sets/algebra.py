@@ -181,9 +181,9 @@ def _has_rows_at_hand(form: Form) -> bool:
 
 def _stacked(one: Halfspaces, two: Halfspaces) -> Halfspaces:
     rows = Halfspaces(
-        np.vstack([one.A, two.A]),
+        np.concatenate([one.A, two.A]),
         np.concatenate([one.b, two.b]),
-        np.vstack([one.Ae, two.Ae]),
+        np.concatenate([one.Ae, two.Ae]),
         np.concatenate([one.be, two.be]),
         np.maximum(_roundoff_beside(one, two), _roundoff_beside(two, one)),
     )
@@ -204,7 +204,7 @@ def _roundoff_beside(own: Halfspaces, other: Halfspaces) -> Array:
     A slab that hardly depends on an axis has a huge round-off there. That is harmless until other
     rows bound the axis, so it then moves to the axes that the slab does depend on.
     """
-    if not own.roundoff.any():
+    if not np.count_nonzero(own.roundoff):
         return own.roundoff
     A, b = other.inequalities
     most = pulled_back_roundoff(A, np.abs(A) @ other.roundoff + SOLVER * np.abs(b))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeGuard, TypeVar
 
 import numpy as np
@@ -634,11 +634,17 @@ class ConvexSet(SetQueries):
         return plot_set(self, dims, ax, **style)
 
 
-def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
-    """The result of an operation, in the narrowest class that suits the form and all operands."""
+@cache
+def _classes() -> tuple[type[ConvexSet], ...]:
     # These classes derive from ConvexSet, so they cannot be imported before it exists.
     from . import ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope
 
+    return ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope
+
+
+def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
+    """The result of an operation, in the narrowest class that suits the form and all operands."""
+    ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope = _classes()
     if isinstance(form, BallImage):
         return Ellipsoid._of(form)
     if not form.is_polyhedral:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, read_only
+from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, every, read_only
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
 from . import approximation
@@ -72,13 +72,16 @@ class Polytope(PolyhedralSet):
             )
         if (Ae is None) != (be is None):
             raise DataError("Ae and be describe Ae x = be together: pass both or neither.")
-        rows, offsets = _rows([] if A is None else A, [] if b is None else b, "A", "b")
-        equal, levels = _rows([] if Ae is None else Ae, [] if be is None else be, "Ae", "be")
+        rows, offsets = _rows(A, b, "A", "b")
+        equal, levels = _rows(Ae, be, "Ae", "be")
         dim = rows.shape[1] or equal.shape[1]
         if dim == 0:
             raise DimensionError("A has no columns: for all of space, pass np.zeros((0, dim)), [].")
-        rows, equal = rows.reshape(-1, dim), as_matrix(equal, "Ae", cols=dim)
-        if np.isneginf(offsets).any() or np.isinf(levels).any():
+        rows = rows.reshape(-1, dim)
+        equal = as_matrix(equal, "Ae", cols=dim) if len(equal) else rows[:0]
+        if every(np.isfinite(offsets)) and every(np.isfinite(levels)):
+            self._form = Halfspaces(rows, offsets, equal, levels)
+        elif np.isneginf(offsets).any() or np.isinf(levels).any():
             self._form = Halfspaces.empty(dim)
         else:
             is_bound = offsets < np.inf
@@ -250,9 +253,15 @@ class Polytope(PolyhedralSet):
         return Zonotope._of(approximation.inner_zonotope(form, G, weights))
 
 
-def _rows(A: ArrayLike, b: ArrayLike, name: str, offsets_name: str) -> tuple[Array, Array]:
+def _rows(
+    A: ArrayLike | None, b: ArrayLike | None, name: str, offsets_name: str
+) -> tuple[Array, Array]:
     """A matrix with one row for each offset."""
+    if A is None:
+        return np.zeros((0, 0)), np.zeros(0)
     offsets, matrix = as_vector(b, offsets_name, inf=True), as_array(A, name)
+    if matrix.ndim == 2 and len(matrix) == len(offsets) and matrix.size:
+        return matrix, offsets
     if matrix.size == 0 and offsets.size == 0:
         return np.zeros((0, matrix.shape[1] if matrix.ndim == 2 else 0)), offsets
     return as_matrix(

@@ -14,8 +14,7 @@ from ..numerics.arrays import Array, Seed, as_count, as_points, as_rng, read_onl
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
 from . import measure, second_engine
-from .forms import BallImage, Form, Projection
-from .forms.polygon import counter_clockwise
+from .forms import BallImage, Form, Points, Projection
 from .sandwich import sandwich
 
 Dims: TypeAlias = int | slice | Sequence[int] | np.ndarray[Any, Any]
@@ -96,10 +95,9 @@ class SetQueries(Value):
         if isinstance(self._form, Projection):
             self._form.require_few_vertices()
         self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
-        corners = second_engine.vertices(self._form) if by_cdd else self._form.points.V
-        if self.dim == 2 and len(corners) > 2:
-            corners = corners[counter_clockwise(corners)]
-        return read_only(corners)
+        form = self._form
+        corners = Points(second_engine.vertices(form), extreme=True) if by_cdd else form.points
+        return read_only(corners.ordered if form.dim == 2 else corners.V)
 
     @timed("Finding the volume", "bracket it by those of simpler sets inside and around this one")
     def volume(self) -> float:
@@ -183,8 +181,9 @@ class SetQueries(Value):
         """
         points, single = as_points(x, "The point", self.dim)
         self._require_nonempty("no point is nearest")
-        for i in np.flatnonzero(~self._form.contains(points)):
-            points[i] = self._form.nearest(points[i])
+        for i, is_inside in enumerate(self._form.contains(points).tolist()):
+            if not is_inside:
+                points[i] = self._form.nearest(points[i])
         return points.ravel() if single else points
 
     @timed("Testing whether the set is empty", SIMPLER)

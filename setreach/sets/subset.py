@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import InexactError
-from ..numerics.arrays import Array, unit_rows
+from ..numerics.arrays import Array, every, unit_rows
 from ..numerics.budget import checked
 from ..numerics.limits import CHEAP, limit
 from ..numerics.quadrics import farthest_point
@@ -29,6 +29,7 @@ from .forms import (
     Halfspaces,
     Overlap,
     Preimage,
+    Projection,
     QuadricSet,
 )
 from .sandwich import sandwich
@@ -36,6 +37,12 @@ from .sandwich import sandwich
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
 _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
 _CLIMBS = 6
+# The rows of the outer set towards which lines are drawn, before any LP is solved.
+_PROBED_ROWS = 16
+# This share of a set's rough size is beyond its tolerance, even for a needle of 1e7 to 1.
+_CLEAR_SHARE = 0.01
+# From this dimension on, supports take an LP each, so it pays to stop at the first that is too far.
+_FEWEST_STEPWISE_DIMENSIONS = 7
 
 
 def is_subset(inner: Form, outer: Form) -> bool:
@@ -44,6 +51,8 @@ def is_subset(inner: Form, outer: Form) -> bool:
         return True
     if inner.is_pending or outer.is_pending:
         return _compare_pending(inner, outer)
+    if isinstance(inner, Halfspaces) and isinstance(outer, Halfspaces) and _pokes_out(inner, outer):
+        return False
     if outer.is_empty:
         return False
     if not outer.is_polyhedral and (answer := _by_structure(inner, outer)) is not None:
@@ -212,11 +221,39 @@ def _is_reduction(inner: Form, outer: Form) -> bool:
     return same_center and origin is not None and np.array_equal(origin, outer.G)
 
 
-def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
-    excess = inner.support(normals) - offsets
-    if (excess <= 0).all():
+def _clear_excess(inner: Form, outer: Form, normals: Array) -> Array:
+    """Along each row, an excess that is beyond the tolerance, without the LPs that find that."""
+    excess: Array = np.abs(normals).dot(inner.doubt(_CLEAR_SHARE) + outer.doubt(_CLEAR_SHARE))
+    return excess
+
+
+def _pokes_out(inner: Halfspaces, outer: Halfspaces) -> bool:
+    """A short disproof: a line from the inner set's middle crosses a row before it leaves."""
+    A, b = outer.inequalities
+    if not len(b):
         return False
-    return bool((excess > outer.scale.along(normals) + inner.scale.along(normals)).any())
+    points = inner.far_points(A[:: 1 + len(b) // _PROBED_ROWS])
+    excess = points.dot(A.T) - b
+    if every(excess <= 0):
+        return False
+    clear = _clear_excess(inner, outer, A) + DECISIVE * np.abs(points).dot(np.abs(A.T))
+    return not every(excess <= clear)
+
+
+def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
+    parts = [np.arange(len(offsets))]
+    if isinstance(inner, Halfspaces | Projection) and inner.dim >= _FEWEST_STEPWISE_DIMENSIONS:
+        parts = np.split(parts[0], [end for end in (2, 8, 32, 128) if end < len(offsets)])
+    for part in parts:
+        rows = normals[part]
+        excess = inner.support(rows) - offsets[part]
+        if every(excess <= 0):
+            continue
+        if (excess > _clear_excess(inner, outer, rows)).any():
+            return True
+        if (excess > outer.scale.along(rows) + inner.scale.along(rows)).any():
+            return True
+    return False
 
 
 def _below_facets(inner: Form, outer: Form) -> bool:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from inspect import unwrap
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -61,11 +59,6 @@ class Zonotope(PolyhedralSet):
                 "Zonotope(M[:, 0], M[:, 1:]) for M = [c G], or Zonotope(c, []) for a point."
             )
         self._form = Generators(*center_and_generators(center, generators))
-
-    # These solve nothing, and are so quick that opening a time budget would double their cost.
-    support = unwrap(ConvexSet.support)
-    bounds = unwrap(ConvexSet.bounds)
-    _mapped = unwrap(ConvexSet._mapped)
 
     def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
         """``Z + T`` is the Minkowski sum, and ``Z + v`` a shift. Zonotopes join generators."""

@@ -174,7 +174,7 @@ def faulty_hull(fault):
 @pytest.mark.parametrize("count", [20, 2000])
 def test_a_faulty_hull_is_refused(fault, count, monkeypatch):
     points = np.random.default_rng(0).normal(size=(count, 3)) / 3
-    monkeypatch.setattr(qhull, "ConvexHull", faulty_hull(fault))
+    monkeypatch.setattr("scipy.spatial.ConvexHull", faulty_hull(fault))
     assert qhull.merged_hull(points, "Qx", 1e-9) is None
     with pytest.raises(SolverError, match="triangulate"):
         boundary_simplices(points)
@@ -183,7 +183,9 @@ def test_a_faulty_hull_is_refused(fault, count, monkeypatch):
 def test_another_try_follows_a_faulty_hull(monkeypatch):
     points = np.random.default_rng(0).normal(size=(30, 3)) / 3
     tries = iter([faulty_hull("lost point"), ConvexHull])
-    monkeypatch.setattr(qhull, "ConvexHull", lambda *a, **options: next(tries)(*a, **options))
+    monkeypatch.setattr(
+        "scipy.spatial.ConvexHull", lambda *a, **options: next(tries)(*a, **options)
+    )
     assert sorted(convex_hull(points).vertices) == sorted(ConvexHull(points).vertices)
 
 

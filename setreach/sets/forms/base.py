@@ -125,6 +125,13 @@ class Form(ABC):
         tilt = NEGLIGIBLE / 10 * (np.abs(anchor) + spread)
         return Scale.of(anchor, radius, self._roundoff_of_queries + tilt)
 
+    def doubt(self, share: float) -> Array:
+        """On each axis, a distance that is surely no less than the tolerance.
+
+        Where the scale takes LPs, this share of a rough size stands in for it.
+        """
+        return self.scale.per_axis()
+
     @property
     def _roundoff_of_queries(self) -> Array:
         """The round-off in the points that `maximize` gives."""

@@ -58,9 +58,10 @@ class Generators(Form):
         return self.center - self.radius, self.center + self.radius
 
     def support(self, directions: Array) -> Array:
-        parts = checked(chunks(len(directions), self.G.shape[1]))
-        reach = np.concatenate([np.abs(directions[part] @ self.G).sum(axis=1) for part in parts])
-        values: Array = directions @ self.center + reach
+        parts = chunks(len(directions), self.G.shape[1])
+        if len(parts) > 1:
+            return np.concatenate([self.support(directions[part]) for part in checked(parts)])
+        values: Array = directions @ self.center + np.abs(directions @ self.G).sum(axis=1)
         return values
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:

@@ -16,6 +16,9 @@ from ...numerics.arrays import (
     Mask,
     chunks,
     distinct_rows,
+    every,
+    greatest,
+    least,
     row_norms,
     sign_patterns,
     unit_rows,
@@ -23,7 +26,7 @@ from ...numerics.arrays import (
 from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.linear import accurate_inverse
-from ...numerics.parallel import parallel_rows
+from ...numerics.parallel import ParallelRows, parallel_rows
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
@@ -35,6 +38,7 @@ from ...numerics.tolerance import (
     no_roundoff,
 )
 from ...numerics.units import (
+    axis_crossings,
     column_sizes,
     linked_columns,
     product_without_roundoff,
@@ -42,8 +46,8 @@ from ...numerics.units import (
 )
 from .base import Form, fingerprint_of
 from .frame import Frame
-from .interior import Interior, described_units, find_interior
-from .nearest import nearest_by_rows
+from .interior import Interior, described_units, find_interior, has_plain_point
+from .nearest import nearest_by_rows, plainly_nearest
 from .recession import climbs_faintly
 
 if TYPE_CHECKING:
@@ -78,7 +82,7 @@ class Halfspaces(Form):
     @classmethod
     def facets_of(cls, form: Form, A: Array, b: Array, Ae: Array) -> Halfspaces:
         """A non-empty set by its facets A x <= b and the normals Ae of its affine hull."""
-        made = cls(A, b, Ae, Ae @ form.frame.origin, form.scale.roundoff)
+        made = cls(A, b, Ae, Ae @ form.frame.origin if len(Ae) else None, form.scale.roundoff)
         made._source, made.bounds, made.scale = form, form.bounds, form.scale
         made.is_bounded = form.is_bounded
         return made
@@ -105,6 +109,8 @@ class Halfspaces(Form):
     @cached_property
     def box(self) -> tuple[Array, Array] | None:
         """The bounds, if the set is plainly a non-empty, bounded box."""
+        if np.count_nonzero(self.A) > len(self.A):
+            return None
         A, b = self.inequalities
         if np.count_nonzero(A) != len(A) or not A.any(axis=1).all():
             return None
@@ -116,7 +122,7 @@ class Halfspaces(Form):
     def interior(self) -> Interior | None:
         A, b = self.inequalities
         real = row_norms(A) > 0
-        if not len(self.be) and real.all():
+        if not len(self.be) and every(real):
             return find_interior(A, b, self.Ae, self.be, self.roundoff)
         if self.is_plainly_empty:
             return None
@@ -131,9 +137,14 @@ class Halfspaces(Form):
         assert self.interior is not None
         return self.interior
 
-    @property
+    @cached_property
     def is_empty(self) -> bool:
-        return self._source is None and self.box is None and self.interior is None
+        if self._source is not None or self.box is not None:
+            return False
+        is_open_question = "interior" not in self.__dict__ and not len(self.be)
+        if is_open_question and (every(self.b >= 0) or has_plain_point(self.A, self.b)):
+            return False
+        return self.interior is None
 
     @property
     def is_plainly_empty(self) -> bool:
@@ -161,7 +172,7 @@ class Halfspaces(Form):
 
     @cached_property
     def is_bounded(self) -> bool:
-        if self.box is not None or self.is_empty:
+        if self.box is not None or self.interior is None:
             return True
         return not (self.frame.lines.size or self.frame.has_rays)
 
@@ -177,7 +188,7 @@ class Halfspaces(Form):
         if self.box is not None:
             corners = np.where(directions > 0, self.box[1], self.box[0])
             return np.einsum("ij,ij->i", directions, corners), corners
-        if self.is_empty:
+        if self.interior is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         if "points" in self.__dict__ or self.vertex_estimate() <= 20 * len(directions):
             return self.points.maximize(directions)
@@ -211,32 +222,64 @@ class Halfspaces(Form):
 
     def contains(self, points: Array) -> Mask:
         A, b = self.inequalities
-        inside = np.ones(len(points), dtype=bool)
-        for part in checked(chunks(len(points), len(b))):
-            excess = points[part] @ A.T - b
-            inside[part] = excess.max(axis=1, initial=0.0) <= 0
-            if inside[part].all():
-                continue
-            # Finding the set's scale takes LPs, which only a close call is worth.
-            terms = np.abs(points[part]) @ np.abs(A.T)
-            close = ~inside[part] & (excess <= DECISIVE * terms + self._close_call).all(axis=1)
-            if close.any() and not self.is_empty:
-                # Round-off tilts an unbounded set's facets, which matters far from its corners.
-                drift = ROUNDOFF if self.is_bounded else NEGLIGIBLE
-                allowed = self.scale.along(A) + drift * terms[close]
-                inside[part][close] = (excess[close] <= allowed).all(axis=1)
+        parts = chunks(len(points), len(b))
+        if len(parts) > 1:
+            return np.concatenate([self.contains(points[part]) for part in checked(parts)])
+        excess = points.dot(A.T) - b
+        inside: Mask = (excess <= 0).all(axis=1)
+        if every(inside):
+            return inside
+        # Finding the set's scale takes LPs, which only a close call is worth.
+        sizes = np.abs(A.T)
+        doubt = DECISIVE * np.abs(points) + self.doubt(DECISIVE)
+        close = (excess <= doubt.dot(sizes)).all(axis=1) ^ inside
+        if np.count_nonzero(close) and not self.is_empty:
+            # Round-off tilts an unbounded set's facets, which matters far from its corners.
+            drift = ROUNDOFF if self.is_bounded else NEGLIGIBLE
+            allowed = self.scale.along(A) + drift * np.abs(points[close]) @ sizes
+            inside[close] = (excess[close] <= allowed).all(axis=1)
         return inside
 
-    @cached_property
-    def _close_call(self) -> Array:
-        """For each row, an excess that is surely beyond the tolerance. It takes no LP."""
-        A, b = self.inequalities
+    def doubt(self, share: float) -> Array:
         if "scale" in self.__dict__:
-            return self.scale.along(A)
-        lengths = np.abs(A) @ self.units
-        size = (np.abs(b[lengths > 0]) / lengths[lengths > 0]).max(initial=1.0)
-        close: Array = DECISIVE * size * lengths
-        return close
+            return super().doubt(share)
+        return share * self._rough_size
+
+    @cached_property
+    def _crossings(self) -> tuple[Array, Array] | None:
+        A, b = self.inequalities
+        offsets = np.abs(b)
+        if self.roundoff is not no_roundoff(self.dim):
+            offsets = np.maximum(offsets, np.abs(A).dot(self.roundoff) / RELATIVE)
+        return axis_crossings(A, offsets)
+
+    @cached_property
+    def _rough_size(self) -> Array:
+        """The sides of a box about the origin that reaches every row. It takes no LP."""
+        A, b = self.inequalities
+        nearer, further = self._crossings or (self.units, self.units)
+        lengths = np.abs(A).dot(nearer)
+        distances = np.abs(b) / np.where(lengths, lengths, np.inf)
+        return max(greatest(distances), 1.0) * further if len(b) else further
+
+    def far_points(self, directions: Array) -> Array:
+        """Points of a non-empty set that lie far along the rows, found without an LP.
+
+        Each ends a straight line from the set's middle, and need not be the furthest.
+        """
+        if self.box is not None or (self._source is not None and self.is_bounded):
+            return self.best_points(directions)
+        if "interior" in self.__dict__ or len(self.be) or not self._crossings or least(self.b) <= 0:
+            frame, polar, _ = self._inside
+            origin, basis = frame.origin, frame.basis
+        else:
+            origin, basis = np.zeros(self.dim), np.diag(self._crossings[0])
+            polar = self.A.dot(basis) / self.b[:, None]
+        steps = unit_rows(directions.dot(basis))[0]
+        # A line that meets no row ends where round-off is still slight.
+        rates = steps.dot(polar.T).max(axis=1, initial=1 / WELL_CONDITIONED)
+        points: Array = origin + (steps / rates[:, None]).dot(basis.T)
+        return points
 
     def image(self, matrix: Array, shift: Array) -> Form:
         mapped = self._under_invertible(matrix)
@@ -286,10 +329,11 @@ class Halfspaces(Form):
             return Halfspaces(
                 self.A[real], self.b[real], self.Ae, self.be, self.roundoff
             ).compacted()
-        first, group, factors = parallel_rows(self.A / column_sizes(self.A))
-        # Only rows that agree entry by entry are parallel in all units.
-        error = np.abs(self.A - factors[:, None] * self.A[first[group]])
-        is_twin = (error <= ROUNDOFF * np.abs(self.A)).all(axis=1)
+        (first, group, factors), is_twin = _twins(self.A, self.A)
+        if len(first) == len(group) and len(self.be) < 2:
+            return self
+        if not every(is_twin):  # in uneven units, rows look parallel that are not
+            (first, group, factors), is_twin = _twins(self.A, self.A / column_sizes(self.A))
         side = np.where(is_twin, 2 * group + (factors > 0), -1 - np.arange(len(group)))
         order = np.lexsort((self.b / np.abs(factors), side))
         kept = np.sort(order[np.unique(side[order], return_index=True)[1]])
@@ -329,7 +373,7 @@ class Halfspaces(Form):
 
         if self._source is not None:
             return self._source.points
-        if self.is_empty:
+        if self.box is None and self.interior is None:
             return Points(np.zeros((0, self.dim)), extreme=True)
         limits.require(
             "vertices",
@@ -392,7 +436,7 @@ class Halfspaces(Form):
         """The same set with no redundant row, and hidden equalities made explicit."""
         if self._source is not None:
             return self
-        if self.is_empty:
+        if self.interior is None:
             return Halfspaces.empty(self.dim)
         frame, polar, rows = self._inside
         if frame.rank:
@@ -456,7 +500,7 @@ class Halfspaces(Form):
             return self._source.vertex_estimate()
         if self.box is not None:
             return int(2 ** int(self._wide_axes().sum()))
-        if self.is_empty:
+        if self.interior is None:
             return 0
         return max(1, limits.hull_size(*self._inside.polar.shape))
 
@@ -473,6 +517,18 @@ class Halfspaces(Form):
     def nearest(self, point: Array) -> Array:
         if self.box is not None:
             return np.clip(point, *self.box)
+        found = plainly_nearest(*self.inequalities, point)
+        if found is not None:
+            return found
         frame, _, rows = self._inside
         A, b = (part[rows] for part in self.inequalities)
         return nearest_by_rows(A, b - A @ frame.origin, frame, point)
+
+
+def _twins(A: Array, rescaled: Array) -> tuple[ParallelRows, Mask]:
+    """The rows that look parallel with rescaled columns, and whether each is so in all units."""
+    found = first, group, factors = parallel_rows(rescaled)
+    if len(first) == len(group):
+        return found, np.ones(len(A), dtype=bool)
+    error = np.abs(A - factors[:, None] * A[first[group]])
+    return found, np.asarray((error <= ROUNDOFF * np.abs(A)).all(axis=1))

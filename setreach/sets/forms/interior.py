@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
+from ...numerics.least_distance import guess_multipliers
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
 from ...numerics.tolerance import (
@@ -59,10 +60,11 @@ class _Rounded(NamedTuple):
     def in_world(self, units: Array, roundoff: Array) -> Interior:
         """The same for x = units * these coordinates, whose rows were known to `roundoff`."""
         widths = row_norms(self.basis)
-        size = float(widths.max()) or math.hypot(*self.origin) or 1.0
-        roundoff = roundoff + units * (roundoff_near(self.origin) + ROUNDOFF * float(widths.max()))
+        widest = greatest(widths)
+        roundoff = roundoff + units * (roundoff_near(self.origin) + ROUNDOFF * widest)
         basis, lines, own_units = self.basis, self.lines, units * widths
         if basis.shape[1] < len(units):
+            size = widest or math.hypot(*self.origin) or 1.0
             own_units = units * size
             basis = basis * (widths > NEGLIGIBLE / 10 * size)[:, None]
             lines = without_roundoff(echelon_basis(lines)[0], np.ones(1), RELATIVE)
@@ -194,17 +196,35 @@ def described_units(A: Array, b: Array, roundoff: Array) -> tuple[Array, Array]:
     return np.maximum(units, floor), np.maximum(narrower, floor)
 
 
+def _first_meetings(A: Array, b: Array) -> Array | None:
+    """Where each axis first meets a row. Any units will do for a guess that is then checked."""
+    slopes = np.abs(np.divide(A.T, np.where(b, b, np.inf), order="C")).max(axis=1)
+    return 1 / slopes if 0 < least(slopes) <= greatest(slopes) < np.inf else None
+
+
+def has_plain_point(A: Array, b: Array) -> bool:
+    """Whether one QP finds a point that is clearly inside all rows. False leaves that open."""
+    units = _first_meetings(A, b)
+    if units is None:
+        return False
+    rows, lengths = unit_rows(A * units)
+    offsets = b / lengths
+    multipliers = guess_multipliers(rows, offsets - DECISIVE)
+    if multipliers is None:
+        return False
+    point = -multipliers.dot(rows)
+    return least(offsets - rows.dot(point)) > 100 * roundoff_near(point)
+
+
 def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
     """The interior, if the origin or the point most evenly far from all rows is central."""
     dim = A.shape[1]
-    # Any units will do, since the result is checked. These are where each axis first meets a row.
-    slopes = np.abs(A / np.where(b == 0, np.inf, b)[:, None]).max(axis=0)
-    if not 0 < slopes.min() <= slopes.max() < np.inf:
+    units = _first_meetings(A, b)
+    if units is None:
         return None
-    units = 1 / slopes
     A, lengths = unit_rows(A * units)
-    origin, slack, inherited = np.zeros(dim), b / lengths, float((roundoff * slopes).max())
-    if slack.min() * WELL_CENTERED <= slack.max():
+    origin, slack, inherited = np.zeros(dim), b / lengths, greatest(roundoff / units)
+    if least(slack) * WELL_CENTERED <= greatest(slack):
         rows = np.ones((len(b), dim + 1))
         rows[:, :dim] = A
         guess = solve_definite(rows.T @ rows, slack @ rows)
@@ -212,7 +232,8 @@ def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
             return None
         origin = guess[:dim]
         slack = slack - A @ origin
-    if slack.min() <= max(100 * (inherited + roundoff_near(origin)), slack.max() / WELL_CENTERED):
+    floor = 100 * (inherited + roundoff_near(origin))
+    if least(slack) <= max(floor, greatest(slack) / WELL_CENTERED):
         return None
     found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)))
     if found.basis.shape[1] < dim or not is_central(found.polar):
@@ -338,5 +359,5 @@ def _rounded(origin: Array, span: Array, A: Array, slack: Array, rows: Indices) 
         # Householder QR keeps the far rows accurate if the near ones come first.
         turn = turn @ np.linalg.inv(np.linalg.qr(polar[np.argsort(slack)] @ turn, mode="r"))
     polar = polar @ turn
-    longest = row_norms(polar).max()
+    longest = greatest(row_norms(polar))
     return _Rounded(origin, span @ turn / longest, lines, polar / longest, rows)

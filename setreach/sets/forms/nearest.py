@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics.arrays import Array, Mask, row_norms
+from ...numerics.arrays import Array, Mask, every, greatest, least, row_norms
 from ...numerics.budget import check_budget
+from ...numerics.least_distance import guess_multipliers
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
 from ...numerics.tolerance import (
@@ -30,10 +31,33 @@ from .frame import Frame
 if TYPE_CHECKING:
     from .base import Form
 
+_MOST_CANCELLATION = 25
+
 
 def is_uneven(sizes: Array) -> bool:
     """Whether the sizes that are not zero are too far apart for plain floating point."""
-    return bool(sizes.max() > WELL_CONDITIONED * sizes.min(where=sizes > 0, initial=np.inf))
+    smallest = least(sizes) or sizes.min(where=sizes > 0, initial=np.inf)
+    return bool(greatest(sizes) > WELL_CONDITIONED * smallest)
+
+
+def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
+    """The closest x with A x <= b, for unit rows, if one QP finds it to round-off on every axis.
+
+    A move against a positive mix of the rows is the shortest if it ends in the set and on all those
+    rows. Where their pushes nearly cancel, or differ widely between the axes, that proves little.
+    """
+    slack = b - A.dot(point)
+    multipliers = guess_multipliers(A, slack)
+    if multipliers is None:
+        return None
+    sizes, back = np.abs(A), multipliers.dot(A)
+    pushes = multipliers.dot(sizes)
+    if is_uneven(pushes) or greatest(pushes) > _MOST_CANCELLATION * greatest(np.abs(back)):
+        return None
+    slack += A.dot(back)
+    allowed = sizes.dot(pushes) * (4 * ROUNDOFF)
+    is_met = every(np.where(multipliers, np.abs(slack), -slack) <= allowed)
+    return point - back if is_met else None
 
 
 def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array:

@@ -12,9 +12,11 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_
 from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.planar import Ring, as_rows
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
+    NEGLIGIBLE,
     ONE_OPERATION,
     RELATIVE,
     ROUNDOFF,
@@ -23,12 +25,17 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import column_sizes, linked_columns, product_without_roundoff
+from ...numerics.units import (
+    column_sizes,
+    linked_columns,
+    product_without_roundoff,
+    rows_without_roundoff,
+)
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import contains_by_support
-from .polygon import counter_clockwise
+from .polygon import counter_clockwise, plain_hull, plain_ring
 from .projection import MOST_QP_VARIABLES, Projection
 from .recession import OpenHull, aligned, open_hull
 
@@ -52,6 +59,18 @@ class Points(Form):
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
+
+    @classmethod
+    def of_ring(cls, ring: Ring, roundoff: Array) -> Points:
+        """A polygon by points in counter-clockwise order along its boundary."""
+        plain = plain_ring(ring, roundoff)
+        return cls(as_rows(ring), roundoff=roundoff) if plain is None else cls._of(plain, roundoff)
+
+    @classmethod
+    def _of(cls, plain: Ring, roundoff: Array) -> Points:
+        made = cls(as_rows(plain), None, roundoff, extreme=True)
+        made._polygon, made.ordered = plain, made.V
+        return made
 
     @property
     def is_empty(self) -> bool:
@@ -137,6 +156,11 @@ class Points(Form):
         return self.scale.units() if self.is_bounded else self.frame.units
 
     @cached_property
+    def _polygon(self) -> Ring | None:
+        """The corners of a plainly solid polygon, which takes neither a frame nor Qhull."""
+        return plain_hull(self.V, self.roundoff) if self.dim == 2 and self.is_bounded else None
+
+    @cached_property
     def _hull(self) -> Hull:
         return convex_hull(self.frame.to_local(self.V), self.frame.local_roundoff)
 
@@ -160,6 +184,11 @@ class Points(Form):
         if self.is_empty:
             return Halfspaces.empty(self.dim)
         self._require_few_facets()
+        if self._polygon is not None:
+            walk = as_rows([*self._polygon, self._polygon[0]])
+            normals = (walk[1:] - walk[:-1])[:, ::-1] * [1.0, -1.0]
+            A = unit_rows(rows_without_roundoff(normals, self.scale.radius, NEGLIGIBLE))[0]
+            return Halfspaces.facets_of(self, A, (walk @ A.T).max(axis=0), A[:0])
         frame, Ae = self.frame, self.frame.normals
         if not self.is_bounded:
             normals, rays = self._open_hull.normals, self.points.rays
@@ -179,6 +208,8 @@ class Points(Form):
     def points(self) -> Points:
         if self._extreme or self.is_empty:
             return self
+        if self._polygon is not None:
+            return self._of(self._polygon, self.roundoff)
         if not self.is_bounded:
             corners, rays, lines, _ = self._open_hull
             lines = self.frame.lines_to_world(lines)
@@ -230,10 +261,18 @@ class Points(Form):
         return Projection(center, matrix, weights, self.roundoff, scale, unbounded=~is_point)
 
     @cached_property
-    def ring(self) -> Array:
+    def ordered(self) -> Array:
         """The corners of a bounded set in the plane, counter-clockwise."""
-        corners = self.points.V
+        if self.points is not self:
+            return self.points.ordered
+        corners = self.V
         return corners[counter_clockwise(corners)] if len(corners) > 2 else corners
+
+    @property
+    def ring(self) -> Ring:
+        """The same corners as a list."""
+        ring: Ring = self.__dict__.get("_polygon") or self.ordered.tolist()
+        return ring
 
     def vertex_estimate(self) -> int:
         # Of many points, as a sum gives them, few are corners. In few dimensions a hull soon tells.
@@ -243,7 +282,9 @@ class Points(Form):
     def facet_estimate(self) -> int:
         if self.is_empty:
             return 1
-        return limits.hull_size(len(self.V) + len(self.rays), self.frame.rank)
+        return limits.hull_size(
+            len(self.V) + len(self.rays), 2 if self._polygon else self.frame.rank
+        )
 
     def fingerprint(self) -> Hashable:
         return fingerprint_of(Points, self.V, self.rays, self.roundoff)

@@ -11,6 +11,7 @@ import numpy as np
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask
 from ...numerics.budget import budget, checked
+from ...numerics.planar import ring_of_sum
 from ...numerics.tolerance import ONE_OPERATION, no_roundoff
 from .base import Form
 from .generators import Generators
@@ -18,7 +19,6 @@ from .halfspaces import Halfspaces
 from .nearest import contains_by_support
 from .outline import trace_outline
 from .points import Points
-from .polygon import polygon_sum
 from .projection import MOST_QP_VARIABLES, Projection, implicit_sum
 
 MOST_SUMMED_DIMENSIONS = 5
@@ -55,25 +55,17 @@ def sum_of_generators(first: Generators, second: Generators) -> Generators:
 
 
 def sum_of_points(first: Points, second: Points) -> Points:
-    """The sum of two sets that are given by their extreme points."""
-    if (
-        first.dim == 2
-        and min(len(first.V), len(second.V)) > 8
-        and first.is_bounded
-        and second.is_bounded
-    ):
-        sums = polygon_sum(first.ring, second.ring)
-    else:
-        limits.require(
-            "vertices",
-            len(first.V) * len(second.V),
-            "Adding the corners of these sets",
-            limits.WITHOUT_LISTING,
-        )
-        sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
-    roundoff = (
-        first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.V).max(axis=0, initial=0.0)
+    """The sum of two non-empty sets that are given by their extreme points."""
+    roundoff = first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.V).max(axis=0)
+    if first.dim == 2 and first.is_bounded and second.is_bounded:
+        return Points.of_ring(ring_of_sum(first.ring, second.ring), roundoff)
+    limits.require(
+        "vertices",
+        len(first.V) * len(second.V),
+        "Adding the corners of these sets",
+        limits.WITHOUT_LISTING,
     )
+    sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
     return Points(sums, np.vstack([first.rays, second.rays]), roundoff)
 
 

@@ -1,0 +1,115 @@
+"""Hulls and sums in the plane. They use plain lists, on which a few points take less than NumPy.
+
+A ring is a list of corners [x, y] in counter-clockwise order.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import chain, pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from .arrays import Array, least
+
+Ring: TypeAlias = list[list[float]]
+
+MOST_CHAINED = 250
+"""Up to this many points, a plain loop is done before Qhull has started up."""
+
+# Up to this many points, it is quicker to chain them all than to sift them first.
+_MOST_UNSIFTED = 40
+_COMPASS = np.array([[math.cos(k * math.pi / 6), math.sin(k * math.pi / 6)] for k in range(12)])
+_RIGHT_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+
+def outer_points(points: Array) -> Array:
+    """The rows, without most of those that are no corner.
+
+    The points that lie furthest in a few directions span a polygon, and all within it can go.
+    """
+    if len(points) <= _MOST_UNSIFTED:
+        return points
+    columns = np.subtract(points.T, points[0, :, None], order="C")
+    sizes = np.abs(columns).max(axis=1)
+    if not least(sizes) > 0:
+        return points
+    columns /= sizes[:, None]
+    furthest = list(dict.fromkeys(_COMPASS.dot(columns).argmax(axis=1).tolist()))
+    walk = np.array([*furthest, furthest[0]])
+    corners = columns.take(walk, axis=1).T
+    heights = (corners[1:] - corners[:-1]).dot(_RIGHT_TURN).dot(columns)
+    edges = heights.take(walk, axis=1).diagonal()
+    return points.compress((heights >= edges[:, None]).any(axis=0), axis=0)
+
+
+def ring_around(points: list[list[float]]) -> Ring:
+    """The hull of two or more points, by Andrew's monotone chain."""
+    left, *between, right = sorted(points)
+    # The line between the two ends parts the points of the lower chain from those of the upper.
+    x0, y0 = left
+    run, rise = right[0] - x0, right[1] - y0
+    lower: Ring = []
+    upper: Ring = []
+    for point in between:
+        (lower if run * (point[1] - y0) < rise * (point[0] - x0) else upper).append(point)
+    return _left_turns(left, [*lower, right]) + _left_turns(right, [*upper[::-1], left])
+
+
+def _left_turns(start: list[float], sweep: Ring) -> Ring:
+    """The path from `start` that skips each point at which it would not turn left, less its end."""
+    path = [start, sweep[0]]
+    (ax, ay), (bx, by) = path
+    for point in sweep[1:]:
+        x, y = point
+        while (bx - ax) * (y - ay) <= (by - ay) * (x - ax):
+            path.pop()
+            bx, by = ax, ay
+            if len(path) == 1:
+                break
+            ax, ay = path[-2]
+        path.append(point)
+        ax, ay, bx, by = bx, by, x, y
+    return path[:-1]
+
+
+def without_flat_corners(ring: Ring, blur_x: float, blur_y: float) -> Ring:
+    """The ring less each corner that a move by these amounts would put in line, down to three."""
+    ring = ring.copy()
+    (bx, by), (x, y) = ring[-1], ring[0]
+    for i in reversed(range(len(ring))):
+        ax, ay = ring[i - 1]
+        run, rise = x - ax, y - ay
+        bulge = (bx - ax) * rise - (by - ay) * run
+        if bulge <= math.hypot(rise * blur_x, run * blur_y) and len(ring) > 3:
+            del ring[i]
+        else:
+            x, y = bx, by
+        bx, by = ax, ay
+    return ring
+
+
+def ring_of_sum(first: Ring, second: Ring) -> Ring:
+    """The Minkowski sum, whose edges are those of both rings in the order of their slopes."""
+    rings, edges = [], []
+    for which, ring in enumerate((first, second)):
+        start = ring.index(min(ring))
+        ring = ring[start:] + ring[: start + 1]
+        rings.append(ring)
+        # From the leftmost corner on, the slopes rise on the way out and again on the way back.
+        edges += [
+            (b < a, (b[1] - a[1]) / (b[0] - a[0]) if b[0] != a[0] else math.inf, which)
+            for a, b in pairwise(ring)
+        ]
+    (first, second), i, j, corners = rings, 0, 0, []
+    for _, _, which in sorted(edges):
+        (ax, ay), (bx, by) = first[i], second[j]
+        corners.append([ax + bx, ay + by])
+        i, j = i + 1 - which, j + which
+    return corners
+
+
+def as_rows(ring: Ring) -> Array:
+    """The same as np.array(ring), in half its time."""
+    return np.fromiter(chain.from_iterable(ring), float, 2 * len(ring)).reshape(-1, 2)
