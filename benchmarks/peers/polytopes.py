@@ -52,6 +52,38 @@ def drake():
     return HPolyhedron, VPolytope
 
 
+def volume():
+    (HPolyhedron, VPolytope), (A, b) = drake(), random_rows(36, 6)
+    return (
+        lambda: Polytope(A, b).volume(),
+        lambda: VPolytope(HPolyhedron(A, b)).CalcVolume(),
+        lambda ours, theirs: abs(ours / theirs - 1) < 1e-9,
+    )
+
+
+def samples():
+    """Drake takes its default of ten steps from one point to the next, so its points are alike."""
+    from pydrake.common import RandomGenerator
+
+    (HPolyhedron, _), (A, b) = drake(), random_rows(80, 20)
+
+    def theirs():
+        P, generator = HPolyhedron(A, b), RandomGenerator(0)
+        x = P.ChebyshevCenter()
+        return np.array([x := P.UniformSample(generator, x) for _ in range(1000)])
+
+    def is_uniform(points, allowed):
+        # The copy of the set that is scaled by s holds the share s^20 of its volume.
+        shares = np.sort((points @ A.T / b).max(axis=1)) ** 20
+        return shares[-1] <= 1 and np.abs(shares - np.linspace(0, 1, 1000)).max() < allowed
+
+    return (
+        lambda: Polytope(A, b).sample(1000, rng=0),
+        theirs,
+        lambda ours, theirs: is_uniform(ours, 0.05) and is_uniform(theirs, 0.15),
+    )
+
+
 def subset(expected):
     """Two unrelated polytopes, or the first and a copy of the second that just holds it."""
     (HPolyhedron, _), (A, b), (C, d) = drake(), random_rows(80, 20), random_rows(80, 20, seed=1)
@@ -108,6 +140,8 @@ CONTESTS = [
     Contest(
         "Sum of two 3-D polytopes of 40 vertices", "Qhull alone, no checks", None, minkowski_sum
     ),
+    beside_drake("Volume, 36 rows in 6-D", 1, volume),
+    beside_drake("1,000 samples, 80 rows in 20-D", 1.5, samples),
     beside_drake("A false subset test, 80 rows in 20-D", 1.5, partial(subset, False)),
     beside_drake("A true subset test, 80 rows in 20-D", None, partial(subset, True)),
     beside_drake("Nearest point, 12 rows in 2-D", 3, nearest_point),

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import zonoopt
 from scipy import sparse
+from scipy.optimize import linprog
 
 from setreach import Zonotope
 
@@ -58,9 +59,35 @@ def prepare(work, dim):
     }[work]
 
 
+def many_points():
+    """Points along random rays, half of them inside, and a quarter within 1% of the boundary."""
+    rng = np.random.default_rng(0)
+    c, G, rays = rng.normal(size=10), rng.normal(size=(10, 30)), rng.normal(size=(2000, 10))
+    near = 1 + rng.choice([-1, 1], 500) * rng.uniform(0.001, 0.01, 500)
+    shares = np.append(rng.uniform(0.5, 1.5, 1500), near)
+    # The largest t with t ray = G β and |β| <= 1 marks the boundary, and so gives the true answers.
+    cost, bounds = -np.eye(31)[0], [(0, None)] + [(-1, 1)] * 30
+    programs = (linprog(cost, A_eq=np.c_[-ray, G], b_eq=0 * c, bounds=bounds) for ray in rays)
+    points = c + rays * (shares * [-program.fun for program in programs])[:, None]
+
+    def theirs():
+        Z = zonoopt.Zono(sparse.csc_matrix(G), c)
+        return np.array([Z.contains_point(x) for x in points])
+
+    def agree(answers, others):
+        # At its default accuracy, zonoopt may take a point just outside for inside.
+        return (
+            (answers == (shares < 1)).all()
+            and (shares[answers != others] < 1.01).all()
+            and (answers <= others).all()
+        )
+
+    return lambda: Zonotope(c, G).contains(points), theirs, agree
+
+
 WORKS = "Sum", "Map", "Membership, inside", "Membership, outside", "Reduction to order 2"
 CONTESTS = [
     Contest(f"Zonotopes in {dim}-D: {work.lower()}", "zonoopt", None, partial(prepare, work, dim))
     for dim in (2, 10, 100)
     for work in WORKS
-]
+] + [Contest("2,000 points in a 10-D zonotope of 30 generators", "zonoopt", 0.2, many_points)]

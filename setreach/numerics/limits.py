@@ -57,7 +57,7 @@ class limits:
     ``seconds``        10          CPU time of one call, or of one step of a horizon or a run
     ``vertices``       500,000     vertices that one call may list
     ``facets``         500,000     facets that one call may list
-    ``terms``          20,000,000  determinants or simplices of a volume, or steps of a hard hull
+    ``terms``          20,000,000  terms in the sum for a volume, or steps of a hard hull
     ``entries``        100,000,000 numbers in one array that is built on demand, or in one file
     ``iterations``     500         steps of an invariant-set iteration
     ``iterate_facets`` 1,000       facets of one step of such an iteration, where it is traced

@@ -60,6 +60,9 @@ WIDEST_MERGE = 1e-3
 JOGGLE = 1e-5
 """How far Qhull may move points to triangulate them. Volumes use the points as they were."""
 
+CHORD_MARGIN = 1e-5
+"""Share by which a random walk shortens each step, so that single precision keeps it inside."""
+
 NEGLIGIBLE = 1e-12
 """Below this, an angle or a coefficient of a problem scaled to size 1 is round-off."""
 

@@ -11,10 +11,12 @@ from ..errors import LimitError
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import check_budget, checked
+from ..numerics.faces import recursion_size, volume_by_faces
 from ..numerics.hull import boundary_simplices
 from ..numerics.linear import svd
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
 from ..numerics.units import linked_columns
+from ..numerics.walk import walk
 from .forms import Form, Generators, Halfspaces, Points, Projection
 from .forms.arrangement import subsets
 from .forms.frame import Frame
@@ -52,8 +54,13 @@ def _generators(form: Form) -> Generators | None:
 def volume(form: Form) -> float:
     if form.is_empty:
         return 0.0
-    if isinstance(form, Projection) and form.is_boxed and form.dim > _MOST_TILED_DIMENSIONS:
-        form = form.points  # if this is refused, then before the LPs that would find the frame
+    if (
+        isinstance(form, Projection)
+        and form.is_boxed
+        and not 2 < form.dim <= _MOST_TILED_DIMENSIONS
+    ):
+        # The LPs that would find the frame are wasted on a polygon, and on a set that is refused.
+        form = form.points
     zonotope = _generators(form)
     if not (zonotope or form).frame.is_full:
         return 0.0
@@ -65,8 +72,23 @@ def volume(form: Form) -> float:
     corners = form.points
     if not corners.frame.is_full:
         return 0.0
+    if form.dim == 2:  # the shoelace formula
+        x, y = (corners.ordered - corners.ordered[0]).T
+        return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum() / 2)
+    if isinstance(form, Halfspaces) and (found := _volume_by_rows(form)) is not None:
+        return found
     tiles = np.abs(np.linalg.det(_tiles(corners))).sum() / math.factorial(form.dim)
     return float(tiles * abs(np.linalg.det(corners.frame.basis)))
+
+
+def _volume_by_rows(form: Halfspaces) -> float | None:
+    """The volume by the faces; None if tiles are less work, or if round-off leaves a doubt."""
+    assert form.interior is not None
+    (frame, polar, _), corners = form.interior, form.points
+    if form.dim <= 3 or recursion_size(len(corners.V), *polar.shape) > _tiling_size(corners):
+        return None
+    found = volume_by_faces(polar, frame.to_local(corners.V))
+    return found and found * abs(float(np.linalg.det(frame.basis)))
 
 
 def _zonotope_volume(G: Array) -> float:
@@ -84,12 +106,16 @@ def _zonotope_volume(G: Array) -> float:
     return float(sum(np.abs(np.linalg.det(2 * G.T[pick])).sum() for pick in subsets(count, dim)))
 
 
+def _tiling_size(corners: Points) -> int:
+    """The work of `_tiles`. A simplex of Qhull costs about as much as forty determinants."""
+    return 40 * limits.hull_size(len(corners.V), corners.frame.rank)
+
+
 def _tiles(corners: Points) -> Array:
     """Simplices that tile the set, each by its corners other than the frame's origin."""
     limits.require(
         "terms",
-        # A simplex of Qhull costs about as much as forty determinants.
-        40 * limits.hull_size(len(corners.V), corners.frame.rank),
+        _tiling_size(corners),
         f"The volume of a polytope with {len(corners.V)} vertices in {corners.dim} dimensions",
         limits.VOLUME_OF_BOX,
     )
@@ -108,8 +134,9 @@ def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
         return zonotope.center + rng.uniform(-1, 1, (count, G.shape[1])) @ G.T
     if tileable and limits.hull_size(len(form.points.V), rank) <= 100 * limits.CHEAP:
         return _sample_tiles(form.points, count, rng)
-    if isinstance(form, Halfspaces):
-        return _hit_and_run(form, count, rng)
+    if isinstance(form, Halfspaces) and count:
+        assert form.interior is not None
+        return form.frame.to_world(walk(form.interior.polar, count, rng))
     corners = form.maximize(rng.normal(size=(2 * form.dim + 2, rank)) @ form.frame.dual)[1]
     return rng.dirichlet(np.full(len(corners), 2 / len(corners)), count) @ corners
 
@@ -156,15 +183,3 @@ def _sample_tiles(corners: Points, count: int, rng: np.random.Generator) -> Arra
     chosen = tiles[rng.choice(len(tiles), count, p=sizes / sizes.sum())]
     weights = rng.dirichlet(np.ones(corners.frame.rank + 1), count)[:, 1:]
     return corners.frame.to_world(np.einsum("ij,ijk->ik", weights, chosen))
-
-
-def _hit_and_run(form: Halfspaces, count: int, rng: np.random.Generator) -> Array:
-    assert form.interior is not None
-    frame, polar, _ = form.interior
-    points, slack = np.zeros((count, frame.rank)), np.ones((count, len(polar)))
-    for axis in checked(np.tile(np.arange(frame.rank), 30)):
-        loss = polar[:, axis] / np.maximum(slack, SMALLEST_SQUARABLE)
-        step = rng.uniform(1 / loss.min(axis=1), 1 / loss.max(axis=1))
-        points[:, axis] += step
-        slack -= np.outer(step, polar[:, axis])
-    return frame.to_world(points)

@@ -132,8 +132,8 @@ class SetQueries(Value):
         parallelotopes of any dimension, and for all polytopes with up to 6 dimensions and about
         5,000 vertices.
         Otherwise they lie in the set but are not exactly uniform. A zonotope draws uniform
-        coefficients, a polytope takes a random walk, and a curved set of up to three dimensions
-        draws from a close polytope inside it. Any other set mixes random extreme points.
+        coefficients, a polytope takes a random walk for each point, and a curved set of up to three
+        dimensions draws from a close polytope inside it. Any other set mixes random extreme points.
 
         Args:
             n: The number of points.

@@ -88,7 +88,7 @@ def test_the_facets_of_a_polytope_plus_a_box_are_refused_from_an_estimate():
 
 def test_a_large_volume_is_refused_from_an_estimate():
     P = round_polytope(60, 6)
-    with pytest.raises(LimitError, match=r"estimated .* terms.*bounds\(\)"):
+    with limits(terms=20_000), pytest.raises(LimitError, match=r"estimated .* terms.*bounds\(\)"):
         P.volume()
     assert math.pi**3 / 6 < Zonotope.box(*P.bounds()).volume() < math.inf  # it holds the unit ball
 

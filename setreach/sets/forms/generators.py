@@ -13,7 +13,7 @@ from ...numerics.arrays import Array, Mask, chunks, row_norms, unit_rows
 from ...numerics.budget import checked
 from ...numerics.linear import solve_definite
 from ...numerics.program import Program
-from ...numerics.tolerance import ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
+from ...numerics.tolerance import NEGLIGIBLE, ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
 from ...numerics.units import linked_columns
 from . import arrangement
 from .base import Form, fingerprint_of
@@ -24,6 +24,7 @@ from .projection import Projection
 
 _FEWER_FACETS = f"{limits.WITHOUT_LISTING}. The reduce_outer(1) of a Zonotope also has few facets"
 _MOST_REFITS = 6
+_MOST_NEWTON_STEPS = 60
 
 
 class Generators(Form):
@@ -155,27 +156,37 @@ class Generators(Form):
         off_plane = np.abs((points - self.center) @ frame.normals.T)
         on_plane = (off_plane - self.scale.along(frame.normals)).max(axis=1, initial=0.0) <= 0
         inside, decided = np.zeros(len(points), dtype=bool), ~on_plane
-        gram = G @ G.T
-        starts = np.linalg.solve(gram, local.T).T
-        for i in np.flatnonzero(on_plane):
-            target, multiplier = local[i], starts[i]
-            for _ in checked(range(60)):
-                slopes = multiplier @ G
-                residual = target - G @ np.clip(slopes, -1, 1)
-                inside[i] = np.abs(residual).max() <= RELATIVE / 100
-                normal = multiplier @ frame.dual
-                gap = multiplier @ target - np.abs(slopes).sum()
-                if inside[i] or gap > self.scale.along(normal):
-                    decided[i] = True
-                    break
-                free = G[:, np.abs(slopes) < 1]
-                step = np.linalg.solve(free @ free.T + RELATIVE * gram, residual)
-                lengths = 0.25 ** np.arange(-3, 16)
-                trials = np.abs(slopes + np.outer(lengths, step @ G))
-                huber = np.where(trials < 1, trials**2 / 2, trials - 0.5).sum(axis=1)
-                multiplier = (
-                    multiplier + lengths[(huber - lengths * (step @ target)).argmin()] * step
-                )
+        for part in chunks(len(points), G.size):
+            chosen = np.arange(len(points))[part][on_plane[part]]
+            inside[chosen], decided[chosen] = self._by_newton(G, local[chosen])
+        return inside, decided
+
+    def _by_newton(self, G: Array, targets: Array) -> tuple[Mask, Mask]:
+        """`certify` in the frame. All points step together, and each leaves once it is decided."""
+        inside, decided = np.zeros((2, len(targets)), dtype=bool)
+        gram, left = G @ G.T, np.arange(len(targets))
+        multipliers = np.linalg.solve(gram, targets.T).T
+        for _ in checked(range(_MOST_NEWTON_STEPS)):
+            slopes = multipliers @ G
+            residuals = targets - np.clip(slopes, -1, 1) @ G.T
+            gaps = np.einsum("ij,ij->i", multipliers, targets) - np.abs(slopes).sum(axis=1)
+            is_reached = np.abs(residuals).max(axis=1, initial=0.0) <= RELATIVE / 100
+            is_done = is_reached | (gaps > self.scale.along(multipliers @ self.frame.dual))
+            inside[left], decided[left] = is_reached, is_done
+            if is_done.all():
+                break
+            left, targets, multipliers, slopes, residuals = (
+                rows[~is_done] for rows in (left, targets, multipliers, slopes, residuals)
+            )
+            is_free = np.abs(slopes) < 1
+            used = is_free.any(axis=0)
+            hessians = (G[:, used] * is_free[:, None, used]) @ G[:, used].T
+            # Near the boundary too few coefficients are free, and an undamped step would be wild.
+            damping = row_norms(residuals) / row_norms(multipliers @ gram) / 10
+            hessians += np.maximum(damping, NEGLIGIBLE)[:, None, None] * gram
+            steps = np.linalg.solve(hessians, residuals[:, :, None])[:, :, 0]
+            lengths = _step_lengths(slopes, steps @ G, np.einsum("ij,ij->i", steps, targets))
+            multipliers = multipliers + lengths[:, None] * steps
         return inside, decided
 
     @cached_property
@@ -235,3 +246,24 @@ class Generators(Form):
 
     def describe(self) -> str:
         return f"generators={self.G.shape[1]}"
+
+
+def _step_lengths(slopes: Array, changes: Array, gains: Array) -> Array:
+    """For each row, about the t at which changes . clip(slopes + t changes) has risen to gains.
+
+    There the Newton step has done all the good that it can.
+    """
+
+    def excess(lengths: Array) -> Array:
+        moved = np.minimum(np.maximum(slopes + lengths[:, None] * changes, -1.0), 1.0)
+        total: Array = np.einsum("ij,ij->i", moved, changes)
+        return total - gains
+
+    # Bisect for the powers of four on either side, and draw a straight line between those.
+    short = np.full(len(gains), 4.0**-13)
+    for factor in (4.0**8, 4.0**4, 4.0**2, 4.0):
+        short = np.where(excess(factor * short) < 0, factor * short, short)
+    before, after = excess(short), excess(4 * short)
+    share = np.divide(before, before - after, out=np.ones(len(short)), where=after > before)
+    lengths: Array = short * (1 + 3 * np.clip(share, -1 / 3, 1.0))
+    return lengths
