@@ -20,7 +20,6 @@ PARTS = (
     "growth",
     "reachability",
     "startup",
-    "cluster",
 )
 # These take so long that they run only when named.
 ON_REQUEST = ("sweep",)

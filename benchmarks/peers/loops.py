@@ -1,18 +1,20 @@
 """Closed loops, beside a nominal MPC in bare DAQP, and `verify` on a cluster."""
 
+import weakref
 from functools import partial
 
 import daqp
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from setreach import SetTheoreticMPC, TubeMPC
+from setreach import DataDrivenSystem, SetTheoreticMPC, TubeMPC
 from tests.plants import chain
 
 from .contest import Contest
 
 HORIZON, STEPS, NOISE, STARTS = 20, 20, 1e-3, 3
 STATE_LIMIT, INPUT_LIMIT = 4.0, 1.0
+RUNS = 96
 
 
 class NominalMPC:
@@ -114,6 +116,17 @@ def index_falls(mpc, run, _):
     return (indices[1:] <= np.maximum(indices[:-1] - 1, 0)).all()
 
 
+def cluster():
+    from dask.distributed import Client
+
+    plant, X, U, data = chain(20)
+    mpc = SetTheoreticMPC(DataDrivenSystem(data, plant.W), X, U, HORIZON, progress=False)
+    client = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    spread = partial(mpc.verify, RUNS, rng=0, executor=client.get_executor())
+    weakref.finalize(spread, client.close)  # even idle workers would slow the later rows
+    return spread, partial(mpc.verify, RUNS, rng=0), lambda ours, alone: alone.ok and ours == alone
+
+
 CONTESTS = [
     *(
         Contest(
@@ -127,5 +140,12 @@ CONTESTS = [
             ("Lifted `SetTheoreticMPC`", lifted, index_falls, 15),
         )
         for states in (6, 16, 44)
+    ),
+    Contest(
+        f"`verify` on two Dask workers, {RUNS} runs at 20 states",
+        "one process",
+        0.6,
+        cluster,
+        needs="distributed",
     ),
 ]

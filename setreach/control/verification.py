@@ -5,10 +5,10 @@ It looks only at what users see: the sets, the inputs that the controller gives,
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from ..numerics.arrays import Array, Seed, as_count, as_rng, as_vector
 from ..numerics.budget import Progress
 from ..numerics.limits import CHEAP, require
+from ..numerics.parcel import Parcel
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
@@ -144,21 +145,31 @@ def verify(
 
     cheaper = "design with a shorter horizon or fewer data"
     with Progress("Verifying", model_count + len(exact) + steps, cheaper=cheaper) as progress:
-        adversary, models = adversary_of(system), []
-        for _ in range(model_count):
-            models.append(adversary.extreme(checks.random_direction(shape, rng)))
-            progress.advance()
-        tasks = [_Task(partial(checks.step, adversary, shape[1], j), 1) for j in exact]
+        adversary = adversary_of(system)
+        directions = [checks.random_direction(shape, rng) for _ in range(model_count)]
         seeds = rng.integers(2**63, size=runs)
-        # Runs from one set share a task, so that a worker writes that set out only once.
-        for i, j in enumerate(starts[:runs]):
-            own = [(models[run % model_count], seeds[run]) for run in range(i, runs, len(starts))]
-            for start in range(0, len(own), _RUNS_PER_TASK):
-                batch = own[start : start + _RUNS_PER_TASK]
-                tasks.append(
-                    _Task(partial(checks.runs, j, batch), len(batch) * checks.run_length(j))
-                )
-        findings = _gather(tasks, executor, progress)
+
+        @cache
+        def model(number: int) -> Array:
+            extreme = adversary.extreme(directions[number])
+            progress.advance()
+            return extreme
+
+        def tasks() -> Iterator[_Task]:
+            """They are made one by one, so the workers start before all models are found."""
+            if exact:
+                shared = Parcel(partial(checks.step, adversary, shape[1]))
+                yield from (_Task(shared, (j,), 1) for j in exact)
+            shared = Parcel(checks.runs)
+            # Runs from one set share a task, so that only one worker writes that set out.
+            for i, j in enumerate(starts[:runs]):
+                own = range(i, runs, len(starts))
+                for start in range(0, len(own), _RUNS_PER_TASK):
+                    batch = own[start : start + _RUNS_PER_TASK]
+                    drawn = [(model(run % model_count), seeds[run]) for run in batch]
+                    yield _Task(shared, (j, drawn), len(batch) * checks.run_length(j))
+
+        findings = _gather(tasks(), executor, progress)
 
     margins = [finding.step_margin for finding in findings[: len(exact)]]
     overall = _joined(findings)
@@ -180,19 +191,24 @@ def _checked_plant(mpc: Controller, plant: LinearSystem | None) -> UncertainSyst
 
 
 class _Task(NamedTuple):
-    work: Callable[[Callable[[], None] | None], _Finding]
-    """It takes a function to call after each of its steps, if there is one."""
+    work: Parcel[_Finding]
+    """After the `arguments` it takes a function to call after each of its steps, or None."""
+    arguments: tuple[Any, ...]
     steps: int
 
 
-def _gather(tasks: list[_Task], executor: Executor | None, progress: Progress) -> list[_Finding]:
+def _gather(
+    tasks: Iterable[_Task], executor: Executor | None, progress: Progress
+) -> list[_Finding]:
     if executor is None:
-        return [task.work(progress.advance) for task in tasks]
-    futures = [executor.submit(task.work, None) for task in tasks]
+        return [task.work(*task.arguments, progress.advance) for task in tasks]
+    futures: dict[Future[_Finding], int] = {}
     try:
-        for task, future in zip(tasks, futures, strict=True):
+        for task in tasks:
+            futures[executor.submit(task.work, *task.arguments, None)] = task.steps
+        for future, steps in futures.items():
             future.result()
-            progress.advance(task.steps)
+            progress.advance(steps)
         return [future.result() for future in futures]
     finally:
         # After Ctrl-C or an error, the executor must not go on with the rest.

@@ -84,7 +84,10 @@ class PlanLength:
     def _scaled(self, chosen: Indices, shape: Array | None) -> tuple[Array, Array]:
         rows = self.rows.take(chosen)
         if shape is not None:
-            rows = np.concatenate([rows[:, : len(shape)] @ shape, rows[:, len(shape) :]], axis=1)
+            # If the shape has fewer columns than rows, the first columns are left over.
+            unused = len(shape) - len(shape.T)
+            rows[:, unused : len(shape)] = rows[:, : len(shape)] @ shape
+            rows = rows[:, unused:]
         return unit_rows(rows)
 
     def nearest_rows(self, room: Array, extra: int = 0) -> Indices:
