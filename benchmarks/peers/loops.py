@@ -79,10 +79,6 @@ def is_safe(loop, states, inputs):
     return within and loop.run.guaranteed.all()
 
 
-def cost(_, states, inputs):
-    return np.square(states).sum() + np.square(inputs).sum()
-
-
 def loops(design, agree, states):
     plant, X, U, _ = chain(states, NOISE, transitions=10)
     mpc, rng = design(plant, X, U), np.random.default_rng(0)
@@ -104,7 +100,8 @@ def tube(plant, X, U):
 
 
 def is_near_nominal(_, run, nominal):
-    return abs(cost(*run) / cost(*nominal) - 1) < 0.01
+    """The tube keeps a few times the noise in reserve, and differs by no more than that."""
+    return np.abs(np.subtract(run[2], nominal[2])).max() < 20 * NOISE
 
 
 def lifted(plant, X, U):

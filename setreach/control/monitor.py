@@ -45,13 +45,15 @@ class Monitor:
 
     def expected(self, x: Array, u: Array) -> Array:
         """The next state, if the model is the nominal one and the disturbance is W's centre."""
-        following: Array = self._A.dot(x) + self._B.dot(u) + self._drift
+        following: Array = self._A.dot(x)
+        following += self._B.dot(u)
+        following += self._drift
         return following
 
     def objection(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
         excess = self._normals.dot(residual) - self._usual
-        is_usual = excess[excess.argmax()] <= 0
+        is_usual = excess.item(excess.argmax()) <= 0
         if is_usual and (self._is_listed or self._is_boxed or self._is_in_W(residual)):
             return None
         dynamics, H = self._dynamics, self._normals

@@ -5,6 +5,7 @@ Rows, variables and parameters are of size about 1, so the tolerances here are a
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import daqp
@@ -24,11 +25,14 @@ from .tolerance import (
     NEGLIGIBLE,
     PLAN_MARGIN,
     RELATIVE,
+    ROUNDOFF,
     SOLVER,
 )
 
 _SOLVED = 1
-_STATIONARY = (DECISIVE / 10) ** 2
+_STATIONARY, _CLOSE = (DECISIVE / 10) ** 2, ACCEPTED**2
+# The solver magnifies the round-off of its data, by a factor that is not known beforehand.
+_ROUNDOFF_FACTORS = (1, 16, 256)
 # On the very edge of being feasible, the rows are loosened by the least of these that will do.
 _LOOSENINGS = (SOLVER, PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE)
 
@@ -88,8 +92,16 @@ class ParametricQP:
         self._shift = np.asfortranarray((self.by_parameter + self.rows @ best) / lengths[:, None])
         self._high = np.minimum((self.upper + slack) / lengths, INFINITE)
         self._low = np.maximum((self.lower - slack) / lengths, -INFINITE)
+        # Neither DAQP nor the check of its answers would notice a lower end above an upper one.
+        self._ends_cross = bool((self.lower[:count] > self.upper[:count] + SOLVER).any())
         self._identity, self.no_step = np.eye(len(hessian)), np.zeros(len(hessian))
         self._settings = {"primal_tol": SOLVER, "iter_limit": 500 + 30 * len(hessian)}
+
+    @cached_property
+    def free_radius(self) -> float:
+        """No constraint is active for a parameter that is shorter than this."""
+        room, rates = np.minimum(self._high, -self._low), row_norms(self._shift)
+        return float((room / np.maximum(rates, NEGLIGIBLE)).min(initial=np.inf))
 
     def solve(self, parameter: Array, *, persist: bool = True) -> Array | None:
         """The best z, or None if there is none. See `step`."""
@@ -116,23 +128,27 @@ class ParametricQP:
             if not above.item(above.argmin()) >= 0 >= below.item(below.argmax()):
                 return None
             high, low = high[:count], low[:count]
-        found = self._by_daqp(high, low, warm)
-        if found is None and warm is not None:
-            found = self._by_daqp(high, low, None)
+        if self._ends_cross:
+            return self._at_the_edge(high, low) if persist else None
+        found = None if warm is None else self._warm(high, low, warm)
+        found = self._cold(high, low) if found is None else found
+        found = self._clear_of_roundoff(high, low, parameter) if found is None else found
         return self._at_the_edge(high, low) if found is None and persist else found
 
-    def _by_daqp(self, high: Array, low: Array, warm: WarmStart | None) -> Array | None:
+    def _cold(self, high: Array, low: Array, allowed: float = 0.0) -> Array | None:
+        settings = self._settings | {"primal_tol": max(SOLVER, allowed / 2)}
         problem = self._identity, self.no_step, self._normals, high, low
-        if warm is None:
-            y, _, status, info = daqp.solve(*problem, **self._settings)
-            is_good = status == _SOLVED and self._is_shortest(y, info["lam"], high, low)
-            return np.asarray(y) if is_good else None
+        y, _, status, info = daqp.solve(*problem, **settings)
+        is_good = status == _SOLVED and self._is_shortest(y, info["lam"], high, low, allowed)
+        return np.asarray(y) if is_good else None
+
+    def _warm(self, high: Array, low: Array, warm: WarmStart) -> Array | None:
         # The workspace is handed back only with a good answer, so no failure outlasts its step.
         model, warm.model = warm.model, None
         if model is None:
             model = daqp.Model()
             model.settings = self._settings
-            status = model.setup(*problem)[0]
+            status = model.setup(self._identity, self.no_step, self._normals, high, low)[0]
         else:
             status = model.update(bupper=high, blower=low)
         if status < 0:
@@ -143,17 +159,34 @@ class ParametricQP:
         warm.model = model
         return np.asarray(y)
 
-    def _is_shortest(self, y: Array, multipliers: Array, high: Array, low: Array) -> bool:
+    def _is_shortest(
+        self, y: Array, multipliers: Array, high: Array, low: Array, allowed: float = 0.0
+    ) -> bool:
         """Whether y is feasible, and the multipliers leave no duality gap."""
         values = self._normals.dot(y)
-        excess = np.maximum(values - high, low - values)
+        # An error is zero if its row holds, and lies on the end that its multiplier pushes it to.
+        errors = np.minimum(np.maximum(values + multipliers, low), high)
+        errors -= values
         # No row is longer than 1, so an answer that passes without the lengths passes with them.
-        is_close = excess.item(excess.argmax()) <= ACCEPTED
-        if not (is_close or (excess * self._lengths).max() <= ACCEPTED):
+        is_close = errors.dot(errors) <= _CLOSE
+        if not (is_close or ((np.abs(errors) - allowed) * self._lengths).max() <= ACCEPTED):
             return False
         residual, size = multipliers.dot(self._normals) + y, 1 + float(y.dot(y))
-        gap = float(multipliers.dot(np.where(multipliers > 0.0, high, low) - values))
-        return gap <= RELATIVE * size and float(residual.dot(residual)) <= _STATIONARY * size
+        is_stationary = residual.dot(residual) <= _STATIONARY * size
+        return bool(is_stationary and multipliers.dot(errors) <= RELATIVE * size)
+
+    def _clear_of_roundoff(self, high: Array, low: Array, parameter: Array) -> Array | None:
+        """For a parameter so large that no answer meets a row to within the usual tolerance.
+
+        The rows are tightened by their round-off, so an answer that misses those meets the true.
+        """
+        roundoff = ROUNDOFF * np.abs(self._shift[: len(high)]).dot(np.abs(parameter)).max()
+        for factor in _ROUNDOFF_FACTORS if roundoff > SOLVER else ():
+            if (high - low).min() < 2 * (margin := factor * roundoff):
+                break
+            if (found := self._cold(high - margin, low + margin, margin / 2)) is not None:
+                return found
+        return None
 
     def _at_the_edge(self, high: Array, low: Array) -> Array | None:
         """The last word, by slower means. DAQP can call a thin set empty, or lose its way in it."""

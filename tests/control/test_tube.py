@@ -208,6 +208,20 @@ def test_x_may_be_unbounded_or_generous(X, tracking, tmp_path):
     assert load(tmp_path / "mpc.npz")([20, 0]) == run.u[0]
 
 
+@pytest.mark.parametrize("size", [1e6, 1e7, 1e8])
+def test_a_state_so_large_that_roundoff_exceeds_the_tolerance(size):
+    plant = LinearSystem([[1, 0.5], [0, 1]], [[0.125], [0.5]], box(0.01, 0.01))
+    mpc = TubeMPC(plant, box(1e9, 2), box(1), 20, Q=1, R=1, tracking=True)
+    # Any place at rest is a steady state, so it has a plan, which heads home at full input.
+    for place in size * np.random.default_rng(0).uniform(-3, 3, 12):
+        assert mpc([place, 0]) == pytest.approx(-np.sign(place), abs=1e-3)
+    loop, x = mpc.start(), np.array([2.7 * size, 0])
+    for _ in range(30):
+        x = plant.step(x, loop(x), [0.01, -0.01])
+        assert loop.guaranteed and abs(x[1]) <= 2
+    assert x[1] < -1.9
+
+
 @pytest.mark.parametrize(
     ("plant", "terminal"),
     [

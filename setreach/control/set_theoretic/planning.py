@@ -34,8 +34,9 @@ _MOST_ENTRIES_AT_ONCE, _MOST_DENSE_ENTRIES, _MOST_ENTRIES_KEPT = 5_000, 30_000, 
 # The most states times variables at which DAQP is quicker than the interior-point method: from
 # afar, and near a known plan. Up to the last, a loop gains little by staying near its plan.
 _MOST_COLD_SIZE, _MOST_WARM_SIZE, _MOST_EXACT_SIZE = 2_500, 15_000, 600
-# With fewer variables than this, a good start saves less than it costs.
-_FEW_VARIABLES = 40
+# With fewer variables than this, a good start saves less than it costs. With more than that, the
+# interior-point method is the quicker however few the states are.
+_FEW_VARIABLES, _MOST_VARIABLES = 40, 300
 # Beside the rows that bind, a round takes this many for each variable.
 _ROWS_PER_VARIABLE = 1.5
 _MOST_ROUNDS = 30
@@ -122,7 +123,8 @@ class Planning:
         self, length: PlanLength, state: Array, fixed: int, guess: Callable[[], Array]
     ) -> None:
         self._length, self._rows, self._guess = length, length.rows, guess
-        self.steps, self._size = length.rows.steps, len(state) * length.rows.size
+        self.steps, variables = length.rows.steps, length.rows.size
+        self._size = len(state) * variables if variables <= _MOST_VARIABLES else np.inf
         self._slack = length.bounds - length.without_corrections(state)
         self._slack += FEASIBILITY_TOLERANCE
         self._slack[:fixed] = 1.0

@@ -117,15 +117,18 @@ class Planner:
 
     def target(self, setpoint: Array, named: Mask) -> Array:
         """θ of the steady state that can be held and is nearest to the `named` entries."""
+        return self.scaled_target((setpoint - self.center) / self.units, named)
+
+    def scaled_target(self, wish: Array, named: Mask) -> Array:
+        """The same for a set point that is scaled like a state."""
         key = named.tobytes()
         if (states := self._steady_states.get(key)) is None:
             design = self.design
             states = SteadyStates(self.model, design.Q, named, design.steady_bounds, design.basis)
             self._steady_states = {key: states}
-        wish = (setpoint - self.center) / self.units
         if (distance := math.hypot(*wish.tolist())) > _FARTHEST:
-            wish *= _FARTHEST / distance
-        found = states.nearest(wish)
+            wish = wish * (_FARTHEST / distance)
+        found = None if distance < states.free_radius else states.nearest(wish)
         # The constraints of the plan keep θ where it can be held, whatever is wanted.
         return states.ideal(wish) if found is None else found
 

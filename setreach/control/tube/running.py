@@ -51,12 +51,13 @@ class RunningTracker(RunningTube):
     def __init__(self, mpc: TubeMPC) -> None:
         super().__init__(mpc)
         planner, model = self._planner, self._planner.model
-        self._setpoint, self._named = mpc._setpoint, mpc._named
+        self._wish, self._named = (mpc._setpoint - planner.center) / planner.units, mpc._named
         self._given = b""
         loop = model.A - model.B @ planner.local_gain
         loop = loop if spectral_radius(loop) < 1 else planner.loop
-        self._rate = float(np.clip(1 - spectral_radius(loop), _SLOWEST_RATE, _FASTEST_RATE))
-        self._effect = np.linalg.inv(np.eye(model.n) - loop) * model.units[:, None] / model.units
+        rate = np.clip(1 - spectral_radius(loop), _SLOWEST_RATE, _FASTEST_RATE)
+        self._rate = np.full(model.n, rate)  # NumPy multiplies two arrays quicker
+        self._effect = np.linalg.inv(np.eye(model.n) - loop) / model.units
         self._offset, self._middle = np.zeros(model.n), np.mean(model.problem.input_box, axis=0)
         disturbance = model.problem.disturbance_radius + model.error
         self._least_limit = _BELIEVED_DISTURBANCES * disturbance + _BELIEVED_SHARE * model.units
@@ -67,7 +68,8 @@ class RunningTracker(RunningTube):
             named = ~np.isnan(setpoint)
             if named.any() and (np.abs(setpoint[named]) < ABSURD).all():
                 self._given, self._named = given, named
-                self._setpoint = np.where(named, setpoint, self._planner.center)
+                wish = (setpoint - self._planner.center) / self._planner.units
+                self._wish = np.where(named, wish, 0.0)
 
     def notice(self, u: Array, residual: Array, is_explained: bool) -> None:
         if self._planner.allocation is not None:  # the offset is that of the model that plans
@@ -81,6 +83,6 @@ class RunningTracker(RunningTube):
         self._offset += self._rate * surprise
 
     def input(self, x: Array) -> Array | None:
-        aim = self._setpoint - self._effect.dot(self._offset)
-        self._target = self._planner.target(aim, self._named)
+        aim = self._wish - self._effect.dot(self._offset)
+        self._target = self._planner.scaled_target(aim, self._named)
         return super().input(x)

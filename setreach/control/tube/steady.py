@@ -47,6 +47,8 @@ class SteadyStates:
             np.zeros((len(bounds), model.n)),
             bounds - model.rows @ (origin + basis @ self._start),
         )
+        self.free_radius = self._qp.free_radius
+        """For a set point that is nearer than this, the `ideal` pair can be held."""
 
     def nearest(self, setpoint: Array) -> Array | None:
         """θ for a finite set point in the problem's units; None if no pair can be held."""
