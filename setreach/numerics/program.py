@@ -5,7 +5,6 @@ Callers scale their problems to size 1, so the tolerances here are absolute.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -26,8 +25,6 @@ _REMOTE = 1e5
 _MOST_SIMPLEX_VARIABLES = 10
 # A dense active-set method pays for each active bound; the simplex method does not.
 _MOST_BOUNDED_VARIABLES = 250
-# From this many costs on, it pays to set DAQP up once for all of them.
-_FEWEST_SHARING = 6
 # A large program with fewer entries than this share is left to HiGHS, which skips the zeros.
 _SPARSE_SHARE = 0.05
 # DAQP cannot be stopped. Where its steps may take more products than this, it goes to the worker.
@@ -64,8 +61,9 @@ class Program(Constraints):
         if len(costs) > 1 and self.size and self.high.size and self._suits_daqp:
             units = unit_rows(costs)[0]
             multipliers = np.empty((len(costs), len(self.high)))
-            for i, (point, _, status, info) in enumerate(self._call_daqp_in_turn(-units)):
-                points[i], good[i], multipliers[i] = point, status == 1, info["lam"]
+            for i, slope in enumerate(-units):
+                points[i], _, status, info = self._call_daqp(slope)
+                good[i], multipliers[i] = status == 1, info["lam"]
             good[good] = self.is_optimal(units[good], points[good], multipliers[good])
             if not good.all() and self.size <= _MOST_SIMPLEX_VARIABLES:
                 left = np.flatnonzero(~good)
@@ -97,38 +95,13 @@ class Program(Constraints):
             return self.without_point(np.inf)
         return Solution(0.0, point, np.zeros(len(self.A)))
 
-    @property
-    def _most_steps(self) -> int:
-        """On a nearly level face DAQP crawls for thousands of steps, where other methods do not."""
-        return 200 + self.size * (2 if self._is_large_and_solid else 30)
-
     def _call_daqp(self, slope: Array) -> Any:
         check_budget()
-        most = self._most_steps
+        # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
+        most = 200 + self.size * (2 if self._is_large_and_solid else 30)
         if self.A.size * most > _MOST_WORK_IN_PROCESS:
             return worker.run(_solve_by_daqp, slope, self.A, self.high, self.low, most)
         return _solve_by_daqp(slope, self.A, self.high, self.low, most)
-
-    def _call_daqp_in_turn(self, slopes: Array) -> Iterator[Any]:
-        """DAQP's answers. In a small program, each starts from the active rows of the last."""
-        if len(slopes) < _FEWEST_SHARING or self.size > _MOST_SIMPLEX_VARIABLES:
-            yield from map(self._call_daqp, slopes)
-            return
-        model, flat = None, np.zeros((self.size, self.size))
-        for slope in checked(slopes):
-            if model is None:
-                model = daqp.Model()
-                model.settings = {"iter_limit": self._most_steps, **_DAQP_SETTINGS}
-                if model.setup(flat, slope, self.A, self.high, self.low)[0] < 0:
-                    yield self._call_daqp(slope)
-                    model = None
-                    continue
-            else:
-                model.update(f=slope)
-            answer = model.solve()
-            if answer[2] != 1:  # what a failure leaves behind is no place to start from
-                model, answer = None, self._call_daqp(slope)
-            yield answer
 
     @cached_property
     def _is_large_and_solid(self) -> bool:

@@ -30,47 +30,70 @@ class Simplex:
         The others met an empty or unbounded set, or round-off. Between calls, rows may be appended
         but not changed.
         """
+        if not (self._dim and len(chosen)):
+            return np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
         parts = [self._solve(A, b, chosen[part]) for part in chunks(len(chosen), len(b))]
         return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
         axes = np.eye(self._dim)
         rows, offsets = np.vstack([axes, -axes, A]), np.append(np.full(2 * self._dim, _FAR), b)
-        points, proven = np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
-        moving = np.arange(len(chosen) if self._dim else 0)
+        bases, costs = self._bases[chosen], self._costs[chosen, None, :]
+        moving = np.arange(len(chosen))
         try:
             for _ in range(20 * self._dim + 20):
+                check_budget()
+                bases[moving], goes_on = _pivot(rows, offsets, bases[moving], costs[moving])
+                moving = moving[goes_on]
                 if not len(moving):
                     break
-                check_budget()
-                points[moving], proven[moving], goes_on = self._pivot(rows, offsets, chosen[moving])
-                moving = moving[goes_on]
+            self._bases[chosen] = bases
+            return _proof(rows, offsets, bases, costs)
         except np.linalg.LinAlgError:
-            pass
-        return points, proven
+            return np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
 
-    def _pivot(self, rows: Array, offsets: Array, which: Indices) -> tuple[Array, Mask, Mask]:
-        """The current vertices, whether each is proven optimal, and whether it has moved on."""
-        bases, costs = self._bases[which], self._costs[which, None, :]
-        active, levels = rows[bases], offsets[bases, None]
-        inverse = np.linalg.inv(active)
-        points = inverse @ levels
-        points = (points + inverse @ (levels - active @ points))[:, :, 0]
-        duals = costs @ inverse
-        duals = np.maximum(duals + (costs - duals @ active) @ inverse, 0.0)
-        excess = points @ rows.T - offsets
-        entering, each = excess.argmax(axis=1), np.arange(len(which))
-        feasible = excess[each, entering] <= SOLVER * (1 + np.abs(points).max(axis=1))
-        gap = np.abs(costs - duals @ active).max(axis=(1, 2))
-        gap += np.abs(duals[:, 0] * np.take_along_axis(excess, bases, axis=1)).sum(axis=1)
-        proven = feasible & (gap <= RELATIVE / 10) & (np.abs(points).max(axis=1) < _FAR / 2)
 
-        # Harris's ratio test: of the rows that may leave within round-off, the firmest pivot.
-        pivots = (rows[entering, None, :] @ inverse)[:, 0]
-        usable = pivots > NEGLIGIBLE * np.abs(pivots).max(axis=1, keepdims=True)
-        divisors = np.where(usable, pivots, 1.0)
-        bound = np.where(usable, (duals[:, 0] + NEGLIGIBLE) / divisors, np.inf).min(axis=1)
-        leaving = np.where(usable & (duals[:, 0] / divisors <= bound[:, None]), pivots, 0).argmax(1)
-        goes_on = ~feasible & usable.any(axis=1)
-        self._bases[which[goes_on], leaving[goes_on]] = entering[goes_on]
-        return points, proven, goes_on
+def _vertices(rows: Array, offsets: Array, bases: Indices) -> tuple[Array, Array, Array]:
+    """The rows of each basis, their inverse, and the point in which they meet."""
+    active, levels = rows.take(bases, axis=0), offsets[bases, None]
+    inverse = np.asarray(np.linalg.inv(active), float)
+    points = inverse @ levels
+    points += inverse @ (levels - active @ points)
+    return active, inverse, points[:, :, 0]
+
+
+def _pivot(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Indices, Mask]:
+    """The bases with the row that their vertex breaks most taken in, and which have changed."""
+    active, inverse, points = _vertices(rows, offsets, bases)
+    excess = points.dot(rows.T)
+    excess -= offsets
+    entering, each = excess.argmax(axis=1), np.arange(len(bases))
+    is_outside = excess[each, entering] > SOLVER * (1 + np.abs(points).max(axis=1))
+    if not is_outside.any():
+        return bases, is_outside
+    # Harris's ratio test: of the rows that may leave within round-off, the firmest pivot.
+    duals, pivots = _duals(costs, active, inverse)[:, 0], (rows[entering, None] @ inverse)[:, 0]
+    usable = pivots > NEGLIGIBLE * np.abs(pivots).max(axis=1, keepdims=True)
+    pivots = np.where(usable, pivots, np.nan)
+    bound = np.fmin.reduce((duals + NEGLIGIBLE) / pivots, axis=1, keepdims=True)
+    leaving = np.where(duals / pivots <= bound, pivots, 0.0).argmax(axis=1)
+    goes_on = is_outside & usable[each, leaving]
+    bases[each, leaving] = np.where(goes_on, entering, bases[each, leaving])
+    return bases, goes_on
+
+
+def _duals(costs: Array, active: Array, inverse: Array) -> Array:
+    duals = costs @ inverse
+    refined: Array = np.maximum(duals + (costs - duals @ active) @ inverse, 0.0)
+    return refined
+
+
+def _proof(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Array, Mask]:
+    """The vertices, and whether each is feasible and has multipliers that prove it best."""
+    active, inverse, points = _vertices(rows, offsets, bases)
+    duals, excess = _duals(costs, active, inverse), points.dot(rows.T) - offsets
+    sizes = np.abs(points).max(axis=1)
+    gap = np.abs(costs - duals @ active).max(axis=(1, 2))
+    gap += np.abs(duals[:, 0] * excess[np.arange(len(bases))[:, None], bases]).sum(axis=1)
+    is_feasible = excess.max(axis=1) <= SOLVER * (1 + sizes)
+    return points, is_feasible & (gap <= RELATIVE / 10) & (sizes < _FAR / 2)

@@ -24,6 +24,7 @@ from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, ROUNDOFF
 from ..sets import ConvexSet, form_of
 from ..sets.algebra import intersection
 from ..sets.forms import Form, Halfspaces, Points, Projection
+from ..sets.forms.listing import first_coordinates
 from ..sets.forms.sums import ready_for_maps
 from ..sets.measure import as_zonotope
 from .dynamics import Dynamics
@@ -67,7 +68,7 @@ def exact_sets(
                 states: Form = Halfspaces.empty(n)
                 if not sets[-1].is_empty:
                     rows = dynamics.rows_into(*sets[-1].halfspaces.inequalities)
-                    states = dynamics.restrict(base, rows).image(np.eye(n, base.dim), np.zeros(n))
+                    states = first_coordinates(dynamics.restrict(base, rows), n)
                 sets.append(states.halfspaces.minimal)
                 progress.advance()
     except LimitError as error:

@@ -15,7 +15,8 @@ from ..numerics.limits import hull_size, limit, require
 from ..numerics.program import needed_rows
 from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE, RELATIVE
 from ..sets.algebra import cartesian_product
-from ..sets.forms import Form, Generators, Halfspaces, Points, Projection
+from ..sets.forms import Form, Generators, Halfspaces, Points
+from ..sets.forms.listing import first_coordinates, is_quick_to_list
 from ..sets.forms.outline import trace_outline
 from .dynamics import Dynamics, rounded_up
 
@@ -164,11 +165,13 @@ def _iterate(attempt: Attempt, dim: int, margin: float, other_way: str) -> Halfs
 def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     """The set with its facets listed: exactly, or from inside and losing less than the margin."""
     most, is_close = limit("iterate_facets"), True
-    is_quick = isinstance(states, Points) or (
-        isinstance(states, Projection) and states.is_quick_to_list
-    )
-    may_be_long = margin or not (is_quick or (states.dim <= 2 and is_polytope))
-    if may_be_long and not states.is_empty and states.is_bounded:
+    is_traceable = not states.is_empty and states.is_bounded
+    if is_traceable and is_quick_to_list(states):
+        if margin:  # an inner polytope is of use only while it has fewer facets
+            fewer = min(most, len(states.halfspaces.b))
+            corners, is_enough = trace_outline(states.points, margin / 4, fewer)
+            states = Points(corners) if is_enough else states
+    elif is_traceable and (margin or states.dim > 2 or not is_polytope):
         corners, is_close = trace_outline(states, margin / 4, most)
         states = Points(corners)
     if not is_close or len(states.halfspaces.b) > 2 * most:
@@ -184,8 +187,7 @@ def controlled_pre(dynamics: Dynamics, X: Halfspaces, U: Halfspaces) -> Step:
     base, n = cartesian_product(X, U, implicit=False).halfspaces, dynamics.n_states
 
     def pre(H: Array, b: Array) -> Form:
-        pairs: Form = dynamics.restrict(base, dynamics.rows_into(H, b))
-        return pairs.image(np.eye(n, base.dim), np.zeros(n))
+        return first_coordinates(dynamics.restrict(base, dynamics.rows_into(H, b)), n)
 
     return pre
 

@@ -20,17 +20,8 @@ def first_solver(request, monkeypatch):
         status = 1 if request.param == "lying" else -4
         return np.zeros(len(slope)), 0.0, status, {"lam": np.zeros(len(upper))}
 
-    class Model(daqp.Model):
-        def setup(self, *problem):
-            self.problem = problem
-            return super().setup(*problem)
-
-        def solve(self):
-            return solve(*self.problem)
-
     if request.param != "working":
         monkeypatch.setattr(daqp, "solve", solve)
-        monkeypatch.setattr(daqp, "Model", Model)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -5,7 +5,8 @@ import pytest
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from setreach import Polytope
-from setreach.sets.forms import elimination
+from setreach.sets import form_of, set_of
+from setreach.sets.forms import elimination, listing, projection
 
 
 def rows_of(kind, dim, seed):
@@ -20,10 +21,11 @@ def rows_of(kind, dim, seed):
     return A, np.linalg.norm(A, axis=1) * rng.uniform(1, 2, len(A))
 
 
-def assert_is_projection(A, b, kept, seed):
+def assert_is_projection(A, b, kept, seed, project=None):
     rng = np.random.default_rng(seed)
     units, shift = 10 ** rng.uniform(-6, 6, A.shape[1]), 30 * rng.normal(size=A.shape[1])
-    shadow = Polytope(A / units, b + A @ shift)[:kept]
+    given = Polytope(A / units, b + A @ shift)
+    shadow = project(given) if project else given[:kept]
     units, shift = units[:kept], shift[:kept]
     whole = HalfspaceIntersection(np.column_stack([A, -b]), np.zeros(A.shape[1]))
     hull = ConvexHull(whole.intersections[:, :kept], qhull_options="C-1e-10")
@@ -54,6 +56,39 @@ def test_neighbours_that_qhull_hides_are_found_from_the_corners(kind, monkeypatc
     neighbours = elimination._neighbours
     monkeypatch.setattr(elimination, "_neighbours", lambda *given: neighbours(*given)[::2])
     assert_is_projection(*rows_of(kind, 5, 0), 3, 0)
+
+
+@pytest.mark.parametrize(("dim", "kept"), [(5, 2), (6, 5), (7, 3), (7, 4)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_walk_alone_projects_a_polytope_in_general_position(dim, kept, seed, monkeypatch):
+    monkeypatch.setattr(listing, "_has_few_corners", lambda form: False)
+    monkeypatch.delattr(projection, "trace_outline")
+    A, b = rows_of("generic", dim, seed)
+    assert_is_projection(A[2 * dim :], b[2 * dim :], kept, seed)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-14, 1e-11, 1e-8, 1e-5])
+def test_the_walk_is_right_or_hands_over_near_a_degenerate_polytope(blur):
+    rng = np.random.default_rng(0)
+    A, b = rows_of("integers", 7, 0)
+    A, b = A + blur * rng.normal(size=A.shape), b + blur * rng.normal(size=len(b))
+    matrix, directions = rng.normal(size=(3, 7)), rng.normal(size=(40, 3))
+    image = matrix @ Polytope(A, b)
+    V = image.vertices()
+    directions = np.vstack([directions, image.A[:40]])
+    expected = Polytope(A, b).support(directions @ matrix)
+    assert (directions @ V.T).max(axis=1) == pytest.approx(expected, rel=1e-8)
+    assert (V @ image.A.T).max(axis=0) == pytest.approx(image.b, rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["generic", "cut box", "integers"])
+@pytest.mark.parametrize("most", [0, 4000])
+def test_a_solid_goes_onto_the_plane_by_all_pairs_or_by_neighbours(kind, most, monkeypatch):
+    def project(P):
+        return set_of(listing.first_coordinates(form_of(P), 2), Polytope)
+
+    monkeypatch.setattr(elimination, "_MOST_PAIRS_IN_PLANE", most)
+    assert_is_projection(*rows_of(kind, 3, 1), 2, 1, project)
 
 
 def test_a_flat_image_of_a_solid_polytope():

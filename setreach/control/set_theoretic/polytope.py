@@ -14,7 +14,8 @@ from ...numerics.budget import Progress
 from ...numerics.limits import hull_size, limit, require
 from ...numerics.tolerance import DECISIVE
 from ...sets import ConvexSet, Polytope, form_of, set_of
-from ...sets.forms import Form, Points
+from ...sets.forms import Points
+from ...sets.forms.listing import first_coordinates, is_quick_to_list
 from ...sets.forms.outline import trace_outline
 from ...sets.subset import is_subset
 from ..problem import Problem
@@ -101,9 +102,13 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
     pairs, n, most = target.pairs, previous.dim, limit("family_facets")
     if pairs.is_empty:
         return None
-    projection: Form = pairs.image(np.eye(n, pairs.dim), np.zeros(n))
-    if isinstance(projection, Points) and len(projection.points.halfspaces.b) <= most:
-        return _Step(projection.points, True)
+    projection = first_coordinates(pairs, n)
+    # After a set of many facets, the next will hardly have few.
+    may_have_few = isinstance(projection, Points) or len(target.b) < most
+    if may_have_few and is_quick_to_list(projection):
+        listed = projection.points
+        if len(listed.halfspaces.b) <= most:
+            return _Step(listed, True)
     corners, is_exact = trace_outline(projection, most_facets=most)
     if is_exact:
         return _Step(_hull(corners), True)

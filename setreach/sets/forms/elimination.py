@@ -11,36 +11,21 @@ import numpy as np
 from ...numerics.arrays import Array, Indices, chunks
 from ...numerics.budget import checked
 from ...numerics.hull import boundary_simplices, convex_hull
-from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, Scale
-from .frame import Frame
-from .halfspaces import Halfspaces
-from .points import Points
+from ...numerics.planar import outer_points
+from ...numerics.tolerance import NEGLIGIBLE
 
-# The steps between have ever more facets, so beyond this many it is quicker to map the corners.
-_MOST_ELIMINATED = 2
+# In the plane, sifting this many mixes is quicker than asking Qhull which rows are neighbours.
+_MOST_PAIRS_IN_PLANE = 4_000
 
 
-def listed_image(
-    polar: Array, center: Array, matrix: Array, scale: Scale, roundoff: Array
-) -> Points:
-    """{center + matrix y : polar y <= 1}, where the y fill a roughly round polytope.
+def eliminate(polar: Array, dim: int, roundoff: float) -> tuple[Array, Array, Array]:
+    """The corners, and the facets as normals and offsets, of a projection onto the first axes.
 
-    `scale` is that of the data, and `roundoff` what the result carries.
+    The polytope {y : polar y <= 1} is bounded and roughly round, and has more than `dim` axes.
     """
-    dim, units = len(center), scale.units()
-    _, spread, axes = np.linalg.svd(matrix / units[:, None])
-    if 0 < len(axes) - dim <= _MOST_ELIMINATED and spread[-1] > DECISIVE:
-        # Along these axes, the map drops the last coordinates and is invertible on the others.
-        frame = Frame(center, matrix @ axes[:dim].T, scale.roundoff, units)
-        facets = polar @ axes.T
-        while facets.shape[1] > dim:
-            facets, corners = _without_last_axis(facets, frame.local_roundoff)
-        image = Points(frame.to_world(corners), roundoff=roundoff, extreme=True)
-        A, lengths = frame.normals_to_world(facets)
-        image.halfspaces = Halfspaces.facets_of(image, A, 1 / lengths + A @ center, A[:0])
-        return image
-    _, normals, offsets = convex_hull(polar)
-    return Points(center + normals / offsets[:, None] @ matrix.T, roundoff=roundoff).points
+    while polar.shape[1] > dim:
+        polar, corners = _without_last_axis(polar, roundoff)
+    return corners, polar, np.ones(len(polar))
 
 
 def _without_last_axis(polar: Array, roundoff: float) -> tuple[Array, Array]:
@@ -48,24 +33,38 @@ def _without_last_axis(polar: Array, roundoff: float) -> tuple[Array, Array]:
 
     Its facets are the rows that lack the last coordinate, and mixes of an upper and a lower bound
     on it. Any such mix holds on the projection, but only those of neighbours can be facets.
+    A pair of rows goes by the number upper * len(polar) + lower.
     """
     slopes = np.where(np.abs(polar[:, -1]) > NEGLIGIBLE / 10, polar[:, -1], 0.0)
-    rest, pairs = polar[:, :-1], _neighbours(polar, slopes)
+    above, below = np.flatnonzero(slopes > 0), np.flatnonzero(slopes < 0)
+    if polar.shape[1] == 3 and len(above) * len(below) <= _MOST_PAIRS_IN_PLANE:
+        pairs = (above[:, None] * len(polar) + below).ravel()
+        return _reduced(outer_points(_mixed(polar, slopes, pairs)), roundoff)
+    pairs, allowed = _neighbours(polar, slopes), 10 * max(NEGLIGIBLE, roundoff)
     while True:
-        upper, lower = np.divmod(pairs, len(polar))
-        share = (slopes[upper] / (slopes[upper] - slopes[lower]))[:, None]
-        rows = np.vstack([rest[slopes == 0], (1 - share) * rest[upper] + share * rest[lower]])
-        needed, normals, offsets = convex_hull(rows, roundoff)
-        corners = normals / offsets[:, None]
+        facets, corners = _reduced(_mixed(polar, slopes, pairs), roundoff)
         # Round-off can hide that two rows are neighbours. A corner then shows what is missing.
-        clashing = _clashing(corners, rest, slopes, 10 * max(NEGLIGIBLE, roundoff))
+        clashing = _clashing(corners, polar[:, :-1], slopes, allowed)
         if np.isin(clashing, pairs).all():
-            return rows[np.sort(needed)], corners
+            return facets, corners
         pairs = np.union1d(pairs, clashing)
 
 
+def _mixed(polar: Array, slopes: Array, pairs: Indices) -> Array:
+    """The rows without a slope, and for each pair the mix that has none."""
+    upper, lower = (polar.take(rows, axis=0) for rows in np.divmod(pairs, len(polar)))
+    share = upper[:, -1:] / (upper[:, -1:] - lower[:, -1:])
+    return np.concatenate([polar[slopes == 0], (1 - share) * upper + share * lower])[:, :-1]
+
+
+def _reduced(polar: Array, roundoff: float) -> tuple[Array, Array]:
+    """The facets and the corners, which are the corners and the facets of the hull of the rows."""
+    needed, normals, offsets = convex_hull(polar, roundoff)
+    return polar[np.sort(needed)], normals / offsets[:, None]
+
+
 def _neighbours(polar: Array, slopes: Array) -> Indices:
-    """The upper and lower bounds that meet in a ridge, each pair as upper * len(polar) + lower.
+    """The pairs of an upper and a lower bound that meet in a ridge.
 
     Two facets meet in a ridge if their rows, taken as points, span an edge of the hull of all.
     """

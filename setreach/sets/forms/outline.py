@@ -51,20 +51,18 @@ def trace_outline(
     hull method), so it is always inside the set. It stops early once no facet is more than `gap`
     half-widths short, or before it would have more than `most_facets` facets.
     """
-    corners = spanning_points(form.best_points, form.scale)
-    frame = Frame.around(corners, form.scale)
+    # Where the search stops early, its path decides the result. So ties must not be left to
+    # round-off, which differs with the units: a slight tilt picks one corner of a level face.
+    generic = np.cos(np.arange(1.0, form.dim + 1)) / form.scale.units()
+    may_tie = most_facets is not None and form.dim > 2
+    corners, frame = _start(form, DECISIVE * generic if may_tie else None)
     if frame.rank == 0:
         return corners[:1], True
     exact = max(RELATIVE / 10, frame.local_roundoff)
     if frame.rank == 2 and not gap and most_facets is None:
         return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
-    # Where the search stops early, its path decides the result. So ties must not be left to
-    # round-off, which differs with the units: a slight tilt picks one corner of a level face.
-    generic = np.cos(np.arange(1.0, form.dim + 1)) / frame.units
-    tilt = DECISIVE if most_facets is not None and frame.rank > 2 else 0.0
-    if tilt:
-        corners, frame = _tilted_start(form, tilt * generic) or (corners, frame)
+    tilt = DECISIVE if may_tie and frame.rank > 2 else 0.0
     while True:
         hull = convex_hull(frame.to_local(corners), frame.local_roundoff)
         corners = corners[np.sort(hull.vertices)]
@@ -97,16 +95,17 @@ def trace_outline(
         corners = np.vstack([corners, beyond[order]])
 
 
-def _tilted_start(form: Form, tilt: Array) -> tuple[Array, Frame] | None:
-    """Spanning points and their frame, by tilted directions; None unless they span all of space."""
+def _start(form: Form, tilt: Array | None) -> tuple[Array, Frame]:
+    """Spanning points and their frame. A tilt could hide a width, so a flat set gets none."""
 
-    def best_points(directions: Array) -> Array:
+    def tilted(directions: Array) -> Array:
+        assert tilt is not None
         return form.best_points(unit_rows(directions * units)[0] / units + tilt)
 
     units = form.scale.units()
-    corners = spanning_points(best_points, form.scale)
+    corners = spanning_points(form.best_points if tilt is None else tilted, form.scale)
     frame = Frame.around(corners, form.scale)
-    return (corners, frame) if frame.is_full else None
+    return (corners, frame) if tilt is None or frame.is_full else _start(form, None)
 
 
 def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Array:

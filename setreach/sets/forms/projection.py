@@ -14,7 +14,6 @@ from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, unit_rows
 from ...numerics.budget import check_budget
-from ...numerics.constraints import INFINITE
 from ...numerics.linear import block_diagonal
 from ...numerics.program import Program
 from ...numerics.tolerance import (
@@ -44,8 +43,6 @@ if TYPE_CHECKING:
 
 # Beyond this dimension, pushing facets outwards is slower than listing corners and projecting.
 _MOST_TRACED_DIMENSIONS = 6
-# Tracing one corner takes about as long as listing this many of the estimated corners of the y.
-_LISTED_PER_TRACED, _LISTED_PER_TRACED_IN_PLANE = 150, 15
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
 # Those steps factor a dense matrix, which beyond this many rows is slower than a sparse LP.
@@ -262,7 +259,7 @@ class Projection(Form):
         )
 
     @cached_property
-    def _source(self) -> Halfspaces:
+    def source(self) -> Halfspaces:
         """The polyhedron of the y."""
         assert self.feasible is not None
         A, b = self.feasible.one_sided()
@@ -281,7 +278,7 @@ class Projection(Form):
 
     @cached_property
     def points(self) -> Points:
-        from .elimination import listed_image
+        from .listing import listed_image
         from .points import Points
 
         if self.is_empty:
@@ -290,16 +287,14 @@ class Projection(Form):
         roundoff = self.scale.roundoff + NEGLIGIBLE * self.scale.radius
         if not self.program.size:
             return Points(self.center[None], roundoff=roundoff)
-        if self.is_quick_to_list:
-            assert self._source.interior is not None
-            frame, polar, _ = self._source.interior
-            center, matrix = self.center + self.matrix @ frame.origin, self.matrix @ frame.basis
-            return listed_image(polar, center, matrix, self.scale, roundoff)
-        if self._traced_estimate() is not None:
+        listed = listed_image(self, roundoff)
+        if listed is not None:
+            return listed
+        if self.traced_estimate() is not None:
             if not self.is_bounded:
                 return self._trace_unbounded(roundoff)
             return Points(trace_outline(self)[0], roundoff=roundoff).points
-        source = self._source.points
+        source = self.source.points
         image = Points(source.V, source.rays).image(self.matrix, self.center)
         return Points(image.V, image.rays, roundoff).points
 
@@ -362,7 +357,7 @@ class Projection(Form):
         bounded = int((np.isfinite(program.floor) | np.isfinite(program.ceiling)).sum())
         return len(program.A) - equal + bounded, max(program.size - equal, 1)
 
-    def _traced_estimate(self) -> int | None:
+    def traced_estimate(self) -> int | None:
         """The corners to expect from tracing; None if all variables must be enumerated."""
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
@@ -374,27 +369,12 @@ class Projection(Form):
         cuts = limits.hull_size(directions - summands, rank)
         return limits.zonotope_size(summands, rank) + cuts
 
-    @cached_property
-    def is_quick_to_list(self) -> bool:
-        """Whether the y fill a solid polytope, with so few corners that tracing would be slower."""
-        program, traced = self.program, self._traced_estimate()
-        if traced is None or self.dim < 2 or self.unbounded.any():
-            return False
-        rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
-        most = traced * (_LISTED_PER_TRACED if self.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
-        if limits.hull_size(rows, program.size) > min(most, limits.limit("vertices")):
-            return False
-        if program.size < 2 or (program.low == program.high).any() or self.is_empty:
-            return False
-        source = self._source
-        return not source.is_empty and source.is_bounded and source.frame.is_full
-
     def vertex_estimate(self) -> int:
         if "points" in self.__dict__:
             return len(self.points.V)
         directions, free = self._counts
         source = max(1, limits.hull_size(2 * directions, free))
-        return min(self._traced_estimate() or source, source)
+        return min(self.traced_estimate() or source, source)
 
     def facet_estimate(self) -> int:
         if self.listed is not None:

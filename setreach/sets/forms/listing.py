@@ -1,0 +1,118 @@
+"""The corners of a projection without tracing: which of the other methods is tried when."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import limits
+from ...numerics.arrays import Array
+from ...numerics.constraints import INFINITE
+from ...numerics.hull import convex_hull
+from ...numerics.tolerance import DECISIVE
+from .base import Form
+from .elimination import eliminate
+from .frame import Frame
+from .halfspaces import Halfspaces
+from .points import Points
+from .projection import Projection
+from .silhouette import is_walkable, walk_silhouette
+
+# Tracing one corner takes about as long as listing this many of the estimated corners of the y.
+_LISTED_PER_TRACED, _LISTED_PER_TRACED_IN_PLANE = 150, 15
+# The steps between have ever more facets, so no more variables than this are eliminated.
+_MOST_ELIMINATED = 2
+
+
+def is_quick_to_list(form: Form) -> bool:
+    """Whether all the corners of a set surely come sooner than tracing would find them."""
+    return isinstance(form, Points) or (isinstance(form, Projection) and _has_few_corners(form))
+
+
+def first_coordinates(form: Form, dim: int) -> Form:
+    """The projection onto the first `dim` axes, for a caller that goes on to its facets."""
+    if isinstance(form, Halfspaces) and (form.dim, dim) == (3, 2) and _is_solid(form):
+        assert form.interior is not None
+        inner, polar, _ = form.interior
+        split = _split(inner.origin[:2], inner.basis[:2], inner.roundoff[:2], inner.units[:2])
+        if split is not None:
+            frame, axes = split
+            found = eliminate(polar @ axes.T, 2, frame.local_roundoff)
+            return _placed(frame, *found, frame.roundoff)
+    return form.image(np.eye(dim, form.dim), np.zeros(dim))
+
+
+def listed_image(form: Projection, roundoff: Array) -> Points | None:
+    """The corners of a non-empty set, which carry `roundoff`; None if no method here suits."""
+    if not _may_be_solid(form):
+        return None
+    if form.program.size - form.dim > _MOST_ELIMINATED or not _has_few_corners(form):
+        walked = _walked(form, roundoff)
+        if walked is not None or not _has_few_corners(form):
+            return walked
+    assert form.source.interior is not None
+    inner, polar, _ = form.source.interior
+    center, matrix = form.center + form.matrix @ inner.origin, form.matrix @ inner.basis
+    split = _split(center, matrix, form.scale.roundoff, form.scale.units())
+    if split is not None and 0 < inner.rank - form.dim <= _MOST_ELIMINATED:
+        frame, axes = split
+        return _placed(frame, *eliminate(polar @ axes.T, form.dim, frame.local_roundoff), roundoff)
+    _, normals, offsets = convex_hull(polar)
+    return Points(center + normals / offsets[:, None] @ matrix.T, roundoff=roundoff).points
+
+
+def _may_be_solid(form: Projection) -> bool:
+    """Whether the y are bounded and meet no stated equality, and the set is more than a segment."""
+    program = form.program
+    is_pinned = (program.low == program.high).any()
+    return min(form.dim, program.size) > 1 and not is_pinned and not form.unbounded.any()
+
+
+def _has_few_corners(form: Projection) -> bool:
+    """Whether the y fill a solid polytope, with so few corners that tracing would be slower."""
+    program, traced = form.program, form.traced_estimate()
+    if traced is None or not _may_be_solid(form):
+        return False
+    rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
+    most = traced * (_LISTED_PER_TRACED if form.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
+    if limits.hull_size(rows, program.size) > min(most, limits.limit("vertices")) or form.is_empty:
+        return False
+    return _is_solid(form.source)
+
+
+def _is_solid(rows: Halfspaces) -> bool:
+    return not rows.is_empty and rows.is_bounded and rows.frame.is_full
+
+
+def _walked(form: Projection, roundoff: Array) -> Points | None:
+    assert form.feasible is not None
+    if not is_walkable(form.program.size, form.dim):
+        return None
+    split = _split(form.center, form.matrix, form.scale.roundoff, form.scale.units())
+    if split is None:
+        return None
+    frame, axes = split
+    found = walk_silhouette(form.feasible, axes[: form.dim], frame.local_roundoff)
+    return found and _placed(frame, *found, roundoff)
+
+
+def _split(
+    center: Array, matrix: Array, roundoff: Array, units: Array
+) -> tuple[Frame, Array] | None:
+    """Orthonormal axes of y, of which the map drops the last ones, and the frame of the others.
+
+    None means that the image is flat, or nearly so.
+    """
+    _, spread, axes = np.linalg.svd(matrix / units[:, None])
+    if spread[-1] <= DECISIVE:
+        return None
+    return Frame(center, matrix @ axes[: len(center)].T, roundoff, units), axes
+
+
+def _placed(
+    frame: Frame, corners: Array, normals: Array, offsets: Array, roundoff: Array
+) -> Points:
+    """The polytope that has these corners and facets in `frame`."""
+    image = Points(frame.to_world(corners), roundoff=roundoff, extreme=True)
+    A, lengths = frame.normals_to_world(normals)
+    image.halfspaces = Halfspaces.facets_of(image, A, offsets / lengths + A @ frame.origin, A[:0])
+    return image
