@@ -28,7 +28,7 @@ def nominal_mpc(plant):
         start.value = state
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # near the edge it stops at its iteration limit
-            problem.solve()
+            problem.solve(cvxpy.OSQP)  # the default, unless Drake has brought MOSEK along
 
     solve(np.zeros(plant.n_states))
     return solve
