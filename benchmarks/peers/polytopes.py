@@ -130,6 +130,83 @@ def polygon_sum():
     )
 
 
+def plain_query(work):
+    from pydrake.solvers import ClpSolver, MathematicalProgram
+
+    (HPolyhedron, _), (A, b), (C, d) = drake(), random_rows(36, 6), random_rows(36, 6, seed=1)
+    x, solver = np.full(6, 3.0), ClpSolver()
+    moved, too_small, small = b + A @ x, b - 2, d / 20
+
+    def support():
+        program = MathematicalProgram()
+        y = program.NewContinuousVariables(6)
+        HPolyhedron(A, b).AddPointInSetConstraints(program, y)
+        program.AddLinearCost(-x, y)
+        return -solver.Solve(program).get_optimal_cost()
+
+    def membership(point, expected):
+        return (
+            lambda: point in Polytope(A, b),
+            lambda: HPolyhedron(A, b).PointInSet(point),
+            lambda ours, theirs: ours == theirs == expected,
+        )
+
+    def emptiness(offsets, expected):
+        return (
+            lambda: Polytope(A, offsets).is_empty(),
+            lambda: HPolyhedron(A, offsets).IsEmpty(),
+            lambda ours, theirs: ours == theirs == expected,
+        )
+
+    def same_rows(ours, theirs):
+        return same_points(np.c_[ours.A, ours.b], np.c_[theirs.A(), theirs.b()])
+
+    return {
+        "Membership, inside": membership(x / 10, True),
+        "Membership, outside": membership(x, False),
+        "Emptiness, false": emptiness(moved, False),
+        "Emptiness, true": emptiness(too_small, True),
+        "Boundedness": (
+            lambda: Polytope(A, b).is_bounded(),
+            lambda: HPolyhedron(A, b).IsBounded(),
+            lambda ours, theirs: ours and theirs,
+        ),
+        "Chebyshev centre": (
+            lambda: Polytope(A, b).chebyshev_ball()[0],
+            lambda: HPolyhedron(A, b).ChebyshevCenter(),
+            lambda ours, theirs: same_points([ours], [theirs]),
+        ),
+        "Support": (
+            lambda: Polytope(A, b).support(x),
+            support,
+            lambda ours, theirs: abs(ours / theirs - 1) < 1e-9,
+        ),
+        "Intersection": (
+            lambda: Polytope(A, b) & Polytope(C, d),
+            lambda: HPolyhedron(A, b).Intersection(HPolyhedron(C, d)),
+            same_rows,
+        ),
+        "Pontryagin difference": (
+            lambda: Polytope(A, b) - Polytope(C, small),
+            lambda: HPolyhedron(A, b).PontryaginDifference(HPolyhedron(C, small)),
+            same_rows,
+        ),
+    }[work]
+
+
+PLAIN_QUERIES = (
+    "Membership, inside",
+    "Membership, outside",
+    "Emptiness, false",
+    "Emptiness, true",
+    "Boundedness",
+    "Chebyshev centre",
+    "Support",
+    "Intersection",
+    "Pontryagin difference",
+)
+
+
 def beside_drake(work, at_most, prepare):
     return Contest(work, "Drake", at_most, prepare, needs="pydrake")
 
@@ -147,4 +224,8 @@ CONTESTS = [
     beside_drake("Nearest point, 12 rows in 2-D", 3, nearest_point),
     beside_drake("Hull of 200 points in 2-D", 3, planar_hull),
     beside_drake("Sum of two polygons of 10 vertices", 3, polygon_sum),
+    *(
+        beside_drake(f"{work}, 36 rows in 6-D", None, partial(plain_query, work))
+        for work in PLAIN_QUERIES
+    ),
 ]

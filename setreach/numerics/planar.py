@@ -92,22 +92,28 @@ def without_flat_corners(ring: Ring, blur_x: float, blur_y: float) -> Ring:
 
 def ring_of_sum(first: Ring, second: Ring) -> Ring:
     """The Minkowski sum, whose edges are those of both rings in the order of their slopes."""
-    rings, edges = [], []
-    for which, ring in enumerate((first, second)):
-        start = ring.index(min(ring))
-        ring = ring[start:] + ring[: start + 1]
-        rings.append(ring)
-        # From the leftmost corner on, the slopes rise on the way out and again on the way back.
-        edges += [
-            (b < a, (b[1] - a[1]) / (b[0] - a[0]) if b[0] != a[0] else math.inf, which)
-            for a, b in pairwise(ring)
-        ]
-    (first, second), i, j, corners = rings, 0, 0, []
-    for _, _, which in sorted(edges):
+    (first, own), (second, others) = _edges(first), _edges(second)
+    i, j, corners = 0, 0, []
+    for _ in range(len(first) + len(second) - 2):
         (ax, ay), (bx, by) = first[i], second[j]
         corners.append([ax + bx, ay + by])
-        i, j = i + 1 - which, j + which
+        if own[i] <= others[j]:
+            i += 1
+        else:
+            j += 1
     return corners
+
+
+def _edges(ring: Ring) -> tuple[Ring, list[tuple[int, float]]]:
+    """The walk from the leftmost corner back to it, and a rising key for each edge and the end."""
+    start = ring.index(min(ring))
+    walk = ring[start:] + ring[: start + 1]
+    # The slopes rise on the way out, and again on the way back.
+    keys: list[tuple[int, float]] = [
+        (x < ax, (y - ay) / (x - ax)) if x != ax else (y < ay, math.inf)
+        for (ax, ay), (x, y) in pairwise(walk)
+    ]
+    return walk, [*keys, (2, 0.0)]
 
 
 def as_rows(ring: Ring) -> Array:

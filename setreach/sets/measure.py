@@ -85,9 +85,19 @@ def _volume_by_rows(form: Halfspaces) -> float | None:
     """The volume by the faces; None if tiles are less work, or if round-off leaves a doubt."""
     assert form.interior is not None
     (frame, polar, _), corners = form.interior, form.points
-    if form.dim <= 3 or recursion_size(len(corners.V), *polar.shape) > _tiling_size(corners):
+    tiling = _tiling_size(corners)
+    if form.dim <= 3 or recursion_size(len(corners.V), *polar.shape) > tiling:
         return None
-    found = volume_by_faces(polar, frame.to_local(corners.V))
+    # With more rows than vertices, as in a cross-polytope, each vertex splits into very many.
+    may_tile = tiling <= limits.limit("terms")
+    if may_tile and len(polar) >= len(corners.V):
+        return None
+    try:
+        found = volume_by_faces(polar, frame.to_local(corners.V))
+    except LimitError:
+        if may_tile:
+            return None
+        raise
     return found and found * abs(float(np.linalg.det(frame.basis)))
 
 

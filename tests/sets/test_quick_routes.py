@@ -89,7 +89,7 @@ def test_a_polygon_of_many_corners_keeps_them_all():
 
 @pytest.fixture
 def no_tiles(monkeypatch):
-    monkeypatch.delattr(measure, "_tiles")
+    monkeypatch.setattr(measure, "_tiling_size", lambda corners: math.inf)
 
 
 @pytest.mark.parametrize(("count", "dim"), [(9, 4), (30, 4), (16, 5), (14, 6)])
@@ -130,6 +130,12 @@ def test_volume_by_faces_of_degenerate_polytopes(no_tiles, name):
     A, b, expected = DEGENERATE[name]()
     units = random_units(np.random.default_rng(1), A.shape[1])
     assert in_units(A, b, units, 7).volume() / units.prod() == pytest.approx(expected, rel=1e-11)
+
+
+def test_few_vertices_with_many_facets_are_tiled(monkeypatch):
+    monkeypatch.delattr(measure, "volume_by_faces")
+    cross = Polytope.from_vertices(np.vstack([np.eye(9), -np.eye(9)])).to_polytope()
+    assert cross.volume() == pytest.approx(2**9 / math.factorial(9), rel=1e-11)
 
 
 def test_the_two_halves_of_a_large_polytope_add_up():

@@ -139,10 +139,17 @@ class Generators(Form):
         return False
 
     def _contains(self, points: Array) -> Mask:
-        if self.facet_estimate() <= min(200 + 50 * len(points), limits.limit("facets")):
+        facets = self.facet_estimate()
+
+        def suits_facets(count: int) -> bool:
+            return facets <= min(200 + 50 * count, limits.limit("facets"))
+
+        if facets <= limits.CHEAP and suits_facets(len(points)):
             return self.halfspaces.contains(points)
         inside, decided = self.certify(points)
-        inside[~decided] = self.projection.contains(points[~decided])
+        if len(left := points[~decided]):
+            form = self.halfspaces if suits_facets(len(left)) else self.projection
+            inside[~decided] = form.contains(left)
         return inside
 
     def certify(self, points: Array) -> tuple[Mask, Mask]:

@@ -35,15 +35,15 @@ def plain_ring(ring: Ring, roundoff: Array) -> Ring | None:
     if not (SMALLEST_SQUARABLE < width < ABSURD and SMALLEST_SQUARABLE < height < ABSURD):
         return None
     blur_x, blur_y = roundoff.tolist()
-    blur_x = max(blur_x + ROUNDOFF * max(-left, right), NEGLIGIBLE * width / 2)
-    blur_y = max(blur_y + ROUNDOFF * max(-bottom, top), NEGLIGIBLE * height / 2)
+    blur_x += ROUNDOFF * max(-left, right) + NEGLIGIBLE * width / 2
+    blur_y += ROUNDOFF * max(-bottom, top) + NEGLIGIBLE * height / 2
     if blur_x > DECISIVE * width or blur_y > DECISIVE * height:
         return None
-    area, (ax, ay) = 0.0, ring[-1]
+    twice_area, (ax, ay) = 0.0, ring[-1]
     for x, y in ring:
-        area += (ax - x) * ((ay - bottom) + (y - bottom)) / 2
+        twice_area += (ax - x) * (ay + y)
         ax, ay = x, y
-    if area < _LEAST_FILLING * width * height:
+    if twice_area < 2 * _LEAST_FILLING * width * height:
         return None
     return without_flat_corners(ring, blur_x, blur_y)
 
