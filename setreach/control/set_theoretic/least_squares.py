@@ -11,7 +11,7 @@ from ..plans import Plans
 _FULL_EFFORT = 0.72
 _END_WEIGHT = 12  # ending on the edge of the terminal set then costs about two steps of full input
 # The longer a plan, the more X and U hold it back: at this length, the real one is twice as long.
-_TWICE_AS_LONG = 120
+_TWICE_AS_LONG = 150
 
 
 class LeastSquaresPlans:

@@ -167,7 +167,8 @@ class LiftedFamily(RoscFamily):
         else:
             j = self._estimates.steps(state)
         outside = self._fewest_steps(state) - 1
-        stride = max(1, j // 10) if nested and best is None else 1
+        # The guess is good to a step or two for a short plan, and rougher for a long one.
+        stride, growth = max(1, j // 7 - 1) if nested and best is None else 1, 0
         j = max(j if nested else 1, outside + 1)
         with budget("Finding this state's set", "use a shorter horizon"):
             while inside - outside > 1:
@@ -184,7 +185,7 @@ class LiftedFamily(RoscFamily):
                 # Walk away from the guess in growing strides, and bisect once the index is passed.
                 middle = self.horizon if best is None else (outside + inside) // 2
                 j = max(j - stride, middle) if is_found else min(j + stride, middle)
-                stride *= 2 if nested else 1
+                stride, growth = stride + growth, stride if nested else 0
         if best is not None:
             best.proof_of_shorter = proof
         return best
