@@ -221,12 +221,6 @@ def _is_reduction(inner: Form, outer: Form) -> bool:
     return same_center and origin is not None and np.array_equal(origin, outer.G)
 
 
-def _clear_excess(inner: Form, outer: Form, normals: Array) -> Array:
-    """Along each row, an excess that is beyond the tolerance, without the LPs that find that."""
-    excess: Array = np.abs(normals).dot(inner.doubt(_CLEAR_SHARE) + outer.doubt(_CLEAR_SHARE))
-    return excess
-
-
 def _pokes_out(inner: Halfspaces, outer: Halfspaces) -> bool:
     """A short disproof: a line from the inner set's middle crosses a row before it leaves."""
     A, b = outer.inequalities
@@ -236,8 +230,8 @@ def _pokes_out(inner: Halfspaces, outer: Halfspaces) -> bool:
     excess = points.dot(A.T) - b
     if every(excess <= 0):
         return False
-    clear = _clear_excess(inner, outer, A) + DECISIVE * np.abs(points).dot(np.abs(A.T))
-    return not every(excess <= clear)
+    doubt = inner.doubt(_CLEAR_SHARE) + outer.doubt(_CLEAR_SHARE) + DECISIVE * np.abs(points)
+    return not every(excess <= doubt.dot(np.abs(A.T)))
 
 
 def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
@@ -249,7 +243,7 @@ def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
         excess = inner.support(rows) - offsets[part]
         if every(excess <= 0):
             continue
-        if (excess > _clear_excess(inner, outer, rows)).any():
+        if (excess > np.abs(rows) @ (inner.tolerance_bound() + outer.tolerance_bound())).any():
             return True
         if (excess > outer.scale.along(rows) + inner.scale.along(rows)).any():
             return True

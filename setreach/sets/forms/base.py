@@ -125,11 +125,8 @@ class Form(ABC):
         tilt = NEGLIGIBLE / 10 * (np.abs(anchor) + spread)
         return Scale.of(anchor, radius, self._roundoff_of_queries + tilt)
 
-    def doubt(self, share: float) -> Array:
-        """On each axis, a distance that is surely no less than the tolerance.
-
-        Where the scale takes LPs, this share of a rough size stands in for it.
-        """
+    def tolerance_bound(self) -> Array:
+        """On each axis, a distance that is no less than the tolerance, and may be less work."""
         return self.scale.per_axis()
 
     @property

@@ -35,6 +35,7 @@ from ...numerics.tolerance import (
     ROUNDOFF,
     SOLVER,
     WELL_CONDITIONED,
+    Scale,
     no_roundoff,
 )
 from ...numerics.units import (
@@ -45,6 +46,7 @@ from ...numerics.units import (
     rows_without_roundoff,
 )
 from .base import Form, fingerprint_of
+from .centering import WELL_CENTERED
 from .frame import Frame
 from .interior import Interior, described_units, find_interior, has_plain_point
 from .nearest import nearest_by_rows, plainly_nearest
@@ -240,10 +242,17 @@ class Halfspaces(Form):
             inside[close] = (excess[close] <= allowed).all(axis=1)
         return inside
 
+    def tolerance_bound(self) -> Array:
+        is_known = "scale" in self.__dict__ or self.box is not None
+        if is_known or self.interior is None or not (self.is_bounded and self.frame.is_full):
+            return super().tolerance_bound()
+        # From a central point, no slack can grow by more than this factor within the set.
+        radius = WELL_CENTERED * len(self.interior.polar) * row_norms(self.frame.basis)
+        return Scale.of(self.frame.origin, radius, self.frame.roundoff).per_axis()
+
     def doubt(self, share: float) -> Array:
-        if "scale" in self.__dict__:
-            return super().doubt(share)
-        return share * self._rough_size
+        """The tolerance on each axis if it is known, or else this share of the set's rough size."""
+        return self.scale.per_axis() if "scale" in self.__dict__ else share * self._rough_size
 
     @cached_property
     def _crossings(self) -> tuple[Array, Array] | None:
