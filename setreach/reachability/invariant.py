@@ -81,6 +81,8 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
         check_budget()
         if current.is_empty:
             return Halfspaces.empty(current.dim)
+        if not current.frame.is_full:  # flattening may have moved the older rows
+            return shrink_to_invariant(current.minimal, pre, steps - step)
         later, frame = pre(H, b).halfspaces, current.frame
         H, b = (part[len(admissible.b) : len(later.b)] for part in later.inequalities)
         reach = current.support(H)
@@ -94,13 +96,13 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
             return shrink_to_invariant(_reduced(current), pre, steps - step)
         H, b = H[cuts], b[cuts]
         A, offsets = np.vstack([current.A, H]), np.append(current.b, b)
-        current = Halfspaces(A, offsets, later.Ae, later.be, later.roundoff)
+        current = Halfspaces(A, offsets, roundoff=later.roundoff)
     return None
 
 
 def _reduced(states: Halfspaces) -> Halfspaces:
-    """The same set without redundant rows."""
-    if states.interior is None or states.dim <= _MOST_LISTED_STATES or not states.frame.is_full:
+    """The same full-dimensional set without redundant rows."""
+    if states.interior is None or states.dim <= _MOST_LISTED_STATES:
         return states.minimal
     frame, polar, rows = states.interior
     rows = rows[needed_rows(polar, max(RELATIVE, frame.local_roundoff))]

@@ -58,7 +58,7 @@ def test_neighbours_that_qhull_hides_are_found_from_the_corners(kind, monkeypatc
     assert_is_projection(*rows_of(kind, 5, 0), 3, 0)
 
 
-@pytest.mark.parametrize(("dim", "kept"), [(5, 2), (6, 5), (7, 3), (7, 4)])
+@pytest.mark.parametrize(("dim", "kept"), [(5, 2), (6, 5), (7, 3), (7, 4), (7, 5)])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_walk_alone_projects_a_polytope_in_general_position(dim, kept, seed, monkeypatch):
     monkeypatch.setattr(listing, "_has_few_corners", lambda form: False)

@@ -333,3 +333,13 @@ def test_the_control_invariant_set_of_a_triple_integrator_keeps_its_symmetry():
     assert np.abs(rows[:, None] + rows).max(axis=2).min(axis=1).max() < 1e-9
     assert all(best_excess(plant, S, x, 1) <= 1e-10 for x in S.vertices()[::10])
     assert not plant.pre(1.0001 * S, box(1), box(5, 5, 5)) >= 1.0001 * S
+
+
+@pytest.mark.parametrize(("swing", "pole"), [(-0.9, 0.2), (-0.9, 0.22), (-0.8, 0.3), (-0.95, 0.5)])
+def test_a_set_that_collapses_onto_a_line_stays_invariant(swing, pole):
+    """The origin is on the edge of X, so only the mode that does not swing can stay."""
+    plant = LinearSystem([[swing, 0.34], [0, pole]], [0, 0])
+    S = plant.maximal_invariant_set([0, 0], Polytope.box([0, -0.9], [1.7, 1]))
+    assert Polytope.from_vertices([[0, 0], [0.34 / (pole - swing), 1]]) + box(1e-6, 1e-6) >= S
+    assert S.contains(S.vertices() @ plant.A.T).all()
+    assert S.is_empty() or S.bounds()[0][1] < 1e-8  # any state leads towards the origin

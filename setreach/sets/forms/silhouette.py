@@ -18,12 +18,13 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, row_keys, unit_rows
 from ...numerics.budget import checked
 from ...numerics.limits import WITHOUT_LISTING, require
 from ...numerics.program import Program
-from ...numerics.tolerance import DECISIVE, RELATIVE, SOLVER
+from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 
 # With more variables, or more terms in the determinants of one corner, tracing is quicker.
 _MOST_VARIABLES, _MOST_TERMS = 30, 25_000
 # Starting from many corners at once makes the walk take few rounds.
 _STARTS = 16
+_WORK = "Listing this set's corners"
 
 
 class _Degenerate(Exception):
@@ -43,7 +44,12 @@ class _Step(NamedTuple):
 
 def is_walkable(size: int, dim: int) -> bool:
     """Whether the walk suits a projection from `size` to `dim` dimensions."""
-    return 2 <= dim < size <= _MOST_VARIABLES and dim * math.comb(size, dim) <= _MOST_TERMS
+    return 2 <= dim < size <= _MOST_VARIABLES and _terms(size, dim) <= _MOST_TERMS
+
+
+def _terms(size: int, dim: int) -> int:
+    """About the most terms that the determinants of one corner have at any stage."""
+    return dim * math.comb(size, min(dim, size // 2))
 
 
 def walk_silhouette(
@@ -61,12 +67,15 @@ def walk_silhouette(
     if np.isnan(starts).any():
         return None
     # A corner is known by its basis, which lists the rows that meet in it.
-    bases, found = np.argsort(b - starts @ A.T, axis=1)[:, :size], []
+    bases = np.argsort(b - starts @ A.T, axis=1)[:, :size]
+    found: list[_Step] = []
     seen: set[bytes] = set()
-    width, clear = max(dim * math.comb(size, dim), size * len(b)), max(RELATIVE, 10 * roundoff)
+    width, clear = max(_terms(size, dim), size * len(b)), max(RELATIVE, 10 * roundoff)
     try:
         while len(bases := _unseen(bases, seen)):
-            require("vertices", len(seen), "Listing this set's corners", WITHOUT_LISTING)
+            require("vertices", len(seen), _WORK, WITHOUT_LISTING)
+            # The next round is about as large as the last, and in the end all is copied once.
+            require("entries", 4 * sum(step.spans.size for step in found), _WORK, WITHOUT_LISTING)
             parts = checked(chunks(len(bases), width))
             steps = [_step(A, b, axes, bases[part], clear) for part in parts]
             bases = np.concatenate([step.following for step in steps])
@@ -101,15 +110,16 @@ def _step(A: Array, b: Array, axes: Array, bases: Indices, clear: float) -> _Ste
     points = inverse @ levels
     points = (points + inverse @ (levels - active @ points))[:, :, 0]
     slack = b - points @ A.T
-    is_exact = np.abs(slack[each, bases]).max() <= SOLVER and np.abs(inverse).max() < 1 / DECISIVE
+    is_exact = np.abs(slack[each, bases]).max() <= SOLVER
     slack[each, bases] = np.inf
     if not (is_exact and slack.min() > clear):
         raise _Degenerate
     # Edge j leaves row j of the basis, and stays on the others.
     edges = -inverse.transpose(0, 2, 1)
-    edges /= np.sqrt(np.einsum("ijk,ijk->ij", edges, edges))[:, :, None]
+    lengths = np.sqrt(np.einsum("ijk,ijk->ij", edges, edges))
+    edges /= lengths[:, :, None]
     images, corners = edges @ axes.T, points @ axes.T
-    corner, spanning, others = _facets_of_cones(images)
+    corner, spanning, others = _facets_of_cones(images, lengths.max(axis=1))
 
     is_outermost: Mask = np.zeros(bases.shape, dtype=bool)
     is_outermost[corner[:, None], spanning] = True
@@ -135,14 +145,16 @@ def _facets(names: Indices, spans: Array) -> tuple[Array, Array]:
     return normals, heights[first]
 
 
-def _facets_of_cones(edges: Array) -> tuple[Indices, Indices, Indices]:
+def _facets_of_cones(edges: Array, condition: Array) -> tuple[Indices, Indices, Indices]:
     """For each facet of a stack of cones: its cone, the edges that span it, and the other edges.
 
     Some dim - 1 edges span a facet if all the others lie on one side of them, which the signs of
     determinants tell. Laplace's expansion gives all determinants at once, one coordinate at a time.
+    `condition` is the factor by which finding each cone's edges has magnified round-off.
     """
     _, size, dim = edges.shape
-    entries = np.ascontiguousarray(edges.transpose(2, 1, 0))
+    entries, stretch = _widened(edges.transpose(2, 1, 0).copy())
+    blur = RELATIVE + NEGLIGIBLE * np.maximum(condition, stretch)
     minors = entries[0]
     for count in range(2, dim + 1):
         subsets, without = _subsets(size, count)
@@ -151,12 +163,25 @@ def _facets_of_cones(edges: Array) -> tuple[Indices, Indices, Indices]:
     spanning, others, joined, signs = _sides(size, dim)
     heights = minors[joined] * signs
     lowest, highest = heights.min(axis=0), heights.max(axis=0)
-    is_facet = (lowest > RELATIVE) | (highest < -RELATIVE)
-    is_crossed = (lowest < -RELATIVE) & (highest > RELATIVE)
+    is_facet = (lowest > blur) | (highest < -blur)
+    is_crossed = (lowest < -blur) & (highest > blur)
     if not ((is_facet | is_crossed).all() and is_facet.any(axis=0).all()):
         raise _Degenerate
     facet, cone = np.nonzero(is_facet)
     return cone, spanning[facet], others[facet]
+
+
+def _widened(entries: Array) -> tuple[Array, Array]:
+    """Cones by coordinate, edge and cone, made round by Gram and Schmidt's method, and the most
+    that each was stretched. The determinants of a narrow cone would drown in round-off."""
+    stretch = np.ones(entries.shape[2])
+    for i, row in enumerate(entries):
+        factor = 1 / np.maximum(np.sqrt(np.einsum("jk,jk->k", row, row)), NEGLIGIBLE)
+        row *= factor
+        for later in entries[i + 1 :]:
+            later -= row * np.einsum("jk,jk->k", row, later)
+        stretch = np.maximum(stretch, factor)
+    return entries, stretch
 
 
 @lru_cache
