@@ -19,6 +19,7 @@ TOO_WIDE = 0.5
 """The share of an axis of X beyond which a band gets a warning."""
 
 _STEPS_SUMMED = 500
+_OVERSTATED_W = " If W is wider than the real noise, no data will help as much as a closer W."
 
 
 def warn_if_wide(
@@ -70,7 +71,7 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
     if of_model > of_noise:
         return (
             "The main cause is the model error: record more data, spread over X and U, or narrow "
-            "the model set or X."
+            f"the model set or X.{_OVERSTATED_W if problem.dynamics.learnt_as else ''}"
         )
     if loop is not None and not is_steered:
         return "The cause is the disturbance, as no input acts on this state: use a smaller W."

@@ -95,7 +95,7 @@ def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     following = states @ plant.A.T + inputs @ plant.B.T + noise
     data = [Trajectory([x, y], [u]) for x, y, u in zip(states, following, inputs, strict=True)]
     system = DataDrivenSystem(data, plant.W)
-    with pytest.warns(UserWarning, match="spans 96% of X.*model error"):
+    with pytest.warns(UserWarning, match="spans 96% of X.*model error.*a closer W"):
         assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
     quick = tightening.model_error
     monkeypatch.setattr(lifted_design, "model_error", lambda p, thorough: quick(p, thorough=False))
