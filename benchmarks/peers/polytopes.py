@@ -6,6 +6,7 @@ import numpy as np
 import polytope
 import pypoman
 from scipy.spatial import ConvexHull
+from scipy.stats import ks_2samp
 
 from setreach import Polytope
 
@@ -67,21 +68,17 @@ def samples():
 
     (HPolyhedron, _), (A, b) = drake(), random_rows(80, 20)
 
-    def theirs():
+    def theirs(steps=10):
         P, generator = HPolyhedron(A, b), RandomGenerator(0)
         x = P.ChebyshevCenter()
-        return np.array([x := P.UniformSample(generator, x) for _ in range(1000)])
+        return np.array([x := P.UniformSample(generator, x, steps) for _ in range(1000)])
 
-    def is_uniform(points, allowed):
-        # The copy of the set that is scaled by s holds the share s^20 of its volume.
-        shares = np.sort((points @ A.T / b).max(axis=1)) ** 20
-        return shares[-1] <= 1 and np.abs(shares - np.linspace(0, 1, 1000)).max() < allowed
+    def agree(ours, alike):
+        # Along every row, ours must spread like the points of a walk that is long enough to mix.
+        gaps = ks_2samp(ours @ A.T, theirs(steps=1000) @ A.T).statistic
+        return gaps.max() < 0.1 and (np.vstack([ours, alike]) @ A.T <= b).all()
 
-    return (
-        lambda: Polytope(A, b).sample(1000, rng=0),
-        theirs,
-        lambda ours, theirs: is_uniform(ours, 0.05) and is_uniform(theirs, 0.15),
-    )
+    return lambda: Polytope(A, b).sample(1000, rng=0), theirs, agree
 
 
 def subset(expected):
