@@ -12,8 +12,7 @@ from ..errors import LimitError
 from ..numerics.arrays import Array
 from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
-from ..numerics.program import needed_rows
-from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE, RELATIVE
+from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.forms.listing import first_coordinates, is_quick_to_list
@@ -28,8 +27,6 @@ Attempt: TypeAlias = Callable[[float], Halfspaces | None]
 _WORK = "This invariant set in {} dimensions"
 _LIMIT_MARGIN = MARGIN / 10
 _MARGINS_TO_TRY = (0.02, 0.005)
-# Up to this dimension, a hull finds the redundant rows sooner than LPs do.
-_MOST_LISTED_STATES = 4
 
 
 class _TooLong(LimitError):
@@ -91,22 +88,13 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
         widths = np.where(reach < np.inf, np.abs(reach - H @ frame.origin), 0.0)
         cuts = excess > NEGLIGIBLE * widths
         if not cuts.any():
-            return _reduced(current)
+            return current.minimal
         if (excess <= NEARLY_SETTLED * widths).all():  # it may settle only in the limit
-            return shrink_to_invariant(_reduced(current), pre, steps - step)
+            return shrink_to_invariant(current.minimal, pre, steps - step)
         H, b = H[cuts], b[cuts]
         A, offsets = np.vstack([current.A, H]), np.append(current.b, b)
         current = Halfspaces(A, offsets, roundoff=later.roundoff)
     return None
-
-
-def _reduced(states: Halfspaces) -> Halfspaces:
-    """The same full-dimensional set without redundant rows."""
-    if states.interior is None or states.dim <= _MOST_LISTED_STATES:
-        return states.minimal
-    frame, polar, rows = states.interior
-    rows = rows[needed_rows(polar, max(RELATIVE, frame.local_roundoff))]
-    return Halfspaces(states.A[rows], states.b[rows], roundoff=states.roundoff)
 
 
 def largest_control_invariant(

@@ -12,7 +12,6 @@ from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import (
     Array,
-    Indices,
     Mask,
     chunks,
     distinct_rows,
@@ -27,7 +26,7 @@ from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.linear import accurate_inverse
 from ...numerics.parallel import ParallelRows, parallel_rows
-from ...numerics.program import Program
+from ...numerics.program import Program, needed_rows
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -455,20 +454,11 @@ class Halfspaces(Form):
                 RELATIVE, 10 * frame.local_roundoff
             )
             by_hull = by_hull and self.box is None and not blurred
-            needed = self._polar_hull.vertices if by_hull else self._needed_rows()
+            allowed = max(RELATIVE, frame.local_roundoff)
+            needed = self._polar_hull.vertices if by_hull else needed_rows(polar, allowed)
             rows = rows[np.sort(needed[needed < len(rows)])]
         Ae = frame.normals
         return Halfspaces(self.A[rows], self.b[rows], Ae, Ae @ frame.origin, self.roundoff)
-
-    def _needed_rows(self) -> Indices:
-        """The rows without which the set would grow. It takes one LP for each row."""
-        polar = self._inside.polar
-        offsets, allowed = np.ones(len(polar)), max(RELATIVE, self.frame.local_roundoff)
-        for i, row in enumerate(polar):
-            offsets[i] = 2.0
-            grows = Program(polar, offsets).maximize(row).value > 1 + allowed
-            offsets[i] = 1.0 if grows else np.inf
-        return np.flatnonzero(offsets == 1)
 
     def _box_generators(self) -> Generators:
         from .generators import Generators
