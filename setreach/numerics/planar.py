@@ -63,7 +63,8 @@ def _left_turns(start: list[float], sweep: Ring) -> Ring:
     (ax, ay), (bx, by) = path
     for point in sweep[1:]:
         x, y = point
-        while (bx - ax) * (y - ay) <= (by - ay) * (x - ax):
+        # Comparing the two edges themselves is accurate however short either is.
+        while (bx - ax) * (y - by) <= (by - ay) * (x - bx):
             path.pop()
             bx, by = ax, ay
             if len(path) == 1:
@@ -91,7 +92,11 @@ def without_flat_corners(ring: Ring, blur_x: float, blur_y: float) -> Ring:
 
 
 def ring_of_sum(first: Ring, second: Ring) -> Ring:
-    """The Minkowski sum, whose edges are those of both rings in the order of their slopes."""
+    """The Minkowski sum, whose edges are those of both rings in the order of their slopes.
+
+    The rings must turn left at every corner: one edge out of order, however short, would hold back
+    all that follow it.
+    """
     (first, own), (second, others) = _edges(first), _edges(second)
     i, j, corners = 0, 0, []
     for _ in range(len(first) + len(second) - 2):

@@ -80,6 +80,17 @@ def test_polygons_add_to_segments_and_to_specks_at_any_size(size):
     assert (square + segment).support([0, 1]) == 4 and len((segment + -segment).vertices()) == 2
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_an_edge_as_short_as_round_off_does_not_upset_a_sum(seed):
+    rng = np.random.default_rng(seed)
+    directions, other = rng.normal(size=(60, 2)), rng.normal(size=(12, 2))
+    for short in (1e-11, 1e-10, 1e-9):
+        center, G = 1e6 * rng.normal(size=2), rng.normal(size=(2, 6)) * [1, 1, 1, 1, 1, short]
+        corners = (Zonotope(center, G) + Polytope.from_vertices(other)).vertices() - center
+        expected = np.abs(directions @ G).sum(axis=1) + (other @ directions.T).max(axis=0)
+        assert (corners @ directions.T).max(axis=0) == pytest.approx(expected, abs=1e-7)
+
+
 def test_a_polygon_of_many_corners_keeps_them_all():
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     first, second = (np.c_[np.cos(a), np.sin(a)] for a in (angles, angles + 0.001))
@@ -198,6 +209,14 @@ def test_nearest_points_against_brute_force(seed):
     for x in rng.normal(0, 30, (4, dim)):
         found = P.nearest((x + shift) * size) / size - shift
         assert found == pytest.approx(nearest_by_brute_force(A, b, x), abs=1e-10)
+
+
+@pytest.mark.parametrize(("size", "shift"), [(0, 0), (0, 3), (1e-9, 0), (1e-9, 3), (1, 0)])
+def test_the_nearest_point_of_a_small_set_lies_in_it(size, shift):
+    rng, A = np.random.default_rng(0), np.vstack([-np.eye(3), np.ones(3)])
+    P = in_units(A, np.array([0, 0, 0, size]), np.ones(3), shift)
+    assert P.contains(P.nearest(1e4 * rng.normal(size=(20, 3)))).all()
+    assert P.nearest([1e4, -1e4, 7]) == pytest.approx(np.add(shift, [size, 0, 0]), abs=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(12))

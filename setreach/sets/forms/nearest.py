@@ -41,7 +41,20 @@ def is_uneven(sizes: Array) -> bool:
 
 
 def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
-    """The closest x with A x <= b, for unit rows, if one QP finds it to round-off on every axis.
+    """The closest x with A x <= b, for unit rows, if a QP finds it to round-off on every axis."""
+    sizes = np.abs(A)
+    # The round-off of a long move may be more than a small set tolerates. A second move mends that.
+    for _ in range(2):
+        if (moved := _after_shortest_move(A, sizes, b, point)) is None:
+            return None
+        point = moved
+        if every(A.dot(point) - b <= ROUNDOFF * sizes.dot(np.abs(point))):
+            return point
+    return None
+
+
+def _after_shortest_move(A: Array, sizes: Array, b: Array, point: Array) -> Array | None:
+    """Where one QP takes the point, if that is right to the move's round-off. `sizes` is |A|.
 
     A move against a positive mix of the rows is the shortest if it ends in the set and on all those
     rows. Where their pushes nearly cancel, or differ widely between the axes, that proves little.
@@ -50,14 +63,16 @@ def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
     multipliers = guess_multipliers(A, slack)
     if multipliers is None:
         return None
-    sizes, back = np.abs(A), multipliers.dot(A)
-    pushes = multipliers.dot(sizes)
+    back, pushes = multipliers.dot(A), multipliers.dot(sizes)
     if is_uneven(pushes) or greatest(pushes) > _MOST_CANCELLATION * greatest(np.abs(back)):
         return None
     slack += A.dot(back)
-    allowed = sizes.dot(pushes) * (4 * ROUNDOFF)
-    is_met = every(np.where(multipliers, np.abs(slack), -slack) <= allowed)
-    return point - back if is_met else None
+    blur = ROUNDOFF * pushes
+    if not every(np.where(multipliers, np.abs(slack), -slack) <= 4 * sizes.dot(blur)):
+        return None
+    moved: Array = point - back
+    moved[np.abs(moved) <= blur] = 0.0  # a row through the origin leaves no room for round-off
+    return moved
 
 
 def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array:

@@ -12,7 +12,7 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_
 from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.planar import Ring, as_rows
+from ...numerics.planar import Ring, as_rows, ring_around
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
@@ -270,9 +270,11 @@ class Points(Form):
 
     @property
     def ring(self) -> Ring:
-        """The same corners as a list."""
-        ring: Ring = self.__dict__.get("_polygon") or self.ordered.tolist()
-        return ring
+        """The same as a list, without the corners that round-off has pushed inwards."""
+        if self._polygon is not None:
+            return self._polygon
+        corners: Ring = self.points.V.tolist()
+        return ring_around(corners) if len(corners) > 1 else corners
 
     def vertex_estimate(self) -> int:
         # Of many points, as a sum gives them, few are corners. In few dimensions a hull soon tells.
