@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from setreach import Polytope
+from setreach.numerics.arrays import sign_patterns
 from setreach.sets import form_of, set_of
 from setreach.sets.forms import elimination, listing, projection
 
@@ -89,6 +90,16 @@ def test_a_solid_goes_onto_the_plane_by_all_pairs_or_by_neighbours(kind, most, m
 
     monkeypatch.setattr(elimination, "_MOST_PAIRS_IN_PLANE", most)
     assert_is_projection(*rows_of(kind, 3, 1), 2, 1, project)
+
+
+@pytest.mark.parametrize("level", [2, -6])
+def test_the_simple_shadow_of_a_cut_box_is_traced(level, monkeypatch):
+    """The other six coordinates add up to -6 at the least, which leaves level + 6 to the four."""
+    monkeypatch.delattr(listing, "convex_hull")
+    A, units = np.vstack([np.eye(10), -np.eye(10), np.ones(10)]), 10.0 ** np.arange(-5, 5)
+    corners = Polytope(A / units, np.append(np.ones(20), level))[:4].vertices() / units[:4]
+    expected = [row for row in sign_patterns(4).tolist() if sum(row) <= level + 6]
+    assert sorted(corners.round(9).tolist()) == sorted(expected)
 
 
 def test_a_flat_image_of_a_solid_polytope():

@@ -13,6 +13,7 @@ from .base import Form
 from .elimination import eliminate
 from .frame import Frame
 from .halfspaces import Halfspaces
+from .outline import trace_outline
 from .points import Points
 from .projection import Projection
 from .silhouette import is_walkable, walk_silhouette
@@ -21,6 +22,8 @@ from .silhouette import is_walkable, walk_silhouette
 _LISTED_PER_TRACED, _LISTED_PER_TRACED_IN_PLANE = 150, 15
 # The steps between have ever more facets, so no more variables than this are eliminated.
 _MOST_ELIMINATED = 2
+# Hardly a shadow has fewer facets than this, so a shorter try at tracing is not worth its start.
+_FEWEST_TRACED = 20
 
 
 def is_quick_to_list(form: Form) -> bool:
@@ -49,6 +52,8 @@ def listed_image(form: Projection, roundoff: Array) -> Points | None:
         walked = _walked(form, roundoff)
         if walked is not None or not _has_few_corners(form):
             return walked
+        if (traced := _briefly_traced(form, roundoff)) is not None:
+            return traced
     assert form.source.interior is not None
     inner, polar, _ = form.source.interior
     center, matrix = form.center + form.matrix @ inner.origin, form.matrix @ inner.basis
@@ -69,14 +74,20 @@ def _may_be_solid(form: Projection) -> bool:
 
 def _has_few_corners(form: Projection) -> bool:
     """Whether the y fill a solid polytope, with so few corners that tracing would be slower."""
-    program, traced = form.program, form.traced_estimate()
+    traced = form.traced_estimate()
     if traced is None or not _may_be_solid(form):
         return False
-    rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
     most = traced * (_LISTED_PER_TRACED if form.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
-    if limits.hull_size(rows, program.size) > min(most, limits.limit("vertices")) or form.is_empty:
+    if _source_estimate(form) > min(most, limits.limit("vertices")) or form.is_empty:
         return False
     return _is_solid(form.source)
+
+
+def _source_estimate(form: Projection) -> int:
+    """The most corners that the polytope of the y can have."""
+    program = form.program
+    rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
+    return limits.hull_size(rows, program.size)
 
 
 def _is_solid(rows: Halfspaces) -> bool:
@@ -93,6 +104,18 @@ def _walked(form: Projection, roundoff: Array) -> Points | None:
     frame, axes = split
     found = walk_silhouette(form.feasible, axes[: form.dim], frame.local_roundoff)
     return found and _placed(frame, *found, roundoff)
+
+
+def _briefly_traced(form: Projection, roundoff: Array) -> Points | None:
+    """The corners, if tracing finds all in the time that listing those of the y would take.
+
+    A polytope on which the walk gives up, such as a cut box, often has a very simple shadow.
+    """
+    most = _source_estimate(form) // _LISTED_PER_TRACED
+    if most < _FEWEST_TRACED:
+        return None
+    corners, is_whole = trace_outline(form, most_facets=most)
+    return Points(corners, roundoff=roundoff).points if is_whole else None
 
 
 def _split(
