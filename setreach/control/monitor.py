@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, greatest
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of
@@ -53,7 +53,7 @@ class Monitor:
     def objection(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
         excess = self._normals.dot(residual) - self._usual
-        is_usual = excess.item(excess.argmax()) <= 0
+        is_usual = greatest(excess) <= 0
         if is_usual and (self._is_listed or self._is_boxed or self._is_in_W(residual)):
             return None
         dynamics, H = self._dynamics, self._normals

@@ -12,7 +12,7 @@ import daqp
 import numpy as np
 
 from . import interior_point
-from .arrays import Array, row_norms
+from .arrays import Array, greatest, least, row_norms
 from .constraints import INFINITE
 from .parallel import parallel_rows
 from .program import Program
@@ -121,11 +121,11 @@ class ParametricQP:
         shift = self._shift.dot(parameter)
         high, low, count = self._high - shift, self._low - shift, self.movable
         # Indexing by argmin is several times quicker than min().
-        if not len(high) or high.item(high.argmin()) >= 0 >= low.item(low.argmax()):
+        if not len(high) or least(high) >= 0 >= greatest(low):
             return self.no_step
         if count < len(high):
             above, below = high[count:], low[count:]
-            if not above.item(above.argmin()) >= 0 >= below.item(below.argmax()):
+            if not least(above) >= 0 >= greatest(below):
                 return None
             high, low = high[:count], low[:count]
         if self._ends_cross:

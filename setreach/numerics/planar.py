@@ -40,7 +40,7 @@ def outer_points(points: Array) -> Array:
     walk = np.array([*furthest, furthest[0]])
     corners = columns.take(walk, axis=1).T
     heights = (corners[1:] - corners[:-1]).dot(_RIGHT_TURN).dot(columns)
-    edges = heights.take(walk, axis=1).diagonal()
+    edges = heights.take(walk, axis=1).diagonal()  # the height of each edge along its own normal
     return points.compress((heights >= edges[:, None]).any(axis=0), axis=0)
 
 

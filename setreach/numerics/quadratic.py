@@ -13,13 +13,23 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from .arrays import Array, Mask
+from .arrays import Array, Mask, greatest, least
 from .budget import check_budget
-from .constraints import Constraints
+from .constraints import INFINITE, Constraints
 from .nonnegative import nonnegative_fit, unchecked_fit
-from .tolerance import ACCEPTED, DECISIVE, ELASTICITY, NEGLIGIBLE, RELATIVE, SOLVER
+from .tolerance import (
+    ACCEPTED,
+    DECISIVE,
+    ELASTICITY,
+    NEGLIGIBLE,
+    RELATIVE,
+    SMALLEST_SQUARABLE,
+    SOLVER,
+)
 
 _DAQP_SOLVED, _DAQP_INFEASIBLE = 1, -1
+# DAQP cannot be stopped, so a guess leaves larger problems to the routes that can.
+_MOST_GUESSED_ENTRIES, _MOST_GUESSED_VARIABLES = 100_000, 200
 
 
 def minimize(constraints: Constraints, hessian: Array, slope: Array) -> Array | None:
@@ -86,8 +96,22 @@ def is_shortest(A: Array, b: Array, found: Shortest) -> bool:
     excess, size = A.dot(point) - b, float(np.abs(point).max())
     errors = np.where(multipliers > 0, np.abs(excess), excess)
     residual = np.maximum(multipliers, 0.0).dot(A) + point
-    is_met = errors.item(errors.argmax()) <= ACCEPTED * (1 + size)
+    is_met = greatest(errors) <= ACCEPTED * (1 + size)
     return bool(is_met and math.sqrt(residual.dot(residual)) <= max(RELATIVE, DECISIVE * size))
+
+
+def guess_multipliers(A: Array, b: Array) -> Array | None:
+    """Multipliers m >= 0 such that -m A is probably the shortest y with A y <= b.
+
+    The rows have length 1, but b may be of any size. The caller checks the guess. None means that
+    there is none, or that y = 0 will do.
+    """
+    distance = -least(b) if len(b) else 0.0
+    is_small = A.size <= _MOST_GUESSED_ENTRIES and A.shape[1] <= _MOST_GUESSED_VARIABLES
+    if not (is_small and distance > SMALLEST_SQUARABLE):
+        return None
+    found = shortest(np.ascontiguousarray(A), np.minimum(b, INFINITE * distance) / distance, None)
+    return None if found is None or least(found.multipliers) < 0 else distance * found.multipliers
 
 
 def is_proven_infeasible(constraints: Constraints) -> bool:

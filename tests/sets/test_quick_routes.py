@@ -91,6 +91,11 @@ def test_an_edge_as_short_as_round_off_does_not_upset_a_sum(seed):
         assert (corners @ directions.T).max(axis=0) == pytest.approx(expected, abs=1e-7)
 
 
+def test_the_area_of_a_huge_triangle_does_not_overflow():
+    triangle = Polytope.from_vertices(np.array([[-1, 0], [0, -1], [1, 1]]) * 1e120)
+    assert triangle.volume() == pytest.approx(1.5e240)
+
+
 def test_a_polygon_of_many_corners_keeps_them_all():
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     first, second = (np.c_[np.cos(a), np.sin(a)] for a in (angles, angles + 0.001))

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from ...numerics import limits
-from ...numerics.arrays import Array, Indices, unit_rows
+from ...numerics.arrays import Array, Indices, greatest, unit_rows
 from ...numerics.budget import Progress, budget
 from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE
@@ -247,9 +247,8 @@ class LiftedFamily(RoscFamily):
             return None if correction is None else feedback + units * correction
 
         wanted = (cost.F.dot(x) + cost.g - feedback) / units
-        if (
-            correction := planning.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
-        ) is None:
+        correction = planning.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
+        if correction is None:
             return None
         return cost.settle_cheap_inputs(x, feedback + units * correction, nearest)
 
@@ -309,8 +308,7 @@ class LiftedFamily(RoscFamily):
 
 
 def _holds(rows: Array, state: Array) -> bool:
-    values = rows.dot(state)
-    return bool(values.item(values.argmax()) <= 1 + FEASIBILITY_TOLERANCE)
+    return greatest(rows.dot(state)) <= 1 + FEASIBILITY_TOLERANCE
 
 
 class _RunningLifted(RunningLaw):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import interior_point, quadratic
-from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     COST_GAP,
@@ -28,15 +28,18 @@ from ...numerics.tolerance import (
 from ..plans import PlanRows
 
 # The sizes below were measured. None of them bears on the guarantee.
-# The most entries with which DAQP gets all rows at once, with which one dense product is quicker
-# than the several that use the rows' structure, and with which the scaled rows are kept.
-_MOST_ENTRIES_AT_ONCE, _MOST_DENSE_ENTRIES, _MOST_ENTRIES_KEPT = 5_000, 30_000, 120_000
-# The most states times variables at which DAQP is quicker than the interior-point method: from
-# afar, and near a known plan. Up to the last, a loop gains little by staying near its plan.
-_MOST_COLD_SIZE, _MOST_WARM_SIZE, _MOST_EXACT_SIZE = 2_500, 15_000, 600
-# With fewer variables than this, a good start saves less than it costs. With more than that, the
-# interior-point method is the quicker however few the states are.
-_FEW_VARIABLES, _MOST_VARIABLES = 40, 300
+# A plan's entries are its rows times its variables. Up to these many, ...
+_MOST_ENTRIES_AT_ONCE = 5_000  # DAQP gets all rows at once
+_MOST_DENSE_ENTRIES = 30_000  # one dense product beats the several that use the rows' structure
+_MOST_ENTRIES_KEPT = 120_000  # the scaled rows are kept
+# A plan's size is its states times its variables. Up to this size, ...
+_MOST_EXACT_SIZE = 600  # a loop gains little by staying near its last plan
+_MOST_COLD_SIZE = 2_500  # DAQP beats the interior-point method from any start
+_MOST_WARM_SIZE = 15_000  # it does so from near a known plan
+# With fewer variables, a good start saves less than it costs.
+_FEW_VARIABLES = 40
+# With more variables, the interior-point method is the quicker however few the states are.
+_MOST_VARIABLES = 300
 # Beside the rows that bind, a round takes this many for each variable.
 _ROWS_PER_VARIABLE = 1.5
 _MOST_ROUNDS = 30
@@ -151,7 +154,7 @@ class Planning:
     def find(self) -> bool:
         """Whether there is a plan."""
         rows, slack = self._rows, self._slack
-        if _least(slack) > 0:
+        if least(slack) > 0:
             return self._keep(np.zeros(rows.size), slack)
         if self._size <= _MOST_COLD_SIZE:
             start = np.zeros(rows.size) if rows.size < _FEW_VARIABLES else self._guess()
@@ -179,12 +182,12 @@ class Planning:
         if first is not None or (self.plan is None and not self.find()):
             return first
         rows, slack, m = self._rows, self._slack, len(wanted)
-        if _least(self._room) < DECISIVE:  # the descent must start well inside
+        if least(self._room) < DECISIVE:  # the descent must start well inside
             inner = interior_point.find_point(rows, slack, self._guess(), rows.bound).point
             if inner is not None:
                 self._accept(inner)
         assert self.plan is not None
-        if _least(self._room) > 0:  # on the very edge, there is no choice left
+        if least(self._room) > 0:  # on the very edge, there is no choice left
             free = np.concatenate([wanted, np.zeros(rows.size - m)])
             hessian = np.linalg.inv(shape @ shape.T).astype(float)
             left, start = slack - rows.times(free), self.plan - free
@@ -204,7 +207,7 @@ class Planning:
             weight = max(weight, PLAN_INERTIA * least_weight)
         start[:m] = wanted
         left = self._slack - self._length.times(start)
-        if _least(left) >= reserve:
+        if least(left) >= reserve:
             self._keep(start, left)
             return wanted
         if not is_in_reach:
@@ -227,7 +230,7 @@ class Planning:
         for _ in range(_MOST_ROUNDS):
             A, lengths = length.scaled(chosen, shape)
             # The solver's tolerance is absolute, and must stay within each row's own.
-            zoom = max(1.0, 10 * SOLVER / RELATIVE * lengths.item(lengths.argmax()))
+            zoom = max(1.0, 10 * SOLVER / RELATIVE * greatest(lengths))
             b = (left.take(chosen) - reserve) * zoom / lengths
             if (found := quadratic.shortest(A, b, is_active)) is None:
                 if shape is None:
@@ -238,7 +241,7 @@ class Planning:
                 columns = len(shape.T)
                 step = np.concatenate([shape.dot(step[:columns]), step[columns:]])
             room = left - self._length.times(step)
-            if _least(room) >= reserve - RELATIVE:
+            if least(room) >= reserve - RELATIVE:
                 is_good = shape is None or quadratic.is_shortest(A, b, found)
                 return is_good and self._keep(start + step, room)
             if chosen is length.every:
@@ -270,14 +273,9 @@ class Planning:
 
     def _keep(self, plan: Array, room: Array) -> bool:
         """Hold the plan, if it meets the rows."""
-        if is_met := _least(room) >= -RELATIVE:
+        if is_met := least(room) >= -RELATIVE:
             self.plan, self._room = plan, room
         return is_met
 
     def _accept(self, plan: Array) -> bool:
         return self._keep(plan, self._slack - self._length.times(plan))
-
-
-def _least(values: Array) -> float:
-    """Indexing by argmin is several times quicker than min()."""
-    return float(values.item(values.argmin()))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
-from ...numerics.least_distance import guess_multipliers
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
+from ...numerics.quadratic import guess_multipliers
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask, every, greatest, least, row_norms
 from ...numerics.budget import check_budget
-from ...numerics.least_distance import guess_multipliers
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.quadratic import guess_multipliers
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -31,6 +31,7 @@ from .frame import Frame
 if TYPE_CHECKING:
     from .base import Form
 
+# The factor by which the pushes of the rows may exceed the move that they add up to.
 _MOST_CANCELLATION = 25
 
 

@@ -68,6 +68,7 @@ class Points(Form):
 
     @classmethod
     def _of(cls, plain: Ring, roundoff: Array) -> Points:
+        """The polygon of a `plain_ring`, which is known to list just its corners, in order."""
         made = cls(as_rows(plain), None, roundoff, extreme=True)
         made._polygon, made.ordered = plain, made.V
         return made

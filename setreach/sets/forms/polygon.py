@@ -18,7 +18,7 @@ def counter_clockwise(corners: Array) -> Indices:
     """The order of three or more corners around their polygon."""
     x, y = (corners - corners[0]).T
     x, y = x - x.mean(), y - y.mean()
-    y = y - x * (x @ y) / (x @ x)  # the shear makes a thin, slanted polygon round
+    y = y - x * (x @ y / (x @ x))  # the shear makes a thin, slanted polygon round
     return np.argsort(np.arctan2(y * np.abs(x).max(), x * np.abs(y).max()))
 
 
