@@ -8,16 +8,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..errors import LimitError
+from ..errors import LimitError, SolverError
 from ..numerics.arrays import Array
 from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
-from ..numerics.tolerance import MARGIN, NEARLY_SETTLED, NEGLIGIBLE
+from ..numerics.tolerance import DECISIVE, MARGIN, NEARLY_SETTLED, NEGLIGIBLE, SOLVER
+from ..sets import form_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.forms.listing import first_coordinates, is_quick_to_list
 from ..sets.forms.outline import trace_outline
 from .dynamics import Dynamics, rounded_up
+from .feedback import spectral_radius
 
 Step: TypeAlias = Callable[[Array, Array], Form]
 """The map from the rows of a target to the states that are kept in it for one step."""
@@ -64,7 +66,33 @@ def largest_invariant(
             return shrink_to_invariant(admissible, pre, limit("iterations"), share)
         return _follow_rows(admissible, pre, limit("iterations"))
 
-    return _iterate(attempt, n, margin, other_way)
+    found = _iterate(attempt, n, margin, other_way)
+    with budget(_WORK.format(n), other_way):
+        if _leaks(found, pre) or (not margin and _lacks_rest(found, dynamics, K, admissible)):
+            raise SolverError(
+                "Round-off decides the shape of this invariant set, which is flat or pinched. That "
+                "happens where the equilibrium lies on the very edge of X or U: move that limit "
+                "outwards a little, or the set point inwards."
+            )
+    return found
+
+
+def _leaks(states: Halfspaces, pre: Step) -> bool:
+    """Whether a state can leave. The iteration rules that out, unless the set is flat or thin."""
+    if states.interior is None or (states.frame.is_full and states.frame.local_roundoff < SOLVER):
+        return False
+    H, b = pre(*states.inequalities).halfspaces.inequalities
+    return bool((states.support(H) > b + states.scale.along(H)).any())
+
+
+def _lacks_rest(states: Halfspaces, dynamics: Dynamics, K: Array, admissible: Halfspaces) -> bool:
+    """Whether the set lacks an admissible equilibrium of a loop that nothing disturbs."""
+    W, loop = form_of(dynamics.W), dynamics.A - dynamics.B @ K
+    if W.frame.rank or admissible.is_empty or spectral_radius(loop) >= 1 - DECISIVE:
+        return False
+    units, drift = admissible.scale.units(), dynamics.offset + W.frame.origin
+    rest = units * np.linalg.solve(np.eye(len(loop)) - loop * units / units[:, None], drift / units)
+    return bool(admissible.contains(rest[None])[0] and not states.contains(rest[None])[0])
 
 
 def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | None:
@@ -73,10 +101,10 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
     `pre` must append the successors of the rows to those of `admissible`. In the end, each row's
     successor is kept or implied, so the set is invariant, and no older row needs a second look.
     """
-    current, (H, b) = admissible, admissible.inequalities
+    current, (H, b), has_room = admissible, admissible.inequalities, True
     for step in range(steps):
         check_budget()
-        if current.is_empty:
+        if current.interior is None:
             return Halfspaces.empty(current.dim)
         if not current.frame.is_full:  # flattening may have moved the older rows
             return shrink_to_invariant(current.minimal, pre, steps - step)
@@ -89,8 +117,13 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
         cuts = excess > NEGLIGIBLE * widths
         if not cuts.any():
             return current.minimal
-        if (excess <= NEARLY_SETTLED * widths).all():  # it may settle only in the limit
-            return shrink_to_invariant(current.minimal, pre, steps - step)
+        if (
+            has_room and (excess <= NEARLY_SETTLED * widths).all()
+        ):  # it may settle only in the limit
+            found = shrink_to_invariant(current.minimal, pre, steps - step)
+            # A set that is invariant with nothing to spare does not survive a margin.
+            if has_room := found is None or not found.is_empty:
+                return found
         H, b = H[cuts], b[cuts]
         A, offsets = np.vstack([current.A, H]), np.append(current.b, b)
         current = Halfspaces(A, offsets, roundoff=later.roundoff)

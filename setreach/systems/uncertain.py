@@ -480,6 +480,8 @@ class UncertainSystem(Value):
         Raises:
             LimitError: If the iteration does not settle within the limits. The message names
                 another way, and a margin only if it has been tried and works.
+            SolverError: If round-off decides the set, as it can when the equilibrium lies on the
+                very edge of X or U.
             DimensionError: If an argument does not have the plant's dimension.
 
         Example:

@@ -16,6 +16,7 @@ from setreach import (
     MatPolytope,
     MatZonotope,
     Polytope,
+    SolverError,
     UncertainSystem,
     Zonotope,
     limits,
@@ -339,7 +340,59 @@ def test_the_control_invariant_set_of_a_triple_integrator_keeps_its_symmetry():
 def test_a_set_that_collapses_onto_a_line_stays_invariant(swing, pole):
     """The origin is on the edge of X, so only the mode that does not swing can stay."""
     plant = LinearSystem([[swing, 0.34], [0, pole]], [0, 0])
-    S = plant.maximal_invariant_set([0, 0], Polytope.box([0, -0.9], [1.7, 1]))
-    assert Polytope.from_vertices([[0, 0], [0.34 / (pole - swing), 1]]) + box(1e-6, 1e-6) >= S
+    try:
+        S = plant.maximal_invariant_set([0, 0], Polytope.box([0, -0.9], [1.7, 1]))
+    except SolverError as error:
+        assert "Round-off decides" in str(error)
+        return
+    line = Polytope.from_vertices([[0, 0], [0.34 / (pole - swing), 1]])
+    assert line + box(1e-6, 1e-6) >= S and S + box(1e-6, 1e-6) >= line
     assert S.contains(S.vertices() @ plant.A.T).all()
-    assert S.is_empty() or S.bounds()[0][1] < 1e-8  # any state leads towards the origin
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        [[0.5, -0.4], [0, 0.3]],
+        [[0.3, 0.4], [0, 0.5]],
+        [[0.043, -0.491, -0.547], [0, 0.351, -0.435], [0, 0, 0.5]],
+        [
+            [0.126, -0.2, -0.47, -0.7],
+            [0, -0.3, -0.325, -0.083],
+            [0, 0, 0.344, -0.755],
+            [0, 0, 0, 0.5],
+        ],
+    ],
+)
+def test_a_level_that_cannot_be_negative_and_rests_at_zero(A):
+    A, rng = np.array(A), np.random.default_rng(0)
+    n = len(A)
+    lower, upper, units = np.append(0, np.full(n - 1, -1.8)), np.full(n, 1.3), np.logspace(-3, 4, n)
+    plant = LinearSystem(units[:, None] * A / units, np.ones((n, 1)))
+    S = plant.maximal_invariant_set(np.zeros((1, n)), Polytope.box(units * lower, units * upper))
+    assert np.zeros(n) in S and S.contains(S.vertices() @ plant.A.T).all()
+    starts = x = rng.uniform(lower, upper, (3000, n))
+    stays = np.ones(len(x), dtype=bool)
+    for _ in range(200):
+        x = x @ A.T
+        stays &= ((lower <= x) & (x <= upper)).all(axis=1)
+    assert stays.sum() > 50 and np.array_equal(S.contains(starts * units), stays)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4, 5, 7, 9])
+def test_an_equilibrium_on_the_edge_gives_a_right_set_or_an_error(seed):
+    rng = np.random.default_rng(seed)
+    A, rest = rng.normal(size=(3, 3)), rng.normal(size=3) * 100 * (seed % 2)
+    A *= 0.6 / np.abs(np.linalg.eigvals(A)).max()
+    plant = LinearSystem(A, np.ones((3, 1)), offset=rest - A @ rest)
+
+    def largest(beyond):
+        X = Polytope.box(rest - [beyond, 1, 1], rest + 1)
+        return plant.maximal_invariant_set(np.zeros((1, 3)), X)
+
+    try:
+        S = largest(0.0)
+    except SolverError as error:
+        assert "edge of X or U: move that limit" in str(error)
+        S = largest(1e-3)
+    assert rest in S and S.contains(S.vertices() @ A.T + plant.offset).all()

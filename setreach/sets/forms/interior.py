@@ -159,14 +159,16 @@ def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -
         else:
             found = None
     found = found or _in_units(units, A, b, Ae, be, roundoff)
-    # Equalities and rays mix the axes, and so are sharp only in the set's own proportions.
+    # Equalities and rays mix the axes, and so are sharp only in the set's own proportions. And any
+    # set gets the round-off of its widest axis on all the others.
     for _ in range(_MOST_CHANGES_OF_UNITS):
-        if found is None or (found.frame.is_full and not found.frame.has_rays):
+        if found is None:
             break
         widths = row_norms(found.frame.basis) / units
         wide = widths > max(
             (found.frame.roundoff / units).max() / DECISIVE, RELATIVE * widths.max()
         )
+        wide |= found.frame.is_full and not found.frame.has_rays
         if not wide.any() or widths[wide].min() >= NOMINAL_SIZE * widths.max():
             break
         units = units * np.where(wide, widths, widths[wide].min())
