@@ -1,10 +1,14 @@
 """Many LPs over one polytope in few dimensions, by a dual simplex method that steps them together.
 
 It resumes after rows are added, and does not slow down where a cost is nearly a row's normal, as
-proximal methods do. Both are the rule when a projection is traced with cutting planes.
+proximal methods do. Both are the rule when a projection is traced with cutting planes. Where some
+vertices are known already, the primal method first climbs from the best of them.
 """
 
 from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +19,13 @@ from .tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 _FAR = 1e7  # the half-width of an artificial box, which gives each LP its first vertex
 
 
+class Vertices(NamedTuple):
+    """Vertices of a polytope, and for each the numbers of the rows that meet in it."""
+
+    points: Array
+    bases: Indices
+
+
 class Simplex:
     """Maximises each row of `costs` over {y : A y <= b} of size about 1."""
 
@@ -22,7 +33,20 @@ class Simplex:
         lengths = np.abs(costs).max(axis=1, keepdims=True, initial=0.0)
         self._costs = costs / np.where(lengths > 0, lengths, 1.0)
         self._dim = costs.shape[1]
-        self._bases: Indices = np.arange(self._dim) + self._dim * (costs < 0)
+        self.bases: Indices = np.arange(self._dim) + self._dim * (costs < 0)
+
+    def climb_from(self, known: Vertices, A: Array, b: Array) -> None:
+        """Move each LP to its best vertex, along the edges from the best of the `known` ones.
+
+        This only gives `solve` a start, which it checks. An LP that goes astray keeps its old one.
+        """
+        rows, offsets = self._boxed(A, b)
+        for part in chunks(len(self._costs), max(len(b), len(known.points))):
+            costs = self._costs[part]
+            bases = known.bases[costs.dot(known.points.T).argmax(axis=1)]
+            with suppress(np.linalg.LinAlgError):
+                is_best = _climb(rows, offsets, bases, costs[:, None, :])
+                self.bases[part][is_best] = bases[is_best]
 
     def solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
         """Points for the chosen costs, and which of them are proven optimal.
@@ -35,10 +59,13 @@ class Simplex:
         parts = [self._solve(A, b, chosen[part]) for part in chunks(len(chosen), len(b))]
         return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def _solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
+    def _boxed(self, A: Array, b: Array) -> tuple[Array, Array]:
         axes = np.eye(self._dim)
-        rows, offsets = np.vstack([axes, -axes, A]), np.append(np.full(2 * self._dim, _FAR), b)
-        bases, costs = self._bases[chosen], self._costs[chosen, None, :]
+        return np.vstack([axes, -axes, A]), np.append(np.full(2 * self._dim, _FAR), b)
+
+    def _solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
+        rows, offsets = self._boxed(A, b)
+        bases, costs = self.bases[chosen], self._costs[chosen, None, :]
         moving = np.arange(len(chosen))
         try:
             for _ in range(20 * self._dim + 20):
@@ -47,10 +74,31 @@ class Simplex:
                 moving = moving[goes_on]
                 if not len(moving):
                     break
-            self._bases[chosen] = bases
+            self.bases[chosen] = bases
             return _proof(rows, offsets, bases, costs)
         except np.linalg.LinAlgError:
             return np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
+
+
+def _climb(rows: Array, offsets: Array, bases: Indices, costs: Array) -> Mask:
+    """Steps of the primal method, made in `bases`. Returns where no edge rises any more."""
+    moving, is_best = np.arange(len(bases)), np.zeros(len(bases), dtype=bool)
+    for _ in range(6 * bases.shape[1]):
+        check_budget()
+        # The edge that leaves row j of a basis, and stays on the others, is column j of this.
+        edges = -np.linalg.inv(rows.take(bases[moving], axis=0))
+        slopes = (costs[moving] @ edges)[:, 0] / np.sqrt(np.einsum("kij,kij->kj", edges, edges))
+        rises = slopes.max(axis=1) > NEGLIGIBLE / 10
+        is_best[moving] = ~rises
+        moving, edges, steepest = moving[rises], edges[rises], slopes[rises].argmax(axis=1)
+        if not len(moving):
+            break
+        each, own = np.arange(len(moving)), bases[moving]
+        slack = (edges @ offsets[own, None])[:, :, 0].dot(rows.T) + offsets
+        rates = edges[each, :, steepest].dot(rows.T) / np.maximum(slack, NEGLIGIBLE)
+        rates[each[:, None], own] = 0.0
+        bases[moving, steepest] = rates.argmax(axis=1)
+    return is_best
 
 
 def _vertices(rows: Array, offsets: Array, bases: Indices) -> tuple[Array, Array, Array]:

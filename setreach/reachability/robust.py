@@ -17,11 +17,13 @@ from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.budget import budget
 from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
-from ..numerics.simplex import Simplex
+from ..numerics.simplex import Simplex, Vertices
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..numerics.units import product_without_roundoff
 from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
 from ..sets.forms.outline import trace_outline
+
+_MOST_REMEMBERED = 1000  # vertices, as starts for later LPs
 
 
 class RobustRows:
@@ -116,7 +118,8 @@ class RobustSet(Form):
     def __init__(self, base: Halfspaces, rows: RobustRows) -> None:
         self.dim, self.base, self.rows, self.roundoff = base.dim, base, rows, base.roundoff
         self._outer = base.with_rows(*rows.nominal())
-        self._known: Rows | None = None
+        self._known: tuple[Rows, Vertices] | None = None
+        """The rows that earlier LPs needed, and the latest of the vertices that they found."""
 
     @cached_property
     def _tolerance(self) -> Array:
@@ -144,7 +147,10 @@ class RobustSet(Form):
         simplex, unsettled = Simplex(costs), np.arange(len(directions))
 
         # The rows of earlier calls stay out of the loop, which would compare every cut with them.
-        known = self._known or (polar, np.ones(len(polar)))
+        known, earlier = self._known or ((polar, np.ones(len(polar))), None)
+        if earlier is not None and len(earlier.points):
+            simplex.climb_from(earlier, *known)
+        points, is_vertex = np.empty(costs.shape), np.zeros(len(costs), dtype=bool)
 
         def solve(cuts: Rows) -> Rows | None:
             rows = tuple(map(np.concatenate, zip(known, cuts, strict=True))) if cuts else known
@@ -153,6 +159,7 @@ class RobustSet(Form):
                 value, local[i], _ = Program(*rows).maximize(costs[unsettled[i]])
                 if value == -np.inf:
                     return None
+            points[unsettled], is_vertex[unsettled] = local, proven
             corners[unsettled] = frame.to_world(local)
             return rows
 
@@ -165,9 +172,14 @@ class RobustSet(Form):
             return local.round(14) + 0.0, ((b - A @ frame.origin) / lengths).round(14)
 
         # A cut that is there already was met as closely as the LP can, which has been checked.
-        self._known = cutting_planes(solve, violated, on_repeat="accept")
-        if self._known is None:
+        needed = cutting_planes(solve, violated, on_repeat="accept")
+        if needed is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
+        found = Vertices(points[is_vertex], simplex.bases[is_vertex])
+        if earlier is not None:
+            pairs = zip(found, earlier, strict=True)
+            found = Vertices(*(np.concatenate(pair)[:_MOST_REMEMBERED] for pair in pairs))
+        self._known = needed, found
         return np.einsum("ij,ij->i", directions, corners), corners
 
     def contains(self, points: Array) -> Mask:

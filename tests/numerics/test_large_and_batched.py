@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from setreach.numerics import highs, interior_point
 from setreach.numerics.program import Program
-from setreach.numerics.simplex import Simplex
+from setreach.numerics.simplex import Simplex, Vertices
 
 
 def best(cost, A, b):
@@ -61,3 +61,18 @@ def test_a_large_lp_whose_optimum_is_a_wide_face(monkeypatch):
     value, point, duals = program.maximize(cost)
     assert value == pytest.approx(1, abs=1e-8) and program.violation(point) == 0
     assert duals == pytest.approx(np.eye(1500)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["generic", "degenerate"])
+def test_the_simplex_method_climbs_from_known_vertices_to_the_best(kind):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 4)) if kind == "generic" else rng.integers(-1, 2, (200, 4)) * 1.0
+    b, (earlier, costs) = np.ones(200), rng.normal(size=(2, 30, 4))
+    first, second = Simplex(earlier), Simplex(costs)
+    known = Vertices(first.solve(A, b, np.arange(30))[0], first.bases)
+    second.climb_from(known, A, b)
+    climbed = np.sort(second.bases)
+    points, proven = second.solve(A, b, np.arange(30))
+    values = [best(cost, A, b) for cost in costs]
+    assert proven.all() and np.einsum("ij,ij->i", costs, points) == pytest.approx(values, rel=1e-9)
+    assert kind == "degenerate" or np.array_equal(np.sort(second.bases), climbed)

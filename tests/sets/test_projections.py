@@ -8,6 +8,18 @@ from setreach import Polytope
 from setreach.numerics.arrays import sign_patterns
 from setreach.sets import form_of, set_of
 from setreach.sets.forms import elimination, listing, projection
+from setreach.sets.forms.outline import trace_outline
+
+
+@pytest.mark.parametrize("count", [1, 3, 25])
+def test_an_outline_is_the_same_from_any_first_directions(count):
+    rng = np.random.default_rng(count)
+    V = rng.normal(size=(60, 3)) * [1e-4, 1, 1e5]
+    first = rng.normal(size=(count, 3)) / [1e-4, 1, 1e5]
+    form = form_of(Polytope.from_vertices(V))
+    corners, is_exact = trace_outline(form, most_facets=200, first=first)
+    expected = V[ConvexHull(V / [1e-4, 1, 1e5]).vertices]
+    assert is_exact and sorted(corners.tolist()) == sorted(expected.tolist())
 
 
 def rows_of(kind, dim, seed):

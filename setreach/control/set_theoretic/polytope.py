@@ -26,6 +26,8 @@ from .family import Design
 from .horizon import Growth, has_wider_facet, time_constant
 from .terminal_search import terminal_set
 
+_SEEDED_SHARE = 0.65  # of a simplified set's corners; the others follow where its shape has changed
+
 
 class PolytopeFamily(ExplicitFamily):
     """The sets of the paper's equation (28), with no zonotope fitted into them."""
@@ -109,7 +111,12 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
         listed = projection.points
         if len(listed.halfspaces.b) <= most:
             return _Step(listed, True)
-    corners, is_exact = trace_outline(projection, most_facets=most)
+    # A set is much like the one before, so that one's most telling corners show where to begin.
+    first = None
+    if n > 2 and len(target.b) > most / 2 and previous.frame.is_full:
+        share = _SEEDED_SHARE * min(1.0, most / len(target.b))
+        first = _corner_directions(previous, 1 + int(share * len(previous.V)))
+    corners, is_exact = trace_outline(projection, most_facets=most, first=first)
     if is_exact:
         return _Step(_hull(corners), True)
     # Simplifying must not cut off the previous set, or the family would stop being nested.
@@ -127,6 +134,14 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
         stacklevel=5,
     )
     return _Step(previous, False)
+
+
+def _corner_directions(states: Points, count: int) -> Array:
+    """For each of the first corners of a solid polytope, a direction in which it lies furthest."""
+    (A, b), center = states.halfspaces.inequalities, states.frame.origin
+    polar = A / (b - A @ center)[:, None]
+    directions: Array = ((states.V[:count] - center) @ polar.T > 1 - DECISIVE) @ polar
+    return directions
 
 
 def _work(problem: Problem, facets: int) -> float:

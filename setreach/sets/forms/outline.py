@@ -43,31 +43,37 @@ def spanning_points(best_points: Callable[[Array], Array], scale: Scale) -> Arra
 
 
 def trace_outline(
-    form: Form, gap: float = 0.0, most_facets: int | None = None
+    form: Form, gap: float = 0.0, most_facets: int | None = None, first: Array | None = None
 ) -> tuple[Array, bool]:
     """Corners of a non-empty, bounded set, the most telling first, and whether `gap` is met.
 
     The hull of the corners so far is pushed outwards facet by facet (Lassez and Lassez's convex
     hull method), so it is always inside the set. It stops early once no facet is more than `gap`
-    half-widths short, or before it would have more than `most_facets` facets.
+    half-widths short, or before it would have more than `most_facets` facets. The directions
+    `first`, such as those of a similar set's corners, save it the early rounds.
     """
     # Where the search stops early, its path decides the result. So ties must not be left to
     # round-off, which differs with the units: a slight tilt picks one corner of a level face.
     generic = np.cos(np.arange(1.0, form.dim + 1)) / form.scale.units()
     may_tie = most_facets is not None and form.dim > 2
-    corners, frame = _start(form, DECISIVE * generic if may_tie else None)
+    corners, frame = _start(form, DECISIVE * generic if may_tie else None, first)
     if frame.rank == 0:
         return corners[:1], True
     exact = max(RELATIVE / 10, frame.local_roundoff)
     if frame.rank == 2 and not gap and most_facets is None:
         return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
+    waiting: set[bytes] = set()  # the facets that are known to fall short
     tilt = DECISIVE if may_tie and frame.rank > 2 else 0.0
     while True:
         hull = convex_hull(frame.to_local(corners), frame.local_roundoff)
         corners = corners[np.sort(hull.vertices)]
         require("facets", len(hull.offsets), "Listing this set's corners", WITHOUT_LISTING)
         keys = [row.tobytes() for row in hull.normals.round(12) + 0.0]
+        growth = max(1.0, len(keys) / len(corners), frame.rank - 1.0)
+        room = len(keys) if most_facets is None else max(0, int((most_facets - len(keys)) / growth))
+        if not room and not waiting.isdisjoint(keys):
+            return corners, False
         fresh = [i for i, key in enumerate(keys) if key not in answers]
         if fresh:
             found = form.maximize(hull.normals[fresh] @ frame.dual + tilt * generic)[1]
@@ -75,16 +81,13 @@ def trace_outline(
         beyond = np.array([answers[key] for key in keys])
         local = frame.to_local(beyond)
         short = np.einsum("ij,ij->i", hull.normals, local) - hull.offsets
-        wanted = max(gap, exact)
-        if most_facets is not None:  # push only the facets that fall furthest short
-            wanted = max(wanted, short.max() / 4)
         ranks = short + RELATIVE * ((beyond - frame.origin) @ generic)
-        order = np.flatnonzero(short > wanted)
+        order = np.flatnonzero(short > max(gap, exact))
+        waiting = {keys[i] for i in order}
+        if most_facets is not None:  # push only the facets that fall furthest short
+            order = order[short[order] > short.max() / 4]
         order = order[np.argsort(-ranks[order])]
-        order = order[distinct_rows(local[order].round(10))]
-        if most_facets is not None:
-            growth = max(1.0, len(keys) / len(corners), frame.rank - 1.0)
-            order = order[: max(0, int((most_facets - len(keys)) / growth))]
+        order = order[distinct_rows(local[order].round(10))][:room]
         if not len(order) and tilt and not gap and short.max() <= exact:
             answers, tilt = {}, 0.0  # only true normals can show that nothing is missing
             continue
@@ -95,17 +98,18 @@ def trace_outline(
         corners = np.vstack([corners, beyond[order]])
 
 
-def _start(form: Form, tilt: Array | None) -> tuple[Array, Frame]:
+def _start(form: Form, tilt: Array | None, first: Array | None = None) -> tuple[Array, Frame]:
     """Spanning points and their frame. A tilt could hide a width, so a flat set gets none."""
 
     def tilted(directions: Array) -> Array:
         assert tilt is not None
         return form.best_points(unit_rows(directions * units)[0] / units + tilt)
 
-    units = form.scale.units()
-    corners = spanning_points(form.best_points if tilt is None else tilted, form.scale)
+    units, best_points = form.scale.units(), form.best_points if tilt is None else tilted
+    corners = spanning_points(best_points, form.scale) if first is None else best_points(first)
     frame = Frame.around(corners, form.scale)
-    return (corners, frame) if tilt is None or frame.is_full else _start(form, None)
+    is_sure = frame.is_full or (tilt is None and first is None)
+    return (corners, frame) if is_sure else _start(form, None)
 
 
 def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Array:
