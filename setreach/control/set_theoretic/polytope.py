@@ -51,12 +51,12 @@ class PolytopeFamily(ExplicitFamily):
         margin = safety_margin(problem, form_of(terminal))
         sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
         simplified: list[int] = []
-        terminal_index, converged = None, False
+        terminal_index, converged, first = None, False, None
         growth = Growth(design.horizon, time_constant(problem, K), has_wider_facet)
         for j in count(1):  # offline line 2
             if not converged:
                 previous, nested = form_of(sets[-1]).points, terminal_index is not None
-                step = _rosc_set(targets[-1], previous, nested)
+                step = _rosc_set(targets[-1], previous, nested, first)
                 holds = step is not None and (nested or is_subset(previous, step.states))
                 if step is None or (j == 1 and not holds):
                     # A set may be invariant with nothing to spare, so try it without the margin.
@@ -67,7 +67,7 @@ class PolytopeFamily(ExplicitFamily):
                         step, targets[-1] = retry, bare
                 if step is None:
                     raise empty_step(problem, j)
-                states, is_exact = step
+                states, is_exact, first = step
                 if holds and not nested:
                     terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
                 converged = nested and _has_converged(problem, previous, states)
@@ -97,9 +97,13 @@ class PolytopeFamily(ExplicitFamily):
 class _Step(NamedTuple):
     states: Points
     is_exact: bool
+    telling: Array | None = None
+    """The directions of its most telling corners, in which to begin tracing the next set."""
 
 
-def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
+def _rosc_set(
+    target: Target, previous: Points, nested: bool, first: Array | None = None
+) -> _Step | None:
     """T^j = Proj_x(Ξ^j), where Ξ^j leads into the `target` T^(j-1); None if it is empty."""
     pairs, n, most = target.pairs, previous.dim, limit("family_facets")
     if pairs.is_empty:
@@ -111,11 +115,6 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
         listed = projection.points
         if len(listed.halfspaces.b) <= most:
             return _Step(listed, True)
-    # A set is much like the one before, so that one's most telling corners show where to begin.
-    first = None
-    if n > 2 and len(target.b) > most / 2 and previous.frame.is_full:
-        share = _SEEDED_SHARE * min(1.0, most / len(target.b))
-        first = _corner_directions(previous, 1 + int(share * len(previous.V)))
     corners, is_exact = trace_outline(projection, most_facets=most, first=first)
     if is_exact:
         return _Step(_hull(corners), True)
@@ -126,7 +125,8 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
     for kept in (len(corners) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
         joined = _hull(np.vstack([corners[:kept], previous.V]))
         if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
-            return _Step(joined, False)
+            telling = corners[: min(kept, int(_SEEDED_SHARE * len(corners)))]
+            return _Step(joined, False, _directions_of(telling, joined))
     warnings.warn(
         f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
         'facets; a longer horizon will not help. Use method="lifted", or raise '
@@ -136,11 +136,13 @@ def _rosc_set(target: Target, previous: Points, nested: bool) -> _Step | None:
     return _Step(previous, False)
 
 
-def _corner_directions(states: Points, count: int) -> Array:
-    """For each of the first corners of a solid polytope, a direction in which it lies furthest."""
+def _directions_of(corners: Array, states: Points) -> Array | None:
+    """For each of these corners of a polytope, the sum of the normals of the facets at it."""
+    if states.dim <= 2 or not states.frame.is_full or len(corners) <= states.dim:
+        return None
     (A, b), center = states.halfspaces.inequalities, states.frame.origin
     polar = A / (b - A @ center)[:, None]
-    directions: Array = ((states.V[:count] - center) @ polar.T > 1 - DECISIVE) @ polar
+    directions: Array = ((corners - center) @ polar.T > 1 - DECISIVE) @ polar
     return directions
 
 
