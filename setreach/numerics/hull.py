@@ -17,8 +17,12 @@ from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
 __all__ = ["Hull", "boundary_simplices", "convex_hull"]
 
 
-def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
-    """The hull of the rows of `points`. Facets that differ by less than `roundoff` are merged."""
+def convex_hull(points: Array, roundoff: float = 0.0, *, persist: bool = True) -> Hull:
+    """The hull of the rows of `points`. Facets that differ by less than `roundoff` are merged.
+
+    Where Qhull gives up, the slow second engine takes over. A caller with a better way out passes
+    ``persist=False``, and gets a SolverError at once.
+    """
     check_budget()
     if points.shape[1] == 1:
         ends = np.array([points.argmax(), points.argmin()])
@@ -31,15 +35,17 @@ def convex_hull(points: Array, roundoff: float = 0.0) -> Hull:
         f"The convex hull of {len(points):,} points in {points.shape[1]} dimensions",
         WITHOUT_LISTING,
     ):
-        return _general_hull(points, merge)
+        return _general_hull(points, merge, persist)
 
 
-def _general_hull(points: Array, merge: float) -> Hull:
+def _general_hull(points: Array, merge: float, persist: bool) -> Hull:
     allowed = max(RELATIVE / 2, 10 * merge)
     for options in (f"C-{merge:.1e}", "Qx", f"Qs C-{10 * merge:.1e}", "Qs Q12 Q14"):
         hull = _qhull(points, options, allowed)
         if hull is not None:
             return hull
+    if not persist:
+        raise SolverError("Qhull gave up on a nearly degenerate set.")
     # cddlib holds each point against the facets so far, of which a degenerate hull has few.
     steps = len(points) * hull_size(*points.shape) // 20
     require(

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from setreach import Polytope
+from setreach.numerics import hull
 from setreach.numerics.arrays import sign_patterns
 from setreach.sets import form_of, set_of
 from setreach.sets.forms import elimination, listing, projection
@@ -112,6 +113,28 @@ def test_the_simple_shadow_of_a_cut_box_is_traced(level, monkeypatch):
     corners = Polytope(A / units, np.append(np.ones(20), level))[:4].vertices() / units[:4]
     expected = [row for row in sign_patterns(4).tolist() if sum(row) <= level + 6]
     assert sorted(corners.round(9).tolist()) == sorted(expected)
+
+
+@pytest.mark.parametrize("kept", [4, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_nearly_degenerate_polytope_far_away_loses_no_corner(kept, seed):
+    rng, axes = np.random.default_rng(seed), np.eye(6)
+    A = np.vstack([axes, -axes, rng.integers(-1, 2, (3, 6))]) + 1e-7 * rng.normal(size=(15, 6))
+    b, shift = np.append(np.ones(12), [0, 1, 2]), 1e4 * rng.normal(size=6)
+    units, directions = 10 ** rng.uniform(-6, 6, 6), rng.normal(size=(20, 6))
+    directions[:, kept:] = 0
+    corners = Polytope(A / units, b + A @ shift)[:kept].vertices() / units[:kept] - shift[:kept]
+    expected = [Polytope(A, b).support(direction) for direction in directions]
+    assert (corners @ directions[:, :kept].T).max(axis=0) == pytest.approx(expected, abs=2e-8)
+
+
+def test_tracing_takes_over_where_qhull_gives_up_on_an_elimination(monkeypatch):
+    qhull, failures = hull._qhull, iter(range(4))  # one for each set of options
+    monkeypatch.setattr(
+        hull, "_qhull", lambda *given: qhull(*given) if next(failures, None) is None else None
+    )
+    monkeypatch.delattr(hull, "cdd")
+    assert_is_projection(*rows_of("cut box", 5, 0), 3, 0)
 
 
 def test_a_flat_image_of_a_solid_polytope():

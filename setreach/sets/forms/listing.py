@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
+from ...errors import SolverError
 from ...numerics import limits
 from ...numerics.arrays import Array
 from ...numerics.constraints import INFINITE
@@ -39,8 +42,9 @@ def first_coordinates(form: Form, dim: int) -> Form:
         split = _split(inner.origin[:2], inner.basis[:2], inner.roundoff[:2], inner.units[:2])
         if split is not None:
             frame, axes = split
-            found = eliminate(polar @ axes.T, 2, frame.local_roundoff)
-            return _placed(frame, *found, frame.roundoff)
+            with suppress(SolverError):
+                found = eliminate(polar @ axes.T, 2, frame.local_roundoff)
+                return _placed(frame, *found, frame.roundoff)
     return form.image(np.eye(dim, form.dim), np.zeros(dim))
 
 
@@ -54,6 +58,14 @@ def listed_image(form: Projection, roundoff: Array) -> Points | None:
             return walked
         if (traced := _briefly_traced(form, roundoff)) is not None:
             return traced
+    try:
+        return _from_source(form, roundoff)
+    except SolverError:  # tracing never sees the nearly degenerate faces that the map hides
+        return None
+
+
+def _from_source(form: Projection, roundoff: Array) -> Points:
+    """By elimination if few variables must go, and else from the images of all corners."""
     assert form.source.interior is not None
     inner, polar, _ = form.source.interior
     center, matrix = form.center + form.matrix @ inner.origin, form.matrix @ inner.basis
@@ -61,7 +73,7 @@ def listed_image(form: Projection, roundoff: Array) -> Points | None:
     if split is not None and 0 < inner.rank - form.dim <= _MOST_ELIMINATED:
         frame, axes = split
         return _placed(frame, *eliminate(polar @ axes.T, form.dim, frame.local_roundoff), roundoff)
-    _, normals, offsets = convex_hull(polar)
+    _, normals, offsets = convex_hull(polar, persist=False)
     return Points(center + normals / offsets[:, None] @ matrix.T, roundoff=roundoff).points
 
 
