@@ -195,7 +195,7 @@ def serve() -> None:
         function, arguments, seconds = waiting.get()
         result, error, started = None, None, process_time()
         try:
-            with _time_limit(seconds), _ending_with_parent(jobs):
+            with _time_limit(seconds), _ending_with_parent(answers):
                 result = function(*arguments)
         except Exception as raised:
             error = raised
@@ -231,17 +231,21 @@ def _time_limit(seconds: float) -> Iterator[None]:
 
 
 @contextmanager
-def _ending_with_parent(jobs: IO[bytes]) -> Iterator[None]:
-    """cddlib keeps `_receive` from running, so on Linux the closing pipe sends a fatal signal."""
+def _ending_with_parent(answers: IO[bytes]) -> Iterator[None]:
+    """cddlib keeps `_receive` from running, so on Linux the closing pipe sends a fatal signal.
+
+    So does any other use of its far end. That rules out the pipe of the jobs, where the parent's
+    write can still be under way when the job has arrived.
+    """
     if sys.platform != "linux":
         yield
         return
     import fcntl
 
-    flags = fcntl.fcntl(jobs, fcntl.F_GETFL)
-    fcntl.fcntl(jobs, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(jobs, fcntl.F_SETFL, flags | os.O_ASYNC)
+    flags = fcntl.fcntl(answers, fcntl.F_GETFL)
+    fcntl.fcntl(answers, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(answers, fcntl.F_SETFL, flags | os.O_ASYNC)
     try:
         yield
     finally:
-        fcntl.fcntl(jobs, fcntl.F_SETFL, flags)
+        fcntl.fcntl(answers, fcntl.F_SETFL, flags)
