@@ -1,8 +1,8 @@
 """Units for the axes, taken from a set's description alone.
 
-Every rule here commutes with a change of units: rescale an axis of the data, and its unit is
-rescaled by the same factor. Norms, angles and tolerances are applied only to data that have been
-divided by such units, so answers agree across units by construction.
+Every rule here but `balanced_units` commutes with a change of units: rescale an axis of the data,
+and its unit is rescaled by the same factor. Norms, angles and tolerances are applied only to data
+that have been divided by such units, so answers agree across units by construction.
 """
 
 from __future__ import annotations
@@ -96,6 +96,21 @@ def units_of_rows(A: Array, offsets: Array) -> tuple[Array, Array]:
             break
         reach = np.maximum(reach, further)
     return units, np.where(_TELLING * reach < units, reach, units)
+
+
+def balanced_units(A: Array, b: Array) -> Array:
+    """Units in which each row and each column of [A b] has a largest entry of about 1.
+
+    Tiny entries have no say in them. But many units have that property, and which of them comes out
+    depends on the given ones. So these serve only for a guess that is then checked.
+    """
+    sizes, units = np.abs(np.column_stack([A, b])), np.ones(A.shape[1] + 1)
+    for _ in checked(range(_REWEIGHTINGS)):
+        scaled = sizes * units
+        tallest = (scaled / scaled.max(axis=1, keepdims=True)).max(axis=0)
+        units /= np.sqrt(np.where(tallest > 0, tallest, 1.0))
+    balanced: Array = units[:-1] / units[-1]
+    return balanced
 
 
 def axis_crossings(A: Array, offsets: Array) -> tuple[Array, Array] | None:

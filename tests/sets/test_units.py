@@ -126,3 +126,22 @@ def test_a_faint_slope_of_a_slab_does_not_blur_the_set_that_cuts_it(slope, kind)
 def test_sets_without_a_size_are_right_to_round_off(seed):
     run_chain(seed, 0)
     run_chain(seed, DECADES)
+
+
+@pytest.mark.parametrize("shape", ["simplex", "cube", "ordered"])
+@pytest.mark.parametrize("noise", [1e-16, 1e-12])
+def test_zeros_that_carry_roundoff_do_not_change_a_polytope(shape, noise):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        axes = np.eye(rng.integers(2, 7))
+        through_origin, far = {
+            "simplex": (-axes, axes.sum(axis=0, keepdims=True)),
+            "cube": (-axes, axes),
+            "ordered": (np.vstack([-axes[0], axes[:-1] - axes[1:]]), axes[-1:]),
+        }[shape]
+        rows = np.block([[through_origin, 0 * axes[:, :1]], [far, np.ones((len(far), 1))]])
+        rows += noise * rng.normal(size=rows.shape) * (rng.random(rows.shape) < 0.5)
+        units = 10 ** rng.uniform(-3, 3, len(axes))
+        P = Polytope(rows[:, :-1] / units, rows[:, -1])
+        lower, upper = np.array(P.bounds()) / units
+        assert P.is_full_dim() and np.abs([lower, upper - 1]).max() < 1e-9

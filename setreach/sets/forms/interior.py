@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import SolverError
 from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
@@ -24,7 +25,7 @@ from ...numerics.tolerance import (
     Scale,
     roundoff_near,
 )
-from ...numerics.units import linked_columns, units_of_rows, without_roundoff
+from ...numerics.units import balanced_units, linked_columns, units_of_rows, without_roundoff
 from .centering import (
     WELL_CENTERED,
     analytic_center,
@@ -142,9 +143,33 @@ def _of_interval(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> I
 
 
 def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> Interior | None:
-    units, narrower = described_units(
-        np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be]), roundoff
-    )
+    rows, offsets = np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be])
+    units, narrower = described_units(rows, offsets, roundoff)
+    found = _in_described_units(units, narrower, A, b, Ae, be, roundoff)
+    if _is_closed(found, len(units)):
+        return found
+    if _keeps_its_entries(np.column_stack([rows * units, offsets])).all():
+        return found
+    # Zeros that carry round-off can suggest units in which the true entries vanish. A set then
+    # seems empty, flat or unbounded. Any units that show it to be otherwise are a proof of that.
+    try:
+        other = _in_units(balanced_units(rows, offsets), A, b, Ae, be, roundoff)
+    except SolverError:
+        return found
+    least_rank = len(units) if found is None else found.frame.rank + _is_closed(found, 0)
+    return other if _is_closed(other, least_rank) else found
+
+
+def _is_closed(found: Interior | None, least_rank: int) -> bool:
+    """Whether the set is bounded about a central origin, with at least so many dimensions."""
+    if found is None or found.frame.has_rays or found.frame.lines.size:
+        return False
+    return found.frame.rank >= least_rank and (not found.frame.rank or is_central(found.polar))
+
+
+def _in_described_units(
+    units: Array, narrower: Array, A: Array, b: Array, Ae: Array, be: Array, roundoff: Array
+) -> Interior | None:
     found, is_narrowed = None, narrower < units
     if is_narrowed.any():
         # In the narrower units, some entries of A are too small to be seen. That does no harm if
