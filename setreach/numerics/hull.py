@@ -6,15 +6,15 @@ import numpy as np
 
 from ..errors import SolverError
 from . import cdd
-from .arrays import Array, unit_rows
-from .budget import budget, check_budget
+from .arrays import Array, chunks, least, row_norms, unit_rows
+from .budget import budget, check_budget, checked
 from .limits import WITHOUT_LISTING, hull_size, require
 from .planar import MOST_CHAINED, outer_points, ring_around, without_flat_corners
 from .qhull import Hull, boundary_simplices, corners_among
 from .qhull import merged_hull as _qhull
 from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
 
-__all__ = ["Hull", "boundary_simplices", "convex_hull"]
+__all__ = ["Hull", "boundary_simplices", "convex_hull", "hull_of_rows"]
 
 
 def convex_hull(points: Array, roundoff: float = 0.0, *, persist: bool = True) -> Hull:
@@ -36,6 +36,31 @@ def convex_hull(points: Array, roundoff: float = 0.0, *, persist: bool = True) -
         WITHOUT_LISTING,
     ):
         return _general_hull(points, merge, persist)
+
+
+def hull_of_rows(polar: Array, roundoff: float, *, persist: bool = True) -> Hull:
+    """The hull whose facets are the corners of the bounded {y : polar y <= 1}."""
+    hull = convex_hull(polar, roundoff, persist=persist)
+    nearest = least(hull.offsets)  # it belongs to the farthest corner
+    if nearest > 0 and _may_hide_corners(polar, hull.normals / hull.offsets[:, None], roundoff):
+        return convex_hull(polar, roundoff * nearest, persist=persist)
+    return hull
+
+
+def _may_hide_corners(polar: Array, corners: Array, roundoff: float) -> bool:
+    """Whether the hull may have merged corners that differ by more than the tolerance.
+
+    It may merge the rows that a corner narrowly misses, by a margin that grows with the corner's
+    distance from the middle.
+    """
+    margins = 10 * roundoff * row_norms(corners)
+    if not len(remote := np.flatnonzero(margins > RELATIVE)):
+        return False
+    for part in checked(chunks(len(remote), len(polar))):
+        slack = 1 - corners[remote[part]] @ polar.T
+        if ((slack > RELATIVE) & (slack <= margins[remote[part], None])).any():
+            return True
+    return False
 
 
 def _general_hull(points: Array, merge: float, persist: bool) -> Hull:

@@ -115,7 +115,7 @@ def test_the_simple_shadow_of_a_cut_box_is_traced(level, monkeypatch):
     assert sorted(corners.round(9).tolist()) == sorted(expected)
 
 
-@pytest.mark.parametrize("kept", [4, 5])
+@pytest.mark.parametrize("kept", [4, 5, 6])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_nearly_degenerate_polytope_far_away_loses_no_corner(kept, seed):
     rng, axes = np.random.default_rng(seed), np.eye(6)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, chunks, least, row_norms
+from ...numerics.arrays import Array, Indices, chunks
 from ...numerics.budget import checked
-from ...numerics.hull import boundary_simplices, convex_hull
+from ...numerics.hull import boundary_simplices, hull_of_rows
 from ...numerics.planar import outer_points
-from ...numerics.tolerance import NEGLIGIBLE, RELATIVE
+from ...numerics.tolerance import NEGLIGIBLE
 
 # In the plane, sifting this many mixes is quicker than asking Qhull which rows are neighbours.
 _MOST_PAIRS_IN_PLANE = 4_000
@@ -62,28 +62,8 @@ def _mixed(polar: Array, slopes: Array, pairs: Indices) -> Array:
 
 def _reduced(polar: Array, roundoff: float) -> tuple[Array, Array]:
     """The facets and the corners, which are the corners and the facets of the hull of the rows."""
-    needed, normals, offsets = convex_hull(polar, roundoff, persist=False)
-    corners = normals / offsets[:, None]
-    if _may_hide_corners(polar, corners, roundoff):  # the least offset is the farthest corner's
-        needed, normals, offsets = convex_hull(polar, roundoff * least(offsets), persist=False)
-        corners = normals / offsets[:, None]
-    return polar[np.sort(needed)], corners
-
-
-def _may_hide_corners(polar: Array, corners: Array, roundoff: float) -> bool:
-    """Whether the hull may have merged corners that differ by more than the tolerance.
-
-    It may merge the rows that a corner narrowly misses, by a margin that grows with the corner's
-    distance from the middle.
-    """
-    margins = 10 * roundoff * row_norms(corners)
-    if not len(remote := np.flatnonzero(margins > RELATIVE)):
-        return False
-    for part in checked(chunks(len(remote), len(polar))):
-        slack = 1 - corners[remote[part]] @ polar.T
-        if ((slack > RELATIVE) & (slack <= margins[remote[part], None])).any():
-            return True
-    return False
+    needed, normals, offsets = hull_of_rows(polar, roundoff, persist=False)
+    return polar[np.sort(needed)], normals / offsets[:, None]
 
 
 def _neighbours(polar: Array, slopes: Array) -> Indices:

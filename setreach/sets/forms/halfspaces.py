@@ -23,7 +23,7 @@ from ...numerics.arrays import (
     unit_rows,
 )
 from ...numerics.budget import checked
-from ...numerics.hull import Hull, convex_hull
+from ...numerics.hull import Hull, convex_hull, hull_of_rows
 from ...numerics.linear import accurate_inverse
 from ...numerics.parallel import ParallelRows, parallel_rows
 from ...numerics.program import Program, needed_rows
@@ -121,6 +121,15 @@ class Halfspaces(Form):
 
     @cached_property
     def interior(self) -> Interior | None:
+        found = self._find_interior()
+        if found is None and every(self.inequalities[1] >= 0):
+            raise SolverError(
+                "This set holds the origin, but its rows meet there at angles so small that "
+                "round-off hides its shape: drop rows that are nearly parallel to others."
+            )
+        return found
+
+    def _find_interior(self) -> Interior | None:
         A, b = self.inequalities
         real = row_norms(A) > 0
         if not len(self.be) and every(real):
@@ -371,9 +380,9 @@ class Halfspaces(Form):
     def _polar_hull(self) -> Hull:
         """Its facets are the set's vertices and rays, and its vertices are the set's facets."""
         polar = self._inside.polar
-        if self.frame.has_rays:
-            polar = np.vstack([polar, np.zeros(polar.shape[1])])
-        return convex_hull(polar, self.frame.local_roundoff)
+        if not self.frame.has_rays:
+            return hull_of_rows(polar, self.frame.local_roundoff)
+        return convex_hull(np.vstack([polar, np.zeros(polar.shape[1])]), self.frame.local_roundoff)
 
     @cached_property
     def points(self) -> Points:
