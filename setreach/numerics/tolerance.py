@@ -100,7 +100,7 @@ LEAST_CURVATURE = 1e-10
 TIE_BREAK_WEIGHT = 1e-8
 """The weight on variables that a cost leaves free, which makes the optimum unique."""
 
-PLAN_INERTIA = 1e-2
+PLAN_INERTIA = 1e-4
 """The weight, beside the first input's, with which a loop keeps a large plan near the last one."""
 
 COST_GAP = 1e-7

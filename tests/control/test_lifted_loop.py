@@ -92,7 +92,7 @@ def test_the_index_is_the_least_and_the_input_the_cheapest(name):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize(("states", "gap"), [(6, 1e-6), (10, 1e-6), (16, 0.1), (30, 0.1)])
+@pytest.mark.parametrize(("states", "gap"), [(6, 1e-6), (10, 1e-6), (16, 0.01), (30, 0.01)])
 def test_the_loop_keeps_the_guarantee_and_stays_by_the_law(states, gap, weighted):
     mpc, s, _ = designed(states, weighted)
     x, u = run(mpc, s)

@@ -41,5 +41,5 @@ def test_what_cannot_be_pickled_is_left_to_the_executor():
     assert Parcel(lock.locked)() is False
     with pytest.raises(TypeError, match="pickle"):
         sent(Parcel(lock.locked))
-    cloudpickle = pytest.importorskip("cloudpickle", reason="it comes with Dask")
+    cloudpickle = pytest.importorskip("cloudpickle", reason="needs the test extra")
     assert pickle.loads(cloudpickle.dumps(Parcel(lambda x: 2 * x)))(4) == 8
