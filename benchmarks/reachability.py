@@ -1,5 +1,6 @@
 """Continuous tubes, controllable sets and the estimator, on published problems."""
 
+from itertools import islice
 from statistics import median
 from time import process_time
 
@@ -59,18 +60,26 @@ def backward():
         row(name, *sizes, *costs, f"{ratio:.4f}", megabytes(resident()))
 
 
+def estimates(order, steps):
+    """For each step, its CPU time and whether the estimate holds the true state."""
+    (plant, C, V, X0), rng = observed_plant(), np.random.default_rng(0)
+    observer, x = SetEstimator(plant, C, V, X0, order), np.array([1.0, -2.0])
+    for v, w in zip(V.sample(steps, rng), plant.W.sample(steps, rng), strict=True):
+        S, first = cpu(observer.update, C @ x + v)
+        yield first + cpu(observer.predict)[1], x in S
+        x = plant.step(x, w=w)
+
+
 def estimator(steps=10_000):
     headings = "First 1,000 steps", "Last 1,000", "Growth", "True state held"
     table("The estimator", "Order", *headings)
     for order in (5, None):
-        (plant, C, V, X0), rng = observed_plant(), np.random.default_rng(0)
-        observer, x = SetEstimator(plant, C, V, X0, order), np.array([1.0, -2.0])
-        seconds, held = [], 0
-        for v, w in zip(V.sample(steps, rng), plant.W.sample(steps, rng), strict=True):
-            S, first = cpu(observer.update, C @ x + v)
-            seconds.append(first + cpu(observer.predict)[1])
-            held, x = held + (x in S), plant.step(x, w=w)
-        early, late = median(seconds[:1000]), median(seconds[-1000:])
+        old = estimates(order, steps)
+        before = list(islice(old, steps - 1000))
+        # The last steps take turns with the first of a new run, so drift hits both.
+        first, last = zip(*zip(estimates(order, 1000), old, strict=True), strict=True)
+        early, late = (median(seconds for seconds, _ in part) for part in (first, last))
+        held = sum(is_held for _, is_held in (*before, *last))
         row(order, duration(early), duration(late), times(late / early), f"{held:,} of {steps:,}")
 
 

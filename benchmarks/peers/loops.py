@@ -1,6 +1,8 @@
 """Closed loops, beside a nominal MPC in bare DAQP, and `verify` on a cluster."""
 
+import os
 import weakref
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import daqp
@@ -113,15 +115,29 @@ def index_falls(mpc, run, _):
     return (indices[1:] <= np.maximum(indices[:-1] - 1, 0)).all()
 
 
-def cluster():
-    from dask.distributed import Client
-
+def verification(executor, close):
     plant, X, U, data = chain(20)
     mpc = SetTheoreticMPC(DataDrivenSystem(data, plant.W), X, U, HORIZON, progress=False)
-    client = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    spread = partial(mpc.verify, RUNS, rng=0, executor=client.get_executor())
-    weakref.finalize(spread, client.close)  # even idle workers would slow the later rows
+    spread = partial(mpc.verify, RUNS, rng=0, executor=executor)
+    weakref.finalize(spread, close)  # even idle workers would slow the later rows
     return spread, partial(mpc.verify, RUNS, rng=0), lambda ours, alone: alone.ok and ours == alone
+
+
+def cluster(keeps_memory):
+    """By default, Dask has its workers hand each freed array back to the operating system."""
+    import dask
+    from dask.distributed import Client
+
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # an earlier cluster leaves it behind
+    setting = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    with dask.config.set(setting if keeps_memory else {}):
+        client = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    return verification(client.get_executor(), client.close)
+
+
+def pool():
+    executor = ProcessPoolExecutor(2)
+    return verification(executor, executor.shutdown)
 
 
 CONTESTS = [
@@ -138,11 +154,12 @@ CONTESTS = [
         )
         for states in (6, 16, 44)
     ),
-    Contest(
-        f"`verify` on two Dask workers, {RUNS} runs at 20 states",
-        "one process",
-        0.6,
-        cluster,
-        needs="distributed",
+    Contest("`verify` on a pool of two processes", "one process", None, pool),
+    *(
+        Contest(work, "one process", 0.6, partial(cluster, keeps_memory), needs="distributed")
+        for work, keeps_memory in (
+            ("`verify` on two Dask workers that keep freed memory", True),
+            ("`verify` on two Dask workers, by default", False),
+        )
     ),
 ]
