@@ -21,6 +21,8 @@ from .tolerance import ACCEPTED, DECISIVE, PROXIMAL_WEIGHT, RELATIVE, SOLVER
 
 # An end beyond this is so far from a problem of size 1 that it probably does not matter.
 _REMOTE = 1e5
+# Small LPs are far cheaper in a batch than one by one. Larger ones are not worth solving twice.
+_MOST_SIFTED_ENTRIES = 10_000
 # The batched simplex inverts a basis at each step, which pays only while that is small.
 _MOST_SIMPLEX_VARIABLES = 10
 # A dense active-set method pays for each active bound; the simplex method does not.
@@ -198,11 +200,11 @@ def needed_rows(polar: Array, allowed: float) -> Indices:
     for part in checked(chunks(len(polar), len(polar))):
         is_met = polar[part] @ polar.T >= squares[part, None] * (1 - 2 * allowed)
         is_plain[part] = is_met.sum(axis=1) == 1
-    # The rows that stay clear of the set can all go at once.
     offsets, doubtful = np.ones(len(polar)), np.flatnonzero(~is_plain)
-    is_clear = Program(polar, offsets).maximize_each(polar[doubtful])[0] < 1 - DECISIVE
-    offsets[doubtful[is_clear]] = np.inf
-    for i in doubtful[~is_clear]:
+    if polar.size <= _MOST_SIFTED_ENTRIES:  # the rows that stay clear of the set all go at once
+        is_clear = Program(polar, offsets).maximize_each(polar[doubtful])[0] < 1 - DECISIVE
+        offsets[doubtful[is_clear]], doubtful = np.inf, doubtful[~is_clear]
+    for i in doubtful:
         offsets[i] = 2.0
         grows = Program(polar, offsets).maximize(polar[i]).value > 1 + allowed
         offsets[i] = 1.0 if grows else np.inf
