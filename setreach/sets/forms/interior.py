@@ -146,25 +146,31 @@ def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -
     rows, offsets = np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be])
     units, narrower = described_units(rows, offsets, roundoff)
     found = _in_described_units(units, narrower, A, b, Ae, be, roundoff)
-    if _is_closed(found, len(units)):
-        return found
     if _keeps_its_entries(np.column_stack([rows * units, offsets])).all():
         return found
     # Zeros that carry round-off can suggest units in which the true entries vanish. A set then
     # seems empty, flat or unbounded. Any units that show it to be otherwise are a proof of that.
+    if found is None:
+        least_rank = len(units)
+    elif not _is_centered(found):
+        least_rank = found.frame.rank
+    elif found.frame.is_full:
+        return found
+    else:
+        least_rank = found.frame.rank + 1
     try:
         other = _in_units(balanced_units(rows, offsets), A, b, Ae, be, roundoff)
     except SolverError:
         return found
-    least_rank = len(units) if found is None else found.frame.rank + _is_closed(found, 0)
-    return other if _is_closed(other, least_rank) else found
+    is_better = other is not None and other.frame.rank >= least_rank and _is_centered(other)
+    return other if is_better else found
 
 
-def _is_closed(found: Interior | None, least_rank: int) -> bool:
-    """Whether the set is bounded about a central origin, with at least so many dimensions."""
-    if found is None or found.frame.has_rays or found.frame.lines.size:
+def _is_centered(found: Interior) -> bool:
+    """Whether the set is bounded, and its frame's origin central."""
+    if found.frame.has_rays or found.frame.lines.size:
         return False
-    return found.frame.rank >= least_rank and (not found.frame.rank or is_central(found.polar))
+    return not found.frame.rank or is_central(found.polar)
 
 
 def _in_described_units(
