@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +12,7 @@ from .arrays import as_count, as_positive
 
 DEFAULT_SECONDS = 10
 
-_current: dict[str, Any] = {
+_DEFAULTS = {
     "vertices": 500_000,
     "facets": 500_000,
     "terms": 20_000_000,
@@ -21,6 +22,11 @@ _current: dict[str, Any] = {
     "series": 20_000,
     "family_facets": 200,
     "seconds": DEFAULT_SECONDS,
+}
+# For each limit, the values that have been set and by whom. The last is in force. A block takes out
+# its own, wherever that is by then, since the blocks of two threads need not nest.
+_settings: dict[str, list[tuple[Any, limits | None]]] = {
+    name: [(value, None)] for name, value in _DEFAULTS.items()
 }
 
 CHEAP = 5_000
@@ -49,7 +55,7 @@ class limits:
     Listing the vertices or facets of a set can take longer than anyone would wait. Work that would
     pass a limit raises a `LimitError`, which names the limit and a cheaper way. Raising that limit
     lets the work go on: it then shows its progress, and Ctrl-C stops it. The limits take effect at
-    the call, and are shared by all threads.
+    the call, and are shared by all threads. The end of a block undoes only its own changes.
 
     ================== =========== ===============================================================
     Name               Default     Bounds
@@ -84,16 +90,19 @@ class limits:
     """
 
     def __init__(self, **changes: float) -> None:
-        for name in changes.keys() - _current.keys():
-            raise DataError(f"There is no limit {name!r}: choose from {', '.join(_current)}.")
-        self._before = dict(_current)
-        _current.update({name: _checked(value, name) for name, value in changes.items()})
+        for name in changes.keys() - _DEFAULTS.keys():
+            raise DataError(f"There is no limit {name!r}: choose from {', '.join(_DEFAULTS)}.")
+        self._changes = {name: _checked(value, name) for name, value in changes.items()}
+        for name, value in self._changes.items():
+            _settings[name].append((value, self))
 
     def __enter__(self) -> limits:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _current.update(self._before)
+        for name, value in self._changes.items():
+            with suppress(ValueError):  # it has served a block before
+                _settings[name].remove((value, self))
 
     @staticmethod
     def current() -> dict[str, float]:
@@ -108,7 +117,7 @@ class limits:
             ...     limits.current()["seconds"]
             60.0
         """
-        return dict(_current)
+        return {name: limit(name) for name in _DEFAULTS}
 
 
 def _checked(value: Any, name: str) -> float:
@@ -119,24 +128,24 @@ def _checked(value: Any, name: str) -> float:
 
 def limit(name: str) -> int:
     """The limit of this name, which is a count."""
-    count: int = _current[name]
+    count: int = _settings[name][-1][0]
     return count
 
 
 def seconds_limit() -> float:
     """The limit on time, which `budget` enforces."""
-    seconds: float = _current["seconds"]
+    seconds: float = _settings["seconds"][-1][0]
     return seconds
 
 
 def require(name: str, estimate: int, work: str, cheaper: str) -> None:
     """Refuse `work` if `estimate` is past the limit `name`."""
-    if estimate > _current[name]:
+    if estimate > limit(name):
         shown = f"{estimate:,}" if estimate < 10**9 else f"{min(estimate, COUNTLESS):.1e}"
         amount = ("more than " if estimate >= COUNTLESS else "") + f"an estimated {shown}"
         raise LimitError(
             f"{work} would take {amount} {name.replace('_', ' ')}, past the limit of "
-            f"{_current[name]:,}. Raise it with setreach.limits({name}=...), or {cheaper}."
+            f"{limit(name):,}. Raise it with setreach.limits({name}=...), or {cheaper}."
         )
 
 
