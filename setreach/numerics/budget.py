@@ -3,6 +3,9 @@
 A caller opens a scope with `budget` or `Progress`, and loops call `check_budget`, as every LP, QP
 and hull does. The clock counts the CPU time of the calling thread and of the process that works
 for it, so a busy machine causes no refusals. Each thread has its own scope.
+
+The clock may refuse a result, but never change one. So a scope that has run out of time ends in a
+LimitError, even if a search inside it has caught that error and gone on to its next candidate.
 """
 
 from __future__ import annotations
@@ -44,6 +47,8 @@ class budget:
 
     _token: Token[budget | tuple[str, str] | None] | None = None
     _bar: Any = None
+    _refusal: str | None = None
+    """The message of the time-out, once there has been one."""
 
     def __init__(self, work: str, cheaper: str) -> None:
         self._work, self._cheaper = work, cheaper
@@ -63,21 +68,32 @@ class budget:
         if self._token is not None:
             _outermost.reset(self._token)
             self._token = None
+        self._finish(error)
+
+    def _finish(self, error: type[BaseException] | None) -> None:
         if self._bar is not None:
             if error is not None:
                 self._bar.leave = False
             self._bar.close()
             self._bar = None
+        # Any other error may only be what the time-out led to. Ctrl-C is no Exception.
+        is_lost = error is None or (
+            issubclass(error, Exception) and not issubclass(error, LimitError)
+        )
+        if self._refusal is not None and is_lost:
+            raise LimitError(self._refusal) from None
 
     def _read_clock(self) -> float:
         """The seconds that are left, or a LimitError if there are none."""
         spent, allowed = thread_time() - self._started, seconds_limit()
         if spent >= allowed:
-            self._next_reading = 0.0  # whoever catches the error meets it again at the next check
-            raise LimitError(
+            self._refusal = (
                 f"{self._work} took more than the limit of {allowed:g} seconds. Raise it with "
                 f"setreach.limits(seconds=...), or {self._cheaper}."
             )
+        if self._refusal is not None:
+            self._next_reading = 0.0  # whoever catches the error meets it again at the next check
+            raise LimitError(self._refusal)
         self._next_reading = monotonic() + min(_SECONDS_BETWEEN_READINGS, allowed - spent)
         self._draw()
         return allowed - spent
@@ -130,7 +146,7 @@ class Progress(budget):
     def advance(self, steps: int = 1) -> None:
         """Count finished steps, and give the next one the full time. 0 only checks the budget."""
         self._done += steps
-        if steps and self._token is not None:
+        if steps and self._token is not None and self._refusal is None:
             self._started = thread_time()
         else:
             check_budget()
@@ -162,14 +178,17 @@ def timed(
         def within_budget(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if _outermost.get() is not None:
                 return function(*args, **kwargs)
-            token = _outermost.set(wording)
+            token, error = _outermost.set(wording), None
             try:
                 return function(*args, **kwargs)
+            except BaseException as raised:
+                error = type(raised)
+                raise
             finally:
                 scope = _outermost.get()
                 _outermost.reset(token)
-                if isinstance(scope, budget) and scope._bar is not None:
-                    scope._bar.close()
+                if isinstance(scope, budget):
+                    scope._finish(error)
 
         return within_budget
 

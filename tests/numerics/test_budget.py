@@ -3,13 +3,14 @@
 import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from setreach import DataError, LimitError, limits
+from setreach import DataError, InfeasibleError, LimitError, limits
 from setreach.numerics import budget as module
-from setreach.numerics.budget import Progress, budget, charge, check_budget, seconds_left
+from setreach.numerics.budget import Progress, budget, charge, check_budget, seconds_left, timed
 from setreach.numerics.hull import convex_hull
 from setreach.numerics.nonnegative import nonnegative_fit
 from setreach.numerics.program import Program
@@ -37,25 +38,25 @@ def last_line(text):
 
 def test_the_outermost_scope_owns_the_clock_and_the_wording(spend):
     spend(100)
-    with budget("Outer work", "do less"):
+    with pytest.raises(LimitError), budget("Outer work", "do less"):
         spend(6)
         with Progress("Inner", 5) as bar, budget("Inner work", "do other things"):
             bar.advance()
             assert seconds_left() == 4
             with pytest.raises(LimitError, match=r"Outer work.*10 s.*\(seconds=...\), or do less"):
                 spend(6)
-        with pytest.raises(LimitError):
-            check_budget()
+        check_budget()
+        pytest.fail("The time has run out.")
     assert seconds_left() == math.inf
 
 
 def test_only_cpu_time_counts_and_that_of_a_child_does(spend):
-    with budget("Work", "rest"):
+    with pytest.raises(LimitError), budget("Work", "rest"):
         spend(100, cpu=False)
         charge(7)
-        assert seconds_left() == 3
-        with pytest.raises(LimitError):
-            charge(4)
+        left = seconds_left()
+        charge(4)
+    assert left == 3
 
 
 def test_a_scope_does_not_reach_into_other_threads():
@@ -64,14 +65,55 @@ def test_a_scope_does_not_reach_into_other_threads():
 
 
 def test_each_step_gets_the_full_time(spend):
-    with Progress("Designing", 5, False) as bar:
+    with pytest.raises(LimitError, match="Designing"), Progress("Designing", 5, False) as bar:
         for _ in range(3):
             spend(9)
             bar.advance()
         spend(9)
         bar.advance(0)
-        with pytest.raises(LimitError, match="Designing"):
-            spend(2)
+        left = seconds_left()
+        spend(2)
+    assert left == 1
+
+
+@pytest.mark.parametrize("scope", ["budget", "Progress", "timed"])
+@pytest.mark.parametrize("ending", [None, InfeasibleError, KeyboardInterrupt])
+def test_a_time_out_cannot_be_swallowed(spend, scope, ending):
+    def search():
+        check_budget()
+        with suppress(LimitError):
+            spend(11)
+        if ending is not None:
+            raise ending
+
+    expected = KeyboardInterrupt if ending is KeyboardInterrupt else LimitError
+    with pytest.raises(expected):
+        if scope == "timed":
+            timed("Work", "rest")(search)()
+        else:
+            with budget("Work", "rest") if scope == "budget" else Progress("Work", 2, False):
+                search()
+    assert seconds_left() == math.inf
+
+
+def test_neither_the_next_step_nor_a_higher_limit_forgives_a_time_out(spend):
+    with pytest.raises(LimitError), Progress("Designing", 5, False) as bar:
+        with suppress(LimitError):
+            spend(11)
+        with limits(seconds=100):
+            bar.advance()
+        pytest.fail("The search went on without a candidate.")
+
+
+def test_overlapping_blocks_of_two_threads_each_undo_their_own():
+    before = limits.current()
+    with ThreadPoolExecutor(1) as other:
+        with limits(seconds=1, vertices=7):
+            theirs = other.submit(lambda: limits(seconds=2, facets=9).__enter__()).result()
+            assert limits.current() == before | {"seconds": 2, "vertices": 7, "facets": 9}
+        assert limits.current() == before | {"seconds": 2, "facets": 9}
+        other.submit(theirs.__exit__, None, None, None).result()
+    assert limits.current() == before
 
 
 @pytest.mark.parametrize(
@@ -85,7 +127,7 @@ def test_each_step_gets_the_full_time(spend):
     ],
 )
 def test_solvers_check_the_budget(spend, solve):
-    with budget("Work", "rest"), pytest.raises(LimitError):
+    with pytest.raises(LimitError), budget("Work", "rest"):
         spend(11, check=solve)
 
 

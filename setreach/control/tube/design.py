@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import Progress, check_budget
+from ...numerics.budget import Progress
 from ...numerics.tolerance import DECISIVE, RELATIVE, STEADY_MARGIN
 from ...reachability.feedback import lqr_gain, spectral_radius
 from ...sets import ConvexSet
@@ -173,7 +173,6 @@ def _terminal_set(
     if tail is not None:
         with suppress(LimitError):
             return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
-        check_budget()
     tail = Tail.none(model.m)
     return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
 

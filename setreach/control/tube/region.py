@@ -16,7 +16,7 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import Progress, check_budget
+from ...numerics.budget import Progress
 from ..parts import COMFORTABLE, explored_radius, parts_around, parts_of
 from ..problem import NOTICEABLE_OFFSET, Problem
 from ..sizes import state_sizes
@@ -124,7 +124,6 @@ def fitted_in(
         if (part.state_radius > 0).all():
             with suppress(InfeasibleError, LimitError):
                 yield fitted(_within(problem, part), request, progress, refine=False)
-            check_budget()
 
 
 def held_pair(model: ScaledProblem, Q: Array, named: Mask) -> Array | None:
