@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import atexit
 import faulthandler
+import math
 import os
 import pickle
 import signal
@@ -35,8 +36,8 @@ _PROGRAM = (
 )
 _GREETING = b"setreach worker\n"
 _SECONDS_BETWEEN_CHECKS = 0.1
-# The operating system's timers overflow on much longer times than this year.
-_LONGEST_TIMER = 3e7
+# A timer on Windows counts milliseconds in 32 bits, which overflow after 49 days.
+_LONGEST_TIMER = 4e6
 
 _idle: list[Worker] = []
 _busy: set[Worker] = set()
@@ -121,7 +122,7 @@ class Worker:
         if answers or not self._has_greeted:
             return answers[0] if answers else None
         if _ran_out_of_time(self.process.returncode, monotonic() - started, seconds):
-            charge(seconds)
+            charge(math.inf)  # all that was left, without round-off
         raise SolverError(
             f"The solver's process ended with code {self.process.returncode}, probably for lack "
             "of memory: use sets with fewer dimensions, facets or vertices."
@@ -155,8 +156,8 @@ class Worker:
 
 def _ran_out_of_time(code: int, waited: float, seconds: float) -> bool:
     """Whether it was the timer of `_time_limit` that ended a child."""
-    if sys.platform == "win32":
-        return waited >= seconds
+    if sys.platform == "win32":  # its clocks are coarse, so the child's may be a tick ahead
+        return waited + _SECONDS_BETWEEN_CHECKS >= seconds
     return code == -signal.SIGPROF
 
 
