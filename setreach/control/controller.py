@@ -387,7 +387,7 @@ class Controller(Value, ABC):
 
     @cached_property
     def _monitor(self) -> Monitor:
-        return Monitor(self.system, self._X, self.U)
+        return Monitor(self.system, self._X, self.U, is_boxed=self._family.boxes_model_error)
 
     @cached_property
     def _recovery(self) -> Recovery:

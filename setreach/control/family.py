@@ -30,6 +30,14 @@ class Family(ABC):
         """Whether there are several sets, so that it is worth saying which one a state is in."""
         return len(self.sets) > 1
 
+    @property
+    def boxes_model_error(self) -> bool:
+        """Whether the sets allow for a box around the model error, and not just for each model.
+
+        Sets that stay implicit are those of a tube, which does.
+        """
+        return not self.lists_vertices
+
     @abstractmethod
     def step(self, x: Array) -> tuple[int, Array] | None:
         """The index of the state's set and the input; None if no input can be guaranteed."""
@@ -59,6 +67,8 @@ class Family(ABC):
 
 class SingleSet(Family):
     """The guarantee of a controller that counts no steps: the state never leaves its domain."""
+
+    boxes_model_error = False
 
     def __init__(self, domain: ConvexSet, law: Callable[[Array], Array | None]) -> None:
         self.sets, self._law = (domain,), law

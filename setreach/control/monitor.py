@@ -6,19 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
+from ..matrix_sets.forms import MatrixForm
 from ..numerics.arrays import Array, greatest
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from ..sets import ConvexSet, Zonotope, form_of
+from ..sets import ConvexSet, Zonotope, form_of, set_of
+from ..sets.forms import Curved, CurvedImage, Form
 from ..sets.measure import as_zonotope
 from ..systems import InputOutputSystem, UncertainSystem, dynamics_of
 from .sizes import state_sizes
 
 
 class Monitor:
-    """A step's residual is the next state less what the nominal model and W's centre predict."""
+    """A step's residual is the next state less what the nominal model and W's centre predict.
 
-    def __init__(self, system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> None:
+    It is allowed if it lies in W plus the errors of the models at the state and input of that step.
+    Their error over all of X is no measure: a band allows only for the error near it.
+
+    Args:
+        is_boxed: Whether the design allowed for a box around the model error.
+    """
+
+    def __init__(
+        self, system: UncertainSystem, X: ConvexSet, U: ConvexSet, *, is_boxed: bool
+    ) -> None:
         self._dynamics, self._names = dynamics_of(system), system.state_names
         self._has_box = isinstance(system, InputOutputSystem)
         nominal, W, n = system.nominal, form_of(system.W), system.n_states
@@ -34,14 +45,14 @@ class Monitor:
         self._normals, self._reach = normals, W.support(normals) - normals @ self.center
         self._limits = self._reach + np.abs(normals) @ self._tolerance
 
-        # The worst of many learnt models takes seconds to find. A design then allows for a bound on
-        # their error over X and U, and so does this check.
-        dynamics, (lower, upper) = self._dynamics, np.hstack([X.bounds(), U.bounds()])
-        self._is_boxed = bool(dynamics.learnt_as) and not dynamics.model_form.product_bound_is_exact
-        self._usual = self._limits
-        if self._is_boxed and np.isfinite(upper - lower).all():
-            error = dynamics.model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
-            self._usual = self._limits + np.abs(normals) @ error
+        # Where the worst model takes LPs to find, such a box stands in for the models here too.
+        dynamics = self._dynamics
+        self._is_boxed = is_boxed and not dynamics.model_form.product_bound_is_exact
+        # A box plus a box has no other rows, and under a box W each state is learnt by itself.
+        is_plain = is_box and (self._is_boxed or bool(dynamics.learnt_as))
+        self._rows_suffice = is_plain or (dynamics.is_known and self._is_listed)
+        # The first bound on learnt models can take seconds, which a running loop does not have.
+        self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
 
     def expected(self, x: Array, u: Array) -> Array:
         """The next state, if the model is the nominal one and the disturbance is W's centre."""
@@ -52,31 +63,50 @@ class Monitor:
 
     def objection(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
-        excess = self._normals.dot(residual) - self._usual
-        is_usual = greatest(excess) <= 0
-        if is_usual and (self._is_listed or self._is_boxed or self._is_in_W(residual)):
+        H, dynamics = self._normals, self._dynamics
+        excess = H.dot(residual) - self._limits
+        if greatest(excess) <= 0 and (self._is_listed or self._is_in_W(residual)):
             return None
-        dynamics, H = self._dynamics, self._normals
-        lift, shift = dynamics.regressor_map()
         pair = np.append(x, u)
-        z = lift @ pair + shift
-        nominal = dynamics.nominal_model @ z
+        z = self._regressor(pair)
         roundoff = len(z) * ROUNDOFF * np.abs(dynamics.nominal_model) @ np.abs(z)
-        if self._is_boxed:
-            local = np.abs(H) @ dynamics.model_error(pair, 0 * pair[:, None])
-            of_models = np.maximum(local, self._usual - self._limits)
-        else:
-            worst = dynamics.model_form.product_bound(H, z[None])[0]
-            of_models = np.maximum(worst - H @ nominal, 0.0)
-        excess = H @ residual - self._limits - of_models - np.abs(H) @ roundoff
-        if (excess <= 0).all():
-            # For learnt models these rows are all but exact, and anything finer takes many LPs.
-            if dynamics.learnt_as or (dynamics.is_known and self._is_listed):
+        of_models, is_past_W = np.zeros(len(H)), excess > 0
+        if is_past_W.any():
+            of_models[is_past_W] = self._model_reach(pair, H[is_past_W])
+        excess -= of_models + np.abs(H) @ roundoff
+        if greatest(excess) <= 0:
+            if self._rows_suffice:
                 return None
-            slack = Zonotope(-nominal, np.diag(roundoff + self._tolerance))
-            if residual in dynamics.models @ Zonotope(z, []) + slack + self._centred:
+            slack = Zonotope(0 * residual, np.diag(roundoff + self._tolerance))
+            if residual in self._model_errors(pair) + slack + self._centred:
                 return None
         return self._sentence(residual, excess, self._reach + of_models)
+
+    def _regressor(self, pair: Array) -> Array:
+        lift, shift = self._dynamics.regressor_map()
+        z: Array = lift @ pair + shift
+        return z
+
+    def _error_bound(self, pair: Array) -> Array:
+        # No design rests on a closer bound than the thorough one.
+        return self._dynamics.model_error(pair, 0 * pair[:, None], thorough=True)
+
+    def _model_reach(self, pair: Array, H: Array) -> Array:
+        """The support of `_model_errors` along the rows H."""
+        if self._is_boxed:
+            reach: Array = np.abs(H) @ self._error_bound(pair)
+            return reach
+        return _ModelErrors(self._dynamics.model_form, self._regressor(pair)).support(H)
+
+    def _model_errors(self, pair: Array) -> ConvexSet:
+        """What the models can add to the nominal prediction from this state and input."""
+        dynamics, z = self._dynamics, self._regressor(pair)
+        if self._is_boxed:
+            return Zonotope(np.zeros(dynamics.n_states), np.diag(self._error_bound(pair)))
+        if dynamics.model_form.product_bound_is_exact:
+            predictions: ConvexSet = dynamics.models @ Zonotope(z, [])
+            return predictions - dynamics.nominal_model @ z
+        return set_of(_ModelErrors(dynamics.model_form, z), ConvexSet)
 
     @cached_property
     def _centred(self) -> ConvexSet:
@@ -100,3 +130,26 @@ class Monitor:
             f"The last step of {self._names[row % n]} missed its prediction by "
             f"{abs(residual[row % n]):.3g}, where {causes} {max(allowed[row], 0.0):.3g}."
         )
+
+
+class _ModelErrors(Curved):
+    """The points (M - center) z for all models M, which need not be listed."""
+
+    def __init__(self, models: MatrixForm, z: Array) -> None:
+        self._models, self._z, self.dim = models, z, models.shape[0]
+        self.roundoff = ROUNDOFF * np.abs(models.center) @ np.abs(z)
+
+    def describe(self) -> str:
+        return "errors of a model set"
+
+    def support(self, directions: Array) -> Array:
+        worst = self._models.worst_rows(directions, np.tile(self._z, (len(directions), 1)))
+        return (worst - directions @ self._models.center) @ self._z
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        worst = self._models.maximize(directions[:, :, None] * self._z)[1]
+        errors = (worst - self._models.center) @ self._z
+        return (directions * errors).sum(axis=1), errors
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        return CurvedImage(self, matrix, shift)
