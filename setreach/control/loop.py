@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -183,7 +184,9 @@ class Loop:
         except Exception as error:
             reason = _joined(reason, f"The solver failed with {type(error).__name__}: {error}")
         if u is None:
-            u = self._law.allocated(self._recovery(x, self._law.steady(), self._warm))
+            u = self._recovery(x, self._law.steady(), self._warm)
+            with suppress(Exception):  # the exchange takes a solver, and changes no effect
+                u = self._law.allocated(u)
 
         guessed = self._guessed_past(is_known) if self._sensing.memory else None
         self.reason = reason or guessed or self.controller._caveat

@@ -19,9 +19,11 @@ from ....sets import ConvexSet, Polytope
 from ...controller import Controller
 from ...filters import SafetyFilter
 from ...loop import RunningLaw
+from ...monitor import Monitor
 from ...saved import Saved
 from ...simulation import Run
 from ..mpc import TubeMPC
+from ..running import RunningTube
 from . import partition
 from .allocated_regions import allocated_table
 from .sections import Section
@@ -292,6 +294,10 @@ class ExplicitLaw(Controller):
         return self.online._weights
 
     @cached_property
+    def _monitor(self) -> Monitor:
+        return self.online._monitor
+
+    @cached_property
     def _safety_filter(self) -> SafetyFilter:
         return self.online._safety_filter
 
@@ -302,11 +308,12 @@ class ExplicitLaw(Controller):
         return self.online._domain_advice()
 
 
-class _RunningTable(RunningLaw):
-    """The table itself knows whether a state is in the domain."""
+class _RunningTable(RunningTube):
+    """The online controller's loop, with the table in place of its QP."""
 
     def __init__(self, law: ExplicitLaw) -> None:
-        self.controller, self._steady = law, law._planner.steady(None)
+        super().__init__(law.online)
+        self.controller = law
 
     def input(self, x: Array) -> Array | None:
         return self.controller.law(x)
