@@ -21,7 +21,7 @@ from ..terminal import local_error
 from ..tightening import model_error
 from .gains import tube_support
 from .planner import Planner
-from .terminal import reach_of_rows
+from .terminal import is_invariant, reach_of_rows
 
 # Up to this many corners of the disturbance, the filter tries each before it changes an input.
 _MOST_CORNERS = 64
@@ -81,10 +81,17 @@ class TubeFamily(Family):
         program = Program(rows, design.end_bounds[0] / lengths)
         return set_of(Projection(center, output, program), Polytope)
 
-    @property
+    @cached_property
     def converges(self) -> bool:
-        """Whether the corrections to the gain are proven to die out."""
-        return self._design.invariant and self._design.is_lqr
+        """Whether the corrections to the gain are proven to die out.
+
+        The rest of a plan and a zero must be a plan again. So it is not enough that some input
+        keeps the state in a given terminal set: the gain's must.
+        """
+        design = self._design
+        if not (design.invariant and design.is_lqr):
+            return False
+        return self._given is None or is_invariant(self._model, design.K, self._given)
 
     @cached_property
     def band(self) -> ConvexSet:

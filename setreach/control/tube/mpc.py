@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ...errors import DataError, InfeasibleError, LimitError
 from ...numerics import limits
 from ...numerics.arrays import Array, Mask, as_array, as_count, as_vector, as_weight
-from ...numerics.budget import Progress
+from ...numerics.budget import Progress, budget
 from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
 from ...sets import ConvexSet
@@ -195,7 +195,8 @@ class TubeMPC(Controller):
         if is_default and not self._sets.converges:
             warn_if_wide(self.band, X, system.state_names, "band", lambda _: _NOT_LQR)
         elif tube.invariant:
-            with suppress(LimitError):  # a given terminal set needs no end to the gain's series
+            # A given terminal set needs no end to the gain's series, so that limit is passed over.
+            with budget("Sizing the band", cheaper), suppress(LimitError):
                 if self._may_be_wide():
                     name = "band" if self._sets.converges else "tube"
                     limit_set = self._sensing.seen(self._sets.limit_set)
@@ -268,8 +269,9 @@ class TubeMPC(Controller):
         """A set that the state converges to under every model and disturbance.
 
         It is the smallest invariant set of the gain K about `steady_state`, to within 1%. The proof
-        needs K and P to be LQR's. With others, no set smaller than `domain` is known to hold the
-        state, and that is given. The offset that a tracking loop estimates moves the band along.
+        needs K and P to be LQR's, and a given terminal set to be invariant under K. Otherwise no
+        set smaller than `domain` is known to hold the state, and that is given. The offset that a
+        tracking loop estimates moves the band along.
 
         Raises:
             InfeasibleError: If the terminal set is not invariant, so that nothing is promised.
