@@ -247,6 +247,49 @@ def test_size_counts_after_unpacking(tmp_path):
         load(path)
 
 
+def zonotopes(count):
+    node = {"type": "zonotope", "center": [0], "generators": {"array": "a0"}, "noise": 0}
+    return {"type": "list", "items": [node] * count}
+
+
+@pytest.mark.parametrize(
+    "tree, array",
+    [
+        (zonotopes(200), np.zeros((1, 1000))),
+        (zonotopes(1), np.zeros((1, 200_000), np.int8)),
+        (zonotopes(500), np.zeros((1, 1))),
+        ({"type": "value", "value": [[]] * 10_000}, np.zeros(1)),
+        ({"type": "value", "value": "a" * 200_000}, np.zeros(1)),
+        (
+            {
+                "type": "halfspaces",
+                "A": {"array": "a0"},
+                "b": [],
+                "Ae": None,
+                "be": None,
+                "noise": 0,
+            },
+            np.zeros((0, 200_000)),
+        ),
+    ],
+)
+def test_size_counts_what_loading_builds(tmp_path, tree, array):
+    path, text = tmp_path / "small.npz", np.frombuffer(json.dumps(tree).encode(), np.uint8)
+    np.savez_compressed(path, setreach_version=np.array(1), tree=text, a0=array)
+    with limits(entries=100_000), pytest.raises(LimitError, match=r"small.npz.*limits\(entries="):
+        load(path)
+    assert load(path) is not None
+
+
+def test_what_is_saved_within_a_limit_loads_within_it(tmp_path):
+    plain, Z = np.zeros(200_000, np.int8), Zonotope([0], np.ones((1, 1000)))
+    with limits(entries=100_000):
+        assert [len(array) for array in reloaded([plain] * 50, tmp_path)] == [200_000] * 50
+        assert len(reloaded([Z] * 50, tmp_path)) == 50
+        with pytest.raises(LimitError):
+            save(tmp_path / "many.npz", [Z] * 200)
+
+
 def arrays_in(tree):
     """The path to each array of a controller's saved values."""
     if isinstance(tree, np.ndarray):

@@ -210,6 +210,18 @@ def test_the_size_limit_holds(write):
         read_table(path)
 
 
+def test_a_new_channel_in_each_segment_counts_the_cells_that_fill_the_rows(write):
+    def growing(count):
+        return write(lvm(*(segment([[k]], k, names=[f"c{k}"]) for k in range(count))))
+
+    path = growing(9000)
+    for columns in (None, "c0"):
+        with pytest.raises(LimitError, match="its own file"):
+            read_table(path, columns)
+    with pytest.warns(UserWarning, match="gaps"):
+        assert_array_equal(np.diag(read_table(growing(20))[:, 1:]), range(20))
+
+
 def test_files_from_labview(shared_data):
     short = read_table(shared_data / "logs" / "labview_short.lvm")
     assert short.shape == (10, 2) and short[-1].tolist() == [0.680572, 1.212775]

@@ -5,6 +5,9 @@ from __future__ import annotations
 import json
 import math
 import zipfile
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,15 @@ from numpy.lib import format as npy
 
 from ...errors import DataError, DimensionError
 from ..atomic import replacing
-from ..guards import FilePath, as_path, readable_file, reporting_damage, require_size
+from ..guards import NUMBER_BYTES, FilePath, as_path, readable_file, reporting_damage, require_size
 from .decoding import decode
 from .encoding import encode
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "setreach_version"
+# About the memory that Python takes for an item of the tree, and for a set apart from its numbers.
+_ITEM_BYTES = 100
+_OBJECT_BYTES = 4_000
 
 
 def save(path: FilePath, obj: Any) -> None:
@@ -44,6 +50,7 @@ def save(path: FilePath, obj: Any) -> None:
     arrays |= {_VERSION_KEY: np.array(FORMAT_VERSION), "tree": np.frombuffer(tree, np.uint8)}
     # A file that could not be loaded again must not replace one that can.
     require_size(file, sum(array.nbytes for array in arrays.values()))
+    _require_room(file, lambda name: arrays[name].shape, arrays.__getitem__)
     with replacing(file) as stream:
         np.savez(stream, **arrays)
 
@@ -61,28 +68,54 @@ def load(path: FilePath) -> Any:
                 "and MATLAB workspaces with load_matlab."
             )
         require_size(file, sum(member.file_size for member in archive.infolist()))
-        version = int(_read_array(archive, _VERSION_KEY))
+        read = cache(partial(_read_array, archive))
+        version = int(read(_VERSION_KEY))
         if not 1 <= version <= FORMAT_VERSION:
             raise DataError(
                 f"{file} has format version {version}, but this release reads versions up to "
                 f"{FORMAT_VERSION}: upgrade setreach."
             )
-        arrays: dict[str, Any] = {}
+        _require_room(file, cache(partial(_read_shape, archive)), read)
 
         def put_back(node: dict[str, Any]) -> Any:
-            if node.keys() != {"array"}:
-                return node
-            if node["array"] not in arrays:
-                arrays[node["array"]] = _read_array(archive, node["array"])
-            return arrays[node["array"]]
+            return read(node["array"]) if node.keys() == {"array"} else node
 
         try:
-            return decode(json.loads(_read_array(archive, "tree").tobytes(), object_hook=put_back))
+            return decode(json.loads(read("tree").tobytes(), object_hook=put_back))
         except (DataError, DimensionError) as error:
             raise ValueError(str(error)) from None  # reported as damage, with the file's name
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+def _require_room(
+    file: Path, shape_of: Callable[[str], tuple[int, ...]], read: Callable[[str], Any]
+) -> None:
+    """Refuse a file whose objects pass the limit, before any is built or any array is read."""
+    require_size(file, NUMBER_BYTES * math.prod(shape_of("tree")))
+    tree = read("tree").tobytes()
+    size = _ITEM_BYTES * sum(map(tree.count, b",[{"))
+    require_size(file, size)
+
+    def measure(node: dict[str, Any]) -> tuple[int, ...] | None:
+        nonlocal size
+        if node.keys() == {"array"}:
+            size += _as_floats(shape_of(node["array"]))  # each set or system makes its own copy
+            return shape_of(node["array"])
+        if node.get("type", "value") != "value":
+            size += _OBJECT_BYTES
+        elif node.keys() == {"type", "value"} and isinstance(node["value"], tuple):
+            size -= _as_floats(node["value"])  # a plain array is handed back as it is
+        return None
+
+    json.loads(tree, object_hook=measure)
+    require_size(file, size)
+
+
+def _as_floats(shape: tuple[int, ...]) -> int:
+    """The bytes of an array of floats. One with no rows counts too, as it gives a set its axes."""
+    return NUMBER_BYTES * math.prod(side or 1 for side in shape)
+
+
+def _read_shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
     member = archive.getinfo(f"{name}.npy")
     with archive.open(member) as stream:
         is_old = npy.read_magic(stream) == (1, 0)
@@ -90,7 +123,13 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
             stream
         )
         # NumPy reserves whatever the header claims, before it reads anything.
-        if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize > member.file_size:
+        fits = min(shape, default=0) >= 0 and math.prod(shape) * dtype.itemsize <= member.file_size
+        if dtype.kind not in "fiu" or not fits:
             raise ValueError(f"the array {name} has a wrong header")
-        stream.seek(0)
+        return shape
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    _read_shape(archive, name)
+    with archive.open(f"{name}.npy") as stream:
         return npy.read_array(stream, allow_pickle=False)

@@ -24,6 +24,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.arrays import Array
+from ..guards import require_size
 from .body import read_grid
 from .cells import evident_mark, kind_of
 from .grid import COMMENT, Grid, Row, is_comment, used_width
@@ -40,6 +41,8 @@ _CLOCK = re.compile(r"(\d+)[/-](\d+)[/-](\d+) (\d+):(\d+):([\d.,]+)")
 _CLOCK_SLACK_SECONDS = 1.0
 # A writer that is given no sample time, as with a plain array, states this one.
 _DEFAULT_STEP = 1.0
+# A cell that only fills up a row takes no room in the file, but counts as much as a worksheet's.
+_FILLER_BYTES = 32
 
 
 def is_labview(head: list[str]) -> bool:
@@ -115,6 +118,8 @@ class _Outline:
     """The line of each sample."""
     x_values: array[float] = field(default_factory=lambda: array("d"))
     """The X value of each sample, as written or as the header implies it."""
+    cells: int = 0
+    """The number of cells that the samples have in their own segments."""
 
 
 def read_labview(lines: Iterable[str], separator: str, request: Request) -> list[Signals]:
@@ -135,6 +140,9 @@ def read_labview(lines: Iterable[str], separator: str, request: Request) -> list
         _table(_samples(lines, separator, source), columns, request),
     )
     height = sum(run.count for run in outline.runs)
+    # Each row gets a cell for every channel of every segment, whichever columns were asked for.
+    fillers = height * len(columns) - outline.cells
+    require_size(request.path, _FILLER_BYTES * fillers, "give each set of channels its own file")
     grid = Grid(rows, source, height, delimiter=separator, decimal=decimal, has_text=False)
     # The X values are taken from the outline, which knows where they start afresh.
     asks_for_x = request.time == [0] or _names_x(request.time)
@@ -265,6 +273,7 @@ def _outline(samples: Iterator[tuple[_Segment, Row]]) -> _Outline:
                 run.count += 1
                 run.last = time
                 run.step = (time - run.first) / (run.count - 1) if time > run.first else run.step
+        outline.cells += len(segment.names)
         outline.lines.append(line)
         outline.x_values.append(time)
         index += 1
