@@ -217,6 +217,36 @@ def test_ellipsoids_and_unions(through_a_file):
         through_a_file({"bad": instance("ellipsoid", Q=[[1, 2], [2, 1]], q=[[0], [0]])})
 
 
+def test_what_cora_accepts_within_its_tolerance_loads(through_a_file):
+    def ellipsoid(Q):
+        return instance("ellipsoid", Q=Q, q=[[0], [0]])
+
+    workspace = through_a_file(
+        {
+            "point": instance("interval", inf=0.1 + 0.2, sup=0.3),
+            "box": instance("interval", inf=[[-np.inf], [5e-7]], sup=[[1], [0]]),
+            "matrices": instance("interval", inf=[[0.1 + 0.2, 0], [0, 0]], sup=[[0.3, 1], [0, 0]]),
+            "flat": ellipsoid([[1, 0], [0, -1e-16]]),
+            "turned": ellipsoid([[1, 1], [1, 1 - 1e-6]]),
+            "lopsided": ellipsoid([[4, 5e-7], [0, 1]]),
+        }
+    )
+    assert [0.3] in workspace["point"] and [0.1 + 0.2] in workspace["point"]
+    assert workspace["box"] == Polytope.box([-np.inf, 0], [1, 5e-7])
+    assert np.array([[0.3, 1], [0, 0]]) in workspace["matrices"]
+    assert workspace["flat"].support(np.eye(2)).tolist() == [1, 0]
+    assert workspace["turned"].shape == pytest.approx(np.ones((2, 2)), abs=1e-6)
+    assert workspace["lopsided"].shape == pytest.approx(np.diag([4, 1]), abs=1e-6)
+    for broken in (
+        instance("interval", inf=1e-5, sup=0),
+        instance("interval", inf=np.eye(2), sup=np.zeros((2, 2))),
+        ellipsoid([[1, 0], [0, -1e-5]]),
+        ellipsoid([[1, 1e-5], [0, 1]]),
+    ):
+        with pytest.raises(DataError, match="bad cannot be used"):
+            through_a_file({"bad": broken})
+
+
 def test_other_objects_are_passed_over_with_one_warning(through_a_file):
     saved = {
         "E": instance("capsule", c=C),

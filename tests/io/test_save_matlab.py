@@ -131,6 +131,14 @@ def test_scipy_reads_arrays_of_every_type(path, dtype, shape):
     assert_array_equal(scipy.io.loadmat(path)["a"], array)
 
 
+@pytest.mark.parametrize("space", [SETS["everything"], Polytope.box(-np.inf, [np.inf] * 2)])
+def test_the_whole_space_has_a_row_since_mpt3_reads_none_as_empty(path, space):
+    save_matlab(path, {"P": space, "U": PolyUnion([space])})
+    saved = scipy.io.loadmat(path)
+    for fields in (saved["P"][0, 0], saved["U"][0, 0]["Set"][0, 0][0, 0]):
+        assert fields["A"].tolist() == [[0, 0]] and fields["b"].tolist() == [[1]]
+
+
 def test_the_structs_are_plain(path):
     save_matlab(path, {"Z": Z})
     fields = scipy.io.loadmat(path)["Z"][0, 0]

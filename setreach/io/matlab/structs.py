@@ -24,6 +24,8 @@ def to_struct(value: object) -> dict[str, Any] | None:
     match value:
         case Polytope():
             kind, fields = "Polytope", {"A": value.A, "b": value.b, "Ae": value.Ae, "be": value.be}
+            if not (len(value.b) or len(value.be)):  # MPT3 takes a Polyhedron without rows as empty
+                fields |= {"A": np.zeros((1, value.dim)), "b": np.ones(1)}
         case Zonotope():
             kind, fields = "Zonotope", {"c": value.center, "G": value.generators}
         case ConstrainedZonotope():

@@ -7,12 +7,16 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
-from ...numerics.arrays import Array, chunks
-from ...numerics.tolerance import FOREIGN_VERTEX_ERROR
+from ...numerics.arrays import Array, Mask, chunks
+from ...numerics.tolerance import FOREIGN_VERTEX_ERROR, ROUNDOFF
 from ...sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 from .stored import NoCounterpart, Stored
+
+_CORA_TOLERANCE = 10.0**-6
+"""CORA keeps bounds that cross, and a shape that is not semidefinite, if by no more than this."""
 
 
 class NoDimension(NoCounterpart):
@@ -109,7 +113,30 @@ def _ellipsoid(stored: Stored) -> ConvexSet:
     shape, center = stored.array("Q"), stored.array("q")
     if not shape.size:
         return _empty(max(len(shape), len(center)))
-    return Ellipsoid(center.ravel() if center.size else np.zeros(len(shape)), shape)
+    center = center.ravel() if center.size else np.zeros(len(shape))
+    try:
+        return Ellipsoid(center, shape)
+    except DataError:
+        if not (np.isfinite(shape).all() and _are_alike(shape, shape.T).all()):
+            raise
+        values, axes = np.linalg.eigh(shape / 2 + shape.T / 2)
+        if values[0] < -_CORA_TOLERANCE - ROUNDOFF * values[-1]:
+            raise
+    root = axes * np.sqrt(values.clip(min=0))
+    return Ellipsoid(center, root @ root.T)
+
+
+def _are_alike(first: Array, second: Array) -> Mask:
+    return np.isclose(first, second, rtol=_CORA_TOLERANCE, atol=_CORA_TOLERANCE)
+
+
+def _bounds(stored: Stored) -> tuple[Array, Array]:
+    """The ends of an interval, swapped where CORA's tolerance has let them cross."""
+    stored.require("inf")
+    lower, upper = stored.array("inf"), stored.array("sup")
+    if lower.shape != upper.shape or ((lower > upper) & ~_are_alike(lower, upper)).any():
+        raise ValueError("its bounds differ in shape, or a lower one is above its upper one")
+    return np.minimum(lower, upper), np.maximum(lower, upper)
 
 
 def _poly_union(stored: Stored) -> PolyUnion:
@@ -122,8 +149,7 @@ def _poly_union(stored: Stored) -> PolyUnion:
 
 
 def _interval(stored: Stored) -> ConvexSet | MatrixSet:
-    stored.require("inf")
-    lower, upper = stored.array("inf"), stored.array("sup")
+    lower, upper = _bounds(stored)
     if not lower.size:
         return _empty(len(lower))
     if lower.ndim == 2 and 1 in lower.shape:
@@ -132,8 +158,7 @@ def _interval(stored: Stored) -> ConvexSet | MatrixSet:
 
 
 def _box_of_matrices(stored: Stored) -> MatZonotope:
-    stored.require("inf")
-    lower, upper = stored.array("inf"), stored.array("sup")
+    lower, upper = _bounds(stored)
     if lower.ndim != 2 or not lower.size or not np.isfinite([lower, upper]).all():
         raise NoCounterpart("that is no bounded set of matrices")
     rows, columns = np.nonzero(upper > lower)
