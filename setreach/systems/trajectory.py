@@ -16,6 +16,12 @@ from ..numerics.arrays import Array, as_array, as_count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The states are cut where the inputs end, since nothing says that the last input was held.
+_JOIN_BY_TIME = (
+    "join them by time. Make each a pandas object with its times as the index, and run "
+    "`x = x.loc[:u.index[-1]]; u = u.reindex(x.index, method='ffill')`"
+)
+
 
 class Trajectory(Value):
     """A log with time along the rows: input ``u[k]`` takes state ``x[k]`` to ``x[k + 1]``.
@@ -23,6 +29,9 @@ class Trajectory(Value):
     This is one of the input-state trajectories in equation (13) of Attar and Lucia (2023). Arrays,
     lists and pandas objects all work. A NaN marks a gap in the log, and a transition that touches
     a gap is left out of every computation.
+
+    The index of a pandas object is read as `read_log` reads a column of times. So a pause, or a
+    hole that dropped rows have left in the row numbers, becomes an added row of NaN.
 
     Args:
         x: The states, with one row for each sample. A 1-D array is a single state over time.
@@ -35,7 +44,11 @@ class Trajectory(Value):
     Raises:
         DimensionError: If the numbers of rows do not fit, the log looks transposed, or there is
             not one name for each column.
-        DataError: If a value is text, a time stamp or infinite.
+        DataError: If a value is text, a time stamp or infinite; or if `x` and `u` have different
+            indexes, or times that do not advance.
+
+    Warns:
+        UserWarning: If the index is unevenly spaced.
 
     Example:
         >>> from setreach import Trajectory
@@ -65,8 +78,9 @@ class Trajectory(Value):
         inputs = np.zeros((len(states) - 1, 0)) if has_none else _signals(u, "u")
         shapes = f"x has shape {states.shape} and u has shape {inputs.shape}"
         if len(states) - len(inputs) not in (0, 1):
-            flipped = any(a - b in (0, 1) and b > 1 for a in states.shape for b in inputs.shape)
-            remedy = "transpose the log that has time along its columns" if flipped else "trim one"
+            remedy = f"if they were logged at different rates or from other starts, {_JOIN_BY_TIME}"
+            if max(states.shape) - max(inputs.shape) in (0, 1):
+                remedy = "transpose the log that has time along its columns"
             raise DimensionError(
                 f"{shapes}, but time runs along the rows, and x needs one row more than u or as "
                 f"many: {remedy}."
@@ -79,6 +93,10 @@ class Trajectory(Value):
                 f"{shapes}, which looks transposed: time runs along the rows, so pass x.T and u.T. "
                 f"If the plant does have {samples} states, pass state_names."
             )
+        if (index := _shared_index(x, u)) is not None:
+            from ..io.tables.frames import with_gaps_of_index
+
+            states, inputs = with_gaps_of_index(index, states, inputs)
         self._assign(
             x=states,
             u=inputs,
@@ -230,6 +248,17 @@ def _signals(value: Any, name: str) -> Array:
             "gap."
         )
     return array
+
+
+def _shared_index(x: Any, u: Any) -> Any:
+    """The index of whichever of the two are pandas objects, or None. That of u may stop short."""
+    indexes = [value.index for value in (x, u) if hasattr(value, "iloc")]
+    if len(indexes) == 2 and not indexes[0][: len(u)].equals(indexes[1]):
+        raise DataError(
+            "x and u have different indexes, so their rows may belong to different moments: "
+            f"{_JOIN_BY_TIME}. To pair the rows as they stand, pass u.to_numpy()."
+        )
+    return indexes[0] if indexes else None
 
 
 def checked_names(

@@ -1,5 +1,6 @@
-"""`read_log(..., time=...)`. Each state is its row's number, so a transition names its rows."""
+"""`read_log(..., time=...)` and a pandas index. Each state is its row's number."""
 
+import re
 import warnings
 from datetime import datetime, timedelta, timezone
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from setreach import DataError, read_log
+from setreach import DataError, DimensionError, Trajectory, read_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -26,6 +27,10 @@ def write(tmp_path):
         return tmp_path / "rig.csv"
 
     return write
+
+
+def packed(moment):
+    return int(moment.strftime("%Y%m%d%H%M%S"))
 
 
 def starts(path, time="t", every=1):
@@ -74,6 +79,16 @@ def test_a_pause_is_a_gap_in_any_unit(write, unit, origin):
         "%a %b %d %H:%M:%S %Y",
         "%b %d %H:%M:%S",
         "%H:%M:%S %d-%m-%Y",
+        "%Y%m%d%H%M%S",
+        "%Y%m%d%H%M%S125",
+        "%Y%m%d%H%M%S.%f",
+        "%d/%b/%Y:%H:%M:%S",
+        "[%d/%b/%Y:%H:%M:%S +0100]",
+        "%d%b%y:%H:%M:%S",
+        "%Y-%m-%d:%H:%M:%S",
+        "%Y:%m:%d %H:%M:%S",
+        "%Y-%m-%d %H:%M:%S +0100",
+        "%Y-%m-%d %H:%M:%S AEST",
     ],
 )
 def test_dates_and_clocks_pass_midnight(write, form):
@@ -93,6 +108,15 @@ def test_dates_and_clocks_pass_midnight(write, form):
         ["0 days 23:59:59", "1 days 00:00:00", "1 days 00:00:01"],
         ["30 sec", "1 min", "1.5 min"],
         ["0,5", "1,0", "1,5"],
+        [20240301093058, 20240301093059, 20240301093100],
+        [20240301093059998, 20240301093059999, 20240301093100000],
+        [202402292359, 202403010000, 202403010001],
+        [20240228, 20240229, 20240301],
+        ["01/Mar/2024:09:30:58", "01/Mar/2024:09:30:59", "01/Mar/2024:09:31:00"],
+        ["2024-03-31 01:59:59 CET", "2024-03-31 03:00:00 CEST", "2024-03-31 03:00:01 CEST"],
+        ["27.10.2024 02:59 MESZ", "27.10.2024 02:00 MEZ", "27.10.2024 02:01 MEZ"],
+        ["Sun Nov 3 01:59 EDT 2024", "Sun Nov 3 01:00 EST 2024", "Sun Nov 3 01:01 EST 2024"],
+        ["00:59:59 GMT", "02:00:00 BST", "02:00:01 BST"],
     ],
 )
 def test_even_times_are_silent(write, times):
@@ -172,6 +196,9 @@ def test_a_repeated_header_and_blank_rows_are_not_told_twice(tmp_path):
         (["2024-02-30 9:00"] * 3, {}, "line 2.*is not a time"),
         (["9" * 400 + ":00", "9:01"], {}, "line 2.*is not a time"),
         (["9:00", "9:01", "Total"], {}, "line 4.*looks like a summary"),
+        ([93058, 93059, 93100], {}, "line 4.*93059 to 93100, as a clock without colons"),
+        ([240301095958, 240301095959, 240301100000], {}, "clock without colons"),
+        (["1:59 AEST", "3:00 AEDT"], {}, "line 3.*AEDT, AEST.*offsets"),
         ([0, 1, 2], {"time": "clock"}, "no column 'clock'"),
         ([0, 1, 2], {"time": 1.5}, "time holds 1.5"),
         ([0, 1, 9, 10], {"every": 2}, "at most 2 sample.*1 pause"),
@@ -182,7 +209,7 @@ def test_errors(write, times, options, message):
         starts(write(times), **options)
 
 
-@pytest.mark.parametrize("cell", [lambda m: m, datetime.time, lambda m: m - MOMENTS[0]])
+@pytest.mark.parametrize("cell", [lambda m: m, datetime.time, lambda m: m - MOMENTS[0], packed])
 def test_workbooks(tmp_path, cell):
     pytest.importorskip("python_calamine", reason="needs the extra excel")
     book = pytest.importorskip("openpyxl", reason="openpyxl writes the samples").Workbook()
@@ -195,7 +222,12 @@ def test_workbooks(tmp_path, cell):
 
 def test_arrays(tmp_path):
     x, texts = np.arange(8.0), [m.replace(tzinfo=timezone.utc).isoformat() for m in MOMENTS]
-    for times in (SECONDS, np.array(MOMENTS, dtype="datetime64[ms]"), texts):
+    for times in (
+        SECONDS,
+        np.array(MOMENTS, dtype="datetime64[ms]"),
+        texts,
+        [*map(packed, MOMENTS)],
+    ):
         np.savez(tmp_path / "rig.npz", t=times, x=x, u=np.ones(7))
         assert starts_and_warnings(tmp_path / "rig.npz")[0] == AROUND_THE_PAUSE
     for times in (SECONDS, texts, np.array(texts, dtype=object)):
@@ -216,6 +248,89 @@ def test_the_row_times_of_a_timetable(tmp_path):
     table = pandas.DataFrame({"x": np.arange(8.0), "u": 1.0}, index=index)
     matio.save_to_mat(tmp_path / "rig.mat", {"log": table}, version="v7")
     assert starts_and_warnings(tmp_path / "rig.mat", "Time")[0] == AROUND_THE_PAUSE
+
+
+@pytest.fixture
+def pd():
+    return pytest.importorskip("pandas", reason="pandas is not installed")
+
+
+def starts_by_index(pd, index):
+    frame = pd.DataFrame({"y": np.arange(len(index)), "u": 1.0}, index=index)
+    logs = [
+        Trajectory(frame.y, frame.u),
+        Trajectory(frame[["y"]], frame.u.iloc[:-1]),
+        Trajectory(frame.y.to_numpy(), frame.u),
+    ]
+    assert all((log.transitions()[2] - log.transitions()[0] == 1).all() for log in logs)
+    (found,) = {tuple(log.transitions()[0].ravel()) for log in logs}
+    return list(found)
+
+
+def test_a_pause_in_an_index_is_a_gap(pd):
+    clocks = ["00:00", "00:01", "09:00", "09:01"]
+    dates = pd.to_datetime([f"2024-03-01 {clock}" for clock in clocks])
+    for index in (
+        clocks,
+        dates,
+        dates.time,
+        dates.tz_localize("UTC"),
+        dates.to_period("min"),
+        dates - dates[0],
+        [*map(packed, dates)],
+        [0.0, 0.1, 54.0, 54.1],
+        [0, 1, 3, 4],  # as dropna leaves it
+        [0, 1, 0, 1],  # as concat does
+        pd.MultiIndex.from_product([["first", "second"], [0.0, 0.1]]),
+    ):
+        with pytest.warns(UserWarning, match="index.*1 of 3 steps.*row 2") as told:
+            assert starts_by_index(pd, index) == [0, 2]
+        assert told[0].filename == __file__
+
+
+def test_an_even_index_and_mere_labels_are_silent(pd):
+    summer = pd.date_range("2024-03-31 01:00", periods=4, freq="30min", tz="Europe/Berlin")
+    for index in (range(4), range(9, 17, 2), summer, [*"abcd"], [3, 2, 1, 0], [2, 0, 3, 1]):
+        assert starts_by_index(pd, index) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "index, message",
+    [
+        (["9:02", "9:01", "9:00"], "backwards"),
+        ([2000, 1000, 0], "backwards"),
+        (["2024-03-01"] * 3, "never advance"),
+        (["9:00", "noon", "9:02"], "row 1: 'noon' is not a time"),
+    ],
+)
+def test_an_index_of_unusable_times(pd, index, message):
+    with pytest.raises(DataError, match=f"{message}.*to_numpy"):
+        starts_by_index(pd, index)
+
+
+@pytest.mark.parametrize(
+    "x_times, u_times, error",
+    [
+        (range(0, 40), range(4, 32, 4), DimensionError),
+        (range(0, 40, 4), range(2, 30), DimensionError),
+        (range(0, 20), range(5, 25), DataError),
+    ],
+)
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_the_advice_to_join_two_files_by_time_works(pd, x_times, u_times, error, as_dates):
+    def signals(times, names):
+        index = pd.to_datetime(list(times), unit="s") if as_dates else list(times)
+        return pd.DataFrame(dict.fromkeys(names, times), index=index)
+
+    pair = {"x": signals(x_times, "abc"), "u": signals(u_times, "de")}
+    with pytest.raises(error, match="join them by time") as refusal:
+        Trajectory(**pair)
+    exec(re.search("`(.+)`", str(refusal.value))[1], {}, pair)
+    x, u, _ = Trajectory(**pair).transitions()
+    # Each signal is its own time, so an input must be the time of the last one before its state.
+    both = [t for t in x_times if u_times[0] <= t <= u_times[-1]][:-1]
+    assert x[:, 0].tolist() == both
+    assert u[:, 0].tolist() == [max(s for s in u_times if s <= t) for t in both]
 
 
 def test_logs_from_rigs(shared_data):

@@ -359,3 +359,31 @@ def test_a_column_with_units_in_its_cells_is_not_left_out_silently(tmp_path):
     (tmp_path / "rig.csv").write_text("x,u\n1.5 m,2\n1.75 m,3\n")
     with pytest.warns(UserWarning, match="'x' was left out.*'1.5 m'"):
         assert_array_equal(read_table(tmp_path / "rig.csv"), [[2], [3]])
+
+
+def stamped(stamp, text):
+    return "".join(stamp.format(k) + line for k, line in enumerate(text.splitlines(True)))
+
+
+@pytest.mark.parametrize(
+    "stamp", ["12:00:0{}.123 -> ", "[2024-03-01 12:00:0{},123] ", "12:00:0{} ", "9:00:0{} PM\t"]
+)
+@pytest.mark.parametrize(
+    "text", [CLEAN, GERMAN, CLEAN.replace(",", "\t"), CLEAN.replace(",", ", "), "Ready\n" + CLEAN]
+)
+def test_the_stamps_of_a_serial_monitor_are_a_column(write, stamp, text):
+    path = write(stamped(stamp, text))
+    assert_array_equal(read_table(path), VALUES)
+    assert_array_equal(read_log(path, NAMES[:2], 3, time=0).x, np.array(VALUES)[:, :2])
+
+
+def test_two_whole_numbers_behind_a_stamp(write):
+    rows, apart, joined = "512,30\n513,31\n", [[512, 30], [513, 31]], [[512.3], [513.31]]
+    assert_array_equal(read_table(write(stamped("12:00:0{}.123 -> ", rows))), apart)
+    for stamp in ("12:00:0{} ", "12:00:0{}\t"):
+        assert_array_equal(read_table(write("Time\tLevel\n" + stamped(stamp, rows))), joined)
+        path = write(stamped(stamp, rows))
+        with pytest.raises(DataError, match="512,30.*delimiter=',' or decimal=','"):
+            read_table(path)
+        assert_array_equal(read_table(path, delimiter=","), apart)
+        assert_array_equal(read_table(path, decimal=","), joined)

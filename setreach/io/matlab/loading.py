@@ -43,7 +43,8 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
     Raises:
         DataError: The file is damaged, lacks a variable that was named, or holds a broken set.
         LimitError: The file unpacks to more than the limit ``entries`` allows.
-        ImportError: The extra ``matlab`` is not installed. It takes Python 3.11 or later.
+        ImportError: The extra ``matlab`` is not installed. It takes Python 3.11 or later, and has
+            no wheel for 3.14.
 
     Example:
         >>> from tempfile import TemporaryDirectory

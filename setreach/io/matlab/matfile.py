@@ -18,6 +18,8 @@ from ..guards import from_extra, reporting_damage
 from .level5 import HEADER_BYTES
 from .survey import survey_hdf5, survey_level4, survey_level5
 
+PYTHONS_OF_EXTRA = "It takes Python 3.11 or later, and has no wheel for 3.14."
+
 _KIND = "a MAT-file"
 # A variable that is an object holds only a reference, which starts with this number. The objects
 # themselves are kept together at the end of the file.
@@ -79,7 +81,7 @@ def check_sparse(value: Any, path: Path) -> None:
 
 
 def _matio(purpose: str) -> Any:
-    return from_extra("matio", "matlab", purpose, "It takes Python 3.11 or later.")
+    return from_extra("matio", "matlab", purpose, PYTHONS_OF_EXTRA)
 
 
 def _with_matio(matio: Any, path: Path, header: _Header) -> dict[str, Any]:

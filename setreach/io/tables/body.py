@@ -19,7 +19,7 @@ from .grid import SAMPLE_ROWS, Grid, Row, is_comment, label, uncommented, used_w
 from .header import Header, find_header, resolve, resolve_time
 from .layout import Layout, find_layout
 from .request import Request, Signals
-from .stamps import StampReader
+from .stamps import StampReader, are_packed_dates
 
 _BLOCK_CELLS = 10_000
 _SAMPLE_CELLS = 200_000
@@ -46,7 +46,8 @@ def read_grid(grid: Grid, request: Request) -> list[Signals]:
             "as one of them."
         )
     time = resolve_time(request.time, header, layout, width, grid)
-    stamps = time if len(time) > 1 or set(time) & set(layout.textual) else []
+    is_packed = are_packed_dates(row[j] for j in time for _, row in layout.body if j < len(row))
+    stamps = time if len(time) > 1 or set(time) & set(layout.textual) or is_packed else []
     size = NUMBER_BYTES * grid.height * sum(map(len, [*groups, time]))
     require_size(request.path, size, "ask for fewer columns")
     body = _Body(grid, layout, header, request, stamps)

@@ -174,7 +174,7 @@ def read_log(
         encoding=encoding,
         time_axis=time_axis,
     )
-    breaks = find_breaks(x, u, request)
+    breaks = find_breaks(x, u, str(request.path), request.notes)
     longest = np.diff([0, *sorted(breaks), len(x.values)]).max()
     gap_rows = _gap_rows(breaks, every, request) if every < longest else []
     steps = _count_steps(len(x.values), gap_rows, every) if every < longest else 0

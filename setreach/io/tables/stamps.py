@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import date
 from typing import Any
@@ -16,7 +16,7 @@ from .cells import UnreadableCell, kind_of
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86_400
 _HALF_AND_ZONE = (
-    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?:z|utc|gmt|[a-z]{1,2}[sde]t\b)?"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<name>z|utc|gmt|mes?z|[a-z]{1,2}[sde]t\b)?"
     r"\s*(?:(?P<sign>[+-])(?P<zone>\d\d(?::?\d\d)?)$)?"
 )
 _CLOCKS = [
@@ -30,12 +30,35 @@ _CLOCKS = [
         rf"(?:[.,](?P<fraction>\d+))?{_HALF_AND_ZONE}$"
     ),
 ]
+_PACKED = re.compile(
+    r"((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))"
+    r"(?:([01]\d|2[0-3])([0-5]\d)(?:([0-5]\d)[.,]?(\d*))?)?(?:\.0)?"
+)
+# Colons in or behind a date would pass for those of a clock: 01/Mar/2024:09:30:57, 2024:03:01.
+_DATE_WITH_COLON = re.compile(
+    r"^\[?(?:(\d+[-/.]\w+[-/.]\d+|\d+[a-z]{3}\d+):|(\d{4}:\d\d:\d\d) (?=\d))"
+)
+_ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "eet": 2, "eest": 3},
+    **{"cet": 1, "cest": 2, "mez": 1, "mesz": 2},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
 _DURATION = re.compile(r"([+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?) ?(ms|s|sec|min|h|hr|days?),?")
 _UNITS = {"ms": 0.001, "s": 1, "sec": 1, "min": _MINUTE, "h": _HOUR, "hr": _HOUR}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _ORDERS = ("ymd", "dmy", "mdy")
 _LONGEST_STAMP = 100
+
+
+def are_packed_dates(cells: Iterable[Any]) -> bool:
+    """Whether these numbers are all dates without separators, such as 20240301093058."""
+    texts = [str(cell).strip() for cell in cells if kind_of(cell) == "number" and cell == cell]
+    return bool(texts) and all(map(_PACKED.fullmatch, texts))
+
+
+class _UnknownZone(Exception):
+    """The log changes its time zone, by an amount that is not known."""
 
 
 class StampReader:
@@ -52,6 +75,8 @@ class StampReader:
         """For each such text, its seconds under each order of day, month and year."""
         self._period = _DAY
         """The time after which a clock with no date starts again."""
+        self._zones: set[str] = set()
+        """The names of the time zones so far."""
 
     def read(self, cells: Sequence[Any]) -> Array:
         """One row for each cell, with its clock in seconds and the number of its date."""
@@ -59,6 +84,12 @@ class StampReader:
         for index, cell in enumerate(cells):
             try:
                 rows[index] = self._split(str(cell).strip().lower())
+            except _UnknownZone:
+                raise UnreadableCell(
+                    index,
+                    f"the time zone changes ({', '.join(sorted(self._zones)).upper()}) "
+                    "by an amount that is not known. Write zones as offsets, like +10:00.",
+                ) from None
             except ValueError:
                 raise UnreadableCell(
                     index,
@@ -87,6 +118,7 @@ class StampReader:
     def _split(self, text: str) -> tuple[float, float]:
         if len(text) > _LONGEST_STAMP:
             raise ValueError(text)
+        text = _respelled(text)
         seconds, rest = 0.0, text
         if clock := _CLOCKS[0].search(text) or _CLOCKS[1].search(text):
             rest = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" []()'->")
@@ -111,7 +143,22 @@ class StampReader:
         if clock["zone"]:
             zone = clock["zone"].replace(":", "")
             minutes -= int(f"{clock['sign']}1") * (60 * int(zone[:2]) + int(zone[2:] or 0))
+        elif clock["name"]:
+            # The offset of a zone matters only in a log that has another zone too.
+            self._zones.add(clock["name"])
+            if len(self._zones) > 1 and not self._zones <= _ZONE_HOURS.keys():
+                raise _UnknownZone
+            hours -= _ZONE_HOURS.get(clock["name"], 0)
         return _HOUR * hours + _MINUTE * minutes + int(clock["seconds"] or 0) + fraction
+
+
+def _respelled(text: str) -> str:
+    """The stamp with a blank between its date and its clock, and colons only in the clock."""
+    if packed := _PACKED.fullmatch(text):
+        return "{} {}:{}:{}.{}".format(*(part or 0 for part in packed.groups()))
+    if found := _DATE_WITH_COLON.match(text):
+        return f"{(found[1] or found[2]).replace(':', '-')} {text[found.end() :].rstrip(']')}"
+    return text
 
 
 def _duration(found: re.Match[str]) -> float:

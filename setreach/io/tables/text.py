@@ -24,6 +24,12 @@ _READ_CHARACTERS = 2**16
 _LINE_END = re.compile(r"\r*\n|\r")  # Python's csv writer on Windows often leaves \r\r\n
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+# What a serial monitor puts before each line that it receives, as in "12:00:00.123 -> ".
+_MONITOR_STAMP = re.compile(
+    r"(?P<stamp>\[?(?:[-/.\d]{6,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: [AP]M)?\]?)"
+    r"(?: -?> | *\t| +)"
+)
+_ZONE = re.compile(r"[+-][01]\d[034]0")
 
 
 class _Lines:
@@ -47,12 +53,45 @@ def read_text(request: Request) -> list[Signals]:
     hint = _EXCEL_HINT.fullmatch(head[0]) if head else None
     if hint:
         head[0] = ""
-    delimiter = request.delimiter or (
-        hint[1] if hint else _find_delimiter(head[request.header_line :], request.decimal)
-    )
-    rows = _rows(chain(head, islice(lines, len(head), None)), delimiter, source)
+    stated = request.delimiter or (hint[1] if hint else None)
+    table = head[request.header_line :]
+    text: Iterable[str] = chain(head, islice(lines, len(head), None))
+    if delimiter := _delimiter_behind_stamps(table, stated, request):
+        text = (_with_stamp_as_cell(line, delimiter) for line in text)
+    else:
+        delimiter = stated or _find_delimiter(table, request.decimal)
+    rows = _rows(text, delimiter, source)
     grid = Grid(rows, source, _count_lines(request.path), "line", delimiter, head)
     return read_grid(grid, request)
+
+
+def _delimiter_behind_stamps(head: list[str], stated: str | None, request: Request) -> str | None:
+    """The separator of the numbers, if a time stamp and no such separator stands before them."""
+    lines = _last_with_digits(head)
+    stamps = [found for found in map(_MONITOR_STAMP.match, lines) if found]
+    rests = [found.string[found.end() :] for found in stamps]
+    delimiter = stated or _find_delimiter(rests, request.decimal)
+    firsts = [rest.partition(delimiter)[0] for rest in rests if delimiter in rest]
+    numbers = [cell for cell in firsts if kind_of(cell) == "number" and not _ZONE.fullmatch(cell)]
+    if delimiter == " " or 2 * len(stamps) <= len(lines) or 2 * len(numbers) <= len(firsts):
+        return None
+    # With only blanks behind the stamp, this may also be a plain table with decimal commas.
+    is_marked = stamps[-1][0].rstrip().endswith((">", "]"))
+    if stated or is_marked or any(kind_of(rest) == "text" for rest in rests[1:-1] or rests):
+        return delimiter
+    has_names = any(len(line.split()) > 1 and not _MONITOR_STAMP.match(line) for line in head)
+    if has_names or request.header_line or request.decimal:
+        return None
+    example = next(found.string for found in stamps if delimiter in found.string[found.end() :])
+    raise DataError(
+        f"{request.path} is ambiguous: in lines such as {example!r:.60}, the comma may separate "
+        "two numbers or mark decimals. Pass delimiter=',' or decimal=','."
+    )
+
+
+def _with_stamp_as_cell(line: str, delimiter: str) -> str:
+    found = _MONITOR_STAMP.match(line)
+    return found["stamp"].replace(",", ".") + delimiter + line[found.end() :] if found else line
 
 
 def _count_lines(path: Path) -> int:
@@ -127,10 +166,15 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
     )
 
 
+def _last_with_digits(head: list[str]) -> list[str]:
+    """A few lines that are likely to be samples, since titles come first."""
+    lines = [line for line in head if re.search(r"\d", line) and not COMMENT.match(line)]
+    return [line[:2000] for line in lines[-40:]]
+
+
 def _find_delimiter(head: list[str], decimal: str | None) -> str:
     """The separator under which most digits belong to numbers; " " stands for runs of blanks."""
-    lines = [line for line in head if re.search(r"\d", line) and not COMMENT.match(line)][-40:]
-    lines = [line[:2000] for line in lines]
+    lines = _last_with_digits(head)
     candidates = _DELIMITERS
     if decimal == "," and not any('"' in line for line in lines):
         candidates = candidates.replace(",", "")

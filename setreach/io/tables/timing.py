@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.arrays import Array
-from .request import RATE_SLACK, STEP_SLACK, Breaks, Request, Signals
+from .request import RATE_SLACK, STEP_SLACK, Breaks, Signals
 
 _JITTER = 0.05
 """The share of a step by which steps may vary without a warning."""
@@ -19,8 +19,8 @@ _COARSE_SHARE = 0.25
 """If this share of the rows repeats the time above it, the clock may be slower than the samples."""
 
 
-def find_breaks(states: Signals, inputs: Signals, request: Request) -> Breaks:
-    """Where no transition may join two rows. Whatever the times show is noted in `request`."""
+def find_breaks(states: Signals, inputs: Signals, source: str, notes: list[str]) -> Breaks:
+    """Where no transition may join two rows. Whatever the times show is added to `notes`."""
     restarts: Breaks = dict.fromkeys(states.restarts)
     if states.times is None or len(states.times) < 2:
         return restarts
@@ -31,7 +31,8 @@ def find_breaks(states: Signals, inputs: Signals, request: Request) -> Breaks:
     counts[[row - 1 for row in states.restarts if row <= len(steps)]] = False
     if not counts.any():
         return restarts
-    log = _Steps(steps, counts, states, request)
+    log = _Steps(steps, counts, states, source, notes)
+    log.refuse_packed_clock(states.times)
     if log.has_coarse_clock(inputs):
         return log.breaks_on_coarse_clock() | restarts
     return log.breaks() | restarts
@@ -40,23 +41,43 @@ def find_breaks(states: Signals, inputs: Signals, request: Request) -> Breaks:
 class _Steps:
     """The time from each row to the next. Only the steps marked in `counts` are judged."""
 
-    def __init__(self, steps: Array, counts: Any, states: Signals, request: Request) -> None:
-        self._steps, self._counts, self._states, self._request = steps, counts, states, request
+    def __init__(
+        self, steps: Array, counts: Any, states: Signals, source: str, notes: list[str]
+    ) -> None:
+        self._steps = steps
+        self._counts = counts
+        self._states = states
+        self._source = source
+        self._notes = notes
         forward = steps[counts & (steps > 0)]
         if (steps[counts] < 0).sum() > len(forward):
             raise DataError(
-                f"{request.path}: the times run backwards. Check that time names the right "
-                "column; if the newest sample is at the top, sort the rows by time."
+                f"{source}: the times run backwards. Check that they are the right column; if "
+                "the newest sample is at the top, sort the rows by time."
             )
         if not len(forward):
             raise DataError(
-                f"{request.path}: the times never advance. Check that time names the right "
-                "column. If the date and the clock are apart, pass both, as in "
-                "time=['Date', 'Time']."
+                f"{source}: the times never advance. Check that they are the right column. If the "
+                "date and the clock are apart, read_log takes both, as in time=['Date', 'Time']."
             )
         # Of two middle values the lower is taken, since pauses make steps longer.
         self._usual = float(np.quantile(forward, 0.5, method="lower"))
         self._is_usual = self._are_within(steps, STEP_SLACK)
+
+    def refuse_packed_clock(self, times: Array) -> None:
+        """A clock without colons jumps from 93059 to 93100, which would pass for a pause."""
+        if self._states.is_in_seconds or (times < 10_000).any() or (times % 100 >= 60).any():
+            return
+        is_jump = self._counts & ~self._is_usual & (self._steps > 0)
+        on_clock = np.diff(times // 10_000 * 3600 + times // 100 % 100 * 60 + times % 100)
+        is_explained = is_jump & self._are_within(on_clock, _JITTER)
+        if is_explained.any() and 2 * is_explained.sum() >= is_jump.sum():
+            row = int(is_explained.argmax())
+            raise DataError(
+                f"{self._source}, {self._states.locate(row + 1)}: the times jump from "
+                f"{times[row]:.15g} to {times[row + 1]:.15g}, as a clock without colons does. "
+                "Write them like 09:31:00; or, if they are plain numbers, count them from 0."
+            )
 
     def breaks(self) -> Breaks:
         """The breaks of a log in which each row has a time of its own."""
@@ -89,8 +110,8 @@ class _Steps:
         is_whole = ~is_edge[starts] & ~is_edge[starts + sizes]
         usual = float(np.median(sizes[is_whole] if is_whole.any() else sizes))
         is_odd = np.repeat(is_whole & (np.abs(sizes - usual) > max(1, _JITTER * usual)), sizes)
-        self._request.notes.append(
-            f"{self._request.path}: the times repeat, since the clock ticks every "
+        self._notes.append(
+            f"{self._source}: the times repeat, since the clock ticks every "
             f"{self._shown(self._usual)} and about {usual:g} samples share each tick. These count "
             "as evenly spaced, so a short pause may go unseen. If you can, log finer times."
         )
@@ -104,8 +125,8 @@ class _Steps:
 
     def _note_jitter(self, kept: Array) -> None:
         if not self._are_within(kept, _JITTER).all() and not _are_merely_rounded(kept):
-            self._request.notes.append(
-                f"{self._request.path} is sampled unevenly: its steps range from "
+            self._notes.append(
+                f"{self._source} is sampled unevenly: its steps range from "
                 f"{self._shown(kept.min())} to {self._shown(kept.max())}. They all count as "
                 f"{self._shown(self._usual)}, so the difference acts as noise. If that is too "
                 "much, log with a fixed step, or resample the log."
@@ -125,8 +146,8 @@ class _Steps:
         found = [f"{n} {kind}" for kind, mask in kinds.items() if (n := (mask & is_break).sum())]
         first = int(is_break.argmax())
         size = "" if np.isnan(steps[first]) else f", after a step of {self._shown(steps[first])}"
-        self._request.notes.append(
-            f"{self._request.path} is sampled unevenly: {is_break.sum()} of {self._counts.sum()} "
+        self._notes.append(
+            f"{self._source} is sampled unevenly: {is_break.sum()} of {self._counts.sum()} "
             f"steps are far from {expected} ({', '.join(found)}). The first is at "
             f"{self._states.locate(first + 1)}{size}. Each was made a gap, which no transition "
             "crosses."

@@ -15,18 +15,19 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
-from ..matlab.matfile import Unusable, check_sparse
+from ..matlab.matfile import PYTHONS_OF_EXTRA, Unusable, check_sparse
 from ..matlab.recordings import Recording, recordings
 from ..matlab.stored import NoCounterpart
 from .cells import UnreadableCell
+from .grid import SAMPLE_ROWS
 from .names import find, listed, matches, numbered
 from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
-from .stamps import StampReader
+from .stamps import StampReader, are_packed_dates
 
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+)\s*\]\s*")
 _NEEDS_EXTRA = Unusable(
-    'is an object, which needs the extra "matlab": in the source, pip install ".[matlab]". It '
-    "takes Python 3.11 or later."
+    'is an object, which needs the extra "matlab": in the source, pip install ".[matlab]". '
+    + PYTHONS_OF_EXTRA
 )
 
 
@@ -100,7 +101,9 @@ def _time_as_numbers(variables: dict[str, Any], request: Request) -> tuple[list[
         return request.time, False
     name = _pick(key, variables, request).name
     value = variables[name]
-    if not isinstance(value, np.ndarray) or _is_numeric(value) or not value.size:
+    if not isinstance(value, np.ndarray) or not value.size:
+        return request.time, False
+    if _is_numeric(value) and not are_packed_dates(value.flat[:SAMPLE_ROWS].tolist()):
         return request.time, False
     if value.dtype.kind in "mM":
         origin = value.flat[np.isnat(value).argmin()]
