@@ -39,8 +39,8 @@ docs: .venv/docs/ready
 	.venv/docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 	@echo "The manual is at build/docs/index.html"
 
-notebooks: .venv/notebooks+matlab/ready
-	.venv/notebooks+matlab/bin/jupyter lab notebooks
+notebooks: .venv/notebooks/ready
+	.venv/notebooks/bin/jupyter lab notebooks
 
 # Drake has wheels for a few platforms only, so its rows are passed over where it will not install.
 bench: .venv/bench/ready

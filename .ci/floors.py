@@ -7,7 +7,8 @@ needs NumPy 2. With --newer, those alone are printed, for an environment of thei
 import configparser
 import sys
 
-EXTRAS = ("test", "cdd", "excel", "matlab", "notebooks")
+# "test" has the packages of "excel" and "matlab", for the Pythons on which these have wheels.
+EXTRAS = ("test", "cdd", "notebooks")
 
 config = configparser.ConfigParser()
 config.read("setup.cfg")

@@ -1,5 +1,6 @@
 """The package works where it is installed, far from the checkout."""
 
+import configparser
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 PIP = [sys.executable, "-m", "pip"]
@@ -48,6 +50,15 @@ def test_installed_package(source, tmp_path):
     assert str(site) in run([sys.executable, "-c", script], work, PYTHONPATH=str(site))
     assert "6.2275" in run([sys.executable, "-m", "setreach"], work, PYTHONPATH=str(site))
     assert len(list(work.glob("*.png"))) == 2
+
+
+def test_the_tests_ask_for_mat_io_only_where_it_has_a_wheel():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg", encoding="utf-8")
+    needs = map(Requirement, config["options.extras_require"]["test"].strip().splitlines())
+    (marker,) = (need.marker for need in needs if need.name == "mat-io")
+    minors = [n for n in range(10, 16) if marker.evaluate({"python_version": f"3.{n}"})]
+    assert minors == [11, 12, 13]
 
 
 def test_import_is_light():

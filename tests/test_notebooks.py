@@ -78,6 +78,7 @@ def test_its_links_work_and_it_uses_only_public_names(path):
 
 
 @pytest.mark.notebooks
+@pytest.mark.filterwarnings("ignore:Proactor event loop")  # ZeroMQ says so on Windows
 @each_notebook
 def test_it_runs(path, tmp_path, monkeypatch):
     for module in ("nbclient", "ipykernel", "ipywidgets"):
