@@ -25,6 +25,9 @@ from .sensing import OutputSensing, Sensing, sensing_of
 # A state that settles further from its set point than this share of X deserves a warning.
 NOTICEABLE_OFFSET = 0.01
 
+MOST_POLYTOPE_STATES = 3
+"""Beyond this, method="polytope" is neither chosen nor advised."""
+
 
 class NoRoom(InfeasibleError):
     """A design from a log of outputs has failed, and the causes are yet to be looked for."""
@@ -224,17 +227,37 @@ class Problem:
         example = "" if nearest is None else f", such as [{', '.join(f'{v:.4g}' for v in nearest)}]"
         return f"choose a setpoint that an input in U can hold{example}"
 
+    def noise_to_blame(self, weights: Array | None = None) -> str:
+        """The argument, "W" or "V", that makes up most of the disturbance of the measured state.
+
+        `weights` say how much each state counts; by default all count alike, in units of X.
+        """
+        if self.sensing.V is None:
+            return "W"
+        weights = 1 / self.state_radius if weights is None else weights
+        v = _radius(self.sensing.V.bounds())
+        of_V = v + np.abs(self.A) @ v
+        return "V" if of_V @ weights > self.disturbance_radius @ weights / 2 else "W"
+
+    def or_polytopes(self) -> str:
+        """The advice to use that method, if it suits so many states."""
+        if len(self.A) > MOST_POLYTOPE_STATES:
+            return ""
+        return ' Or try method="polytope", whose sets are exact and need no gain.'
+
     def infeasible(self, cause: str) -> InfeasibleError:
-        """An error that gives `cause`, and the remedies that fit this problem."""
+        """An error that gives `cause`, and the remedies that fit this problem, untried."""
         if isinstance(self.sensing, OutputSensing):
             return NoRoom(cause)
         remedies = ["widen U or X"]
         if self.dynamics.learnt_as:
+            noise = self.noise_to_blame()
+            cause += " Most of the disturbance is the sensor noise V." if noise == "V" else ""
             remedies = [
                 "subsample the log, so that one step of input outweighs the noise",
                 "record more data, spread over X and U",
                 "shrink X to where the data are" if self.system.n_states > 3 else "widen U",
-                "use a smaller W if it is overstated",
+                f"use a smaller {noise} if it is overstated",
             ]
         elif self.disturbance_radius.any():
             remedies += ["use a smaller W", "use a longer sample time"]
@@ -243,7 +266,7 @@ class Problem:
         if self.drifts:
             remedies.insert(0, self._better_setpoint())
         hint = f" {HIDDEN_STATES}" if hints_at_hidden_states(self.system) else ""
-        return InfeasibleError(f"{cause} What would help: {'; '.join(remedies)}.{hint}")
+        return InfeasibleError(f"{cause} What may help: {'; '.join(remedies)}.{hint}")
 
 
 def require_facets(**arguments: object) -> None:

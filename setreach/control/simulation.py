@@ -202,7 +202,7 @@ def simulate(
         for k in range(steps + 1):
             found = family.step(measured := x[k] + v[k])
             if found is None and k:
-                raise _left_domain(k, measured[:p], sensing.why_lost)
+                raise _left_domain(controller, k, measured[:p])
             if found is None:
                 raise controller._outside_domain(measured)
             index[k], move = found
@@ -228,10 +228,11 @@ def _check_plant(plant: object, n: int, m: int) -> None:
         )
 
 
-def _left_domain(step: int, x: Array, why: str) -> OutsideDomainError:
+def _left_domain(controller: Controller, step: int, x: Array) -> OutsideDomainError:
+    # Only a controller that has a guarantee can blame the plant.
+    why = controller._caveat or f"That can only happen if {controller._sensing.why_lost}."
     return OutsideDomainError(
-        f"The state left the controller's domain at step {step}, at {x}. That can only happen if "
-        f"{why}."
+        f"The state left the controller's domain at step {step}, at {x}. {why}"
     )
 
 

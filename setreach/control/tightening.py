@@ -82,7 +82,7 @@ def gain_that_holds(
     if (b <= 0).any():
         raise InfeasibleError(
             'method="lifted" needs the set point strictly inside the terminal set: pass the '
-            '`setpoint` that it surrounds, or use method="polytope".'
+            f"`setpoint` that it surrounds.{problem.or_polytopes()}"
         )
     radius = np.abs(form.bounds).max(axis=0)
     gains = list(candidate_gains(problem, K))
@@ -100,8 +100,8 @@ def gain_that_holds(
                 return gain, nested
     raise InfeasibleError(
         'method="lifted" needs a terminal set that u = -K x keeps invariant within X and U, and '
-        "this one is not. Pass the gain K that it was built for, leave out `terminal` to have one "
-        'found, or use method="polytope".'
+        "no gain that was tried does so. Leave out `terminal` to have one found, or pass the gain "
+        f"K that it was built for.{problem.or_polytopes()}"
     )
 
 

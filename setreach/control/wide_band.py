@@ -14,12 +14,13 @@ from ..sets import ConvexSet, form_of
 from ..sets.forms import Halfspaces
 from .least_effort import is_on_edge
 from .problem import Problem
+from .sensing import OutputSensing
 
 TOO_WIDE = 0.5
 """The share of an axis of X beyond which a band gets a warning."""
 
 _STEPS_SUMMED = 500
-_OVERSTATED_W = " If W is wider than the real noise, no data will help as much as a closer W."
+_OVERSTATED = " If {0} is wider than the real noise, no data will help as much as a closer {0}."
 
 
 def warn_if_wide(
@@ -68,11 +69,19 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
     of_noise, of_model, of_drift = np.array([problem.disturbance_radius, error, drift]) @ gains
     if of_drift > max(of_noise, of_model):
         return "The cause is that no input in U holds the set point: choose one that can be held."
+    if isinstance(problem.sensing, OutputSensing):
+        return (
+            "That is what the prediction errors add up to under the gain in use. Leave out K, P "
+            "and `terminal` to have a gain chosen, or else the cause looked for."
+        )
+    noise = problem.noise_to_blame(gains)
     if of_model > of_noise:
         return (
             "The main cause is the model error: record more data, spread over X and U, or narrow "
-            f"the model set or X.{_OVERSTATED_W if problem.dynamics.learnt_as else ''}"
+            f"the model set or X.{_OVERSTATED.format(noise) if problem.dynamics.learnt_as else ''}"
         )
+    if noise == "V":
+        return "The main cause is the sensor noise: use a smaller V if it is overstated."
     if loop is not None and not is_steered:
         return "The cause is the disturbance, as no input acts on this state: use a smaller W."
     if is_on_edge(problem):

@@ -27,6 +27,12 @@ class Design(NamedTuple):
     K: Array | None
     template: Array | None
 
+    @property
+    def by_lifting(self) -> str:
+        """The advice for a plant that is too large for the other methods."""
+        # That method refuses a terminal set that no linear gain keeps invariant, as most boxes are.
+        return 'use method="lifted"' + ("" if self.terminal is None else " without `terminal`")
+
 
 class RoscFamily(Family):
     """The ROSC sets T^j and their augmented sets Ξ^j, as in the paper's equation (27).

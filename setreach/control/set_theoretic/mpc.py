@@ -19,7 +19,7 @@ from ..controller import Controller
 from ..least_effort import without_fighting
 from ..loop import RunningLaw
 from ..parts import narrowing_in_words
-from ..problem import Problem, require_facets
+from ..problem import MOST_POLYTOPE_STATES, Problem, require_facets
 from ..saved import Saved
 from ..wide_band import warn_if_wide, widest_cause
 from .family import Design, RoscFamily
@@ -34,7 +34,6 @@ METHODS: dict[str, type[RoscFamily]] = {
     "lifted": LiftedFamily,
 }
 
-_MOST_POLYTOPE_STATES = 3
 _GIVEN_WIDE = "The cause is the `terminal` that was passed: leave it out to have a small one found."
 
 
@@ -306,9 +305,9 @@ def _methods_to_try(method: str, states: int, has_template: bool, has_horizon: b
     if has_template:
         return ["zonotope"]
     # Hundreds of polytopes in three dimensions take long, but they exist where no gain will do.
-    if states == _MOST_POLYTOPE_STATES and not has_horizon:
+    if states == MOST_POLYTOPE_STATES and not has_horizon:
         return ["lifted", "polytope"]
-    return ["polytope" if states <= _MOST_POLYTOPE_STATES else "lifted"]
+    return ["polytope" if states <= MOST_POLYTOPE_STATES else "lifted"]
 
 
 def _checked_template(template: ArrayLike | Zonotope, rows: int) -> Array:

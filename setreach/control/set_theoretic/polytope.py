@@ -46,7 +46,7 @@ class PolytopeFamily(ExplicitFamily):
     @classmethod
     def build(cls, design: Design, progress: Progress) -> PolytopeFamily:
         problem = design.problem
-        _require_few_vertices(problem)
+        _require_few_vertices(design)
         terminal, K, _ = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
         sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
@@ -163,11 +163,12 @@ def _has_converged(problem: Problem, previous: Points, states: Points) -> bool:
     return bool(growth.max() < DECISIVE and is_subset(states, previous))
 
 
-def _require_few_vertices(problem: Problem) -> None:
+def _require_few_vertices(design: Design) -> None:
     """Refuse a size at which listing the polytopes' vertices would explode."""
+    n = len(design.problem.A)
     require(
         "vertices",
-        10 * hull_size(limit("family_facets"), len(problem.A)),  # over the rounds of a step
-        f'method="polytope" with {len(problem.A)} states',
-        'use method="lifted"',
+        10 * hull_size(limit("family_facets"), n),  # over the rounds of a step
+        f'method="polytope" with {n} states',
+        design.by_lifting,
     )

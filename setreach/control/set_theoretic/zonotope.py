@@ -61,7 +61,7 @@ class ZonotopeFamily(ExplicitFamily):
     @classmethod
     def build(cls, design: Design, progress: Progress) -> ZonotopeFamily:
         problem = design.problem
-        _require_few_facets(problem, design.template)
+        _require_few_facets(design)
         terminal, K, region = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
         sets, targets, zonotopes = [terminal], [Target.of(problem, form_of(terminal), margin)], []
@@ -197,17 +197,17 @@ def _work(problem: Problem, template: Array | None) -> float:
 def _too_thin(problem: Problem, j: int) -> Exception:
     return problem.infeasible(
         f"The inner zonotope T^{j} is too thin to be hit under every model and disturbance. Use "
-        'method="polytope", another template or a larger terminal set.'
+        f"another template or a larger terminal set.{problem.or_polytopes()}"
     )
 
 
-def _require_few_facets(problem: Problem, template: Array | None) -> None:
+def _require_few_facets(design: Design) -> None:
     """Refuse a size at which listing the zonotopes' facets would explode."""
-    n, m = problem.B.shape
-    columns = most_columns(n, m) if template is None else template.shape[1]
+    n, m = design.problem.B.shape
+    columns = most_columns(n, m) if design.template is None else design.template.shape[1]
     limits.require(
         "facets",
         10 * limits.zonotope_size(columns, n + m),  # each is met by many worst-case models
         f'method="zonotope" with {n} states and {m} inputs',
-        'use method="lifted"',
+        design.by_lifting,
     )
