@@ -16,11 +16,11 @@ from ..numerics.tolerance import RELATIVE
 from ..systems import InputOutputSystem, UncertainSystem
 from ..systems.input_output import (
     error_in_words,
-    faults_of_log,
+    has_outliers,
+    idle_inputs,
     is_hand_picked,
     logged_inputs,
     logged_ranges,
-    lower_coverages,
     shortness_of_log,
 )
 from .problem import NoRoom
@@ -99,7 +99,10 @@ def _causes(
                 f"chosen, the band takes up {better:.0%} of X."
             ]
     # Outliers also distort the fit, and with it all else that the log seems to show.
-    faults = _outliers(mpc, system, redesign, share) or faults_of_log(system)
+    faults = _outliers(mpc, system, redesign, share) or [
+        *idle_inputs(system),
+        *shortness_of_log(system),
+    ]
     if causes := _untested_inputs(mpc, system) + faults:
         return causes
     return [
@@ -116,7 +119,7 @@ def _relearnt(system: InputOutputSystem, coverage: float) -> InputOutputSystem:
 def _outliers(
     mpc: Controller, system: InputOutputSystem, redesign: Redesign, share: float
 ) -> list[str]:
-    for coverage in lower_coverages(system):
+    for coverage in (0.99, 0.98, 0.95) if has_outliers(system) else ():
 
         def design(coverage: float = coverage) -> Controller:
             return redesign(_relearnt(system, coverage), mpc.setpoint)

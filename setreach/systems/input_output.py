@@ -20,7 +20,7 @@ from ..reachability.dynamics import checked_set, rounded_up
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.measure import as_zonotope
 from .learning import diagnosis, selection
-from .learning.predictor import Fit, fit_predictor, stacked_model
+from .learning.predictor import Fit, box_around, fit_predictor, stacked_model
 from .learning.record import Record, Structure
 from .trajectory import Trajectory, as_trajectories
 from .uncertain import UncertainSystem, name_signals
@@ -72,7 +72,8 @@ class InputOutputSystem(UncertainSystem):
             `error` holds too few of the held-out errors.
 
     Warns:
-        UserWarning: If the logged inputs follow from the past, as under feedback without a dither.
+        UserWarning: If the logged inputs follow from the past, as under feedback without a dither,
+            or if they repeat so soon that the predictor can learn their pattern.
 
     Example:
         >>> import numpy as np
@@ -113,7 +114,19 @@ class InputOutputSystem(UncertainSystem):
         coverage: float = 1.0,
         delay: int | None = None,
     ) -> None:
-        logs = as_trajectories(data)
+        self._learn(as_trajectories(data), lags, every, error, coverage, delay)
+        for caution in _cautions(self):
+            warnings.warn(caution, stacklevel=2)
+
+    def _learn(
+        self,
+        logs: tuple[Trajectory, ...],
+        lags: int | None,
+        every: int | None,
+        error: ConvexSet | ArrayLike | None,
+        coverage: float,
+        delay: int | None,
+    ) -> None:
         outputs, inputs = logs[0].state_names, logs[0].input_names
         every = None if every is None else as_count(every, "every", 1)
         lags = None if lags is None else as_count(lags, "lags", 1)
@@ -150,8 +163,6 @@ class InputOutputSystem(UncertainSystem):
         self._adopt(logs, structure, predictor, box, coverage, np.array(table))
         self._record, self._fit = record, fit
         self._is_hand_picked = any(given is not None for given in (lags, every, error, delay))
-        if caution := diagnosis.dependent_inputs(record, structure, inputs):
-            warnings.warn(caution, stacklevel=2)
 
     def _adopt(
         self,
@@ -393,22 +404,27 @@ def choice_table(system: InputOutputSystem) -> list[list[str]]:
 
 def findings(system: InputOutputSystem) -> list[str]:
     """What is wrong with the logs, as far as they show it by themselves."""
-    record, structure, fit = system._record, system._structure, system._fit
-    sentences = [*faults_of_log(system)]
-    for lower in lower_coverages(system)[:1]:
-        box = diagnosis.listed(system.output_names, fit.half_widths(lower) * record.y_radius)
+    sentences = idle_inputs(system) + shortness_of_log(system)
+    every, fit, coverages = _outliers(system)
+    for lower in coverages[:1]:
+        radius = fit.half_widths(lower) * system._record.y_radius
         sentences.append(
-            f"A few outliers set the size of the box: coverage={lower:g} shrinks it to {box}."
+            f"A few outliers set the size of the box: at every={every}, coverage={lower:g} shrinks "
+            f"it to {diagnosis.listed(system.output_names, radius)}."
         )
-    caution = diagnosis.dependent_inputs(record, structure, system.input_names)
-    return [*sentences, *filter(None, [caution])]
+    return sentences + _cautions(system)
 
 
-def faults_of_log(system: InputOutputSystem) -> list[str]:
-    """Sentences on inputs that hardly move, and on a log that is too short."""
-    record, structure, fit = system._record, system._structure, system._fit
-    idle = diagnosis.idle_inputs(record, structure, fit, system.input_names)
-    return [*idle, *shortness_of_log(system)]
+def _cautions(system: InputOutputSystem) -> list[str]:
+    """What the inputs of the logs may hide from the held-out errors."""
+    about = system._record, system._structure, system.input_names
+    found = diagnosis.dependent_inputs(*about), diagnosis.repeating_inputs(*about)
+    return list(filter(None, found))
+
+
+def idle_inputs(system: InputOutputSystem) -> list[str]:
+    """A finding on the inputs that changed too seldom or too little to show what they do."""
+    return diagnosis.idle_inputs(system._record, system._structure, system._fit, system.input_names)
 
 
 def shortness_of_log(system: InputOutputSystem) -> list[str]:
@@ -417,9 +433,45 @@ def shortness_of_log(system: InputOutputSystem) -> list[str]:
     return [short] if short else []
 
 
-def lower_coverages(system: InputOutputSystem) -> list[float]:
-    """The coverages that would leave out outliers, highest first; none if there are no outliers."""
-    return diagnosis.outlier_coverages(system._fit, system.coverage)
+def has_outliers(system: InputOutputSystem) -> bool:
+    """Whether a few errors lie far beyond the rest."""
+    return bool(_outliers(system)[2])
+
+
+def _outliers(system: InputOutputSystem) -> tuple[int, Fit, list[float]]:
+    """The step at which outliers show, the fit there, and the coverages that leave them out."""
+    if coverages := diagnosis.outlier_coverages(system._fit, system.coverage):
+        return system.every, system._fit, coverages
+    # One spike can force a long step, and is then in so many windows that it looks ordinary.
+    shortest = Structure(*map(int, system._table[0, :3]))
+    fit = _fitted(system._record, shortest, system.coverage)
+    return shortest.every, fit, diagnosis.outlier_coverages(fit, system.coverage)
+
+
+def lags_beyond_search(system: InputOutputSystem) -> int | None:
+    """More lags than the search tries, if they predict better at its first or its chosen step."""
+    searched, more = selection.most_lags(system.n_outputs, system.n_inputs)
+    for every in sorted({int(system._table[0, 0]), system.every}):
+        pair = Structure(every, more), Structure(every, searched)
+        if more > searched and diagnosis.predicts_better(system._record, *pair, system.coverage):
+            return more
+    return None
+
+
+def fitted_errors(system: InputOutputSystem) -> Array:
+    """The half-widths of the box on the samples that were fitted, which no longer log shrinks."""
+    return box_around(system._fit.fitted, system.coverage) * system._record.y_radius
+
+
+def relearnt(
+    system: InputOutputSystem, coverage: float, lags: int | None, outputs: list[int]
+) -> InputOutputSystem:
+    """A system for some of the outputs of the same logs, without its warnings."""
+    names = tuple(system.output_names[i] for i in outputs), system.input_names
+    logs = tuple(Trajectory._of(log.x[:, outputs], log.u, names) for log in system.data)
+    other = object.__new__(InputOutputSystem)
+    other._learn(logs, lags, None, None, coverage, None)
+    return other
 
 
 def error_in_words(system: InputOutputSystem) -> str:
@@ -435,6 +487,12 @@ def is_hand_picked(system: InputOutputSystem) -> bool:
 def logged_ranges(system: InputOutputSystem) -> Array:
     """The width of the range that each output covers in the logs."""
     return 2 * system._record.y_radius
+
+
+def logged_outputs(system: InputOutputSystem) -> tuple[Array, Array]:
+    """The lowest and the highest value of each output in the logs, spikes aside."""
+    record = system._record
+    return record.y_center - record.y_radius, record.y_center + record.y_radius
 
 
 def logged_inputs(system: InputOutputSystem) -> tuple[Array, Array]:

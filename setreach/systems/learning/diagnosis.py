@@ -23,6 +23,7 @@ _UNSEEN_EFFECT = 1.02
 _FEW_CHANGES = 3
 _UNDER_FEEDBACK, _FEEDBACK_LAGS = 0.5, 4
 _EXPLAINED = 0.9
+_SAME_AGAIN = 0.02  # of the mean squared difference between unrelated samples
 
 
 def listed(names: Sequence[str], sizes: Array) -> str:
@@ -149,19 +150,64 @@ def dependent_inputs(record: Record, structure: Structure, names: Sequence[str])
     )
 
 
+def repeating_inputs(record: Record, structure: Structure, names: Sequence[str]) -> str | None:
+    """A sentence if an input repeats so soon that the predictor can learn its pattern.
+
+    In a maximum-length sequence, a product of two inputs is a much earlier input. So what is not
+    linear in the plant passes for a dead time, in the held-out blocks too.
+    """
+    longest = np.diff(record.firsts).argmax()
+    inputs = record.u[record.firsts[longest] : record.firsts[longest + 1]][: 2 * MOST_WINDOWS]
+    ample = _AMPLE_STEPS_PER_UNKNOWN * structure.unknowns(record.outputs, record.inputs)
+    for name, signal in zip(names, inputs.T, strict=True):
+        period = _period(np.nan_to_num(signal))
+        if period and (structure.delay or period < ample * structure.every):
+            doubted = "its dead time may be false, and " if structure.delay else ""
+            return (
+                f"In the log, {name} repeats every {period:,} samples, so the held-out errors test "
+                f"the predictor on no new input: {doubted}its box may be too small. Record random "
+                "steps that do not repeat."
+            )
+    return None
+
+
+def _period(signal: Array) -> int | None:
+    """The first shift, up to half the signal's length, at which it is the same again."""
+    centered, count = signal - signal.mean(), len(signal)
+    shifts = np.arange(1, count // 2)
+    products = np.fft.irfft(np.abs(np.fft.rfft(centered, 2 * count)) ** 2)[shifts]
+    squares = np.cumsum(centered**2)
+    unrelated = squares[-1 - shifts] + squares[-1] - squares[shifts - 1]
+    differences = unrelated - 2 * products
+    # A slow signal is nearly the same after any small shift, so it must first have differed.
+    has_differed = np.maximum.accumulate(differences > unrelated / 2)
+    again = np.flatnonzero(has_differed & (differences < _SAME_AGAIN * unrelated))
+    near = again[again <= 1.5 * again[0]] if len(again) else again
+    return int(shifts[near[differences[near].argmin()]]) if len(near) else None
+
+
 def past_explains_residuals(logs: Sequence[Trajectory]) -> bool:
     """Whether earlier samples predict the next one clearly better than the present one alone."""
     record = Record(logs)
     for structure in (Structure(1, 4), Structure(1, 2)):
-        starts, steps = record.starts(structure, MOST_WINDOWS)
-        if steps >= needed_steps(record, structure):
-            fits = (
-                fit_predictor(record, each, starts, 1.0) for each in (Structure(1, 1), structure)
-            )
-            alone, with_past = (np.sqrt((fit.held_out**2).mean(axis=0)) for fit in fits)
-            gains = (with_past + LEAST_PREDICTION_ERROR) / (alone + LEAST_PREDICTION_ERROR)
-            return bool(gains.min() < _EXPLAINED)
+        if _has_enough(record, structure):
+            return predicts_better(record, structure, Structure(1, 1), 1.0)
     return False
+
+
+def predicts_better(record: Record, longer: Structure, shorter: Structure, coverage: float) -> bool:
+    """Whether the longer past clearly lowers the held-out errors of some output."""
+    if not _has_enough(record, longer):
+        return False
+    starts = record.starts(longer, MOST_WINDOWS)[0]
+    fits = (fit_predictor(record, each, starts, coverage) for each in (shorter, longer))
+    before, after = (np.sqrt((fit.held_out**2).mean(axis=0)) for fit in fits)
+    gains = (after + LEAST_PREDICTION_ERROR) / (before + LEAST_PREDICTION_ERROR)
+    return bool(gains.min() < _EXPLAINED)
+
+
+def _has_enough(record: Record, structure: Structure) -> bool:
+    return record.starts(structure)[1] >= needed_steps(record, structure)
 
 
 def _gram(record: Record, structure: Structure) -> Array:

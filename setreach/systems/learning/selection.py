@@ -33,6 +33,7 @@ MOST_WINDOWS = 10_000
 _WORTH_MORE_LAGS = 1.05
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _MOST_STATES, _LONGEST_DELAY = 40, 32
+_MOST_STATES_IN_TRIAL = 56  # beyond this, a design takes several seconds
 _LOG_WEIGHTS, _SECTIONS = (-5.0, 3.0), 5  # the range of the input's weight, as powers of ten
 _GOLDEN = (5**0.5 - 1) / 2
 _MOST_DOUBLINGS = 13
@@ -118,6 +119,13 @@ def _structures(record: Record, every: int, lags: int | None, delay: int | None)
     structures.sort(key=lambda structure: structure.states(*sizes))
     most = max(_MOST_STATES, Structure(every, 2, delay or 0).states(*sizes))
     return [structure for structure in structures if structure.states(*sizes) <= most]
+
+
+def most_lags(outputs: int, inputs: int) -> tuple[int, int]:
+    """The most lags that the search tries, and up to twice as many that are still quick."""
+    fitting = [n for n in _LAGS if Structure(1, n).states(outputs, inputs) <= _MOST_STATES]
+    searched = max([2, *fitting])
+    return searched, min(2 * searched, (_MOST_STATES_IN_TRIAL + inputs) // (outputs + inputs))
 
 
 def _dead_time(record: Record, every: int) -> int:
