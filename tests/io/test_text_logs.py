@@ -380,10 +380,16 @@ def test_the_stamps_of_a_serial_monitor_are_a_column(write, stamp, text):
 def test_two_whole_numbers_behind_a_stamp(write):
     rows, apart, joined = "512,30\n513,31\n", [[512, 30], [513, 31]], [[512.3], [513.31]]
     assert_array_equal(read_table(write(stamped("12:00:0{}.123 -> ", rows))), apart)
-    for stamp in ("12:00:0{} ", "12:00:0{}\t"):
+    for stamp in ("12:00:0{} ", "12:00:0{}\t", "[12:00:0{}] "):
         assert_array_equal(read_table(write("Time\tLevel\n" + stamped(stamp, rows))), joined)
-        path = write(stamped(stamp, rows))
+        path = write("Log of the bench\n" + stamped(stamp, rows))
         with pytest.raises(DataError, match="512,30.*delimiter=',' or decimal=','"):
             read_table(path)
         assert_array_equal(read_table(path, delimiter=","), apart)
         assert_array_equal(read_table(path, decimal=","), joined)
+
+
+@pytest.mark.parametrize("cell", ["Level: {}", "level={}", '"12:00:00 -> {}"'])
+def test_numbers_behind_a_label_are_not_left_out_silently(write, cell):
+    with pytest.warns(UserWarning, match="column 0 was left out"):
+        read_table(write("".join(f"{cell.format(k)},30,1\n" for k in (512, 513))))

@@ -24,7 +24,8 @@ from .stamps import StampReader, are_packed_dates
 _BLOCK_CELLS = 10_000
 _SAMPLE_CELLS = 200_000
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|avg|min|max|median|std)[.:]?", re.IGNORECASE)
-_NUMBER_WITH_UNIT = re.compile(r"[+-]?\d+(?:[.,]\d+)? ?[^\d\s.,:]\D{0,7}")
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
+_NUMBER_WITH_TEXT = re.compile(rf"{_NUMBER} ?[^\d\s.,:]\D{{0,7}}|.*(?:\D[:=>]|: ) ?{_NUMBER}")
 _COMMENT_SIGN = re.compile("[#%`]|//")
 
 
@@ -81,13 +82,13 @@ def sample_rows(grid: Grid, request: Request) -> list[Row]:
 
 
 def _note_units(layout: Layout, header: Header, grid: Grid, request: Request) -> None:
-    """A column of cells such as "1.5 m" counts as text, though the user will think it numbers."""
+    """A column of cells such as "1.5 m" or "Level: 1.5" is text, though meant as numbers."""
     for j in layout.textual:
         cells = [label(row[j]) for _, row in layout.body[:20] if j < len(row) and label(row[j])]
-        if cells and all(map(_NUMBER_WITH_UNIT.fullmatch, cells)):
+        if cells and all(map(_NUMBER_WITH_TEXT.fullmatch, cells)):
             request.notes.append(
                 f"{grid.source}: {_called(header, j)} was left out, since cells such as "
-                f"{cells[0]!r} are text. To read it, move the unit into the header."
+                f"{cells[0]!r} are text. To read it, move the text into the header."
             )
 
 

@@ -75,11 +75,12 @@ def _delimiter_behind_stamps(head: list[str], stated: str | None, request: Reque
     numbers = [cell for cell in firsts if kind_of(cell) == "number" and not _ZONE.fullmatch(cell)]
     if delimiter == " " or 2 * len(stamps) <= len(lines) or 2 * len(numbers) <= len(firsts):
         return None
-    # With only blanks behind the stamp, this may also be a plain table with decimal commas.
-    is_marked = stamps[-1][0].rstrip().endswith((">", "]"))
-    if stated or is_marked or any(kind_of(rest) == "text" for rest in rests[1:-1] or rests):
+    # With no arrow behind the stamp, this may also be a plain table with decimal commas.
+    has_arrow = ">" in stamps[-1][0]
+    if stated or has_arrow or any(kind_of(rest) == "text" for rest in rests[1:-1] or rests):
         return delimiter
-    has_names = any(len(line.split()) > 1 and not _MONITOR_STAMP.match(line) for line in head)
+    above = [line for line in head if not _MONITOR_STAMP.match(line)]
+    has_names = any("\t" in line or len(line.split()) == len(lines[-1].split()) for line in above)
     if has_names or request.header_line or request.decimal:
         return None
     example = next(found.string for found in stamps if delimiter in found.string[found.end() :])
