@@ -83,7 +83,7 @@ def test_unstable_and_singular_plant():
 @pytest.mark.parametrize("models", ["consistent", "zonotope"])
 def test_too_much_noise(models):
     plant, X, U, data = chain(20, noise=0.05)
-    with pytest.raises(InfeasibleError, match="too much noise.*would help.*more data"):
+    with pytest.raises(InfeasibleError, match="too much noise.*may help.*more data"):
         SetTheoreticMPC(DataDrivenSystem(data, plant.W, models=models), X, U, 20)
 
 
