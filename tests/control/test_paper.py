@@ -138,7 +138,7 @@ def test_robot_arm(shared_data):
     )
     states, inputs = (Polytope.box(part.min(axis=0), part.max(axis=0)) for part in (x, u))
     system = DataDrivenSystem(Trajectory(x, u), offset=True)
-    with pytest.raises(InfeasibleError, match="too much noise.*would help"):
+    with pytest.raises(InfeasibleError, match="too much noise.*may help"):
         SetTheoreticMPC(system, states, inputs, 20, setpoint=x.mean(axis=0))
 
 
