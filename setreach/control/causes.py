@@ -1,35 +1,46 @@
-"""Why a design from a log of outputs failed or came out wide, with remedies that were tried."""
+"""Why a design from a log of outputs failed or came out wide.
+
+A message names a remedy only if a trial design with it has worked, and a cause only if it was
+measured. Otherwise it says what is known.
+"""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InfeasibleError, SetReachError
+from ..errors import DataError, InfeasibleError, LimitError, SetReachError
 from ..numerics.arrays import Array
+from ..numerics.budget import budget, check_budget
 from ..numerics.tolerance import RELATIVE
-from ..systems import InputOutputSystem, UncertainSystem
+from ..reachability.feedback import spectral_radius
+from ..sets import ConvexSet, Polytope
+from ..systems import InputOutputSystem
 from ..systems.input_output import (
     error_in_words,
+    expected_band,
+    fitted_errors,
     has_outliers,
     idle_inputs,
     is_hand_picked,
+    lags_beyond_search,
     logged_inputs,
+    logged_outputs,
     logged_ranges,
+    relearnt,
     shortness_of_log,
 )
 from .problem import NoRoom
+from .trials import is_trial, trial
 
 if TYPE_CHECKING:
     from .controller import Controller
-
-Redesign = Callable[[UncertainSystem, Array], "Controller"]
-"""The same design, for another system and set point."""
 
 WIDE_BAND = 0.35
 """A band that takes up more of X than this gets a warning."""
@@ -37,105 +48,284 @@ WIDE_BAND = 0.35
 _BARELY_TESTED = 0.2  # the share of U below which a log says little about the rest
 _CLEARLY_BETTER = 0.75
 _TOWARDS_THE_MIDDLE = (0.25, 0.5, 0.75, 1.0)
+_COVERAGES = (0.99, 0.98, 0.95)
+_MOST_SUSPECTS = 3  # outputs, for each of which the others are learnt anew
+_WEAK = 2.0  # an input is weak if undoing the errors takes over half of it
+_STEPS_SUMMED = 200
 
-_is_trial: ContextVar[bool] = ContextVar("is_trial", default=False)
+
+class _Outcome(NamedTuple):
+    """How a trial ended."""
+
+    share: float
+    """The largest share of X that the band takes up; inf if the design was refused."""
+    misses_setpoint: bool = False
+
+    def __str__(self) -> str:
+        if self == _REFUSED:
+            return "there is no controller"
+        but = ", though the set point is not held" if self.misses_setpoint else ""
+        if not self.share:  # X is unbounded
+            return f"there is a controller{but}"
+        return f"the band takes up {_percent(self.share)} of X{but}"
+
+
+_REFUSED = _Outcome(np.inf)
+_Remedy = tuple[_Outcome, str]
 
 
 @contextmanager
-def explained(mpc: Controller, redesign: Redesign, *, is_default: bool) -> Iterator[None]:
+def explained(
+    mpc: Controller, plain: partial[Any], tuning: Mapping[str, object], *, is_default: bool
+) -> Iterator[None]:
     """Around a design: add the causes to its refusal, or warn of them if its band is wide or
     rests on little evidence.
 
-    `is_default` says that the user gave no gain or terminal set, which might be the cause instead.
+    `plain` makes the same design from a system, X and U, without the optional arguments in
+    `tuning`. `is_default` says that none of those keeps the band from being proven.
     """
     system = mpc.system
-    if not isinstance(system, InputOutputSystem) or _is_trial.get():
+    if not isinstance(system, InputOutputSystem) or is_trial():
         yield
         return
+    given = [name for name, value in tuning.items() if value is not None]
+
+    def with_causes(finding: str, shares: Array | None) -> str:
+        try:
+            return " ".join([finding, *_Diagnosis(mpc, system, plain, shares).causes(given)])
+        except LimitError as error:  # or the message would depend on the clock
+            raise LimitError(f"{finding} The search for the cause was cut short. {error}") from None
+
     try:
         yield
-    except NoRoom as refusal:
-        if not is_default:
-            raise InfeasibleError(f"{refusal} Leave out K and `terminal`.") from None
-        causes = _held_elsewhere(mpc, system, redesign) or _causes(mpc, system, redesign, np.inf)
-        raise InfeasibleError(
+    except NoRoom:
+        finding = (
             "No controller was found, as X and U leave too little room for what prediction errors "
-            f"of {error_in_words(system)} can add up to. {' '.join(causes)}"
-        ) from None
+            f"of {error_in_words(system)} can add up to."
+        )
+        raise InfeasibleError(with_causes(finding, None)) from None
+    except InfeasibleError as refusal:
+        raise InfeasibleError(with_causes(str(refusal), None)) from None
     shares = _band_shares(mpc) if is_default else np.zeros(1)
     if shares.max() > WIDE_BAND:
-        causes = _causes(mpc, system, redesign, shares.max())
         name = system.output_names[shares.argmax()]
-        message = f"The band of {name} takes up {shares.max():.0%} of X. {' '.join(causes)}"
-        warnings.warn(message, stacklevel=4)
+        finding = f"The band of {name} takes up {_percent(shares.max())} of X."
+        warnings.warn(with_causes(finding, shares), stacklevel=4)
     elif causes := _untested_inputs(mpc, system) + shortness_of_log(system):
         warnings.warn(f"The error box may prove too small. {' '.join(causes)}", stacklevel=4)
 
 
-def _band_shares(mpc: Controller) -> Array:
-    return np.asarray(np.ptp(mpc.band.bounds(), axis=0) / np.ptp(mpc.X.bounds(), axis=0))
+class _Diagnosis:
+    """The trials for one design. `shares` are those of its band, or None if it was refused."""
+
+    def __init__(
+        self, mpc: Controller, system: InputOutputSystem, plain: partial[Any], shares: Array | None
+    ) -> None:
+        self.mpc = mpc
+        self.system = system
+        self.plain = partial(plain, system=system, X=mpc.X, U=mpc.U, progress=False)
+        self.before = _REFUSED if shares is None else _Outcome(float(shares.max()))
+        # The outputs, from the likeliest to block the design.
+        sizes = _widths(system.error) / _widths(mpc.X) if shares is None else shares
+        self.suspects = np.argsort(-sizes, kind="stable")
+
+    def causes(self, given: list[str]) -> list[str]:
+        """Sentences on the `given` optional arguments, and then on the design without them."""
+        if not given:
+            return self._plain_causes()
+        names = " and ".join(f"`{name}`" for name in given)
+        outcome = self._tried()
+        if outcome.share <= WIDE_BAND:
+            return [f"The cause is the given {names}: by default, {outcome}."]
+        self.before = outcome
+        return [f"Without the given {names}, {outcome}. Of that design:", *self._plain_causes()]
+
+    def _plain_causes(self) -> list[str]:
+        """The first remedy that makes the band narrow; else what was measured, and what helps."""
+        untested = _untested_inputs(self.mpc, self.system)
+        faults = untested + idle_inputs(self.system)
+        short = shortness_of_log(self.system)
+        helpful: list[_Remedy] = []
+        for search in (self._free_choice, self._coverage, self._more_room, self._more_lags):
+            found = list(search())
+            if cures := [sentence for outcome, sentence in found if self._cures(outcome)]:
+                # The other remedies replace the predictor, by which the faults were judged.
+                return faults + short + cures if search == self._more_room else cures
+            helpful += found if search == self._more_room else sorted(found)[:1]
+        blocking = self._blocking_outputs()
+        j = next(iter(blocking), self.suspects[0])
+        weak = [] if untested else self._weak_inputs(j)
+        measured = _unvisited_outputs(self.mpc, self.system) + weak + faults
+        return [
+            *blocking.values(),
+            *measured,
+            *([] if weak else short),  # it is weak against the fitted errors, in any length of log
+            *(sentence for _, sentence in sorted(helpful)),
+            *([] if measured else [self._what_is_known(j)]),
+        ]
+
+    def _tried(self, **changes: Any) -> _Outcome:
+        """The plain design with these arguments."""
+        outcome = _REFUSED
+        with trial() as cautions, budget("A trial design", "pass fewer outputs or lags"):
+            with suppress(SetReachError):
+                share = _band_shares(self.plain(**changes)).max()
+                outcome = _Outcome(float(share), misses_setpoint=bool(cautions))
+            check_budget()  # a trial that ran out of time has shown nothing
+        return outcome
+
+    def _relearnt(
+        self,
+        coverage: float | None = None,
+        lags: int | None = None,
+        outputs: list[int] | None = None,
+        **changes: Any,
+    ) -> _Outcome:
+        """The same, for a system that is learnt anew from the logs."""
+        outputs = outputs or list(range(self.system.n_outputs))
+        try:
+            other = relearnt(self.system, coverage or self.system.coverage, lags, outputs)
+        except DataError:
+            return _REFUSED
+        # A design with many lags takes seconds, so it needs a prospect of success.
+        if lags and (expected_band(other) > WIDE_BAND * _widths(self.mpc.X)).any():
+            return _REFUSED
+        return self._tried(system=other, **changes)
+
+    def _helps(self, outcome: _Outcome) -> bool:
+        return outcome.share < _CLEARLY_BETTER * self.before.share
+
+    def _cures(self, outcome: _Outcome) -> bool:
+        # To give up the set point is no answer to a refusal, which may be for that set point.
+        is_evasion = outcome.misses_setpoint and self.before == _REFUSED
+        return self._helps(outcome) and outcome.share <= WIDE_BAND and not is_evasion
+
+    def _free_choice(self) -> Iterator[_Remedy]:
+        if is_hand_picked(self.system) and self._helps(outcome := self._relearnt()):
+            cause = "The given step, lags or error box are a cause"
+            yield outcome, f"{cause}: with all of them left to be chosen, {outcome}."
+
+    def _coverage(self) -> Iterator[_Remedy]:
+        outliers = has_outliers(self.system)
+        for coverage in _COVERAGES if outliers else _COVERAGES[:1]:
+            if coverage < self.system.coverage and self._helps(outcome := self._relearnt(coverage)):
+                sentence = (
+                    f"{'A few outliers' if outliers else 'The rarest errors'} set the size of the "
+                    f"box: with InputOutputSystem(data, coverage={coverage:g}), {outcome}. The "
+                    f"guarantee then lapses in about {1 - coverage:.0%} of the steps."
+                )
+                yield outcome, sentence
+                if self._cures(outcome):
+                    return
+
+    def _more_lags(self) -> Iterator[_Remedy]:
+        lags, coverage = lags_beyond_search(self.system), self.system.coverage
+        if lags and self._helps(outcome := self._relearnt(lags=lags)):
+            options = f"lags={lags}" + (f", coverage={coverage:g}" if coverage < 1 else "")
+            cause = "The plant needs more lags than the search tries"
+            yield outcome, f"{cause}: with InputOutputSystem(data, {options}), {outcome}."
+
+    def _more_room(self) -> Iterator[_Remedy]:
+        wider = self._wider_inputs()
+        yield from wider
+        # A design that was made has room within X, so only U can make its set point matter.
+        if wider or self.before == _REFUSED:
+            yield from self._other_setpoint()
+
+    def _wider_inputs(self) -> list[_Remedy]:
+        """All limits of U moved out, past the logged inputs; or just one, if that does as well."""
+        U, names = self.mpc.U, self.system.input_names
+        ends, widths = np.array(U.bounds()), _widths(U)
+        lowest, highest = logged_inputs(self.system)
+        lower = _rounded(np.minimum(ends[0] - widths, lowest), widths)
+        upper = _rounded(np.maximum(ends[1] + widths, highest), widths)
+        if not self._helps(best := self._tried(U=Polytope.box(lower, upper))):
+            return []
+        is_box = Polytope.box(*ends) <= U
+        for j, side in product(range(len(names) if is_box else 0), range(2)):
+            moved = ends.copy()
+            moved[side, j] = (lower, upper)[side][j]
+            if self._cures(outcome := self._tried(U=Polytope.box(*moved))):
+                cause = f"The {('lower', 'upper')[side]} limit of U leaves the gain no room"
+                return [
+                    (outcome, f"{cause}: with it at {moved[side, j]} on {names[j]}, {outcome}.")
+                ]
+        return [(best, f"U leaves the gain no room: with U from {lower} to {upper}, {best}.")]
+
+    def _other_setpoint(self) -> list[_Remedy]:
+        """One that is nearer the middle of U or of X."""
+        mpc, system, nominal = self.mpc, self.system, self.system.nominal
+        middles = [mpc._sensing.default_setpoint(mpc.X)]
+        if np.isfinite(units := _widths(mpc._X)).all():
+            drift = (nominal.B @ np.mean(mpc.U.bounds(), axis=0) + nominal.offset) / units
+            leak = np.eye(len(units)) - nominal.A * units / units[:, None]
+            at_rest = units * np.linalg.lstsq(leak, drift, RELATIVE)[0]
+            middles.insert(0, at_rest[: system.n_outputs])
+        widths = np.minimum(_widths(mpc.X), logged_ranges(system))
+        tried = [_rounded(mpc.setpoint, widths)]
+        for part, middle in product(_TOWARDS_THE_MIDDLE, middles):
+            setpoint = _rounded(mpc.setpoint + part * (middle - mpc.setpoint), widths)
+            if setpoint in tried or setpoint not in mpc.X:
+                continue
+            tried.append(setpoint)
+            outcome = self._tried(setpoint=setpoint)
+            if self._helps(outcome) and not outcome.misses_setpoint:
+                cause = f"The set point {tried[0]} is out of reach, or too near a limit of X or U"
+                return [(outcome, f"{cause}: with setpoint={setpoint}, {outcome}.")]
+        return []
+
+    def _blocking_outputs(self) -> dict[int, str]:
+        """A sentence for each of several outputs without which the band is narrow."""
+        names, setpoint = self.system.output_names, self.plain.keywords["setpoint"]
+        sentences = {}
+        for j in self.suspects[: _MOST_SUSPECTS if len(names) > 1 else 0]:
+            others = [i for i in range(len(names)) if i != j]
+            kept = None if setpoint is None else np.ravel(setpoint)[others]
+            outcome = self._relearnt(outputs=others, X=self.mpc.X[others], setpoint=kept)
+            if self._cures(outcome):
+                cause = f"The output {names[j]} blocks the design"
+                sentences[j] = f"{cause}: with it left out of the logs and of X, {outcome}."
+        return sentences
+
+    def _weak_inputs(self, j: int) -> list[str]:
+        """A sentence if, over any number of steps, U hardly outweighs the errors in output `j`."""
+        system, A, B = self.system, self.system.nominal.A, self.system.nominal.B
+        A = A / max(1.0, spectral_radius(A))  # an unstable mode is decided by the first steps
+        rows = [np.eye(len(A))[j]]
+        for _ in range(_STEPS_SUMMED):
+            rows.append(rows[-1] @ A)
+        by_inputs = np.cumsum(np.abs(rows @ B) @ _widths(self.mpc.U) / 2)
+        by_errors = np.cumsum(np.abs(rows)[:, : system.n_outputs] @ fitted_errors(system))
+        if (ratio := (by_inputs / by_errors).max()) >= _WEAK:
+            return []
+        return [
+            "The input is too weak for the disturbance: by the log, all of U moves "
+            f"{system.output_names[j]} only {ratio:.2g} times as far as the prediction errors can. "
+            "That takes a stronger input, or less disturbance and noise."
+        ]
+
+    def _what_is_known(self, j: int) -> str:
+        return (
+            f"The prediction errors of {self.system.output_names[j]} span "
+            f"{_widths(self.system.error)[j]:.3g} in one step, and X spans "
+            f"{_widths(self.mpc.X)[j]:.3g}. They may come from noise, from disturbances that are "
+            "not logged, or from a plant that is not linear; system.plot() shows when they occur."
+        )
 
 
-def _tried(design: Callable[[], Controller], *, may_warn: bool = True) -> float:
-    """The largest share of X that the design's band takes up; inf if it is refused."""
-    token = _is_trial.set(True)
-    try:
-        with warnings.catch_warnings(), suppress(SetReachError, UserWarning):
-            warnings.simplefilter("ignore" if may_warn else "error", UserWarning)
-            return float(_band_shares(design()).max())
-        return np.inf
-    finally:
-        _is_trial.reset(token)
-
-
-def _causes(
-    mpc: Controller, system: InputOutputSystem, redesign: Redesign, share: float
-) -> list[str]:
-    if is_hand_picked(system):
-        better = _tried(lambda: redesign(_relearnt(system, system.coverage), mpc.setpoint))
-        if better < _CLEARLY_BETTER * share:
-            return [
-                "The given step, lags or error box are the cause: with all of them left to be "
-                f"chosen, the band takes up {better:.0%} of X."
-            ]
-    # Outliers also distort the fit, and with it all else that the log seems to show.
-    faults = _outliers(mpc, system, redesign, share) or [
-        *idle_inputs(system),
-        *shortness_of_log(system),
-    ]
-    if causes := _untested_inputs(mpc, system) + faults:
-        return causes
+def _unvisited_outputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
+    lowest, highest = logged_outputs(system)
+    lower, upper = mpc.X.bounds()
     return [
-        "The log is long enough and has no outliers, so the errors come from noise, from "
-        "disturbances that are not logged, or from a plant that is not linear; system.plot() shows "
-        "when they occur. Widen X or U, or record only near the set point."
+        f"The output {system.output_names[j]} never enters X in the log: it goes from "
+        f"{lowest[j]:.4g} to {highest[j]:.4g}."
+        for j in np.flatnonzero((highest < lower) | (upper < lowest))
     ]
-
-
-def _relearnt(system: InputOutputSystem, coverage: float) -> InputOutputSystem:
-    return InputOutputSystem(system.data, coverage=coverage)
-
-
-def _outliers(
-    mpc: Controller, system: InputOutputSystem, redesign: Redesign, share: float
-) -> list[str]:
-    for coverage in (0.99, 0.98, 0.95) if has_outliers(system) else ():
-
-        def design(coverage: float = coverage) -> Controller:
-            return redesign(_relearnt(system, coverage), mpc.setpoint)
-
-        if (better := _tried(design)) < _CLEARLY_BETTER * share:
-            return [
-                f"A few outliers set the size of the box: with InputOutputSystem(data, "
-                f"coverage={coverage:g}) the band takes up {better:.0%} of X, and the guarantee "
-                f"lapses in about {100 * (1 - coverage):.2g}% of the steps."
-            ]
-    return []
 
 
 def _untested_inputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
     lower, upper = logged_inputs(system)
-    shares = (upper - lower) / np.ptp(mpc.U.bounds(), axis=0)
+    shares = (upper - lower) / _widths(mpc.U)
     return [
         f"The input {name} hardly moves in the log: from {low:.4g} to {high:.4g}, which is "
         f"{100 * share:.2g}% of U, and the box says nothing of the rest. Record it across U."
@@ -144,32 +334,19 @@ def _untested_inputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
     ]
 
 
-def _held_elsewhere(mpc: Controller, system: InputOutputSystem, redesign: Redesign) -> list[str]:
-    """A sentence if the design works for a set point that is nearer the middle of X or of U."""
-    nominal, (lower, upper) = system.nominal, mpc._X.bounds()
-    middles = [mpc._sensing.default_setpoint(mpc.X)]
-    if np.isfinite(units := upper - lower).all():
-        drift = (nominal.B @ np.mean(mpc.U.bounds(), axis=0) + nominal.offset) / units
-        leak = np.eye(len(units)) - nominal.A * units / units[:, None]
-        middles.insert(0, (units * np.linalg.lstsq(leak, drift, RELATIVE)[0])[: system.n_outputs])
-    for share in _TOWARDS_THE_MIDDLE:
-        for middle in middles:
-            setpoint = _rounded(mpc.setpoint + share * (middle - mpc.setpoint), mpc, system)
-
-            def design(setpoint: Array = setpoint) -> Controller:
-                return redesign(system, setpoint)
-
-            # A design that cannot hold its set point says so by a warning.
-            if setpoint in mpc.X and _tried(design, may_warn=False) < np.inf:
-                return [
-                    f"The set point {mpc.setpoint.tolist()} is out of reach, or too near the "
-                    f"limits of X or U: setpoint={setpoint.tolist()} works."
-                ]
-    return []
+def _widths(region: ConvexSet) -> Array:
+    return np.asarray(np.ptp(region.bounds(), axis=0))
 
 
-def _rounded(setpoint: Array, mpc: Controller, system: InputOutputSystem) -> Array:
-    """With few digits, so that the very set point that was tried can be typed in."""
-    widths = np.minimum(np.ptp(mpc.X.bounds(), axis=0), logged_ranges(system))
+def _band_shares(mpc: Controller) -> Array:
+    return _widths(mpc.band) / _widths(mpc.X)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share > 0.005 else "under 1%"
+
+
+def _rounded(values: Array, widths: Array) -> list[float]:
+    """With few digits, so that the very numbers that were tried can be typed in."""
     digits = 2 - np.floor(np.log10(widths)).astype(int)
-    return np.array([round(*pair) for pair in zip(setpoint.tolist(), digits.tolist(), strict=True)])
+    return [round(*pair) + 0.0 for pair in zip(values.tolist(), digits.tolist(), strict=True)]

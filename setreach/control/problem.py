@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +20,7 @@ from ..systems.data_driven import HIDDEN_STATES, hints_at_hidden_states
 from .cost import Objective, StepCost
 from .saved import Saved
 from .sensing import OutputSensing, Sensing, sensing_of
+from .trials import warn
 
 # A state that settles further from its set point than this share of X deserves a warning.
 NOTICEABLE_OFFSET = 0.01
@@ -214,7 +214,7 @@ class Problem:
         nearest = self.nearest_equilibrium() if self.drifts else self.setpoint
         noticeable = NOTICEABLE_OFFSET * self.state_radius
         if nearest is None or (np.abs(nearest - self.setpoint) > noticeable).any():
-            warnings.warn(
+            warn(
                 f"No input in U holds the set point {self.shown(self.setpoint)}, so the terminal "
                 "set is wide and the state will settle elsewhere in it: "
                 f"{self._better_setpoint()}.",

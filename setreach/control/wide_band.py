@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..sets.forms import Halfspaces
 from .least_effort import is_on_edge
 from .problem import Problem
 from .sensing import OutputSensing
+from .trials import warn
 
 TOO_WIDE = 0.5
 """The share of an axis of X beyond which a band gets a warning."""
@@ -35,7 +35,7 @@ def warn_if_wide(
     shares = (band.support(directions) + band.support(-directions)) / widths[axes]
     if shares.max() > TOO_WIDE + DECISIVE:
         axis = int(axes[np.argmax(shares >= shares.max() - DECISIVE)])
-        warnings.warn(
+        warn(
             f"The {name} spans {shares.max():.0%} of X along {axis_names[axis]}, "
             f"so the state may stay far from the set point. {cause(axis)}",
             stacklevel=3,
@@ -71,8 +71,8 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
         return "The cause is that no input in U holds the set point: choose one that can be held."
     if isinstance(problem.sensing, OutputSensing):
         return (
-            "That is what the prediction errors add up to under the gain in use. Leave out K, P "
-            "and `terminal` to have a gain chosen, or else the cause looked for."
+            "That is what the prediction errors add up to under the gain in use. Leave out any "
+            "`K`, `P` or `terminal` to have a gain chosen, or else the cause looked for."
         )
     noise = problem.noise_to_blame(gains)
     if of_model > of_noise:

@@ -458,6 +458,12 @@ def lags_beyond_search(system: InputOutputSystem) -> int | None:
     return None
 
 
+def expected_band(system: InputOutputSystem) -> Array:
+    """The widths of the band by which the step was chosen; inf if the gain takes all the input."""
+    row = system._table[system._table[:, 0] == system.every][0]
+    return 2 * row[-system.n_outputs :] if row[3] < 1 else np.full(system.n_outputs, np.inf)
+
+
 def fitted_errors(system: InputOutputSystem) -> Array:
     """The half-widths of the box on the samples that were fitted, which no longer log shrinks."""
     return box_around(system._fit.fitted, system.coverage) * system._record.y_radius

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -148,11 +149,12 @@ class SetTheoreticMPC(Controller):
             None if template is None else _checked_template(template, n + m),
         )
 
-        def redesign(other: UncertainSystem, target: Array) -> SetTheoreticMPC:
-            return SetTheoreticMPC(other, X, U, horizon or 1, setpoint=target, progress=False)
-
+        # The band is the terminal set, which depends on neither the horizon nor the weights.
+        plain = partial(SetTheoreticMPC, horizon=1, setpoint=setpoint)
+        tuning = {"K": K, "terminal": terminal, "template": template}
+        tuning["method"] = None if method == "auto" else method
         is_default = terminal is None and K is None
-        with explained(self, redesign, is_default=is_default):
+        with explained(self, plain, tuning, is_default=is_default):
             family, method = _built(design, methods, progress)
             if terminal is None:
                 problem.warn_of_drift()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from ...sets.subset import is_subset
 from ..problem import Problem
 from ..saved import Saved
 from ..terminal import TIGHT
+from ..trials import warn
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
 from .family import Design
 from .horizon import Growth, has_wider_facet, time_constant
@@ -127,7 +127,7 @@ def _rosc_set(
         if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
             telling = corners[: min(kept, int(_SEEDED_SHARE * len(corners)))]
             return _Step(joined, False, _directions_of(telling, joined))
-    warnings.warn(
+    warn(
         f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
         'facets; a longer horizon will not help. Use method="lifted", or raise '
         "setreach.limits(family_facets=...).",

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
 from ..terminal import require_stabilising
+from ..trials import warn
 from ..wide_band import TOO_WIDE, warn_if_wide, widest_cause
 from .design import Design, Request, design
 from .family import TubeFamily
@@ -162,12 +164,10 @@ class TubeMPC(Controller):
         problem = _problem(system, self._X, U, wanted, request)
         require_stabilising(problem, request.K)
 
-        def redesign(other: UncertainSystem, target: Array) -> TubeMPC:
-            options: dict[str, Any] = {"Q": Q, "R": R, "setpoint": target, "tracking": tracking}
-            return TubeMPC(other, X, U, horizon, **options, progress=False)
-
+        plain = partial(TubeMPC, horizon=horizon, setpoint=setpoint, tracking=tracking)
+        tuning = {"Q": Q, "R": R, "P": P, "K": K, "terminal": terminal}
         is_default = K is None and P is None and terminal is None
-        with explained(self, redesign, is_default=is_default):
+        with explained(self, plain, tuning, is_default=is_default):
             cheaper = "pass Q, R and K, and as X a set with fewer facets"
             with Progress("Designing", None, progress, cheaper=cheaper) as bar:
                 self._assign(setpoint=problem.shown(wanted))
@@ -247,7 +247,7 @@ class TubeMPC(Controller):
         if (is_off & (self.Q.diagonal() > 0)).any() and (is_cramped or problem.drifts):
             room = " with room for the disturbances" if is_cramped else ""
             held = ", ".join(f"{value:.4g}" for value in self.steady_state.round(12) + 0.0)
-            warnings.warn(
+            warn(
                 f"No input in U holds the set point {self.setpoint}{room}, so the state is steered "
                 f"to [{held}], the nearest that can be held. Choose that as the setpoint, or give "
                 "NaN for the states that do not matter.",
