@@ -93,8 +93,8 @@ def explained(
     def with_causes(finding: str, shares: Array | None) -> str:
         try:
             return " ".join([finding, *_Diagnosis(mpc, system, plain, shares).causes(given)])
-        except LimitError as error:  # or the message would depend on the clock
-            raise LimitError(f"{finding} The search for the cause was cut short. {error}") from None
+        except LimitError as error:  # the design itself must not depend on the clock
+            return f"{finding} The search for the cause was cut short. {error}"
 
     try:
         yield

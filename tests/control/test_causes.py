@@ -11,7 +11,6 @@ from scipy.signal import lfilter
 from setreach import (
     InfeasibleError,
     InputOutputSystem,
-    LimitError,
     Polytope,
     SetTheoreticMPC,
     Trajectory,
@@ -165,5 +164,5 @@ def test_trials_leave_the_filters_of_other_threads_alone(monkeypatch):
 def test_a_trial_that_runs_out_of_time_is_no_evidence(monkeypatch):
     system, shares = InputOutputSystem(steps(0.98, 0.002), every=1, lags=1), causes._band_shares
     monkeypatch.setattr(causes, "_band_shares", lambda mpc: charge(1e9) or shares(mpc))
-    with pytest.raises(LimitError, match=r"band of .* takes up .* cut short.*limits\(seconds"):
+    with pytest.warns(UserWarning, match=r"band of .* takes up .* cut short.*limits\(seconds"):
         tube(system, Q=1, R=1e4)
