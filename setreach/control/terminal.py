@@ -15,7 +15,6 @@ import numpy as np
 
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import check_budget
 from ..numerics.limits import limit
 from ..numerics.tolerance import (
     BOLDEST_WEIGHT,
@@ -129,7 +128,6 @@ def under_linear_gain(
         # If the series of one gain is too long, another gain may be faster.
         with suppress(*([LimitError] if K is None else [])):
             candidates.append(_candidate(problem, gain, error, spread))
-        check_budget()
     # Shares tie when a mode that no input moves decides them, and round-off must not break the tie.
     candidates.sort(key=lambda candidate: float(f"{candidate.share:.8g}"))
     for candidate in candidates:

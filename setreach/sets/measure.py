@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ..errors import LimitError
 from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import check_budget, checked
+from ..numerics.budget import checked
 from ..numerics.faces import recursion_size, volume_by_faces
 from ..numerics.hull import boundary_simplices
 from ..numerics.linear import svd
@@ -170,10 +171,8 @@ def _rough_volume(form: Form) -> float:
 
     The points of such a set are not drawn uniformly either, so nothing is lost.
     """
-    try:
+    with suppress(LimitError):
         return volume(form)
-    except LimitError:
-        check_budget()
     widths = 2 * form.half_widths(form.frame.dual)
     in_frame = abs(np.linalg.det(form.frame.basis * widths))
     return float(min(in_frame, np.ptp(form.bounds, axis=0).prod()))

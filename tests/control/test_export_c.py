@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,10 @@ import pytest
 from setreach import DataError, LinearSystem, TubeMPC
 from tests.control.explicit_cases import DESIGNS, DIAMOND, FIVE, ONE, A, B, law_of, states_of
 
-needs_cc = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler named cc")
+needs_cc = pytest.mark.skipif(
+    shutil.which("cc") is None or sys.platform == "win32",
+    reason="needs a C compiler named cc, and pipes that pass bytes unchanged",
+)
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion"]
 UNTOUCHED = 12345.0
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
-from ...numerics.budget import check_budget
 from ...numerics.tolerance import LEAST_TERMINAL_SIZE, RELATIVE
 from ...reachability.feedback import lqr_gain
 from ..least_effort import is_on_edge, sparing_gains
@@ -57,7 +56,6 @@ def find_terminal(
             try:
                 terminal, share = attempt(region, gain)
             except LimitError as error:
-                check_budget()
                 too_slow = error if K is not None and region is problem else too_slow
                 continue
             if best.terminal is not None and share > _CLEARLY_LESS * best.share:

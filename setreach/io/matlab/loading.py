@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, LimitError
+from ...numerics.budget import budget
 from ..guards import FilePath, readable_file, reporting_damage
 from .matfile import Unusable, check_sparse, read_workspace
 from .plants import PLANTS
@@ -202,13 +203,15 @@ class _Converter:
 
     def _plant(self, value: Any, place: str) -> Any:
         # A plant that cannot be converted must not keep the sets beside it from loading.
-        try:
-            plant = PLANTS[value.classname](Stored.of(value, self._path))
-        except NoCounterpart as reason:
-            return self._pass_over(f"{value.classname} {reason}", place)
-        except (ValueError, LimitError) as error:
-            cause = str(error).partition(": ")[0].rstrip(".")
-            return self._pass_over(f"{value.classname} that cannot be used, since {cause}", place)
+        with budget("Converting a plant", "name the other variables in `variables`"):
+            try:
+                plant = PLANTS[value.classname](Stored.of(value, self._path))
+            except NoCounterpart as reason:
+                return self._pass_over(f"{value.classname} {reason}", place)
+            except (ValueError, LimitError) as error:
+                cause = str(error).partition(": ")[0].rstrip(".")
+                what = f"{value.classname} that cannot be used, since {cause}"
+                return self._pass_over(what, place)
         if plant.left_out:
             self._left_out.setdefault(" and ".join(plant.left_out), []).append(place)
         if plant.lost_dynamics:

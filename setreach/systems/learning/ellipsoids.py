@@ -36,6 +36,8 @@ class Ellipsoid(NamedTuple):
 def longest(G: Array) -> float:
     """At least the largest Euclidean length of G β over |β| <= 1."""
     units, lengths = unit_rows(G.T[G.any(axis=0)])
+    if len(lengths) == 1:
+        return float(lengths[0])
     # |G β|² <= λmax(Σ l_i u_i u_i') Σ l_i β_i², for columns l_i u_i.
     square = np.linalg.eigvalsh((units.T * lengths) @ units)[-1] * lengths.sum()
     if G.shape[1] <= 4 * len(G):
