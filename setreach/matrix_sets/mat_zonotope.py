@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_matrix, read_only
+from ..numerics.zeros import taken_literally
 from ..sets import Zonotope
 from ..sets.zonotope import broadcast_bounds
 from .forms import GeneratorMatrices, VertexMatrices
@@ -44,7 +45,8 @@ class MatZonotope(MatrixSet):
                 f"{center.shape[1]}): stack the matrices along the first axis. For CORA's layout, "
                 "pass np.moveaxis(G, -1, 0)."
             )
-        flat = Zonotope(center.ravel(), stack.reshape(-1, max(center.size, 1)).T)
+        with taken_literally():
+            flat = Zonotope(center.ravel(), stack.reshape(-1, max(center.size, 1)).T)
         self._assign(_form=GeneratorMatrices(flat, center.shape), shape=center.shape)
 
     @classmethod

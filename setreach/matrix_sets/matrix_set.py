@@ -22,6 +22,7 @@ from ..numerics.arrays import (
     read_only,
 )
 from ..numerics.budget import budget
+from ..numerics.zeros import taken_literally
 from ..sets import ConvexSet, Polytope, Zonotope, set_of
 from ..sets.forms import Shadow
 from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
@@ -131,9 +132,10 @@ class MatrixSet(Value):
         size = self._form.describe() if "_form" in self.__dict__ else UserMatrices.DESCRIPTION
         return f"{type(self).__name__}(shape={getattr(self, 'shape', None)}, {size})"
 
-    def _operand(self, other: MatrixSet | ArrayLike) -> ConvexSet | Array:
+    def _operand(self, other: MatrixSet | ArrayLike) -> ConvexSet:
         if not isinstance(other, MatrixSet):
-            return as_matrix(other, "The matrix", *self.shape).ravel()
+            with taken_literally():
+                return Zonotope(as_matrix(other, "The matrix", *self.shape).ravel(), [])
         if other.shape != self.shape:
             raise DimensionError(
                 f"The matrix sets have shapes {self.shape} and {other.shape}: give them one shape."

@@ -227,6 +227,12 @@ def unit_rows(matrix: Array) -> tuple[Array, Array]:
     return matrix / norms[:, None], norms
 
 
+def reciprocals(values: Array) -> Array:
+    """1 / values, with zero for a zero."""
+    inverted: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+    return inverted
+
+
 def distinct_rows(matrix: NDArray[Any]) -> Indices:
     """Index of the first of each group of identical rows, in the original order."""
     if matrix.shape[1] == 0:

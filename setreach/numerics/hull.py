@@ -65,7 +65,7 @@ def _may_hide_corners(polar: Array, corners: Array, roundoff: float) -> bool:
 
 def _general_hull(points: Array, merge: float, persist: bool) -> Hull:
     allowed = max(RELATIVE / 2, 10 * merge)
-    for options in (f"C-{merge:.1e}", "Qx", f"Qs C-{10 * merge:.1e}", "Qs Q12 Q14"):
+    for options in (f"C-{merge:.1e}", "Qx", f"Q12 C-{3 * merge:.1e}", "Qs Q12 Q14"):
         hull = _qhull(points, options, allowed)
         if hull is not None:
             return hull

@@ -9,7 +9,8 @@ from scipy.linalg import lapack, qr
 
 from .arrays import Array, Indices, unit_rows
 from .tolerance import ROUNDOFF, WELL_CONDITIONED
-from .units import column_sizes, without_roundoff
+from .units import column_sizes
+from .zeros import without_roundoff
 
 # On larger matrices, NumPy's divide-and-conquer SVD is many times quicker.
 _MOST_ENTRIES_BY_ROTATIONS = 200_000

@@ -1,7 +1,7 @@
 """The one tolerance policy; docs/tolerances.md explains it.
 
-Nothing here is absolute, and nothing compares one axis with another. On each axis, a set's
-tolerance is
+Only the rule for round-off in zeros, in `zeros`, compares one axis with another. On each axis, a
+set's tolerance is
 
     RELATIVE * half-width  +  ROUNDOFF * distance from the origin  +  inherited round-off,
 
@@ -11,7 +11,6 @@ and along a normal a it is |a| times these.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
@@ -29,6 +28,9 @@ ROUNDOFF = 16 * float(np.finfo(float).eps)
 
 ONE_OPERATION = ROUNDOFF / 8
 """Share of its operands that a computed set inherits as round-off from one sum or product."""
+
+LARGEST_RESIDUE = 1e-9
+"""Coordinates of ordinary size leave less round-off than this, so a larger one is never dropped."""
 
 SOLVER = 1e-11
 """Accuracy asked of LP, QP and hull solvers, on problems scaled to size 1."""
@@ -133,6 +135,9 @@ DRAWN_CORNER_GAP = 2e-4
 FOREIGN_VERTEX_ERROR = 1e-4
 """Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""
 
+CORA_TOLERANCE = 1e-6
+"""CORA keeps bounds that cross, and a shape that is not semidefinite, if by no more than this."""
+
 SECOND_COST_WEIGHT = 1e-20
 """The weight of a cost that only decides between ties, and so keeps a simplex from cycling."""
 
@@ -208,25 +213,24 @@ def roundoff_near(point: Array) -> float:
     return ROUNDOFF * math.sqrt(point.dot(point))
 
 
-def mapped_roundoff(
-    matrix: Array, size: Array, roundoff: Array, image: Callable[[], Array]
-) -> Array:
+def mapped_roundoff(matrix: Array, size: Array, roundoff: Array, extent: Array) -> Array:
     """The round-off in matrix x, for a set with |x| <= size that already carries `roundoff`.
 
-    `image` gives the largest |matrix x| over the set, on each axis.
+    `extent` is the largest |matrix x| over the set, on each axis.
     """
     gains = np.abs(matrix)
     terms = gains.dot(size)
+    # Where the terms cancel, all that is left is round-off.
+    fresh: Array = np.maximum(ONE_OPERATION * terms, 2 * extent * (extent <= ROUNDOFF * terms))
     if roundoff is no_roundoff(len(roundoff)):
-        fresh: Array = ONE_OPERATION * terms
         return fresh
     # The worst case would compound over a chain of maps until it swamped the set, even under
     # rotations. So the round-off is scaled by the same factor as the set. On an axis where the set
     # cancels to nothing, it must still cover the small numbers that are left.
-    worst, extent = gains.dot(roundoff), image()
+    worst = gains.dot(roundoff)
     following = worst * np.divide(extent, terms, out=np.ones(len(terms)), where=terms > 0)
     leftover = np.minimum(worst, 16 * extent) * (extent <= worst)
-    carried: Array = ONE_OPERATION * terms + np.maximum(following, leftover)
+    carried: Array = fresh + np.maximum(following, leftover)
     return carried
 
 

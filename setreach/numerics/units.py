@@ -1,8 +1,8 @@
 """Units for the axes, taken from a set's description alone.
 
-Every rule here but `balanced_units` commutes with a change of units: rescale an axis of the data,
-and its unit is rescaled by the same factor. Norms, angles and tolerances are applied only to data
-that have been divided by such units, so answers agree across units by construction.
+Every rule here commutes with a change of units: rescale an axis of the data, and its unit is
+rescaled by the same factor. Norms, angles and tolerances are applied only to data that have been
+divided by such units, so answers agree across units by construction.
 """
 
 from __future__ import annotations
@@ -19,6 +19,10 @@ _TELLING = 1e3
 _REWEIGHTINGS = 8
 # With more columns, a slightly lifted diagonal stands in for the SVD, in a tenth of its time.
 _MOST_COLUMNS_BY_SVD = 200
+# Bound propagation begins far beyond any set in ordinary units, and a bound may take several rounds
+# through all axes to come in from there.
+_FIRST_BOUND = 1e24
+_PROPAGATIONS_AN_AXIS = 3
 _LARGEST_LOGARITHM = 150.0  # keeps squares of the units within floating point
 
 
@@ -66,51 +70,60 @@ def column_sizes(rows: Array) -> Array:
     return sizes
 
 
-def units_of_rows(A: Array, offsets: Array) -> tuple[Array, Array]:
-    """Two proposals of units for {x : A x <= b}, given the sizes |b| of its offsets.
+def units_of_rows(A: Array, offsets: Array) -> Array:
+    """Units for {x : A x <= b}, given the sizes |b| of its offsets.
 
-    The first takes the proportions from the rows' directions, and the size from their offsets. The
-    second is smaller on any axis that seems to have far less room. They differ where some entries
-    are tiny: the first is right if those of b are round-off, and the second if those of A are.
+    An axis that the rows plainly bound takes that bound, on which tiny entries have no effect. The
+    other axes are fitted to the rows' directions.
     """
-    units, sizes = 1 / column_sizes(A), np.abs(A)
-    reach = _reach(A, offsets[:, None])
-    for group in linked_columns(A):
+    units = _propagated_bounds(A, offsets, _FIRST_BOUND)
+    # A bound that depends on where the propagation began is none.
+    is_bounded = (units > 0) & (_propagated_bounds(A, offsets, 1e6 * _FIRST_BOUND) <= 2 * units)
+    if not is_bounded.all():
+        bounded_terms = np.abs(A[:, is_bounded]) @ units[is_bounded]
+        units[~is_bounded] = _fitted_units(A[:, ~is_bounded], bounded_terms, offsets)
+    return units
+
+
+def _propagated_bounds(A: Array, offsets: Array, first: float) -> Array:
+    """Bounds on |x| within the box |x| <= first, by the bound propagation of an LP's presolve.
+
+    A row bounds each of its terms by its offset plus what the other terms can make up for.
+    """
+    sizes, is_rising = np.abs(A), A > 0
+    upper = lower = np.full(A.shape[1], first)
+    for _ in checked(range(_PROPAGATIONS_AN_AXIS * A.shape[1] + _REWEIGHTINGS)):
+        relief = sizes * np.where(is_rising, lower, upper)
+        # The sum of all terms less the term itself would lose the small ones to round-off.
+        room = np.tile(offsets[:, None], A.shape[1])
+        room[:, 1:] += np.cumsum(relief[:, :-1], axis=1)
+        room[:, :-1] += np.cumsum(relief[:, :0:-1], axis=1)[:, ::-1]
+        closer = np.minimum(_meetings(A, room), [upper, lower])
+        if (2 * closer >= [upper, lower]).all():
+            break
+        upper, lower = closer
+    return np.where(upper > lower, upper, lower)
+
+
+def _fitted_units(A: Array, bounded_terms: Array, offsets: Array) -> Array:
+    """Units in which the terms of each row are alike, those of the bounded axes included."""
+    rows = np.column_stack([A, bounded_terms])
+    units = 1 / column_sizes(rows)
+    meetings = _meetings(A, offsets[:, None])
+    reach = meetings.max(axis=0, where=meetings < np.inf, initial=0.0)
+    for group in linked_columns(rows):
+        if group[-1] == A.shape[1]:
+            units[group] /= units[-1]
+            continue
+        # No row ties these axes to a bounded one, so the offsets give them their size.
         level = (reach[group] / units[group]).max()
         if not level:
-            lengths = sizes[:, group] @ units[group]
+            lengths = np.abs(A[:, group]) @ units[group]
             away = (lengths > 0) & (offsets > 0)
             distances = offsets[away] / lengths[away]
             level = distances.min() if len(distances) else UNSIZED / units[group].max()
         units[group] *= level
-    reach = np.where(reach > 0, reach, units)
-    for _ in range(len(units)):
-        if (_TELLING * reach >= units).all():
-            break
-        # The other terms of a row can make room for an axis, where its offset alone does not.
-        terms = sizes * reach
-        ranked = np.sort(terms, axis=1)
-        others = np.where(terms == ranked[:, -1:], ranked[:, -2:-1], ranked[:, -1:])
-        further = np.minimum(_reach(A, np.maximum(offsets[:, None], others)), units)
-        if (further <= 2 * reach).all():
-            break
-        reach = np.maximum(reach, further)
-    return units, np.where(_TELLING * reach < units, reach, units)
-
-
-def balanced_units(A: Array, b: Array) -> Array:
-    """Units in which each row and each column of [A b] has a largest entry of about 1.
-
-    Tiny entries have no say in them. But many units have that property, and which of them comes out
-    depends on the given ones. So these serve only for a guess that is then checked.
-    """
-    sizes, units = np.abs(np.column_stack([A, b])), np.ones(A.shape[1] + 1)
-    for _ in checked(range(_REWEIGHTINGS)):
-        scaled = sizes * units
-        tallest = (scaled / scaled.max(axis=1, keepdims=True)).max(axis=0)
-        units /= np.sqrt(np.where(tallest > 0, tallest, 1.0))
-    balanced: Array = units[:-1] / units[-1]
-    return balanced
+    return units[:-1]
 
 
 def axis_crossings(A: Array, offsets: Array) -> tuple[Array, Array] | None:
@@ -127,33 +140,8 @@ def axis_crossings(A: Array, offsets: Array) -> tuple[Array, Array] | None:
     return (1 / steep, 1 / gentle) if every(steep < _TELLING * gentle) else None
 
 
-def _reach(A: Array, offsets: Array) -> Array:
-    """How far each axis runs before it meets a row, on the side where that is further.
-
-    A side without any row does not count, so a free axis gets 0.
-    """
+def _meetings(A: Array, offsets: Array) -> Array:
+    """How far each axis runs before it meets a row: upwards, and downwards. It may be infinite."""
     with np.errstate(over="ignore"):
-        meetings = offsets / np.where(A == 0, 1.0, np.abs(A))
-    sides = np.array([meetings.min(axis=0, where=side, initial=np.inf) for side in (A > 0, A < 0)])
-    reach: Array = sides.max(axis=0, where=sides < np.inf, initial=0.0)
-    return reach
-
-
-def without_roundoff(values: Array, sizes: Array, share: float) -> Array:
-    """The values, with zero for those that are at most this share of `sizes`.
-
-    In other units, what round-off leaves of a zero would look like a true entry. So it is removed
-    where it arises, while its size is still known.
-    """
-    return np.where(np.abs(values) > share * sizes, values, 0.0)
-
-
-def product_without_roundoff(left: Array, right: Array, share: float) -> Array:
-    """left @ right, with zero where the terms of an entry cancel down to this share."""
-    return without_roundoff(left @ right, np.abs(left) @ np.abs(right), share)
-
-
-def rows_without_roundoff(rows: Array, units: Array, share: float) -> Array:
-    """Normals, with zero for the entries that are at most this share of their row in `units`."""
-    terms = np.abs(rows) * units
-    return np.where(terms > share * terms.max(axis=1, keepdims=True, initial=0.0), rows, 0.0)
+        distances = offsets / np.where(A == 0, 1.0, np.abs(A))
+    return np.array([distances.min(axis=0, where=side, initial=np.inf) for side in (A > 0, A < 0)])

@@ -15,6 +15,7 @@ from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array, as_matrix, as_vector
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
+from ..numerics.zeros import sum_without_roundoff
 from ..sets import ConvexSet, PolyUnion, Zonotope, form_of, set_of
 from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces
@@ -192,7 +193,8 @@ class Dynamics:
 
         The offsets are tightened by W as in the paper's equation (30).
         """
-        return RobustRows(self.models, H, b - form_of(self.W).support(H), *self.regressor_map(K))
+        tightened = sum_without_roundoff(b, -form_of(self.W).support(H))
+        return RobustRows(self.models, H, tightened, *self.regressor_map(K))
 
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
@@ -205,7 +207,7 @@ class Dynamics:
             is_needed |= more_b < -np.abs(rows.H) @ of_W
             more_A, more_b = more_A[is_needed], more_b[is_needed]
         A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
-        return Halfspaces(A, b, base.Ae, base.be, roundoff)
+        return Halfspaces.given(A, b, base.Ae, base.be, roundoff)
 
     def _roundoff_of(self, base: Halfspaces, rows: RobustRows) -> Array:
         """The round-off of subtracting W, on the axes of `base`. It can leave a flat set.

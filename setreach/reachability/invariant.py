@@ -224,23 +224,29 @@ def shrink_to_invariant(
     exactly. Once it nearly has, the target is shrunk by a margin; the first result that holds its
     own shrunken target, with half the margin to spare, is then truly invariant.
     """
-    current = start
+
+    def reserves(b: Array, half_widths: Array) -> Array:
+        if margin:
+            return margin * half_widths
+        # A margin that nobody asked for must not take away an equilibrium at the origin.
+        return is_finishing * _LIMIT_MARGIN * np.minimum(half_widths, np.abs(b))
+
+    current, is_finishing = start, False
     for _ in range(steps):
         check_budget()
         if current.is_empty:
             return Halfspaces.empty(start.dim)
         H, b = current.inequalities
-        target = Halfspaces(H, b - margin * current.half_widths(H)) if margin else current
+        target = current
+        if margin or is_finishing:
+            target = Halfspaces(H, b - reserves(b, current.half_widths(H)))
         current = pre(*target.inequalities).halfspaces.minimal
         if current.is_empty:
             continue
         H, b = current.inequalities
-        excess, widths = (
-            target.support(H) - b - np.abs(H) @ current.scale.roundoff,
-            current.half_widths(H),
-        )
-        if (excess <= (NEGLIGIBLE - margin / 2) * widths).all():
+        excess = target.support(H) - b - np.abs(H) @ current.scale.roundoff
+        widths = current.half_widths(H)
+        if (excess <= NEGLIGIBLE * widths - reserves(b, widths) / 2).all():
             return current
-        if not margin and (excess <= NEARLY_SETTLED * widths).all():
-            margin = _LIMIT_MARGIN
+        is_finishing |= bool((excess <= NEARLY_SETTLED * widths).all())
     return None

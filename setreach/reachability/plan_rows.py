@@ -14,7 +14,7 @@ from ..numerics.arrays import Array, Mask, unit_rows
 from ..numerics.parallel import parallel_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF, UNSIZED, Scale
-from ..numerics.units import without_roundoff
+from ..numerics.zeros import without_roundoff
 from ..sets.algebra import has_few_facets
 from ..sets.forms import Form, Projection
 

@@ -18,8 +18,8 @@ from ..numerics.budget import budget
 from ..numerics.cutting_planes import Rows, cutting_planes
 from ..numerics.program import Program
 from ..numerics.simplex import Simplex, Vertices
-from ..numerics.tolerance import RELATIVE, ROUNDOFF
-from ..numerics.units import product_without_roundoff
+from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF
+from ..numerics.zeros import moved_offsets, product_without_roundoff
 from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
 from ..sets.forms.outline import trace_outline
 
@@ -35,20 +35,18 @@ class RobustRows:
     def __init__(self, models: MatrixSet, H: Array, b: Array, lift: Array, shift: Array) -> None:
         self.models, self.H, self.b, self.lift, self.shift = models, H, b, lift, shift
         self.model_form = matrix_form_of(models)
-        self._has_feedback = np.count_nonzero(lift) > lift.shape[1]
 
     def with_offsets(self, b: Array) -> RobustRows:
         return RobustRows(self.models, self.H, b, self.lift, self.shift)
 
     def nominal(self) -> tuple[Array, Array]:
         """The rows A y <= b of the central model."""
-        return self._in_y(self.H @ self.model_form.center, self.b)
+        rows = product_without_roundoff(self.H, self.model_form.center, NEGLIGIBLE)
+        return self._in_y(rows, self.b)
 
     def _in_y(self, rows: Array, b: Array) -> tuple[Array, Array]:
-        # Cancellation, as in a deadbeat loop, leaves round-off where there should be no entry.
-        if self._has_feedback:
-            return product_without_roundoff(rows, self.lift, ROUNDOFF), b - rows.dot(self.shift)
-        return rows.dot(self.lift), b - rows.dot(self.shift)
+        A = product_without_roundoff(rows, self.lift, NEGLIGIBLE)
+        return A, moved_offsets(rows, b, -self.shift)
 
     def cuts(
         self, Y: Array, allowed: Array, *, rays: bool = False

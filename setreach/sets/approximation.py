@@ -84,7 +84,7 @@ def outer_parallelotope(form: Form) -> Generators:
     """The smallest of a few parallelotopes around a non-empty, bounded set."""
     frame = form.frame
     if frame.rank == 0 or as_zonotope(form) is not None:
-        return Generators.between(*form.bounds, form.roundoff)
+        return Generators.between(*form.bounds, form.scale.roundoff)
     bases = [frame.basis]
     if isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP:
         rows = form.halfspaces
@@ -112,7 +112,8 @@ def outer_zonotope(form: Form, count: int) -> Generators:
     best = Program(-rows, -needed, floor=floor).maximize(-1.0 * (floor == 0)).point
     center, lengths = best[:rank], np.maximum(best[rank:], RELATIVE)
     lengths *= ((needed - normals @ center) / (rows[:, rank:] @ lengths)).max()
-    fitted = Generators(frame.to_world(center), frame.basis @ template.G * lengths, frame.roundoff)
+    G = frame.basis @ template.G * lengths
+    fitted = Generators(frame.to_world(center), G, _roundoff_of_enclosure(form))
     return _smallest(form, [parallelotope, fitted])
 
 
@@ -141,14 +142,26 @@ def smallest_zonotope(form: Form, around: Generators) -> Generators:
 
 def _touching(form: Form, bases: list[Array]) -> list[Generators]:
     """The bounding box of a solid set, and the smallest parallelotope with each set of edges."""
-    frame, box = form.frame, Generators.between(*form.bounds, form.roundoff)
+    frame, roundoff = form.frame, _roundoff_of_enclosure(form)
+    box = Generators.between(*form.bounds, roundoff)
     results, centered = [box] if frame.is_full else [], form.shifted(-frame.origin)
     for basis in bases:
         dual = np.linalg.solve(frame.dual @ basis, frame.dual).astype(float)
         upper, lower = centered.support(dual), -centered.support(-dual)
         middle, radius = (upper + lower) / 2, (upper - lower) / 2
-        results.append(Generators(frame.origin + basis @ middle, basis * radius, form.roundoff))
+        results.append(Generators(frame.origin + basis @ middle, basis * radius, roundoff))
     return results
+
+
+def _roundoff_of_enclosure(form: Form) -> Array:
+    """A set that counts as flat may have a slight width, which a flat enclosure must allow for."""
+    across = np.vstack([form.frame.normals, -form.frame.normals])
+    if not len(across):
+        return form.scale.roundoff
+    widths = form.support(across) - across @ form.frame.origin
+    share = np.abs(widths / (np.abs(across) @ form.scale.per_axis())).max()
+    roundoff: Array = form.scale.roundoff + share * form.scale.per_axis() * across.any(axis=0)
+    return roundoff
 
 
 def _smallest(form: Form, zonotopes: list[Generators]) -> Generators:

@@ -21,7 +21,7 @@ from scipy.linalg import qr
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.budget import check_budget
 from ..numerics.linear import svd
-from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, RESOLVED, ROUNDOFF
 
 _MOST_PROBES = 24
 _CANDIDATES = 12
@@ -83,6 +83,10 @@ class Reduction:
         middle, radius = (lower + upper) / 2, np.abs(upper - lower) / 2
         self.center, self.b = self.center + self.G @ middle, self.b - self.A @ middle
         self._G, self.A = self._G * radius, self.A * radius
+        # A constraint that has pinned its coefficients has done its work. What is left of its
+        # right-hand side is round-off, which could empty the set.
+        is_open = np.abs(self.A).sum(axis=1) > RESOLVED * totals[:, 0]
+        self.A, self.b = self.A[is_open], self.b[is_open]
 
     def _orthonormalize(self) -> None:
         """Give the constraints orthonormal rows. Those that all but repeat others go."""

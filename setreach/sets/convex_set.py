@@ -19,9 +19,11 @@ from ..numerics.arrays import (
     as_points,
     as_positive,
     as_vector,
+    reciprocals,
 )
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
+from ..numerics.zeros import given_matrix
 from . import algebra, approximation, distance, ellipsoid_fits, preimage, second_engine
 from .forms import BallImage, Form, Generators, Halfspaces, UserSet
 from .queries import SIMPLER, Dims, SetQueries
@@ -143,7 +145,8 @@ class ConvexSet(SetQueries):
         if not isinstance(other, ConvexSet):
             if _is_union(other):
                 return NotImplemented
-            return _result(self._form.shifted(as_vector(other, "The shift", self.dim)), self)
+            shift = self._given_points(as_vector(other, "The shift", self.dim)[None])[0]
+            return _result(self._form.shifted(shift), self)
         self._check_partner(other, "A Minkowski sum")
         return self._combined(other, algebra.minkowski_sum)
 
@@ -290,7 +293,11 @@ class ConvexSet(SetQueries):
 
     @timed("Mapping the set", SIMPLER)
     def _mapped(self: SetT, matrix: Array) -> SetT:
-        image: SetT = self._like(self._form.image(matrix, np.zeros(len(matrix))))
+        plain, zero = given_matrix(matrix, self._form.sizes), np.zeros(len(matrix))
+        form = self._form.image(plain, zero)
+        if plain is not matrix:  # what was dropped stays within the tolerance
+            form = form.shifted(zero, np.abs(matrix - plain) @ self._form.sizes())
+        image: SetT = self._like(form)
         return image
 
     def __getitem__(self: SetT, dims: Dims) -> SetT:
@@ -341,6 +348,8 @@ class ConvexSet(SetQueries):
         shift = np.zeros(self.dim) if offset is None else as_vector(offset, "offset", self.dim)
         if not M.shape[1]:
             raise DimensionError("M has no columns: pass at least one.")
+        M = given_matrix(M.T, lambda: reciprocals(self._form.sizes())).T
+        shift = self._given_points(shift[None])[0]
         form = preimage.inverse_image(self._form, M, shift)
         made: ConvexSet = (
             _result(preimage.preimage(self._form, M, shift)) if form is None else self._like(form)
@@ -388,7 +397,9 @@ class ConvexSet(SetQueries):
                 "A slice must fix each coordinate at most once and leave at least one free. To "
                 "test a point, write `x in S`."
             )
-        values = as_vector(values, "values", len(fixed))
+        point = np.zeros((1, self.dim))
+        point[0, fixed] = as_vector(values, "values", len(fixed))
+        values = self._given_points(point)[0, fixed]
         form = preimage.section(self._form, fixed, values, implicit=self._has_generators)
         return _result(form, self)
 
@@ -410,7 +421,7 @@ class ConvexSet(SetQueries):
         if isinstance(other, ConvexSet) or _is_union(other):
             return other <= self
         points, single = as_points(other, "The point", self.dim)
-        inside = self._form.contains(points)
+        inside = self._holds(points)
         return bool(inside[0]) if single else inside
 
     @timed("Testing membership", SIMPLER)
@@ -418,7 +429,7 @@ class ConvexSet(SetQueries):
         """``x in S`` tests one point, or a set."""
         if isinstance(point, ConvexSet) or _is_union(point):
             return point <= self
-        return bool(self._form.contains(as_vector(point, "The point", self.dim)[None])[0])
+        return bool(self._holds(as_vector(point, "The point", self.dim)[None])[0])
 
     @timed("The subset test", "compare simpler sets around the one and inside the other")
     def __le__(self, other: ConvexSet) -> bool:

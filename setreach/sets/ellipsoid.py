@@ -17,6 +17,7 @@ from .convex_set import ConvexSet
 from .curved_set import CurvedSet
 from .forms import BallImage
 from .spellings import CURVED_SPELLINGS
+from .zonotope import center_and_generators
 
 
 class Ellipsoid(CurvedSet):
@@ -77,7 +78,7 @@ class Ellipsoid(CurvedSet):
             )
         dim = len(middle)
         matrix = as_weight(as_matrix(matrix, "shape", dim, dim), "shape", dim)
-        self._form = BallImage(middle, _square_root(matrix))
+        self._form = BallImage(*center_and_generators(middle, _square_root(matrix)))
         self._shape = matrix
 
     @classmethod

@@ -270,9 +270,9 @@ class PolyUnion(Value, Spelled):
             return self >= other
         points, single = as_points(other, "The point", self.dim)
         inside = np.zeros(len(points), dtype=bool)
-        for form in checked(self._forms):
+        for part in checked(self.parts):
             if not inside.all():
-                inside[~inside] = form.contains(points[~inside])
+                inside[~inside] = part._holds(points[~inside])
         return bool(inside[0]) if single else inside
 
     def __contains__(self, point: AnySet | ArrayLike) -> bool:

@@ -8,9 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_array, as_count, as_matrix, as_vector, every, read_only
+from ..numerics.arrays import (
+    Array,
+    as_array,
+    as_count,
+    as_matrix,
+    as_vector,
+    every,
+    read_only,
+    unit_rows,
+)
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
+from ..numerics.zeros import given_directions, given_vertices
 from . import approximation
 from .convex_set import ConvexSet
 from .forms import Halfspaces, Points
@@ -80,12 +90,12 @@ class Polytope(PolyhedralSet):
         rows = rows.reshape(-1, dim)
         equal = as_matrix(equal, "Ae", cols=dim) if len(equal) else rows[:0]
         if every(np.isfinite(offsets)) and every(np.isfinite(levels)):
-            self._form = Halfspaces(rows, offsets, equal, levels)
+            self._form = Halfspaces.given(rows, offsets, equal, levels)
         elif np.isneginf(offsets).any() or np.isinf(levels).any():
             self._form = Halfspaces.empty(dim)
         else:
             is_bound = offsets < np.inf
-            self._form = Halfspaces(rows[is_bound], offsets[is_bound], equal, levels)
+            self._form = Halfspaces.given(rows[is_bound], offsets[is_bound], equal, levels)
 
     @classmethod
     def from_vertices(cls, V: ArrayLike, rays: ArrayLike | None = None) -> Polytope:
@@ -107,8 +117,9 @@ class Polytope(PolyhedralSet):
                 f"V has shape {points.shape}, but needs one point a row: pass [[x, y]] for a "
                 "single point, or [[a], [b]] for an interval."
             )
-        directions = None if rays is None else as_matrix(rays, "rays", cols=points.shape[1])
-        return cls._of(Points(points, directions))
+        directions = as_matrix([] if rays is None else rays, "rays", cols=points.shape[1])
+        directions = given_directions(directions, lambda: np.zeros(points.shape[1]))
+        return cls._of(Points(given_vertices(points, unit_rows(directions)[0]), directions))
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Polytope:

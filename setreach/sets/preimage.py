@@ -15,7 +15,8 @@ from ..numerics.tolerance import (
     UNSIZED,
     pulled_back_roundoff,
 )
-from ..numerics.units import column_sizes, product_without_roundoff, without_roundoff
+from ..numerics.units import column_sizes
+from ..numerics.zeros import product_without_roundoff, without_roundoff
 from . import algebra, curved_algebra
 from .forms import Form, Halfspaces, Projection
 from .forms.projection import implicit_sum

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import InexactError, InfeasibleError, UnboundedError
-from ..numerics.arrays import Array, Seed, as_count, as_points, as_rng, read_only
+from ..numerics.arrays import Array, Mask, Seed, as_count, as_points, as_rng, every, read_only
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
+from ..numerics.zeros import given_directions, given_points
 from . import measure, second_engine
 from .forms import BallImage, Form, Points, Projection
 from .sandwich import sandwich
@@ -53,6 +54,8 @@ class SetQueries(Value):
         """
         directions, single = as_points(d, "The direction", self.dim)
         values = self._form.support(directions)
+        if not every(values < np.inf):  # only along a ray can round-off change a support much
+            values = self._form.support(given_directions(directions, self._form.sizes))
         return float(values[0]) if single else values
 
     @timed("Finding the bounds", SIMPLER)
@@ -200,6 +203,19 @@ class SetQueries(Value):
     def is_full_dim(self) -> bool:
         """Whether the set has an interior, and so is neither flat nor empty."""
         return not self.is_empty() and self._form.frame.is_full
+
+    def _given_points(self, points: Array) -> Array:
+        """Points that a user brings to this set, without the round-off in their zeros."""
+        return given_points(points, self._form.sizes)
+
+    def _holds(self, points: Array) -> Mask:
+        """Whether each point is in the set, as it stands or without the round-off in its zeros."""
+        inside = self._form.contains(points)
+        if not every(inside):
+            plain = self._given_points(points)
+            if plain is not points and (doubtful := ~inside & (plain != points).any(axis=1)).any():
+                inside[doubtful] = self._form.contains(plain[doubtful])
+        return inside
 
     def _require_nonempty(self, consequence: str) -> None:
         if self.is_empty():

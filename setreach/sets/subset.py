@@ -12,7 +12,7 @@ from ..numerics.budget import checked
 from ..numerics.limits import CHEAP, limit
 from ..numerics.quadrics import farthest_point
 from ..numerics.tolerance import DECISIVE, RELATIVE, RESOLVED, SOLVER
-from ..numerics.units import rows_without_roundoff
+from ..numerics.zeros import rows_without_roundoff
 from .algebra import minkowski_sum, pontryagin_difference
 from .curved_algebra import MOST_SUBTRACTED_VERTICES, is_plainly_empty
 from .ellipsoid_fits import inner_ellipsoid, outer_ellipsoid, stand_in

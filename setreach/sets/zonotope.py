@@ -16,6 +16,7 @@ from ..numerics.arrays import (
     read_only,
 )
 from ..numerics.tolerance import RELATIVE
+from ..numerics.zeros import given_matrix, given_points
 from . import reduction
 from .convex_set import ConvexSet
 from .forms import Generators
@@ -168,7 +169,14 @@ def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Arr
     center = as_vector(center, "center")
     if not len(center):
         raise DimensionError("center is empty: pass one number for each dimension.")
-    return center, as_matrix(generators, "generators (one a column)", rows=len(center))
+    G = as_matrix(generators, "generators (one a column)", rows=len(center))
+    # A zonotope is the image of a unit cube. On an axis with a width, round-off does no harm.
+    is_wide = given_matrix(G, lambda: np.ones(G.shape[1])).any(axis=1)
+    if is_wide.all():
+        return center, G
+    G[~is_wide] = 0.0
+    plain = given_points(center[None], lambda: np.abs(G).sum(axis=1))[0]
+    return np.where(is_wide, center, plain), G
 
 
 def broadcast_bounds(lower: ArrayLike, upper: ArrayLike, *, inf: bool) -> tuple[Array, Array]:

@@ -5,8 +5,6 @@ chains; ``python -m tests.sets.chains 0 20000`` runs the seeds from 0 to 20,000.
 """
 
 import sys
-import traceback
-import warnings
 from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
@@ -14,6 +12,7 @@ import numpy as np
 
 from setreach.sets import algebra
 from setreach.sets.forms import Halfspaces
+from tests.seeds import run_seeds
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
 from tests.sets.operands import KINDS, SHAPES, Coordinates, draw, exists
 
@@ -84,20 +83,10 @@ def check_bounds(S, exact, coordinates, rng):
     np.testing.assert_allclose(found, np.array(expected, float), rtol=0, atol=1e-6)
 
 
-def main(first, last):
-    warnings.simplefilter("error", RuntimeWarning)
-    failures = 0
-    for seed in range(first, last):
-        for decades in (0, DECADES):
-            try:
-                run_chain(seed, decades)
-            except Exception as error:
-                failures += 1
-                where = [frame.name for frame in traceback.extract_tb(error.__traceback__)][2:]
-                print(seed, decades, type(error).__name__, *where[:2], where[-1:], flush=True)
-    print(f"{last - first} chains, {failures} failures")
-    return failures
+def run_in_both_units(seed):
+    run_chain(seed, 0)
+    run_chain(seed, DECADES)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])) > 0)
+    sys.exit(run_seeds(run_in_both_units, *map(int, sys.argv[1:])) > 0)

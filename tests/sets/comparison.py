@@ -63,7 +63,7 @@ def scale(S, rng, _):
 def _along_axes(S):
     """The same twin, in coordinates that are not rotated."""
     matrix, shift = S.coordinates
-    if np.count_nonzero(matrix) == len(matrix):
+    if np.array_equal(matrix, np.diag(matrix.diagonal())):
         return S
     units = np.diag(np.linalg.norm(matrix, axis=1))
     turn = units @ S.coordinates.inverse

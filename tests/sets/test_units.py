@@ -56,6 +56,9 @@ def test_badly_scaled_rows(P, lower, upper, is_full):
     ends = np.abs([lower, upper])
     allowed = 1e-9 * ends.max(axis=0, where=ends < INF, initial=0)
     for units in some_units(P.dim):
+        entries = np.abs(P.A / units)
+        if (entries < 1e-14 * entries.max(axis=1, keepdims=True))[entries > 0].any():
+            continue  # these rows are so uneven already that such units make round-off of an entry
         S = in_units(P, units)
         assert S.is_full_dim() == is_full
         # Entry by entry, since NumPy 1 cannot take an array as atol beside infinite values.

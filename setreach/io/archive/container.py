@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...errors import DataError, DimensionError
+from ...numerics.zeros import taken_literally
 from ..atomic import replacing
 from ..guards import NUMBER_BYTES, FilePath, as_path, readable_file, reporting_damage, require_size
 from .decoding import decode
@@ -81,7 +82,8 @@ def load(path: FilePath) -> Any:
             return read(node["array"]) if node.keys() == {"array"} else node
 
         try:
-            return decode(json.loads(read("tree").tobytes(), object_hook=put_back))
+            with taken_literally():
+                return decode(json.loads(read("tree").tobytes(), object_hook=put_back))
         except (DataError, DimensionError) as error:
             raise ValueError(str(error)) from None  # reported as damage, with the file's name
 

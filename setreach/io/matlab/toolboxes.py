@@ -10,13 +10,10 @@ import numpy as np
 from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatrixSet, MatZonotope
 from ...numerics.arrays import Array, Mask, chunks
-from ...numerics.tolerance import FOREIGN_VERTEX_ERROR, ROUNDOFF
+from ...numerics.tolerance import CORA_TOLERANCE, FOREIGN_VERTEX_ERROR, ROUNDOFF
 from ...sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from ..guards import NUMBER_BYTES, require_size
 from .stored import NoCounterpart, Stored
-
-_CORA_TOLERANCE = 10.0**-6
-"""CORA keeps bounds that cross, and a shape that is not semidefinite, if by no more than this."""
 
 
 class NoDimension(NoCounterpart):
@@ -120,14 +117,14 @@ def _ellipsoid(stored: Stored) -> ConvexSet:
         if not (np.isfinite(shape).all() and _are_alike(shape, shape.T).all()):
             raise
         values, axes = np.linalg.eigh(shape / 2 + shape.T / 2)
-        if values[0] < -_CORA_TOLERANCE - ROUNDOFF * values[-1]:
+        if values[0] < -CORA_TOLERANCE - ROUNDOFF * values[-1]:
             raise
     root = axes * np.sqrt(values.clip(min=0))
     return Ellipsoid(center, root @ root.T)
 
 
 def _are_alike(first: Array, second: Array) -> Mask:
-    return np.isclose(first, second, rtol=_CORA_TOLERANCE, atol=_CORA_TOLERANCE)
+    return np.isclose(first, second, rtol=CORA_TOLERANCE, atol=CORA_TOLERANCE)
 
 
 def _bounds(stored: Stored) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask
 from ...numerics.limits import CHEAP
-from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, Scale
+from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ROUNDOFF, Scale
+from ...numerics.zeros import telling_sizes
 from .frame import Frame
 from .nearest import is_uneven, nearest_by_support
 from .outline import spanning_points
@@ -138,6 +139,12 @@ class Form(ABC):
     def units(self) -> Array:
         """A positive size for each axis, which a change of units rescales along with the set."""
         return self.scale.units()
+
+    def sizes(self) -> Array:
+        """How large the numbers on each axis get; 0 where the set has no size."""
+        if self.is_pending:
+            return np.zeros(self.dim)
+        return telling_sizes(self.scale.roundoff / ROUNDOFF)
 
     def _features(self) -> tuple[Array, Array]:
         """Where the corners of an unbounded set are, and how far apart along each axis."""

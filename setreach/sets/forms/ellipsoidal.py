@@ -60,9 +60,7 @@ class BallImage(Curved):
     def image(self, matrix: Array, shift: Array) -> BallImage:
         center, root = matrix @ self.center, matrix @ self.root
         size = np.abs(self.center) + self.radius
-        roundoff = mapped_roundoff(
-            matrix, size, self.roundoff, lambda: np.abs(center) + _lengths(root)
-        )
+        roundoff = mapped_roundoff(matrix, size, self.roundoff, np.abs(center) + _lengths(root))
         return BallImage(center + shift, root, roundoff)
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> BallImage:

@@ -13,7 +13,7 @@ import numpy as np
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.linear import echelon_basis, svd
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, Scale
-from ...numerics.units import rows_without_roundoff, without_roundoff
+from ...numerics.zeros import rows_without_roundoff, without_roundoff
 
 
 class Frame:
@@ -111,6 +111,10 @@ class Frame:
         """
         sparse = echelon_basis((self.rays_to_world(local) / self.units).T)[0].T
         return rows_without_roundoff(sparse * self.units, 1 / self.units, RELATIVE)
+
+    def levels(self, normals: Array) -> Array:
+        """The values of normals @ x on the set, for normals along which it has no width."""
+        return without_roundoff(normals @ self.origin, np.abs(normals) @ self.roundoff, 1.0)
 
     def to_local(self, points: Array) -> Array:
         return (points - self.origin) @ self.dual.T

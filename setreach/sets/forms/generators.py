@@ -15,6 +15,7 @@ from ...numerics.linear import solve_definite
 from ...numerics.program import Program
 from ...numerics.tolerance import NEGLIGIBLE, ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
 from ...numerics.units import linked_columns
+from ...numerics.zeros import sum_without_roundoff
 from . import arrangement
 from .base import Form, fingerprint_of
 from .frame import Frame
@@ -75,13 +76,13 @@ class Generators(Form):
             matrix,
             np.abs(self.center) + self.radius,
             self.roundoff,
-            lambda: np.abs(made.center - shift) + made.radius,
+            np.abs(made.center - shift) + made.radius,
         )
         return made
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Generators:
         roundoff = self.roundoff + roundoff + ONE_OPERATION * np.abs(shift)
-        return Generators(self.center + shift, self.G, roundoff)
+        return Generators(sum_without_roundoff(self.center, shift), self.G, roundoff)
 
     @cached_property
     def frame(self) -> Frame:

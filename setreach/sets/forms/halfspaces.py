@@ -37,12 +37,13 @@ from ...numerics.tolerance import (
     Scale,
     no_roundoff,
 )
-from ...numerics.units import (
-    axis_crossings,
-    column_sizes,
-    linked_columns,
+from ...numerics.units import axis_crossings, column_sizes, linked_columns
+from ...numerics.zeros import (
+    given_inequalities,
+    moved_offsets,
     product_without_roundoff,
     rows_without_roundoff,
+    without_roundoff,
 )
 from .base import Form, fingerprint_of
 from .centering import WELL_CENTERED
@@ -77,13 +78,24 @@ class Halfspaces(Form):
         self.be = np.zeros(0) if be is None else be
 
     @classmethod
+    def given(
+        cls, A: Array, b: Array, Ae: Array, be: Array, roundoff: Array | None = None
+    ) -> Halfspaces:
+        """The set of rows that come from outside, without the round-off in their zeros."""
+        rows, offsets = given_inequalities(np.vstack([A, Ae, -Ae]), np.concatenate([b, be, -be]))
+        equal = slice(len(b), len(b) + len(be))
+        return cls(rows[: len(b)], offsets[: len(b)], rows[equal], offsets[equal], roundoff)
+
+    @classmethod
     def empty(cls, dim: int) -> Halfspaces:
         return cls(np.zeros((1, dim)), np.array([-1.0]))
 
     @classmethod
     def facets_of(cls, form: Form, A: Array, b: Array, Ae: Array) -> Halfspaces:
         """A non-empty set by its facets A x <= b and the normals Ae of its affine hull."""
-        made = cls(A, b, Ae, Ae @ form.frame.origin if len(Ae) else None, form.scale.roundoff)
+        roundoff = form.scale.roundoff
+        b = without_roundoff(b, np.abs(A) @ roundoff, 1.0)
+        made = cls(A, b, Ae, form.frame.levels(Ae) if len(Ae) else None, roundoff)
         made._source, made.bounds, made.scale = form, form.bounds, form.scale
         made.is_bounded = form.is_bounded
         return made
@@ -168,9 +180,7 @@ class Halfspaces(Form):
             return self._source.units
         if self.box is not None:
             return self.scale.units()
-        units, narrower = described_units(*self.inequalities, self.roundoff)
-        # Where the description leaves a doubt, the set's own shape settles it.
-        return units if np.array_equal(units, narrower) or self.is_empty else self.frame.units
+        return described_units(*self.inequalities, self.roundoff)
 
     @property
     def _roundoff_of_queries(self) -> Array:
@@ -334,7 +344,8 @@ class Halfspaces(Form):
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Halfspaces:
         roundoff = self.roundoff + roundoff + ROUNDOFF * np.abs(shift)
-        b, be = self.b + self.A @ shift, self.be + self.Ae @ shift
+        b = moved_offsets(self.A, self.b, shift)
+        be = moved_offsets(self.Ae, self.be, shift)
         return Halfspaces(self.A, b, self.Ae, be, roundoff)
 
     def compacted(self) -> Halfspaces:
@@ -467,7 +478,7 @@ class Halfspaces(Form):
             needed = self._polar_hull.vertices if by_hull else needed_rows(polar, allowed)
             rows = rows[np.sort(needed[needed < len(rows)])]
         Ae = frame.normals
-        return Halfspaces(self.A[rows], self.b[rows], Ae, Ae @ frame.origin, self.roundoff)
+        return Halfspaces(self.A[rows], self.b[rows], Ae, frame.levels(Ae), self.roundoff)
 
     def _box_generators(self) -> Generators:
         from .generators import Generators

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import SolverError
-from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, greatest, least, row_norms, unit_rows
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
 from ...numerics.quadratic import guess_multipliers
@@ -25,7 +24,8 @@ from ...numerics.tolerance import (
     Scale,
     roundoff_near,
 )
-from ...numerics.units import balanced_units, linked_columns, units_of_rows, without_roundoff
+from ...numerics.units import linked_columns, units_of_rows
+from ...numerics.zeros import without_roundoff
 from .centering import (
     WELL_CENTERED,
     analytic_center,
@@ -62,8 +62,12 @@ class _Rounded(NamedTuple):
         """The same for x = units * these coordinates, whose rows were known to `roundoff`."""
         widths = row_norms(self.basis)
         widest = greatest(widths)
-        roundoff = roundoff + units * (roundoff_near(self.origin) + ROUNDOFF * widest)
         basis, lines, own_units = self.basis, self.lines, units * widths
+        # Rows mix the axes, so each gets the round-off of all, in the set's own proportions if any.
+        if basis.shape[1] == len(units) and not self.has_rays:
+            roundoff = roundoff + own_units * (roundoff_near(self.origin / widths) + ROUNDOFF)
+        else:
+            roundoff = roundoff + units * (roundoff_near(self.origin) + ROUNDOFF * widest)
         if basis.shape[1] < len(units):
             size = widest or math.hypot(*self.origin) or 1.0
             own_units = units * size
@@ -143,63 +147,16 @@ def _of_interval(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> I
 
 
 def _of_linked_axes(A: Array, b: Array, Ae: Array, be: Array, roundoff: Array) -> Interior | None:
-    rows, offsets = np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be])
-    units, narrower = described_units(rows, offsets, roundoff)
-    found = _in_described_units(units, narrower, A, b, Ae, be, roundoff)
-    if _keeps_its_entries(np.column_stack([rows * units, offsets])).all():
-        return found
-    # Zeros that carry round-off can suggest units in which the true entries vanish. A set then
-    # seems empty, flat or unbounded. Any units that show it to be otherwise are a proof of that.
-    if found is None:
-        least_rank = len(units)
-    elif not _is_centered(found):
-        least_rank = found.frame.rank
-    elif found.frame.is_full:
-        return found
-    else:
-        least_rank = found.frame.rank + 1
-    try:
-        other = _in_units(balanced_units(rows, offsets), A, b, Ae, be, roundoff)
-    except SolverError:
-        return found
-    is_better = other is not None and other.frame.rank >= least_rank and _is_centered(other)
-    return other if is_better else found
-
-
-def _is_centered(found: Interior) -> bool:
-    """Whether the set is bounded, and its frame's origin central."""
-    if found.frame.has_rays or found.frame.lines.size:
-        return False
-    return not found.frame.rank or is_central(found.polar)
-
-
-def _in_described_units(
-    units: Array, narrower: Array, A: Array, b: Array, Ae: Array, be: Array, roundoff: Array
-) -> Interior | None:
-    found, is_narrowed = None, narrower < units
-    if is_narrowed.any():
-        # In the narrower units, some entries of A are too small to be seen. That does no harm if
-        # the set turns out to be as narrow, or if the other rows already leave no point.
-        found = _in_units(narrower, A, b, Ae, be, roundoff)
-        if found is None:
-            rows, equal = (_keeps_its_entries(part * narrower) for part in (A, Ae))
-            if _in_units(narrower, A[rows], b[rows], Ae[equal], be[equal], roundoff) is None:
-                return None
-        elif _stays_within(found, np.where(is_narrowed, narrower / NOMINAL_SIZE, np.inf)):
-            units = narrower
-        else:
-            found = None
-    found = found or _in_units(units, A, b, Ae, be, roundoff)
-    # Equalities and rays mix the axes, and so are sharp only in the set's own proportions. And any
-    # set gets the round-off of its widest axis on all the others.
+    units = described_units(np.vstack([A, Ae, -Ae]), np.concatenate([b, be, be]), roundoff)
+    found = _in_units(units, A, b, Ae, be, roundoff)
+    # Equalities and rays mix the axes, and so are sharp only in the set's own proportions.
     for _ in range(_MOST_CHANGES_OF_UNITS):
-        if found is None:
+        if found is None or (found.frame.rank == len(units) and not found.frame.has_rays):
             break
         widths = row_norms(found.frame.basis) / units
         wide = widths > max(
             (found.frame.roundoff / units).max() / DECISIVE, RELATIVE * widths.max()
         )
-        wide |= found.frame.is_full and not found.frame.has_rays
         if not wide.any() or widths[wide].min() >= NOMINAL_SIZE * widths.max():
             break
         units = units * np.where(wide, widths, widths[wide].min())
@@ -207,26 +164,10 @@ def _in_described_units(
     return found
 
 
-def _keeps_its_entries(rows: Array) -> Mask:
-    """Whether all the entries of each row are large enough for a solver to see."""
-    return np.asarray(((rows == 0) | (np.abs(unit_rows(rows)[0]) > DECISIVE)).all(axis=1))
-
-
-def _stays_within(interior: Interior, reach: Array) -> bool:
-    """Whether the set lies in the box |x| <= reach, whose sides may be infinite."""
-    (frame, polar, _), limited = interior, reach < np.inf
-    if frame.lines[limited].any():
-        return False
-    costs = frame.basis[limited] / reach[limited, None]
-    extents = Program(polar, np.ones(len(polar))).maximize_each(np.vstack([costs, -costs]))[0]
-    return bool((extents + np.tile(np.abs(frame.origin / reach)[limited], 2) <= 1).all())
-
-
-def described_units(A: Array, b: Array, roundoff: Array) -> tuple[Array, Array]:
-    """The two `units_of_rows` of {A x <= b}. No feature counts as smaller than round-off allows."""
-    units, narrower = units_of_rows(A, np.maximum(np.abs(b), np.abs(A) @ roundoff / RELATIVE))
-    floor = roundoff / RELATIVE * ~A.any(axis=0)
-    return np.maximum(units, floor), np.maximum(narrower, floor)
+def described_units(A: Array, b: Array, roundoff: Array) -> Array:
+    """The `units_of_rows` of {A x <= b}. No feature counts as smaller than round-off allows."""
+    units = units_of_rows(A, np.maximum(np.abs(b), np.abs(A) @ roundoff / RELATIVE))
+    return np.maximum(units, roundoff / RELATIVE * ~A.any(axis=0))
 
 
 def _first_meetings(A: Array, b: Array) -> Array | None:

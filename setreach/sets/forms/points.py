@@ -25,11 +25,12 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import (
-    column_sizes,
-    linked_columns,
+from ...numerics.units import column_sizes, linked_columns
+from ...numerics.zeros import (
     product_without_roundoff,
     rows_without_roundoff,
+    sum_without_roundoff,
+    without_roundoff,
 )
 from .base import Form, fingerprint_of
 from .frame import Frame
@@ -56,6 +57,8 @@ class Points(Form):
     ) -> None:
         self.dim, self.V, self._extreme = V.shape[1], V, extreme
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
+        if self.roundoff is not no_roundoff(self.dim):
+            self.V = without_roundoff(V, self.roundoff, 1.0)
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
@@ -119,14 +122,15 @@ class Points(Form):
             matrix,
             np.abs(self.V).max(axis=0),
             self.roundoff,
-            lambda: np.abs(V).max(axis=0),
+            np.abs(V).max(axis=0),
         )
         rays = None if self.is_bounded else product_without_roundoff(self.rays, matrix.T, RELATIVE)
         return Points(V + shift, rays, roundoff)
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Points:
         roundoff = self.roundoff + roundoff + ONE_OPERATION * np.abs(shift)
-        return Points(self.V + shift, self.rays, roundoff, extreme=self._extreme)
+        V = sum_without_roundoff(self.V, shift)
+        return Points(V, self.rays, roundoff, extreme=self._extreme)
 
     @cached_property
     def _ray_steps(self) -> Array:

@@ -26,12 +26,8 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import (
-    column_sizes,
-    linked_columns,
-    product_without_roundoff,
-    without_roundoff,
-)
+from ...numerics.units import column_sizes, linked_columns
+from ...numerics.zeros import product_without_roundoff, without_roundoff
 from .base import Form, fingerprint_of
 from .centering import is_bounded
 from .halfspaces import Halfspaces
@@ -189,7 +185,7 @@ class Projection(Form):
             mapped[:, self.unbounded] = product_without_roundoff(matrix, rays, RELATIVE)
         radius = np.minimum(np.abs(mapped).sum(axis=1), np.abs(matrix) @ self.scale.radius)
         size = np.abs(self.center) + self.scale.radius
-        roundoff = mapped_roundoff(matrix, size, self.roundoff, lambda: np.abs(center) + radius)
+        roundoff = mapped_roundoff(matrix, size, self.roundoff, np.abs(center) + radius)
         return self.with_data(center + shift, mapped, roundoff, radius).rescaled()
 
     def shifted(self, shift: Array, roundoff: Array | float = 0.0) -> Projection:

@@ -114,8 +114,8 @@ class ConsistentMatrices(MatrixForm):
         product = reduce(
             mul, (set_of(block.polytope.projection, Polytope) for block in self._blocks)
         )
-        flat: ConvexSet = np.kron(self._axes, self._whitening) @ product + self._center.ravel()
-        return flat
+        to_entries = np.kron(self._axes, self._whitening).astype(float)
+        return set_of(form_of(product).image(to_entries, self._center.ravel()), Polytope)
 
     def vertices(self) -> Array:
         work, cheaper = "Listing the vertex models", "use support(), bounds() or sample()"

@@ -15,7 +15,8 @@ from ....errors import DataError
 from ....numerics.arrays import Array, as_array, read_only, unit_rows
 from ....numerics.budget import budget
 from ....numerics.tolerance import ABSURD
-from ....sets import ConvexSet, Polytope
+from ....sets import ConvexSet, Polytope, set_of
+from ....sets.forms import Halfspaces
 from ...controller import Controller
 from ...filters import SafetyFilter
 from ...loop import RunningLaw
@@ -89,7 +90,7 @@ class ExplicitLaw(Controller):
         A, lengths = unit_rows(rows[:, :-1] / self._planner.units)
         is_real = A.any(axis=1)
         b = rows[is_real, -1] / lengths[is_real] + A[is_real] @ self._planner.center
-        return Polytope(A[is_real], b)
+        return set_of(Halfspaces(A[is_real], b), Polytope)
 
     @cached_property
     def regions(self) -> tuple[Polytope, ...]:

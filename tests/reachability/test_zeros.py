@@ -1,0 +1,52 @@
+"""Backward and invariant sets with flat targets, and with bounds at zero."""
+
+import numpy as np
+import pytest
+
+from setreach import LinearSystem, Polytope
+from tests.reachability.integrators import Case, box_rows, reach_of_plans, run_case
+
+
+def box(*half_widths):
+    return Polytope.box(np.negative(half_widths), half_widths)
+
+
+def test_a_flat_target_of_a_triple_integrator():
+    plant = LinearSystem([[1, 1, 0], [0, 1, 1], [0, 0, 1]], [0, 0, 1])
+    last = plant.controllable_sets(box(0.5, 0, 0.5), box(1), 2, box(5, 5, 5))[2]
+    assert last.bounds()[1] == pytest.approx([5, 4, 2.5])
+    assert [-5, 4, 0] not in last
+
+
+def test_bounds_at_zero():
+    X, U = Polytope.box([0], [3]), Polytope.box([0], [1])
+    sets = LinearSystem([[-0.3]], [-1]).controllable_sets(box(1), U, 2, X)
+    assert sets[1] == X and [0] in sets[2] and sets[2].bounds()[1] == pytest.approx([0], abs=1e-12)
+
+
+def test_sets_that_grow_long_and_thin():
+    A, B = np.array([[1, 0.1, 0], [-0.5, 0.9, 0.1], [0.3, 0, 0.2]]), np.array([[0], [0], [1.0]])
+    target = np.array([[-10, -1, -1], [10, 1, 1.0]])
+    sets = LinearSystem(A, B).controllable_sets(Polytope.box(*target), box(1), 14)
+    by_pre = Polytope.box(*target)
+    everywhere, inputs = np.outer([-1, 1], np.full(3, 1e12)), np.array([[-1.0], [1]])
+    case = Case(A, B, np.zeros(3), everywhere, inputs, target, np.zeros(3))
+    for k in range(1, 15):
+        by_pre = LinearSystem(A, B).pre(by_pre, box(1))
+        directions = np.linalg.matrix_power(A, k // 2)
+        expected = reach_of_plans(case, box_rows(target), k, directions)
+        # From step 11 on, the sets are over 1e7 times longer than wide, and round-off shows.
+        accuracy = 1e-8 if k < 11 else 1e-4
+        for found in (sets[k], by_pre):
+            assert found.support(directions) == pytest.approx(expected, rel=accuracy)
+
+
+def test_the_control_invariant_set_keeps_an_equilibrium_on_its_edge():
+    plant = LinearSystem([[0, 0.9], [0.5, 0.5]], [1, -1])
+    assert [0, 0] in plant.maximal_control_invariant_set(Polytope.box([0, -5], [3, 3]), box(1))
+
+
+@pytest.mark.parametrize("first", range(0, 100, 25))
+def test_integrator_chains_and_positive_systems(first):
+    for seed in range(first, first + 25):
+        run_case(seed)

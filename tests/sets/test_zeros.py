@@ -1,0 +1,148 @@
+"""Round-off in zeros changes no answer, and true entries in uneven units are not taken for it."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from setreach import (
+    DataError,
+    Ellipsoid,
+    LinearSystem,
+    MatZonotope,
+    Polytope,
+    SetEstimator,
+    Zonotope,
+    load,
+    save,
+)
+from tests.sets.computed import run_chain
+
+COS, SIN = np.cos(np.pi / 2), np.sin(np.pi / 2)
+TURN = np.array([[COS, -SIN], [SIN, COS]])
+ENDS = np.array([[0.0, 0], [1, 0]])
+AXES = np.vstack([np.eye(2), -np.eye(2)])
+
+UPRIGHT = {
+    "image of rows": lambda: TURN @ Polytope.box(*ENDS),
+    "image of vertices": lambda: TURN @ Polytope.from_vertices(ENDS),
+    "image of generators": lambda: TURN @ Zonotope.box(*ENDS),
+    "preimage": lambda: Polytope.box(*ENDS).preimage(TURN.T),
+    "rows": lambda: Polytope(AXES @ TURN.T, [1, 0, 0, 0]),
+    "equality": lambda: Polytope([[0, 1], [0, -1]], [1, 0], [TURN[:, 1]], [0]),
+    "vertices": lambda: Polytope.from_vertices(ENDS @ TURN.T),
+    "generators": lambda: Zonotope(TURN @ [0.5, 0], TURN @ [0.5, 0]),
+    "shift": lambda: Polytope.box([0, -1], [0, 0]) + TURN @ [1, 0],
+    "ellipsoid": lambda: Ellipsoid(TURN @ [0.5, 0], TURN @ np.diag([0.25, 0]) @ TURN.T),
+}
+
+
+@pytest.mark.parametrize("name", UPRIGHT)
+def test_a_segment_that_is_turned_by_a_right_angle(name):
+    segment = UPRIGHT[name]()
+    cut = segment & Polytope([[-1, 1], [1, 1], [0, -1]], [0, 3, 2])
+    assert np.abs(cut.bounds()).max() < 1e-9
+    assert [0, 0.5] in segment and TURN @ [0.5, 0] in segment
+    assert [1e-8, 0.5] not in segment and not segment.is_full_dim()
+
+
+def test_queries_carry_roundoff_too():
+    strip = Polytope([[0, 1], [0, -1]], [1, 0])
+    assert strip.support(TURN @ [1, 0]) == 1
+    assert Polytope.box([0, 0], [0, 1]).slice([0], [COS]) == Polytope.box([0], [1])
+    assert TURN @ [1, 0] in Polytope.box([0, 0], [0, 1]) | Polytope.box([5, 5], [6, 6])
+    assert Polytope.from_vertices([[0, 0]], [TURN @ [1, 0]]).bounds()[1][0] == 0
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_chains_of_operations_on_computed_numbers(first):
+    for seed in range(first, first + 50):
+        run_chain(seed)
+
+
+def test_a_weak_coupling_survives_between_axes_that_are_1e12_apart():
+    units, shear = np.array([1e-6, 1e6]), np.array([[1, 1e-5], [0, 1]])
+    square, matrix = Zonotope.box(-units, units), units[:, None] * shear / units
+    assert (matrix @ square).support([1e6, 0]) == pytest.approx(1 + 1e-5, rel=1e-12)
+    assert square.preimage(matrix).support([1e6, 0]) == pytest.approx(1 + 1e-5, rel=1e-12)
+    assert square.support(shear[0] / units) == pytest.approx(1 + 1e-5, rel=1e-12)
+    rows = Polytope(AXES @ shear / units, np.ones(4))
+    assert rows.support([1e6, 0]) == pytest.approx(1 + 1e-5, rel=1e-9)
+    corners = Polytope.from_vertices(np.array([[1e-5, 1], [1, 0], [1, 1]]) * units)
+    assert corners.bounds()[0][0] == pytest.approx(1e-11, rel=1e-9, abs=0)
+
+
+def test_what_is_stated_axis_by_axis_is_meant():
+    half = np.array([1e-20, 1])
+    corners = np.array(list(itertools.product([-1, 1], repeat=2))) * half
+    for thin in (
+        Polytope.box(-half, half),
+        Zonotope([0, 0], np.diag(half)),
+        np.diag(half) @ Polytope.box([-1, -1], [1, 1]),
+        Polytope.from_vertices(corners),
+    ):
+        assert thin.volume() == pytest.approx(4e-20, rel=1e-9, abs=0)
+        assert [5e-21, 1] in thin
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Polytope.from_vertices([[0, 0], [1e-4, 1e12]]),
+        lambda: Zonotope([0, 0], [[1e-4], [1e12]]),
+        lambda: Polytope([[1e8, 1e-8], [-1e8, 1e-8]], [1, 1]),
+        lambda: TURN @ Polytope.box([0, 0], [1e12, 0]),
+    ],
+)
+def test_an_axis_that_may_be_roundoff_or_meant_is_refused(build):
+    with pytest.raises(DataError, match="set them to zero.*choose units"):
+        build()
+
+
+def test_a_model_keeps_entries_that_are_1e24_apart():
+    A = np.array([[1, 1e-12], [1e12, 1]])
+    assert np.array_equal(MatZonotope(A, []).center, A)
+    assert np.array_equal((MatZonotope(0 * A, []) + A).center, A)
+
+
+def test_a_saved_set_opens_as_it_was(tmp_path):
+    slanted = np.diag([1e-4, 1e12]) @ Zonotope([1e-12, 1], [[1], [1]])
+    save(tmp_path / "set.npz", slanted)
+    opened = load(tmp_path / "set.npz")
+    assert np.array_equal(opened.generators, slanted.generators)
+    assert np.array_equal(opened.center, slanted.center)
+
+
+@pytest.mark.parametrize("order", [1, 1.5, 2])
+def test_a_reduction_of_a_flat_overlap_holds_it(order):
+    edge = Zonotope.box([-1, 0], [0, 1]) & Zonotope.box([0, 0], [2, 1])
+    assert edge.reduce_outer(order).contains([[0, 0], [0, 0.5], [0, 1]]).all()
+
+
+def test_reductions_of_boxes_that_touch_hold_what_they_share():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        dim = rng.integers(2, 4)
+        one, two = np.sort(rng.choice([-1, 0, 0, 0.3, 2], (2, 2, dim)), axis=1)
+        lower, upper = np.maximum(one[0], two[0]), np.minimum(one[1], two[1])
+        if (lower <= upper).all():
+            shared = Zonotope.box(*one) & Zonotope.box(*two)
+            corners = list(itertools.product(*zip(lower, upper, strict=True)))
+            assert shared.reduce_outer(rng.choice([1, 1.5, 2])).contains(corners).all()
+            assert shared.outer_zonotope().contains(corners).all()
+
+
+def test_the_enclosure_of_a_sliver_holds_both_its_sides():
+    turn = np.array([[0.6, -0.8], [0.8, 0.6]])
+    corners = np.array([[0, 0], [1, 0], [0, 1e-10], [1, 1e-10]]) @ turn.T
+    sliver = Polytope.from_vertices(corners)
+    assert sliver.outer_zonotope().contains(corners).all()
+
+
+def test_an_estimator_of_order_one_keeps_a_state_that_is_known_exactly():
+    plant, V = LinearSystem(np.eye(2)), Zonotope.box([-1], [1])
+    estimator = SetEstimator(plant, [[1, 0]], V, Zonotope.box([-1, 0], [0, 1]), order=1)
+    for _ in range(3):
+        estimator.update([1.0])
+        assert [0, 0.5] in estimator.estimate
+        estimator.predict()
