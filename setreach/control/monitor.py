@@ -11,7 +11,7 @@ from ..numerics.arrays import Array, greatest
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of, set_of
-from ..sets.forms import Curved, CurvedImage, Form
+from ..sets.forms import Form, Image, SupportForm
 from ..sets.measure import as_zonotope
 from ..systems import InputOutputSystem, UncertainSystem, dynamics_of
 from .sizes import state_sizes
@@ -132,7 +132,7 @@ class Monitor:
         )
 
 
-class _ModelErrors(Curved):
+class _ModelErrors(SupportForm):
     """The points (M - center) z for all models M, which need not be listed."""
 
     def __init__(self, models: MatrixForm, z: Array) -> None:
@@ -152,4 +152,4 @@ class _ModelErrors(Curved):
         return (directions * errors).sum(axis=1), errors
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        return CurvedImage(self, matrix, shift)
+        return Image(self, matrix, shift)

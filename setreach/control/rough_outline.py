@@ -11,7 +11,7 @@ from ..numerics.arrays import Array, Indices, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import DRAWN_CORNER_GAP
 from ..sets import Polytope
-from ..sets.forms import Shadow
+from ..sets.forms import Oracle
 from ..sets.forms.outline import trace_outline
 
 # Each corner is within the first share of X of the true edge. Tracing stops once no facet is more
@@ -50,5 +50,6 @@ def rough_outline(program: Program, dims: Indices, most_facets: int) -> Array:
         points = np.array([farthest(cost) for cost in unit_rows(directions)[0]])
         return np.einsum("ij,ij->i", directions, points), points
 
-    projection = Shadow(maximize, np.eye(program.size)[dims], np.zeros(len(dims)))
+    plans = Oracle(program.size, maximize)
+    projection = plans.image(np.eye(program.size)[dims], np.zeros(len(dims)))
     return trace_outline(projection, _FACET_GAP, most_facets)[0]

@@ -24,7 +24,7 @@ from ..numerics.arrays import (
 from ..numerics.budget import budget
 from ..numerics.zeros import taken_literally
 from ..sets import ConvexSet, Polytope, Zonotope, set_of
-from ..sets.forms import Shadow
+from ..sets.forms import Oracle
 from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
 
 if TYPE_CHECKING:
@@ -529,7 +529,8 @@ class MatrixSet(Value):
         if direct is not None:
             return direct
         rows = (np.arange(self._form.size) == np.asarray(flat)[:, None]) * 1.0
-        return set_of(Shadow(self._maximize_entries, rows, np.zeros(len(rows))), Polytope)
+        flattened = Oracle(self._form.size, self._maximize_entries)
+        return set_of(flattened.image(rows, np.zeros(len(rows))), Polytope)
 
     def plot(
         self, entries: Sequence[tuple[int, int]] | None = None, ax: Axes | None = None, **style: Any

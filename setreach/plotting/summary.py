@@ -20,18 +20,17 @@ from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
 from ..sets import ConvexSet, Ellipsoid, Polytope, PolyUnion, form_of, set_of
 from ..sets.forms import (
-    CurvedHull,
-    CurvedImage,
-    CurvedSum,
     Erosion,
     Form,
     Generators,
     Halfspaces,
+    HullOfSets,
+    Image,
+    Oracle,
     Overlap,
     Points,
     Projection,
     QuadricSet,
-    Shadow,
     Sum,
 )
 from ..systems import (
@@ -128,15 +127,17 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
         return len(form.b) + len(form.be) <= _MOST_ROWS
     if isinstance(form, Points):
         return len(form.V) * (1 + len(form.rays)) <= _MOST_ROWS
-    if isinstance(form, Sum):
-        terms = (set_of(term, Polytope) for term in form.terms)
-        return len(form.terms) <= _MOST_TERMS and all(map(_is_small, terms))
+    if isinstance(form, Sum) and form.is_polyhedral:
+        terms = (set_of(term, Polytope) for term in form.parts)
+        return len(form.parts) <= _MOST_TERMS and all(map(_is_small, terms))
     if not form.is_polyhedral:
         return not form.is_pending and _curved_cost(form) <= _MOST_TERMS
     if isinstance(form, Projection):
         return query_cost(region) <= SLOW_QUERY / 20
     # A shadow costs as much as what casts it.
-    source = form.source if isinstance(form, Shadow) else form
+    source: object = form.source if isinstance(form, Image) else form
+    if isinstance(source, Oracle):
+        source = getattr(source.function, "__self__", None)
     if isinstance(source, RobustSet):
         rows = source.rows
         return source.dim <= 5 and len(rows.b) <= _MOST_ROWS and _is_small_matrix_set(rows.models)
@@ -145,14 +146,16 @@ def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> boo
 
 def _curved_cost(form: Form) -> float:
     """About how many simple sets one support query of a curved set is worth."""
-    if isinstance(form, CurvedSum | CurvedHull | Erosion | Overlap):
+    if form.is_polyhedral:
+        return 1 if _is_small(set_of(form, Polytope)) else np.inf
+    if isinstance(form, Sum | HullOfSets | Erosion | Overlap):
         return sum(map(_curved_cost, form.parts))
-    if isinstance(form, CurvedImage):
+    if isinstance(form, Image):
         return _curved_cost(form.source)
     if isinstance(form, QuadricSet):
         cover, maps, _ = form.cylinders
         return 10 + len(maps) + len(cover.b) / 10
-    return np.inf if form.is_polyhedral and not _is_small(set_of(form, Polytope)) else 1
+    return 1
 
 
 def _is_small_matrix_set(matrices: MatrixSet) -> bool:

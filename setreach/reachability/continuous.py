@@ -22,7 +22,7 @@ from ..numerics.arrays import Array
 from ..numerics.tolerance import DECISIVE, ROUNDOFF
 from ..sets.algebra import convex_hull, minkowski_sum
 from ..sets.forms import Form, Generators
-from ..sets.forms.sums import ready_for_maps
+from ..sets.forms.lazy import ready_for_maps
 from ..sets.measure import as_zonotope
 from .flow import ACCURACY, Flow, Piece, require_finite
 

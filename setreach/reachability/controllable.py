@@ -24,8 +24,8 @@ from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, ROUNDOFF
 from ..sets import ConvexSet, form_of
 from ..sets.algebra import intersection
 from ..sets.forms import Form, Halfspaces, Points, Projection
+from ..sets.forms.lazy import ready_for_maps
 from ..sets.forms.listing import first_coordinates
-from ..sets.forms.sums import ready_for_maps
 from ..sets.measure import as_zonotope
 from .dynamics import Dynamics
 from .feedback import spectral_radius

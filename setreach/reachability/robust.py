@@ -20,7 +20,7 @@ from ..numerics.program import Program
 from ..numerics.simplex import Simplex, Vertices
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF
 from ..numerics.zeros import moved_offsets, product_without_roundoff
-from ..sets.forms import Form, Halfspaces, Points, Projection, Shadow
+from ..sets.forms import Form, Halfspaces, Image, Points, Projection
 from ..sets.forms.outline import trace_outline
 
 _MOST_REMEMBERED = 1000  # vertices, as starts for later LPs
@@ -256,25 +256,20 @@ class RobustSet(Form):
         return f"inequalities={len(self.base.b)}, and {len(self.rows.b)} for every model"
 
 
-class RobustShadow(Shadow):
+class RobustShadow(Image):
     """The image of a bounded `RobustSet` in fewer dimensions, such as a ROSC set."""
 
-    def __init__(self, source: RobustSet, matrix: Array, shift: Array) -> None:
-        super().__init__(source.maximize, matrix, shift)
-        self._source, self._map = source, (matrix, shift)
-
-    @cached_property
-    def is_empty(self) -> bool:
-        return self._source.is_empty
+    source: RobustSet
 
     def contains(self, points: Array) -> Mask:
-        is_quick_to_list = self.dim <= 2 and self._source.rows.model_form.is_polytope
+        is_quick_to_list = self.dim <= 2 and self.source.rows.model_form.is_polytope
         if is_quick_to_list or "points" in self.__dict__ or self.is_empty:
             return super().contains(points)
         # A point is inside if some point of the source lands on it, within the tolerance.
-        (matrix, shift), base, rows = self._map, self._source.base, self._source.rows
+        matrix, shift = self.matrix, self.shift
+        base, rows = self.source.base, self.source.rows
         # That of the central model's set will do, since its own bounds would take far longer.
-        tolerance = np.tile(np.abs(matrix) @ self._source._outer.scale.per_axis(), 2)
+        tolerance = np.tile(np.abs(matrix) @ self.source._outer.scale.per_axis(), 2)
         A = np.vstack([matrix, -matrix])
         offsets = np.hstack([points - shift, shift - points]) + tolerance
         return np.array([not RobustSet(base.with_rows(A, b), rows).is_empty for b in offsets], bool)
@@ -283,7 +278,7 @@ class RobustShadow(Shadow):
     def points(self) -> Points:
         cheaper = "use support(), contains() or a 2-D projection, which need none"
         with budget("Listing the corners of this robust set", cheaper):
-            if self._source.rows.model_form.is_polytope or self.is_empty:
+            if self.source.rows.model_form.is_polytope or self.is_empty:
                 return super().points
             corners, is_exact = trace_outline(self, most_facets=limits.limit("iterate_facets"))
         if not is_exact:

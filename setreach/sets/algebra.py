@@ -22,9 +22,10 @@ from ..numerics.tolerance import (
 )
 from . import curved_algebra
 from .forms import BallImage, Form, Generators, Halfspaces, Points, Projection, Sum
-from .forms.hulls import HullOfSets, implicit_hull
-from .forms.projection import implicit_sum, side_by_side
-from .forms.sums import MOST_SUMMED_DIMENSIONS, sum_of_generators, sum_of_points
+from .forms.generators import sum_of_generators
+from .forms.lazy import MOST_SUMMED_DIMENSIONS, HullOfSets, on_own_axes
+from .forms.points import hull_of_points, sum_of_points
+from .forms.projection import implicit_hull, implicit_sum, side_by_side
 from .measure import as_zonotope
 
 # Up to this many rows, an intersection keeps them all, in the order in which they came.
@@ -76,7 +77,7 @@ def _are_large(first: Form, second: Form) -> bool:
 def _has_many_terms(first: Form, second: Form) -> bool:
     """Whether one set is a long sum or hull that has too many facets to list."""
     return any(
-        isinstance(form, Sum | HullOfSets) and len(form.terms) > 8 and not has_few_facets(form)
+        isinstance(form, Sum | HullOfSets) and len(form.parts) > 8 and not has_few_facets(form)
         for form in (first, second)
     )
 
@@ -91,7 +92,7 @@ def _is_long_and_open(*forms: Form) -> bool:
 
 def has_few_facets(form: Form) -> bool:
     """Whether listing the facets is quicker than working around them."""
-    is_one_hull = isinstance(form, Points) or (isinstance(form, Sum) and len(form.terms) == 2)
+    is_one_hull = isinstance(form, Points) or (isinstance(form, Sum) and len(form.parts) == 2)
     most = 20 * CHEAP if is_one_hull and form.dim <= 4 else CHEAP
     return isinstance(form, Halfspaces) or form.facet_estimate() <= most
 
@@ -281,10 +282,7 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
     if _is_curved(first, second):
         return curved_algebra.cartesian_product(first, second)
     if _has_many_terms(first, second):
-        # The product is the sum of the two, each on axes of its own.
-        axes, zero = np.eye(first.dim + second.dim), np.zeros(first.dim + second.dim)
-        left, right = np.hsplit(axes, [first.dim])
-        return minkowski_sum(first.image(left, zero), second.image(right, zero), implicit=implicit)
+        return minkowski_sum(*on_own_axes(first, second), implicit=implicit)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
         return _implicit_product(first.projection, second.projection)
     one, two = first.halfspaces, second.halfspaces
@@ -306,9 +304,7 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     if _are_long_lists(first, second):
         return HullOfSets([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
-        one, two = _for_hull(first, second), _for_hull(second, first)
-        roundoff = np.maximum(one.roundoff, two.roundoff)
-        return Points(np.vstack([one.V, two.V]), np.vstack([one.rays, two.rays]), roundoff)
+        return hull_of_points([_for_hull(first, second), _for_hull(second, first)])
     has_corners = isinstance(first, Points) or isinstance(second, Points)
     is_small = first.dim <= 3 and not (has_corners or _are_large(first, second))
     if is_small or _is_long_and_open(first, second) or not (first.is_bounded and second.is_bounded):

@@ -12,17 +12,17 @@ from . import algebra, preimage
 from .forms import (
     BallDifference,
     BallImage,
-    CurvedHull,
-    CurvedProduct,
-    CurvedSum,
     Cylinders,
     Erosion,
     Form,
     Halfspaces,
+    HullOfSets,
     Overlap,
     Points,
     Preimage,
+    Product,
     QuadricSet,
+    Sum,
 )
 
 MOST_SUBTRACTED_VERTICES = 256
@@ -42,17 +42,17 @@ def minkowski_sum(first: Form, second: Form) -> Form:
             if (ratio := other.ratio_to(one)) is not None:
                 roundoff = one.roundoff + other.roundoff + ONE_OPERATION * np.abs(one.center)
                 return BallImage(one.center + other.center, one.root * (1 + ratio), roundoff)
-    return CurvedSum([first, second])
+    return Sum([first, second])
 
 
 def cartesian_product(first: Form, second: Form) -> Form:
     if is_plainly_empty(first) or is_plainly_empty(second):
         return Halfspaces.empty(first.dim + second.dim)
-    return CurvedProduct(first, second)
+    return Product(first, second)
 
 
 def convex_hull(first: Form, second: Form) -> Form:
-    return first if first is second else CurvedHull([first, second])
+    return first if first is second else HullOfSets([first, second])
 
 
 def as_cylinders(form: Form) -> Cylinders | None:
@@ -61,7 +61,7 @@ def as_cylinders(form: Form) -> Cylinders | None:
         return form.cylinders
     if isinstance(form, BallImage):
         return Cylinders.of_ellipsoid(form)
-    if isinstance(form, CurvedProduct):
+    if isinstance(form, Product):
         one, two = map(as_cylinders, form.factors)
         if one is None or two is None:
             return None
@@ -117,7 +117,7 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
         return Halfspaces.empty(first.dim)
     if isinstance(first, BallImage) and isinstance(second, BallImage):
         return _difference_of_ellipsoids(first, second)
-    if isinstance(first, CurvedSum) and first.is_bounded:  # (A + B) - B is A
+    if isinstance(first, Sum) and first.is_bounded:  # (A + B) - B is A
         for i, part in enumerate(first.parts):
             if part is second:
                 others = first.parts[:i] + first.parts[i + 1 :]

@@ -35,13 +35,11 @@ from .approximation import outer_parallelotope
 from .forms import (
     BallDifference,
     BallImage,
-    CurvedHull,
-    CurvedImage,
-    CurvedSum,
     Erosion,
     Form,
     Halfspaces,
     HullOfSets,
+    Image,
     Overlap,
     Points,
     Preimage,
@@ -76,11 +74,11 @@ def inner_ellipsoid(form: Form) -> BallImage:
     if zonotope is not None:
         return _inside_sum(form, [zonotope])
     found = []
-    if isinstance(form, Sum | CurvedSum):
-        found.append(_inside_sum(form, _parts(form)))
-        if _are_two_ellipsoids(_parts(form)):
+    if isinstance(form, Sum):
+        found.append(_inside_sum(form, form.parts))
+        if _are_two_ellipsoids(form.parts):
             return found[0]
-    elif isinstance(form, CurvedImage) and form.source.is_bounded:
+    elif isinstance(form, Image) and not form.is_polyhedral and form.source.is_bounded:
         found.append(inner_ellipsoid(form.source).image(form.matrix, form.shift))
     if frame.rank in _ACCURACIES:
         found.append(_inside_rows(sandwich(form, _ACCURACIES[frame.rank]).inner.halfspaces))
@@ -88,8 +86,8 @@ def inner_ellipsoid(form: Form) -> BallImage:
         found.append(_inside_projection(form) if form.is_polyhedral else _inside_own_points(form))
         if isinstance(form, Points):
             found.append(_placed(form, inside_hull(frame.to_local(form.V))))
-        if isinstance(form, CurvedHull | HullOfSets):
-            found += map(inner_ellipsoid, checked(_parts(form)))
+        if isinstance(form, HullOfSets):
+            found += map(inner_ellipsoid, checked(form.parts))
     return max(found, key=lambda ellipsoid: _log_volume(frame, ellipsoid))
 
 
@@ -107,15 +105,15 @@ def outer_ellipsoid(form: Form) -> BallImage:
         return _around_hull(form, [form])
     if zonotope is not None:
         return _around_sum(form, [zonotope])
-    if isinstance(form, CurvedHull | HullOfSets):
-        found = [_around_hull(form, _parts(form))]
-        if all(isinstance(part, BallImage | Points) for part in _parts(form)):
+    if isinstance(form, HullOfSets):
+        found = [_around_hull(form, form.parts)]
+        if all(isinstance(part, BallImage | Points) for part in form.parts):
             return found[0]
-    elif isinstance(form, Sum | CurvedSum):
-        found = [_around_sum(form, _parts(form))]
-        if _are_two_ellipsoids(_parts(form)):
+    elif isinstance(form, Sum):
+        found = [_around_sum(form, form.parts)]
+        if _are_two_ellipsoids(form.parts):
             return found[0]
-    elif isinstance(form, CurvedImage) and form.source.is_bounded:
+    elif isinstance(form, Image) and not form.is_polyhedral and form.source.is_bounded:
         found = [outer_ellipsoid(form.source).image(form.matrix, form.shift)]
     elif isinstance(form, BallDifference):  # the support of a difference is at most this one's
         around = form.around
@@ -139,12 +137,12 @@ def stand_in(form: Form, *, inner: bool) -> Form:
     if isinstance(form, Preimage):
         part = _by_cylinders(form.parts[0], inner=inner)
         return preimage.preimage(part, form.matrix, form.offset)
-    if isinstance(form, CurvedImage):
+    if isinstance(form, Image):
         return stand_in(form.source, inner=inner).image(form.matrix, form.shift)
     if isinstance(form, Erosion):
         return _eroded(*form.parts, inner=inner)
-    assert isinstance(form, CurvedSum | CurvedHull)
-    join = algebra.minkowski_sum if isinstance(form, CurvedSum) else algebra.convex_hull
+    assert isinstance(form, Sum | HullOfSets)
+    join = algebra.minkowski_sum if isinstance(form, Sum) else algebra.convex_hull
     parts = (stand_in(part, inner=inner) for part in checked(form.parts))
     return reduce(lambda a, b: join(a, b, implicit=False), parts)
 
@@ -191,10 +189,6 @@ def _eroded(whole: Form, margin: Form, *, inner: bool) -> Form:
             result, preimage.preimage(rest, matrix, 0 * offset), implicit=False
         )
     return result
-
-
-def _parts(form: Sum | HullOfSets | CurvedSum | CurvedHull) -> list[Form]:
-    return form.terms if isinstance(form, Sum | HullOfSets) else form.parts
 
 
 def _has_few_vertices(form: Form) -> bool:

@@ -19,18 +19,18 @@ from .ellipsoid_fits import inner_ellipsoid, outer_ellipsoid, stand_in
 from .forms import (
     BallDifference,
     BallImage,
-    CurvedHull,
-    CurvedImage,
-    CurvedProduct,
-    CurvedSum,
     Erosion,
     Form,
     Generators,
     Halfspaces,
+    HullOfSets,
+    Image,
     Overlap,
     Preimage,
+    Product,
     Projection,
     QuadricSet,
+    Sum,
 )
 from .sandwich import sandwich
 
@@ -93,16 +93,16 @@ def _by_structure(inner: Form, outer: Form) -> bool | None:
     """The answer for a curved outer set, where the way in which the sets were built gives it."""
     if isinstance(inner, BallImage) and isinstance(outer, BallImage):
         return outer.holds(inner)
-    if isinstance(inner, CurvedHull):
+    if isinstance(inner, HullOfSets):
         return all(is_subset(part, outer) for part in inner.parts)
-    if isinstance(outer, CurvedHull) and any(part is inner for part in outer.parts):
+    if isinstance(outer, HullOfSets) and any(part is inner for part in outer.parts):
         return True
     if isinstance(outer, QuadricSet):
         cover, maps, offsets = outer.cylinders
         ball = BallImage(np.zeros(maps.shape[1]), np.eye(maps.shape[1]))
         images = (inner.image(*pair) for pair in checked(list(zip(maps, offsets, strict=True))))
         return is_subset(inner, cover) and all(is_subset(image, ball) for image in images)
-    if isinstance(outer, CurvedProduct):
+    if isinstance(outer, Product):
         rows = np.vsplit(np.eye(outer.dim), [outer.factors[0].dim])
         shadows = (inner.image(axes, np.zeros(len(axes))) for axes in rows)
         return all(map(is_subset, shadows, outer.factors))
@@ -112,7 +112,7 @@ def _by_structure(inner: Form, outer: Form) -> bool | None:
 
 
 def _in_ellipsoid(inner: Form, outer: BallImage) -> bool | None:
-    if isinstance(inner, CurvedSum) and len(inner.parts) == 2:
+    if isinstance(inner, Sum) and not inner.is_polyhedral and len(inner.parts) == 2:
         # A + B lies in E if and only if A lies in E - B.
         for kept, moved in (inner.parts, inner.parts[::-1]):
             is_simple = moved.vertex_estimate() <= MOST_SUBTRACTED_VERTICES and moved.is_bounded
@@ -124,11 +124,11 @@ def _in_ellipsoid(inner: Form, outer: BallImage) -> bool | None:
             if not isinstance(rest, BallDifference):
                 return is_subset(inner.parts[0], rest)
             return _by_structure(inner.parts[0], rest)
-    source = inner.source if isinstance(inner, CurvedImage) else inner
+    source = inner.source if isinstance(inner, Image) else inner
     if isinstance(source, QuadricSet) and source.is_bounded:
         # It is enough that one of the cylinders, on the set's affine hull, lies in the ellipsoid.
         for ellipsoid in source.sections():
-            if isinstance(inner, CurvedImage):
+            if isinstance(inner, Image):
                 ellipsoid = ellipsoid.image(inner.matrix, inner.shift)
             if outer.holds(ellipsoid):
                 return True

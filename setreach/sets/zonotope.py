@@ -20,7 +20,7 @@ from ..numerics.zeros import given_matrix, given_points
 from . import reduction
 from .convex_set import ConvexSet
 from .forms import Generators
-from .forms.sums import sum_of_generators
+from .forms.generators import sum_of_generators
 from .polyhedral_set import PolyhedralSet
 
 

@@ -25,18 +25,16 @@ from ...sets.curved_algebra import is_plainly_empty
 from ...sets.forms import (
     BallDifference,
     BallImage,
-    CurvedHull,
-    CurvedImage,
-    CurvedProduct,
-    CurvedSum,
     Cylinders,
     Erosion,
     Form,
     Generators,
     HullOfSets,
+    Image,
     Overlap,
     Points,
     Preimage,
+    Product,
     Projection,
     QuadricSet,
     Sum,
@@ -56,7 +54,7 @@ def encode_set(region: ConvexSet) -> Node:
             node |= {"type": "constrained_zonotope", "Ae": region.Ae, "be": region.be}
         return node
     if isinstance(form, Sum | Generators):
-        terms = form.terms if isinstance(form, Sum) else [form]
+        terms = form.parts if isinstance(form, Sum) else [form]
         kinds = (Zonotope if isinstance(term, Generators) else Polytope for term in terms)
         return node | {"type": "sum", "terms": list(map(encode_set, map(set_of, terms, kinds)))}
     if isinstance(form, Points):
@@ -87,14 +85,14 @@ def _encode_curved(form: Form) -> Node:
     if isinstance(form, QuadricSet):
         cover, maps, offsets = form.cylinders
         return {"type": "quadrics", "cover": _encode_form(cover), "maps": maps, "offsets": offsets}
-    if isinstance(form, CurvedImage):
+    if isinstance(form, Image):
         node = {"type": "image", "matrix": form.matrix, "offset": form.shift}
         return node | {"source": _encode_form(form.source)}
     if isinstance(form, Preimage):
         node = {"type": "preimage", "matrix": form.matrix, "offset": form.offset}
         return node | {"source": _encode_form(form.parts[0])}
-    if isinstance(form, CurvedSum | CurvedHull | Overlap | Erosion):
-        parts = form.factors if isinstance(form, CurvedProduct) else form.parts
+    if isinstance(form, Sum | HullOfSets | Overlap | Erosion):
+        parts = form.factors if isinstance(form, Product) else form.parts
         node = {"type": "operation", "operation": _OPERATIONS[type(form)]}
         return node | {"parts": [_encode_form(part) for part in parts]}
     raise InexactError(
@@ -145,7 +143,7 @@ def _quadrics(node: Node) -> Form:
 def _image(node: Node) -> Form:
     source = form_of(decode_set(node["source"]))
     offset = as_vector(node["offset"], "offset")
-    return CurvedImage(source, as_matrix(node["matrix"], "matrix", len(offset), source.dim), offset)
+    return Image(source, as_matrix(node["matrix"], "matrix", len(offset), source.dim), offset)
 
 
 def _preimage(node: Node) -> Form:
@@ -165,9 +163,9 @@ def _operation(node: Node) -> Form:
 
 
 _OPERATIONS: dict[type[Form], str] = {
-    CurvedSum: "sum",
-    CurvedHull: "hull",
-    CurvedProduct: "product",
+    Sum: "sum",
+    HullOfSets: "hull",
+    Product: "product",
     Overlap: "intersection",
     Erosion: "difference",
 }

@@ -13,7 +13,7 @@ from ...numerics.arrays import Array, Mask, as_array, as_matrix, chunks, row_nor
 from ...numerics.budget import check_budget
 from ...numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ...sets import ConvexSet
-from ...sets.forms import Generators, Shadow
+from ...sets.forms import Generators, Oracle
 from .base import FEW_CORNERS, MatrixForm
 
 # The number of pairs of opposite directions in which the user's method is tested.
@@ -114,7 +114,7 @@ class UserMatrices(MatrixForm):
         return np.einsum("ij,ij->i", directions, points), points
 
     def contains(self, matrices: Array) -> Mask:
-        scaled = Shadow(self._maximize_scaled, np.eye(self.size), np.zeros(self.size))
+        scaled = Oracle(self.size, self._maximize_scaled)
         points = ((matrices - self.center) / self._units).reshape(-1, self.size)
         gaps = points - np.reshape([scaled.nearest(point) for point in points], points.shape)
         inside = row_norms(gaps) <= RELATIVE

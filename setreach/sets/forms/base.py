@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -27,7 +27,7 @@ class Form(ABC):
     """A convex set in one representation. The others are made on demand, and cached."""
 
     is_polyhedral = True
-    """False for a `Curved` set, which refuses `halfspaces`, `points` and `projection`."""
+    """False for a curved set, which refuses `halfspaces`, `points` and `projection`."""
 
     is_pending = False
     """True where not even the support is known: for a `Pending` set, and what is built on one."""
@@ -171,8 +171,3 @@ class Form(ABC):
 def fingerprint_of(kind: object, *arrays: Array) -> Hashable:
     """The fingerprint of a set of some kind that these arrays describe."""
     return kind, *((array.shape, array.tobytes()) for array in arrays)
-
-
-def without_repeats(forms: Iterable[Form]) -> list[Form]:
-    """Each description once. A loop such as S = S.convex_hull(A @ S) would else double them."""
-    return list({form.fingerprint(): form for form in forms}.values())

@@ -19,11 +19,11 @@ from ...numerics.tolerance import (
     no_roundoff,
 )
 from .base import Form, fingerprint_of
-from .curved import Curved
+from .curved import SupportForm
 from .frame import Frame
 
 
-class BallImage(Curved):
+class BallImage(SupportForm):
     """The ellipsoid {center + root z : |z| <= 1}. In its frame it is the unit ball."""
 
     def __init__(self, center: Array, root: Array, roundoff: Array | None = None) -> None:
@@ -126,7 +126,7 @@ def _lengths(rows: Array) -> Array:
     return np.where(rows.any(axis=1), unit_rows(rows)[1], 0.0)
 
 
-class BallDifference(Curved):
+class BallDifference(SupportForm):
     """{center + root z : z + diag(axes) w is in the unit ball for all |w| <= 1}, for axes < 1.
 
     By the S-lemma, these z are the union of the ellipsoids with the squared semi-axes

@@ -25,6 +25,8 @@ from .projection import Projection
 
 _FEWER_FACETS = f"{limits.WITHOUT_LISTING}. The reduce_outer(1) of a Zonotope also has few facets"
 _MOST_REFITS = 6
+# Fewer numbers than this are not worth a look at the limit on entries.
+_FEW_ENTRIES = 100_000
 _MOST_NEWTON_STEPS = 60
 
 
@@ -275,3 +277,18 @@ def _step_lengths(slopes: Array, changes: Array, gains: Array) -> Array:
     share = np.divide(before, before - after, out=np.ones(len(short)), where=after > before)
     lengths: Array = short * (1 + 3 * np.clip(share, -1 / 3, 1.0))
     return lengths
+
+
+def sum_of_generators(first: Generators, second: Generators) -> Generators:
+    if (entries := first.G.size + second.G.size) > _FEW_ENTRIES:
+        if first is second:
+            return Generators(2 * first.center, 2 * first.G, 2 * first.roundoff)
+        limits.require("entries", entries, "Joining the generators", limits.ENCLOSE_OPERANDS)
+    roundoff = ONE_OPERATION * abs(first.center)
+    exact = no_roundoff(first.dim)
+    if first.roundoff is not exact:
+        roundoff += first.roundoff
+    if second.roundoff is not exact:
+        roundoff += second.roundoff
+    G = np.concatenate((first.G, second.G), axis=1)
+    return Generators(first.center + second.center, G, roundoff)

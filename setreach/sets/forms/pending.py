@@ -19,10 +19,11 @@ from ...numerics.budget import checked
 from ...numerics.linear import accurate_inverse
 from ...numerics.tolerance import no_roundoff
 from .base import Form
-from .curved import Curved, CurvedImage, CurvedSum
+from .curved import SupportForm
+from .lazy import Image, Sum
 
 
-class Pending(Curved):
+class Pending(SupportForm):
     """The result of an operation on the sets `parts`."""
 
     is_pending = True
@@ -65,7 +66,7 @@ class Pending(Curved):
     def image(self, matrix: Array, shift: Array) -> Form:
         inverse = accurate_inverse(matrix)
         if inverse is None:
-            return CurvedImage(self, matrix, shift)
+            return Image(self, matrix, shift)
         return self._under_invertible(matrix, inverse, shift)
 
     def _under_invertible(self, matrix: Array, inverse: Array, shift: Array) -> Form:
@@ -99,7 +100,7 @@ class Overlap(Pending):
             return super()._is_empty_after_all()
         # Two sets meet if one of their differences x - y is zero.
         (first, second), zero = self.parts, np.zeros(self.dim)
-        differences = CurvedSum([first, second.image(-np.eye(self.dim), zero)])
+        differences = Sum([first, second.image(-np.eye(self.dim), zero)])
         return not differences.contains(zero[None])[0]
 
 

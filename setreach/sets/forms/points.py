@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_
 from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.planar import Ring, as_rows, ring_around
+from ...numerics.planar import Ring, as_rows, ring_around, ring_of_sum
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
@@ -298,3 +298,25 @@ class Points(Form):
 
     def describe(self) -> str:
         return f"points={len(self.V)}" + (f", rays={len(self.rays)}" if len(self.rays) else "")
+
+
+def sum_of_points(first: Points, second: Points) -> Points:
+    """The sum of two non-empty sets that are given by their extreme points."""
+    roundoff = first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.V).max(axis=0)
+    if first.dim == 2 and first.is_bounded and second.is_bounded:
+        return Points.of_ring(ring_of_sum(first.ring, second.ring), roundoff)
+    limits.require(
+        "vertices",
+        len(first.V) * len(second.V),
+        "Adding the corners of these sets",
+        limits.WITHOUT_LISTING,
+    )
+    sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
+    return Points(sums, np.vstack([first.rays, second.rays]), roundoff)
+
+
+def hull_of_points(parts: Sequence[Points]) -> Points:
+    """The closed convex hull of non-empty sets."""
+    V = np.vstack([part.V for part in parts])
+    rays = np.vstack([part.rays for part in parts])
+    return Points(V, rays, np.max([part.roundoff for part in parts], axis=0))

@@ -450,3 +450,38 @@ def implicit_sum(parts: Sequence[Projection]) -> Projection:
     center = centers.sum(axis=0)
     scale = Scale.of(center, radius, roundoff)
     return Projection(center, matrix, program, roundoff, scale, unbounded=unbounded).rescaled()
+
+
+def implicit_hull(parts: Sequence[Projection]) -> Projection:
+    """The closed hull of non-empty sets (Balas, 1979).
+
+    Each part's variables lie in its own polyhedron, shrunk by a weight. The weights add up to 1, so
+    the last one is 1 less the others and needs no variable.
+    """
+    rows = [_of_size_one(*(part.feasible or part.program).one_sided()) for part in parts]
+    count, last = len(parts) - 1, parts[-1]
+    require_room(sum(len(b) for _, b in rows), sum(part.program.size for part in parts) + count)
+    box, unbounded = side_by_side(parts)
+    shrinking = np.vstack(
+        [block_diagonal([-b[:, None] for _, b in rows[:-1]]), np.outer(rows[-1][1], np.ones(count))]
+    )
+    program = Program(
+        np.hstack([block_diagonal([A for A, _ in rows]), shrinking]),
+        np.concatenate([np.zeros(len(shrinking) - len(rows[-1][1])), rows[-1][1]]),
+        floor=np.append(np.minimum(box.floor, 0.0), np.zeros(count)),
+        ceiling=np.append(np.maximum(box.ceiling, 0.0), np.ones(count)),
+    )
+    if count > 1:
+        weights = np.append(np.zeros(box.size), np.ones(count))
+        program = program.with_rows(weights[None], np.ones(1))
+    shifts = [part.center - last.center for part in parts[:-1]]
+    matrix = np.column_stack([*(part.matrix for part in parts), *shifts])
+    roundoff = np.max([part.roundoff for part in parts], axis=0)
+    unbounded = np.append(unbounded, np.zeros(count, dtype=bool))
+    return Projection(last.center, matrix, program, roundoff, unbounded=unbounded).rescaled()
+
+
+def _of_size_one(A: Array, b: Array) -> tuple[Array, Array]:
+    """The same rows with no offset above 1, since the offsets become entries of the hull's rows."""
+    sizes = np.maximum(np.abs(b), 1.0)
+    return A / sizes[:, None], b / sizes

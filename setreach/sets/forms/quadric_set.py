@@ -16,10 +16,11 @@ from ...numerics.linear import accurate_inverse, svd
 from ...numerics.quadrics import Quadrics
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER, WELL_CONDITIONED
 from .base import Form
-from .curved import APPROXIMATE_IT, Curved, CurvedImage
+from .curved import APPROXIMATE_IT, SupportForm
 from .ellipsoidal import BallImage
 from .frame import Frame
 from .halfspaces import Halfspaces
+from .lazy import Image
 from .points import Points
 
 # The box around a cylinder keeps this far off, since rows that touch it would slow the solvers.
@@ -148,7 +149,7 @@ class Cylinders(NamedTuple):
         return Cylinders(line, self.maps[~tight], self.offsets[~tight]).as_form()
 
 
-class QuadricSet(Curved):
+class QuadricSet(SupportForm):
     """Cylinders with a point strictly inside them all, given in the frame of their cover."""
 
     def __init__(self, cylinders: Cylinders, inside: Array) -> None:
@@ -223,5 +224,5 @@ class QuadricSet(Curved):
         inverse = accurate_inverse(matrix)
         cover = None if inverse is None else self.cylinders.cover.image(matrix, shift)
         if inverse is None or not isinstance(cover, Halfspaces):
-            return CurvedImage(self, matrix, shift)
+            return Image(self, matrix, shift)
         return self.cylinders.pulled_back(cover, inverse, -inverse @ shift).as_form()

@@ -14,8 +14,9 @@ from ...numerics.arrays import Array, unit_rows
 from ...numerics.budget import check_budget
 from ...numerics.tolerance import ONE_OPERATION, ROUNDOFF
 from .base import Form
-from .curved import Curved, CurvedImage
+from .curved import SupportForm
 from .frame import Frame
+from .lazy import Image
 from .outline import spanning_points
 
 # Each try at leaving a kink of the support function goes this much further than the last.
@@ -24,7 +25,7 @@ _GROWTH, _TRIES = 8.0, 5
 _SMOOTH = 0.01
 
 
-class UserSet(Curved):
+class UserSet(SupportForm):
     """The set whose support along a unit vector d is ``ask(d)``.
 
     The point that attains a support is the gradient of the support function, wherever that has one
@@ -92,7 +93,7 @@ class UserSet(Curved):
         return Frame.around(spanning_points(self._in_box.best_points, self.scale), self.scale)
 
     def image(self, matrix: Array, shift: Array) -> Form:
-        return CurvedImage(self, matrix, shift)
+        return Image(self, matrix, shift)
 
 
 class _Differences:
