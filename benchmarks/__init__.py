@@ -1,1 +1,5 @@
-"""Speed and memory beside the peers; run by `make bench`. docs/performance.md has the method."""
+"""Speed, memory and quality, run by `make bench`. It needs Linux or macOS, for `resource`.
+
+Each module prints its own tables, and its docstring says how they are measured. A cell that misses
+its goal is marked. docs/performance.md quotes the main rows.
+"""

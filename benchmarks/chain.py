@@ -1,4 +1,21 @@
-"""The chain of masses at 6 to 50 states: quality, and time beside a nominal MPC in cvxpy."""
+"""The chain of masses at 6 to 50 states: quality, and time beside a nominal MPC in cvxpy.
+
+The chain is a row of unit masses between two walls, with unit springs, dampers of 0.1 and a force
+on every other mass, held for 0.5 s; X is ±4 and U is ±1. The controller sees only logs, whose
+lengths and noise are in `tests.plants.CHAINS`.
+
+The reach ratio is the support of `sets[N]`, over that of the set from which the true plant, without
+noise, reaches the bounding box of `sets[0]` in N steps; no robust controller can exceed 1. It is
+the mean over ten random directions. The span is the terminal set's largest share of an axis of X.
+
+The peer is a nominal 20-step MPC of the true plant, solved by OSQP. Both are timed on the same 100
+states: five runs from the edge of the domain under vertex disturbances. The step is `mpc(x)`, which
+starts cold; a loop is several times quicker. OSQP is quick where few constraints bind and very slow
+near the edge, so the mean, the median and the worst step are all given.
+
+The offline time includes the learning, and memory is that of the whole process. The goals, at 50
+states, are at most 100 of the peer's solves offline, one solve a step, and 2 GB.
+"""
 
 import warnings
 

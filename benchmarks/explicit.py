@@ -1,4 +1,7 @@
-"""The size of explicit laws, the time to find them, and how closely they match the online ones."""
+"""The size of explicit laws, the time to find them, and how closely they match the online ones.
+
+The time is the CPU time of `to_explicit()`. The inputs are compared at the centre of each region.
+"""
 
 from time import process_time
 

@@ -1,4 +1,9 @@
-"""How the offline phase, the learning included, grows with samples, horizon and states."""
+"""How the offline phase, the learning included, grows with samples, horizon and states.
+
+The plant is the paper's unless the chain is named. Its polytopes stop growing after about 20 steps,
+and the later ones cost nothing. A million samples come as 100,000 trajectories, which the memory
+includes.
+"""
 
 from setreach import DataDrivenSystem, SetTheoreticMPC
 from tests.plants import PLANT, U, W, X, chain

@@ -1,4 +1,9 @@
-"""SetTheoreticMPC without a horizon, beside LQR's robustly safe region, on every known plant."""
+"""SetTheoreticMPC without a horizon, beside LQR's robustly safe region, on every known plant.
+
+The plants are those of tests/plants.json. Of states uniform in X, the table counts those in the
+domain, and those from which LQR, with Q and R in units of X and U, keeps the constraints under
+every disturbance.
+"""
 
 from statistics import median
 

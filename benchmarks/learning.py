@@ -1,4 +1,14 @@
-"""Designs from data: how long small ones take, and how far large ones reach."""
+"""Designs from data: how long small ones take, and how far large ones reach.
+
+Times are CPU seconds of `SetTheoreticMPC` with its default method, the learning included. Each
+design is then checked on the true plant. The goal for memory is 2 GB. chain.py defines the chain,
+the reach ratio and the span.
+
+The bound on the model error holds over all of X × U. It is compared with the largest error that a
+search over the consistent models finds in the same row, which may itself fall short of the largest
+there is. The noise of these logs is uniform in W. If it seldom comes near the edge of W, the
+consistent set itself stays wide, and so does the bound.
+"""
 
 import warnings
 from time import process_time

@@ -1,4 +1,8 @@
-"""The spread of the online step over 10,000 states of the paper's example."""
+"""The spread of the online step over 10,000 states of the paper's example.
+
+A step is one call of `mpc(x)`, the index included, at a state that is uniform in the domain. The
+worst includes the first call in each set, which prepares its law.
+"""
 
 import numpy as np
 

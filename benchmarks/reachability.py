@@ -1,4 +1,17 @@
-"""Continuous tubes, controllable sets and the estimator, on published problems."""
+"""Continuous tubes, controllable sets and the estimator, on published problems.
+
+Times are CPU seconds of one run, and memory is that of the whole process.
+
+- The continuous plant is the 5-state example of CORA's tests, followed to the time 5. The goal is a
+  last box, over the times 4.96 to 5, of at most 1.05 times CORA's.
+- The double integrator is that of pycvxset's example, whose input of ±1 is disturbed by ±d. The
+  areas are those of the controllable sets of 20 steps.
+- `rendezvous` is from pycvxset's examples and `six_states` from CORA's. The width is the least over
+  five random directions, divided by that of the exact set without noise, which no robust set can
+  reach.
+- The estimator runs the 2-state observer of CORA's tests. A time is the median of one `update` and
+  one `predict`.
+"""
 
 from itertools import islice
 from statistics import median

@@ -1,4 +1,12 @@
-"""Controllers from outputs alone: measured logs, simulated rigs, and a million samples."""
+"""Controllers from outputs alone: measured logs, simulated rigs, and a million samples.
+
+Each controller is a `TubeMPC` of horizon 20 with default weights. The measured logs are public
+recordings of physical rigs, which are not part of this project, and are passed over if absent.
+tests/rigs.py has their limits and set points, and says which have `coverage=0.99`.
+
+The simulated tanks drain by a square-root law, and two of the four are hidden. The offset is the
+largest mean error over the last 300 of each set point's 1,200 samples.
+"""
 
 import warnings
 from pathlib import Path

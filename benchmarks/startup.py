@@ -1,4 +1,7 @@
-"""`import setreach` beside importing only what it needs of NumPy and SciPy."""
+"""`import setreach` beside importing only what it needs of NumPy and SciPy.
+
+Whole processes are timed, the interpreter included.
+"""
 
 import compileall
 import subprocess

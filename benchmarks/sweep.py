@@ -11,6 +11,11 @@ take up what failed, what was not reached, and what only the lower limit refused
 
     python -m benchmarks.sweep --seconds 0.25 --verbose > first.md
     python -m benchmarks.sweep --resume first.md
+
+A case is one operation on one choice of operands, in 2 to 20 dimensions. A loop feeds its result
+back for 100 rounds. The caps are 15 seconds a call, 60 seconds a loop and 4 GB. Two kinds of loop
+pass their cap although each call is within the limit: the inner ellipsoid of an ellipsoid less a
+box in 6 dimensions, and the reduction of a constrained zonotope in 20.
 """
 
 import argparse

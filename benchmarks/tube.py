@@ -1,4 +1,14 @@
-"""Tube MPC beside nominal MPC and LQR on ordinary plants, and the time of a step of its loop."""
+"""Tube MPC beside nominal MPC and LQR on ordinary plants, and the time of a step of its loop.
+
+The plants are those of tests/plants.json, with Q and R in units of X and U. The cost is summed over
+10 runs of 80 steps from random states of the domain, and divided by that of a nominal constrained
+MPC of the true plant under the same noise; the goal is at most 1.05. The domain counts 1,000 states
+uniform in X, against those from which LQR keeps the true plant safe; the goal is at least 0.98.
+
+A step of a loop includes its monitor, its checks and its history. It is compared with warm-started
+DAQP alone on the same QPs, and the goal is at most 5x. That is hardest where DAQP takes only a few
+microseconds.
+"""
 
 from functools import partial
 from itertools import product

@@ -1,4 +1,8 @@
-"""Invariant sets, controllable sets and projections. Each call starts from plain arrays."""
+"""Invariant sets, controllable sets and projections. Each call starts from plain arrays.
+
+The largest invariant set is that of LQR's gain; its peer tests only the newest rows, and reduces
+once. setreach checks every answer of a solver, which the peers do not.
+"""
 
 import daqp
 import numpy as np
@@ -125,7 +129,7 @@ def projection_to_a_plane():
         lambda: pypoman.project_polytope(
             plane, (A, b), no_equalities, method="bretl", init_angle=0.1
         ),
-        # Bretl's method stops at a tolerance, and may leave out a shallow corner.
+        # Bretl's method stops at a tolerance, and may leave out a shallow vertex.
         lambda V, others: abs(ConvexHull(V).volume / ConvexHull(others).volume - 1) < 1e-3,
     )
 

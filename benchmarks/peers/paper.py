@@ -1,4 +1,8 @@
-"""The paper's example. Each design starts from plain arrays."""
+"""The paper's example. Each design starts from plain arrays.
+
+The transcription of the paper's zonotope method is handed its vertex models, so listing them is not
+timed. cvxopt stops at its iteration limit on about half of its steps.
+"""
 
 import numpy as np
 import polytope

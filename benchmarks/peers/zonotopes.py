@@ -1,4 +1,7 @@
-"""Zonotope operations beside zonoopt, with ten generators for each dimension."""
+"""Zonotope operations beside zonoopt, with ten generators for each dimension.
+
+The single points of the membership tests lie at 0.8 and 1.2 times a vertex.
+"""
 
 from functools import partial
 
