@@ -1,4 +1,4 @@
-"""Saving and loading sets, systems and controllers. docs/saving.md describes the format."""
+"""Saving and loading sets, systems and controllers. docs/format.md describes the format."""
 
 from .container import load, save
 
