@@ -1,13 +1,61 @@
-"""The log-barrier problem of the paper's Lemma 3, by a primal-dual interior-point method."""
+"""Log-barrier problems: the analytic centre, and that of the paper's Lemma 3."""
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.linalg import cho_solve
 
 from ..errors import SolverError
 from .arrays import Array
 from .budget import check_budget
-from .tolerance import BARRIER_ACCEPTED, NOMINAL_SIZE, RELATIVE, ROUNDOFF
+from .tolerance import (
+    BARRIER_ACCEPTED,
+    NOMINAL_SIZE,
+    RELATIVE,
+    ROUNDOFF,
+    SMALLEST_SQUARABLE,
+    WELL_CONDITIONED,
+)
+
+
+def analytic_center(A: Array, b: Array, weights: Array | None = None) -> Array:
+    """Near the maximiser of Σ weights log(b - A y), by Newton's method from y = 0.
+
+    Needs b > 0. The answer is strictly inside, even if the set is unbounded and has no centre.
+    """
+    weights = np.ones(len(b)) if weights is None else weights
+    roots = np.sqrt(weights)
+    point = np.zeros(A.shape[1])
+    slack = b
+    for _ in range(60):
+        try:
+            step = -_least_squares(A * (roots / slack)[:, None], roots)
+        except np.linalg.LinAlgError:  # the set holds a line
+            break
+        loss = A @ step / slack  # the share of each slack that the full step takes
+        decrement = weights @ loss**2
+        if decrement < 0.1 or loss.max() <= 0:
+            break
+        lengths = 0.5 ** np.arange(1, 50) / loss.max()
+        gains = np.log1p(-np.outer(lengths, loss)) @ weights
+        moved = point + lengths[gains.argmax()] * step
+        slack = b - A @ moved
+        if not 0 < slack.min() <= slack.max() < 1 / SMALLEST_SQUARABLE:
+            break
+        point = moved
+    return point
+
+
+def _least_squares(A: Array, b: Array) -> Array:
+    """By the normal equations, which are several times quicker, or by QR if A is too uneven."""
+    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+        factor = np.linalg.cholesky(A.T @ A)
+        if factor.diagonal().max() < WELL_CONDITIONED * factor.diagonal().min():
+            return cho_solve((factor, True), b @ A, check_finite=False)
+    Q, R = np.linalg.qr(A)
+    return np.linalg.solve(R, b @ Q)
 
 
 def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array, Array]:
