@@ -144,8 +144,7 @@ def lemma_2(data: Trajectory | Iterable[Trajectory], Z_w: Zonotope) -> MatZonoto
     C_w = np.tile(c_w[:, None], T)
     M_w = MatZonotope(C_w, [np.outer(g, e_j) for g in G_w.T for e_j in np.eye(T)])  # (18)
     # All q T generators are kept, although the sum in (19) is printed with only T terms.
-    M_AB: MatZonotope = (X_plus - M_w) @ _right_inverse(np.vstack([X_minus, U_minus]))  # (19)
-    return M_AB
+    return (X_plus - M_w) @ _right_inverse(np.vstack([X_minus, U_minus]))  # (19)
 
 
 # Section III-B: robust one-step controllable (ROSC) sets

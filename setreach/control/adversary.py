@@ -89,8 +89,7 @@ class _Factored(Adversary):
 
     def extreme(self, direction: Array) -> Array:
         G = self._W.generators
-        model: Array = self._center + G @ np.sign(G.T @ direction @ self._inverse.T) @ self._inverse
-        return model
+        return self._center + G @ np.sign(G.T @ direction @ self._inverse.T) @ self._inverse
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
         reach = np.abs(H @ self._W.generators).sum(axis=1)
@@ -135,8 +134,7 @@ class _Consistent(Adversary):
         return change
 
     def extreme(self, direction: Array) -> Array:
-        model: Array = self._nominal + self._back @ self._change(self._back.T @ direction)
-        return model
+        return self._nominal + self._back @ self._change(self._back.T @ direction)
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
         def reach(h: Array, z: Array) -> float:
@@ -170,8 +168,7 @@ class _RowsOnDemand:
     def _rows(self, chosen: Indices) -> Array:
         facet, sample = np.divmod(chosen, len(self._Z))
         rows = (self._F[facet, :, None] * self._Z[sample, None, :]).reshape(len(chosen), -1)
-        scaled: Array = rows / self._slack[facet, sample, None]
-        return scaled
+        return rows / self._slack[facet, sample, None]
 
     def maximize(self, direction: Array) -> Array:
         cost = direction.ravel() @ self._root

@@ -103,8 +103,7 @@ class _Projection(RowLaw):
         if cost.later_rounds:
             u = cost.settle_cheap_inputs(x, u, partial(self._nearest, x, more))
         lower, upper = self._problem.input_box
-        clipped: Array = np.minimum(np.maximum(u, lower), upper)
-        return clipped
+        return np.minimum(np.maximum(u, lower), upper)
 
     def _nearest(self, x: Array, more: Rows, u: Array, best: Array, S: Array) -> Array | None:
         """The feasible best + S y with the shortest y, where the feasible u is one such input."""

@@ -131,8 +131,7 @@ def scaled_input_rows(problem: Problem) -> tuple[Array, Array]:
 
 def _slack(problem: Problem) -> Array:
     H, h = problem.input_rows
-    slack: Array = (h - H @ problem.steady_input) / row_norms(H * problem.input_radius)
-    return slack
+    return (h - H @ problem.steady_input) / row_norms(H * problem.input_radius)
 
 
 def _about(problem: Problem, u: Array) -> Problem:

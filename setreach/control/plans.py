@@ -128,8 +128,7 @@ class PlanRows:
         stages = on_stages @ self._stage.directions
         states = np.vstack([stages[:, : self._n], on_end @ self._end.directions])
         through_states = np.bincount(self._history.ravel(), (states @ self._responses.T).ravel())
-        product: Array = through_states[: self.size] + stages[:, self._n :].ravel()
-        return product
+        return through_states[: self.size] + stages[:, self._n :].ravel()
 
     def gram(self, weights: Array) -> Array:
         """A' diag(weights) A, by one sweep backwards in time that is quadratic in the steps."""

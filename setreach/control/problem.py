@@ -152,14 +152,12 @@ class Problem:
     @cached_property
     def neglected_B(self) -> Array:
         """What B leaves out of the nominal model's. It acts on u less the middle of U."""
-        neglected: Array = self.system.nominal.B - self.B
-        return neglected
+        return self.system.nominal.B - self.B
 
     @cached_property
     def neglected_error(self) -> Array:
         """What that adds to the model error."""
-        error: Array = np.abs(self.neglected_B) @ self.input_radius
-        return error
+        return np.abs(self.neglected_B) @ self.input_radius
 
     @cached_property
     def pairs(self) -> Halfspaces:
@@ -180,8 +178,7 @@ class Problem:
         """The `steady_error` under the resting input."""
         if self.objective is None:
             return self.steady_error
-        error: Array = self.steady_error + self.B @ (self.resting_input - self.steady_input)
-        return error
+        return self.steady_error + self.B @ (self.resting_input - self.steady_input)
 
     @cached_property
     def cost(self) -> StepCost:

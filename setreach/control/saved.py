@@ -39,8 +39,7 @@ class Saved:
     def instance(self, kind: type[_Kind]) -> _Kind:
         """An object of this class, such as `bool`, `str` or `UncertainSystem`."""
         self.require(isinstance(self.value, kind), f"a {kind.__name__}")
-        value: _Kind = self.value
-        return value
+        return self.value
 
     def index(self, count: int) -> int:
         """A whole number from 0 to below `count`."""
@@ -62,5 +61,4 @@ class Saved:
         """A set of this dimension."""
         is_set = isinstance(self.value, ConvexSet)
         self.require(is_set and self.value.dim == dim, f"a set of dimension {dim}")
-        region: ConvexSet = self.value
-        return region
+        return self.value

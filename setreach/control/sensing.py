@@ -104,8 +104,7 @@ class Sensing:
     def residuals(self, x: Array, u: Array) -> Array:
         """The nominal model's errors from each row of the signals to the next."""
         nominal = self.system.nominal
-        w: Array = x[1:] - x[:-1] @ nominal.A.T - u[:-1] @ nominal.B.T - nominal.offset
-        return w
+        return x[1:] - x[:-1] @ nominal.A.T - u[:-1] @ nominal.B.T - nominal.offset
 
     def as_logged(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The signals of a run at the sample time of the system's logs."""

@@ -206,8 +206,7 @@ def _terminal_box(problem: Problem, smallest: Array, spread: float) -> Array:
     least = max(_LEAST_ASPECT * size, LEAST_TERMINAL_SIZE) if is_disturbed else SIZE_WITHOUT_NOISE
     if problem.dynamics.is_known and not problem.disturbance_radius.any():
         least = max(least, SIZE_WITHOUT_NOISE)
-    widened: Array = np.maximum(box, least * units)
-    return widened
+    return np.maximum(box, least * units)
 
 
 def _largest_invariant_set(problem: Problem, candidate: Candidate) -> Halfspaces:

@@ -148,5 +148,4 @@ def one_step_longer(problem: Problem, tube: Tube) -> Array:
     horizon = len(tube.end_slack) - 1
     rows = tube.end_rows @ np.linalg.matrix_power(problem.A - problem.B @ tube.K, horizon)
     taken = disturbance_support(problem, model_error(problem, thorough=True), rows)
-    left: Array = tube.end_slack[-1] - taken - _margin(horizon)
-    return left
+    return tube.end_slack[-1] - taken - _margin(horizon)

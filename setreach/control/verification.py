@@ -113,8 +113,7 @@ def _widths(region: ConvexSet) -> Array:
 
 def _roundoff(region: ConvexSet) -> Array:
     """For each axis, what floating point cannot resolve within the set."""
-    roundoff: Array = ROUNDOFF * np.nan_to_num(np.abs(region.bounds()), posinf=0.0).sum(axis=0)
-    return roundoff
+    return ROUNDOFF * np.nan_to_num(np.abs(region.bounds()), posinf=0.0).sum(axis=0)
 
 
 def verify(
@@ -243,8 +242,7 @@ class _Checks:
     def random_direction(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         """A direction in the space of the models [A B] or [A B offset]."""
         columns = np.concatenate([self._units, _widths(self.mpc.U), [1.0]])[: shape[1]]
-        direction: Array = rng.normal(size=shape) * columns / self._units[:, None]
-        return direction
+        return rng.normal(size=shape) * columns / self._units[:, None]
 
     def run_length(self, j: int) -> int:
         if not self.family.has_index:
@@ -352,8 +350,7 @@ class _Checks:
             ends, center = np.array(region.bounds()), region.nearest(self.mpc._setpoint)
             window = center - self._units, center + self._units
             region = region & Polytope.box(*np.where(np.isfinite(ends), ends, window))
-        state: Array = form_of(region).maximize(direction[None])[1][0]
-        return state
+        return form_of(region).maximize(direction[None])[1][0]
 
 
 def _listed_vertices(pairs: ConvexSet | None) -> Array:

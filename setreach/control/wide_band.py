@@ -52,8 +52,7 @@ def _outer_widths(band: ConvexSet) -> Array:
     H, b = H[along], b[along, None]
     ends = b / np.where(H == 0, 1.0, np.abs(H))
     above, below = (np.where(side, ends, np.inf).min(0, initial=np.inf) for side in (H > 0, H < 0))
-    widths: Array = above + below
-    return widths
+    return above + below
 
 
 def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> str:

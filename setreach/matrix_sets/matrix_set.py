@@ -407,8 +407,7 @@ class MatrixSet(Value):
             >>> MatZonotope.box([[0, 2]], [[1, 3]]).support_point([[1, -1]])
             array([[1., 2.]])
         """
-        member: Array = self.support_points(as_matrix(d, "The direction", *self.shape)[None])[0]
-        return member
+        return self.support_points(as_matrix(d, "The direction", *self.shape)[None])[0]
 
     def support_points(self, directions: ArrayLike) -> Array:
         """`support_point` for many directions at once. A subclass may define it, for speed.

@@ -22,7 +22,7 @@ def as_array(value: Any, name: str, *, nan: bool = False, inf: bool = False) -> 
     """A float copy of `value`, which must be real, regular and (unless allowed) finite."""
     is_plain = type(value) is np.ndarray and value.dtype == np.float64
     array: Array = value.copy() if is_plain else _converted(value, name)
-    if not every(np.isfinite(array)):
+    if not np.isfinite(array).all():
         for allowed, found, what in ((nan, np.isnan, "NaN"), (inf, np.isinf, "an infinity")):
             if not allowed and found(array).any():
                 where = np.argwhere(found(np.atleast_1d(array)))[0].tolist()
@@ -189,21 +189,6 @@ def as_rng(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def every(mask: Mask) -> bool:
-    """The same as mask.all(), in a quarter of its time on a small array."""
-    return bool(np.count_nonzero(mask) == mask.size)
-
-
-def least(values: Array) -> float:
-    """The same as values.min() of a vector, in a quarter of its time on a short one."""
-    return values.item(values.argmin())
-
-
-def greatest(values: Array) -> float:
-    """The same as values.max() of a vector, in a quarter of its time on a short one."""
-    return values.item(values.argmax())
-
-
 def read_only(array: Array) -> Array:
     """A view that cannot be written to."""
     view = array.view()
@@ -213,14 +198,13 @@ def read_only(array: Array) -> Array:
 
 def row_norms(matrix: Array) -> Array:
     """Euclidean length of each row."""
-    norms: Array = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    return norms
+    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
 def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Rows scaled to length 1, and the divisors. A zero row stays, with divisor 1."""
     norms = row_norms(matrix)
-    if len(norms) and not SMALLEST_SQUARABLE < least(norms) <= greatest(norms) < np.inf:
+    if len(norms) and not SMALLEST_SQUARABLE < norms.min() <= norms.max() < np.inf:
         largest = np.abs(matrix).max(axis=1, initial=0.0)  # squares would overflow or vanish
         largest[largest == 0] = 1.0
         norms = largest * np.maximum(row_norms(matrix / largest[:, None]), 1.0)
@@ -229,8 +213,7 @@ def unit_rows(matrix: Array) -> tuple[Array, Array]:
 
 def reciprocals(values: Array) -> Array:
     """1 / values, with zero for a zero."""
-    inverted: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
-    return inverted
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
 
 
 def distinct_rows(matrix: NDArray[Any]) -> Indices:

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Array, Indices, chunks, every, row_keys
+from .arrays import Array, Indices, chunks, row_keys
 from .budget import checked
 from .limits import VOLUME_OF_BOX, require
 from .qhull import boundary_simplices
@@ -53,7 +53,7 @@ def _meetings(polar: Array, vertices: Array) -> Iterator[Indices]:
     meetings = []
     for part in checked(chunks(len(vertices), count)):
         touches = vertices[part] @ polar.T > 1 - RELATIVE
-        if not every(touches.sum(axis=1) == dim):
+        if not (touches.sum(axis=1) == dim).all():
             break
         meetings.append(np.nonzero(touches)[1].reshape(-1, dim))
     else:

@@ -63,8 +63,7 @@ def _decide_rescaled(constraints: Constraints, cost: Array) -> Solution | None:
 
 def _power_of_two(sizes: Array) -> Array:
     """A power of two near each size, since dividing by one is exact; 1 for a size of 0."""
-    powers: Array = np.ldexp(1.0, np.frexp(sizes)[1])
-    return powers
+    return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
 def _decide(constraints: Constraints, cost: Array, units: Array | None = None) -> Solution | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import SolverError
 from . import cdd
-from .arrays import Array, chunks, least, row_norms, unit_rows
+from .arrays import Array, chunks, row_norms, unit_rows
 from .budget import budget, check_budget, checked
 from .limits import WITHOUT_LISTING, hull_size, require
 from .planar import MOST_CHAINED, outer_points, ring_around, without_flat_corners
@@ -41,7 +41,7 @@ def convex_hull(points: Array, roundoff: float = 0.0, *, persist: bool = True) -
 def hull_of_rows(polar: Array, roundoff: float, *, persist: bool = True) -> Hull:
     """The hull whose facets are the corners of the bounded {y : polar y <= 1}."""
     hull = convex_hull(polar, roundoff, persist=persist)
-    nearest = least(hull.offsets)  # it belongs to the farthest corner
+    nearest = hull.offsets.min()  # it belongs to the farthest corner
     if nearest > 0 and _may_hide_corners(polar, hull.normals / hull.offsets[:, None], roundoff):
         return convex_hull(polar, roundoff * nearest, persist=persist)
     return hull

@@ -62,8 +62,7 @@ class _Loosened:
         self._rows = rows
 
     def times(self, y: Array) -> Array:
-        values: Array = self._rows.times(y[:-1]) - y[-1]
-        return values
+        return self._rows.times(y[:-1]) - y[-1]
 
     def transpose_times(self, weights: Array) -> Array:
         return np.append(self._rows.transpose_times(weights), -weights.sum())

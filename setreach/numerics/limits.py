@@ -128,14 +128,12 @@ def _checked(value: Any, name: str) -> float:
 
 def limit(name: str) -> int:
     """The limit of this name, which is a count."""
-    count: int = _settings[name][-1][0]
-    return count
+    return _settings[name][-1][0]
 
 
 def seconds_limit() -> float:
     """The limit on time, which `budget` enforces."""
-    seconds: float = _settings["seconds"][-1][0]
-    return seconds
+    return _settings["seconds"][-1][0]
 
 
 def require(name: str, estimate: int, work: str, cheaper: str) -> None:

@@ -166,8 +166,7 @@ def largest_inside(constraints: Quadrics) -> Oval:
         moved = even.slopes.copy()
         moved[:curved] += 2 * np.einsum("ik,ikj->ij", even.roots @ center, even.roots)
         on_ball = Quadrics(moved @ root, even.roots @ root).on_unit_ball()
-        highest: Array = even.values(center[None])[0] + on_ball
-        return highest
+        return even.values(center[None])[0] + on_ball
 
     batch = dim * (dim + 3) // (2 if curved > 8 else 1)
     center, root = _by_active_set(solve, usage, _spread_out(even.slopes, 2 * batch + 8), batch)
@@ -180,8 +179,7 @@ def _shrunk_to_fit(constraints: Quadrics, center: Array, root: Array) -> Array:
         raise SolverError("No ellipsoid inside this set was found: use inner_polytope() instead.")
     # The left sides are convex and vanish at the centre, so they shrink at least as the root does.
     worst = constraints.about(center, root).on_unit_ball().max()
-    fitted: Array = root / (max(worst, np.sqrt(worst)) * (1 + NEGLIGIBLE))
-    return fitted
+    return root / (max(worst, np.sqrt(worst)) * (1 + NEGLIGIBLE))
 
 
 def largest_image(constraints: Quadrics, matrix: Array) -> Array:

@@ -58,5 +58,4 @@ def _least_squares(A: _Long, b: _Long) -> _Long:
         pivot_row = system[i] / system[i, i]
         system -= np.outer(system[:, i], pivot_row)
         system[i] = pivot_row
-    solution: _Long = system[:, -1]
-    return solution
+    return system[:, -1]

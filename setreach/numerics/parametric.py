@@ -12,7 +12,7 @@ import daqp
 import numpy as np
 
 from . import interior_point
-from .arrays import Array, greatest, least, row_norms
+from .arrays import Array, row_norms
 from .constraints import INFINITE
 from .parallel import parallel_rows
 from .program import Program
@@ -120,12 +120,10 @@ class ParametricQP:
         """
         shift = self._shift.dot(parameter)
         high, low, count = self._high - shift, self._low - shift, self.movable
-        # Indexing by argmin is several times quicker than min().
-        if not len(high) or least(high) >= 0 >= greatest(low):
+        if not len(high) or _holds_zero(low, high):
             return self.no_step
         if count < len(high):
-            above, below = high[count:], low[count:]
-            if not least(above) >= 0 >= greatest(below):
+            if not _holds_zero(low[count:], high[count:]):
                 return None
             high, low = high[:count], low[:count]
         if self._ends_cross:
@@ -215,6 +213,11 @@ class ParametricQP:
             if fits(y, amount - 2 * ACCEPTED):
                 return _improved(loosened(amount), y)
         return None
+
+
+def _holds_zero(low: Array, high: Array) -> bool:
+    # This runs in every step of a loop, where min() and max() would take four times as long.
+    return high.item(high.argmin()) >= 0 >= low.item(low.argmax())
 
 
 def _without_huge(high: Array, low: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .arrays import Array, least
+from .arrays import Array
 
 Ring: TypeAlias = list[list[float]]
 
@@ -33,7 +33,7 @@ def outer_points(points: Array) -> Array:
         return points
     columns = np.subtract(points.T, points[0, :, None], order="C")
     sizes = np.abs(columns).max(axis=1)
-    if not least(sizes) > 0:
+    if not sizes.min() > 0:
         return points
     columns /= sizes[:, None]
     furthest = list(dict.fromkeys(_COMPASS.dot(columns).argmax(axis=1).tolist()))

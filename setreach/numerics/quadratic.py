@@ -13,7 +13,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from .arrays import Array, Mask, greatest, least
+from .arrays import Array, Mask
 from .budget import check_budget
 from .constraints import INFINITE, Constraints
 from .nonnegative import nonnegative_fit, unchecked_fit
@@ -96,7 +96,7 @@ def is_shortest(A: Array, b: Array, found: Shortest) -> bool:
     excess, size = A.dot(point) - b, float(np.abs(point).max())
     errors = np.where(multipliers > 0, np.abs(excess), excess)
     residual = np.maximum(multipliers, 0.0).dot(A) + point
-    is_met = greatest(errors) <= ACCEPTED * (1 + size)
+    is_met = errors.max() <= ACCEPTED * (1 + size)
     return bool(is_met and math.sqrt(residual.dot(residual)) <= max(RELATIVE, DECISIVE * size))
 
 
@@ -106,12 +106,12 @@ def guess_multipliers(A: Array, b: Array) -> Array | None:
     The rows have length 1, but b may be of any size. The caller checks the guess. None means that
     there is none, or that y = 0 will do.
     """
-    distance = -least(b) if len(b) else 0.0
+    distance = -b.min() if len(b) else 0.0
     is_small = A.size <= _MOST_GUESSED_ENTRIES and A.shape[1] <= _MOST_GUESSED_VARIABLES
     if not (is_small and distance > SMALLEST_SQUARABLE):
         return None
     found = shortest(np.ascontiguousarray(A), np.minimum(b, INFINITE * distance) / distance, None)
-    return None if found is None or least(found.multipliers) < 0 else distance * found.multipliers
+    return None if found is None or found.multipliers.min() < 0 else distance * found.multipliers
 
 
 def is_proven_infeasible(constraints: Constraints) -> bool:
@@ -133,8 +133,7 @@ def farkas_weights(A: Array, b: Array, is_active: Mask | None) -> Iterator[Array
 
 
 def _fitted_weights(A: Array, b: Array) -> Array:
-    weights: Array = np.maximum(unchecked_fit(*_least_distance_system(A, b)), 0.0)
-    return weights
+    return np.maximum(unchecked_fit(*_least_distance_system(A, b)), 0.0)
 
 
 def _least_distance_system(A: Array, b: Array) -> tuple[Array, Array]:

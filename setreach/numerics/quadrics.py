@@ -46,14 +46,12 @@ def highest_on_ball(root: Array, slope: Array) -> Array:
     local = shortened(slope @ axes / (2 * size), (values[-1] - values) / size)
     # Whatever length is left over goes along the longest axis.
     local[-1] = np.copysign(np.sqrt(max(1 - float(local[:-1] @ local[:-1]), 0.0)), local[-1])
-    highest: Array = axes @ local
-    return highest
+    return axes @ local
 
 
 def farthest_point(center: Array, root: Array) -> Array:
     """The point of the ellipsoid center + root z, |z| <= 1, that is farthest from the origin."""
-    point: Array = center + root @ highest_on_ball(root, 2 * center @ root)
-    return point
+    return center + root @ highest_on_ball(root, 2 * center @ root)
 
 
 class Quadrics(NamedTuple):
@@ -171,5 +169,4 @@ class _CentralPath:
         gains = np.log1p(-lengths * (linear + lengths * square)).sum(axis=2)
         gains += lengths[:, :, 0] * np.einsum("ij,ij->i", pull, moves)
         self.points[rows] += lengths[gains.argmax(axis=0), np.arange(len(rows))] * moves
-        distances: Array = decrements
-        return distances
+        return decrements

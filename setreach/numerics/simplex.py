@@ -132,8 +132,7 @@ def _pivot(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[I
 
 def _duals(costs: Array, active: Array, inverse: Array) -> Array:
     duals = costs @ inverse
-    refined: Array = np.maximum(duals + (costs - duals @ active) @ inverse, 0.0)
-    return refined
+    return np.maximum(duals + (costs - duals @ active) @ inverse, 0.0)
 
 
 def _proof(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Array, Mask]:

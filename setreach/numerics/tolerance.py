@@ -192,8 +192,7 @@ class Scale(NamedTuple):
 
     def per_axis(self) -> Array:
         """The tolerance along each axis; never zero, so that it can divide."""
-        tolerance: Array = np.maximum(RELATIVE * self.radius + self.roundoff, SMALLEST_SQUARABLE)
-        return tolerance
+        return np.maximum(RELATIVE * self.radius + self.roundoff, SMALLEST_SQUARABLE)
 
     def units(self) -> Array:
         """The size of each axis whose share `RELATIVE` is the tolerance."""
@@ -230,13 +229,11 @@ def mapped_roundoff(matrix: Array, size: Array, roundoff: Array, extent: Array) 
     worst = gains.dot(roundoff)
     following = worst * np.divide(extent, terms, out=np.ones(len(terms)), where=terms > 0)
     leftover = np.minimum(worst, 16 * extent) * (extent <= worst)
-    carried: Array = fresh + np.maximum(following, leftover)
-    return carried
+    return fresh + np.maximum(following, leftover)
 
 
 def pulled_back_roundoff(matrix: Array, roundoff: Array) -> Array:
     """How far each x alone may move before matrix x has moved by `roundoff`."""
     known = roundoff > 0
     slopes = np.hypot.reduce(matrix[known] / roundoff[known, None], axis=0, initial=0.0)
-    moves: Array = np.divide(1.0, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
-    return moves
+    return np.divide(1.0, slopes, out=np.zeros(len(slopes)), where=slopes > 0)

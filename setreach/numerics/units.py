@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, Indices, every, least
+from .arrays import Array, Indices
 from .budget import checked
 from .tolerance import RANK_CUTOFF, SMALLEST_SQUARABLE, UNSIZED
 
@@ -66,8 +66,7 @@ def column_sizes(rows: Array) -> Array:
         if shortfall[is_entry].max() <= 1:
             break
         weights = np.maximum(shortfall, 1.0) ** -4.0
-    sizes: Array = np.exp(np.clip(exponents, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
-    return sizes
+    return np.exp(np.clip(exponents, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
 
 
 def units_of_rows(A: Array, offsets: Array) -> Array:
@@ -132,12 +131,12 @@ def axis_crossings(A: Array, offsets: Array) -> tuple[Array, Array] | None:
     These are units at a glance. They are None unless the two sides of each axis roughly agree,
     since an offset may then be round-off.
     """
-    if not len(offsets) or not least(offsets) > SMALLEST_SQUARABLE:
+    if not len(offsets) or not offsets.min() > SMALLEST_SQUARABLE:
         return None
     slopes = np.divide(A.T, offsets, order="C")
     up, down = slopes.max(axis=1), -slopes.min(axis=1)
     steep, gentle = np.maximum(up, down), np.minimum(up, down)
-    return (1 / steep, 1 / gentle) if every(steep < _TELLING * gentle) else None
+    return (1 / steep, 1 / gentle) if (steep < _TELLING * gentle).all() else None
 
 
 def _meetings(A: Array, offsets: Array) -> Array:

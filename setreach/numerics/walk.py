@@ -43,15 +43,13 @@ def _walk_together(polar: Array, count: int, rng: np.random.Generator) -> Array:
             origin, basis = origin + basis @ mean, basis @ root
         for mirrors in (True, True, False):
             points = _along_rays(polar, _along_axes(polar, points, rng, mirrors), rng)
-    found: Array = origin + points.T @ basis.T
-    return found
+    return origin + points.T @ basis.T
 
 
 def _along_rays(polar: Array, points: Array, rng: np.random.Generator) -> Array:
     """The points, each at a new distance from the centre. They end inside, wherever they were."""
     shares = rng.random(points.shape[1]) ** (1 / len(points))
-    moved: Array = points * (shares / (polar @ points).max(axis=0))
-    return moved
+    return points * (shares / (polar @ points).max(axis=0))
 
 
 def _along_axes(polar: Array, points: Array, rng: np.random.Generator, mirrors: bool) -> Array:

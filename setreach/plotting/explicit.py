@@ -108,8 +108,7 @@ def plot_law(
         if ax is None:
             axes.view_init(elev=30, azim=_facing(section, values))
     _label(axes, law, chosen, number, section)
-    drawn: Axes = axes
-    return drawn
+    return axes
 
 
 def _prepared(

@@ -46,8 +46,7 @@ def _of_zonotope(form: Generators) -> Array:
         marks = np.floor(np.cumsum(row_norms(edges)) * _MOST_CORNERS / 2)
         is_new = np.diff(marks, prepend=-1, append=np.inf) > 0
         half = half[is_new[1:] | is_new[:-1]]
-    ring: Array = form.center + np.vstack([half, -half]) * form.radius
-    return ring
+    return form.center + np.vstack([half, -half]) * form.radius
 
 
 def _by_tangents(form: Form) -> Array:

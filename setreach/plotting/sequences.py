@@ -65,8 +65,7 @@ def plot_tube(
     """Draw the sets, shaded by time or all in one ``color``, and the runs over them."""
     chosen = chosen_dims(dims, dimension_of(sets))
     if len(chosen) == 1:
-        panel: Axes = plot_over_time(sets, runs, chosen, ax, indices=indices, **style)[0]
-        return panel
+        return plot_over_time(sets, runs, chosen, ax, indices=indices, **style)[0]
     paths = list(_paths(runs, sets[0].dim))
     ax = None if ax is None else checked_axes(ax, len(chosen))
     drawn = _drawn(sets, indices, _MOST_SOLIDS if len(chosen) == 3 else len(sets))

@@ -140,8 +140,7 @@ def _as_drawn(ax: Axes, states: Array) -> Array:
             f"These axes show {len(lower)} states as shares of their ranges, so they cannot take "
             f"{states.shape[1]}: leave ax out."
         )
-    shares: Array = (states - lower) / (upper - lower)
-    return shares
+    return (states - lower) / (upper - lower)
 
 
 def _draw_signals(

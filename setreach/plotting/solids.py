@@ -42,8 +42,7 @@ def draw_lit(ax: Any, region: ConvexSet, shade: Array, style: dict[str, Any]) ->
     solid.outline = {"edgecolor": edge, "linewidth": 0.8} | outline
     ax.computed_zorder = False  # by depth, the largest set would hide all others
     add_solid(ax, solid, points)
-    drawn: Artist = solid
-    return drawn
+    return solid
 
 
 def turn_to_face(ax: Any, region: ConvexSet) -> None:

@@ -34,8 +34,7 @@ class Thumbnail:
 
     def _pixels(self, points: Array) -> Array:
         share = (points - self.lower) / (self.upper - self.lower)
-        pixels: Array = [_LEFT, _BOTTOM] + share * [_RIGHT - _LEFT, _TOP - _BOTTOM]
-        return pixels
+        return [_LEFT, _BOTTOM] + share * [_RIGHT - _LEFT, _TOP - _BOTTOM]
 
     def _mark_axis(self, axis: int, name: str, ends: Array, places: Array) -> None:
         for text, place in zip(distinct_digits(ends), places, strict=True):

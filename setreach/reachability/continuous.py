@@ -119,8 +119,7 @@ class _Integral:
                 self._close(piece)
 
     def _height(self, piece: Piece) -> Array:
-        height: Array = (np.abs(piece.start) + np.abs(piece.end)) @ self._V.radii / 2
-        return height
+        return (np.abs(piece.start) + np.abs(piece.end)) @ self._V.radii / 2
 
     def _level(self, piece: Piece) -> Array:
         """The half-widths of the integrand on this piece, plus their mean so far."""
@@ -187,8 +186,7 @@ def _flow(A: Array, constant: Array, dt: float, time: float) -> Flow:
 def _roundoff(flow: Flow, steps: int, magnitude: Array) -> Array:
     """Each product adds round-off, and each squaring on the way to e^(A dt) doubles it."""
     products = steps * (1 + flow.rate * flow.dt)
-    roundoff: Array = ROUNDOFF * products * magnitude
-    return roundoff
+    return ROUNDOFF * products * magnitude
 
 
 def held_step(A: Array, B: Array, V: Images, dt: float) -> tuple[Array, Array, Form]:
@@ -239,8 +237,7 @@ def _pieces(flow: Flow, start: Array, end: Array, radii: Array, beside: Array) -
         nonlocal low, high, width
         low, high = np.minimum(low, piece.end[:, 0]), np.maximum(high, piece.end[:, 0])
         width = np.maximum(width, np.abs(piece.end[:, 1:]) @ radii[1:])
-        half_widths: Array = (high - low) / 2 + width + beside + DECISIVE * np.abs(high)
-        return half_widths
+        return (high - low) / 2 + width + beside + DECISIVE * np.abs(high)
 
     return flow.pieces(start, radii, size)
 

@@ -39,8 +39,7 @@ class Coefficients(NamedTuple):
     @property
     def magnitude(self) -> Array:
         """A bound on the size of each coordinate."""
-        magnitude: Array = np.abs(self.center) + np.abs(self.G).sum(axis=1)
-        return magnitude
+        return np.abs(self.center) + np.abs(self.G).sum(axis=1)
 
     def widened(self, box: Array) -> Coefficients:
         """The set plus a box, and a share of its own width that is well within the tolerance.

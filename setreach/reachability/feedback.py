@@ -61,8 +61,7 @@ def steady_state(loop: Array, drive: Array) -> Array:
     # makes it accurate entry by entry all the same (Skeel, 1980).
     system = np.eye(len(loop)) - loop
     first = np.linalg.solve(system, drive)
-    refined: Array = first + np.linalg.solve(system, drive - system @ first)
-    return refined
+    return first + np.linalg.solve(system, drive - system @ first)
 
 
 def require_stable(loop: Array) -> None:

@@ -87,8 +87,7 @@ def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> Conv
     factor = 1 / (1 - (alpha if eps is None else contraction))
     if isinstance(W, Zonotope):
         return Zonotope(np.zeros(W.dim), factor * np.hstack([P @ W.generators for P in terms]))
-    total: ConvexSet = reduce(add, ((factor * power) @ W for power in terms))
-    return total
+    return reduce(add, ((factor * power) @ W for power in terms))
 
 
 def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
@@ -111,8 +110,7 @@ def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
     sizes = np.where(sizes > 0, sizes, gain @ sizes)
     growth = 1.01 * gain @ sizes  # the hundredth covers the rest of the series
     scaling = eps / growth.max() if eps else share * (width[is_moved] / growth[is_moved]).min()
-    thickness: Array = scaling * sizes
-    return thickness
+    return scaling * sizes
 
 
 def _inner_facets(W: Form) -> Form:

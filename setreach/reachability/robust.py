@@ -128,8 +128,7 @@ class RobustSet(Form):
         roundoff = ROUNDOFF * np.abs(self.rows.b) + spread @ frame.roundoff
         # The second term covers rows that vanish for the central model alone.
         size = row_norms(A @ frame.basis) + np.abs(b - A @ frame.origin)
-        tolerance: Array = RELATIVE / 10 * size + roundoff
-        return tolerance
+        return RELATIVE / 10 * size + roundoff
 
     @property
     def _by_cuts(self) -> bool:

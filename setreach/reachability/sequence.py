@@ -93,8 +93,7 @@ class SetSequence(list[ConvexSet]):
     @property
     def times(self) -> Array:
         """For each set its step, or with `dt` the time at which its span begins."""
-        times: Array = np.array(steps_of(self), dtype=float) * (self.dt or 1.0)
-        return times
+        return np.array(steps_of(self), dtype=float) * (self.dt or 1.0)
 
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest value of each coordinate, with one row for each set.

@@ -53,8 +53,7 @@ def single_point(form: Form) -> Array | None:
     if isinstance(form, BallImage) and not form.root.any():
         return form.center
     if isinstance(form, Points) and len(form.V) == 1 and form.is_bounded:
-        point: Array = form.V[0]
-        return point
+        return form.V[0]
     return None
 
 

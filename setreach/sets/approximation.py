@@ -42,8 +42,7 @@ def inner_zonotope(form: Halfspaces, template: Array, weights: Array | None = No
 def _leaves(frame: Frame, columns: Array) -> Mask:
     """Whether each column points out of the frame's affine hull."""
     directions = unit_rows(columns.T / frame.units)[0]
-    leaving: Mask = row_norms(directions @ unit_rows(frame.normals * frame.units)[0].T) > RELATIVE
-    return leaving
+    return row_norms(directions @ unit_rows(frame.normals * frame.units)[0].T) > RELATIVE
 
 
 def best_inner_zonotope(form: Halfspaces) -> Generators:
@@ -160,8 +159,7 @@ def _roundoff_of_enclosure(form: Form) -> Array:
         return form.scale.roundoff
     widths = form.support(across) - across @ form.frame.origin
     share = np.abs(widths / (np.abs(across) @ form.scale.per_axis())).max()
-    roundoff: Array = form.scale.roundoff + share * form.scale.per_axis() * across.any(axis=0)
-    return roundoff
+    return form.scale.roundoff + share * form.scale.per_axis() * across.any(axis=0)
 
 
 def _smallest(form: Form, zonotopes: list[Generators]) -> Generators:

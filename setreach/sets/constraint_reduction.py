@@ -200,8 +200,7 @@ class Reduction:
         self._G, self.A = self._G * growth, self.A * growth
         self._keep(growth > 0)
         self._orthonormalize()
-        grown: Array = (slopes * growth)[:, growth > 0]
-        return grown
+        return (slopes * growth)[:, growth > 0]
 
 
 _Mixes = tuple[Indices, Array, Indices, Array]

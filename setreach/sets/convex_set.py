@@ -297,8 +297,7 @@ class ConvexSet(SetQueries):
         form = self._form.image(plain, zero)
         if plain is not matrix:  # what was dropped stays within the tolerance
             form = form.shifted(zero, np.abs(matrix - plain) @ self._form.sizes())
-        image: SetT = self._like(form)
-        return image
+        return self._like(form)
 
     def __getitem__(self: SetT, dims: Dims) -> SetT:
         """``S[dims]`` is the projection that keeps these coordinates."""
@@ -351,10 +350,9 @@ class ConvexSet(SetQueries):
         M = given_matrix(M.T, lambda: reciprocals(self._form.sizes())).T
         shift = self._given_points(shift[None])[0]
         form = preimage.inverse_image(self._form, M, shift)
-        made: ConvexSet = (
+        return (
             _result(preimage.preimage(self._form, M, shift)) if form is None else self._like(form)
         )
-        return made
 
     @timed("The convex hull", SIMPLER)
     def convex_hull(self, other: ConvexSet | PolyUnion) -> ConvexSet:

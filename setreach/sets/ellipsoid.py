@@ -151,5 +151,4 @@ def _square_root(shape: Array) -> Array:
     divisors = np.where(widths > 0, widths, 1.0)
     values, axes = eigh(shape / divisors / divisors[:, None])
     kept = values > ROUNDOFF / 2 * values[-1]
-    root: Array = widths[:, None] * axes[:, kept] * np.sqrt(values[kept])
-    return root
+    return widths[:, None] * axes[:, kept] * np.sqrt(values[kept])

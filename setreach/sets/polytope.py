@@ -14,7 +14,6 @@ from ..numerics.arrays import (
     as_count,
     as_matrix,
     as_vector,
-    every,
     read_only,
     unit_rows,
 )
@@ -89,7 +88,7 @@ class Polytope(PolyhedralSet):
             raise DimensionError("A has no columns: for all of space, pass np.zeros((0, dim)), [].")
         rows = rows.reshape(-1, dim)
         equal = as_matrix(equal, "Ae", cols=dim) if len(equal) else rows[:0]
-        if every(np.isfinite(offsets)) and every(np.isfinite(levels)):
+        if np.isfinite(offsets).all() and np.isfinite(levels).all():
             self._form = Halfspaces.given(rows, offsets, equal, levels)
         elif np.isneginf(offsets).any() or np.isinf(levels).any():
             self._form = Halfspaces.empty(dim)

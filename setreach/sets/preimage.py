@@ -69,8 +69,7 @@ def _preimage_of_rows(form: Halfspaces, matrix: Array, offset: Array) -> Halfspa
 def _roundoff_on_axes(rows: Array, errors: Array) -> Array:
     """For each axis, the step that best accounts for these errors in the rows' offsets."""
     slopes, lengths = unit_rows(np.abs(rows.T))
-    steps: Array = slopes @ errors / lengths
-    return steps
+    return slopes @ errors / lengths
 
 
 def _may_be_constant(A: Array, matrix: Array, units: Array) -> bool:

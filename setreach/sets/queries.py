@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import InexactError, InfeasibleError, UnboundedError
-from ..numerics.arrays import Array, Mask, Seed, as_count, as_points, as_rng, every, read_only
+from ..numerics.arrays import Array, Mask, Seed, as_count, as_points, as_rng, read_only
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
 from ..numerics.zeros import given_directions, given_points
@@ -54,7 +54,7 @@ class SetQueries(Value):
         """
         directions, single = as_points(d, "The direction", self.dim)
         values = self._form.support(directions)
-        if not every(values < np.inf):  # only along a ray can round-off change a support much
+        if not (values < np.inf).all():  # only along a ray can round-off change a support much
             values = self._form.support(given_directions(directions, self._form.sizes))
         return float(values[0]) if single else values
 
@@ -211,7 +211,7 @@ class SetQueries(Value):
     def _holds(self, points: Array) -> Mask:
         """Whether each point is in the set, as it stands or without the round-off in its zeros."""
         inside = self._form.contains(points)
-        if not every(inside):
+        if not inside.all():
             plain = self._given_points(points)
             if plain is not points and (doubtful := ~inside & (plain != points).any(axis=1)).any():
                 inside[doubtful] = self._form.contains(plain[doubtful])

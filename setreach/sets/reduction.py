@@ -45,8 +45,7 @@ def tightest(G: Array, count: int) -> Array:
     candidates = [girard(local, count), _fold_into_basis(local, count)]
     if rank == len(G):
         candidates.append(np.linalg.solve(back, girard(G, count)))
-    smallest: Array = back @ min(candidates, key=log_volume)
-    return smallest
+    return back @ min(candidates, key=log_volume)
 
 
 def _fold_into_basis(G: Array, count: int) -> Array:

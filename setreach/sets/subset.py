@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import InexactError
-from ..numerics.arrays import Array, every, unit_rows
+from ..numerics.arrays import Array, unit_rows
 from ..numerics.budget import checked
 from ..numerics.limits import CHEAP, limit
 from ..numerics.quadrics import farthest_point
@@ -228,10 +228,10 @@ def _pokes_out(inner: Halfspaces, outer: Halfspaces) -> bool:
         return False
     points = inner.far_points(A[:: 1 + len(b) // _PROBED_ROWS])
     excess = points.dot(A.T) - b
-    if every(excess <= 0):
+    if (excess <= 0).all():
         return False
     doubt = inner.doubt(_CLEAR_SHARE) + outer.doubt(_CLEAR_SHARE) + DECISIVE * np.abs(points)
-    return not every(excess <= doubt.dot(np.abs(A.T)))
+    return not (excess <= doubt.dot(np.abs(A.T))).all()
 
 
 def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
@@ -241,7 +241,7 @@ def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:
     for part in parts:
         rows = normals[part]
         excess = inner.support(rows) - offsets[part]
-        if every(excess <= 0):
+        if (excess <= 0).all():
             continue
         if (excess > np.abs(rows) @ (inner.tolerance_bound() + outer.tolerance_bound())).any():
             return True

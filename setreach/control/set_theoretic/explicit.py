@@ -37,8 +37,7 @@ def safety_margin(problem: Problem, terminal: Form) -> Array:
         return np.zeros(terminal.dim)
     radius, roundoff = terminal.scale.radius, terminal.scale.roundoff
     least, most = MARGIN * radius, INVARIANCE_MARGIN / 2 * radius
-    margin: Array = np.clip(MARGIN / 10 * problem.state_radius, least, most) + roundoff
-    return margin
+    return np.clip(MARGIN / 10 * problem.state_radius, least, most) + roundoff
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +162,7 @@ class ExplicitFamily(RoscFamily):
     @cached_property
     def _gauge(self) -> Array:
         held = self.targets[self.terminal_index]
-        gauge: Array = held.H / (held.b - held.H @ self.problem.setpoint)[:, None]
-        return gauge
+        return held.H / (held.b - held.H @ self.problem.setpoint)[:, None]
 
     def model_error(self) -> Array:
         return self._error_under(np.zeros(self.problem.B.T.shape) if self.K is None else self.K)

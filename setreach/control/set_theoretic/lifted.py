@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from ...numerics import limits
-from ...numerics.arrays import Array, Indices, greatest, unit_rows
+from ...numerics.arrays import Array, Indices, unit_rows
 from ...numerics.budget import Progress, budget
 from ...numerics.program import Program
 from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE
@@ -308,7 +308,7 @@ class LiftedFamily(RoscFamily):
 
 
 def _holds(rows: Array, state: Array) -> bool:
-    return greatest(rows.dot(state)) <= 1 + FEASIBILITY_TOLERANCE
+    return rows.dot(state).max() <= 1 + FEASIBILITY_TOLERANCE
 
 
 class _RunningLifted(RunningLaw):

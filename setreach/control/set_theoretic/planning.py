@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import interior_point, quadratic
-from ...numerics.arrays import Array, Indices, Mask, greatest, least, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     COST_GAP,
@@ -154,7 +154,7 @@ class Planning:
     def find(self) -> bool:
         """Whether there is a plan."""
         rows, slack = self._rows, self._slack
-        if least(slack) > 0:
+        if slack.min() > 0:
             return self._keep(np.zeros(rows.size), slack)
         if self._size <= _MOST_COLD_SIZE:
             start = np.zeros(rows.size) if rows.size < _FEW_VARIABLES else self._guess()
@@ -182,12 +182,12 @@ class Planning:
         if first is not None or (self.plan is None and not self.find()):
             return first
         rows, slack, m = self._rows, self._slack, len(wanted)
-        if least(self._room) < DECISIVE:  # the descent must start well inside
+        if self._room.min() < DECISIVE:  # the descent must start well inside
             inner = interior_point.find_point(rows, slack, self._guess(), rows.bound).point
             if inner is not None:
                 self._accept(inner)
         assert self.plan is not None
-        if least(self._room) > 0:  # on the very edge, there is no choice left
+        if self._room.min() > 0:  # on the very edge, there is no choice left
             free = np.concatenate([wanted, np.zeros(rows.size - m)])
             hessian = np.linalg.inv(shape @ shape.T).astype(float)
             left, start = slack - rows.times(free), self.plan - free
@@ -207,7 +207,7 @@ class Planning:
             weight = max(weight, PLAN_INERTIA * least_weight)
         start[:m] = wanted
         left = self._slack - self._length.times(start)
-        if least(left) >= reserve:
+        if left.min() >= reserve:
             self._keep(start, left)
             return wanted
         if not is_in_reach:
@@ -230,7 +230,7 @@ class Planning:
         for _ in range(_MOST_ROUNDS):
             A, lengths = length.scaled(chosen, shape)
             # The solver's tolerance is absolute, and must stay within each row's own.
-            zoom = max(1.0, 10 * SOLVER / RELATIVE * greatest(lengths))
+            zoom = max(1.0, 10 * SOLVER / RELATIVE * lengths.max())
             b = (left.take(chosen) - reserve) * zoom / lengths
             if (found := quadratic.shortest(A, b, is_active)) is None:
                 if shape is None:
@@ -241,7 +241,7 @@ class Planning:
                 columns = len(shape.T)
                 step = np.concatenate([shape.dot(step[:columns]), step[columns:]])
             room = left - self._length.times(step)
-            if least(room) >= reserve - RELATIVE:
+            if room.min() >= reserve - RELATIVE:
                 is_good = shape is None or quadratic.is_shortest(A, b, found)
                 return is_good and self._keep(start + step, room)
             if chosen is length.every:
@@ -273,7 +273,7 @@ class Planning:
 
     def _keep(self, plan: Array, room: Array) -> bool:
         """Hold the plan, if it meets the rows."""
-        if is_met := least(room) >= -RELATIVE:
+        if is_met := room.min() >= -RELATIVE:
             self.plan, self._room = plan, room
         return is_met
 

@@ -142,8 +142,7 @@ def _directions_of(corners: Array, states: Points) -> Array | None:
         return None
     (A, b), center = states.halfspaces.inequalities, states.frame.origin
     polar = A / (b - A @ center)[:, None]
-    directions: Array = ((corners - center) @ polar.T > 1 - DECISIVE) @ polar
-    return directions
+    return ((corners - center) @ polar.T > 1 - DECISIVE) @ polar
 
 
 def _work(problem: Problem, facets: int) -> float:

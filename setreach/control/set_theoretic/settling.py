@@ -61,8 +61,7 @@ def _cost_to_go(problem: Problem, K: Array, Q: Array, R: Array) -> Array:
     """It is solved in the units that Q suggests, since Lyapunov's equation mixes the axes."""
     x = _definite(problem).diagonal() ** -0.5
     A, B, sizes = problem.A * x / x[:, None], problem.B / x[:, None], np.outer(x, x)
-    P: Array = cost_to_go(A, B, K * x, Q * sizes, R) / sizes
-    return P
+    return cost_to_go(A, B, K * x, Q * sizes, R) / sizes
 
 
 class Settling(NamedTuple):
@@ -150,5 +149,4 @@ def _calm_region(problem: Problem, rows: Array, slack: Array) -> Array | None:
     scaled = rows * sizes / slack[:, None]
     reach = (scaled.T * np.linalg.solve(P * np.outer(sizes, sizes), scaled.T)).sum(axis=0)
     # The factor keeps the level set clear of the margins that the online step leaves.
-    calm: Array = 1.01 * reach.max() * P
-    return calm
+    return 1.01 * reach.max() * P

@@ -126,8 +126,7 @@ class TubeFamily(Family):
         model = self._model
         reach = tube_support(model, self._design.K, np.zeros((0, model.n))).reshape(2, -1)
         # That set is itself found to within 1%.
-        widths: Array = 1.02 * reach.sum(axis=0) * model.units
-        return widths
+        return 1.02 * reach.sum(axis=0) * model.units
 
     def landmarks(self) -> dict[str, ConvexSet]:
         band = {"band": self._model.problem.sensing.seen(self.band)} if self.converges else {}
@@ -210,5 +209,4 @@ def _box_corners(radius: Array) -> Array:
     wide = np.flatnonzero(radius)
     if 2 ** len(wide) > _MOST_CORNERS:
         return np.zeros((0, len(radius)))
-    corners: Array = sign_patterns(len(wide)) @ np.diag(radius)[wide]
-    return corners
+    return sign_patterns(len(wide)) @ np.diag(radius)[wide]

@@ -75,8 +75,7 @@ class ScaledProblem:
 
     def closed_rows(self, K: Array) -> Array:
         """The rows on s under v = -K s."""
-        rows: Array = self.rows[:, : self.n] - self.rows[:, self.n :] @ K
-        return rows
+        return self.rows[:, : self.n] - self.rows[:, self.n :] @ K
 
     def gain(self, K: Array) -> Array:
         """A gain of the user's in these units."""

@@ -57,5 +57,4 @@ class SteadyStates:
 
     def ideal(self, setpoint: Array) -> Array:
         """The same without the constraints."""
-        ideal: Array = self._start + self._qp.best.dot(setpoint)
-        return ideal
+        return self._start + self._qp.best.dot(setpoint)

@@ -111,8 +111,7 @@ class MatrixForm(ABC):
     def worst_rows(self, H: Array, Z: Array) -> Array:
         """h'M for the member M that maximises h'M z, for each pair of rows (h, z)."""
         worst = self.maximize(H[:, :, None] * Z[:, None, :])[1]
-        rows: Array = np.einsum("ki,kij->kj", H, worst)
-        return rows
+        return np.einsum("ki,kij->kj", H, worst)
 
     @abstractmethod
     def deviation(self, Z: Generators) -> Array:

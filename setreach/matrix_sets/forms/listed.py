@@ -73,8 +73,7 @@ class VertexMatrices(ListedMatrices):
 
     @cached_property
     def center(self) -> Array:
-        center: Array = self._members.mean(axis=0)
-        return center
+        return self._members.mean(axis=0)
 
     def _has_few_products(self, region: ConvexSet) -> bool:
         """Whether the products with the region's corners are few enough to list."""
@@ -112,13 +111,11 @@ class VertexMatrices(ListedMatrices):
         flat = self._members.reshape(-1, self.size)
         parts = chunks(len(H), len(flat))
         worst = np.concatenate([(directions[part] @ flat.T).argmax(axis=1) for part in parts])
-        rows: Array = np.einsum("ki,kij->kj", H, self._members[worst])
-        return rows
+        return np.einsum("ki,kij->kj", H, self._members[worst])
 
     def deviation(self, Z: Generators) -> Array:
         errors = (self._members - self.center) @ np.column_stack([Z.center, Z.G])
-        radius: Array = np.abs(errors).sum(axis=2).max(axis=0)
-        return radius
+        return np.abs(errors).sum(axis=2).max(axis=0)
 
 
 class GeneratorMatrices(ListedMatrices):
@@ -166,13 +163,11 @@ class GeneratorMatrices(ListedMatrices):
         return bound
 
     def deviation(self, Z: Generators) -> Array:
-        radius: Array = np.abs(self.error_generators(np.column_stack([Z.center, Z.G]))).sum(axis=1)
-        return radius
+        return np.abs(self.error_generators(np.column_stack([Z.center, Z.G]))).sum(axis=1)
 
     def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
         if Z.vertex_estimate() > FEW_CORNERS:
             return self.deviation(Z)
         corners = Z.points.V
         exact = self.product_bound(np.eye(self.shape[0]), corners) - corners @ self.center.T
-        error: Array = np.minimum(self.deviation(Z), exact.max(axis=0))
-        return error
+        return np.minimum(self.deviation(Z), exact.max(axis=0))

@@ -153,11 +153,9 @@ class UserMatrices(MatrixForm):
         return errors
 
     def deviation(self, Z: Generators) -> Array:
-        error: Array = self._errors(np.vstack([Z.center, Z.G.T])).sum(axis=0)
-        return error
+        return self._errors(np.vstack([Z.center, Z.G.T])).sum(axis=0)
 
     def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
         if Z.vertex_estimate() > (FEW_CORNERS * 16 if thorough else FEW_CORNERS // 8):
             return self.deviation(Z)
-        error: Array = self._errors(Z.points.V).max(axis=0)
-        return error
+        return self._errors(Z.points.V).max(axis=0)

@@ -164,8 +164,7 @@ class Form(ABC):
         return nearest_by_support(self.maximize, self.scale, self._guess_nearest(point), point)
 
     def _guess_nearest(self, point: Array) -> Array:
-        corner: Array = self.maximize((point - sum(self.bounds) / 2)[None])[1][0]
-        return corner
+        return self.maximize((point - sum(self.bounds) / 2)[None])[1][0]
 
 
 def fingerprint_of(kind: object, *arrays: Array) -> Hashable:

@@ -83,8 +83,7 @@ def least_squares(A: Array, b: Array) -> Array:
     kept = spread > RELATIVE * spread[0]
     inverse = (axes[kept].T / spread[kept]) @ even.T[kept]
     point = inverse @ b
-    refined: Array = point + inverse @ (b - A @ point)
-    return refined
+    return point + inverse @ (b - A @ point)
 
 
 def analytic_center(A: Array, b: Array) -> Array:
@@ -130,8 +129,7 @@ def near_corners(A: Array, b: Array, roundoff: float, origin: Array, span: Array
     room = np.append(b - A @ start, level - inward @ (start - corner))
     if room.min() <= 0:
         return np.zeros(len(across))
-    center: Array = across @ (start + analytic_center(np.vstack([A, inward]), room))
-    return center
+    return across @ (start + analytic_center(np.vstack([A, inward]), room))
 
 
 def _widest_gap(A: Array, b: Array) -> float:

@@ -113,8 +113,7 @@ class SupportForm(Form):
 
     def _is_beyond(self, points: Array, normals: Array) -> Mask:
         ends = self.support(normals) + self.scale.along(normals)
-        beyond: Mask = np.any(points @ normals.T > ends, axis=1)
-        return beyond
+        return np.any(points @ normals.T > ends, axis=1)
 
     @cached_property
     def _rough(self) -> Points:

@@ -84,8 +84,7 @@ class BallImage(SupportForm):
         inside = (off_plane - self.scale.along(frame.normals)).max(axis=1, initial=0.0) <= 0
         local = frame.to_local(points)
         allowed = 1 + self.scale.along(unit_rows(local)[0] @ frame.dual)
-        within: Mask = inside & (_lengths(local) <= allowed)
-        return within
+        return inside & (_lengths(local) <= allowed)
 
     def holds(self, other: BallImage) -> bool:
         """Whether another ellipsoid lies in this one. Its farthest point decides."""
@@ -117,8 +116,7 @@ class BallImage(SupportForm):
             return super().nearest(point)
         offsets = (point - self.center) @ axes / spread.max()
         spread = spread / spread.max()
-        nearest: Array = self.center + basis @ turn @ shortened(spread * offsets, spread**2)
-        return nearest
+        return self.center + basis @ turn @ shortened(spread * offsets, spread**2)
 
 
 def _lengths(rows: Array) -> Array:

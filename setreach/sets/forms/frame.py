@@ -43,8 +43,7 @@ class Frame:
 
         def reach_of(rows: Array) -> Array:
             sizes = np.abs(rows)
-            reach: Array = sizes.sum(axis=0) if additive else sizes.max(axis=0, initial=0.0)
-            return reach
+            return sizes.sum(axis=0) if additive else sizes.max(axis=0, initial=0.0)
 
         tolerance = scale.per_axis()
         scaled = offsets / tolerance
@@ -66,8 +65,7 @@ class Frame:
         if not self.rank:
             return scaled.T
         Q, R = np.linalg.qr(scaled)
-        dual: Array = np.linalg.solve(R, Q.T) * scaled.any(axis=1) / self.units
-        return dual
+        return np.linalg.solve(R, Q.T) * scaled.any(axis=1) / self.units
 
     @cached_property
     def normals(self) -> Array:

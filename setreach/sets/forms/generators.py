@@ -54,8 +54,7 @@ class Generators(Form):
 
     @cached_property
     def radius(self) -> Array:
-        radius: Array = np.abs(self.G).sum(axis=1)
-        return radius
+        return np.abs(self.G).sum(axis=1)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -65,8 +64,7 @@ class Generators(Form):
         parts = chunks(len(directions), self.G.shape[1])
         if len(parts) > 1:
             return np.concatenate([self.support(directions[part]) for part in checked(parts)])
-        values: Array = directions @ self.center + np.abs(directions @ self.G).sum(axis=1)
-        return values
+        return directions @ self.center + np.abs(directions @ self.G).sum(axis=1)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         signs = np.where(directions @ self.G < 0, -1.0, 1.0)
@@ -275,8 +273,7 @@ def _step_lengths(slopes: Array, changes: Array, gains: Array) -> Array:
         short = np.where(excess(factor * short) < 0, factor * short, short)
     before, after = excess(short), excess(4 * short)
     share = np.divide(before, before - after, out=np.ones(len(short)), where=after > before)
-    lengths: Array = short * (1 + 3 * np.clip(share, -1 / 3, 1.0))
-    return lengths
+    return short * (1 + 3 * np.clip(share, -1 / 3, 1.0))
 
 
 def sum_of_generators(first: Generators, second: Generators) -> Generators:

@@ -15,9 +15,6 @@ from ...numerics.arrays import (
     Mask,
     chunks,
     distinct_rows,
-    every,
-    greatest,
-    least,
     row_norms,
     sign_patterns,
     unit_rows,
@@ -134,7 +131,7 @@ class Halfspaces(Form):
     @cached_property
     def interior(self) -> Interior | None:
         found = self._find_interior()
-        if found is None and every(self.inequalities[1] >= 0):
+        if found is None and (self.inequalities[1] >= 0).all():
             raise SolverError(
                 "This set holds the origin, but its rows meet there at angles so small that "
                 "round-off hides its shape: drop rows that are nearly parallel to others."
@@ -144,7 +141,7 @@ class Halfspaces(Form):
     def _find_interior(self) -> Interior | None:
         A, b = self.inequalities
         real = row_norms(A) > 0
-        if not len(self.be) and every(real):
+        if not len(self.be) and real.all():
             return find_interior(A, b, self.Ae, self.be, self.roundoff)
         if self.is_plainly_empty:
             return None
@@ -164,7 +161,7 @@ class Halfspaces(Form):
         if self._source is not None or self.box is not None:
             return False
         is_open_question = "interior" not in self.__dict__ and not len(self.be)
-        if is_open_question and (every(self.b >= 0) or has_plain_point(self.A, self.b)):
+        if is_open_question and ((self.b >= 0).all() or has_plain_point(self.A, self.b)):
             return False
         return self.interior is None
 
@@ -237,8 +234,7 @@ class Halfspaces(Form):
         (A, b), origin, units = self.inequalities, self.frame.origin, self.frame.units
         rows, lengths = unit_rows(A * units)
         program = Program(rows, np.maximum(b - A @ origin, 0.0) / lengths)
-        corners: Array = origin + units * program.maximize_each(directions * units)[1]
-        return corners
+        return origin + units * program.maximize_each(directions * units)[1]
 
     def contains(self, points: Array) -> Mask:
         A, b = self.inequalities
@@ -247,7 +243,7 @@ class Halfspaces(Form):
             return np.concatenate([self.contains(points[part]) for part in checked(parts)])
         excess = points.dot(A.T) - b
         inside: Mask = (excess <= 0).all(axis=1)
-        if every(inside):
+        if inside.all():
             return inside
         # Finding the set's scale takes LPs, which only a close call is worth.
         sizes = np.abs(A.T)
@@ -287,7 +283,7 @@ class Halfspaces(Form):
         nearer, further = self._crossings or (self.units, self.units)
         lengths = np.abs(A).dot(nearer)
         distances = np.abs(b) / np.where(lengths, lengths, np.inf)
-        return max(greatest(distances), 1.0) * further if len(b) else further
+        return max(distances.max(), 1.0) * further if len(b) else further
 
     def far_points(self, directions: Array) -> Array:
         """Points of a non-empty set that lie far along the rows, found without an LP.
@@ -296,7 +292,7 @@ class Halfspaces(Form):
         """
         if self.box is not None or (self._source is not None and self.is_bounded):
             return self.best_points(directions)
-        if "interior" in self.__dict__ or len(self.be) or not self._crossings or least(self.b) <= 0:
+        if "interior" in self.__dict__ or len(self.be) or not self._crossings or self.b.min() <= 0:
             frame, polar, _ = self._inside
             origin, basis = frame.origin, frame.basis
         else:
@@ -305,8 +301,7 @@ class Halfspaces(Form):
         steps = unit_rows(directions.dot(basis))[0]
         # A line that meets no row ends where round-off is still slight.
         rates = steps.dot(polar.T).max(axis=1, initial=1 / WELL_CONDITIONED)
-        points: Array = origin + (steps / rates[:, None]).dot(basis.T)
-        return points
+        return origin + (steps / rates[:, None]).dot(basis.T)
 
     def image(self, matrix: Array, shift: Array) -> Form:
         mapped = self._under_invertible(matrix)
@@ -360,7 +355,7 @@ class Halfspaces(Form):
         (first, group, factors), is_twin = _twins(self.A, self.A)
         if len(first) == len(group) and len(self.be) < 2:
             return self
-        if not every(is_twin):  # in uneven units, rows look parallel that are not
+        if not is_twin.all():  # in uneven units, rows look parallel that are not
             (first, group, factors), is_twin = _twins(self.A, self.A / column_sizes(self.A))
         side = np.where(is_twin, 2 * group + (factors > 0), -1 - np.arange(len(group)))
         order = np.lexsort((self.b / np.abs(factors), side))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, greatest, least, row_norms, unit_rows
+from ...numerics.arrays import Array, Indices, row_norms, unit_rows
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
 from ...numerics.quadratic import guess_multipliers
@@ -61,7 +61,7 @@ class _Rounded(NamedTuple):
     def in_world(self, units: Array, roundoff: Array) -> Interior:
         """The same for x = units * these coordinates, whose rows were known to `roundoff`."""
         widths = row_norms(self.basis)
-        widest = greatest(widths)
+        widest = widths.max()
         basis, lines, own_units = self.basis, self.lines, units * widths
         # Rows mix the axes, so each gets the round-off of all, in the set's own proportions if any.
         if basis.shape[1] == len(units) and not self.has_rays:
@@ -173,7 +173,7 @@ def described_units(A: Array, b: Array, roundoff: Array) -> Array:
 def _first_meetings(A: Array, b: Array) -> Array | None:
     """Where each axis first meets a row. Any units will do for a guess that is then checked."""
     slopes = np.abs(np.divide(A.T, np.where(b, b, np.inf), order="C")).max(axis=1)
-    return 1 / slopes if 0 < least(slopes) <= greatest(slopes) < np.inf else None
+    return 1 / slopes if 0 < slopes.min() <= slopes.max() < np.inf else None
 
 
 def has_plain_point(A: Array, b: Array) -> bool:
@@ -187,7 +187,7 @@ def has_plain_point(A: Array, b: Array) -> bool:
     if multipliers is None:
         return False
     point = -multipliers.dot(rows)
-    return least(offsets - rows.dot(point)) > 100 * roundoff_near(point)
+    return (offsets - rows.dot(point)).min() > 100 * roundoff_near(point)
 
 
 def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
@@ -197,8 +197,8 @@ def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
     if units is None:
         return None
     A, lengths = unit_rows(A * units)
-    origin, slack, inherited = np.zeros(dim), b / lengths, greatest(roundoff / units)
-    if least(slack) * WELL_CENTERED <= greatest(slack):
+    origin, slack, inherited = np.zeros(dim), b / lengths, (roundoff / units).max()
+    if slack.min() * WELL_CENTERED <= slack.max():
         rows = np.ones((len(b), dim + 1))
         rows[:, :dim] = A
         guess = solve_definite(rows.T @ rows, slack @ rows)
@@ -207,7 +207,7 @@ def _from_guess(A: Array, b: Array, roundoff: Array) -> Interior | None:
         origin = guess[:dim]
         slack = slack - A @ origin
     floor = 100 * (inherited + roundoff_near(origin))
-    if least(slack) <= max(floor, greatest(slack) / WELL_CENTERED):
+    if slack.min() <= max(floor, slack.max() / WELL_CENTERED):
         return None
     found = _rounded(origin, np.eye(dim), A, slack, np.arange(len(b)))
     if found.basis.shape[1] < dim or not is_central(found.polar):
@@ -333,5 +333,5 @@ def _rounded(origin: Array, span: Array, A: Array, slack: Array, rows: Indices) 
         # Householder QR keeps the far rows accurate if the near ones come first.
         turn = turn @ np.linalg.inv(np.linalg.qr(polar[np.argsort(slack)] @ turn, mode="r"))
     polar = polar @ turn
-    longest = greatest(row_norms(polar))
+    longest = row_norms(polar).max()
     return _Rounded(origin, span @ turn / longest, lines, polar / longest, rows)

@@ -151,16 +151,14 @@ class Sum(Lazy):
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
         scales = [part.scale for part in checked(self.parts)]
-        roundoff: Array = np.sum([s.roundoff + ONE_OPERATION * s.radius for s in scales], axis=0)
-        return roundoff
+        return np.sum([s.roundoff + ONE_OPERATION * s.radius for s in scales], axis=0)
 
     @property
     def is_empty(self) -> bool:
         return self.is_pending and any(part.is_empty for part in self.parts)
 
     def support(self, directions: Array) -> Array:
-        values: Array = reduce(np.add, (part.support(directions) for part in checked(self.parts)))
-        return values
+        return reduce(np.add, (part.support(directions) for part in checked(self.parts)))
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         values = np.zeros(len(directions))
@@ -265,8 +263,7 @@ class HullOfSets(Lazy):
 
     @cached_property
     def roundoff(self) -> Array:  # type: ignore[override]
-        roundoff: Array = np.max([part.scale.roundoff for part in checked(self.parts)], axis=0)
-        return roundoff
+        return np.max([part.scale.roundoff for part in checked(self.parts)], axis=0)
 
     @property
     def is_empty(self) -> bool:
@@ -274,8 +271,7 @@ class HullOfSets(Lazy):
 
     def support(self, directions: Array) -> Array:
         supports = (part.support(directions) for part in checked(self.parts))
-        values: Array = reduce(np.maximum, supports)
-        return values
+        return reduce(np.maximum, supports)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         values = np.full(len(directions), -np.inf)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics.arrays import Array, Mask, every, greatest, least, row_norms
+from ...numerics.arrays import Array, Mask, row_norms
 from ...numerics.budget import check_budget
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
@@ -37,8 +37,8 @@ _MOST_CANCELLATION = 25
 
 def is_uneven(sizes: Array) -> bool:
     """Whether the sizes that are not zero are too far apart for plain floating point."""
-    smallest = least(sizes) or sizes.min(where=sizes > 0, initial=np.inf)
-    return bool(greatest(sizes) > WELL_CONDITIONED * smallest)
+    smallest = sizes.min() or sizes.min(where=sizes > 0, initial=np.inf)
+    return bool(sizes.max() > WELL_CONDITIONED * smallest)
 
 
 def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
@@ -49,7 +49,7 @@ def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
         if (moved := _after_shortest_move(A, sizes, b, point)) is None:
             return None
         point = moved
-        if every(A.dot(point) - b <= ROUNDOFF * sizes.dot(np.abs(point))):
+        if (A.dot(point) - b <= ROUNDOFF * sizes.dot(np.abs(point))).all():
             return point
     return None
 
@@ -65,11 +65,11 @@ def _after_shortest_move(A: Array, sizes: Array, b: Array, point: Array) -> Arra
     if multipliers is None:
         return None
     back, pushes = multipliers.dot(A), multipliers.dot(sizes)
-    if is_uneven(pushes) or greatest(pushes) > _MOST_CANCELLATION * greatest(np.abs(back)):
+    if is_uneven(pushes) or pushes.max() > _MOST_CANCELLATION * np.abs(back).max():
         return None
     slack += A.dot(back)
     blur = ROUNDOFF * pushes
-    if not every(np.where(multipliers, np.abs(slack), -slack) <= 4 * sizes.dot(blur)):
+    if not (np.where(multipliers, np.abs(slack), -slack) <= 4 * sizes.dot(blur)).all():
         return None
     moved: Array = point - back
     moved[np.abs(moved) <= blur] = 0.0  # a row through the origin leaves no room for round-off
@@ -89,8 +89,7 @@ def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array
             RELATIVE * widths + frame.roundoff + 100 * ROUNDOFF * np.abs(offset)
         )
         if (rows @ step - slack <= allowed).all():
-            nearest: Array = frame.origin + step
-            return nearest
+            return frame.origin + step
     move = _long_move(rows, slack, offset)
     sizes, distance = frame.units + np.abs(offset), np.linalg.norm(move)
     if (np.abs(move) > WELL_CONDITIONED * sizes).any():
@@ -107,8 +106,7 @@ def _long_move(A: Array, b: Array, start: Array) -> Array:
     """The shortest move from `start` into A y <= b, by the fit of `_shortest_step`."""
     system = -np.vstack([A.T, b])
     _, residual = long_nonnegative_fit(system, np.eye(len(system))[-1], last_row_plus=start)
-    move: Array = -residual[:-1] / residual[-1]
-    return move
+    return -residual[:-1] / residual[-1]
 
 
 def _shortest_step(A: Array, b: Array, start: Array) -> Array:
@@ -121,8 +119,7 @@ def _shortest_step(A: Array, b: Array, start: Array) -> Array:
         return start
     system = -np.vstack([A.T, slack / np.linalg.norm(start)])
     active = nonnegative_fit(system, np.eye(len(system))[-1])[0] > 0
-    moved: Array = start + np.linalg.lstsq(A[active], slack[active], rcond=None)[0]
-    return moved
+    return start + np.linalg.lstsq(A[active], slack[active], rcond=None)[0]
 
 
 def nearest_by_support(
@@ -152,8 +149,7 @@ def nearest_by_support(
         if gain <= ONE_OPERATION * np.abs(gap - closer_gap) @ np.abs(gap + closer_gap):
             break  # only round-off is left
         best, gap, corners = closer, closer_gap, corners[weights > 0]
-    nearest: Array = start + best
-    return nearest
+    return start + best
 
 
 def gap_to_set(

@@ -312,8 +312,7 @@ class Projection(Form):
         )
         corners = trace_outline(capped)[0]
         corners[np.abs(corners) < RELATIVE] = 0.0
-        rays: Array = corners[np.abs(corners).max(axis=1) > 0.5] * units
-        return rays
+        return corners[np.abs(corners).max(axis=1) > 0.5] * units
 
     def _trace_unbounded(self, roundoff: Array) -> Points:
         """Start from one point and all rays, and push each facet out until none moves."""

@@ -140,8 +140,7 @@ class _Differences:
         if (np.maximum(np.abs(wide_bend - 4 * bend) / 4, np.abs(coarse - fine)) > allowed).any():
             return None
         # Richardson's extrapolation removes the leading error of the central difference.
-        gradient: Array = fine + (fine - coarse) / 15
-        return gradient
+        return fine + (fine - coarse) / 15
 
 
 def _not_convex(name: str) -> DataError:

@@ -94,8 +94,7 @@ class Record:
         """The input, averaged over the step that begins at each of `starts`."""
         if every == 1:
             return self.u[starts]
-        mean: Array = (self._u_sums[starts + every] - self._u_sums[starts]) / every
-        return mean
+        return (self._u_sums[starts + every] - self._u_sums[starts]) / every
 
     def windows(self, structure: Structure, starts: Indices) -> Array:
         """One row [stacked state, present input, 1, next outputs] for each of `starts`."""

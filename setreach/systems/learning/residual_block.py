@@ -187,8 +187,7 @@ class ResidualBlock:
         """For each row, at least the largest |(Δ - center) columns β| over the set and |β| <= 1."""
         if self.is_listed:
             errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
-            exact: Array = np.abs(errors).sum(axis=2).max(axis=0)
-            return exact
+            return np.abs(errors).sum(axis=2).max(axis=0)
         rounded = np.array([min(each.reach(columns) for each in row) for row in self._ellipsoids])
         most = _MOST_BOXED_DIMENSIONS if thorough else _MOST_QUICKLY_BOXED_DIMENSIONS
         # Ellipsoids treat the rows apart, so coupled rows keep their box while its LPs are quick.
@@ -199,8 +198,7 @@ class ResidualBlock:
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         off_center = np.abs((upper + lower) @ columns).sum(axis=1)
         boxed = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
-        closer: Array = np.minimum(rounded, boxed)
-        return closer
+        return np.minimum(rounded, boxed)
 
     @cached_property
     def _ellipsoids(self) -> list[list[Ellipsoid]]:

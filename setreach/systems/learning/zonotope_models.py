@@ -115,8 +115,7 @@ class FactoredMatrices(GeneratorMatrices):
         G = self._W.G
         draws = (rng.uniform(-1, 1, (G.shape[1], len(self._P))) for _ in range(count))
         errors: Array = np.reshape([G @ (draw @ self._P) for draw in draws], (count, *self.shape))
-        models: Array = self._center + errors
-        return models
+        return self._center + errors
 
     def _lengths(self, Z: Array) -> Array:
         """|P z|_1 for each row z."""
@@ -147,8 +146,7 @@ class FactoredMatrices(GeneratorMatrices):
     def error_generators(self, columns: Array) -> Array:
         # The generators g p'z of the general product are all parallel to g, and add up.
         by_cauchy_schwarz = np.sqrt(len(self._P)) * longest(self._root @ columns)
-        spread: Array = self._W.G * min(self._lengths(columns.T).sum(), by_cauchy_schwarz)
-        return spread
+        return self._W.G * min(self._lengths(columns.T).sum(), by_cauchy_schwarz)
 
     @cached_property
     def _root(self) -> Array:
@@ -156,15 +154,13 @@ class FactoredMatrices(GeneratorMatrices):
 
     def product_bound(self, H: Array, Z: Array) -> Array:
         reach = np.abs(H @ self._W.G).sum(axis=1)
-        bound: Array = Z @ (H @ self._center).T + np.outer(self._lengths(Z), reach)
-        return bound
+        return Z @ (H @ self._center).T + np.outer(self._lengths(Z), reach)
 
     def worst_rows(self, H: Array, Z: Array) -> Array:
         # A point comes once for each of its rows, and a long log should be read once for them all.
         is_new = np.append(True, (Z[1:] != Z[:-1]).any(axis=1))[: len(Z)]
         gradients = self._gradients(Z[is_new])[np.cumsum(is_new) - 1]
-        rows: Array = H @ self._center + np.abs(H @ self._W.G).sum(axis=1)[:, None] * gradients
-        return rows
+        return H @ self._center + np.abs(H @ self._W.G).sum(axis=1)[:, None] * gradients
 
     def explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""

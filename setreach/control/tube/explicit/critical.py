@@ -187,5 +187,4 @@ class LeastDistance:
 
 def _sizes(S: Array) -> Array:
     """For each row, the size of its slopes and of its constant. Round-off is a share of these."""
-    sizes: Array = np.column_stack([np.abs(S[:, :-1]).max(axis=1), np.abs(S[:, -1])]).clip(1.0)
-    return sizes
+    return np.column_stack([np.abs(S[:, :-1]).max(axis=1), np.abs(S[:, -1])]).clip(1.0)

@@ -131,8 +131,7 @@ def _times(A: Array, i: Indices, k: Indices, points: Array) -> Array:
         return (A[i] @ points[:, :, None])[:, :, 0]
     table = np.zeros((count, slots, dim))
     table[i, k] = points
-    products: Array = (table @ A.transpose(0, 2, 1))[i, k]
-    return products
+    return (table @ A.transpose(0, 2, 1))[i, k]
 
 
 def largest_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:

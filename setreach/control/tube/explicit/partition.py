@@ -173,13 +173,11 @@ def _probes(rows: Array, center: Array, beyond: Array) -> Array:
     A, b, lines = rows[:, :-1], rows[:, -1], beyond - center
     depths, climbs = b - A @ center, (A * lines).sum(axis=1)
     on_facet = center + lines * (depths / np.maximum(climbs, depths))[:, None]
-    probes: Array = on_facet + _probe_lengths(on_facet)[:, None] * A
-    return probes
+    return on_facet + _probe_lengths(on_facet)[:, None] * A
 
 
 def _probe_lengths(points: Array) -> Array:
-    lengths: Array = _PROBE * (1 + np.abs(points).max(axis=1))
-    return lengths
+    return _PROBE * (1 + np.abs(points).max(axis=1))
 
 
 def _check_facets(table: Table, regions: dict[ActiveSet, _Region]) -> None:

@@ -42,8 +42,7 @@ class Table(NamedTuple):
 
     def beyond_domain(self, points: Array) -> Array:
         """By how much one point, or each of several, breaks the rows of the domain."""
-        excess: Array = (points @ self.edges[:, :-1].T - self.edges[:, -1]).max(axis=-1)
-        return excess
+        return (points @ self.edges[:, :-1].T - self.edges[:, -1]).max(axis=-1)
 
     def beyond_regions(self, points: Array) -> Array:
         """The same for each region, along the last axis."""
