@@ -22,20 +22,15 @@ from ..numerics.tolerance import RELATIVE
 from ..reachability.feedback import spectral_radius
 from ..sets import ConvexSet, Polytope
 from ..systems import InputOutputSystem
-from ..systems.input_output import (
-    error_in_words,
-    expected_band,
-    fitted_errors,
-    has_outliers,
+from ..systems.input_output import arx_of, relearnt
+from ..systems.learning.diagnosis import (
     idle_inputs,
-    is_hand_picked,
     lags_beyond_search,
-    logged_inputs,
-    logged_outputs,
-    logged_ranges,
-    relearnt,
-    shortness_of_log,
+    listed,
+    outliers,
+    short_log,
 )
+from ..systems.learning.predictor import box_around
 from .problem import NoRoom
 from .trials import is_trial, trial
 
@@ -99,9 +94,10 @@ def explained(
     try:
         yield
     except NoRoom:
+        errors = listed(system.output_names, _widths(system.error) / 2)
         finding = (
             "No controller was found, as X and U leave too little room for what prediction errors "
-            f"of {error_in_words(system)} can add up to."
+            f"of {errors} can add up to."
         )
         raise InfeasibleError(with_causes(finding, None)) from None
     except InfeasibleError as refusal:
@@ -111,7 +107,7 @@ def explained(
         name = system.output_names[shares.argmax()]
         finding = f"The band of {name} takes up {_percent(shares.max())} of X."
         warnings.warn(with_causes(finding, shares), stacklevel=4)
-    elif causes := _untested_inputs(mpc, system) + shortness_of_log(system):
+    elif causes := _untested_inputs(mpc, system) + short_log(arx_of(system)):
         warnings.warn(f"The error box may prove too small. {' '.join(causes)}", stacklevel=4)
 
 
@@ -123,6 +119,7 @@ class _Diagnosis:
     ) -> None:
         self.mpc = mpc
         self.system = system
+        self.arx = arx_of(system)
         self.plain = partial(plain, system=system, X=mpc.X, U=mpc.U, progress=False)
         self.before = _REFUSED if shares is None else _Outcome(float(shares.max()))
         # The outputs, from the likeliest to block the design.
@@ -143,8 +140,8 @@ class _Diagnosis:
     def _plain_causes(self) -> list[str]:
         """The first remedy that makes the band narrow; else what was measured, and what helps."""
         untested = _untested_inputs(self.mpc, self.system)
-        faults = untested + idle_inputs(self.system)
-        short = shortness_of_log(self.system)
+        faults = untested + idle_inputs(self.arx)
+        short = short_log(self.arx)
         helpful: list[_Remedy] = []
         for search in (self._free_choice, self._coverage, self._more_room, self._more_lags):
             found = list(search())
@@ -188,7 +185,7 @@ class _Diagnosis:
         except DataError:
             return _REFUSED
         # A design with many lags takes seconds, so it needs a prospect of success.
-        if lags and (expected_band(other) > WIDE_BAND * _widths(self.mpc.X)).any():
+        if lags and (arx_of(other).expected_band > WIDE_BAND * _widths(self.mpc.X)).any():
             return _REFUSED
         return self._tried(system=other, **changes)
 
@@ -201,25 +198,26 @@ class _Diagnosis:
         return self._helps(outcome) and outcome.share <= WIDE_BAND and not is_evasion
 
     def _free_choice(self) -> Iterator[_Remedy]:
-        if is_hand_picked(self.system) and self._helps(outcome := self._relearnt()):
+        if not self.arx.is_chosen_freely and self._helps(outcome := self._relearnt()):
             cause = "The given step, lags or error box are a cause"
             yield outcome, f"{cause}: with all of them left to be chosen, {outcome}."
 
     def _coverage(self) -> Iterator[_Remedy]:
-        outliers = has_outliers(self.system)
-        for coverage in _COVERAGES if outliers else _COVERAGES[:1]:
+        has_outliers = bool(outliers(self.arx))
+        cause = "A few outliers" if has_outliers else "The rarest errors"
+        for coverage in _COVERAGES if has_outliers else _COVERAGES[:1]:
             if coverage < self.system.coverage and self._helps(outcome := self._relearnt(coverage)):
                 sentence = (
-                    f"{'A few outliers' if outliers else 'The rarest errors'} set the size of the "
-                    f"box: with InputOutputSystem(data, coverage={coverage:g}), {outcome}. The "
-                    f"guarantee then lapses in about {1 - coverage:.0%} of the steps."
+                    f"{cause} set the size of the box: with InputOutputSystem(data, "
+                    f"coverage={coverage:g}), {outcome}. The guarantee then lapses in about "
+                    f"{1 - coverage:.0%} of the steps."
                 )
                 yield outcome, sentence
                 if self._cures(outcome):
                     return
 
     def _more_lags(self) -> Iterator[_Remedy]:
-        lags, coverage = lags_beyond_search(self.system), self.system.coverage
+        lags, coverage = lags_beyond_search(self.arx), self.system.coverage
         if lags and self._helps(outcome := self._relearnt(lags=lags)):
             options = f"lags={lags}" + (f", coverage={coverage:g}" if coverage < 1 else "")
             cause = "The plant needs more lags than the search tries"
@@ -236,7 +234,7 @@ class _Diagnosis:
         """All limits of U moved out, past the logged inputs; or just one, if that does as well."""
         U, names = self.mpc.U, self.system.input_names
         ends, widths = np.array(U.bounds()), _widths(U)
-        lowest, highest = logged_inputs(self.system)
+        lowest, highest = self.arx.record.u_bounds
         lower = _rounded(np.minimum(ends[0] - widths, lowest), widths)
         upper = _rounded(np.maximum(ends[1] + widths, highest), widths)
         if not self._helps(best := self._tried(U=Polytope.box(lower, upper))):
@@ -261,7 +259,7 @@ class _Diagnosis:
             leak = np.eye(len(units)) - nominal.A * units / units[:, None]
             at_rest = units * np.linalg.lstsq(leak, drift, RELATIVE)[0]
             middles.insert(0, at_rest[: system.n_outputs])
-        widths = np.minimum(_widths(mpc.X), logged_ranges(system))
+        widths = np.minimum(_widths(mpc.X), 2 * self.arx.record.y_radius)
         tried = [_rounded(mpc.setpoint, widths)]
         for part, middle in product(_TOWARDS_THE_MIDDLE, middles):
             setpoint = _rounded(mpc.setpoint + part * (middle - mpc.setpoint), widths)
@@ -295,7 +293,9 @@ class _Diagnosis:
         for _ in range(_STEPS_SUMMED):
             rows.append(rows[-1] @ A)
         by_inputs = np.cumsum(np.abs(rows @ B) @ _widths(self.mpc.U) / 2)
-        by_errors = np.cumsum(np.abs(rows)[:, : system.n_outputs] @ fitted_errors(system))
+        # Unlike the held-out errors, the fitted ones would not shrink with a longer log.
+        errors = box_around(self.arx.fit.fitted, system.coverage) * self.arx.record.y_radius
+        by_errors = np.cumsum(np.abs(rows)[:, : system.n_outputs] @ errors)
         if (ratio := (by_inputs / by_errors).max()) >= _WEAK:
             return []
         return [
@@ -314,7 +314,7 @@ class _Diagnosis:
 
 
 def _unvisited_outputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
-    lowest, highest = logged_outputs(system)
+    lowest, highest = arx_of(system).record.y_bounds
     lower, upper = mpc.X.bounds()
     return [
         f"The output {system.output_names[j]} never enters X in the log: it goes from "
@@ -324,7 +324,7 @@ def _unvisited_outputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
 
 
 def _untested_inputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
-    lower, upper = logged_inputs(system)
+    lower, upper = arx_of(system).record.u_bounds
     shares = (upper - lower) / _widths(mpc.U)
     return [
         f"The input {name} hardly moves in the log: from {low:.4g} to {high:.4g}, which is "

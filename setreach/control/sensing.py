@@ -23,7 +23,7 @@ from ..systems import (
     Trajectory,
     UncertainSystem,
 )
-from ..systems.input_output import logged_inputs
+from ..systems.input_output import arx_of
 from .input_set import InputSet
 
 # A stacked past may be anywhere within this multiple of the boxes of X and U. It was inside them
@@ -158,8 +158,9 @@ class OutputSensing(Sensing):
             return X
         if X.is_empty() or U.is_empty():
             return Polytope.empty(self.system.n_states)
-        # What is wrong with an unbounded or flat U is for the design to say, and not of X.
-        inputs = U.bounds() if U.is_bounded() and U.is_full_dim() else logged_inputs(self.system)
+        # The design reports an unbounded or flat U. It must not show up here as a fault of X.
+        is_solid = U.is_bounded() and U.is_full_dim()
+        inputs = U.bounds() if is_solid else arx_of(self.system).record.u_bounds
         boxes = [np.tile(X.bounds(), self.system.lags - 1), np.tile(inputs, self.memory)]
         lower, upper = np.hstack(boxes)
         spare = (_ROOM_FOR_THE_PAST - 1) * (upper - lower) / 2

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,16 +11,19 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatPolytope
-from ..numerics import limits
-from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector, chunks
-from ..numerics.budget import Progress
-from ..numerics.tolerance import RELATIVE
+from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector
 from ..reachability.dynamics import checked_set, rounded_up
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.measure import as_zonotope
 from .learning import diagnosis, selection
-from .learning.predictor import Fit, box_around, fit_predictor, stacked_model
-from .learning.record import Record, Structure
+from .learning.predictor import (
+    ArxModel,
+    fit_all_samples,
+    in_logged_units,
+    share_in_box,
+    stacked_model,
+)
+from .learning.record import LEAST_STEPS, Record, Structure
 from .trajectory import Trajectory, as_trajectories
 from .uncertain import UncertainSystem, name_signals
 
@@ -102,7 +104,6 @@ class InputOutputSystem(UncertainSystem):
     """The number of outputs."""
     output_names: tuple[str, ...]
     """A name for each output."""
-    _is_hand_picked = True
 
     def __init__(
         self,
@@ -114,88 +115,22 @@ class InputOutputSystem(UncertainSystem):
         coverage: float = 1.0,
         delay: int | None = None,
     ) -> None:
-        self._learn(as_trajectories(data), lags, every, error, coverage, delay)
-        for caution in _cautions(self):
+        self._adopt(_learn(as_trajectories(data), lags, every, error, coverage, delay))
+        for caution in diagnosis.cautions(self._arx):
             warnings.warn(caution, stacklevel=2)
 
-    def _learn(
-        self,
-        logs: tuple[Trajectory, ...],
-        lags: int | None,
-        every: int | None,
-        error: ConvexSet | ArrayLike | None,
-        coverage: float,
-        delay: int | None,
-    ) -> None:
-        outputs, inputs = logs[0].state_names, logs[0].input_names
-        every = None if every is None else as_count(every, "every", 1)
-        lags = None if lags is None else as_count(lags, "lags", 1)
-        delay = None if delay is None else as_count(delay, "delay")
-        coverage = _checked_coverage(coverage)
-        box = None if error is None else _checked_error(error, len(outputs))
-        smallest = Structure(every or 1, lags or 1, delay or 0)
-        _require_few_states(smallest, logs[0])
-        record = Record(logs)
-        if len(record.y) <= selection.LEAST_STEPS:
-            raise diagnosis.too_few_samples(record, smallest)
-        diagnosis.require_movement(record, outputs, inputs)
-        ends = None if box is None else np.array(box.bounds()) / record.y_radius
-        trials = selection.search(record, every, lags, delay, coverage, ends)
-        trials = trials or selection.search(record, every, lags, delay, coverage, None)
-        if not trials:
-            raise diagnosis.too_few_samples(record, smallest)
-        structure = selection.first_good(trials, selection.NEARLY_AS_GOOD).structure
-        fit = _fitted(record, structure, coverage)
-        radius = fit.half_widths(coverage) * record.y_radius
-        if box is None:
-            box = Zonotope.box(-radius, radius)
-        elif (share := _share_in(box, fit.held_out * record.y_radius)) < coverage:
-            raise DataError(
-                f"The box `error` holds only {np.floor(1e4 * share) / 100:g}% of the held-out "
-                f"prediction errors. Pass the half-widths {rounded_up(radius)} or a lower "
-                "coverage, or leave error out."
-            )
-        table = [
-            [*t.structure, t.effort, *t.error * record.y_radius, *t.band * record.y_radius]
-            for t in trials
-        ]
-        predictor = _in_own_units(fit.coefficients, record, structure)
-        self._adopt(logs, structure, predictor, box, coverage, np.array(table))
-        self._record, self._fit = record, fit
-        self._is_hand_picked = any(given is not None for given in (lags, every, error, delay))
-
-    def _adopt(
-        self,
-        logs: tuple[Trajectory, ...],
-        structure: Structure,
-        predictor: Array,
-        error: Zonotope,
-        coverage: float,
-        table: Array,
-    ) -> None:
-        outputs, inputs = logs[0].state_names, logs[0].input_names
-        model = stacked_model(predictor, structure, len(inputs))
-        W = np.eye(len(model), len(outputs)) @ error
+    def _adopt(self, arx: ArxModel) -> None:
+        self._arx, structure = arx, arx.structure
+        outputs, inputs = arx.logs[0].state_names, arx.logs[0].input_names
+        model = stacked_model(arx.coefficients, structure, len(inputs))
+        W = np.eye(len(model), len(outputs)) @ arx.error
         super().__init__(MatPolytope(model[None]), W, offset=True)
         past = [(outputs, lag) for lag in range(structure.lags)]
         past += [(inputs, lag + 1) for lag in range(structure.past_inputs)]
         names = [f"{name}[k-{lag}]" if lag else name for group, lag in past for name in group]
         name_signals(self, names, inputs)
-        self._assign(data=logs, error=error, coverage=coverage, **structure._asdict())
+        self._assign(data=arx.logs, error=arx.error, coverage=arx.coverage, **structure._asdict())
         self._assign(n_outputs=len(outputs), output_names=outputs)
-        self._structure, self._predictor, self._table = structure, predictor, table
-
-    @cached_property
-    def _record(self) -> Record:
-        return Record(self.data)
-
-    @cached_property
-    def _fit(self) -> Fit:
-        return _fitted(self._record, self._structure, self.coverage)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # These are several times the logs, and are quickly found again.
-        return {k: v for k, v in self.__dict__.items() if k not in ("_record", "_fit")}
 
     def __repr__(self) -> str:
         delay = f", delay={self.delay}" if self.delay else ""
@@ -231,10 +166,10 @@ class InputOutputSystem(UncertainSystem):
             (array([2. , 1. , 0.5]), array([1. , 1. , 0.6]))
         """
         outputs = as_points(y, "y", self.n_outputs)[0]
-        counts = self.lags, self._structure.past_inputs
+        counts = self.lags, self._arx.structure.past_inputs
         if u is None and len(outputs) > 1 and counts[1]:
             raise DimensionError("Past outputs need the inputs that led to them: pass u too.")
-        held = self._holding_input(outputs[-1]) if u is None and len(outputs) else u
+        held = self._arx.steady_input(outputs[-1]) if u is None and len(outputs) else u
         signals = outputs, as_points([] if held is None else held, "u", self.n_inputs)[0]
         parts = []
         for name, rows, count in zip("yu", signals, counts, strict=True):
@@ -246,21 +181,11 @@ class InputOutputSystem(UncertainSystem):
             parts.append(np.resize(rows[::-1], (count, rows.shape[1])).ravel())
         return np.concatenate(parts)
 
-    def _holding_input(self, y: Array) -> Array:
-        """The input under which `y` is nearest to rest, measured in the logged ranges."""
-        p, first = self.n_outputs, self.n_outputs * self.lags
-        a = self._predictor[:, :first].reshape(p, -1, p).sum(axis=1)
-        b = self._predictor[:, first:-1].reshape(p, -1, self.n_inputs).sum(axis=1)
-        record = self._record
-        drift = a @ y + b @ record.u_center + self._predictor[:, -1] - y
-        effect = b * record.u_radius / record.y_radius[:, None]
-        change = np.linalg.lstsq(effect, -drift / record.y_radius, RELATIVE)[0]
-        return np.asarray(record.u_center + record.u_radius * change, dtype=float)
-
     def _predictions(self, data: Trajectory | Iterable[Trajectory] | None) -> Predictions:
+        arx = self._arx
         if data is None:
-            record, starts = self._record, self._fit.starts
-            errors = self._fit.held_out * record.y_radius
+            record, starts = arx.record, arx.fit.starts
+            errors = arx.fit.held_out * record.y_radius
         else:
             logs = as_trajectories(data)
             if (logs[0].n_states, logs[0].n_inputs) != (self.n_outputs, self.n_inputs):
@@ -270,13 +195,12 @@ class InputOutputSystem(UncertainSystem):
                     "signals."
                 )
             record = Record(logs)
-            starts = record.starts(self._structure)[0]
-            errors = _errors(self._predictor, record, self._structure, starts)
+            starts = record.starts(arx.structure)
+            errors = arx.errors(record, starts)
         rows = starts + self.every
         gaps_before = np.searchsorted(record.firsts, rows, side="right") - 1
-        return Predictions(
-            rows - gaps_before, record.y_center + record.y_radius * record.y[rows], errors
-        )
+        measured = record.y_center + record.y_radius * record.y[rows]
+        return Predictions(rows - gaps_before, measured, errors)
 
     def residuals(self, data: Trajectory | Iterable[Trajectory] | None = None) -> Array:
         """The errors of the predictions one control step ahead.
@@ -328,7 +252,7 @@ class InputOutputSystem(UncertainSystem):
                 f"One prediction spans {span} samples without a gap, and the data hold none: pass "
                 "a longer log."
             )
-        return _share_in(self.error, errors)
+        return share_in_box(errors, *self.error.bounds())
 
     def summary(self) -> str:
         """Why this step and these lags were chosen, and what the log lacks.
@@ -383,90 +307,63 @@ class InputOutputSystem(UncertainSystem):
         return plot_predictions(self, self._predictions(data), data is None, ax, **style)
 
 
-def choice_table(system: InputOutputSystem) -> list[list[str]]:
-    """The cells of the table in `summary`, with the headings first."""
-    p, has_delay = system.n_outputs, bool(system._table[:, 2].any())
-    sizes = [f"{kind} {name}" for kind in ("error", "band") for name in system.output_names]
-    rows = [["every", "lags", *["delay"] * has_delay, *sizes, "input used", ""]]
-    for every, lags, delay, effort, *widths in system._table.tolist():
-        counts = [f"{count:.0f}" for count in (every, lags, delay)[: 2 + has_delay]]
-        cells = [f"±{width:.3g}" if np.isfinite(width) else "none" for width in widths[: 2 * p]]
-        rows.append(
-            [
-                *counts,
-                *cells,
-                f"{effort:.0%}" if effort < 1 else "all",
-                "chosen" if every == system.every else "",
-            ]
+def arx_of(system: InputOutputSystem) -> ArxModel:
+    """What a system has learnt: the one door to it for other packages."""
+    return system._arx
+
+
+def _system_of(arx: ArxModel) -> InputOutputSystem:
+    system = object.__new__(InputOutputSystem)
+    system._adopt(arx)
+    return system
+
+
+def _learn(
+    logs: tuple[Trajectory, ...],
+    lags: int | None,
+    every: int | None,
+    error: ConvexSet | ArrayLike | None,
+    coverage: float,
+    delay: int | None,
+) -> ArxModel:
+    """Check the arguments, choose those that are None, and fit the chosen predictor."""
+    every = None if every is None else as_count(every, "every", 1)
+    lags = None if lags is None else as_count(lags, "lags", 1)
+    delay = None if delay is None else as_count(delay, "delay")
+    coverage = _checked_coverage(coverage)
+    box = None if error is None else _checked_error(error, logs[0].n_states)
+    smallest = Structure(every or 1, lags or 1, delay or 0)
+    _require_few_states(smallest, logs[0])
+    record = Record(logs)
+    if len(record.y) <= LEAST_STEPS:
+        raise diagnosis.too_few_samples(record, smallest)
+    diagnosis.require_movement(record, logs[0].state_names, logs[0].input_names)
+
+    ends = None if box is None else np.array(box.bounds()) / record.y_radius
+    trials = selection.search(record, every, lags, delay, coverage, ends)
+    # If the given box suits no predictor, the best one is still needed, to name a box that does.
+    trials = trials or selection.search(record, every, lags, delay, coverage, None)
+    if not trials:
+        raise diagnosis.too_few_samples(record, smallest)
+    structure = selection.first_good(trials, selection.NEARLY_AS_GOOD).structure
+
+    fit = fit_all_samples(record, structure, coverage)
+    radius = fit.half_widths(coverage) * record.y_radius
+    if box is None:
+        box = Zonotope.box(-radius, radius)
+    elif (share := share_in_box(fit.held_out * record.y_radius, *box.bounds())) < coverage:
+        raise DataError(
+            f"The box `error` holds only {np.floor(1e4 * share) / 100:g}% of the held-out "
+            f"prediction errors. Pass the half-widths {rounded_up(radius)} or a lower "
+            "coverage, or leave error out."
         )
-    return rows
-
-
-def findings(system: InputOutputSystem) -> list[str]:
-    """What is wrong with the logs, as far as they show it by themselves."""
-    sentences = idle_inputs(system) + shortness_of_log(system)
-    every, fit, coverages = _outliers(system)
-    for lower in coverages[:1]:
-        radius = fit.half_widths(lower) * system._record.y_radius
-        sentences.append(
-            f"A few outliers set the size of the box: at every={every}, coverage={lower:g} shrinks "
-            f"it to {diagnosis.listed(system.output_names, radius)}."
-        )
-    return sentences + _cautions(system)
-
-
-def _cautions(system: InputOutputSystem) -> list[str]:
-    """What the inputs of the logs may hide from the held-out errors."""
-    about = system._record, system._structure, system.input_names
-    found = diagnosis.dependent_inputs(*about), diagnosis.repeating_inputs(*about)
-    return list(filter(None, found))
-
-
-def idle_inputs(system: InputOutputSystem) -> list[str]:
-    """A finding on the inputs that changed too seldom or too little to show what they do."""
-    return diagnosis.idle_inputs(system._record, system._structure, system._fit, system.input_names)
-
-
-def shortness_of_log(system: InputOutputSystem) -> list[str]:
-    """One sentence if the log is too short, and else none."""
-    short = diagnosis.shortness(system._record, system._structure, system._fit, system.coverage)
-    return [short] if short else []
-
-
-def has_outliers(system: InputOutputSystem) -> bool:
-    """Whether a few errors lie far beyond the rest."""
-    return bool(_outliers(system)[2])
-
-
-def _outliers(system: InputOutputSystem) -> tuple[int, Fit, list[float]]:
-    """The step at which outliers show, the fit there, and the coverages that leave them out."""
-    if coverages := diagnosis.outlier_coverages(system._fit, system.coverage):
-        return system.every, system._fit, coverages
-    # One spike can force a long step, and is then in so many windows that it looks ordinary.
-    shortest = Structure(*map(int, system._table[0, :3]))
-    fit = _fitted(system._record, shortest, system.coverage)
-    return shortest.every, fit, diagnosis.outlier_coverages(fit, system.coverage)
-
-
-def lags_beyond_search(system: InputOutputSystem) -> int | None:
-    """More lags than the search tries, if they predict better at its first or its chosen step."""
-    searched, more = selection.most_lags(system.n_outputs, system.n_inputs)
-    for every in sorted({int(system._table[0, 0]), system.every}):
-        pair = Structure(every, more), Structure(every, searched)
-        if more > searched and diagnosis.predicts_better(system._record, *pair, system.coverage):
-            return more
-    return None
-
-
-def expected_band(system: InputOutputSystem) -> Array:
-    """The widths of the band by which the step was chosen; inf if the gain takes all the input."""
-    row = system._table[system._table[:, 0] == system.every][0]
-    return 2 * row[-system.n_outputs :] if row[3] < 1 else np.full(system.n_outputs, np.inf)
-
-
-def fitted_errors(system: InputOutputSystem) -> Array:
-    """The half-widths of the box on the samples that were fitted, which no longer log shrinks."""
-    return box_around(system._fit.fitted, system.coverage) * system._record.y_radius
+    units = record.y_radius
+    table = np.array([[*t.structure, t.effort, *t.error * units, *t.band * units] for t in trials])
+    coefficients = in_logged_units(fit.coefficients, record, structure)
+    is_free = all(given is None for given in (lags, every, error, delay))
+    arx = ArxModel(logs, structure, coefficients, box, coverage, table, is_free)
+    arx.record, arx.fit = record, fit
+    return arx
 
 
 def relearnt(
@@ -475,41 +372,36 @@ def relearnt(
     """A system for some of the outputs of the same logs, without its warnings."""
     names = tuple(system.output_names[i] for i in outputs), system.input_names
     logs = tuple(Trajectory._of(log.x[:, outputs], log.u, names) for log in system.data)
-    other = object.__new__(InputOutputSystem)
-    other._learn(logs, lags, None, None, coverage, None)
-    return other
+    return _system_of(_learn(logs, lags, None, None, coverage, None))
 
 
-def error_in_words(system: InputOutputSystem) -> str:
-    """The half-widths of the box, each with its output's name."""
-    return diagnosis.listed(system.output_names, np.ptp(system.error.bounds(), axis=0) / 2)
+def choice_table(system: InputOutputSystem) -> list[list[str]]:
+    """The cells of the table in `summary`, with the headings first."""
+    table = system._arx.table
+    has_delay = bool(table[:, 2].any())
+    sizes = [f"{kind} {name}" for kind in ("error", "band") for name in system.output_names]
+    rows = [["every", "lags", *["delay"] * has_delay, *sizes, "input used", ""]]
+    for every, lags, delay, effort, *widths in table.tolist():
+        counts = [f"{count:.0f}" for count in (every, lags, delay)[: 2 + has_delay]]
+        cells = [f"±{width:.3g}" if np.isfinite(width) else "none" for width in widths]
+        used = f"{effort:.0%}" if effort < 1 else "all"
+        rows.append([*counts, *cells, used, "chosen" if every == system.every else ""])
+    return rows
 
 
-def is_hand_picked(system: InputOutputSystem) -> bool:
-    """Whether the user may have fixed something that would otherwise have been chosen."""
-    return system._is_hand_picked
+def findings(system: InputOutputSystem) -> list[str]:
+    """The sentences below the table in `summary`."""
+    return diagnosis.findings(system._arx)
 
 
 def logged_ranges(system: InputOutputSystem) -> Array:
     """The width of the range that each output covers in the logs."""
-    return 2 * system._record.y_radius
-
-
-def logged_outputs(system: InputOutputSystem) -> tuple[Array, Array]:
-    """The lowest and the highest value of each output in the logs, spikes aside."""
-    record = system._record
-    return record.y_center - record.y_radius, record.y_center + record.y_radius
-
-
-def logged_inputs(system: InputOutputSystem) -> tuple[Array, Array]:
-    """The lowest and the highest value of each input in the logs."""
-    record = system._record
-    return record.u_center - record.u_radius, record.u_center + record.u_radius
+    return 2 * system._arx.record.y_radius
 
 
 def learnt_arrays(system: InputOutputSystem) -> tuple[Array, Array]:
     """The predictor and the table of the search, which `restored_system` takes."""
-    return system._predictor, system._table
+    return system._arx.coefficients, system._arx.table
 
 
 def restored_system(
@@ -529,10 +421,8 @@ def restored_system(
     _require_few_states(structure, logs[0])
     if predictor.shape != (p, structure.unknowns(p, m)) or table.shape[1:] != (4 + 2 * p,):
         raise DimensionError("the predictor does not fit its lags and signals")
-    system = object.__new__(InputOutputSystem)
-    box, coverage = _checked_error(error, p), _checked_coverage(coverage)
-    system._adopt(logs, structure, predictor, box, coverage, table)
-    return system
+    box = _checked_error(error, p)
+    return _system_of(ArxModel(logs, structure, predictor, box, _checked_coverage(coverage), table))
 
 
 def _checked_coverage(coverage: float) -> float:
@@ -564,35 +454,3 @@ def _require_few_states(structure: Structure, log: Trajectory) -> None:
             f"These lags stack {states:,} past values, and at most {_MOST_STATES:,} can be fitted: "
             "take fewer lags and a longer step, or leave both to be chosen."
         )
-
-
-def _fitted(record: Record, structure: Structure, coverage: float) -> Fit:
-    starts = record.starts(structure)[0]
-    limits.require("entries", len(starts) * record.outputs, "These errors", "pass a shorter log")
-    with Progress("Fitting the predictor", None, False, unit="fit", cheaper="pass fewer lags"):
-        return fit_predictor(record, structure, starts, coverage)
-
-
-def _in_own_units(coefficients: Array, record: Record, structure: Structure) -> Array:
-    """The predictor for signals as they were logged, from that for the record's scaled ones."""
-    center, radius = record.scales(structure)
-    slopes = record.y_radius[:, None] * coefficients[:, :-1] / radius
-    constant = record.y_center + record.y_radius * coefficients[:, -1] - slopes @ center
-    return np.column_stack([slopes, constant])
-
-
-def _errors(predictor: Array, record: Record, structure: Structure, starts: Indices) -> Array:
-    """The errors, in the outputs' own units, of a predictor in those units on any record."""
-    (center, radius), size = record.scales(structure), predictor.shape[1]
-    constant = predictor[:, -1] + predictor[:, :-1] @ center - record.y_center
-    scaled = np.column_stack([predictor[:, :-1] * radius, constant])
-    errors = np.empty((len(starts), record.outputs))
-    for part in chunks(len(starts), size):
-        rows = record.windows(structure, starts[part])
-        errors[part] = rows[:, size:] * record.y_radius - rows[:, :size] @ scaled.T
-    return errors
-
-
-def _share_in(box: ConvexSet, errors: Array) -> float:
-    lower, upper = box.bounds()
-    return float(((lower <= errors) & (errors <= upper)).all(axis=1).mean())

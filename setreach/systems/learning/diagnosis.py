@@ -8,22 +8,33 @@ from statistics import NormalDist
 import numpy as np
 
 from ...errors import DataError
-from ...numerics.arrays import Array, Indices
+from ...numerics.arrays import Array
 from ...numerics.tolerance import LEAST_PREDICTION_ERROR, RESOLVED
 from ..trajectory import Trajectory
-from .predictor import Fit, box_around, fit_predictor, residual_squares
-from .record import Record, Structure
-from .selection import MOST_WINDOWS, needed_steps
+from .predictor import ArxModel, Fit, box_around, fit_all_samples, fit_predictor, residual_squares
+from .record import MOST_WINDOWS, Record, Structure
+from .selection import most_lags
 
-LOWER_COVERAGES = (0.999, 0.99, 0.98, 0.95)
-_HEAVY_TAIL = 0.75  # of what leaving out as many errors of a bell curve would leave of the box
-_OVERFITTED = 1.25
+_LOWER_COVERAGES = (0.999, 0.99, 0.98, 0.95)
+_HEAVY_TAIL = 0.75  # the box shrinks to this share of what it would for Gaussian errors
+_OVERFITTED = 1.25  # held-out errors over fitted ones
 _AMPLE_STEPS_PER_UNKNOWN, _AMPLE_STEPS = 10, 200
-_UNSEEN_EFFECT = 1.02
+_UNSEEN_EFFECT = 1.02  # the residual sum of squares without an input, over that with it
 _FEW_CHANGES = 3
-_UNDER_FEEDBACK, _FEEDBACK_LAGS = 0.5, 4
-_EXPLAINED = 0.9
+# Under feedback, this many past outputs leave at most this share of an input's unexplained part.
+_FEEDBACK_LAGS, _UNDER_FEEDBACK = 4, 0.5
+_EXPLAINED = 0.9  # the held-out errors with a longer past, over those with the shorter
 _SAME_AGAIN = 0.02  # of the mean squared difference between unrelated samples
+
+
+def findings(arx: ArxModel) -> list[str]:
+    """What is wrong with the logs, as far as they show it by themselves."""
+    return idle_inputs(arx) + short_log(arx) + outliers(arx) + cautions(arx)
+
+
+def cautions(arx: ArxModel) -> list[str]:
+    """What the inputs of the logs may hide from the held-out errors."""
+    return _dependent_inputs(arx) + _repeating_inputs(arx)
 
 
 def listed(names: Sequence[str], sizes: Array) -> str:
@@ -56,7 +67,7 @@ def require_movement(record: Record, outputs: Sequence[str], inputs: Sequence[st
 
 def too_few_samples(record: Record, structure: Structure) -> DataError:
     """The error for logs that cannot support even this, the smallest predictor asked for."""
-    have, need = record.starts(structure)[1], needed_steps(record, structure)
+    have, need = record.steps(structure), record.needed_steps(structure)
     is_smallest = structure == Structure(1, 1)
     return DataError(
         f"The log is too short: a predictor with every={structure.every} and lags={structure.lags} "
@@ -65,50 +76,65 @@ def too_few_samples(record: Record, structure: Structure) -> DataError:
     )
 
 
-def shortness(record: Record, structure: Structure, fit: Fit, coverage: float) -> str | None:
+def short_log(arx: ArxModel) -> list[str]:
     """A sentence if the predictor would gain from a longer log."""
-    steps = record.starts(structure)[1]
+    record, structure, fit, coverage = arx.record, arx.structure, arx.fit, arx.coverage
+    steps = record.steps(structure)
     unknowns = structure.unknowns(record.outputs, record.inputs)
     ratio = (fit.half_widths(coverage) / box_around(fit.fitted, coverage)).max()
     if ratio < _OVERFITTED and steps >= min(_AMPLE_STEPS_PER_UNKNOWN * unknowns, _AMPLE_STEPS):
-        return None
+        return []
     overfit = f", and held-out errors are {ratio:.2g} times the fitted ones"
-    return (
+    return [
         f"The log is too short: it holds {steps:,} steps for {unknowns} coefficients an output"
         f"{overfit if ratio >= _OVERFITTED else ''}. Record several times as long, with inputs "
         "that step across their range."
-    )
-
-
-def outlier_coverages(fit: Fit, coverage: float) -> list[float]:
-    """The lower coverages that shrink the box by much more than they would for ordinary noise."""
-    count, outputs = fit.held_out.shape
-
-    def bell_curve(share: float) -> float:
-        return -NormalDist().inv_cdf(max(1 - share, 1 / count) / outputs / 2)
-
-    now = fit.half_widths(coverage)
-    return [
-        lower
-        for lower in LOWER_COVERAGES
-        if lower < coverage
-        and (1 - lower) * count >= 1
-        and (fit.half_widths(lower) / now).min()
-        < _HEAVY_TAIL * bell_curve(lower) / bell_curve(coverage)
     ]
 
 
-def idle_inputs(record: Record, structure: Structure, fit: Fit, names: Sequence[str]) -> list[str]:
+def outliers(arx: ArxModel) -> list[str]:
+    """A sentence if a few errors lie far beyond the rest."""
+    structure, fit = arx.structure, arx.fit
+    if _coverage_without_outliers(fit, arx.coverage) is None:
+        # One spike can force a long step, and is then in so many windows that it looks ordinary.
+        structure = arx.shortest_tried
+        fit = fit_all_samples(arx.record, structure, arx.coverage)
+    if (lower := _coverage_without_outliers(fit, arx.coverage)) is None:
+        return []
+    radius = fit.half_widths(lower) * arx.record.y_radius
+    return [
+        f"A few outliers set the size of the box: at every={structure.every}, coverage={lower:g} "
+        f"shrinks it to {listed(arx.logs[0].state_names, radius)}."
+    ]
+
+
+def _coverage_without_outliers(fit: Fit, coverage: float) -> float | None:
+    """The highest coverage that shrinks the box by much more than it would for Gaussian noise."""
+    count, outputs = fit.held_out.shape
+
+    def gaussian_quantile(share: float) -> float:
+        return -NormalDist().inv_cdf(max(1 - share, 1 / count) / outputs / 2)
+
+    for lower in _LOWER_COVERAGES:
+        if lower < coverage and (1 - lower) * count >= 1:
+            shrinkage = (fit.half_widths(lower) / fit.half_widths(coverage)).min()
+            if shrinkage < _HEAVY_TAIL * gaussian_quantile(lower) / gaussian_quantile(coverage):
+                return lower
+    return None
+
+
+def idle_inputs(arx: ArxModel) -> list[str]:
     """A finding on the inputs that changed too seldom or too little to show what they do."""
-    gram, size = _gram(record, structure), fit.coefficients.shape[1]
-    outputs, first = np.arange(size, len(gram)), record.outputs * structure.lags
-    with_all, sentences = _squares(gram, np.arange(size), outputs), []
-    for j, name in enumerate(names):
+    record = arx.record
+    gram, size = record.gram(arx.structure), arx.coefficients.shape[1]
+    outputs, first = np.arange(size, len(gram)), record.outputs * arx.structure.lags
+    with_all, sentences = residual_squares(gram, np.arange(size), outputs), []
+    for j, name in enumerate(arx.logs[0].input_names):
         others = np.delete(np.arange(size), np.arange(first + j, size - 1, record.inputs))
         changes = int((np.abs(np.diff(record.u[:, j])) > 0).sum())
         if changes <= _FEW_CHANGES:
             how = f"it changes only {'once' if changes == 1 else f'{changes} times'}"
-        elif (_squares(gram, others, outputs) < _UNSEEN_EFFECT * with_all).all():
+        elif (residual_squares(gram, others, outputs) < _UNSEEN_EFFECT * with_all).all():
             how = "the outputs are predicted just as well without it"
         else:
             continue
@@ -117,58 +143,62 @@ def idle_inputs(record: Record, structure: Structure, fit: Fit, names: Sequence[
     return [" ".join([*sentences, remedy])] if sentences else []
 
 
-def dependent_inputs(record: Record, structure: Structure, names: Sequence[str]) -> str | None:
+def _dependent_inputs(arx: ArxModel) -> list[str]:
     """A sentence if inputs follow from the past, so that the fit may mistake what they do.
 
     Held-out errors cannot show this, since the held-out inputs follow the same rule.
     """
+    record, structure, names = arx.record, arx.structure, arx.logs[0].input_names
     p, m = record.outputs, record.inputs
+
+    def unexplained(window: Structure, first: int) -> Array:
+        """Of the present input, given a constant and the stacked state from entry `first` on."""
+        n = window.states(p, m)
+        return residual_squares(grams[window], np.r_[first:n, n + m], np.arange(n, n + m))
+
     fine = Structure(1, _FEEDBACK_LAGS)
-    gram, n = _gram(record, fine), fine.states(p, m)
-    inputs, past = np.arange(n, n + m), np.append(np.arange(n), n + m)
-    reacting = _squares(gram, past, inputs) < _UNDER_FEEDBACK * _squares(
-        gram, past[p * fine.lags :], inputs
-    )
+    grams = {window: record.gram(window) for window in (fine, structure)}
+    reacting = unexplained(fine, 0) < _UNDER_FEEDBACK * unexplained(fine, p * fine.lags)
+    count = grams[fine][-p - 1, -p - 1]  # the column of ones counts the windows
     # At the log's own step the input is known before the noise that it could be mistaken for.
-    reacting &= structure.every > 1 and gram[n + m, n + m] >= needed_steps(record, fine)
-    gram, n = _gram(record, structure), structure.states(p, m)
-    inputs, past = np.arange(n, n + m), np.append(np.arange(n), n + m)
-    foreseen = _squares(gram, past, inputs) < RESOLVED * _squares(gram, past[-1:], inputs)
+    reacting &= structure.every > 1 and count >= record.needed_steps(fine)
+    foreseen = unexplained(structure, 0) < RESOLVED * unexplained(structure, structure.states(p, m))
     if not (reacting | foreseen).any():
-        return None
+        return []
     culprits = ", ".join(name for name, bad in zip(names, reacting | foreseen, strict=True) if bad)
     advice = "Held-out errors cannot show that, so record with random steps added to it."
     if not reacting.any():
-        return (
+        return [
             f"In the log, {culprits} follows from the past by a fixed rule, so the predictor may "
             f"mistake its effect. {advice}"
-        )
-    return (
+        ]
+    return [
         f"In the log, much of {culprits} follows from the outputs up to the same row. If each row "
         "holds the outputs after its input has acted, pass Trajectory(log.x[:-1], log.u[1:]). If "
         f"the rig was under feedback, the predictor may mistake the input's effect. {advice}"
-    )
+    ]
 
 
-def repeating_inputs(record: Record, structure: Structure, names: Sequence[str]) -> str | None:
+def _repeating_inputs(arx: ArxModel) -> list[str]:
     """A sentence if an input repeats so soon that the predictor can learn its pattern.
 
     In a maximum-length sequence, a product of two inputs is a much earlier input. So what is not
     linear in the plant passes for a dead time, in the held-out blocks too.
     """
+    record, structure = arx.record, arx.structure
     longest = np.diff(record.firsts).argmax()
     inputs = record.u[record.firsts[longest] : record.firsts[longest + 1]][: 2 * MOST_WINDOWS]
     ample = _AMPLE_STEPS_PER_UNKNOWN * structure.unknowns(record.outputs, record.inputs)
-    for name, signal in zip(names, inputs.T, strict=True):
+    for name, signal in zip(arx.logs[0].input_names, inputs.T, strict=True):
         period = _period(np.nan_to_num(signal))
         if period and (structure.delay or period < ample * structure.every):
             doubted = "its dead time may be false, and " if structure.delay else ""
-            return (
+            return [
                 f"In the log, {name} repeats every {period:,} samples, so the held-out errors test "
                 f"the predictor on no new input: {doubted}its box may be too small. Record random "
                 "steps that do not repeat."
-            )
-    return None
+            ]
+    return []
 
 
 def _period(signal: Array) -> int | None:
@@ -190,32 +220,29 @@ def past_explains_residuals(logs: Sequence[Trajectory]) -> bool:
     """Whether earlier samples predict the next one clearly better than the present one alone."""
     record = Record(logs)
     for structure in (Structure(1, 4), Structure(1, 2)):
-        if _has_enough(record, structure):
-            return predicts_better(record, structure, Structure(1, 1), 1.0)
+        if record.is_long_enough(structure):
+            return _predicts_better(record, structure, Structure(1, 1), 1.0)
     return False
 
 
-def predicts_better(record: Record, longer: Structure, shorter: Structure, coverage: float) -> bool:
+def lags_beyond_search(arx: ArxModel) -> int | None:
+    """More lags than the search tries, if they predict better at its first or its chosen step."""
+    searched, more = most_lags(arx.record.outputs, arx.record.inputs)
+    for every in sorted({arx.shortest_tried.every, arx.structure.every}):
+        longer, shorter = Structure(every, more), Structure(every, searched)
+        if more > searched and _predicts_better(arx.record, longer, shorter, arx.coverage):
+            return more
+    return None
+
+
+def _predicts_better(
+    record: Record, longer: Structure, shorter: Structure, coverage: float
+) -> bool:
     """Whether the longer past clearly lowers the held-out errors of some output."""
-    if not _has_enough(record, longer):
+    if not record.is_long_enough(longer):
         return False
-    starts = record.starts(longer, MOST_WINDOWS)[0]
+    starts = record.starts(longer, MOST_WINDOWS)
     fits = (fit_predictor(record, each, starts, coverage) for each in (shorter, longer))
     before, after = (np.sqrt((fit.held_out**2).mean(axis=0)) for fit in fits)
     gains = (after + LEAST_PREDICTION_ERROR) / (before + LEAST_PREDICTION_ERROR)
     return bool(gains.min() < _EXPLAINED)
-
-
-def _has_enough(record: Record, structure: Structure) -> bool:
-    return record.starts(structure)[1] >= needed_steps(record, structure)
-
-
-def _gram(record: Record, structure: Structure) -> Array:
-    starts = record.starts(structure, MOST_WINDOWS)[0]
-    rows = record.windows(structure, starts[~record.has_spike(structure, starts)])
-    return rows.T @ rows
-
-
-def _squares(gram: Array, given: Indices, wanted: Indices) -> Array:
-    columns = np.append(given, wanted)
-    return residual_squares(gram[np.ix_(columns, columns)], len(given))

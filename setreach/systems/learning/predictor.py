@@ -1,19 +1,88 @@
-"""The least-squares predictor of the next outputs, and its errors on samples that it never saw."""
+"""The least-squares ARX predictor of the next outputs, and its cross-validated errors."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...numerics import limits
 from ...numerics.arrays import Array, Indices, chunks
-from ...numerics.budget import check_budget
-from ...numerics.tolerance import LEAST_PREDICTION_ERROR, NEGLIGIBLE
+from ...numerics.budget import Progress, check_budget
+from ...numerics.tolerance import LEAST_PREDICTION_ERROR, NEGLIGIBLE, RELATIVE
+from ...sets import Zonotope
+from ..trajectory import Trajectory
 from .record import Record, Structure
 
 BLOCKS = 5
 """The log is cut into this many blocks of time, and each is predicted by a fit to the others."""
+
+
+@dataclass(eq=False)
+class ArxModel:
+    """What an `InputOutputSystem` has learnt, with the logs that it rests on."""
+
+    logs: tuple[Trajectory, ...]
+    structure: Structure
+    coefficients: Array
+    """One row for each output, which multiplies [stacked state, present input, 1], as logged."""
+    error: Zonotope
+    coverage: float
+    table: Array
+    """One row [every, lags, delay, effort, errors, bands] for each step that the search tried."""
+    is_chosen_freely: bool = False
+    """Whether it is known that the user fixed none of the step, the lags, the delay and the box."""
+
+    @cached_property
+    def record(self) -> Record:
+        return Record(self.logs)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return fit_all_samples(self.record, self.structure, self.coverage)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These are several times the logs, and are quickly found again.
+        return {k: v for k, v in self.__dict__.items() if k not in ("record", "fit")}
+
+    @property
+    def shortest_tried(self) -> Structure:
+        """The best predictor of the shortest step."""
+        return Structure(*map(int, self.table[0, :3]))
+
+    @property
+    def expected_band(self) -> Array:
+        """The widths of the band that the search expected; inf if the gain takes all the input."""
+        row = self.table[self.table[:, 0] == self.structure.every][0]
+        return np.where(row[3] < 1, 2 * row[-self.error.dim :], np.inf)
+
+    def errors(self, record: Record, starts: Indices) -> Array:
+        """The prediction errors on any record, in the outputs' own units."""
+        center, radius = record.scales(self.structure)
+        slopes, size = self.coefficients[:, :-1], self.coefficients.shape[1]
+        constant = self.coefficients[:, -1] + slopes @ center - record.y_center
+        scaled = np.column_stack([slopes * radius, constant])
+        errors = np.empty((len(starts), record.outputs))
+        for part in chunks(len(starts), size):
+            rows = record.windows(self.structure, starts[part])
+            errors[part] = rows[:, size:] * record.y_radius - rows[:, :size] @ scaled.T
+        return errors
+
+    def steady_input(self, y: Array) -> Array:
+        """The input under which `y` is nearest to rest, measured in the logged ranges."""
+        record = self.record
+        p, m = record.outputs, record.inputs
+        on_outputs, on_inputs = np.split(self.coefficients[:, :-1], [p * self.structure.lags], 1)
+        a = on_outputs.reshape(p, -1, p).sum(axis=1)
+        b = on_inputs.reshape(p, -1, m).sum(axis=1)
+        drift = a @ y + b @ record.u_center + self.coefficients[:, -1] - y
+        effect = b * record.u_radius / record.y_radius[:, None]
+        change = np.linalg.lstsq(effect, -drift / record.y_radius, RELATIVE)[0]
+        return np.asarray(record.u_center + record.u_radius * change, dtype=float)
 
 
 class Fit(NamedTuple):
@@ -32,6 +101,13 @@ class Fit(NamedTuple):
         return np.maximum(box_around(self.held_out, coverage), box_around(self.fitted, coverage))
 
 
+def fit_all_samples(record: Record, structure: Structure, coverage: float) -> Fit:
+    starts = record.starts(structure)
+    limits.require("entries", len(starts) * record.outputs, "These errors", "pass a shorter log")
+    with Progress("Fitting the predictor", None, False, unit="fit", cheaper="pass fewer lags"):
+        return fit_predictor(record, structure, starts, coverage)
+
+
 def fit_predictor(record: Record, structure: Structure, starts: Indices, coverage: float) -> Fit:
     """Fit the windows at `starts`. Memory beyond the errors does not grow with their number.
 
@@ -41,22 +117,18 @@ def fit_predictor(record: Record, structure: Structure, starts: Indices, coverag
     size = structure.unknowns(record.outputs, record.inputs)
     width = size + record.outputs
     skips_spikes = coverage < 1 and record.spikes.any()
-    kept = record.windows(structure, starts) if len(chunks(len(starts), width)) == 1 else None
 
-    def parts(first: int, last: int) -> list[slice]:
-        pieces = chunks(last - first, width)
-        return [slice(first + part.start, min(first + part.stop, last)) for part in pieces]
-
-    def windows(part: slice) -> Array:
-        check_budget()
-        return record.windows(structure, starts[part]) if kept is None else kept[part]
+    def windows(first: int, last: int) -> Iterator[tuple[slice, Array]]:
+        for chunk in chunks(last - first, width):
+            check_budget()
+            part = slice(first + chunk.start, min(first + chunk.stop, last))
+            yield part, record.windows(structure, starts[part])
 
     def gram(first: int, last: int) -> Array:
         total = np.zeros((width, width))
-        for part in parts(first, last):
-            rows = windows(part)
-            rows = rows[~record.has_spike(structure, starts[part])] if skips_spikes else rows
-            total += rows.T @ rows
+        for part, rows in windows(first, last):
+            kept = rows[~record.has_spike(structure, starts[part])] if skips_spikes else rows
+            total += kept.T @ kept
         return total
 
     blocks = list(pairwise(len(starts) * i // BLOCKS for i in range(BLOCKS + 1)))
@@ -69,25 +141,26 @@ def fit_predictor(record: Record, structure: Structure, starts: Indices, coverag
         before = int(np.searchsorted(starts, starts[first] - structure.every))
         after = int(np.searchsorted(starts, starts[last - 1] + structure.every, side="right"))
         without = least_squares(whole - own - gram(before, first) - gram(last, after), size)
-        for part in parts(first, last):
-            rows = windows(part)
+        for part, rows in windows(first, last):
             fitted[part] = rows[:, size:] - rows[:, :size] @ coefficients.T
             held_out[part] = rows[:, size:] - rows[:, :size] @ without.T
     return Fit(starts, coefficients, fitted, held_out)
 
 
 def least_squares(gram: Array, size: int) -> Array:
-    """The rows that best give the later columns of a matrix from its first `size`, by its Gram.
+    """The regression of a matrix's later columns on its first `size`, from its Gram matrix.
 
-    Without noise, more lags than the plant needs are exactly collinear. A trace of ridge then picks
+    Without noise, more lags than the plant needs are exactly collinear. A tiny ridge then picks
     the smallest of the equally good answers.
     """
     ridge = NEGLIGIBLE * max(gram.diagonal()[:size].max(), 1.0) * np.eye(size)
     return np.asarray(np.linalg.solve(gram[:size, :size] + ridge, gram[:size, size:]).T, float)
 
 
-def residual_squares(gram: Array, size: int) -> Array:
-    """For each later column, the sum of the squares that `least_squares` leaves; never zero."""
+def residual_squares(gram: Array, given: Indices, wanted: Indices) -> Array:
+    """The residual sum of squares of each `wanted` column, regressed on the `given`; never zero."""
+    columns, size = np.append(given, wanted), len(given)
+    gram = gram[np.ix_(columns, columns)]
     left = np.diag(gram[size:, size:] - least_squares(gram, size) @ gram[:size, size:])
     return np.maximum(left, LEAST_PREDICTION_ERROR**2 * max(gram.diagonal().max(), 1.0))
 
@@ -101,6 +174,19 @@ def box_around(errors: Array, coverage: float) -> Array:
         shape = np.quantile(sizes, coverage, axis=0, method="higher") + LEAST_PREDICTION_ERROR
         widths = shape * np.quantile((sizes / shape).max(axis=1), coverage, method="higher")
     return np.asarray(widths + LEAST_PREDICTION_ERROR)
+
+
+def share_in_box(errors: Array, lower: Array, upper: Array) -> float:
+    """The share of the rows that lie in the box."""
+    return float(((lower <= errors) & (errors <= upper)).all(axis=1).mean())
+
+
+def in_logged_units(coefficients: Array, record: Record, structure: Structure) -> Array:
+    """The predictor for signals as they were logged, from that for the record's scaled ones."""
+    center, radius = record.scales(structure)
+    slopes = record.y_radius[:, None] * coefficients[:, :-1] / radius
+    constant = record.y_center + record.y_radius * coefficients[:, -1] - slopes @ center
+    return np.column_stack([slopes, constant])
 
 
 def stacked_model(coefficients: Array, structure: Structure, inputs: int) -> Array:

@@ -11,7 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...numerics.arrays import Array, Indices, Mask
 from ..trajectory import Trajectory
 
-# A spike stands out from its neighbours by this many of the signal's larger ordinary moves.
+STEPS_PER_UNKNOWN, LEAST_STEPS = 3, 20
+"""A predictor is tried only if the logs hold this many steps that do not overlap."""
+
+MOST_WINDOWS = 10_000
+"""The search looks at no more of a long log. The chosen predictor is then fitted to all of it."""
+
+# A spike differs from the median of its neighbours by this multiple of this quantile of the
+# signal's changes from sample to sample.
 _SPIKE_HEIGHT, _LARGER_MOVES = 5.0, 0.9
 
 
@@ -68,9 +75,18 @@ class Record:
         self._u_sums = np.pad(np.cumsum(np.nan_to_num(self.u), axis=0), [(1, 0), (0, 0)])
         self._u_gaps = np.append(0, np.cumsum(~has_u))
 
-    def starts(self, structure: Structure, most: int | None = None) -> tuple[Indices, int]:
-        """The samples from which a prediction can be made and checked, and how many steps
-        that do not overlap they amount to.
+    @property
+    def y_bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each output in the logs, spikes aside."""
+        return self.y_center - self.y_radius, self.y_center + self.y_radius
+
+    @property
+    def u_bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each input in the logs."""
+        return self.u_center - self.u_radius, self.u_center + self.u_radius
+
+    def starts(self, structure: Structure, most: int | None = None) -> Indices:
+        """The samples from which a prediction can be made and checked.
 
         Every sample counts, and not only each step's first. A window may pass over a missing output
         that it does not use, but not over a missing input. `most` thins the samples out at random.
@@ -78,17 +94,26 @@ class Record:
         every, before = structure.every, structure.every * structure.past_inputs
         count = len(self.y) - before - every
         if count <= 0:
-            return np.zeros(0, dtype=np.intp), 0
+            return np.zeros(0, dtype=np.intp)
         whole = self._u_gaps[:count] == self._u_gaps[before + every :][:count]
         for lag in range(-1, structure.lags):
             whole &= self._has_y[before - lag * every :][:count]
         starts = before + np.flatnonzero(whole)
-        total, steps = len(starts), np.count_nonzero(np.diff(starts // every, prepend=-1))
-        if most is not None and total > most:
-            # An even stride could fall in step with an input that changes at regular times.
-            places = (np.arange(most) + np.random.default_rng(0).random(most)) * total / most
-            starts = starts[places.astype(np.intp)]
-        return starts, int(steps)
+        if most is None or len(starts) <= most:
+            return starts
+        # An even stride could fall in step with an input that changes at regular times.
+        places = (np.arange(most) + np.random.default_rng(0).random(most)) * len(starts) / most
+        return starts[places.astype(np.intp)]
+
+    def steps(self, structure: Structure) -> int:
+        """How many steps that do not overlap the `starts` amount to."""
+        return int(np.count_nonzero(np.diff(self.starts(structure) // structure.every, prepend=-1)))
+
+    def needed_steps(self, structure: Structure) -> int:
+        return max(LEAST_STEPS, STEPS_PER_UNKNOWN * structure.unknowns(self.outputs, self.inputs))
+
+    def is_long_enough(self, structure: Structure) -> bool:
+        return self.steps(structure) >= self.needed_steps(structure)
 
     def mean_input(self, starts: Indices, every: int) -> Array:
         """The input, averaged over the step that begins at each of `starts`."""
@@ -103,6 +128,12 @@ class Record:
         order = [*range(1, structure.past_inputs + 1), 0]
         inputs = [self.mean_input(starts - lag * every, every) for lag in order]
         return np.hstack([*outputs, *inputs, np.ones((len(starts), 1)), self.y[starts + every]])
+
+    def gram(self, structure: Structure) -> Array:
+        """The Gram matrix of up to `MOST_WINDOWS` windows, without those that use a spike."""
+        starts = self.starts(structure, MOST_WINDOWS)
+        rows = self.windows(structure, starts[~self.has_spike(structure, starts)])
+        return rows.T @ rows
 
     def has_spike(self, structure: Structure, starts: Indices) -> Mask:
         """Whether each window uses a spike."""

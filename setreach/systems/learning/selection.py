@@ -18,17 +18,11 @@ from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...numerics.tolerance import DIED_OUT
 from ...reachability.feedback import lqr_gain
-from .predictor import fit_predictor, residual_squares, stacked_model
-from .record import Record, Structure
-
-STEPS_PER_UNKNOWN, LEAST_STEPS = 3, 20
-"""A predictor is tried only if the logs hold this many steps that do not overlap."""
+from .predictor import fit_predictor, residual_squares, share_in_box, stacked_model
+from .record import LEAST_STEPS, MOST_WINDOWS, Record, Structure
 
 NEARLY_AS_GOOD = 1.2
 """A shorter step is preferred while its score is within this factor of the best."""
-
-MOST_WINDOWS = 10_000
-"""The search looks at no more of a long log. The chosen predictor is then fitted to all of it."""
 
 _WORTH_MORE_LAGS = 1.05
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
@@ -57,10 +51,6 @@ class Trial(NamedTuple):
 def _score(band: Array, effort: float) -> float:
     # No one noisy output can dominate a geometric mean.
     return float(np.exp(np.log(band).mean()) / (1 - effort)) if effort < 1 else np.inf
-
-
-def needed_steps(record: Record, structure: Structure) -> int:
-    return max(LEAST_STEPS, STEPS_PER_UNKNOWN * structure.unknowns(record.outputs, record.inputs))
 
 
 def search(
@@ -132,22 +122,18 @@ def _dead_time(record: Record, every: int) -> int:
     """The number of further past inputs beyond which a short predictor gains nothing of note."""
     p, m = record.outputs, record.inputs
     longest = min(_LONGEST_DELAY, (_MOST_STATES - 2 * p) // m - 1)
-    while longest > 1:
-        structure = Structure(every, 2, longest)
-        starts, steps = record.starts(structure, MOST_WINDOWS)
-        if steps >= needed_steps(record, structure):
-            break
+    while longest > 1 and not record.is_long_enough(Structure(every, 2, longest)):
         longest //= 2
-    else:
+    if longest <= 1:
         return 0
-    rows = record.windows(structure, starts[~record.has_spike(structure, starts)])
-    gram, n = rows.T @ rows, structure.states(p, m)
-    spreads = []
+    gram = record.gram(Structure(every, 2, longest))
+    outputs = np.arange(len(gram) - p, len(gram))
+    spreads = []  # for each delay, the logarithm of the residuals' size
     for delay in range(longest + 1):
-        columns = np.r_[: Structure(every, 2, delay).states(p, m), n : len(gram)]
-        squares = residual_squares(gram[np.ix_(columns, columns)], len(columns) - p)
-        spreads.append(np.log(squares).mean() / 2)
-    # Past inputs also filter noise, and then help a little each. A dead time shows as a cliff.
+        # The regressors are the stacked state up to this delay, the present input and the 1.
+        given = np.r_[: Structure(every, 2, delay).states(p, m), outputs[0] - m - 1 : outputs[0]]
+        spreads.append(np.log(residual_squares(gram, given, outputs)).mean() / 2)
+    # Past inputs also filter noise, and then help a little each. A dead time shows as a sharp drop.
     drops = np.array(spreads[:-2]) - spreads[2:]
     cliffs = np.flatnonzero(drops > max(np.log(NEARLY_AS_GOOD), drops.max() / 2))
     return int(cliffs[-1]) + 1 if len(cliffs) else 0
@@ -161,13 +147,13 @@ def _tried(
     smaller: list[Trial],
 ) -> list[Trial]:
     """The trial of one predictor; none if it lacks data or cannot beat the `smaller` ones."""
-    starts, steps = record.starts(structure, MOST_WINDOWS)
-    if steps < needed_steps(record, structure):
+    if not record.is_long_enough(structure):
         return []
+    starts = record.starts(structure, MOST_WINDOWS)
     fit = fit_predictor(record, structure, starts, coverage)
     if box is None:
         error = fit.half_widths(coverage)
-    elif ((box[0] <= fit.held_out) & (fit.held_out <= box[1])).all(axis=1).mean() >= coverage:
+    elif share_in_box(fit.held_out, *box) >= coverage:
         error = (box[1] - box[0]) / 2
     else:
         return []
