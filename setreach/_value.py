@@ -39,6 +39,6 @@ class Value:
         self._assign(**state)
 
     def _repr_html_(self) -> str | None:
-        from .plotting import html_summary
+        from .plotting.summary import html_card
 
-        return html_summary(self)
+        return html_card(self)

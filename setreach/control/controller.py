@@ -315,7 +315,7 @@ class Controller(Value, ABC):
             >>> mpc.plot(mpc.simulate(plant, [1.0], steps=4)).get_ylabel()
             'set index'
         """
-        from ..plotting import plot_family
+        from ..plotting.family import plot_family
 
         return plot_family(self, self._family, runs, dims, ax, **style)
 
@@ -356,9 +356,9 @@ class Controller(Value, ABC):
         return f"{self._sensing.kind}={self._sensing.size}, inputs={self.system.n_inputs}"
 
     def _repr_html_(self) -> str | None:
-        from ..plotting import controller_summary
+        from ..plotting.summary import controller_card
 
-        return controller_summary(self, self._family, self._facts())
+        return controller_card(self, self._family, self._facts())
 
     def _facts(self) -> dict[str, str | Sequence[int]]:
         """What a notebook shows of this kind of controller, beside what all have."""

@@ -134,7 +134,7 @@ class Run(Value):
             >>> len(mpc.simulate(plant, [1.0], steps=4).plot())
             3
         """
-        from ..plotting import plot_run
+        from ..plotting.signals import plot_run
 
         return plot_run(self, ax, **style)
 
@@ -160,7 +160,7 @@ class Run(Value):
             >>> "<script" in film.to_jshtml()
             True
         """
-        from ..plotting import animate_run
+        from ..plotting.animation import animate_run
 
         return animate_run(self, dims, interval=interval)
 

@@ -552,7 +552,7 @@ class MatrixSet(Value):
             >>> from setreach import MatZonotope
             >>> ax = MatZonotope.box([[0, 2]], [[1, 3]]).plot(ax=Figure().subplots())
         """
-        from ..plotting import plot_matrix_set
+        from ..plotting.sets import plot_matrix_set
 
         return plot_matrix_set(self, entries, ax, **style)
 

@@ -44,11 +44,13 @@ def current_axes(dim: int) -> Axes:
         ax = plt.gca()
         if (ax.name == "3d") == (dim == 3) and ax not in _time_panels:
             return ax
-    return new_axes(dim)
+    return axes_for(None, dim)
 
 
-def new_axes(dim: int) -> Axes:
-    """Axes that fill a figure of their own."""
+def axes_for(given: object, dim: int) -> Axes:
+    """The `given` axes, checked, or else new ones that fill a figure of their own."""
+    if given is not None:
+        return checked_axes(given, dim)
     ax: Any = _blank_figure().add_subplot(projection="3d" if dim == 3 else None)
     if dim == 3:
         ax.computed_zorder = False  # lines stay in front of solids
@@ -130,3 +132,20 @@ def add_legend(ax: Axes, **options: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
         with mpl.rc_context({"text.usetex": False}):  # names are not TeX
             ax.legend(**options)
+
+
+def legend_beside(ax: Axes, **options: Any) -> None:
+    """A legend to the right of a panel, since signals tend to fill it."""
+    rows = len(ax.get_legend_handles_labels()[0])
+    look = {"frameon": False, "fontsize": "small", "labelspacing": 0.5 if rows <= 5 else 0.1}
+    add_legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), **look, **options)
+
+
+def label_once(ax: Axes, label: str) -> str:
+    """`label`, or one that a legend skips if `ax` has it already."""
+    return f"_{label}" if label in ax.get_legend_handles_labels()[1] else label
+
+
+def draw_limit(ax: Axes, level: float, color: ColorType, label: str) -> None:
+    """A dashed horizontal line."""
+    ax.axhline(level, color=color, ls="--", linewidth=1, zorder=1, label=label_once(ax, label))

@@ -22,8 +22,8 @@ from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, Indices, as_count
 from ..numerics.budget import budget
 from . import palette
-from .canvas import checked_axes, literal, name_axes, new_axes
-from .family import _check_runs, _draw_runs, _mark_setpoint, run_style
+from .canvas import axes_for, checked_axes, literal, name_axes
+from .family import check_runs, draw_runs, mark_setpoint, run_styles
 from .geometry import chosen_dims
 from .legends import place_legend
 
@@ -48,22 +48,21 @@ def plot_partition(
     **style: Any,
 ) -> Axes:
     """See `ExplicitLaw.plot`."""
-    _check_runs(runs, law)
+    check_runs(runs, law)
     shades = mpl.colormaps.get_cmap(cmap or _SHADES)
     ax = None if ax is None else checked_axes(ax, 2)
     chosen, section, values = _prepared(law, cut, dims, at, number, runs)
-    ax = new_axes(2) if ax is None else ax
+    ax = axes_for(ax, 2)
     if len(chosen) == 1:
         _draw_line(ax, section, values, style)
-        for i, run in enumerate(runs):
-            look = run_style(palette.RUNS[i % len(palette.RUNS)], linestyle="none")
-            label = f"run {i}" if len(runs) > 1 else "run"
-            ax.plot(run.x[: len(run.u), chosen[0]], run.u[:, number], label=label, **look)
+        for run, dots in zip(runs, run_styles(len(runs)), strict=True):
+            ax.plot(run.x[: len(run.u), chosen[0]], run.u[:, number], linestyle="none", **dots)
     else:
         bands, colors = _shaded(law, section, number, shades)
         shading = PolyCollection([band[:, :2] for band in bands], **colors)
         ax.add_collection(shading)
-        look = _outline(section) | {"facecolor": "none"} | normalize_kwargs(style, PolyCollection)
+        look: dict[str, Any] = _border_style(section) | {"facecolor": "none"}
+        look |= normalize_kwargs(style, PolyCollection)
         ax.add_collection(PolyCollection(section.corners, **look))
         ax.autoscale_view()
         if colorbar:
@@ -72,8 +71,8 @@ def plot_partition(
         if section.is_cut:
             ax.margins(0)
         if chosen.max() < law.X.dim:
-            _mark_setpoint(ax, law.setpoint[chosen], 0)
-        _draw_runs(ax, runs, chosen)
+            mark_setpoint(ax, law.setpoint[chosen], 0)
+        draw_runs(ax, runs, chosen)
     _label(ax, law, chosen, number, section)
     place_legend(ax)
     return ax
@@ -94,13 +93,13 @@ def plot_law(
     """See `ExplicitLaw.plot_input`."""
     shades = mpl.colormaps.get_cmap(cmap or _SHADES)
     chosen, section, values = _prepared(law, cut, dims, at, number, ())
-    axes: Any = new_axes(len(chosen) + 1) if ax is None else checked_axes(ax, len(chosen) + 1)
+    axes: Any = axes_for(ax, len(chosen) + 1)
     if len(chosen) == 1:
         _draw_line(axes, section, values, style)
     else:
         faces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
         bands, colors = _shaded(law, section, number, shades)
-        look = _outline(section) | normalize_kwargs(style, LineCollection)
+        look = _border_style(section) | normalize_kwargs(style, LineCollection)
         had_data = axes.has_data()
         axes.add_collection3d(Poly3DCollection(bands, **colors))
         axes.add_collection3d(Line3DCollection([[*face, face[0]] for face in faces], **look))
@@ -114,7 +113,7 @@ def plot_law(
 def _prepared(
     law: ExplicitLaw, cut: Sectioning, dims: Any, at: Any, number: int, runs: Sequence[Run]
 ) -> tuple[Indices, Section, list[Array]]:
-    """The states to draw, the section, and the input at its corners; before a figure is opened."""
+    """The states to draw, the section, and the input at its vertices; before a figure is opened."""
     system = law.system
     # Runs hold only the outputs of a stacked past.
     chosen = chosen_dims(dims, law.X.dim if runs and dims is None else system.n_states)
@@ -157,8 +156,8 @@ def _shaded(
 
 def _facing(section: Section, values: list[Array]) -> float:
     """An azimuth from which the surface rises away from the viewer, and so hides least."""
-    corners = np.vstack(section.corners)
-    scaled = (corners - corners.mean(axis=0)) / np.ptp(corners, axis=0)
+    vertices = np.vstack(section.corners)
+    scaled = (vertices - vertices.mean(axis=0)) / np.ptp(vertices, axis=0)
     terms = np.column_stack([scaled, np.ones(len(scaled))])
     x, y, _ = np.linalg.lstsq(terms, np.hstack(values), rcond=None)[0]
     downhill = np.degrees(np.arctan2(-y, -x))
@@ -167,7 +166,7 @@ def _facing(section: Section, values: list[Array]) -> float:
     return nearest[1]
 
 
-def _outline(section: Section) -> dict[str, Any]:
+def _border_style(section: Section) -> dict[str, Any]:
     width = float(np.clip(6 / np.sqrt(len(section.corners)), 0.15, 0.8))
     return {"edgecolor": "0.25", "linewidth": width}
 

@@ -6,15 +6,18 @@ and whatever else is in the picture. So each face is drawn without the smaller o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.backend_bases import RendererBase
-from matplotlib.patches import Patch, PathPatch
+from matplotlib.patches import Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.transforms import IdentityTransform
 
 from ..numerics.arrays import Array
+from ..sets import ConvexSet
+from .geometry import area_of, outer_edges, outline_within
 
 _MOST_HOLES = 30  # past this, faces do mix, so that a crowded picture is still drawn quickly
 _COLUMN, _UNSEEN = 0.5, 1e-3  # pixels
@@ -29,7 +32,7 @@ class Layer(Patch):
     """The size by which the layers are ordered."""
 
     def polygons(self) -> Sequence[Array]:
-        """The corners of the face's parts, in order around each."""
+        """The vertices of the face's parts, in order around each."""
         raise NotImplementedError
 
     def draw_face(self, renderer: RendererBase) -> None:
@@ -39,9 +42,7 @@ class Layer(Patch):
             assert self.figure is not None
             view = np.array(self.figure.bbox.intervalx)
             pieces = [band for piece in pieces for band in _without(piece, holes, view)]
-        # As one path, the pieces are filled once and show no seams.
-        rings = (Path(np.vstack([piece, piece[0]]), closed=True) for piece in pieces)
-        face = PathPatch(Path.make_compound_path(*rings))
+        face = PathPatch(_as_path(pieces))
         face.update_from(self)
         # Older versions of matplotlib refuse dashes of no width.
         face.set(linestyle="solid", linewidth=0)
@@ -68,8 +69,9 @@ class Layer(Patch):
         if ax is None or not own or not self._takes_part() or not ax.transData.is_affine:
             return []
         layers = [p for p in ax.patches if isinstance(p, Layer) and p._takes_part()]
-        layers.sort(key=lambda layer: -layer.area)  # of two equal ones, the later shows
-        lower, upper = np.vstack(own).min(axis=0), np.vstack(own).max(axis=0)
+        # Rounded, shifted copies of a set count as equal. Of two equal ones, the later shows.
+        layers.sort(key=lambda layer: -float(f"{layer.area:.6g}"))
+        lower, upper = np.sort(np.vstack(own), axis=0)[[0, -1]]
         near: list[Array] = []
         for layer in layers[layers.index(self) + 1 :]:
             if len(near) >= _MOST_HOLES:
@@ -79,10 +81,65 @@ class Layer(Patch):
         return near
 
 
-def area_of(polygons: Sequence[Array]) -> float:
-    """The sum of the areas, rounded so that shifted copies of a set count as equal."""
-    spokes = ((polygon - polygon[:1]).T for polygon in polygons)
-    return float(f"{sum(abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 for x, y in spokes):.6g}")
+class SetPolygon(Polygon, Layer):
+    """A bounded convex set."""
+
+    def __init__(self, vertices: Array, **style: Any) -> None:
+        super().__init__(vertices, **style)
+        self.area = area_of(vertices)
+
+    def polygons(self) -> list[Array]:
+        return [np.asarray(self.get_xy())[:-1]]
+
+    def draw(self, renderer: RendererBase) -> None:
+        if not self.gives_way:
+            super().draw(renderer)
+        elif self.get_visible():
+            self.draw_face(renderer)
+            self.draw_edge(renderer, self.get_path())
+            self.stale = False
+
+
+class UnionPatch(PathPatch, Layer):
+    """One or more convex sets with one fill and one edge. Unbounded ones are cut to each view."""
+
+    def __init__(self, parts: Sequence[ConvexSet], **style: Any) -> None:
+        super().__init__(_as_path([]), **style)
+        self._parts = parts
+        self._is_bounded = all(part.is_bounded() for part in parts)
+        self._view: Array | None = None
+        self.set_in_layout(False)
+
+    def polygons(self) -> list[Array]:
+        assert self.axes is not None
+        view = np.reshape(self.axes.axis(), (2, 2)).T
+        if self._view is None or not (self._is_bounded or np.array_equal(view, self._view)):
+            self._polygons = [outline_within(part, view) for part in self._parts]
+            self._view = view
+            self._path = _as_path(self._polygons)
+            self._edges = _as_path(outer_edges(self._polygons)) if self._parts[1:] else self._path
+            self.area = sum(map(area_of, self._polygons)) if self._is_bounded else np.inf
+        return self._polygons
+
+    def draw(self, renderer: RendererBase) -> None:
+        if not self.get_visible():
+            return
+        self.draw_face(renderer)
+        if self.get_hatch():
+            self.draw_edge(renderer, self._path, linestyle="solid", linewidth=0)
+        # Round caps join the separate edges of several parts.
+        caps = "round" if self._parts[1:] else self.get_capstyle()
+        self.draw_edge(renderer, self._edges, hatch=None, capstyle=caps)
+        self.stale = False
+
+
+def _as_path(polygons: Iterable[Array]) -> Path:
+    """As one path, polygons are filled once and show no seams.
+
+    A segment is left open, since a line that is traced twice would lose its dashes.
+    """
+    rings = (Path(np.vstack([p, p[0]]), closed=True) if len(p) > 2 else Path(p) for p in polygons)
+    return Path.make_compound_path(*(ring for ring in rings if len(ring)))
 
 
 def _without(polygon: Array, holes: list[Array], view: Array) -> list[Array]:
@@ -100,7 +157,8 @@ def _without(polygon: Array, holes: list[Array], view: Array) -> list[Array]:
     spans = np.take_along_axis(spans, order, axis=0)
     bottoms = np.maximum.accumulate([floor, *spans[:, 1]], axis=0)
     tops = np.maximum([*spans[:, 0], ceiling], bottoms)
-    x, bands = columns.ravel(), []
+    x = columns.ravel()
+    bands = []
     for bottom, top in zip(bottoms, tops, strict=True):
         is_open = (top - bottom).max(axis=1) > _UNSEEN
         stretches = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2)

@@ -14,10 +14,10 @@ from ..numerics.arrays import Array, Indices
 from ..systems import InputOutputSystem
 from ..systems.input_output import Predictions
 from . import palette
-from .canvas import add_legend, name_axes, time_panels
+from .canvas import legend_beside, name_axes, time_panels
 
 _MOST_POINTS = 20_000
-_MANY_POINTS = 1_000
+_MANY_SAMPLES = 1_000
 
 
 def plot_predictions(
@@ -31,33 +31,32 @@ def plot_predictions(
     """Draw two panels for each output, and return their axes."""
     contents = [part for name in system.output_names for part in (name, f"error of {name}")]
     panels = time_panels(ax, contents, unit="sample")
-    style, (lower, upper) = normalize_kwargs(style, Line2D), system.error.bounds()
+    style = normalize_kwargs(style, Line2D)
+    lower, upper = system.error.bounds()
     label = "held-out prediction" if is_held_out else "prediction"
     for i, name in enumerate(system.output_names):
         signal, error = panels[2 * i : 2 * i + 2]
-        shown = _telling_rows(predictions.errors[:, i])
-        time, (y, e) = predictions.samples[shown], (a[shown, i] for a in predictions[1:])
+        shown = _extreme_rows(predictions.errors[:, i])
+        time = predictions.samples[shown]
+        y, e = (values[shown, i] for values in predictions[1:])
         dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
-        dots |= {"rasterized": True, "markersize": 1.5 if len(time) > _MANY_POINTS else 3}
+        dots |= {"rasterized": True, "markersize": 1.5 if len(time) > _MANY_SAMPLES else 3}
         measured = dots | {"markersize": 2.5 * dots["markersize"], "color": "0.75"}
         own = dots | {"color": palette.BLUE} | style
         signal.plot(time, y, **measured, label="measured")
         signal.plot(time, y - e, **{"label": label} | own)
-        shading: dict[str, Any] = {"edgecolor": palette.GREY, "facecolor": (palette.GREY, 0.15)}
-        error.axhspan(lower[i], upper[i], label="box", **shading)
+        error.axhspan(lower[i], upper[i], label="box", **palette.NOISE_SET)
         error.plot(time, e, **own | {"label": None})
         if (outside := (e < lower[i]) | (e > upper[i])).any():
-            crosses: dict[str, Any] = {"color": palette.VERMILLION, "markersize": 3}
-            error.plot(time[outside], e[outside], "x", label="outside", **crosses)
+            error.plot(time[outside], e[outside], "x", c=palette.VERMILLION, ms=3, label="outside")
         name_axes(signal, ["", name])
         name_axes(error, ["", "error"])
     for panel in panels:
-        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        add_legend(panel, **place, frameon=False, fontsize="small", markerscale=2)
+        legend_beside(panel, markerscale=2)
     return panels
 
 
-def _telling_rows(errors: Array) -> Indices:
+def _extreme_rows(errors: Array) -> Indices:
     """All rows; of a long log, the lowest and the highest error of each short stretch."""
     if len(errors) <= _MOST_POINTS:
         return np.arange(len(errors))

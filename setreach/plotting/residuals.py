@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from ..systems import DataDrivenSystem, Trajectory
 from . import palette
 from .artists import draw_set
-from .canvas import checked_axes, name_axes, new_axes, whole_numbers
-from .geometry import chosen_dims, shadow
+from .canvas import axes_for, name_axes, whole_numbers
+from .geometry import chosen_dims, projected
 from .legends import place_legend
 
 _MANY_POINTS = 2_000
@@ -33,20 +33,20 @@ def plot_residuals(
     chosen = chosen_dims(dims, system.n_states)
     own = system.residuals()[:, chosen]
     other = own[:0] if data is None else system.residuals(data)[:, chosen]
-    ax = new_axes(len(chosen)) if ax is None else checked_axes(ax, len(chosen))
-    W = shadow(system.W, chosen)
+    ax = axes_for(ax, len(chosen))
+    W = projected(system.W, chosen)
     names = [system.state_names[i] for i in chosen]
     title = "residuals" if len(chosen) == 3 else None  # 3-D axes have no room for long labels
     names = names if title else [f"residual of {name}" for name in names]
-    shading: dict[str, Any] = {"edgecolor": palette.GREY, "facecolor": (palette.GREY, 0.15)}
     if len(chosen) == 1:
         (lower,), (upper,) = W.bounds()
-        ax.axhspan(lower, upper, label="W", **shading)
+        ax.axhspan(lower, upper, label="W", **palette.NOISE_SET)
         ax.xaxis.set_major_locator(whole_numbers())
         numbered = np.column_stack([np.arange(len(own) + len(other)), np.vstack([own, other])])
-        own, other, names = numbered[: len(own)], numbered[len(own) :], ["transition", *names]
+        own, other = np.split(numbered, [len(own)])
+        names = ["transition", *names]
     else:
-        draw_set(ax, W, {"label": "W", **shading})
+        draw_set(ax, W, {"label": "W", **palette.NOISE_SET})
 
     is_crowded = len(own) + len(other) > _MANY_POINTS
     dots: dict[str, Any] = {"linestyle": "none", "rasterized": is_crowded}

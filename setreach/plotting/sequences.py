@@ -2,44 +2,41 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_rgba
+from matplotlib.colors import Colormap, Normalize, to_rgba
 from matplotlib.ticker import AutoLocator
 
 from ..control import Run
-from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, Indices, as_array, as_count, as_dims
-from ..numerics.budget import Progress
+from ..errors import DimensionError
+from ..numerics.arrays import Array, as_array, as_dims
 from ..reachability.sequence import SetSequence, dimension_of
-from ..sets import ConvexSet, Polytope
+from ..sets import ConvexSet
 from ..systems import Trajectory
 from . import palette
-from .artists import draw_set, full_names
-from .canvas import (
-    checked_axes,
-    name_axes,
-    new_axes,
-    time_panels,
-    whole_numbers,
+from .artists import Shape, full_names
+from .canvas import axes_for, checked_axes, name_axes, time_panels, whole_numbers
+from .family import (
+    COLOR_KEYS,
+    add_colorbar,
+    chosen_sets,
+    colormap,
+    draw_sets,
+    left_out,
+    run_styles,
+    shapes_of,
 )
-from .geometry import SLOW_QUERY, chosen_dims, query_cost, shadow
+from .geometry import area_of, chosen_dims, projected, query_cost, state_names, time_label
 from .legends import place_legend
-from .outlines import outline, state_names, time_label
 
 _MOST_PANELS = 6
-_MOST_SOLIDS, _FEWEST_SETS, _MOST_IMPLICIT_SETS = 25, 4, 31
-# The `query_cost` of all the implicit sets that are drawn by default, and of the largest one.
-_BUDGET = _MOST_COST = 10 * SLOW_QUERY
+_MOST_SOLIDS = 25
 _MOST_MARKED_SAMPLES = 60
-_OPACITY = 0.3
 _BANDS = (palette.BLUE, palette.GREEN, palette.GREY, palette.SKY)  # no run has one of these
 
 
@@ -68,99 +65,39 @@ def plot_tube(
         return plot_over_time(sets, runs, chosen, ax, indices=indices, **style)[0]
     paths = list(_paths(runs, sets[0].dim))
     ax = None if ax is None else checked_axes(ax, len(chosen))
-    drawn = _drawn(sets, indices, _MOST_SOLIDS if len(chosen) == 3 else len(sets))
-    seen, corners = _outlines(sets, drawn, chosen)
-    ax = new_axes(len(chosen)) if ax is None else ax
+    most = _MOST_SOLIDS if len(chosen) == 3 else None
+    drawn = chosen_sets(indices, len(sets), lambda k: query_cost(sets[k]), most=most)
+    shapes = shapes_of(lambda k: projected(sets[k], chosen), drawn, rough=True)
+    ax = axes_for(ax, len(chosen))
 
-    style, times = full_names(style), sets.times[drawn]
-    color = style.pop("color", style.get("edgecolor", style.get("facecolor")))
-    if color is None:
-        shades = _shades(cmap, sets, times, is_solid=len(chosen) == 2 and style.get("fill", True))
-        faces = np.asarray(shades.to_rgba(times))
-        edges = faces * [0.7, 0.7, 0.7, 1.0]
+    # The large sets come first, so that none hides a smaller one.
+    order = sorted(range(len(drawn)), key=lambda k: -_size(shapes[k]))
+    style = full_names(style)
+    shades = None
+    if not style.keys() & COLOR_KEYS:
+        times = sets.times[drawn]
+        end = max(times.max() + (sets.dt or 0.0), times.min() + (sets.dt or 1.0))
+        colors = ScalarMappable(Normalize(times.min(), end), colormap(cmap, style))
+        shades = np.asarray(colors.to_rgba(times[order]))
         if colorbar:
-            label = time_label(sets) + _left_out(sets, drawn, indices)
-            bar = ax.figure.colorbar(shades, ax=ax, label=label, pad=0.03 + 0.1 * (len(chosen) > 2))
+            bar = add_colorbar(ax, colors, _time_axis(sets, drawn, indices))
             if sets.dt is None:
                 bar.locator = whole_numbers()
-    else:
-        edges = np.tile(to_rgba(color), (len(drawn), 1))
-        faces = edges * [1, 1, 1, _OPACITY]
-    _draw_sets(ax, seen, corners, faces, edges, style)
-    for path, look in _looks(paths):
+    draw_sets(ax, [shapes[k] for k in order], shades, style, as_collection=True)
+    for path, look in _styled(paths):
         ax.plot(*path.x[:, chosen].T, **look)
     name_axes(ax, [state_names(sets)[i] for i in chosen])
     place_legend(ax)
     return ax
 
 
-def _outlines(
-    sets: SetSequence, drawn: list[int], dims: Indices
-) -> tuple[list[ConvexSet], list[Array | None]]:
-    """The projections, and the corners of the bounded ones. No figure is open yet if this fails."""
-    seen, corners = [], []
-    with Progress("Drawing", len(drawn), unit="set", cheaper="pass smaller indices") as progress:
-        for k in drawn:
-            seen.append(shadow(sets[k], dims))
-            corners.append(outline(seen[-1]) if seen[-1].is_bounded() else None)
-            progress.advance()
-    return seen, corners
-
-
-def _shades(
-    cmap: str | Colormap | None, sets: SetSequence, times: Array, *, is_solid: bool
-) -> ScalarMappable:
-    if cmap is None:  # the palest colour shows only as a solid area
-        colors = palette.FAMILY if is_solid else palette.FAMILY[:-1]
-        cmap = LinearSegmentedColormap.from_list("tube", colors)
-    last = max(times.max() + (sets.dt or 0.0), times.min() + (sets.dt or 1.0))
-    return ScalarMappable(Normalize(times.min(), last), mpl.colormaps.get_cmap(cmap))
-
-
-def _draw_sets(
-    ax: Axes,
-    seen: list[ConvexSet],
-    corners: list[Array | None],
-    faces: Array,
-    edges: Array,
-    style: dict[str, Any],
-) -> None:
-    """Draw the large sets first, so that none hides a smaller one."""
-    sizes = [np.inf if points is None else _size(points) for points in corners]
-    order = [int(k) for k in np.argsort(np.negative(sizes), kind="stable")]
-    label, is_filled = style.pop("label", None), style.pop("fill", True)
-    faces = faces * [1, 1, 1, is_filled * (0.15 if ax.name == "3d" else 1.0)]
-    width = float(np.clip(20 / len(seen), 0.3, 0.8)) if is_filled else 1.0
-    polygons = []
-    for k in order:
-        points = corners[k]
-        if points is not None and ax.name != "3d" and sizes[k] > 0:
-            polygons.append(k)
-        elif points is None or len(points):
-            look: dict[str, Any] = {"facecolor": tuple(faces[k]), "edgecolor": tuple(edges[k])}
-            look |= {"linewidth": 0.15} if ax.name == "3d" and sizes[k] > 0 else {}
-            draw_set(
-                ax, seen[k] if points is None else Polytope.from_vertices(points), look | style
-            )
-    if polygons:  # one collection draws thousands of sets far quicker than as many patches
-        colors = {"facecolor": faces[polygons], "edgecolor": edges[polygons], "linewidth": width}
-        rings: Any = [corners[k] for k in polygons]
-        ax.add_collection(PolyCollection(rings, **colors | style))
-        ax.autoscale_view()
-    if label:
-        middle = len(faces) // 2
-        key = {"facecolor": tuple(faces[middle]), "edgecolor": tuple(edges[middle]), "label": label}
-        draw_set(ax, Polytope.empty(seen[0].dim), key | style)
-
-
-def _size(points: Array) -> float:
-    """The area of a polygon, or the volume of the box around a solid; 0 if there is none."""
-    if len(points) < 3:
+def _size(shape: Shape) -> float:
+    """The area of a polygon, or the volume of the box around a solid."""
+    if isinstance(shape, ConvexSet):
+        return np.inf
+    if len(shape) < 3:
         return 0.0
-    if points.shape[1] == 3:
-        return float(np.ptp(points, axis=0).prod())
-    x, y = (points - points[0]).T
-    return float(abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2)
+    return area_of(shape) if shape.shape[1] == 2 else float(np.ptp(shape, axis=0).prod())
 
 
 def plot_over_time(
@@ -176,21 +113,19 @@ def plot_over_time(
     """Draw the bounds of each state on axes of its own, and the runs over them."""
     dim = dimension_of(sets)
     chosen = np.arange(min(dim, _MOST_PANELS)) if dims is None else as_dims(dims, dim)
-    paths, drawn = list(_paths(runs, dim)), _drawn(sets, indices, len(sets))
+    paths = list(_paths(runs, dim))
+    drawn = chosen_sets(indices, len(sets), lambda k: query_cost(sets[k]))
     names = [state_names(sets)[i] for i in chosen]
-    lower, upper = SetSequence(shadow(sets[k], chosen) for k in drawn).bounds()
-    had_label = ax is not None and any(a.get_xlabel() for a in np.ravel(ax) if isinstance(a, Axes))
-    panels = time_panels(ax, names)
-    if not had_label:
-        panels[-1].set_xlabel(time_label(sets) + _left_out(sets, drawn, indices))
+    lower, upper = SetSequence(projected(sets[k], chosen) for k in drawn).bounds()
+    panels = time_panels(ax, names, unit=_time_axis(sets, drawn, indices))
     style = full_names(style)
     color = style.pop("color", None)
     if color is None:
         earlier = sum(isinstance(drawing, PolyCollection) for drawing in panels[0].collections)
         color = _BANDS[earlier % len(_BANDS)]
-    look = {"facecolor": to_rgba(color, _OPACITY), "edgecolor": color, "linewidth": 1.0} | style
+    look = {"facecolor": to_rgba(color, 0.3), "edgecolor": color, "linewidth": 1.0} | style
     for column, (panel, i, name) in enumerate(zip(panels, chosen, names, strict=True)):
-        for path, line in _looks(paths):
+        for path, line in _styled(paths):
             times = _times_of(path, sets)
             panel.plot(times, path.x[: len(times), i], **line)
         _draw_band(panel, sets, drawn, lower[:, column], upper[:, column], look)
@@ -207,7 +142,8 @@ def _draw_band(
     ax: Axes, sets: SetSequence, drawn: list[int], lower: Array, upper: Array, look: dict[str, Any]
 ) -> None:
     """A band that breaks at an empty set, and leaves the view where a set is unbounded."""
-    times, ends = sets.times[drawn], np.array([lower, upper])
+    times = sets.times[drawn]
+    ends = np.array([lower, upper])
     ends[:, lower == np.inf] = np.nan
     if sets.dt is not None:  # each set lasts for dt, and tells nothing of the time after that
         is_apart = np.abs(np.diff(times, append=times[-1]) - sets.dt) > sets.dt / 2
@@ -262,45 +198,14 @@ def _paths(runs: Iterable[Any], dim: int) -> Iterator[_Path]:
         yield _Path(times, x)
 
 
-def _looks(paths: list[_Path]) -> Iterator[tuple[_Path, dict[str, Any]]]:
-    """A few runs get a colour and a name each, and many share one."""
+def _styled(paths: list[_Path]) -> Iterator[tuple[_Path, dict[str, Any]]]:
+    """Each run with its style. Dots would clog a long run, or a bundle of runs."""
     are_few = len(paths) <= len(palette.RUNS)
-    for number, path in enumerate(paths):
-        look: dict[str, Any] = {"color": palette.RUNS[number * are_few], "zorder": 3}
-        look["linewidth"] = 1.3 if are_few else 0.6
-        if len(path.x) <= _MOST_MARKED_SAMPLES and are_few:
-            look["marker"] = "."
-        if are_few or number == 0:
-            look["label"] = "run" if len(paths) == 1 else f"run {number}" if are_few else "runs"
-        yield path, look
+    for path, look in zip(paths, run_styles(len(paths)), strict=True):
+        marker = "o" if are_few and len(path.x) <= _MOST_MARKED_SAMPLES else ""
+        yield path, look | {"marker": marker, "markersize": 3, "linewidth": 1.3 if are_few else 0.6}
 
 
-def _drawn(sets: SetSequence, indices: Iterable[int] | None, most: int) -> list[int]:
-    """The sets that were asked for, or else as many as are quick to draw."""
-    if indices is not None:
-        listed = indices if isinstance(indices, Iterable) else [indices]
-        drawn = sorted({as_count(k, "Each of indices") for k in listed})
-        if not drawn or drawn[-1] >= len(sets):
-            raise DataError(
-                f"indices must name at least one set, from 0 to {len(sets) - 1}; got {drawn}."
-            )
-        return drawn
-
-    def cost(k: int) -> int:
-        return query_cost(sets[k])
-
-    # The sets grow along the list. Doubling finds a costly one without writing out the largest.
-    count = 1
-    while count < len(sets) and cost(count) <= _MOST_COST:
-        count *= 2
-    count = min(count + 1, len(sets))
-    last = max(bisect_right(range(count), _MOST_COST, key=cost) - 1, min(1, len(sets) - 1))
-    if cost(last) > _BUDGET // (100 * (last + 1)):
-        most = min(most, _MOST_IMPLICIT_SETS, max(_FEWEST_SETS, _BUDGET // cost(last)))
-    return sorted({round(k) for k in np.linspace(0, last, min(most, last + 1))})
-
-
-def _left_out(sets: SetSequence, drawn: list[int], indices: object) -> str:
-    if indices is not None or drawn[-1] == len(sets) - 1:
-        return ""
-    return f" (drawn up to {sets.times[drawn[-1]]:g} of {sets.times[-1]:g})"
+def _time_axis(sets: SetSequence, drawn: list[int], indices: object) -> str:
+    """The label of the time, which says so if the last sets were left out unasked."""
+    return time_label(sets) + (left_out(*sets.times[[drawn[-1], -1]]) if indices is None else "")

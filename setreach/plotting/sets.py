@@ -9,34 +9,28 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..errors import DimensionError
-from ..matrix_sets import MatrixSet, matrix_form_of
+from ..matrix_sets import MatrixSet
 from ..sets import ConvexSet, PolyUnion
-from .artists import draw_set, draw_union
+from .artists import draw_set
 from .canvas import checked_axes, current_axes, name_axes
-from .geometry import as_bar, chosen_dims, with_support
+from .geometry import as_bar, chosen_dims, default_entries, projected, with_support
 from .legends import keep_legend_current, place_legend
 
 
 def plot_set(region: ConvexSet | PolyUnion, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
     """Draw the projection on `dims`: by default the whole set up to 3-D, else the first two."""
     chosen = chosen_dims(dims, region.dim, whole_up_to=3)
-    region = with_support(region) if isinstance(region, ConvexSet) else region
-    return _plot(
-        region if np.array_equal(chosen, range(region.dim)) else region[chosen],
-        [f"x[{i}]" for i in chosen],
-        ax,
-        style,
-    )
+    names = [f"x[{i}]" for i in chosen]
+    if isinstance(region, PolyUnion):
+        return _plot(projected(region, chosen), names, ax, style)
+    return _plot(projected(with_support(region), chosen), names, ax, style)
 
 
 def plot_matrix_set(
     matrices: MatrixSet, entries: Sequence[tuple[int, int]] | None, ax: Axes | None, /, **style: Any
 ) -> Axes:
     """Draw the values that one to three entries take together; by default the first two."""
-    if entries is None:
-        entries = [
-            divmod(i, matrices.shape[1]) for i in range(min(2, matrix_form_of(matrices).size))
-        ]
+    entries = default_entries(matrices) if entries is None else entries
     region = matrices.project(entries)
     if region.dim > 3:
         raise DimensionError(
@@ -55,15 +49,14 @@ def _plot(
     region: ConvexSet | PolyUnion, names: list[str], ax: Axes | None, style: dict[str, Any]
 ) -> Axes:
     # Who passes axes is composing a figure, and may have a legend for all of it in mind.
-    legend, is_composed = style.pop("legend", None), ax is not None
+    is_composed = ax is not None
+    legend = style.pop("legend", None)
     ax = current_axes(region.dim) if ax is None else checked_axes(ax, region.dim)
-    row = _next_row(ax, region) if region.dim == 1 else None
-    if isinstance(region, ConvexSet):
-        draw_set(ax, region if row is None else as_bar(region, row), style)
-    elif row is None:
-        draw_union(ax, region, style)
-    else:
-        draw_union(ax, PolyUnion([as_bar(part, row) for part in region.parts], 2), style)
+    if region.dim == 1:
+        row = _next_row(ax, region)
+        parts = region.parts if isinstance(region, PolyUnion) else [region]
+        region = PolyUnion([as_bar(part, row) for part in parts], 2)
+    draw_set(ax, region, style)
     name_axes(ax, names)
     if legend:
         place_legend(ax)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,11 +18,11 @@ from ..errors import DimensionError
 from ..numerics.arrays import Array, Indices, Mask
 from ..systems import InputOutputSystem, Trajectory
 from . import palette
-from .canvas import add_legend, legend_entry, name_axes, whole_numbers
+from .canvas import draw_limit, label_once, legend_beside, legend_entry, name_axes, whole_numbers
 from .panels import signal_panels
 
 _MOST_MARKED_SAMPLES = 60
-_LIMITS, _LAPSE, _INDEX = "limits", "not guaranteed", "set index"
+_INDEX = "set index"
 _SHARES = "{}, as share\nof range in X"
 _UNLIKE_RANGES = 10
 _NEAR = 0.1  # of a state's range in X
@@ -41,7 +42,8 @@ def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any)
     for panel, columns in panels.get("inputs", []):
         names = [log.input_names[i] for i in columns]
         _draw_signals(panel, log.u[:, columns], names, "inputs", style, held=True)
-    _add_legends([part.ax for parts in panels.values() for part in parts])
+    for part in chain(*panels.values()):
+        legend_beside(part.ax)
     return axes
 
 
@@ -61,41 +63,38 @@ def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     for panel, _ in panels.get(_INDEX, []):
         _draw_signals(panel, signals[_INDEX], [_INDEX], "", style)
         panel.yaxis.set_major_locator(whole_numbers())
-    every = [part.ax for parts in panels.values() for part in parts]
+    every = [part.ax for part in chain(*panels.values())]
     if run.guaranteed is not None:
         _shade_lapses(every, run.guaranteed)
-    _add_legends(every)
+    for panel in every:
+        legend_beside(panel)
     return axes
 
 
 def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
     """A band behind each stretch of steps that were not guaranteed."""
     ends = np.flatnonzero(np.diff(guaranteed, prepend=True, append=True)).reshape(-1, 2)
-    stretches = [(first, last - first) for first, last in ends.tolist()]
-    for panel in panels if stretches else ():
-        # The edge keeps a single step visible in a long run.
-        look: dict[str, Any] = {
-            "color": palette.ORANGE,
-            "alpha": 0.3,
-            "linewidth": 0.5,
-            "zorder": 0,
-        }
-        boxes = [[(x, 0), (x + width, 0), (x + width, 1), (x, 1)] for x, width in stretches]
-        shade = PolyCollection(boxes, transform=panel.get_xaxis_transform(), **look)
+    boxes = [[(first, 0), (last, 0), (last, 1), (first, 1)] for first, last in ends.tolist()]
+    # The edge keeps a single step visible in a long run.
+    look: dict[str, Any] = {"color": palette.ORANGE, "alpha": 0.3, "linewidth": 0.5, "zorder": 0}
+    for panel in panels if boxes else ():
+        label = label_once(panel, "not guaranteed") if panel is panels[0] else None
+        shade = PolyCollection(boxes, transform=panel.get_xaxis_transform(), label=label, **look)
         panel.add_collection(shade, autolim=False)
-        if panel is panels[0] and _LAPSE not in panel.get_legend_handles_labels()[1]:
-            shade.set_label(_LAPSE)
 
 
 def _draw_states(
     ax: Axes, run: Run, columns: Indices, style: dict[str, Any], *, may_rescale: bool
 ) -> None:
     """Some of the states, and those of their limits that they come near."""
-    x, bounds = run.x[:, columns], np.array(run.controller.X.bounds())[:, columns]
-    system, whole = run.controller.system, ~np.isnan(x).any(axis=1)
-    every_name, kind = system.state_names, "states"
-    if isinstance(system, InputOutputSystem):
-        every_name, kind = system.output_names, "outputs"
+    x = run.x[:, columns]
+    bounds = np.array(run.controller.X.bounds())[:, columns]
+    whole = ~np.isnan(x).any(axis=1)
+    system = run.controller.system
+    kind = "outputs" if isinstance(system, InputOutputSystem) else "states"
+    every_name = (
+        system.output_names if isinstance(system, InputOutputSystem) else system.state_names
+    )
     names = [every_name[i] for i in columns]
     if not whole.any():  # a loop may have had no sample yet
         _draw_signals(ax, _as_drawn(ax, x), names, kind, style)
@@ -105,7 +104,8 @@ def _draw_states(
     if may_rescale and is_blank and _reads_better_as_shares(x[whole], bounds):
         _share_ranges[ax] = bounds
         name_axes(ax, ["", _SHARES.format(kind)])
-    x, bounds = _as_drawn(ax, x), _as_drawn(ax, bounds)
+    x = _as_drawn(ax, x)
+    bounds = _as_drawn(ax, bounds)
     lines = _draw_signals(ax, x, names, kind, style)
 
     # A limit further off than the picture is high would only flatten the lines.
@@ -114,7 +114,7 @@ def _draw_states(
     is_near = np.array([x.min(axis=0) - bounds[0], bounds[1] - x.max(axis=0)]) <= reach
     for end in np.unique(bounds[is_near]):
         first, *others = np.flatnonzero((is_near & (bounds == end)).any(axis=0))
-        _draw_limit(ax, end, palette.GREY if others else lines[first].get_color())
+        draw_limit(ax, end, palette.GREY if others else lines[first].get_color(), "limits")
     ax.autoscale_view()
 
 
@@ -157,7 +157,8 @@ def _draw_signals(
     label = style.pop("label", None)
     defaults: dict[str, Any] = {}
     if held:
-        values, defaults = np.vstack([values, values[-1:]]), {"drawstyle": "steps-post"}
+        values = np.vstack([values, values[-1:]])
+        defaults = {"drawstyle": "steps-post"}
     elif len(values) <= _MOST_MARKED_SAMPLES:
         defaults = {"marker": "."}
     lines = ax.plot(np.arange(len(values)), values, **defaults | style)
@@ -175,28 +176,9 @@ def _draw_limits(ax: Axes, ranges: Array, lines: list[Line2D]) -> None:
     """The range of each input: in grey if all share one, and else in the input's colour."""
     colors: list[Any] = [line.get_color() for line in lines]
     if np.allclose(ranges, ranges[0], atol=0):
-        ranges, colors = ranges[:1], [palette.GREY]
+        ranges = ranges[:1]
+        colors = [palette.GREY]
     for ends, color in zip(ranges, colors, strict=True):
         for end in ends[np.isfinite(ends)]:
-            _draw_limit(ax, end, color)
+            draw_limit(ax, end, color, "limits")
     ax.autoscale_view()
-
-
-def _draw_limit(ax: Axes, level: float, color: Any) -> None:
-    limit = ax.axhline(level, color=color, linestyle="--", linewidth=1, zorder=1)
-    if _LIMITS not in ax.get_legend_handles_labels()[1]:
-        limit.set_label(_LIMITS)
-
-
-def _add_legends(panels: Sequence[Axes]) -> None:
-    for panel in panels:
-        # Beside the panel, since signals tend to fill it.
-        rows = len(panel.get_legend_handles_labels()[0])
-        add_legend(
-            panel,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            frameon=False,
-            fontsize="small",
-            labelspacing=0.5 if rows <= 5 else 0.1,
-        )

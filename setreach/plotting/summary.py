@@ -5,20 +5,21 @@ Whether an object is small enough is decided from the size of its description, b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from html import escape
-from typing import NamedTuple
 
 import numpy as np
 
-from ..control import Controller, Run
+from ..control import Controller, ExplicitLaw, Run
 from ..control.family import Family
+from ..control.tube.explicit import Sectioning
 from ..errors import InfeasibleError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array
 from ..reachability.robust import RobustSet
-from ..sets import ConvexSet, Ellipsoid, Polytope, PolyUnion, form_of, set_of
+from ..reachability.sequence import SetSequence, dimension_of
+from ..sets import ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope, form_of, set_of
 from ..sets.forms import (
     Erosion,
     Form,
@@ -38,6 +39,7 @@ from ..systems import (
     DataDrivenSystem,
     InputOutputSystem,
     LinearSystem,
+    SetEstimator,
     Trajectory,
     UncertainSystem,
 )
@@ -47,13 +49,15 @@ from .geometry import (
     SLOW_QUERY,
     as_bar,
     chosen_dims,
-    corners,
-    corners_within,
-    has_few_corners,
-    outer_edges,
+    default_entries,
+    default_view,
+    has_few_vertices,
+    outline,
+    outline_within,
+    projected,
     query_cost,
-    shadow,
-    telling_view,
+    state_names,
+    time_label,
     with_support,
 )
 from .thumbnail import Thumbnail, distinct_digits
@@ -62,59 +66,65 @@ _MOST_DIMENSIONS = 12
 _MOST_ROWS = 1_000
 _MOST_TERMS = 50
 _MOST_LISTED = 4
-_MOST_SETS = 9
 _MOST_MATRIX_ENTRIES = 36
+_MOST_REGIONS = 2_000
+
+Facts = dict[str, str | Array]
 
 
-class _Card(NamedTuple):
-    title: str
-    facts: dict[str, str | Array]
-    picture: str = ""
-    table: Sequence[Sequence[str]] = ()
-    """Cells to show beside the facts, with the headings first."""
+def card(title: str, facts: Facts, picture: str = "", table: Sequence[Sequence[str]] = ()) -> str:
+    """The HTML of a display. `table` has cells to show beside the facts, the headings first."""
+    left = 'style="text-align:left;vertical-align:top;padding:2px 8px"'
+    rows = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{_cell(fact)}</td></tr>"
+        for name, fact in facts.items()
+    )
+    # The classes keep MathJax, old and new, from reading dollar signs in names as formulas.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" '
+        'style="display:flex;flex-wrap:wrap;align-items:center;gap:8px">'
+        f"{picture and f'<div>{picture}</div>'}"
+        f"<div><strong>{escape(title)}</strong><table>{rows}</table></div>{_table(table)}</div>"
+    )
 
 
-def html_summary(value: object) -> str | None:
-    """The HTML for a public object, or None if it is too large and should be shown as text."""
-    return _shown(lambda: _card(value))
+@contextmanager
+def _never_failing() -> Iterator[None]:
+    """A display must never fail the cell. It returns None, and the notebook shows the text form."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        yield
 
 
-def controller_summary(
-    mpc: Controller, family: Family, facts: dict[str, str | Sequence[int]]
-) -> str | None:
-    """The same for a controller, which brings its sets and the `facts` of its own kind."""
-    is_small = mpc.X.dim <= _MOST_DIMENSIONS
-    return _shown(lambda: _controller_card(mpc, family, facts)) if is_small else None
-
-
-def _shown(make_card: Callable[[], _Card | None]) -> str | None:
-    try:
-        with np.errstate(all="ignore"):
-            card = make_card()
-            return None if card is None else _html(card)
-    except Exception:  # a display must never fail the cell; the text form always works
-        return None
-
-
-def _card(value: object) -> _Card | None:
-    if isinstance(value, ConvexSet):
-        if form_of(value).is_pending:
+@_never_failing()
+def html_card(value: object) -> str | None:
+    """The card of a public object, or None if it is too large and should be shown as text."""
+    match value:
+        case ConvexSet() if form_of(value).is_pending:
             return _pending_card(value)
-        return _set_card(value) if _is_small(value) else None
-    if isinstance(value, PolyUnion):
-        is_small = len(value.parts) <= 4 * _MOST_TERMS and all(map(_is_small, value.parts))
-        return _union_card(value) if is_small else None
-    if isinstance(value, MatrixSet):
-        return _matrix_set_card(value) if _is_small_matrix_set(value) else None
-    if isinstance(value, InputOutputSystem):
-        return _input_output_card(value) if value.n_outputs <= _MOST_DIMENSIONS else None
-    if isinstance(value, UncertainSystem):
-        return _system_card(value) if value.n_states <= _MOST_DIMENSIONS else None
-    if isinstance(value, Trajectory):
-        return _trajectory_card(value) if value.n_states <= _MOST_DIMENSIONS else None
-    if isinstance(value, Run):
-        return _run_card(value) if value.x.shape[1] <= _MOST_DIMENSIONS else None
+        case ConvexSet() if _is_small(value):
+            return _set_card(value)
+        case PolyUnion() if len(value.parts) <= 4 * _MOST_TERMS:
+            return _union_card(value) if all(map(_is_small, value.parts)) else None
+        case MatrixSet() if _is_small_matrix_set(value):
+            return _matrix_set_card(value)
+        case SetSequence() if dimension_of(value) <= _MOST_DIMENSIONS:
+            return _sequence_card(value)
+        case InputOutputSystem():
+            return _input_output_card(value) if value.n_outputs <= _MOST_DIMENSIONS else None
+        case UncertainSystem() if value.n_states <= _MOST_DIMENSIONS:
+            return _system_card(value)
+        case ContinuousSystem() if value.n_states <= _MOST_DIMENSIONS:
+            return _continuous_card(value)
+        case SetEstimator() if value.system.n_states <= _MOST_DIMENSIONS:
+            return _estimator_card(value)
+        case Trajectory() if value.n_states <= _MOST_DIMENSIONS:
+            return _trajectory_card(value)
+        case Run() if value.x.shape[1] <= _MOST_DIMENSIONS:
+            return _run_card(value)
     return None
+
+
+# What is small enough
 
 
 def _is_small(region: ConvexSet, most_dimensions: int = _MOST_DIMENSIONS) -> bool:
@@ -165,13 +175,23 @@ def _is_small_matrix_set(matrices: MatrixSet) -> bool:
     return _is_small(matrices.flatten(), _MOST_MATRIX_ENTRIES)
 
 
-def _set_card(region: ConvexSet) -> _Card:
+def _is_quick_to_measure(region: ConvexSet) -> bool:
+    is_listed = has_few_vertices(region) or isinstance(form_of(region), Projection)
+    return is_listed and form_of(region).vertex_estimate() <= (
+        _MOST_ROWS if region.dim < 3 else 200
+    )
+
+
+# Sets
+
+
+def _set_card(region: ConvexSet) -> str:
     if region.is_empty():
-        return _Card(repr(region), {"kind": "empty"})
+        return card(repr(region), {"kind": "empty"})
     extent = "bounded" if region.is_bounded() else "unbounded"
     if not (region.is_bounded() or form_of(region).is_polyhedral):
-        return _Card(repr(region), {"kind": extent})
-    facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(region)}
+        return card(repr(region), {"kind": extent})
+    facts: Facts = {"kind": extent, "bounds": _box(region)}
     # Other sets would have to be enumerated to tell.
     if region.is_bounded() or isinstance(form_of(region), Halfspaces | Points):
         facts["kind"] = f"{extent}, {'full-dimensional' if region.is_full_dim() else 'flat'}"
@@ -183,94 +203,70 @@ def _set_card(region: ConvexSet) -> _Card:
         if 0 < len(semi_axes) <= _MOST_LISTED:
             facts["semi-axes"] = ", ".join(f"{length:.4g}" for length in semi_axes)
         facts[("length", "area", "volume")[min(region.dim, 3) - 1]] = f"{region.volume():.4g}"
-    dims = chosen_dims(None, region.dim)
-    seen = shadow(region, dims)
-    notes = {
-        "projection on x[0] and x[1]": region.dim > 2,
-        "cut at the frame": not seen.is_bounded(),
-    }
-    if any(notes.values()):
-        facts["picture"] = ", ".join(note for note, applies in notes.items() if applies)
-    return _Card(repr(region), facts, _set_picture(seen, [f"x[{i}]" for i in dims]))
+    notes = ["projection on x[0] and x[1]"] if region.dim > 2 else []
+    seen = _first_two(region)
+    if not seen.is_bounded():
+        notes.append("cut at the frame")
+    if notes:
+        facts["picture"] = ", ".join(notes)
+    return card(repr(region), facts, _set_picture([seen]))
 
 
-def _pending_card(region: ConvexSet) -> _Card | None:
+def _pending_card(region: ConvexSet) -> str | None:
     """Only a picture, since the bounds of such a set are not known exactly."""
     if _curved_cost(form_of(region)) > _MOST_TERMS:
         return None
     close = with_support(region)
     if close is region or close.is_empty():
         return None
-    picture = _set_picture(close, [f"x[{i}]" for i in range(region.dim)])
-    return _Card(repr(region), {"picture": "an outline just inside the set"}, picture)
+    return card(repr(region), {"picture": "an outline just inside the set"}, _set_picture([close]))
 
 
-def _union_card(union: PolyUnion) -> _Card:
+def _union_card(union: PolyUnion) -> str:
     if union.is_empty():
-        return _Card(repr(union), {"kind": "empty"})
+        return card(repr(union), {"kind": "empty"})
     extent = "bounded" if union.is_bounded() else "unbounded"
-    facts: dict[str, str | Array] = {"kind": extent, "bounds": _box(union)}
+    facts: Facts = {"kind": extent, "bounds": _box(union)}
     is_quick = len(union.parts) <= 12 and all(map(_is_quick_to_measure, union.parts))
     if union.dim <= 2 and union.is_bounded() and is_quick:
         facts[("length", "area")[union.dim - 1]] = f"{union.volume():.4g}"
     if union.dim > 2:
         facts["picture"] = "projection on x[0] and x[1]"
-    dims = chosen_dims(None, union.dim)
-    parts = [shadow(part, dims) for part in union.parts]
-    views = np.vstack(
-        [part.bounds() if part.is_bounded() else telling_view(part) for part in parts]
-    )
-    ends = np.array([views.min(axis=0), views.max(axis=0)])
-    if union.dim == 1:
-        parts, ends = [as_bar(part, 0) for part in parts], np.column_stack([ends, [-1, 1]])
-    picture = Thumbnail(ends[0], ends[1], [f"x[{i}]" for i in dims])
-    spare = (picture.upper - picture.lower) / 20
-    view = picture.lower - spare, picture.upper + spare
-    found = [corners(part) if part.is_bounded() else corners_within(part, *view) for part in parts]
-    polygons = [points for points in found if len(points) > 2]
-    picture.add_union(polygons, outer_edges(polygons))
-    for points in found:
-        if len(points) in (1, 2):
-            picture.add_set(points)
-    return _Card(repr(union), facts, picture.html("The union"))
+    return card(repr(union), facts, _set_picture([_first_two(part) for part in union.parts]))
 
 
-def _is_quick_to_measure(region: ConvexSet) -> bool:
-    is_listed = has_few_corners(region) or isinstance(form_of(region), Projection)
-    return is_listed and form_of(region).vertex_estimate() <= (
-        _MOST_ROWS if region.dim < 3 else 200
-    )
-
-
-def _set_picture(region: ConvexSet, names: Sequence[str]) -> str:
-    bounds = np.array(region.bounds())
-    if not region.is_bounded():  # mark the true ends, where there are any
-        bounds = np.where(np.isfinite(bounds), bounds, telling_view(region))
-    if region.dim == 1:
-        region, bounds = as_bar(region, 0), np.column_stack([bounds, [-1, 1]])
-    picture = Thumbnail(bounds[0], bounds[1], names)
-    if region.is_bounded():
-        picture.add_set(corners(region))
-    else:
-        spare = (picture.upper - picture.lower) / 20
-        picture.add_set(corners_within(region, picture.lower - spare, picture.upper + spare))
-    return picture.html("The set")
-
-
-def _matrix_set_card(matrices: MatrixSet) -> _Card:
+def _matrix_set_card(matrices: MatrixSet) -> str:
     if matrices.is_empty():
-        return _Card(repr(matrices), {"kind": "empty"})
+        return card(repr(matrices), {"kind": "empty"})
     lower, upper = matrices.bounds()
-    entries = [divmod(i, matrices.shape[1]) for i in range(min(2, matrix_form_of(matrices).size))]
-    picture = _set_picture(matrices.project(entries), [f"M[{i}, {j}]" for i, j in entries])
-    facts: dict[str, str | Array] = {
-        "mid-range": (lower + upper) / 2,
-        "half-widths": (upper - lower) / 2,
-    }
-    return _Card(repr(matrices), facts, picture)
+    facts: Facts = {"mid-range": (lower + upper) / 2, "half-widths": (upper - lower) / 2}
+    entries = default_entries(matrices)
+    names = [f"M[{i}, {j}]" for i, j in entries]
+    return card(repr(matrices), facts, _set_picture([matrices.project(entries)], names))
 
 
-def _system_card(system: UncertainSystem) -> _Card:
+def _sequence_card(sets: SetSequence) -> str:
+    times = sets.times
+    names = state_names(sets)
+    facts: Facts = {"sets": f"{len(sets):,}", "states": _listing(names)}
+    facts[time_label(sets)] = f"{times.min():g} to {times.max() + (sets.dt or 0):g}"
+    # A projection of a zonotope is quick to draw, however many generators it has.
+    if not (_is_small(sets[-1]) or isinstance(sets[-1], Zonotope)):
+        return card("SetSequence", facts)
+    facts["last set within"] = "empty" if sets[-1].is_empty() else _ranges(*sets[-1].bounds())
+    is_slow = query_cost(sets[-1]) or not form_of(sets[-1]).is_polyhedral
+    seen = {k: _first_two(sets[k]) for k in _spread(len(sets), 4 if is_slow else 60)}
+    shapes = {k: outline(S, rough=True) for k, S in seen.items() if S.is_bounded()}
+    if len(names) > 1:
+        return card("SetSequence", facts, _sets_picture(shapes.values(), names))
+    bars = [np.insert(ends, 0, times[k], axis=1) for k, ends in shapes.items()]
+    return card("SetSequence", facts, _sets_picture(bars, [time_label(sets), *names], width=1.5))
+
+
+# Systems and controllers
+
+
+def _system_card(system: UncertainSystem) -> str:
     nominal = system.nominal
     facts = _names(system)
     if isinstance(system, DataDrivenSystem):
@@ -280,16 +276,40 @@ def _system_card(system: UncertainSystem) -> _Card:
     if not isinstance(system, LinearSystem):
         facts["models"] = repr(system.models)
     prefix = "" if system is nominal else "nominal "
-    if nominal.A.size + nominal.B.size <= _MOST_MATRIX_ENTRIES:
-        facts |= {f"{prefix}A": nominal.A} | ({f"{prefix}B": nominal.B} if system.n_inputs else {})
-        if nominal.offset.any():
-            facts[f"{prefix}offset"] = nominal.offset[None]
+    facts |= _matrices(nominal, prefix)
     facts[f"{prefix}spectral radius"] = f"{np.abs(np.linalg.eigvals(nominal.A)).max():.4g}"
     facts["W within"] = _box(system.W)
-    return _Card(type(system).__name__, facts)
+    return card(type(system).__name__, facts)
 
 
-def _input_output_card(system: InputOutputSystem) -> _Card:
+def _continuous_card(system: ContinuousSystem) -> str:
+    facts = _names(system) | _matrices(system)
+    facts["largest real part of a pole"] = f"{np.linalg.eigvals(system.A).real.max() + 0.0:.4g}"
+    return card("ContinuousSystem", facts | {"W within": _box(system.W)})
+
+
+def _matrices(plant: LinearSystem | ContinuousSystem, prefix: str = "") -> Facts:
+    if plant.A.size + plant.B.size > _MOST_MATRIX_ENTRIES:
+        return {}
+    offset = plant.offset[None] if plant.offset.any() else np.zeros(0)
+    named = {"A": plant.A, "B": plant.B, "offset": offset}
+    return {prefix + name: matrix for name, matrix in named.items() if matrix.size}
+
+
+def _estimator_card(estimator: SetEstimator) -> str:
+    facts = _names(estimator.system)
+    if estimator.C.size <= _MOST_MATRIX_ENTRIES:
+        facts["C"] = estimator.C
+    facts["V within"] = _box(estimator.V)
+    facts["order"] = "no limit" if estimator.order is None else f"{estimator.order:g}"
+    facts["state within"] = _box(estimator.estimate)
+    if not _is_small(estimator.estimate):
+        return card("SetEstimator", facts)
+    picture = _set_picture([_first_two(estimator.estimate)], estimator.system.state_names)
+    return card("SetEstimator", facts, picture)
+
+
+def _input_output_card(system: InputOutputSystem) -> str:
     delay = f", and {system.delay} more of the inputs" if system.delay else ""
     facts = _names(system) | {
         "data": f"{sum(len(log.x) for log in system.data):,} samples",
@@ -300,48 +320,77 @@ def _input_output_card(system: InputOutputSystem) -> _Card:
     }
     if notes := findings(system):
         facts["note"] = " ".join(notes)
-    return _Card(type(system).__name__, facts, table=choice_table(system))
+    return card(type(system).__name__, facts, table=choice_table(system))
 
 
-def _controller_card(mpc: Controller, family: Family, own: dict[str, str | Sequence[int]]) -> _Card:
-    facts, title = _names(mpc.system), type(mpc).__name__
+@_never_failing()
+def controller_card(
+    mpc: Controller, family: Family, own: dict[str, str | Sequence[int]]
+) -> str | None:
+    """The card of a controller, which brings its sets and the facts of its `own` kind."""
+    if mpc.X.dim > _MOST_DIMENSIONS:
+        return None
+    title = type(mpc).__name__
+    facts = _names(mpc.system)
     facts |= {k: v if isinstance(v, str) else _listing(map(str, v)) for k, v in own.items() if v}
-    facts |= {"set point": _listing(f"{x:.4g}" for x in mpc.setpoint), "U within": _box(mpc.U)}
+    facts |= _targets(mpc)
     if isinstance(mpc.system, InputOutputSystem):  # its domain is in the stacked past
         with suppress(InfeasibleError):
             facts["band within"] = _ranges(*mpc.band.bounds())
-        return _Card(title, facts)
+        return card(title, facts)
     # Merely writing out the last set of a long implicit family is work, so its cost comes first.
     if family.drawing_cost(len(family.sets) - 1) > SLOW_QUERY / 20 or not _is_small(mpc.domain):
-        return _Card(title, facts)
+        return card(title, facts)
     facts["last set within" if family.has_index else "domain within"] = _box(mpc.domain)
-    return _Card(title, facts, _family_picture(mpc, family) if mpc.domain.is_bounded() else "")
+    if not mpc.domain.is_bounded():
+        return card(title, facts)
+    dims = chosen_dims(None, mpc.system.n_states)
+    drawn = _spread(len(family.sets), 4 if family.drawing_cost(len(family.sets) - 1) else 9)
+    seen = {j: family.outline(j, dims) for j in drawn if _is_small(family.sets[j])}
+    shapes = [outline(as_bar(S, j) if len(dims) == 1 else S) for j, S in seen.items()]
+    return card(title, facts, _sets_picture(shapes, mpc.system.state_names))
 
 
-def _family_picture(mpc: Controller, family: Family) -> str:
-    dims, last = chosen_dims(None, mpc.system.n_states), len(family.sets) - 1
-    count = _MOST_SETS // 2 if family.drawing_cost(last) else _MOST_SETS
-    drawn = np.unique(np.linspace(0, last, count).round().astype(int)).tolist()
-    regions = [(j, family.outline(j, dims)) for j in drawn if _is_small(family.sets[j])]
-    outlines = [corners(as_bar(region, j) if len(dims) == 1 else region) for j, region in regions]
-    points = np.vstack(outlines)
-    names = [mpc.system.state_names[i] for i in dims]
-    picture = Thumbnail(points.min(axis=0), points.max(axis=0), names)
-    for outline in outlines:
-        picture.add_set(outline, opacity=0.12, width=0.6)
-    return picture.html("The family of sets")
+@_never_failing()
+def explicit_card(
+    law: ExplicitLaw, cut: Sectioning, regions: int, numbers: int, caveat: str | None
+) -> str | None:
+    """The card of a law of this many regions, whose tables hold this many numbers."""
+    facts = _names(law.system)
+    facts["horizon"] = str(law.online.horizon)
+    facts["regions"] = f"{regions:,}"
+    facts["tables in C"] = f"{8 * numbers / 1000:,.1f} kB"
+    facts |= _targets(law)
+    if caveat is not None:
+        facts["guarantee"] = "off: the terminal set is not invariant"
+    if regions > _MOST_REGIONS:
+        return card("ExplicitLaw", facts)
+    names = law.system.state_names
+    if len(names) > 2:
+        facts["picture"] = "a section through the steady state"
+    dims = chosen_dims(None, len(names)).tolist()
+    section = cut(dims, None, np.zeros((0, len(dims))))
+    if len(dims) == 2:
+        return card("ExplicitLaw", facts, _sets_picture(section.corners, names))
+    graph = [np.hstack([x, u[:, :1]]) for x, u in zip(section.corners, section.inputs, strict=True)]
+    picture = _sets_picture(graph, [*names, *law.system.input_names], width=1)
+    return card("ExplicitLaw", facts, picture)
 
 
-def _trajectory_card(log: Trajectory) -> _Card:
+def _targets(mpc: Controller) -> Facts:
+    return {"set point": _listing(f"{x:.4g}" for x in mpc.setpoint), "U within": _box(mpc.U)}
+
+
+def _trajectory_card(log: Trajectory) -> str:
     facts = _names(log) | {"samples": f"{len(log.x):,}"}
     if len(log.x) > 100 * _MOST_ROWS:
-        return _Card("Trajectory", facts)
+        return card("Trajectory", facts)
     facts["transitions"] = f"{log.n_transitions:,}"
-    return _Card("Trajectory", facts, _states_picture(log.x))
+    return card("Trajectory", facts, _states_picture(log.x))
 
 
-def _run_card(run: Run) -> _Card:
-    facts: dict[str, str | Array] = {"steps": f"{len(run.u):,}"}
+def _run_card(run: Run) -> str:
+    facts: Facts = {"steps": f"{len(run.u):,}"}
     if run.index is not None:
         arrival = run.steps_to_terminal
         facts["set index"] = _listing(map(str, run.index[:13]), most=12)
@@ -349,21 +398,65 @@ def _run_card(run: Run) -> _Card:
     if len(run.u):
         facts["inputs within"] = _ranges(run.u.min(axis=0), run.u.max(axis=0))
     kind = "outputs" if isinstance(run.controller.system, InputOutputSystem) else "states"
-    return _Card("Run", facts, _states_picture(run.x, kind))
+    return card("Run", facts, _states_picture(run.x, kind))
+
+
+# Pictures
+
+
+def _first_two(region: ConvexSet) -> ConvexSet:
+    return projected(region, chosen_dims(None, region.dim))
+
+
+def _spread(count: int, most: int) -> list[int]:
+    """At most `most` of `count` indices, evenly spaced from the first to the last."""
+    return sorted({round(k) for k in np.linspace(0, count - 1, most)})
+
+
+def _set_picture(parts: Sequence[ConvexSet], names: Sequence[str] = ("x[0]", "x[1]")) -> str:
+    """A set of one or two dimensions, or the union of several."""
+    ends = np.array([part.bounds() for part in parts])
+    for bounds, part in zip(ends, parts, strict=True):
+        if not part.is_bounded():  # mark the true ends, where there are any
+            bounds[:] = np.where(np.isfinite(bounds), bounds, default_view(part))
+    names = names[: parts[0].dim]
+    if len(names) == 1:
+        parts = [as_bar(part, 0) for part in parts]
+        ends = np.insert(ends, 1, [-1, 1], axis=2)
+    picture = Thumbnail(ends.reshape(-1, 2), names)
+    shapes = [outline_within(part, picture.view) for part in parts]
+    if len(shapes) > 1:
+        picture.add_union([shape for shape in shapes if len(shape) > 2])
+        shapes = [shape for shape in shapes if len(shape) in (1, 2)]
+    for shape in shapes:
+        picture.add_set(shape)
+    return picture.html("The set")
+
+
+def _sets_picture(outlines: Iterable[Array], names: Sequence[str], width: float = 0.6) -> str:
+    shapes = [shape for shape in outlines if len(shape)]
+    if not shapes:
+        return ""
+    picture = Thumbnail(np.vstack(shapes), names[:2])
+    for shape in shapes:
+        picture.add_set(shape, opacity=0.12, width=width)
+    return picture.html("The sets")
 
 
 def _states_picture(x: Array, kind: str = "states") -> str:
     if np.isnan(x).all():
         return ""
     steps = np.arange(len(x))[:: -(-len(x) // 300)]
-    lower, upper = np.array([[0, np.nanmin(x)], [len(x) - 1, np.nanmax(x)]])
-    picture = Thumbnail(lower, upper, ["step", kind])
+    picture = Thumbnail(np.array([[0, np.nanmin(x)], [len(x) - 1, np.nanmax(x)]]), ["step", kind])
     for i, signal in enumerate(x[steps].T):
         picture.add_line(np.column_stack([steps, signal]), palette.CYCLE[i % len(palette.CYCLE)])
     return picture.html(f"The {kind} over time")
 
 
-def _names(owner: UncertainSystem | ContinuousSystem | Trajectory) -> dict[str, str | Array]:
+# Text
+
+
+def _names(owner: UncertainSystem | ContinuousSystem | Trajectory) -> Facts:
     groups = {"states": owner.state_names, "inputs": owner.input_names}
     if isinstance(owner, InputOutputSystem):
         groups = {"outputs": owner.output_names, "inputs": owner.input_names}
@@ -389,24 +482,9 @@ def _listing(items: Iterable[str], separator: str = ", ", most: int = _MOST_LIST
     return separator.join(listed if len(listed) <= most else [*listed[:most], "…"])
 
 
-def _html(card: _Card) -> str:
-    left = 'style="text-align:left;vertical-align:top;padding:2px 8px"'
-    rows = "".join(
-        f"<tr><th {left}>{name}</th><td {left}>{_cell(fact)}</td></tr>"
-        for name, fact in card.facts.items()
-    )
-    # The classes keep MathJax, old and new, from reading dollar signs in names as formulas.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore" '
-        'style="display:flex;flex-wrap:wrap;align-items:center;gap:8px">'
-        f"{card.picture and f'<div>{card.picture}</div>'}"
-        f"<div><strong>{escape(card.title)}</strong><table>{rows}</table></div>"
-        f"{_table(card.table)}</div>"
-    )
-
-
 def _table(cells: Sequence[Sequence[str]]) -> str:
-    right, rows = 'style="text-align:right;padding:1px 8px"', []
+    right = 'style="text-align:right;padding:1px 8px"'
+    rows = []
     for i, row in enumerate(cells):
         tag = "td" if i else "th"
         rows.append(f"<tr>{''.join(f'<{tag} {right}>{_cell(cell)}</{tag}>' for cell in row)}</tr>")

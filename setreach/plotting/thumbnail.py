@@ -11,6 +11,7 @@ import numpy as np
 from ..numerics.arrays import Array
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE
 from . import palette
+from .geometry import outer_edges
 
 _WIDTH, _HEIGHT = 250, 170
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 240, 8, 144
@@ -18,22 +19,23 @@ _LONGEST_NAME = 14
 
 
 class Thumbnail:
-    """A frame around the box from `lower` to `upper`, with those ends marked on its axes."""
+    """A frame around some points, with their least and greatest values marked on its axes."""
 
-    def __init__(self, lower: Array, upper: Array, names: Sequence[str]) -> None:
+    def __init__(self, points: Array, names: Sequence[str]) -> None:
         """An axis whose name is missing gets no marks."""
-        is_flat = upper - lower <= NEGLIGIBLE * np.maximum(np.abs(lower), np.abs(upper))
+        ends = np.array([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
+        lower, upper = ends
+        is_flat = upper - lower <= NEGLIGIBLE * np.abs(ends).max(axis=0)
         spare = np.where(is_flat, np.abs(lower) + (lower == 0), (upper - lower) / 12)
-        self.lower, self.upper = lower - spare, upper + spare
+        self.view = np.array([lower - spare, upper + spare])
         self._shapes: list[str] = []
         self._marks: list[str] = []
-        ends = np.array([lower, upper])
         for axis, name in enumerate(names):
             count = 1 if is_flat[axis] else 2
             self._mark_axis(axis, name, ends[:count, axis], self._pixels(ends)[:count, axis])
 
     def _pixels(self, points: Array) -> Array:
-        share = (points - self.lower) / (self.upper - self.lower)
+        share = (points - self.view[0]) / np.ptp(self.view, axis=0)
         return [_LEFT, _BOTTOM] + share * [_RIGHT - _LEFT, _TOP - _BOTTOM]
 
     def _mark_axis(self, axis: int, name: str, ends: Array, places: Array) -> None:
@@ -58,24 +60,24 @@ class Thumbnail:
     def _listed(self, points: Array) -> str:
         return " ".join(f"{x:.1f},{y:.1f}" for x, y in self._pixels(points))
 
-    def add_set(self, corners: Array, opacity: float = 0.3, width: float = 1.5) -> None:
+    def add_set(self, vertices: Array, opacity: float = 0.3, width: float = 1.5) -> None:
         """A polygon, a segment or a point."""
-        if len(corners) == 1:
-            x, y = self._pixels(corners)[0]
+        if len(vertices) == 1:
+            x, y = self._pixels(vertices)[0]
             self._shapes.append(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" fill="{palette.BLUE}"/>')
         else:
             self._shapes.append(
-                f'<polygon points="{self._listed(corners)}" fill="{palette.BLUE}" '
+                f'<polygon points="{self._listed(vertices)}" fill="{palette.BLUE}" '
                 f'fill-opacity="{opacity:.2f}" stroke="{palette.BLUE}" stroke-width="{width}"/>'
             )
 
-    def add_union(self, polygons: Sequence[Array], edges: Array) -> None:
-        """Polygons with one even fill, and the pairs of points that make up their outline."""
+    def add_union(self, polygons: Sequence[Array]) -> None:
+        """Polygons with one even fill, and an edge around them all."""
         face = " ".join(f"M {self._listed(polygon)} Z" for polygon in polygons)
-        outline = " ".join(f"M {self._listed(edge)}" for edge in edges)
+        border = " ".join(f"M {self._listed(edge)}" for edge in outer_edges(polygons))
         self._shapes.append(
             f'<path d="{face}" fill="{palette.BLUE}" fill-opacity="0.30"/>'
-            f'<path d="{outline}" fill="none" stroke="{palette.BLUE}" stroke-width="1.5" '
+            f'<path d="{border}" fill="none" stroke="{palette.BLUE}" stroke-width="1.5" '
             'stroke-linecap="round"/>'
         )
 
@@ -105,7 +107,8 @@ class Thumbnail:
 
 def distinct_digits(ends: Array) -> list[str]:
     """The ends of a range with three digits, or as many more as it takes to tell them apart."""
-    width, size = float(np.ptp(ends)) if np.isfinite(ends).all() else 0.0, np.abs(ends).max()
+    width = float(np.ptp(ends)) if np.isfinite(ends).all() else 0.0
+    size = np.abs(ends).max()
     digits = 3
     if width > NEGLIGIBLE * size:
         digits = max(digits, int(np.ceil(np.log10(size / width))) + 1)

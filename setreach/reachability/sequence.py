@@ -86,9 +86,9 @@ class SetSequence(list[ConvexSet]):
         return f"SetSequence(sets={len(self)}{dim}{span}{', backward=True' * self.backward})"
 
     def _repr_html_(self) -> str | None:
-        from ..plotting import sequence_summary
+        from ..plotting.summary import html_card
 
-        return sequence_summary(self)
+        return html_card(self)
 
     @property
     def times(self) -> Array:
@@ -128,7 +128,7 @@ class SetSequence(list[ConvexSet]):
         Raises:
             DimensionError: If `dims` or a run does not fit the sets.
         """
-        from ..plotting import plot_tube
+        from ..plotting.sequences import plot_tube
 
         return plot_tube(self, runs, dims, ax, **style)
 
@@ -151,7 +151,7 @@ class SetSequence(list[ConvexSet]):
         Raises:
             DimensionError: If `dims`, `ax` or a run does not fit the sets.
         """
-        from ..plotting import plot_over_time
+        from ..plotting.sequences import plot_over_time
 
         return plot_over_time(self, runs, dims, ax, **style)
 

@@ -638,7 +638,7 @@ class ConvexSet(SetQueries):
         Returns:
             The axes.
         """
-        from ..plotting import plot_set
+        from ..plotting.sets import plot_set
 
         return plot_set(self, dims, ax, **style)
 

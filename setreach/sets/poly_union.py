@@ -423,7 +423,7 @@ class PolyUnion(Value, Spelled):
 
     def plot(self, dims: Dims | None = None, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the union as one set; the arguments are those of `ConvexSet.plot`."""
-        from ..plotting import plot_set
+        from ..plotting.sets import plot_set
 
         return plot_set(self, dims, ax, **style)
 

@@ -115,11 +115,6 @@ class ContinuousSystem(Value):
     def __repr__(self) -> str:
         return f"ContinuousSystem(states={self.n_states}, inputs={self.n_inputs}, W={self.W!r})"
 
-    def _repr_html_(self) -> str | None:
-        from ..plotting import continuous_summary
-
-        return continuous_summary(self)
-
     def reach(
         self,
         X0: ConvexSet | ArrayLike,

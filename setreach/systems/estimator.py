@@ -141,9 +141,9 @@ class SetEstimator:
         )
 
     def _repr_html_(self) -> str | None:
-        from ..plotting import estimator_summary
+        from ..plotting.summary import html_card
 
-        return estimator_summary(self)
+        return html_card(self)
 
     def update(self, y: ArrayLike | None) -> ConstrainedZonotope:
         """Keep the states that explain a measurement.

@@ -219,7 +219,7 @@ class Trajectory(Value):
             >>> states, inputs = Trajectory([0.0, 0.5, 0.9], [1, 1]).plot()
             >>> plt.close(states.figure)
         """
-        from ..plotting import plot_trajectory
+        from ..plotting.signals import plot_trajectory
 
         return plot_trajectory(self, ax, **style)
 

@@ -225,7 +225,7 @@ class ExplicitLaw(Controller):
             >>> TubeMPC(plant, X, U, horizon=3).to_explicit().plot().get_xlabel()
             'x[0]'
         """
-        from ....plotting import plot_partition
+        from ....plotting.explicit import plot_partition
 
         return plot_partition(self, self._section, runs, dims, at, input, ax, **style)
 
@@ -259,7 +259,7 @@ class ExplicitLaw(Controller):
             >>> TubeMPC(plant, X, X / 4, horizon=3).to_explicit().plot_input().get_ylabel()
             'u[0]'
         """
-        from ....plotting import plot_law
+        from ....plotting.explicit import plot_law
 
         return plot_law(self, self._section, dims, at, input, ax, **style)
 
@@ -284,11 +284,11 @@ class ExplicitLaw(Controller):
         return f"ExplicitLaw({self._sizes}, regions={len(self._table.laws)})"
 
     def _repr_html_(self) -> str | None:
-        from ....plotting import explicit_summary
+        from ....plotting.summary import explicit_card
 
         table = self._table
         numbers = table.rows.size + table.laws.size + table.edges.size
-        return explicit_summary(self, self._section, len(table.laws), numbers, self._caveat)
+        return explicit_card(self, self._section, len(table.laws), numbers, self._caveat)
 
     @property
     def _weights(self) -> tuple[Array, Array]:
