@@ -6,7 +6,7 @@ A ring is a list of corners [x, y] in counter-clockwise order.
 from __future__ import annotations
 
 import math
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -119,8 +119,3 @@ def _edges(ring: Ring) -> tuple[Ring, list[tuple[int, float]]]:
         for (ax, ay), (x, y) in pairwise(walk)
     ]
     return walk, [*keys, (2, 0.0)]
-
-
-def as_rows(ring: Ring) -> Array:
-    """The same as np.array(ring), in half its time."""
-    return np.fromiter(chain.from_iterable(ring), float, 2 * len(ring)).reshape(-1, 2)

@@ -37,10 +37,6 @@ from .sandwich import sandwich
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
 _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
 _CLIMBS = 6
-# The rows of the outer set towards which lines are drawn, before any LP is solved.
-_PROBED_ROWS = 16
-# This share of a set's rough size is beyond its tolerance, even for a needle of 1e7 to 1.
-_CLEAR_SHARE = 0.01
 # From this dimension on, supports take an LP each, so it pays to stop at the first that is too far.
 _FEWEST_STEPWISE_DIMENSIONS = 7
 
@@ -51,8 +47,6 @@ def is_subset(inner: Form, outer: Form) -> bool:
         return True
     if inner.is_pending or outer.is_pending:
         return _compare_pending(inner, outer)
-    if isinstance(inner, Halfspaces) and isinstance(outer, Halfspaces) and _pokes_out(inner, outer):
-        return False
     if outer.is_empty:
         return False
     if not outer.is_polyhedral and (answer := _by_structure(inner, outer)) is not None:
@@ -219,19 +213,6 @@ def _is_reduction(inner: Form, outer: Form) -> bool:
     same_center = np.array_equal(inner.center, outer.center)
     origin = inner.reduced_from
     return same_center and origin is not None and np.array_equal(origin, outer.G)
-
-
-def _pokes_out(inner: Halfspaces, outer: Halfspaces) -> bool:
-    """A short disproof: a line from the inner set's middle crosses a row before it leaves."""
-    A, b = outer.inequalities
-    if not len(b):
-        return False
-    points = inner.far_points(A[:: 1 + len(b) // _PROBED_ROWS])
-    excess = points.dot(A.T) - b
-    if (excess <= 0).all():
-        return False
-    doubt = inner.doubt(_CLEAR_SHARE) + outer.doubt(_CLEAR_SHARE) + DECISIVE * np.abs(points)
-    return not (excess <= doubt.dot(np.abs(A.T))).all()
 
 
 def _exceeds(inner: Form, outer: Form, normals: Array, offsets: Array) -> bool:

@@ -11,11 +11,7 @@ import numpy as np
 from ...numerics.arrays import Array, Indices, chunks
 from ...numerics.budget import checked
 from ...numerics.hull import boundary_simplices, hull_of_rows
-from ...numerics.planar import outer_points
 from ...numerics.tolerance import NEGLIGIBLE
-
-# In the plane, sifting this many mixes is quicker than asking Qhull which rows are neighbours.
-_MOST_PAIRS_IN_PLANE = 4_000
 
 
 def eliminate(polar: Array, dim: int, roundoff: float) -> tuple[Array, Array, Array]:
@@ -39,11 +35,8 @@ def _without_last_axis(polar: Array, roundoff: float) -> tuple[Array, Array]:
     A pair of rows goes by the number upper * len(polar) + lower.
     """
     slopes = np.where(np.abs(polar[:, -1]) > NEGLIGIBLE / 10, polar[:, -1], 0.0)
-    above, below = np.flatnonzero(slopes > 0), np.flatnonzero(slopes < 0)
-    if polar.shape[1] == 3 and len(above) * len(below) <= _MOST_PAIRS_IN_PLANE:
-        pairs = (above[:, None] * len(polar) + below).ravel()
-        return _reduced(outer_points(_mixed(polar, slopes, pairs)), roundoff)
-    pairs, allowed = _neighbours(polar, slopes), 10 * max(NEGLIGIBLE, roundoff)
+    pairs = _neighbours(polar, slopes)
+    allowed = 10 * max(NEGLIGIBLE, roundoff)
     while True:
         facets, corners = _reduced(_mixed(polar, slopes, pairs), roundoff)
         # Round-off can hide that two rows are neighbours. A corner then shows what is missing.

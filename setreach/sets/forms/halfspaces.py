@@ -247,7 +247,8 @@ class Halfspaces(Form):
             return inside
         # Finding the set's scale takes LPs, which only a close call is worth.
         sizes = np.abs(A.T)
-        doubt = DECISIVE * np.abs(points) + self.doubt(DECISIVE)
+        margin = self.scale.per_axis() if "scale" in self.__dict__ else DECISIVE * self._rough_size
+        doubt = DECISIVE * np.abs(points) + margin
         close = (excess <= doubt.dot(sizes)).all(axis=1) ^ inside
         if np.count_nonzero(close) and not self.is_empty:
             # Round-off tilts an unbounded set's facets, which matters far from its corners.
@@ -264,44 +265,15 @@ class Halfspaces(Form):
         radius = WELL_CENTERED * len(self.interior.polar) * row_norms(self.frame.basis)
         return Scale.of(self.frame.origin, radius, self.frame.roundoff).per_axis()
 
-    def doubt(self, share: float) -> Array:
-        """The tolerance on each axis if it is known, or else this share of the set's rough size."""
-        return self.scale.per_axis() if "scale" in self.__dict__ else share * self._rough_size
-
-    @cached_property
-    def _crossings(self) -> tuple[Array, Array] | None:
-        A, b = self.inequalities
-        offsets = np.abs(b)
-        if self.roundoff is not no_roundoff(self.dim):
-            offsets = np.maximum(offsets, np.abs(A).dot(self.roundoff) / RELATIVE)
-        return axis_crossings(A, offsets)
-
     @cached_property
     def _rough_size(self) -> Array:
         """The sides of a box about the origin that reaches every row. It takes no LP."""
         A, b = self.inequalities
-        nearer, further = self._crossings or (self.units, self.units)
-        lengths = np.abs(A).dot(nearer)
+        offsets = np.maximum(np.abs(b), np.abs(A) @ self.roundoff / RELATIVE)
+        nearer, further = axis_crossings(A, offsets) or (self.units, self.units)
+        lengths = np.abs(A) @ nearer
         distances = np.abs(b) / np.where(lengths, lengths, np.inf)
-        return max(distances.max(), 1.0) * further if len(b) else further
-
-    def far_points(self, directions: Array) -> Array:
-        """Points of a non-empty set that lie far along the rows, found without an LP.
-
-        Each ends a straight line from the set's middle, and need not be the furthest.
-        """
-        if self.box is not None or (self._source is not None and self.is_bounded):
-            return self.best_points(directions)
-        if "interior" in self.__dict__ or len(self.be) or not self._crossings or self.b.min() <= 0:
-            frame, polar, _ = self._inside
-            origin, basis = frame.origin, frame.basis
-        else:
-            origin, basis = np.zeros(self.dim), np.diag(self._crossings[0])
-            polar = self.A.dot(basis) / self.b[:, None]
-        steps = unit_rows(directions.dot(basis))[0]
-        # A line that meets no row ends where round-off is still slight.
-        rates = steps.dot(polar.T).max(axis=1, initial=1 / WELL_CONDITIONED)
-        return origin + (steps / rates[:, None]).dot(basis.T)
+        return float(distances.max(initial=1.0)) * further
 
     def image(self, matrix: Array, shift: Array) -> Form:
         mapped = self._under_invertible(matrix)

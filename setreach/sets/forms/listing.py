@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from ...errors import SolverError
@@ -35,16 +33,7 @@ def is_quick_to_list(form: Form) -> bool:
 
 
 def first_coordinates(form: Form, dim: int) -> Form:
-    """The projection onto the first `dim` axes, for a caller that goes on to its facets."""
-    if isinstance(form, Halfspaces) and (form.dim, dim) == (3, 2) and _is_solid(form):
-        assert form.interior is not None
-        inner, polar, _ = form.interior
-        split = _split(inner.origin[:2], inner.basis[:2], inner.roundoff[:2], inner.units[:2])
-        if split is not None:
-            frame, axes = split
-            with suppress(SolverError):
-                found = eliminate(polar @ axes.T, 2, frame.local_roundoff)
-                return _placed(frame, *found, frame.roundoff)
+    """The projection onto the first `dim` axes."""
     return form.image(np.eye(dim, form.dim), np.zeros(dim))
 
 
@@ -92,7 +81,8 @@ def _has_few_corners(form: Projection) -> bool:
     most = traced * (_LISTED_PER_TRACED if form.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
     if _source_estimate(form) > min(most, limits.limit("vertices")) or form.is_empty:
         return False
-    return _is_solid(form.source)
+    source = form.source
+    return not source.is_empty and source.is_bounded and source.frame.is_full
 
 
 def _source_estimate(form: Projection) -> int:
@@ -100,10 +90,6 @@ def _source_estimate(form: Projection) -> int:
     program = form.program
     rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
     return limits.hull_size(rows, program.size)
-
-
-def _is_solid(rows: Halfspaces) -> bool:
-    return not rows.is_empty and rows.is_bounded and rows.frame.is_full
 
 
 def _walked(form: Projection, roundoff: Array) -> Points | None:

@@ -122,34 +122,58 @@ def _shortest_step(A: Array, b: Array, start: Array) -> Array:
     return start + np.linalg.lstsq(A[active], slack[active], rcond=None)[0]
 
 
+class _Simplex:
+    """Points of a set whose hull moves towards a target, by Wolfe's (1976) method.
+
+    `nearest` is the closest point of that hull, and `gap` leads from there to the target. Points
+    are measured from `start`, since far from the origin a small step would be rounded away.
+    """
+
+    def __init__(self, start: Array, target: Array, radius: Array) -> None:
+        self.start = start
+        self.target = target - start
+        self.vertices = np.zeros((1, len(start)))
+        self.nearest = np.zeros(len(start))
+        self.gap = self.target
+        self._size = float(np.linalg.norm(radius))
+        self._is_uneven = is_uneven(radius)
+
+    def add(self, point: Array) -> bool:
+        """Take in a point of the set. False means that it gains no more than round-off."""
+        check_budget()
+        vertices = np.vstack([self.vertices, point - self.start])
+        unit = self._size + np.linalg.norm(self.gap)
+        system = np.vstack([(vertices - self.target).T / unit, np.ones(len(vertices))])
+        last_axis = np.eye(len(system))[-1]
+        if self._is_uneven:
+            weights, residual = long_nonnegative_fit(system, last_axis)
+            gap = -unit * residual[:-1] / weights.sum()
+            nearest = self.target - gap
+        else:
+            weights = nonnegative_fit(system, last_axis)[0]
+            nearest = weights @ vertices / weights.sum()
+            gap = self.target - nearest
+        terms = (self.gap - gap) * (self.gap + gap)  # they add up to the drop in |gap|²
+        if terms.sum() <= ONE_OPERATION * np.abs(terms).sum():
+            return False
+        self.vertices = vertices[weights > 0]
+        self.nearest = nearest
+        self.gap = gap
+        return True
+
+
 def nearest_by_support(
     maximize: Callable[[Array], tuple[Array, Array]], scale: Scale, start: Array, point: Array
 ) -> Array:
-    """The closest point of a bounded set that holds `start`, by Wolfe's (1976) method."""
-    # Measured from `start`, since far from the origin a small step would be rounded away.
-    aim = point - start
-    best, corners, gap = np.zeros(len(aim)), np.zeros((1, len(aim))), aim
-    size, uneven = float(np.linalg.norm(scale.radius)), is_uneven(scale.radius)
-    while (np.abs(gap) > scale.roundoff).any():
-        corner = maximize(gap[None])[1][0] - start
-        if gap @ (corner - best) <= np.abs(gap) @ (NEGLIGIBLE * scale.radius + scale.roundoff / 16):
+    """The closest point of a bounded set that holds `start`."""
+    simplex = _Simplex(start, point, scale.radius)
+    negligible = NEGLIGIBLE * scale.radius + scale.roundoff / 16
+    while (np.abs(gap := simplex.gap) > scale.roundoff).any():
+        furthest = maximize(gap[None])[1][0]
+        is_optimal = gap @ (furthest - start - simplex.nearest) <= np.abs(gap) @ negligible
+        if is_optimal or not simplex.add(furthest):
             break
-        corners, unit = np.vstack([corners, corner]), size + np.linalg.norm(gap)
-        system = np.vstack([(corners - aim).T / unit, np.ones(len(corners))])
-        target = np.eye(len(system))[-1]
-        if uneven:
-            weights, residual = long_nonnegative_fit(system, target)
-            closer_gap = -unit * residual[:-1] / weights.sum()
-            closer = aim - closer_gap
-        else:
-            weights = nonnegative_fit(system, target)[0]
-            closer = weights @ corners / weights.sum()
-            closer_gap = aim - closer
-        gain = (gap - closer_gap) @ (gap + closer_gap)
-        if gain <= ONE_OPERATION * np.abs(gap - closer_gap) @ np.abs(gap + closer_gap):
-            break  # only round-off is left
-        best, gap, corners = closer, closer_gap, corners[weights > 0]
-    return start + best
+    return start + simplex.nearest
 
 
 def gap_to_set(
@@ -157,21 +181,16 @@ def gap_to_set(
 ) -> float:
     """Whether a bounded set of size about 1, which holds `start`, holds a point too.
 
-    A simplex of the set's points moves towards the point (Gilbert, Johnson and Keerthi, 1988). The
-    result is 0 if it arrives, and inf if the support along the remaining gap shows that it never
-    will. Where round-off prevents both, it is the distance that is left.
+    The result is 0 if the simplex reaches the point, and inf if a plane separates the two (Gilbert,
+    Johnson and Keerthi, 1988). Where round-off prevents both, it is the distance that is left.
     """
-    corners, gap = start[None], point - start
-    while (distance := float(row_norms(gap[None])[0])) > tolerance:
-        check_budget()
-        (reach,), (corner,) = maximize(gap[None] / distance)
-        if point @ gap / distance - reach > tolerance:
+    simplex = _Simplex(start, point, np.zeros(len(point)))
+    while (distance := float(np.linalg.norm(simplex.gap))) > tolerance:
+        normal = simplex.gap / distance
+        (support,), (furthest,) = maximize(normal[None])
+        if point @ normal - support > tolerance:
             return np.inf
-        corners = np.vstack([corners, corner])
-        system = np.vstack([(corners - point).T / distance, np.ones(len(corners))])
-        weights = nonnegative_fit(system, np.eye(len(system))[-1])[0]
-        gap, corners = weights @ (point - corners) / weights.sum(), corners[weights > 0]
-        if np.linalg.norm(gap) >= distance:
+        if not simplex.add(furthest):
             return distance
     return 0.0
 

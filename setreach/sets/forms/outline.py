@@ -13,13 +13,9 @@ from ...numerics.hull import convex_hull
 from ...numerics.limits import WITHOUT_LISTING, require
 from ...numerics.tolerance import DECISIVE, RELATIVE, Scale
 from .frame import Frame
-from .polygon import counter_clockwise
 
 if TYPE_CHECKING:
     from .base import Form
-
-# Starting from these directions saves a polygon its first few rounds.
-_COMPASS = np.array([[np.cos(a), np.sin(a)] for a in np.pi / 8 * np.arange(0.5, 16)])
 
 
 def spanning_points(best_points: Callable[[Array], Array], scale: Scale) -> Array:
@@ -60,8 +56,6 @@ def trace_outline(
     if frame.rank == 0:
         return corners[:1], True
     exact = max(RELATIVE / 10, frame.local_roundoff)
-    if frame.rank == 2 and not gap and most_facets is None:
-        return _trace_polygon(form, frame, corners, exact), True
     answers: dict[bytes, Array] = {}
     waiting: set[bytes] = set()  # the facets that are known to fall short
     tilt = DECISIVE if may_tie and frame.rank > 2 else 0.0
@@ -110,28 +104,3 @@ def _start(form: Form, tilt: Array | None, first: Array | None = None) -> tuple[
     frame = Frame.around(corners, form.scale)
     is_sure = frame.is_full or (tilt is None and first is None)
     return (corners, frame) if is_sure else _start(form, None)
-
-
-def _trace_polygon(form: Form, frame: Frame, corners: Array, exact: float) -> Array:
-    """In a plane, an edge that is pushed out just splits in two, so no hull is needed meanwhile."""
-    corners = np.concatenate([corners, form.maximize(_COMPASS @ frame.dual)[1]])
-    local = frame.to_local(corners)
-    ring = local[convex_hull(local, frame.local_roundoff).vertices]
-    starts = ring[counter_clockwise(ring)]
-    ends = np.roll(starts, -1, axis=0)
-    found, seen = [corners], set(map(tuple, local.round(10).tolist()))
-    while len(starts):
-        require("facets", len(seen), "Listing this set's corners", WITHOUT_LISTING)
-        normals = unit_rows((ends - starts)[:, ::-1] * [1.0, -1.0])[0]
-        beyond = form.maximize(normals @ frame.dual)[1]
-        local = frame.to_local(beyond)
-        split, keys = [], list(map(tuple, local.round(10).tolist()))
-        for i in np.flatnonzero(np.einsum("ij,ij->i", normals, local - starts) > exact).tolist():
-            if keys[i] not in seen:  # a very short edge's normal can point at a known corner
-                seen.add(keys[i])
-                split.append(i)
-        found.append(beyond[split])
-        local = local[split]
-        starts, ends = np.concatenate([starts[split], local]), np.concatenate([local, ends[split]])
-    corners = np.concatenate(found)
-    return corners[np.sort(convex_hull(frame.to_local(corners), frame.local_roundoff).vertices)]

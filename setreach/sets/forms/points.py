@@ -12,11 +12,10 @@ from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_
 from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull
 from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.planar import Ring, as_rows, ring_around, ring_of_sum
+from ...numerics.planar import Ring, ring_around, ring_of_sum
 from ...numerics.program import Program
 from ...numerics.tolerance import (
     DECISIVE,
-    NEGLIGIBLE,
     ONE_OPERATION,
     RELATIVE,
     ROUNDOFF,
@@ -28,7 +27,6 @@ from ...numerics.tolerance import (
 from ...numerics.units import column_sizes, linked_columns
 from ...numerics.zeros import (
     product_without_roundoff,
-    rows_without_roundoff,
     sum_without_roundoff,
     without_roundoff,
 )
@@ -36,7 +34,6 @@ from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import contains_by_support
-from .polygon import counter_clockwise, plain_hull, plain_ring
 from .projection import MOST_QP_VARIABLES, Projection
 from .recession import OpenHull, aligned, open_hull
 
@@ -62,19 +59,6 @@ class Points(Form):
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
-
-    @classmethod
-    def of_ring(cls, ring: Ring, roundoff: Array) -> Points:
-        """A polygon by points in counter-clockwise order along its boundary."""
-        plain = plain_ring(ring, roundoff)
-        return cls(as_rows(ring), roundoff=roundoff) if plain is None else cls._of(plain, roundoff)
-
-    @classmethod
-    def _of(cls, plain: Ring, roundoff: Array) -> Points:
-        """The polygon of a `plain_ring`, which is known to list just its corners, in order."""
-        made = cls(as_rows(plain), None, roundoff, extreme=True)
-        made._polygon, made.ordered = plain, made.V
-        return made
 
     @property
     def is_empty(self) -> bool:
@@ -161,11 +145,6 @@ class Points(Form):
         return self.scale.units() if self.is_bounded else self.frame.units
 
     @cached_property
-    def _polygon(self) -> Ring | None:
-        """The corners of a plainly solid polygon, which takes neither a frame nor Qhull."""
-        return plain_hull(self.V, self.roundoff) if self.dim == 2 and self.is_bounded else None
-
-    @cached_property
     def _hull(self) -> Hull:
         return convex_hull(self.frame.to_local(self.V), self.frame.local_roundoff)
 
@@ -189,11 +168,6 @@ class Points(Form):
         if self.is_empty:
             return Halfspaces.empty(self.dim)
         self._require_few_facets()
-        if self._polygon is not None:
-            walk = as_rows([*self._polygon, self._polygon[0]])
-            normals = (walk[1:] - walk[:-1])[:, ::-1] * [1.0, -1.0]
-            A = unit_rows(rows_without_roundoff(normals, self.scale.radius, NEGLIGIBLE))[0]
-            return Halfspaces.facets_of(self, A, (walk @ A.T).max(axis=0), A[:0])
         frame, Ae = self.frame, self.frame.normals
         if not self.is_bounded:
             normals, rays = self._open_hull.normals, self.points.rays
@@ -213,8 +187,6 @@ class Points(Form):
     def points(self) -> Points:
         if self._extreme or self.is_empty:
             return self
-        if self._polygon is not None:
-            return self._of(self._polygon, self.roundoff)
         if not self.is_bounded:
             corners, rays, lines, _ = self._open_hull
             lines = self.frame.lines_to_world(lines)
@@ -271,13 +243,11 @@ class Points(Form):
         if self.points is not self:
             return self.points.ordered
         corners = self.V
-        return corners[counter_clockwise(corners)] if len(corners) > 2 else corners
+        return corners[_counter_clockwise(corners)] if len(corners) > 2 else corners
 
     @property
     def ring(self) -> Ring:
         """The same as a list, without the corners that round-off has pushed inwards."""
-        if self._polygon is not None:
-            return self._polygon
         corners: Ring = self.points.V.tolist()
         return ring_around(corners) if len(corners) > 1 else corners
 
@@ -289,9 +259,7 @@ class Points(Form):
     def facet_estimate(self) -> int:
         if self.is_empty:
             return 1
-        return limits.hull_size(
-            len(self.V) + len(self.rays), 2 if self._polygon else self.frame.rank
-        )
+        return limits.hull_size(len(self.V) + len(self.rays), self.frame.rank)
 
     def fingerprint(self) -> Hashable:
         return fingerprint_of(Points, self.V, self.rays, self.roundoff)
@@ -304,7 +272,7 @@ def sum_of_points(first: Points, second: Points) -> Points:
     """The sum of two non-empty sets that are given by their extreme points."""
     roundoff = first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.V).max(axis=0)
     if first.dim == 2 and first.is_bounded and second.is_bounded:
-        return Points.of_ring(ring_of_sum(first.ring, second.ring), roundoff)
+        return Points(np.array(ring_of_sum(first.ring, second.ring)), roundoff=roundoff)
     limits.require(
         "vertices",
         len(first.V) * len(second.V),
@@ -320,3 +288,11 @@ def hull_of_points(parts: Sequence[Points]) -> Points:
     V = np.vstack([part.V for part in parts])
     rays = np.vstack([part.rays for part in parts])
     return Points(V, rays, np.max([part.roundoff for part in parts], axis=0))
+
+
+def _counter_clockwise(corners: Array) -> Indices:
+    """The order of three or more corners around their polygon."""
+    x, y = (corners - corners[0]).T
+    x, y = x - x.mean(), y - y.mean()
+    y = y - x * (x @ y / (x @ x))  # the shear makes a thin, slanted polygon round
+    return np.argsort(np.arctan2(y * np.abs(x).max(), x * np.abs(y).max()))
