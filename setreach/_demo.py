@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from . import DataDrivenSystem, LinearSystem, Polytope, Run, SetTheoreticMPC, Zonotope
 from .plotting import palette
-from .plotting.canvas import whole_numbers
+from .plotting.axes import whole_numbers
 
 # The plant, the limits and the first state are those of the paper's "Illustrative Example".
 W = Zonotope([0, 0], 0.005 * np.eye(2))

@@ -39,6 +39,6 @@ class Value:
         self._assign(**state)
 
     def _repr_html_(self) -> str | None:
-        from .plotting.summary import html_card
+        from .plotting.cards import html_card
 
         return html_card(self)

@@ -315,7 +315,7 @@ class Controller(Value, ABC):
             >>> mpc.plot(mpc.simulate(plant, [1.0], steps=4)).get_ylabel()
             'set index'
         """
-        from ..plotting.family import plot_family
+        from ..plotting.families import plot_family
 
         return plot_family(self, self._family, runs, dims, ax, **style)
 
@@ -356,7 +356,7 @@ class Controller(Value, ABC):
         return f"{self._sensing.kind}={self._sensing.size}, inputs={self.system.n_inputs}"
 
     def _repr_html_(self) -> str | None:
-        from ..plotting.summary import controller_card
+        from ..plotting.cards import controller_card
 
         return controller_card(self, self._family, self._facts())
 

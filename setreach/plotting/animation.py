@@ -17,7 +17,7 @@ from ..control import Run
 from ..numerics.arrays import as_positive
 from ..numerics.budget import Progress
 from . import palette
-from .family import path_of, run_style
+from .families import path_of, run_style
 from .geometry import chosen_dims
 
 

@@ -22,10 +22,9 @@ from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, Indices, as_count
 from ..numerics.budget import budget
 from . import palette
-from .canvas import axes_for, checked_axes, literal, name_axes
-from .family import check_runs, draw_runs, mark_setpoint, run_styles
+from .axes import axes_for, checked_axes, literal, name_axes, place_legend
+from .families import check_runs, draw_runs, mark_setpoint, run_styles
 from .geometry import chosen_dims
-from .legends import place_legend
 
 # Pale at both ends, so that the lines and the runs show on every shade.
 _SHADES = LinearSegmentedColormap.from_list("input", [palette.SKY, "#F7F7F2", "#F0C05A"])

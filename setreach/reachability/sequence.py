@@ -86,7 +86,7 @@ class SetSequence(list[ConvexSet]):
         return f"SetSequence(sets={len(self)}{dim}{span}{', backward=True' * self.backward})"
 
     def _repr_html_(self) -> str | None:
-        from ..plotting.summary import html_card
+        from ..plotting.cards import html_card
 
         return html_card(self)
 
@@ -128,7 +128,7 @@ class SetSequence(list[ConvexSet]):
         Raises:
             DimensionError: If `dims` or a run does not fit the sets.
         """
-        from ..plotting.sequences import plot_tube
+        from ..plotting.families import plot_tube
 
         return plot_tube(self, runs, dims, ax, **style)
 
@@ -151,7 +151,7 @@ class SetSequence(list[ConvexSet]):
         Raises:
             DimensionError: If `dims`, `ax` or a run does not fit the sets.
         """
-        from ..plotting.sequences import plot_over_time
+        from ..plotting.families import plot_over_time
 
         return plot_over_time(self, runs, dims, ax, **style)
 

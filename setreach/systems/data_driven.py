@@ -243,7 +243,7 @@ class DataDrivenSystem(UncertainSystem):
             >>> system.plot().get_xlabel()
             'transition'
         """
-        from ..plotting.residuals import plot_residuals
+        from ..plotting.signals import plot_residuals
 
         return plot_residuals(self, dims, ax, data=data, **style)
 

@@ -141,7 +141,7 @@ class SetEstimator:
         )
 
     def _repr_html_(self) -> str | None:
-        from ..plotting.summary import html_card
+        from ..plotting.cards import html_card
 
         return html_card(self)
 

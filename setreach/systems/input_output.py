@@ -302,7 +302,7 @@ class InputOutputSystem(UncertainSystem):
             >>> [ax.get_ylabel() for ax in InputOutputSystem(log, every=1, lags=1).plot()]
             ['level', 'error']
         """
-        from ..plotting.predictions import plot_predictions
+        from ..plotting.signals import plot_predictions
 
         return plot_predictions(self, self._predictions(data), data is None, ax, **style)
 

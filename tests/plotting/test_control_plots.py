@@ -300,7 +300,7 @@ def test_a_large_family_shows_some_sets_and_says_which(large_mpc):
 
 
 def test_sets_that_are_too_slow_are_left_out_and_the_colour_bar_says_so(large_mpc, monkeypatch):
-    monkeypatch.setattr("setreach.plotting.family._MOST_COST", 1)
+    monkeypatch.setattr("setreach.plotting.families._MOST_COST", 1)
     ax = large_mpc.plot()
     assert bar_ticks(ax) == ["0", "1"]
     assert ax.figure.axes[-1].get_ylabel() == "set index (drawn up to 1 of 8)"

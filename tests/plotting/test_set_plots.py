@@ -7,10 +7,11 @@ import sys
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
-from matplotlib.colors import to_hex, to_rgba
+from matplotlib.colors import ListedColormap, to_hex, to_rgba
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 from scipy.spatial import ConvexHull
 
-from setreach import DimensionError, MatPolytope, MatZonotope, Polytope, Zonotope
+from setreach import DimensionError, MatPolytope, MatZonotope, Polytope, SetSequence, Zonotope
 from setreach.plotting.geometry import faces
 
 INF = np.inf
@@ -236,3 +237,15 @@ def test_neither_the_import_nor_the_display_loads_matplotlib():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.split() == ["True", "False"], result.stderr
+
+
+def test_in_a_sequence_the_smallest_solid_is_in_front_and_a_segment_stays_broad():
+    cube = Zonotope.box([-1] * 3, [1] * 3)
+    segment = Zonotope([0, 0, 5], [[1], [0], [0]])
+    sets = SetSequence([cube, 3 * cube, segment])
+    ax = sets.plot(dims=[0, 1, 2], cmap=ListedColormap(["red", "lime", "blue"]))
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3]
+    x, y = ax.transData.transform(proj_transform(0, 0, 0, ax.get_proj())[:2]).astype(int)
+    assert pixels[y, x] / 255 == pytest.approx([1, 0, 0], abs=0.16)
+    assert ax.lines[0].get_linewidth() > 2

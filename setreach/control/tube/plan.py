@@ -77,7 +77,7 @@ class Plan(Value):
             >>> TubeMPC(plant, X, 0.2 * X, horizon=3).plan([3.0]).plot().get_xlabel()
             'step'
         """
-        from ...plotting.plans import plot_plan
+        from ...plotting.families import plot_plan
 
         return plot_plan(self, dims, ax, **style)
 

@@ -284,7 +284,7 @@ class ExplicitLaw(Controller):
         return f"ExplicitLaw({self._sizes}, regions={len(self._table.laws)})"
 
     def _repr_html_(self) -> str | None:
-        from ....plotting.summary import explicit_card
+        from ....plotting.cards import explicit_card
 
         table = self._table
         numbers = table.rows.size + table.laws.size + table.edges.size

@@ -1,11 +1,14 @@
-"""A controller's family of sets, with runs over it."""
+"""Many sets in one picture, with runs over them: a controller's family, a plan, a `SetSequence`.
+
+Each plot picks its sets (`chosen_sets`), outlines them (`shapes_of`) and calls `draw_sets`.
+"""
 
 from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -13,35 +16,64 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import BoundaryNorm, Colormap, LinearSegmentedColormap, ListedColormap
+from matplotlib.colors import (
+    BoundaryNorm,
+    Colormap,
+    LinearSegmentedColormap,
+    ListedColormap,
+    Normalize,
+    to_rgba,
+)
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import AutoLocator
 
-from ..control import Controller, Run
+from ..control import Controller, Plan, Run
 from ..control.family import Family
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, Indices, as_count
+from ..numerics.arrays import Array, Indices, as_array, as_count, as_dims
 from ..numerics.budget import Progress
+from ..reachability.sequence import SetSequence, dimension_of
 from ..sets import ConvexSet
+from ..systems import Trajectory
 from . import palette
-from .artists import Shape, draw_set, full_names, with_colors
-from .canvas import axes_for, checked_axes, label_once, name_axes, whole_numbers
+from .axes import (
+    axes_for,
+    checked_axes,
+    draw_limit,
+    label_once,
+    name_axes,
+    place_legend,
+    time_panels,
+    whole_numbers,
+)
 from .geometry import (
     SLOW_QUERY,
+    area_of,
     as_bar,
     chosen_dims,
     outline,
     outline_within,
     projected,
+    query_cost,
+    state_names,
+    time_label,
 )
-from .legends import place_legend
-from .solids import draw_lit, turn_to_face
+from .sets import Shape, draw_lit, draw_set, full_names, turn_to_face, with_colors
 
 _FEWEST_SETS, _MOST_IMPLICIT_SETS = 4, 31
 _BUDGET = 10 * SLOW_QUERY  # the cost of one query of each set that is drawn by default
 _MOST_COST = 40 * SLOW_QUERY  # of one set of a family, which has quicker outlines than other sets
 _MOST_TICKS = 11
-COLOR_KEYS = {"color", "facecolor", "edgecolor"}
+_COLOR_KEYS = {"color", "facecolor", "edgecolor"}
+
+_MOST_PANELS = 6
+_MOST_SOLIDS = 25
+_MOST_MARKED_SAMPLES = 60
+_BANDS = (palette.BLUE, palette.GREEN, palette.GREY, palette.SKY)  # no run has one of these
+
+
+# A controller's family
 
 
 def plot_family(
@@ -66,8 +98,8 @@ def plot_family(
     check_runs(runs, mpc)
     drawn = chosen_sets(indices, len(family.sets), family.drawing_cost, _MOST_COST, spacing=2)
     style = full_names(style)
-    is_shaded = not style.keys() & COLOR_KEYS
-    colors = colormap(cmap, style, reverse=not family.has_index)
+    is_shaded = not style.keys() & _COLOR_KEYS
+    colors = _colormap(cmap, style, reverse=not family.has_index)
     shades = colors(np.linspace(0, 1, len(drawn)))
     ax = None if ax is None else checked_axes(ax, len(chosen))
 
@@ -100,7 +132,7 @@ def plot_family(
     elif is_shaded and colorbar and family.has_index:
         _add_index_bar(ax, drawn, shades, len(family.sets) - 1)
     if len(chosen) == 2:
-        draw_state_limits(ax, projected(mpc.X, chosen))
+        _draw_state_limits(ax, projected(mpc.X, chosen))
     if is_shaded:  # a family in one colour is a layer among others, and stays plain
         if family.has_index and family.terminal_index in drawn and len(chosen) < 3:
             _outline_terminal_set(ax, shapes[drawn.index(family.terminal_index)])
@@ -115,14 +147,14 @@ def plot_family(
 def _add_index_bar(ax: Axes, drawn: list[int], shades: Array, horizon: int) -> None:
     """A colour bar with one band for each set that is drawn."""
     bands = BoundaryNorm(np.arange(len(drawn) + 1) - 0.5, len(drawn))
-    label = "set index" + left_out(drawn[-1], horizon)
-    bar = add_colorbar(ax, ScalarMappable(bands, ListedColormap(shades)), label)
+    label = "set index" + _left_out(drawn[-1], horizon)
+    bar = _add_colorbar(ax, ScalarMappable(bands, ListedColormap(shades)), label)
     ticks = range(0, len(drawn), -(-len(drawn) // _MOST_TICKS))
     bar.set_ticks(ticks, labels=[str(drawn[place]) for place in ticks])
     bar.minorticks_off()
 
 
-def draw_state_limits(ax: Axes, X: ConvexSet) -> None:
+def _draw_state_limits(ax: Axes, X: ConvexSet) -> None:
     """The edge of X, if it passes through the view. A distant one would only shrink the sets."""
     view = [[x, y] for x in ax.get_xlim() for y in ax.get_ylim()]
     if "X" not in ax.get_legend_handles_labels()[1] and not X.contains(view).all():
@@ -152,7 +184,224 @@ def mark_setpoint(ax: Axes, setpoint: Array, terminal_index: int) -> None:
     ax.plot(*point[:, None], "D", zorder=4, label=label_once(ax, "set point"), **look)
 
 
-# Many sets in one picture
+# A plan inside its tube
+
+
+def plot_plan(plan: Plan, dims: Any, ax: Axes | None, /, **style: Any) -> Axes:
+    """Draw the tube's sets and the nominal states; a single state is drawn against the step."""
+    mpc = plan.controller
+    chosen = chosen_dims(dims, mpc.X.dim)
+    ax = None if ax is None else checked_axes(ax, len(chosen))
+    tube = plan.tube
+
+    def seen(step: int) -> ConvexSet:
+        region = projected(tube[step], chosen)
+        return as_bar(region, step, upright=True) if len(chosen) == 1 else region
+
+    shapes: list[Any] = shapes_of(seen, range(1, len(tube)), cheaper="pass one state in dims")
+    # Without noise the sets are points, and there is no tube.
+    shapes = [shape for shape in shapes if np.ptp(shape, axis=0)[-len(chosen) :].any()]
+    ax = axes_for(ax, len(chosen))
+    style = full_names(style)
+    if not style.keys() & _COLOR_KEYS:
+        style |= {"edgecolor": palette.VERMILLION, "facecolor": to_rgba(palette.ORANGE, 0.25)}
+    draw_sets(ax, shapes[::-1], None, {"linewidth": 0.7, "label": "tube", "zorder": 2} | style)
+
+    names = [mpc.system.state_names[i] for i in chosen]
+    path = plan.x[:, chosen]
+    if len(chosen) == 1:
+        names = ["step", *names]
+        path = np.column_stack([np.arange(len(path)), path])
+        ax.xaxis.set_major_locator(whole_numbers())
+    ax.plot(*path.T, **run_style(palette.BLACK, markersize=2.5, linewidth=1, label="plan"))
+    ax.plot(*path[:1].T, **run_style(palette.BLACK, marker="s", markersize=6))
+    if len(chosen) == 2:
+        _draw_state_limits(ax, projected(mpc.X, chosen))
+    elif len(chosen) == 1:
+        bottom, top = ax.get_ylim()
+        for end in np.ravel(projected(mpc.X, chosen).bounds()).tolist():
+            if bottom <= end <= top:
+                draw_limit(ax, end, palette.GREY, "X")
+    name_axes(ax, names)
+    place_legend(ax)
+    return ax
+
+
+# A sequence of sets: as a tube in the state space, and as bounds against time
+
+
+class _Path(NamedTuple):
+    """A run: its states as rows, and their times if it has any."""
+
+    times: Array | None
+    x: Array
+
+
+def plot_tube(
+    sets: SetSequence,
+    runs: Sequence[Any],
+    dims: Any,
+    ax: Axes | None,
+    /,
+    *,
+    indices: Iterable[int] | None = None,
+    cmap: str | Colormap | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """Draw the sets, shaded by time or all in one ``color``, and the runs over them."""
+    chosen = chosen_dims(dims, dimension_of(sets))
+    if len(chosen) == 1:
+        return plot_over_time(sets, runs, chosen, ax, indices=indices, **style)[0]
+    paths = list(_paths(runs, sets[0].dim))
+    ax = None if ax is None else checked_axes(ax, len(chosen))
+    most = _MOST_SOLIDS if len(chosen) == 3 else None
+    drawn = chosen_sets(indices, len(sets), lambda k: query_cost(sets[k]), most=most)
+    shapes = shapes_of(lambda k: projected(sets[k], chosen), drawn, rough=True)
+    ax = axes_for(ax, len(chosen))
+
+    # The large sets come first, so that none hides a smaller one.
+    order = sorted(range(len(drawn)), key=lambda k: -_size(shapes[k]))
+    style = full_names(style)
+    shades = None
+    if not style.keys() & _COLOR_KEYS:
+        times = sets.times[drawn]
+        end = max(times.max() + (sets.dt or 0.0), times.min() + (sets.dt or 1.0))
+        colors = ScalarMappable(Normalize(times.min(), end), _colormap(cmap, style))
+        shades = np.asarray(colors.to_rgba(times[order]))
+        if colorbar:
+            bar = _add_colorbar(ax, colors, _time_axis(sets, drawn, indices))
+            if sets.dt is None:
+                bar.locator = whole_numbers()
+    draw_sets(ax, [shapes[k] for k in order], shades, style, as_collection=True)
+    for path, look in _styled(paths):
+        ax.plot(*path.x[:, chosen].T, **look)
+    name_axes(ax, [state_names(sets)[i] for i in chosen])
+    place_legend(ax)
+    return ax
+
+
+def _size(shape: Shape) -> float:
+    """The area of a polygon, or the volume of the box around a solid."""
+    if isinstance(shape, ConvexSet):
+        return np.inf
+    if len(shape) < 3:
+        return 0.0
+    return area_of(shape) if shape.shape[1] == 2 else float(np.ptp(shape, axis=0).prod())
+
+
+def plot_over_time(
+    sets: SetSequence,
+    runs: Sequence[Any],
+    dims: Any,
+    ax: Any,
+    /,
+    *,
+    indices: Iterable[int] | None = None,
+    **style: Any,
+) -> Any:
+    """Draw the bounds of each state on axes of its own, and the runs over them."""
+    dim = dimension_of(sets)
+    chosen = np.arange(min(dim, _MOST_PANELS)) if dims is None else as_dims(dims, dim)
+    paths = list(_paths(runs, dim))
+    drawn = chosen_sets(indices, len(sets), lambda k: query_cost(sets[k]))
+    names = [state_names(sets)[i] for i in chosen]
+    lower, upper = SetSequence(projected(sets[k], chosen) for k in drawn).bounds()
+    panels = time_panels(ax, names, unit=_time_axis(sets, drawn, indices))
+    style = full_names(style)
+    color = style.pop("color", None)
+    if color is None:
+        earlier = sum(isinstance(drawing, PolyCollection) for drawing in panels[0].collections)
+        color = _BANDS[earlier % len(_BANDS)]
+    look = {"facecolor": to_rgba(color, 0.3), "edgecolor": color, "linewidth": 1.0} | style
+    for column, (panel, i, name) in enumerate(zip(panels, chosen, names, strict=True)):
+        for path, line in _styled(paths):
+            times = _times_of(path, sets)
+            panel.plot(times, path.x[: len(times), i], **line)
+        _draw_band(panel, sets, drawn, lower[:, column], upper[:, column], look)
+        name_axes(panel, ["", name])
+        if sets.dt is not None:
+            panel.xaxis.set_major_locator(AutoLocator())
+        if sets.backward and not panel.xaxis_inverted():  # time still runs to the right
+            panel.invert_xaxis()
+    place_legend(panels[0])
+    return panels
+
+
+def _draw_band(
+    ax: Axes, sets: SetSequence, drawn: list[int], lower: Array, upper: Array, look: dict[str, Any]
+) -> None:
+    """A band that breaks at an empty set, and leaves the view where a set is unbounded."""
+    times = sets.times[drawn]
+    ends = np.array([lower, upper])
+    ends[:, lower == np.inf] = np.nan
+    if sets.dt is not None:  # each set lasts for dt, and tells nothing of the time after that
+        is_apart = np.abs(np.diff(times, append=times[-1]) - sets.dt) > sets.dt / 2
+        kept = np.column_stack([np.ones((len(times), 2), bool), is_apart]).ravel()
+        times = (times[:, None] + [0, sets.dt, sets.dt]).ravel()[kept]
+        ends = (ends[:, :, None] * [1, 1, np.nan]).reshape(2, -1)[:, kept]
+    if np.isinf(ends).any():
+        shown = np.append(ends[np.isfinite(ends)], ax.dataLim.intervaly)
+        shown = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
+        spare = (np.ptp(shown) or np.abs(shown).max() or 1.0) / 4
+        ax.set_ylim(shown.min() - spare, shown.max() + spare)
+        ends = np.clip(ends, shown.min() - 100 * spare, shown.max() + 100 * spare)
+    ax.fill_between(times, ends[0], ends[1], **look)
+    if sets.dt is None and len(times) <= _MOST_MARKED_SAMPLES:  # only the steps have a set
+        ax.vlines(times, ends[0], ends[1], color=look["edgecolor"], linewidth=0.6, alpha=0.5)
+
+
+def _times_of(path: _Path, sets: SetSequence) -> Array:
+    if path.times is not None:
+        return path.times
+    steps = np.arange(len(path.x), dtype=float)
+    if not sets.backward:
+        return steps * (sets.dt or 1.0)
+    to_go: Array = sets.times.max() - steps
+    return to_go[to_go >= 0]
+
+
+def _paths(runs: Iterable[Any], dim: int) -> Iterator[_Path]:
+    for run in runs:
+        times = None
+        if isinstance(run, list | tuple) and run and isinstance(run[0], Run | Trajectory):
+            yield from _paths(run, dim)
+            continue
+        if isinstance(run, Run | Trajectory):
+            run = run.x
+        elif hasattr(run, "t") and hasattr(run, "y"):  # from solve_ivp
+            times, run = run.t, np.transpose(run.y)
+        elif isinstance(run, tuple) and len(run) == 2:
+            times, run = run
+        x = as_array(run, "A run", nan=True)
+        x = x[:, None] if x.ndim == 1 and dim == 1 else x
+        if x.ndim != 2 or x.shape[1] != dim:
+            raise DimensionError(
+                f"A run has shape {x.shape}, but needs one row of {dim} states for each sample. To "
+                "choose the states that are drawn, name the argument, as in dims=[0, 1]."
+            )
+        times = None if times is None else as_array(times, "The times of a run").ravel()
+        if times is not None and len(times) != len(x):
+            raise DimensionError(
+                f"A run has {len(times)} times and {len(x)} states: give one each."
+            )
+        yield _Path(times, x)
+
+
+def _styled(paths: list[_Path]) -> Iterator[tuple[_Path, dict[str, Any]]]:
+    """Each run with its style. Dots would clog a long run, or a bundle of runs."""
+    are_few = len(paths) <= len(palette.RUNS)
+    for path, look in zip(paths, run_styles(len(paths)), strict=True):
+        marker = "o" if are_few and len(path.x) <= _MOST_MARKED_SAMPLES else ""
+        yield path, look | {"marker": marker, "markersize": 3, "linewidth": 1.3 if are_few else 0.6}
+
+
+def _time_axis(sets: SetSequence, drawn: list[int], indices: object) -> str:
+    """The label of the time, which says so if the last sets were left out unasked."""
+    return time_label(sets) + (_left_out(*sets.times[[drawn[-1], -1]]) if indices is None else "")
+
+
+# Choosing, outlining and drawing the sets
 
 
 def chosen_sets(
@@ -190,7 +439,7 @@ def chosen_sets(
     return [place + round(extra) for place, extra in enumerate(skipped)]
 
 
-def left_out(last_drawn: float, last: float) -> str:
+def _left_out(last_drawn: float, last: float) -> str:
     """What a label adds if the last sets are not drawn."""
     return "" if last_drawn == last else f" (drawn up to {last_drawn:g} of {last:g})"
 
@@ -215,7 +464,7 @@ def _shape(region: ConvexSet, *, rough: bool = False) -> Shape:
     return outline(region, rough=rough) if region.is_bounded() else region
 
 
-def colormap(
+def _colormap(
     cmap: str | Colormap | None, style: dict[str, Any], *, reverse: bool = False
 ) -> Colormap:
     """`cmap`, or else the palette's shades, of which the palest shows only as a filled area."""
@@ -225,7 +474,7 @@ def colormap(
     return LinearSegmentedColormap.from_list("family", colors[::-1] if reverse else colors)
 
 
-def add_colorbar(ax: Axes, colors: ScalarMappable, label: str) -> Colorbar:
+def _add_colorbar(ax: Axes, colors: ScalarMappable, label: str) -> Colorbar:
     return ax.figure.colorbar(colors, ax=ax, label=label, pad=0.1 if ax.name == "3d" else 0.03)
 
 
