@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..errors import SolverError
-from .arrays import Array, row_norms
+from .arrays import Array, Mask, row_norms
 from .budget import check_budget
 from .tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF
 
@@ -28,6 +28,25 @@ def nonnegative_fit(A: Array, b: Array) -> tuple[Array, float]:
         "No solver passed the check of a least-squares problem. The set probably has rows or rays "
         "that are parallel to within round-off: remove or merge them."
     )
+
+
+def least_distance(A: Array, b: Array, distance: float) -> tuple[Array, Mask]:
+    """The shortest y with A y <= b, and its active rows. `distance` is about the length of y.
+
+    If there is no such y, the one returned breaks a row.
+    """
+    active = nonnegative_fit(*least_distance_system(A, b / distance))[0] > 0
+    return np.linalg.lstsq(A[active], b[active], rcond=None)[0], active
+
+
+def least_distance_system(A: Array, b: Array) -> tuple[Array, Array]:
+    """Lawson and Hanson (1974): the non-negative fit that finds the shortest y with A y <= b.
+
+    The active rows get positive weights. If there is no y, the weights are a Farkas certificate.
+    """
+    target = np.zeros(A.shape[1] + 1)
+    target[-1] = -1.0
+    return np.concatenate([A.T, b[None]]), target
 
 
 def _is_best(weights: Array, gains: Array, distance: float, lengths: Array, size: float) -> bool:

@@ -6,45 +6,29 @@ Rows, variables and parameters are of size about 1, so the tolerances here are a
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
-import daqp
 import numpy as np
 
-from . import interior_point
+from . import qp
 from .arrays import Array, row_norms
-from .constraints import INFINITE
+from .constraints import INFINITE, Constraints
 from .parallel import parallel_rows
-from .program import Program
+from .qp import WarmStart as WarmStart
 from .tolerance import (
     ACCEPTED,
-    COST_GAP,
     DECISIVE,
     FEASIBILITY_TOLERANCE,
     LEAST_CURVATURE,
     NEGLIGIBLE,
     PLAN_MARGIN,
-    RELATIVE,
     ROUNDOFF,
     SOLVER,
 )
 
-_SOLVED = 1
-_STATIONARY, _CLOSE = (DECISIVE / 10) ** 2, ACCEPTED**2
 # The solver magnifies the round-off of its data, by a factor that is not known beforehand.
 _ROUNDOFF_FACTORS = (1, 16, 256)
 # On the very edge of being feasible, the rows are loosened by the least of these that will do.
 _LOOSENINGS = (SOLVER, PLAN_MARGIN / 2, FEASIBILITY_TOLERANCE)
-
-
-class WarmStart:
-    """DAQP's workspace, which remembers the constraints that were active in the last answer."""
-
-    def __init__(self) -> None:
-        self.model: Any = None
-
-    def __reduce__(self) -> tuple[type[WarmStart], tuple[()]]:
-        return WarmStart, ()  # the workspace is C memory, so a copy starts cold
 
 
 class ParametricQP:
@@ -94,8 +78,8 @@ class ParametricQP:
         self._low = np.maximum((self.lower - slack) / lengths, -INFINITE)
         # Neither DAQP nor the check of its answers would notice a lower end above an upper one.
         self._ends_cross = bool((self.lower[:count] > self.upper[:count] + SOLVER).any())
-        self._identity, self.no_step = np.eye(len(hessian)), np.zeros(len(hessian))
-        self._settings = {"primal_tol": SOLVER, "iter_limit": 500 + 30 * len(hessian)}
+        self._allowed = ACCEPTED / self._lengths
+        self.no_step = np.zeros(len(hessian))
 
     @cached_property
     def free_radius(self) -> float:
@@ -119,117 +103,69 @@ class ParametricQP:
         None means that there is none. Without `persist` it only means that DAQP found none.
         """
         shift = self._shift.dot(parameter)
-        high, low, count = self._high - shift, self._low - shift, self.movable
+        high = self._high - shift
+        low = self._low - shift
         if not len(high) or _holds_zero(low, high):
             return self.no_step
+        count = self.movable
         if count < len(high):
             if not _holds_zero(low[count:], high[count:]):
                 return None
-            high, low = high[:count], low[:count]
-        if self._ends_cross:
-            return self._at_the_edge(high, low) if persist else None
-        found = None if warm is None else self._warm(high, low, warm)
-        found = self._cold(high, low) if found is None else found
-        found = self._clear_of_roundoff(high, low, parameter) if found is None else found
-        return self._at_the_edge(high, low) if found is None and persist else found
+            high = high[:count]
+            low = low[:count]
+        if not self._ends_cross:
+            found = (
+                (warm and warm.shortest(self._normals, high, low, self._allowed))
+                or qp.shortest(self._normals, high, low, allowed=self._allowed)
+                or self._clear_of_roundoff(high, low, parameter)
+            )
+            if found is not None:
+                return found.point
+        return self._at_the_edge(high, low) if persist else None
 
-    def _cold(self, high: Array, low: Array, allowed: float = 0.0) -> Array | None:
-        settings = self._settings | {"primal_tol": max(SOLVER, allowed / 2)}
-        problem = self._identity, self.no_step, self._normals, high, low
-        y, _, status, info = daqp.solve(*problem, **settings)
-        is_good = status == _SOLVED and self._is_shortest(y, info["lam"], high, low, allowed)
-        return np.asarray(y) if is_good else None
-
-    def _warm(self, high: Array, low: Array, warm: WarmStart) -> Array | None:
-        # The workspace is handed back only with a good answer, so no failure outlasts its step.
-        model, warm.model = warm.model, None
-        if model is None:
-            model = daqp.Model()
-            model.settings = self._settings
-            status = model.setup(self._identity, self.no_step, self._normals, high, low)[0]
-        else:
-            status = model.update(bupper=high, blower=low)
-        if status < 0:
-            return None
-        y, _, status, info = model.solve()
-        if status != _SOLVED or not self._is_shortest(y, info["lam"], high, low):
-            return None
-        warm.model = model
-        return np.asarray(y)
-
-    def _is_shortest(
-        self, y: Array, multipliers: Array, high: Array, low: Array, allowed: float = 0.0
-    ) -> bool:
-        """Whether y is feasible, and the multipliers leave no duality gap."""
-        values = self._normals.dot(y)
-        # An error is zero if its row holds, and lies on the end that its multiplier pushes it to.
-        errors = np.minimum(np.maximum(values + multipliers, low), high)
-        errors -= values
-        # No row is longer than 1, so an answer that passes without the lengths passes with them.
-        is_close = errors.dot(errors) <= _CLOSE
-        if not (is_close or ((np.abs(errors) - allowed) * self._lengths).max() <= ACCEPTED):
-            return False
-        residual, size = multipliers.dot(self._normals) + y, 1 + float(y.dot(y))
-        is_stationary = residual.dot(residual) <= _STATIONARY * size
-        return bool(is_stationary and multipliers.dot(errors) <= RELATIVE * size)
-
-    def _clear_of_roundoff(self, high: Array, low: Array, parameter: Array) -> Array | None:
+    def _clear_of_roundoff(self, high: Array, low: Array, parameter: Array) -> qp.Answer | None:
         """For a parameter so large that no answer meets a row to within the usual tolerance.
 
         The rows are tightened by their round-off, so an answer that misses those meets the true.
         """
         roundoff = ROUNDOFF * np.abs(self._shift[: len(high)]).dot(np.abs(parameter)).max()
         for factor in _ROUNDOFF_FACTORS if roundoff > SOLVER else ():
-            if (high - low).min() < 2 * (margin := factor * roundoff):
+            margin = factor * roundoff
+            if (high - low).min() < 2 * margin:
                 break
-            if (found := self._cold(high - margin, low + margin, margin / 2)) is not None:
+            allowed = self._allowed + margin / 2
+            aim = max(SOLVER, margin / 4)
+            found = qp.shortest(
+                self._normals, high - margin, low + margin, allowed=allowed, aim=aim
+            )
+            if found is not None:
                 return found
         return None
 
     def _at_the_edge(self, high: Array, low: Array) -> Array | None:
-        """The last word, by slower means. DAQP can call a thin set empty, or lose its way in it."""
-        exact = Program(self._normals, *_without_huge(high, low))
+        """DAQP can call a thin set empty, so the rows are loosened and a second solver is asked."""
+        high = np.where(high < INFINITE / 2, high, np.inf)
+        low = np.where(low > -INFINITE / 2, low, -np.inf)
 
-        def loosened(amount: float) -> Program:
+        def loosened(amount: float) -> Constraints:
             extra = amount / self._lengths
-            return Program(exact.A, exact.upper + extra, exact.lower - extra)
+            return Constraints(self._normals, high + extra, low - extra)
 
-        def fits(y: Array, amount: float) -> bool:
-            values = exact.A.dot(y)
-            excess = np.maximum(values - high, low - values) * self._lengths
-            return bool(excess.max() <= amount + ACCEPTED)
-
-        if loosened(DECISIVE).is_called_infeasible():
+        if qp.has_farkas_certificate(*loosened(DECISIVE).one_sided()):
             return None
-        for amount in _LOOSENINGS:
-            y = loosened(amount).minimize()
-            if y is not None and fits(y, amount):
-                return y
-        # An LP on the rows as they were given decides, and its point is then improved from inside.
-        ends = exact.upper * self._lengths, exact.lower * self._lengths
-        z = Program(self.rows[: self.movable], *ends).least_violation()[1]
-        y = np.linalg.solve(self.root, z).astype(float)
-        for amount in _LOOSENINGS:
-            if fits(y, amount - 2 * ACCEPTED):
-                return _improved(loosened(amount), y)
+        identity = np.eye(len(self.no_step))
+        for constraints in map(loosened, _LOOSENINGS):
+            for solve in (qp.minimize, qp.minimize_by_least_distance):
+                y = solve(constraints, identity, self.no_step)
+                if y is None:
+                    continue
+                values = self._normals @ y
+                excess = np.maximum(values - constraints.high, constraints.low - values)
+                if (excess <= self._allowed).all():
+                    return y
         return None
 
 
 def _holds_zero(low: Array, high: Array) -> bool:
     # This runs in every step of a loop, where min() and max() would take four times as long.
     return high.item(high.argmin()) >= 0 >= low.item(low.argmax())
-
-
-def _without_huge(high: Array, low: Array) -> tuple[Array, Array]:
-    return np.where(high < INFINITE / 2, high, np.inf), np.where(low > -INFINITE / 2, low, -np.inf)
-
-
-def _improved(program: Program, start: Array) -> Array:
-    """The shortest point, by the interior-point method from one that is strictly feasible."""
-    above, below = program.upper < np.inf, program.lower > -np.inf
-    rows = interior_point.DenseRows(program.A, above, below)
-    b = np.append(program.upper[above], -program.lower[below])
-    if not (rows.times(start) < b).all():
-        return start
-    hessian = np.eye(len(start)) / (1 + start.dot(start))
-    return interior_point.descend(rows, b, start, hessian, COST_GAP)

@@ -6,36 +6,25 @@ Callers scale their problems to size 1, so the tolerances here are absolute.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
-import daqp
 import numpy as np
 
-from . import highs, interior_point, quadratic, worker
+from . import highs, interior_point, qp
 from .arrays import Array, Indices, chunks, unit_rows
 from .budget import check_budget, checked
 from .constraints import INFINITE, Constraints, Solution
 from .nonnegative import nonnegative_fit
-from .simplex import Simplex
-from .tolerance import ACCEPTED, DECISIVE, PROXIMAL_WEIGHT, RELATIVE, SOLVER
+from .tolerance import ACCEPTED, DECISIVE, RELATIVE
 
 # An end beyond this is so far from a problem of size 1 that it probably does not matter.
 _REMOTE = 1e5
 # Small LPs are far cheaper in a batch than one by one. Larger ones are not worth solving twice.
 _MOST_SIFTED_ENTRIES = 10_000
-# The batched simplex inverts a basis at each step, which pays only while that is small.
-_MOST_SIMPLEX_VARIABLES = 10
-# A dense active-set method pays for each active bound; the simplex method does not.
-_MOST_BOUNDED_VARIABLES = 250
+# Up to this many variables, every LP goes to DAQP first.
+_MOST_SMALL_VARIABLES = 250
 # A large program with fewer entries than this share is left to HiGHS, which skips the zeros.
 _SPARSE_SHARE = 0.05
-# DAQP cannot be stopped. Where its steps may take more products than this, it goes to the worker.
-_MOST_WORK_IN_PROCESS = 4e9
-_DAQP_SETTINGS = {"primal_tol": SOLVER, "eps_prox": PROXIMAL_WEIGHT, "eta_prox": SOLVER}
-
-
-def _solve_by_daqp(slope: Array, A: Array, high: Array, low: Array, most_steps: int) -> Any:
-    return daqp.solve(None, slope, A, high, low, iter_limit=most_steps, **_DAQP_SETTINGS)
 
 
 class Program(Constraints):
@@ -44,50 +33,40 @@ class Program(Constraints):
     def maximize(self, cost: Array) -> Solution:
         """Maximise cost . y."""
         check_budget()
-        length = float(np.sqrt(cost @ cost)) or 1.0
-        unit = cost / length
         if self.size == 0 or self.high.size == 0:
             return self._unconstrained(cost)
-        small = self._suits_daqp
-        found = self._maximize_daqp(unit) if small else None
-        if found is None and self._is_large_and_solid:
-            found = self._maximize_from_inside(unit)
-        if found is None and small and self._is_unbounded(unit):
-            return self.without_point(np.inf)
-        value, point, duals = found or self._maximize_rescaled(unit)
+        length = float(np.sqrt(cost @ cost)) or 1.0
+        unit = cost / length
+        found = None
+        if self._first_solver == "daqp":
+            found = self._maximize_by_daqp(unit)
+        elif self._first_solver == "interior point":
+            found = self._maximize_by_interior_point(unit)
+        value, point, duals = found or self._maximize_by_highs(unit)
         return Solution(value * length, point, duals * length)
 
     def maximize_each(self, costs: Array) -> tuple[Array, Array]:
         """The value and the point of `maximize` for each row; the answers are checked at once."""
-        points, good = np.empty(costs.shape), np.zeros(len(costs), dtype=bool)
-        if len(costs) > 1 and self.size and self.high.size and self._suits_daqp:
-            units = unit_rows(costs)[0]
-            multipliers = np.empty((len(costs), len(self.high)))
-            for i, slope in enumerate(-units):
-                points[i], _, status, info = self._call_daqp(slope)
-                good[i], multipliers[i] = status == 1, info["lam"]
-            good[good] = self.is_optimal(units[good], points[good], multipliers[good])
-            if not good.all() and self.size <= _MOST_SIMPLEX_VARIABLES:
-                left = np.flatnonzero(~good)
-                points[left], good[left] = Simplex(units).solve(*self.one_sided(), left)
-        values = np.empty(len(costs))
-        values[good] = np.einsum("ij,ij->i", costs[good], points[good])
-        for i in np.flatnonzero(~good).tolist():
+        points = np.zeros(costs.shape)
+        is_proven = np.zeros(len(costs), dtype=bool)
+        if len(costs) > 1 and self.size and self.high.size and self._first_solver == "daqp":
+            points, _, is_proven = qp.maximize_linear(self, unit_rows(costs)[0])
+        values = np.einsum("ij,ij->i", costs, points)
+        for i in np.flatnonzero(~is_proven):
             values[i], points[i], _ = self.maximize(costs[i])
         return values, points
 
-    @property
-    def _suits_daqp(self) -> bool:
-        if self.size > 2 * _MOST_BOUNDED_VARIABLES and self._is_large_and_solid:
-            return False  # it takes several steps for each variable, an interior point 30 in all
-        return self.size <= _MOST_BOUNDED_VARIABLES or (
-            len(self.A) > self.size and not self._is_large_and_sparse
-        )
-
     @cached_property
-    def _is_large_and_sparse(self) -> bool:
-        is_large = self.size > _MOST_BOUNDED_VARIABLES
-        return is_large and bool(np.count_nonzero(self.A) < _SPARSE_SHARE * self.A.size)
+    def _first_solver(self) -> Literal["daqp", "interior point", "highs"]:
+        if self.size <= _MOST_SMALL_VARIABLES:
+            return "daqp"
+        # A dense active-set method pays for each active bound; the simplex method does not.
+        if len(self.A) <= self.size or np.count_nonzero(self.A) < _SPARSE_SHARE * self.A.size:
+            return "highs"
+        # DAQP takes several steps for each variable, and an interior-point method 30 in all. At
+        # 600 variables that is four times quicker. It needs a box, and no equality.
+        is_solid = np.isfinite(self.ceiling - self.floor).all() and (self.low < self.high).all()
+        return "interior point" if is_solid else "daqp"
 
     def _unconstrained(self, cost: Array) -> Solution:
         point = np.zeros(self.size)
@@ -97,45 +76,28 @@ class Program(Constraints):
             return self.without_point(np.inf)
         return Solution(0.0, point, np.zeros(len(self.A)))
 
-    def _call_daqp(self, slope: Array) -> Any:
-        check_budget()
-        # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
-        most = 200 + self.size * (2 if self._is_large_and_solid else 30)
-        if self.A.size * most > _MOST_WORK_IN_PROCESS:
-            return worker.run(_solve_by_daqp, slope, self.A, self.high, self.low, most)
-        return _solve_by_daqp(slope, self.A, self.high, self.low, most)
+    def _maximize_by_daqp(self, cost: Array) -> Solution | None:
+        (point,), (multipliers,), (is_proven,) = qp.maximize_linear(self, cost[None])
+        if is_proven:
+            duals = multipliers[self.size :] if self.has_box else multipliers
+            return Solution(float(cost @ point), point, duals)
+        return self.without_point(np.inf) if self._is_unbounded(cost) else None
 
-    @cached_property
-    def _is_large_and_solid(self) -> bool:
-        """Whether an interior-point method suits: many dense rows, a box, and no equality."""
-        fewest_rows = self.size * (1 if self.size > _MOST_BOUNDED_VARIABLES else 4)
-        if self.size < 60 or len(self.A) < fewest_rows or not self.has_box:
-            return False
-        if self._is_large_and_sparse:
-            return False
-        return bool(np.isfinite(self.ceiling - self.floor).all() and (self.low < self.high).all())
-
-    def _maximize_from_inside(self, cost: Array) -> Solution | None:
-        above, below = self.high < INFINITE, self.low > -INFINITE
-        rows = interior_point.DenseRows(np.vstack([np.eye(self.size), self.A]), above, below)
+    def _maximize_by_interior_point(self, cost: Array) -> Solution | None:
+        A = np.vstack([np.eye(self.size), self.A])
+        above = self.high < INFINITE
+        below = self.low > -INFINITE
+        rows = interior_point.DenseRows(A, above, below)
         b = np.append(self.high[above], -self.low[below])
-        start = interior_point.find_point(
-            rows, b, (self.floor + self.ceiling) / 2, np.maximum(-self.floor, self.ceiling)
-        ).point
+        middle = (self.floor + self.ceiling) / 2
+        bound = np.maximum(-self.floor, self.ceiling)
+        start = interior_point.find_point(rows, b, middle, bound).point
         if start is None:
             return None
         found = interior_point.maximize(rows, b, start, cost, RELATIVE)
         if found is None or self.violation(found[0]) > ACCEPTED:
             return None
         return Solution(float(cost @ found[0]), found[0], rows.merged(found[1])[self.size :])
-
-    def _maximize_daqp(self, cost: Array) -> Solution | None:
-        point, _, status, info = self._call_daqp(-cost)
-        multipliers = info["lam"]
-        if status != 1 or not self.is_optimal(cost, point, multipliers):
-            return None
-        duals = multipliers[self.size :] if self.has_box else multipliers
-        return Solution(float(cost @ point), point, duals)
 
     def _is_unbounded(self, cost: Array) -> bool:
         """Farkas: a feasible program is bounded iff the cost is a mix of the rows' normals."""
@@ -144,7 +106,7 @@ class Program(Constraints):
             return False
         return self.minimize() is not None
 
-    def _maximize_rescaled(self, cost: Array) -> Solution:
+    def _maximize_by_highs(self, cost: Array) -> Solution:
         """HiGHS stumbles over remote bounds, so they are left out until they prove to matter."""
         ends = np.array([self.upper, -self.lower])
         remote = (ends > _REMOTE) & (ends < np.inf)
@@ -159,7 +121,7 @@ class Program(Constraints):
             return found
         size = float(ends[remote].min())
         shrunk = (end / size for end in (self.upper, self.lower, self.floor, self.ceiling))
-        value, point, duals = Program(self.A, *shrunk)._maximize_rescaled(cost)
+        value, point, duals = Program(self.A, *shrunk)._maximize_by_highs(cost)
         return Solution(size * value, size * point, duals)
 
     def least_violation(self, soft: slice = slice(None)) -> tuple[float, Array]:
@@ -175,11 +137,7 @@ class Program(Constraints):
         """
         hessian = np.eye(self.size) if hessian is None else np.require(hessian, float, ["C", "W"])
         slope = np.zeros(self.size) if slope is None else np.array(slope)
-        return quadratic.minimize(self, hessian, slope)
-
-    def is_called_infeasible(self) -> bool:
-        """Whether a quick proof shows that there is no point. False leaves the question open."""
-        return quadratic.is_proven_infeasible(self)
+        return qp.minimize(self, hessian, slope)
 
     def shortest(self) -> Array | None:
         """The feasible point closest to 0, or None if there is none.

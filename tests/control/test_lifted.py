@@ -13,7 +13,7 @@ from setreach import (
 )
 from setreach.control import tightening
 from setreach.control.set_theoretic import lifted_design, planning, regions
-from setreach.numerics import quadratic
+from setreach.numerics import qp
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
 
@@ -108,7 +108,7 @@ def test_a_wrong_verdict_of_daqp_does_not_raise_the_index(design, monkeypatch):
     mpc, plant = design
     x = edge_states(mpc, 4, 1)[0]
     following = plant.step(x, mpc(x), plant.W.bounds()[1])
-    monkeypatch.setattr(quadratic, "shortest", lambda *_: None)
+    monkeypatch.setattr(qp, "shortest", lambda *_, **__: None)
     assert (mpc.index(x), mpc.index(following)) == (4, 3)
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from setreach import LinearSystem, SetTheoreticMPC, Zonotope
 from setreach.control.plans import PlanRows, Plans, RowBlock
 from setreach.control.set_theoretic import planning
-from setreach.numerics import quadratic
+from setreach.numerics import qp
 from tests.plants import box, chain, named_plant
 
 NOISE = 1e-3
@@ -142,12 +142,12 @@ def test_the_loop_seldom_searches(monkeypatch):
 
 @pytest.mark.parametrize("fault", ["gives up", "lies"])
 def test_the_guarantee_does_not_rest_on_daqp(fault, monkeypatch):
-    def lie(A, *_):
-        return quadratic.Shortest(np.zeros(A.shape[1]), np.ones(len(A)))
+    def answer(A, *_):
+        return qp.Answer(np.zeros(A.shape[1]), np.ones(len(A)), 1 if fault == "lies" else -4)
 
     mpc, s, _ = designed(6)
     with monkeypatch.context() as patch:
-        patch.setattr(quadratic, "shortest", lie if fault == "lies" else lambda *_: None)
+        patch.setattr(qp, "_seek_shortest", answer)
         x, u = run(mpc, s)
     assert_falling(mpc, x)
     assert u == pytest.approx(np.array([mpc(state) for state in x]), abs=2e-3)

@@ -17,6 +17,7 @@ from setreach.numerics.constraints import Constraints
 from setreach.numerics.hull import boundary_simplices, convex_hull
 from setreach.numerics.nonnegative import nonnegative_fit
 from setreach.numerics.program import Program
+from setreach.numerics.qp import has_farkas_certificate
 
 SQUARE = np.vstack([np.eye(2), -np.eye(2)])
 
@@ -149,10 +150,15 @@ def test_quadratic_program(lie, monkeypatch):
     assert found == pytest.approx([1, 0])
 
 
+def test_ends_that_cross_leave_a_quadratic_program_no_answer():
+    assert Program(np.eye(2), np.zeros(2), np.array([0.5, -1])).minimize() is None
+
+
 def test_infeasibility_needs_a_proof(monkeypatch):
     monkeypatch.setattr(daqp, "solve", lambda H, f, *_, **__: (f, 0.0, -1, {"lam": None}))
     thin, empty = (Program(SQUARE, np.array([1.0, 1, -end, 1])) for end in (1, 1.0001))
-    assert not thin.is_called_infeasible() and empty.is_called_infeasible()
+    assert not has_farkas_certificate(*thin.one_sided())
+    assert has_farkas_certificate(*empty.one_sided())
     assert thin.shortest()[0] == pytest.approx(1) and empty.shortest() is None
 
 

@@ -56,7 +56,7 @@ def test_a_large_lp_whose_optimum_is_a_wide_face(monkeypatch):
     A[:, :2] *= 1e-3
     A[0] = cost = np.eye(80)[0] + np.eye(80)[1]
     program = Program(A, ones, -2 * ones, np.full(80, -50.0), np.full(80, 50.0))
-    monkeypatch.setattr(Program, "_maximize_daqp", lambda *_: None)
+    monkeypatch.setattr("setreach.numerics.program._MOST_SMALL_VARIABLES", 50)
     monkeypatch.delattr(highs, "maximize")
     value, point, duals = program.maximize(cost)
     assert value == pytest.approx(1, abs=1e-8) and program.violation(point) == 0

@@ -60,7 +60,7 @@ def test_unbounded_infeasible_and_remote(first_solver):
 
 
 def test_error_when_no_solver_succeeds(monkeypatch):
-    monkeypatch.setattr(Program, "_maximize_daqp", lambda *arguments: None)
+    monkeypatch.setattr(Program, "_maximize_by_daqp", lambda *arguments: None)
     failure = type("Result", (), {"status": 4})
     monkeypatch.setattr("scipy.optimize.linprog", lambda *arguments, **options: failure)
     with pytest.raises(SolverError, match="No solver passed the check"):

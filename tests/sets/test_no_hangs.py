@@ -23,7 +23,7 @@ from setreach import (
     load,
     save,
 )
-from setreach.numerics import budget, hull, program
+from setreach.numerics import budget, hull
 from tests.plants import box
 
 PROBLEMS = json.loads(Path(__file__).with_name("backward_problems.json").read_text())
@@ -189,7 +189,7 @@ def test_doubling(kind):
 
 
 def test_a_large_program_gives_the_same_in_the_child(monkeypatch):
-    monkeypatch.setattr(program, "_MOST_WORK_IN_PROCESS", 0)
+    monkeypatch.setattr("setreach.numerics.qp._MOST_WORK_IN_PROCESS", 0)
     P, directions = round_polytope(40, 8), normal(2, 8)
     assert P.support(directions) == pytest.approx(support_of_rows(P.A, P.b, directions))
 

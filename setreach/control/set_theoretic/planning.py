@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics import interior_point, quadratic
+from ...numerics import interior_point, qp
 from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ...numerics.program import Program
 from ...numerics.tolerance import (
@@ -232,7 +232,7 @@ class Planning:
             # The solver's tolerance is absolute, and must stay within each row's own.
             zoom = max(1.0, 10 * SOLVER / RELATIVE * lengths.max())
             b = (left.take(chosen) - reserve) * zoom / lengths
-            if (found := quadratic.shortest(A, b, is_active)) is None:
+            if (found := qp.shortest(A, b, is_active=is_active)) is None:
                 if shape is None:
                     self._seek_proof(A, b / zoom, lengths, chosen, is_active)
                 return False
@@ -242,8 +242,7 @@ class Planning:
                 step = np.concatenate([shape.dot(step[:columns]), step[columns:]])
             room = left - self._length.times(step)
             if room.min() >= reserve - RELATIVE:
-                is_good = shape is None or quadratic.is_shortest(A, b, found)
-                return is_good and self._keep(start + step, room)
+                return self._keep(start + step, room)
             if chosen is length.every:
                 break
             active = chosen[found.multipliers > 0]
@@ -258,7 +257,7 @@ class Planning:
         self, A: Array, b: Array, lengths: Array, chosen: Indices, is_active: Mask | None
     ) -> None:
         weights = np.zeros(self._rows.count)
-        for candidate in quadratic.farkas_weights(A, b, is_active):
+        for candidate in qp.farkas_weights(A, b, is_active):
             weights[chosen] = candidate / lengths
             if self._refute(weights):
                 return

@@ -10,7 +10,7 @@ import numpy as np
 from ...numerics.arrays import Array, Indices, row_norms, unit_rows
 from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
 from ...numerics.program import Program
-from ...numerics.quadratic import guess_multipliers
+from ...numerics.qp import guess_multipliers
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,

@@ -15,7 +15,7 @@ from ...numerics.arrays import Array, Mask, row_norms
 from ...numerics.budget import check_budget
 from ...numerics.long_fit import long_nonnegative_fit
 from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.quadratic import guess_multipliers
+from ...numerics.qp import guess_multipliers
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
