@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
+
+from numpy.lib import format as npy
 
 from ..errors import DataError, LimitError, SetReachError
 from ..numerics.limits import limit
@@ -50,6 +53,32 @@ def require_size(path: Path, unpacked_bytes: int, remedy: str = "save a part of 
             f"{NUMBER_BYTES * entries:,} bytes ({entries:,} entries of {NUMBER_BYTES} bytes). "
             f"Raise it with setreach.limits(entries=...), or {remedy}."
         )
+
+
+class SizeCount:
+    """Adds up the bytes that a file unpacks to, and refuses it once they pass the limit."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.total = 0
+
+    def add(self, size: int, remedy: str = "save a part of the data") -> None:
+        """Count further bytes."""
+        self.total += size
+        require_size(self.path, self.total, remedy)
+
+
+def require_zip_size(path: Path, archive: zipfile.ZipFile) -> None:
+    """Refuse a zip archive whose members unpack to more than the limit."""
+    require_size(path, sum(member.file_size for member in archive.infolist()))
+
+
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    """The shape and the type that a .npy file claims. NumPy reserves that much before it reads."""
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    return shape, dtype
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -393,3 +394,44 @@ def test_two_whole_numbers_behind_a_stamp(write):
 def test_numbers_behind_a_label_are_not_left_out_silently(write, cell):
     with pytest.warns(UserWarning, match="column 0 was left out"):
         read_table(write("".join(f"{cell.format(k)},30,1\n" for k in (512, 513))))
+
+
+@pytest.mark.parametrize("label", ["Temp: ", "T1:\t", "water level = ", "12:00:00.123 -> Temp: "])
+@pytest.mark.parametrize("greeting", ["", "Sensor ready\n"])
+def test_a_pair_behind_a_label_may_be_one_number_or_two(write, label, greeting):
+    path = write(f"{greeting}{label}512,30\n{label}513,31\n")
+    with pytest.raises(DataError, match="512,30.*delimiter=',' or decimal=','"):
+        read_table(path)
+    assert_array_equal(read_table(path, delimiter=","), [[512, 30], [513, 31]])
+    assert_array_equal(read_table(path, decimal=","), [[512.3], [513.31]])
+
+
+def test_labels_among_several_numbers_leave_the_comma_decimal(write):
+    path = write("Hum: 40 Temp: 21,5\nHum: 41 Temp: 21,75\n")
+    assert_array_equal(read_table(path), [[40, 21.5], [41, 21.75]])
+
+
+@pytest.mark.parametrize("marks", [",.", ";,", " ."])
+@pytest.mark.parametrize(
+    ("row", "outcome"),
+    [
+        ("on,2.5,3", [2.5]),
+        ("", []),
+        ("#on,2.5,3", [NAN]),
+        ("mode,x,u", [NAN]),
+        ('"on",2.5,3', [2.5]),
+        ("on,2.5", "has 2 cells"),
+        ("on,2.5,3,4", "has 4 cells"),
+        ("on,2_5,3", "is not a number"),
+        ("paused", "has text between rows"),
+    ],
+)
+def test_one_odd_row_far_down_a_regular_table(write, marks, row, outcome):
+    text = "mode,x,u\n" + "on,1.5,3\n" * 1100 + row + "\non,0.5,3\n"
+    path = write(text.translate(str.maketrans(",.", marks)))
+    if isinstance(outcome, str):
+        with pytest.raises(DataError, match=f"line 1102.*{outcome}"):
+            read_table(path, "x")
+        return
+    with pytest.warns(UserWarning, match="line 1102") if NAN in outcome else nullcontext():
+        assert_array_equal(read_table(path, "x").ravel(), [1.5] * 1100 + outcome + [0.5])

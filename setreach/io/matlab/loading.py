@@ -15,7 +15,7 @@ from ..guards import FilePath, readable_file, reporting_damage
 from .matfile import Unusable, check_sparse, read_workspace
 from .plants import PLANTS
 from .stored import NoCounterpart, Stored, is_undecoded
-from .structs import FROM_STRUCT, MARKER
+from .structs import MARKER, from_struct
 from .toolboxes import BUILDERS, contradicts_itself
 
 _PASSED_OVER = object()
@@ -59,7 +59,8 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
     file = readable_file(path)
     workspace = read_workspace(file)
     names = [variables] if isinstance(variables, str) else variables
-    converter, loaded = _Converter(file), {}
+    converter = _Converter(file)
+    loaded = {}
     for name in workspace if names is None else names:
         if name not in workspace:
             raise DataError(f"{file} has no variable {name!r}: choose from {', '.join(workspace)}.")
@@ -170,10 +171,10 @@ class _Converter:
         stored = {name: record[name] for name in record.dtype.names}
         fields = self._fields(stored, place)
         kind = fields.get(MARKER)
-        if not isinstance(kind, str) or kind not in FROM_STRUCT:
+        if not isinstance(kind, str):
             return fields
         try:
-            return FROM_STRUCT[kind](Stored(stored, self._path), fields)
+            return from_struct(kind, Stored(stored, self._path), fields)
         except (NoCounterpart, ValueError, TypeError) as error:
             raise self._unusable(kind, place, error) from None
 

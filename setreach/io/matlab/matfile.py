@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import struct
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,24 +50,22 @@ class _Header(NamedTuple):
 
 def read_workspace(path: Path) -> dict[str, Any]:
     """The variables with their objects, as mat-io gives them."""
-    header = _read_header(path)
-    return _with_matio(_matio("load_matlab"), path, header)
+    return _with_matio(path, _read_header(path), "load_matlab")
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
     """The variables of a log. SciPy reads plain arrays, so that these need no extra."""
     header = _read_header(path)
     if header.version == 7.3:
-        return _with_matio(_matio(f"Reading {path}, of version 7.3,"), path, header)
+        return _with_matio(path, header, f"Reading {path}, of version 7.3,")
     if header.objects_at:  # it may hold a table
         with suppress(ImportError):
-            return _with_matio(_matio("Reading objects"), path, header)
+            return _with_matio(path, header, "Reading objects")
     try:
-        with _reading(path, header):
-            return _variables(scipy.io.loadmat(path, appendmat=False, spmatrix=False))
+        return _read_with(scipy.io.loadmat, path, header)
     except DataError:
         with suppress(ImportError):  # SciPy also gives up on some text that mat-io decodes
-            return _with_matio(_matio("Reading text"), path, header)
+            return _with_matio(path, header, "Reading text")
         raise
 
 
@@ -80,13 +78,29 @@ def check_sparse(value: Any, path: Path) -> None:
             value.check_format(full_check=True)
 
 
-def _matio(purpose: str) -> Any:
-    return from_extra("matio", "matlab", purpose, PYTHONS_OF_EXTRA)
+def _with_matio(path: Path, header: _Header, purpose: str) -> dict[str, Any]:
+    matio = from_extra("matio", "matlab", purpose, PYTHONS_OF_EXTRA)
+    return _read_with(matio.load_from_mat, path, header)
 
 
-def _with_matio(matio: Any, path: Path, header: _Header) -> dict[str, Any]:
-    with _reading(path, header) as remarks:
-        variables = _variables(matio.load_from_mat(path, spmatrix=False))
+def _read_with(load: Callable[..., Any], path: Path, header: _Header) -> dict[str, Any]:
+    """Check the file's size and structure, and then let a library read it."""
+    with reporting_damage(path, _KIND), warnings.catch_warnings(record=True) as remarks:
+        # Most warnings are about objects that we pass over or report ourselves, so the user is
+        # spared them. A variable that could not be read is an error, though.
+        warnings.simplefilter("always")
+        warnings.filterwarnings("error", "Unreadable variable")
+        if header.version == 7.3:
+            survey_hdf5(path)
+        elif header.version == 5:
+            survey_level5(path, header.order, header.objects_at)
+        else:
+            survey_level4(path, header.order)
+        try:
+            loaded = load(path, spmatrix=False)
+        except Warning as warning:
+            raise ValueError(str(warning)) from None
+        variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
         # Where mat-io cannot parse the objects, it only warns, and returns the bare references.
         if any("Failed to parse subsystem" in str(remark.message) for remark in remarks):
             return {name: _without_references(value) for name, value in variables.items()}
@@ -105,30 +119,6 @@ def _without_references(value: Any) -> Any:
             for index in np.ndindex(cells.shape):
                 cells[index] = _without_references(cells[index])
     return value
-
-
-@contextmanager
-def _reading(path: Path, header: _Header) -> Iterator[list[warnings.WarningMessage]]:
-    """Check the file's size, and then collect a library's warnings while it reads the file."""
-    with reporting_damage(path, _KIND), warnings.catch_warnings(record=True) as remarks:
-        # Most warnings are about objects that we pass over or report ourselves, so the user is
-        # spared them. A variable that could not be read is an error, though.
-        warnings.simplefilter("always")
-        warnings.filterwarnings("error", "Unreadable variable")
-        if header.version == 7.3:
-            survey_hdf5(path, from_extra("h5py", "matlab", f"Reading {path}"))
-        elif header.version == 5:
-            survey_level5(path, header.order, header.objects_at)
-        else:
-            survey_level4(path, header.order)
-        try:
-            yield remarks
-        except Warning as warning:
-            raise ValueError(str(warning)) from None
-
-
-def _variables(loaded: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
 
 def _read_header(path: Path) -> _Header:

@@ -73,9 +73,7 @@ def _state_space(
     if E.size:
         A, B = np.hsplit(_solved(E, np.hstack([A, B])), [len(A)])
     data.require("Ts")
-    is_discrete = data.array(
-        "Ts"
-    ).item()  # -1 means discrete, with a sample time that is not stated
+    is_discrete = data.array("Ts").item()  # -1 means discrete, with an unstated sample time
     system = (LinearSystem if is_discrete else ContinuousSystem)(
         A,
         B,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics.arrays import Array
+from .matfile import Unusable
 from .stored import NoCounterpart, Stored
 
 
@@ -32,15 +34,20 @@ class Recording:
         return self.values.shape
 
 
-def recordings(value: Any, name: str, path: Path) -> dict[str, Recording] | None:
-    """What the object `name` offers, by field; "" is the object itself. None for other classes."""
-    read = {"timeseries": _timeseries, "iddata": _iddata}.get(getattr(value, "classname", ""))
-    return read(Stored.of(value, path), name) if read else None
+def recordings(value: Any, name: str, path: Path) -> Mapping[str, Recording | Unusable]:
+    """What an object of a class in `RECORDINGS` offers, by field; "" is the object itself."""
+    try:
+        return RECORDINGS[value.classname](Stored.of(value, path), name)
+    except (NoCounterpart, ValueError) as error:
+        cause = error if isinstance(error, NoCounterpart) else f"that cannot be used ({error})"
+        remedy = "save its signals as plain arrays"
+        return {"": Unusable(f"is a MATLAB {value.classname} {cause}: {remedy}.")}
 
 
 def _timeseries(stored: Stored, name: str) -> dict[str, Recording]:
     stored.require("Data_", "Data")
-    data, clock = stored.array("Data_", "Data", nan=True), stored.inner("TimeInfo")
+    data = stored.array("Data_", "Data", nan=True)
+    clock = stored.inner("TimeInfo")
     times = stored.array("Time_", "Time").ravel()
     times = times if times.size else clock.array("Time_").ravel()
     count = times.size or int(clock.array("Length").sum()) or None
@@ -53,9 +60,9 @@ def _timeseries(stored: Stored, name: str) -> dict[str, Recording]:
     if count not in (None, len(data)):
         raise ValueError(f"it has {count} times, but {len(data)} samples")
     values = data.reshape(len(data), -1, order="F")
-    start, step = clock.array("Start_"), clock.array("Increment_")
+    step = clock.array("Increment_")
     if not times.size and step.size:  # even times are stored by their start and their step
-        times = start.sum() + step.item() * np.arange(len(values))
+        times = clock.array("Start_").sum() + step.item() * np.arange(len(values))
     width = values.shape[1]
     names: list[str | None] = [name] if width == 1 else [f"{name}[{j}]" for j in range(width)]
     whole = Recording(values, names, times if times.size else None)
@@ -67,7 +74,7 @@ def _timeseries(stored: Stored, name: str) -> dict[str, Recording]:
     return offered
 
 
-def _iddata(stored: Stored, _: str) -> dict[str, Recording]:
+def _iddata(stored: Stored, name: str) -> dict[str, Recording]:
     stored.require("OutputData", "OutputData_")
     if any(text.lower().startswith("freq") for text in stored.texts("Domain", "Domain_")):
         raise NoCounterpart("of frequencies, not of times")
@@ -114,7 +121,8 @@ def _experiments(
     for side, parts in sides.items():
         if list(map(len, parts)) != list(map(len, times)):
             raise ValueError("its outputs, inputs and times differ in length")
-        values, letter = np.concatenate(parts[chosen]), "y" if side == "Output" else "u"
+        values = np.concatenate(parts[chosen])
+        letter = "y" if side == "Output" else "u"
         given = stored.texts(f"{side}Name", f"{side}Name_") + [""] * values.shape[1]
         names = [given[j] or f"{letter}{j + 1}" for j in range(values.shape[1])]
         offered[f"{side}Data"] = whole = Recording(values, [*names], instants, restarts)
@@ -122,3 +130,6 @@ def _experiments(
         for j, name in enumerate(names):
             channels[name] = replace(again, values=values[:, j : j + 1], names=[name])
     return offered | channels
+
+
+RECORDINGS = {"timeseries": _timeseries, "iddata": _iddata}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,44 +15,54 @@ from .toolboxes import BUILDERS
 
 MARKER = "setreach"
 """The field that holds the name of our class."""
+_CLASS_IN_TOOLBOX = {
+    "Polytope": "polytope",
+    "Zonotope": "zonotope",
+    "ConstrainedZonotope": "conZonotope",
+    "Ellipsoid": "ellipsoid",
+    "PolyUnion": "PolyUnion",
+    "MatZonotope": "matZonotope",
+    "MatPolytope": "matPolytope",
+}
 
 
 def to_struct(value: object) -> dict[str, Any] | None:
     """The fields for one of our objects; None for anything else."""
-    fields: dict[str, Any]
     match value:
         case Polytope():
-            kind, fields = "Polytope", {"A": value.A, "b": value.b, "Ae": value.Ae, "be": value.be}
+            rows = {MARKER: "Polytope", "A": value.A, "b": value.b, "Ae": value.Ae, "be": value.be}
             if not (len(value.b) or len(value.be)):  # MPT3 takes a Polyhedron without rows as empty
-                fields |= {"A": np.zeros((1, value.dim)), "b": np.ones(1)}
+                rows |= {"A": np.zeros((1, value.dim)), "b": np.ones(1)}
+            return rows
         case Zonotope():
-            kind, fields = "Zonotope", {"c": value.center, "G": value.generators}
+            return {MARKER: "Zonotope", "c": value.center, "G": value.generators}
         case ConstrainedZonotope():
-            kind = "ConstrainedZonotope"
-            fields = {"c": value.center, "G": value.generators, "A": value.Ae, "b": value.be}
+            zonotope = {"c": value.center, "G": value.generators}
+            return {MARKER: "ConstrainedZonotope", **zonotope, "A": value.Ae, "b": value.be}
         case Ellipsoid():
-            kind, fields = "Ellipsoid", {"Q": value.shape, "q": value.center}
+            return {MARKER: "Ellipsoid", "Q": value.shape, "q": value.center}
         case PolyUnion():
             parts = [part.to_polytope() for part in value.parts]
-            kind, fields = "PolyUnion", {"Set": parts, "Dim": value.dim}
+            return {MARKER: "PolyUnion", "Set": parts, "Dim": value.dim}
         case MatZonotope():
-            kind, fields = "MatZonotope", {"C": value.center, "G": _pages(value.generators)}
+            return {MARKER: "MatZonotope", "C": value.center, "G": _pages(value.generators)}
         case MatPolytope():
             if value.is_empty():
                 raise DataError("An empty MatPolytope has no form in MATLAB: leave it out.")
-            kind, fields = "MatPolytope", {"V": _pages(value.vertices())}
+            return {MARKER: "MatPolytope", "V": _pages(value.vertices())}
         case SetEstimator():
-            kind, fields = "SetEstimator", {"system": value.system, "C": value.C, "V": value.V}
-            fields |= {"estimate": value.estimate, "order": value.order}
-        case LinearSystem() | ContinuousSystem():
-            kind = "LinearSystem" if isinstance(value, LinearSystem) else "ContinuousSystem"
-            fields = {"A": value.A, "B": value.B, "offset": value.offset, "W": value.W}
+            return _attributes("SetEstimator", value, "system", "C", "V", "estimate", "order")
+        case LinearSystem():
+            return _attributes("LinearSystem", value, "A", "B", "offset", "W")
+        case ContinuousSystem():
+            return _attributes("ContinuousSystem", value, "A", "B", "offset", "W")
         case Trajectory():
-            kind, fields = "Trajectory", {"x": value.x, "u": value.u}
-            fields |= {"state_names": value.state_names, "input_names": value.input_names}
-        case _:
-            return None
-    return {MARKER: kind, **fields}
+            return _attributes("Trajectory", value, "x", "u", "state_names", "input_names")
+    return None
+
+
+def _attributes(kind: str, value: object, *names: str) -> dict[str, Any]:
+    return {MARKER: kind, **{name: getattr(value, name) for name in names}}
 
 
 def _pages(stack: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
@@ -61,47 +70,24 @@ def _pages(stack: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
     return np.moveaxis(stack, 0, -1)
 
 
-def _linear_system(stored: Stored, fields: dict[str, Any]) -> LinearSystem:
-    offset = stored.array("offset")
-    A, B = stored.array("A"), stored.array("B")
-    return LinearSystem(A, B, fields.get("W"), offset if offset.any() else None)
-
-
-def _continuous_system(stored: Stored, fields: dict[str, Any]) -> ContinuousSystem:
-    rate = _linear_system(stored, fields)
-    return ContinuousSystem(rate.A, rate.B, rate.W, rate.offset if rate.offset.any() else None)
-
-
-def _estimator(stored: Stored, fields: dict[str, Any]) -> SetEstimator:
-    for name in ("system", "V", "estimate"):
-        if name not in fields:
-            raise ValueError(f"it has no field {name}")
-    order = stored.array("order").item() if stored.array("order").size else None
-    return SetEstimator(fields["system"], stored.array("C"), fields["V"], fields["estimate"], order)
-
-
-def _trajectory(stored: Stored, fields: dict[str, Any]) -> Trajectory:
-    names = {key: fields.get(key) for key in ("state_names", "input_names")}
-    if not stored.array("u", nan=True).size:
-        return Trajectory(stored.raw("x"), state_names=names["state_names"])
-    return Trajectory(stored.raw("x"), stored.raw("u"), **names)
-
-
-def _as_class(name: str) -> Callable[[Stored, dict[str, Any]], object]:
-    return lambda stored, _: BUILDERS[name](stored)
-
-
-FROM_STRUCT: dict[str, Callable[[Stored, dict[str, Any]], object]] = {
-    "Polytope": _as_class("polytope"),
-    "Zonotope": _as_class("zonotope"),
-    "ConstrainedZonotope": _as_class("conZonotope"),
-    "Ellipsoid": _as_class("ellipsoid"),
-    "PolyUnion": _as_class("PolyUnion"),
-    "MatZonotope": _as_class("matZonotope"),
-    "MatPolytope": _as_class("matPolytope"),
-    "LinearSystem": _linear_system,
-    "ContinuousSystem": _continuous_system,
-    "SetEstimator": _estimator,
-    "Trajectory": _trajectory,
-}
-"""What rebuilds each class, from a struct's fields as stored and as converted."""
+def from_struct(kind: str, stored: Stored, fields: dict[str, Any]) -> object:
+    """Our object from a struct's fields, as stored and as converted; or else the fields."""
+    if kind in _CLASS_IN_TOOLBOX:
+        return BUILDERS[_CLASS_IN_TOOLBOX[kind]](stored)
+    if kind in ("LinearSystem", "ContinuousSystem"):
+        system = LinearSystem if kind == "LinearSystem" else ContinuousSystem
+        A, B, offset = map(stored.array, ("A", "B", "offset"))
+        return system(A, B, fields.get("W"), offset if offset.any() else None)
+    if kind == "SetEstimator":
+        for name in ("system", "V", "estimate"):
+            if name not in fields:
+                raise ValueError(f"it has no field {name}")
+        order = stored.array("order").item() if stored.array("order").size else None
+        C = stored.array("C")
+        return SetEstimator(fields["system"], C, fields["V"], fields["estimate"], order)
+    if kind == "Trajectory":
+        names = {key: fields.get(key) for key in ("state_names", "input_names")}
+        if not stored.array("u", nan=True).size:
+            return Trajectory(stored.raw("x"), state_names=names["state_names"])
+        return Trajectory(stored.raw("x"), stored.raw("u"), **names)
+    return fields

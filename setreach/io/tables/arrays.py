@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import zipfile
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from numpy.lib import format as npy
 
-from ..guards import NUMBER_BYTES, reporting_damage, require_size
+from ..guards import NUMBER_BYTES, SizeCount, npy_header, reporting_damage, require_zip_size
 from ..matlab.matfile import Unusable, read_arrays
 from .request import Request, Signals
 from .variables import read_variables
@@ -28,38 +30,33 @@ def read_mat(request: Request) -> list[Signals]:
 def read_npy(request: Request) -> list[Signals]:
     """The columns of the one array in a .npy file."""
     path = request.path
-    with reporting_damage(path, "a .npy file"), path.open("rb") as file:
-        is_pickled = _survey(file, path, 0)[1]
-        file.seek(0)
-        array = _PICKLED if is_pickled else npy.read_array(file, allow_pickle=False)
-    return read_variables({"": array}, request)
+    with reporting_damage(path, "a .npy file"):
+        variables = _load_arrays({"": lambda: path.open("rb")}, path)
+    return read_variables(variables, request)
 
 
 def read_npz(request: Request) -> list[Signals]:
     """The signals of a .npz file."""
     path = request.path
-    variables: dict[str, Any] = {}
     with reporting_damage(path, "a .npz file"), zipfile.ZipFile(path) as archive:
-        require_size(path, sum(member.file_size for member in archive.infolist()))
+        require_zip_size(path, archive)
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         if not members:
             raise ValueError("it holds no arrays")
-        total, pickled = 0, {}
-        for member in members:
-            with archive.open(member) as file:
-                total, pickled[member] = _survey(file, path, total)
-        for member in members:
-            with archive.open(member) as file:
-                array = _PICKLED if pickled[member] else npy.read_array(file, allow_pickle=False)
-            variables[member.removesuffix(".npy")] = array
+        variables = _load_arrays({name[:-4]: partial(archive.open, name) for name in members}, path)
     return read_variables(variables, request)
 
 
-def _survey(file: IO[bytes], path: Path, total: int) -> tuple[int, bool]:
-    """Add an array's size as floats to `total` from its header, and say if it is pickled."""
-    is_first_version = npy.read_magic(file) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(file)
-    total += math.prod(shape) * max(dtype.itemsize, NUMBER_BYTES * len(dtype.names or [None]))
-    require_size(path, total)
-    return total, dtype.hasobject
+def _load_arrays(openers: Mapping[str, Callable[[], IO[bytes]]], path: Path) -> dict[str, Any]:
+    """The array in each .npy stream, once the headers show that all of them fit as floats."""
+    size = SizeCount(path)
+    variables: dict[str, Any] = {}
+    for name, opener in openers.items():
+        with opener() as stream:
+            shape, dtype = npy_header(stream)
+        size.add(math.prod(shape) * max(dtype.itemsize, NUMBER_BYTES * len(dtype.names or [None])))
+        variables[name] = _PICKLED if dtype.hasobject else None
+    for name in [name for name, value in variables.items() if value is None]:
+        with openers[name]() as stream:
+            variables[name] = npy.read_array(stream, allow_pickle=False)
+    return variables

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from itertools import chain, islice
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,183 +13,177 @@ from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
 from .cells import Kind, NumberReader, UnreadableCell, evident_mark, kind_of
-from .grid import SAMPLE_ROWS, Grid, Row, is_comment, label, uncommented, used_width
-from .header import Header, find_header, resolve, resolve_time
+from .grid import Grid, Record, Row, is_comment, label, padded, uncommented, used_width
 from .layout import Layout, find_layout
 from .request import Request, Signals
 from .stamps import StampReader, are_packed_dates
 
 _BLOCK_CELLS = 10_000
-_SAMPLE_CELLS = 200_000
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|avg|min|max|median|std)[.:]?", re.IGNORECASE)
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
 _NUMBER_WITH_TEXT = re.compile(rf"{_NUMBER} ?[^\d\s.,:]\D{{0,7}}|.*(?:\D[:=>]|: ) ?{_NUMBER}")
-_COMMENT_SIGN = re.compile("[#%`]|//")
+_COMMENT_START = re.compile(r"\n[^\S\n]*[#%`/]")
 
 
 def read_grid(grid: Grid, request: Request) -> list[Signals]:
     """Each group of columns that `request` asks for."""
-    layout = find_layout(sample_rows(grid, request), grid, request)
-    header = find_header(layout, grid, request)
-    # A separator at the end of each line leaves an empty cell there. That cell is not counted as a
-    # column, so that the number -1 stands for the last real one.
-    width = max(used_width(header.names), max(layout.numeric + layout.textual) + 1)
+    layout = find_layout(grid, request)
     if request.groups is None:
         groups = [sorted(set(range(layout.width)) - set(layout.textual))]
-        _note_units(layout, header, grid, request)
+        _note_units(layout, request)
     else:
-        groups = [resolve(keys, header, width, grid) for keys in request.groups]
+        groups = [layout.columns(keys) for keys in request.groups]
     if request.is_log and (both := set(groups[0]) & set(groups[1])):
         raise DataError(
-            f"{grid.source}: {_called(header, min(both))} is both a state and an input. Pass it "
-            "as one of them."
+            f"{grid.source}: {layout.called(min(both))} is both a state and an input. Pass it as "
+            "one of them."
         )
-    time = resolve_time(request.time, header, layout, width, grid)
+    time = layout.columns(request.time)
+    if len(time) == 1 and layout.splits_stamp(time[0]):
+        time.append(time[0] + 1)
     is_packed = are_packed_dates(row[j] for j in time for _, row in layout.body if j < len(row))
     stamps = time if len(time) > 1 or set(time) & set(layout.textual) or is_packed else []
     size = NUMBER_BYTES * grid.height * sum(map(len, [*groups, time]))
     require_size(request.path, size, "ask for fewer columns")
-    body = _Body(grid, layout, header, request, stamps)
-    lines, columns = body.read(sorted(set(chain(*groups, [] if stamps else time))))
+    body = _Body(layout, request, sorted(set(chain(*groups, [] if stamps else time))), stamps)
+    lines, columns = body.read()
     times = None
     if time:
-        times = body.stamp_times() if stamps else columns[time[0]]
+        times = body.stamp_reader.seconds()[: len(lines)] if stamps else columns[time[0]]
     groups = [[j for j in group if j in columns] for group in groups]
     return [
         Signals(
             np.column_stack([columns[j] for j in group]),
-            [header.name(j) for j in group],
+            [layout.name(j) for j in group],
             lambda row: f"{grid.unit} {lines[row]}",
             lines,
-            times=None if times is None else times[: len(columns[group[0]])],
+            times=times,
             is_in_seconds=bool(stamps),
         )
         for group in groups
     ]
 
 
-def sample_rows(grid: Grid, request: Request) -> list[Row]:
-    """The first rows; fewer of them where they are very wide."""
-    sample, cells, last = [], 0, (request.header_line or 0) + SAMPLE_ROWS
-    for row in grid.rows:
-        sample.append(row)
-        cells += len(row[1])
-        if len(sample) >= last or (cells > _SAMPLE_CELLS and len(sample) > last - SAMPLE_ROWS + 20):
-            break
-    return sample
-
-
-def _note_units(layout: Layout, header: Header, grid: Grid, request: Request) -> None:
+def _note_units(layout: Layout, request: Request) -> None:
     """A column of cells such as "1.5 m" or "Level: 1.5" is text, though meant as numbers."""
     for j in layout.textual:
         cells = [label(row[j]) for _, row in layout.body[:20] if j < len(row) and label(row[j])]
         if cells and all(map(_NUMBER_WITH_TEXT.fullmatch, cells)):
             request.notes.append(
-                f"{grid.source}: {_called(header, j)} was left out, since cells such as "
+                f"{layout.grid.source}: {layout.called(j)} was left out, since cells such as "
                 f"{cells[0]!r} are text. To read it, move the text into the header."
             )
-
-
-def _called(header: Header, column: int) -> str:
-    name = header.name(column)
-    return f"column {column if name is None else repr(name)}"
 
 
 class _Body:
     """The rows below the header. `stamps` are the columns whose text gives each row's time."""
 
     def __init__(
-        self, grid: Grid, layout: Layout, header: Header, request: Request, stamps: list[int]
+        self, layout: Layout, request: Request, wanted: list[int], stamps: list[int]
     ) -> None:
-        self._stamps, self._stamp_reader = stamps, StampReader()
-        self._stamp_parts: list[Array] = []
-        self._grid, self._layout, self._header, self._request = grid, layout, header, request
+        self._grid = layout.grid
+        self._layout = layout
+        self._stamps = stamps
+        self.stamp_reader = StampReader()
+        self._lines: list[Any] = []
+        self._columns: dict[int, list[Array]] = {j: [] for j in wanted}
+        self._are_chosen = request.groups is not None
+        # A column that starts blank may turn out to hold text, or nothing. If the caller did not
+        # ask for it, it is then left out without an error.
+        self._optional = set() if self._are_chosen else set(wanted) - set(layout.numeric)
         self._preamble = {tuple(map(label, cells)) for _, cells in layout.above}
-        self._empty_line: int | None = None
-        self._footer_line: int | None = None
+        self._empty_line = self._footer_line = 0
         self._last: Row = (0, [])
         """The last row so far that holds anything."""
         early = [row[j] for _, row in layout.body[:100] for j in layout.numeric if j < len(row)]
         # Spreadsheets put semicolons between cells exactly where the comma marks decimals.
         has_commas = any("," in str(cell) for cell in early)
-        customary = "," if grid.delimiter == ";" and has_commas else None
-        likely = evident_mark(early) or grid.decimal or customary
+        customary = "," if self._grid.delimiter == ";" and has_commas else None
+        likely = evident_mark(early) or self._grid.decimal or customary
         self._numbers = NumberReader(request.decimal, likely)
 
-    def read(self, wanted: list[int]) -> tuple[Any, dict[int, Array]]:
+    def read(self) -> tuple[Any, dict[int, Array]]:
         """The line of each row, and the values of each column."""
-        # A column that starts blank may turn out to hold text, or nothing. If the caller did not
-        # ask for it, it is then left out without an error.
-        optional = set() if self._request.groups else set(wanted) - set(self._layout.numeric)
-        parts: dict[int, list[Array]] = {j: [] for j in wanted}
-        line_parts = []
-        for lines, rows in self._blocks():
-            line_parts.append(np.array(lines))
-            if self._stamps:
-                cells = [" ".join([str(row[j]) for j in self._stamps]) for row in rows]
-                with self._locating(self._stamps[-1], lines):
-                    self._stamp_parts.append(self._stamp_reader.read(cells))
-            for j in list(parts):
-                try:
-                    with self._locating(j, lines):
-                        parts[j].append(self._numbers.read(list(map(itemgetter(j), rows))))
-                except DataError:
-                    if j not in optional:
-                        raise
-                    del parts[j]
+        self._read_rows(self._layout.body)
+        size = max(_BLOCK_CELLS // self._layout.width, 50)
+        while block := list(islice(self._grid.records, size)):
+            if not self._read_regular(block):
+                self._read_rows(self._grid.split(block))
         self._refuse_summary()
-        numbers = np.concatenate(line_parts)
-        end = int(np.searchsorted(numbers, self._last[0], side="right"))
-        columns = {j: np.concatenate(parts.pop(j))[:end] for j in list(parts)}
-        for j in [j for j, values in columns.items() if np.isnan(values).all()]:
-            if j in optional:
-                del columns[j]
-            elif self._request.groups:
+        lines = np.concatenate(self._lines)
+        lines = lines[lines <= self._last[0]]  # blank rows at the end are no gaps
+        columns = {}
+        for j in list(self._columns):
+            values = np.concatenate(self._columns.pop(j))[: len(lines)]
+            is_blank = np.isnan(values).all()
+            if is_blank and self._are_chosen:
                 raise DataError(
-                    f"{self._grid.source}: {_called(self._header, j)} holds no numbers. Leave it "
+                    f"{self._grid.source}: {self._layout.called(j)} holds no numbers. Leave it "
                     "out; or, if it holds formulas, let the spreadsheet compute and save them."
                 )
-        return numbers, columns
+            if not (is_blank and j in self._optional):
+                columns[j] = values
+        return lines, columns
 
-    def stamp_times(self) -> Array:
-        """The time of each row in seconds, once `read` has gone through the rows."""
-        return self._stamp_reader.finish(np.concatenate(self._stamp_parts))
-
-    @contextmanager
-    def _locating(self, j: int, lines: list[int]) -> Iterator[None]:
-        """Add the line and the column to the complaint about a cell."""
+    def _read_regular(self, block: list[Record]) -> bool:
+        """Parse lines of text at once, if each is plainly a sample. Otherwise do nothing."""
+        lines = [line for _, line in block]
+        if not isinstance(lines[0], str) or self._stamps or self._empty_line or self._footer_line:
+            return False
+        text = "\n" + "\n".join(lines)
+        if '"' in text or _COMMENT_START.search(text) or text.isspace():
+            return False
+        if self._numbers.mark != "." and "." in text:
+            return False
+        if self._numbers.mark == "," and self._grid.delimiter != ",":
+            lines = text.replace(",", ".").split("\n")
+        # With a field for each column, NumPy refuses a line of another width. The first column of
+        # numbers is parsed even if it is not wanted, since it tells a sample from a header.
+        parsed = {*self._columns, self._layout.numeric[0]}
+        fields = [(str(j), float if j in parsed else "U1") for j in range(self._layout.width)]
+        delimiter = None if self._grid.delimiter == " " else self._grid.delimiter
         try:
-            yield
+            table = np.loadtxt(lines, fields, comments=None, delimiter=delimiter, ndmin=1)
+        except ValueError:
+            return False
+        if len(table) < len(block):  # NumPy has skipped empty lines
+            return False
+        self._last = next(self._grid.split(block[-1:]))
+        self._lines.append(block[0][0] + np.arange(len(block)))
+        for j, parts in self._columns.items():
+            parts.append(table[str(j)].copy())
+        return True
+
+    def _read_rows(self, block: Iterable[Row]) -> None:
+        """Look at each row and each cell."""
+        rows = [(line, row) for line, cells in block if (row := self._repaired(line, cells))]
+        self._last = next((row for row in reversed(rows) if used_width(row[1])), self._last)
+        self._lines.append(np.array([line for line, _ in rows], dtype=int))
+        try:
+            if self._stamps:
+                self.stamp_reader.read(
+                    [" ".join([str(row[j]) for j in self._stamps]) for _, row in rows]
+                )
         except UnreadableCell as error:
-            if j in self._stamps and lines[error.index] == self._last[0]:
+            if rows[error.index][0] == self._last[0]:
                 self._refuse_summary()  # a closing "Total" stands where the time belongs
-            place = f"{self._grid.at(lines[error.index])}, {_called(self._header, j)}"
-            raise DataError(f"{place}: {error}") from None
+            raise self._located(error, self._stamps[-1]) from None
+        for j in list(self._columns):
+            try:
+                self._columns[j].append(self._numbers.read([row[j] for _, row in rows]))
+            except UnreadableCell as error:
+                if j not in self._optional:
+                    raise self._located(error, j) from None
+                del self._columns[j]
 
-    def _blocks(self) -> Iterator[tuple[list[int], list[list[Any]]]]:
-        """Line numbers and rows of the table's width."""
-        stream = chain(self._layout.body, self._grid.rows)
-        size = max(_BLOCK_CELLS // self._layout.width, 50)
-        while block := list(islice(stream, size)):
-            if not self._is_regular(block):
-                block = [(n, row) for n, cells in block if (row := self._repaired(n, cells))]
-            if block:
-                self._last = next((r for r in reversed(block) if used_width(r[1])), self._last)
-                yield list(map(itemgetter(0), block)), list(map(itemgetter(1), block))
-
-    def _is_regular(self, block: list[Row]) -> bool:
-        """Whether every row of the block is plainly a sample, so that none needs a closer look."""
-        rows = list(map(itemgetter(1), block))
-        if self._empty_line or self._footer_line or set(map(len, rows)) != {self._layout.width}:
-            return False
-        if _COMMENT_SIGN.search("".join([row[0] for row in rows if isinstance(row[0], str)])):
-            return False
-        probes = map(itemgetter(self._layout.numeric[0]), rows)
-        return all(map(_starts_as_number, probes))
+    def _located(self, error: UnreadableCell, column: int) -> DataError:
+        line = self._lines[-1][error.index]
+        return DataError(f"{self._grid.at(line)}, {self._layout.called(column)}: {error}")
 
     def _repaired(self, line: int, cells: list[Any]) -> list[Any] | None:
         """The row at the table's width, or None if it is no sample."""
-        width, numeric = self._layout.width, self._layout.numeric
+        width = self._layout.width
+        numeric = self._layout.numeric
         if not cells:
             if width == 1 and self._grid.unit == "line":
                 self._empty_line = self._empty_line or line
@@ -227,41 +219,37 @@ class _Body:
 
     def _fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """Pad or trim a row, if only blanks or a remark at its end make the difference."""
-        layout, by_blanks = self._layout, self._grid.delimiter == " "
-        width, last = layout.width, layout.numeric[-1]
+        layout = self._layout
+        width = layout.width
+        last = layout.numeric[-1]
+        by_blanks = self._grid.delimiter == " "
         ends_in_text = max(layout.textual, default=-1) > last
         has_remark = len(cells) > last + 1 and kind_of(cells[last + 1]) == "text"
-        if by_blanks and len(cells) > last and len(cells) != width:
-            self._refuse_shift(line, cells)
+        kinds = (kind_of(cells[j]) for j in layout.numeric)
         if len(cells) <= last:
-            raise DataError(
-                f"{self._grid.at(line)} has {len(cells)} cells, but the table has {width} "
-                "columns. If the file is cut off there, delete the line; if values are missing, "
-                "write NaN for each."
+            found = f"{len(cells)} cells"
+            remedy = (
+                "If the file is cut off there, delete the line; if values are missing, write NaN "
+                "for each."
             )
-        if used_width(cells) > width and not (has_remark and (ends_in_text or by_blanks)):
-            raise DataError(
-                f"{self._grid.at(line)} has {used_width(cells)} cells, but the table has {width} "
-                "columns. Look for two rows run together, or a separator within a cell, which "
-                "needs quotes."
+        elif by_blanks and len(cells) != width and "text" in kinds:
+            found = f"{len(cells)} cells between blanks"
+            remedy = "Write NaN for a missing value, and put quotes around text that holds blanks."
+        elif used_width(cells) > width and not (has_remark and (ends_in_text or by_blanks)):
+            found = f"{used_width(cells)} cells"
+            remedy = (
+                "Look for two rows run together, or a separator within a cell, which needs quotes."
             )
-        return [*cells, *[""] * width][:width]
-
-    def _refuse_shift(self, line: int, cells: list[Any]) -> None:
-        if any(kind_of(cells[j]) == "text" for j in self._layout.numeric):
-            raise DataError(
-                f"{self._grid.at(line)} has {len(cells)} cells between blanks, but the table has "
-                f"{self._layout.width} columns. Write NaN for a missing value, and put quotes "
-                "around text that holds blanks."
-            )
+        else:
+            return padded(cells, width)
+        raise DataError(
+            f"{self._grid.at(line)} has {found}, but the table has {width} columns. {remedy}"
+        )
 
     def _refuse_interruption(self) -> None:
         """A sample has come, so an earlier remark or empty line was not the end of the table."""
         if self._footer_line:
-            raise DataError(
-                f"{self._grid.at(self._footer_line)} has text between rows of numbers. Start it "
-                "with # if it is a comment, or replace it by a row of NaN if samples are missing."
-            )
+            raise text_between_rows(self._grid.at(self._footer_line))
         if self._empty_line:
             raise DataError(
                 f"{self._grid.at(self._empty_line)} is empty, which in a single column may be "
@@ -277,6 +265,14 @@ class _Body:
                 f"{self._grid.at(line)} starts with {first!r}, so it looks like a summary and not "
                 "like a sample: delete it."
             )
+
+
+def text_between_rows(place: str) -> DataError:
+    """The error for words that are followed by further samples."""
+    return DataError(
+        f"{place} has text between rows of numbers. Start it with # if it is a comment, or replace "
+        "it by a row of NaN if samples are missing."
+    )
 
 
 def _starts_as_number(cell: Any) -> bool:

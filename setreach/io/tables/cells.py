@@ -83,61 +83,45 @@ class NumberReader:
     """Reads cells, a batch at a time. The first point or comma settles the file's decimal mark."""
 
     def __init__(self, stated: str | None, likely: str | None) -> None:
-        self._mark, self._is_stated, self._likely = stated, stated is not None, likely
+        self.mark = stated
+        self._is_stated = stated is not None
+        self._likely = likely
 
     def read(self, cells: Sequence[Any]) -> Array:
         """The value of each cell, with NaN for a gap."""
-        try:
-            joined = "\0".join(cells)
-        except TypeError:  # a workbook has cells that are numbers already
-            if set(map(type, cells)) <= {float, int}:
-                return np.array(cells, dtype=float)
-            self._settle([cell for cell in cells if isinstance(cell, str)])
-            return self._one_by_one(cells)
-        if self._mark is None and ("." in joined or "," in joined):
-            self._settle(cells)
-        foreign_mark = "." if self._mark == "," else ","
-        if foreign_mark in joined or "_" in joined:  # float() takes 2024_01 for a number
-            return self._one_by_one(cells)
-        plain = joined.replace(",", ".").split("\0") if self._mark == "," else cells
-        try:
-            return np.fromiter(map(float, plain), float, len(cells))
-        except ValueError:
-            pass
-        values = np.empty(len(cells))
-        for index, cell in enumerate(plain):
-            try:
-                values[index] = float(cell) if cell else math.nan
-            except ValueError:
-                values[index] = self._value(index, cells[index])
-        return values
+        self.mark = self.mark or self._mark_of(cells)
+        values = [c if type(c) is float else self._value(i, c) for i, c in enumerate(cells)]
+        return np.array(values, dtype=float)
 
-    def _settle(self, texts: Sequence[str]) -> None:
-        if self._mark is not None:
-            return
-        marked = [text for text in texts if ("." in text or "," in text) and _marks(_tidy(text))]
+    def _mark_of(self, cells: Sequence[Any]) -> str | None:
+        texts = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+        marked = [text for text in texts if _marks(_tidy(text))]
         if not marked:
-            return
+            return None
         only_points = not any("," in text for text in marked)
-        self._mark = evident_mark(marked[:200]) or self._likely or ("." if only_points else None)
-
-    def _one_by_one(self, cells: Sequence[Any]) -> Array:
-        return np.array([self._value(index, cell) for index, cell in enumerate(cells)])
+        return evident_mark(marked[:200]) or self._likely or ("." if only_points else None)
 
     def _value(self, index: int, cell: Any) -> float:
-        if isinstance(cell, int | float):
+        if isinstance(cell, int):
             return float(cell)
-        text = _tidy(str(cell))
+        text = str(cell)
+        other = "." if self.mark == "," else ","
+        if other not in text and "_" not in text:  # float() takes 2024_01 for a number
+            try:
+                return float(text.replace(",", "."))
+            except ValueError:
+                pass
+        text = _tidy(text)
         if not text or _NO_VALUE.fullmatch(text):
             return math.nan
-        mark, marks = self._mark or ".", _marks(text)
+        mark = self.mark or "."
+        marks = _marks(text)
         if not marks:
             raise UnreadableCell(
                 index,
                 f"{str(cell).strip()!r:.60} is not a number. Correct it, empty the cell to mark a "
                 "gap, or leave the column out.",
             )
-        other = "," if mark == "." else "."
         if mark not in marks:
             raise UnreadableCell(
                 index,

@@ -13,7 +13,7 @@ from ...numerics.arrays import Array
 from .cells import UnreadableCell
 from .grid import SAMPLE_ROWS
 from .request import Signals
-from .stamps import StampReader, are_packed_dates
+from .stamps import are_packed_dates, read_stamps
 from .timing import find_breaks
 
 _CLOCK_OR_DATE = re.compile(r"\d:\d\d|^\d+[-/.]\w+[-/.]\d")
@@ -43,8 +43,7 @@ def _times(index: Any) -> tuple[Array | None, bool]:
         return (index - index.min()).total_seconds().to_numpy(), True
     first = index.dropna()[:SAMPLE_ROWS].tolist()
     if are_packed_dates(first) or any(_CLOCK_OR_DATE.search(str(label)) for label in first[:1]):
-        reader = StampReader()
-        return reader.finish(reader.read(index.tolist())), True
+        return read_stamps(index.tolist()), True
     if index.dtype.kind not in "fiu":
         return None, False
     numbers = index.to_numpy(dtype=float, na_value=np.nan)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 Row: TypeAlias = tuple[int, list[Any]]
 """The line number, counted from 1, and the cells. An empty line has no cells at all."""
+Record: TypeAlias = tuple[int, Any]
+"""A row, or the number and the text of a line that has not been split yet."""
 
 SAMPLE_ROWS = 1000
 """The table must begin within this many lines, since its layout is taken from them."""
@@ -21,14 +23,16 @@ COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|DIV/0!|GETTING_DATA|[A-Z]+[!?])|%|//|```
 class Grid:
     """A stream of rows, and what the format knows about them."""
 
-    rows: Iterator[Row]
+    records: Iterator[Record]
     source: str
     """The file, and the sheet if it has sheets."""
     height: int
     """The most rows that there can be."""
     unit: str = "line"
     delimiter: str | None = None
-    lines: list[str] = field(default_factory=list)
+    split: Callable[[Iterable[Record]], Iterator[Row]] = iter
+    """What makes rows of some of the records."""
+    head: Sequence[str] = ()
     """The first lines as they are written, in case the names in a header hold blanks."""
     decimal: str | None = None
     """The decimal mark, if the file names it."""
@@ -57,9 +61,14 @@ def label(cell: Any) -> str:
     return " ".join(text.replace("\ufeff", "").split())
 
 
-def used_width(cells: list[Any]) -> int:
+def used_width(cells: Sequence[Any]) -> int:
     """The number of cells up to the last that is not blank."""
     width = len(cells)
     while width and isinstance(cells[width - 1], str) and not cells[width - 1].strip():
         width -= 1
     return width
+
+
+def padded(cells: list[Any], width: int) -> list[Any]:
+    """The cells, cut off or filled up with blank ones."""
+    return [*cells, *[""] * width][:width]

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ...errors import DataError
-from ...numerics.arrays import Array, as_choice, as_count
+from ...numerics.arrays import Array, as_count
 from ...systems.trajectory import Trajectory, default_names
 from ..guards import NUMBER_BYTES, FilePath, readable_file, require_size
 from .arrays import read_mat, read_npy, read_npz
-from .request import Breaks, Columns, Key, Request, Signals, as_keys
+from .request import Breaks, Columns, Request, Signals, as_keys
 from .text import read_text
 from .timing import find_breaks
 from .workbook import read_workbook
@@ -79,17 +78,10 @@ def read_table(
         ...     read_table(path, "level").tolist()
         [[1.5], [1.6]]
     """
-    request, (table,) = _read(
-        path,
-        None if columns is None else [as_keys(columns, "columns")],
-        [],
-        sheet=sheet,
-        header_line=header_line,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        time_axis=time_axis,
-    )
+    groups = None if columns is None else [as_keys(columns, "columns")]
+    file = readable_file(path)
+    request = Request(file, groups, [], sheet, header_line, delimiter, decimal, encoding, time_axis)
+    (table,) = _read(request)
     gaps = np.isnan(table.values).sum(axis=1) > 0
     if gaps.any():
         lost = int((gaps[:-1] | gaps[1:]).sum())
@@ -163,17 +155,13 @@ def read_log(
         Trajectory(states=1, inputs=1, transitions=2)
     """
     every = as_count(every, "every", 1)
-    request, (x, u) = _read(
-        path,
-        [as_keys(states, "states"), as_keys(inputs, "inputs")],
-        [] if time is None else as_keys(time, "time"),
-        sheet=sheet,
-        header_line=header_line,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        time_axis=time_axis,
+    groups = [as_keys(states, "states"), as_keys(inputs, "inputs")]
+    clock = [] if time is None else as_keys(time, "time")
+    file = readable_file(path)
+    request = Request(
+        file, groups, clock, sheet, header_line, delimiter, decimal, encoding, time_axis
     )
+    x, u = _read(request)
     breaks = find_breaks(x, u, str(request.path), request.notes)
     longest = np.diff([0, *sorted(breaks), len(x.values)]).max()
     gap_rows = _gap_rows(breaks, every, request) if every < longest else []
@@ -204,10 +192,8 @@ def read_log(
     return log
 
 
-def _read(
-    path: FilePath, groups: list[list[Key]] | None, time: list[Key], **options: Any
-) -> tuple[Request, list[Signals]]:
-    file = readable_file(path)
+def _read(request: Request) -> list[Signals]:
+    file = request.path
     suffix = file.suffix.lower()
     if suffix not in _FORMATS:
         raise DataError(
@@ -215,10 +201,9 @@ def _read(
             f"{', '.join(filter(None, _FORMATS))}."
         )
     reader, known = _FORMATS[suffix]
-    given = {name: _checked(name, value) for name, value in options.items() if value is not None}
-    for name in given.keys() - known:
-        raise DataError(f"{name} does not apply to {file}, which takes {', '.join(known)}.")
-    request = Request(file, groups, time, **given)
+    for name in ("sheet", "header_line", "delimiter", "decimal", "encoding", "time_axis"):
+        if getattr(request, name) is not None and name not in known:
+            raise DataError(f"{name} does not apply to {file}, which takes {', '.join(known)}.")
     signals = reader(request)
     for group in signals:
         for row, column in np.argwhere(np.isinf(group.values))[:1]:
@@ -228,7 +213,7 @@ def _read(
             )
     if (times := signals[0].times) is not None:
         signals[0].times = np.where(np.isinf(times), np.nan, times)
-    return request, signals
+    return signals
 
 
 def _gap_rows(breaks: Breaks, every: int, request: Request) -> list[int]:
@@ -255,18 +240,6 @@ def _count_steps(samples: int, gap_rows: list[int], every: int) -> int:
     is_gap = np.insert(np.zeros(samples, dtype=bool), gap_rows, True)
     gaps_so_far = np.cumsum(is_gap)[::every]
     return int((~is_gap[::every][:-1] & (np.diff(gaps_so_far) == 0)).sum())
-
-
-def _checked(option: str, value: Any) -> Any:
-    if option == "decimal":
-        return as_choice(value, option, (".", ","))
-    if option == "delimiter" and (
-        not isinstance(value, str) or len(value) != 1 or value in '"\r\n'
-    ):
-        raise DataError(f"delimiter must be one character, such as ';' or '\\t'; got {value!r}.")
-    if option == "time_axis" and value not in (0, 1):
-        raise DataError(f"time_axis must be 0 (rows) or 1 (columns); got {value!r}.")
-    return as_count(value, option) if option in ("header_line", "time_axis") else value
 
 
 def _names(signals: Signals, prefix: str) -> list[str]:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ...errors import DataError
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, as_choice, as_count
+from .names import matches
 
 Key: TypeAlias = str | int | slice
 Columns: TypeAlias = Key | Iterable[Key]
@@ -42,6 +43,19 @@ class Request:
     notes: list[str] = field(default_factory=list)
     """Warnings, which are issued once the file has been read."""
 
+    def __post_init__(self) -> None:
+        if self.header_line is not None:
+            self.header_line = as_count(self.header_line, "header_line")
+        mark = self.delimiter
+        if mark is not None and (not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n'):
+            raise DataError(f"delimiter must be one character, such as ';' or '\\t'; got {mark!r}.")
+        if self.decimal is not None:
+            self.decimal = as_choice(self.decimal, "decimal", (".", ","))
+        if self.time_axis not in (None, 0, 1):
+            raise DataError(f"time_axis must be 0 (rows) or 1 (columns); got {self.time_axis!r}.")
+        if self.time_axis is not None:
+            self.time_axis = as_count(self.time_axis, "time_axis")
+
     @property
     def names(self) -> list[str]:
         """The columns that were asked for by name."""
@@ -51,6 +65,10 @@ class Request:
     def is_log(self) -> bool:
         """Whether the rows are to be the steps of a trajectory."""
         return len(self.groups or []) == 2
+
+    def found_in(self, names: Sequence[str]) -> int:
+        """How many of the columns that were asked for by name are among `names`."""
+        return sum(bool(matches(name, names)) for name in self.names)
 
     def mistimed(self, finding: str, is_certain: bool = True) -> None:
         """Report signals with different sample times: a table may hold them, but a log may not."""

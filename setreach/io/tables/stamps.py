@@ -57,18 +57,23 @@ def are_packed_dates(cells: Iterable[Any]) -> bool:
     return bool(texts) and all(map(_PACKED.fullmatch, texts))
 
 
-class _UnknownZone(Exception):
-    """The log changes its time zone, by an amount that is not known."""
+def read_stamps(cells: Sequence[Any]) -> Array:
+    """The seconds of a whole column of time stamps."""
+    reader = StampReader()
+    reader.read(cells)
+    return reader.seconds()
 
 
 class StampReader:
     """Reads a column of time stamps, a batch at a time.
 
     One cell cannot tell whether 01/02/2024 is in January or in February, or whether midnight has
-    passed. So `read` gives each cell's time of day, and `finish` then adds the days.
+    passed. So `read` notes each cell's time of day, and `seconds` then adds the days.
     """
 
     def __init__(self) -> None:
+        self._batches: list[Array] = []
+        """One row for each cell, with its clock in seconds and the number of its date."""
         self._numbers: dict[str, int] = {}
         """A number for each text that stands beside a clock, which is usually a date."""
         self._readings: list[list[float]] = []
@@ -78,32 +83,36 @@ class StampReader:
         self._zones: set[str] = set()
         """The names of the time zones so far."""
 
-    def read(self, cells: Sequence[Any]) -> Array:
-        """One row for each cell, with its clock in seconds and the number of its date."""
+    def read(self, cells: Sequence[Any]) -> None:
+        """Take in the next cells of the column."""
         rows = np.empty((len(cells), 2))
         for index, cell in enumerate(cells):
             try:
                 rows[index] = self._split(str(cell).strip().lower())
-            except _UnknownZone:
-                raise UnreadableCell(
-                    index,
-                    f"the time zone changes ({', '.join(sorted(self._zones)).upper()}) "
-                    "by an amount that is not known. Write zones as offsets, like +10:00.",
-                ) from None
             except ValueError:
                 raise UnreadableCell(
                     index,
                     f"{str(cell).strip()!r:.60} is not a time. Write times as numbers, or like "
                     "09:30:00 or 2024-03-01 09:30:00.5.",
                 ) from None
-        return rows
+            # The offset of a zone matters only in a log that has another zone too.
+            if len(self._zones) > 1 and not self._zones <= _ZONE_HOURS.keys():
+                raise UnreadableCell(
+                    index,
+                    f"the time zone changes ({', '.join(sorted(self._zones)).upper()}) "
+                    "by an amount that is not known. Write zones as offsets, like +10:00.",
+                )
+        self._batches.append(rows)
 
-    def finish(self, rows: Array) -> Array:
-        """The seconds of all the rows that `read` gave, counted from the first one's day."""
-        times, is_known = np.full(len(rows), np.nan), ~np.isnan(rows[:, 0])
+    def seconds(self) -> Array:
+        """The times of all the cells so far, counted from the first one's day."""
+        rows = np.concatenate(self._batches)
+        times = np.full(len(rows), np.nan)
+        is_known = ~np.isnan(rows[:, 0])
         if not is_known.any():
             return times
-        clock, numbers = rows[is_known, 0], rows[is_known, 1].astype(int)
+        clock = rows[is_known, 0]
+        numbers = rows[is_known, 1].astype(int)
         if list(self._numbers) == [""]:
             has_wrapped = np.diff(clock, prepend=clock[0]) < -self._period / 2
             times[is_known] = clock + self._period * np.cumsum(has_wrapped)
@@ -126,14 +135,16 @@ class StampReader:
         elif text == "nat" or kind_of(text) in ("blank", "gap"):
             return math.nan, math.nan
         elif duration := _DURATION.fullmatch(text):
-            seconds, rest = _duration(duration), "0 s"  # unlike a clock, it never starts again
+            seconds = _duration(duration)
+            rest = "0 s"  # unlike a clock, a duration never starts again
         if rest not in self._numbers:
             self._readings.append(_readings(rest))
             self._numbers[rest] = len(self._numbers)
         return seconds, self._numbers[rest]
 
     def _seconds(self, clock: re.Match[str], has_date: bool) -> float:
-        hours, minutes = int(clock["hours"]), int(clock["minutes"])
+        hours = int(clock["hours"])
+        minutes = int(clock["minutes"])
         fraction = float(f"0.{clock['fraction'] or 0}")
         if clock["seconds"] is None and clock["fraction"] and not has_date:
             self._period = _HOUR  # spreadsheets shorten 09:59:58.5 to 59:58.5
@@ -144,10 +155,7 @@ class StampReader:
             zone = clock["zone"].replace(":", "")
             minutes -= int(f"{clock['sign']}1") * (60 * int(zone[:2]) + int(zone[2:] or 0))
         elif clock["name"]:
-            # The offset of a zone matters only in a log that has another zone too.
             self._zones.add(clock["name"])
-            if len(self._zones) > 1 and not self._zones <= _ZONE_HOURS.keys():
-                raise _UnknownZone
             hours -= _ZONE_HOURS.get(clock["name"], 0)
         return _HOUR * hours + _MINUTE * minutes + int(clock["seconds"] or 0) + fraction
 

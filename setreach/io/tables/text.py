@@ -5,16 +5,17 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
 
 from ...errors import DataError
 from .body import read_grid
 from .cells import kind_of
 from .encoding import find_encoding
-from .grid import COMMENT, SAMPLE_ROWS, Grid, Row
-from .labview import find_separator, is_labview, read_labview
+from .grid import COMMENT, SAMPLE_ROWS, Grid, Record, Row
+from .labview import labview_separator, read_labview
 from .request import Request, Signals
 
 # The first of these wins a tie. The comma comes last, because it may be the decimal mark.
@@ -26,73 +27,71 @@ _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 # What a serial monitor puts before each line that it receives, as in "12:00:00.123 -> ".
 _MONITOR_STAMP = re.compile(
-    r"(?P<stamp>\[?(?:[-/.\d]{6,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: [AP]M)?\]?)"
+    r"(?P<prefix>\[?(?:[-/.\d]{6,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: [AP]M)?\]?)"
     r"(?: -?> | *\t| +)"
 )
+# A label before a pair such as 512,30, in a line that has no other number.
+_LABEL = re.compile(r"(?!.*(?<!\S)[-+.\d]+\s)(?P<prefix>[^,;|]*[:=])\s+(?=[+-]?\d+,\d+\s*$)")
 _ZONE = re.compile(r"[+-][01]\d[034]0")
-
-
-class _Lines:
-    """The lines of a text file, which is read afresh each time that they are gone through."""
-
-    def __init__(self, request: Request) -> None:
-        self._path, self._encoding = request.path, find_encoding(request)
-
-    def __iter__(self) -> Iterator[str]:
-        with self._path.open(encoding=self._encoding, errors="replace", newline="") as file:
-            for batch in _batches_of_lines(file, str(self._path)):
-                yield from batch
 
 
 def read_text(request: Request) -> list[Signals]:
     """The columns of a delimited text file, or of a LabVIEW file under any extension."""
-    source, lines = str(request.path), _Lines(request)
+    path = request.path
+    read_lines = partial(_lines, path, find_encoding(request))
+    lines = read_lines()
     head = list(islice(lines, (request.header_line or 0) + SAMPLE_ROWS))
-    if request.header_line is None and is_labview(head):
-        return read_labview(lines, request.delimiter or find_separator(head), request)
-    hint = _EXCEL_HINT.fullmatch(head[0]) if head else None
-    if hint:
+    if request.header_line is None and (separator := labview_separator(head)):
+        return read_labview(read_lines, request.delimiter or separator, request)
+    stated = request.delimiter
+    if head and (hint := _EXCEL_HINT.fullmatch(head[0])):
         head[0] = ""
-    stated = request.delimiter or (hint[1] if hint else None)
+        stated = stated or hint[1]
     table = head[request.header_line :]
-    text: Iterable[str] = chain(head, islice(lines, len(head), None))
-    if delimiter := _delimiter_behind_stamps(table, stated, request):
-        text = (_with_stamp_as_cell(line, delimiter) for line in text)
+    text: Iterable[str] = chain(head, lines)
+    for prefix in (_MONITOR_STAMP, _LABEL):
+        if delimiter := _delimiter_behind(prefix, table, stated, request):
+            text = map(partial(_with_prefix_as_cell, prefix, delimiter), text)
+            break
     else:
         delimiter = stated or _find_delimiter(table, request.decimal)
-    rows = _rows(text, delimiter, source)
-    grid = Grid(rows, source, _count_lines(request.path), "line", delimiter, head)
+    records = enumerate(text, 1)
+    split = partial(_rows, following=records, delimiter=delimiter, path=path)
+    grid = Grid(records, str(path), _count_lines(path), "line", delimiter, split, head)
     return read_grid(grid, request)
 
 
-def _delimiter_behind_stamps(head: list[str], stated: str | None, request: Request) -> str | None:
-    """The separator of the numbers, if a time stamp and no such separator stands before them."""
+def _delimiter_behind(
+    prefix: re.Pattern[str], head: list[str], stated: str | None, request: Request
+) -> str | None:
+    """The separator of the numbers, if a prefix and no such separator stands before them."""
     lines = _last_with_digits(head)
-    stamps = [found for found in map(_MONITOR_STAMP.match, lines) if found]
-    rests = [found.string[found.end() :] for found in stamps]
+    prefixed = [found for found in map(prefix.match, lines) if found]
+    rests = [found.string[found.end() :] for found in prefixed]
     delimiter = stated or _find_delimiter(rests, request.decimal)
     firsts = [rest.partition(delimiter)[0] for rest in rests if delimiter in rest]
     numbers = [cell for cell in firsts if kind_of(cell) == "number" and not _ZONE.fullmatch(cell)]
-    if delimiter == " " or 2 * len(stamps) <= len(lines) or 2 * len(numbers) <= len(firsts):
+    if delimiter == " " or 2 * len(prefixed) <= len(lines) or 2 * len(numbers) <= len(firsts):
         return None
-    # With no arrow behind the stamp, this may also be a plain table with decimal commas.
-    has_arrow = ">" in stamps[-1][0]
+    # With no arrow behind the prefix, this may also be a plain table with decimal commas.
+    has_arrow = prefixed[-1][0].endswith("> ")
     if stated or has_arrow or any(kind_of(rest) == "text" for rest in rests[1:-1] or rests):
         return delimiter
-    above = [line for line in head if not _MONITOR_STAMP.match(line)]
+    above = [line for line in head if not prefix.match(line)]
     has_names = any("\t" in line or len(line.split()) == len(lines[-1].split()) for line in above)
-    if has_names or request.header_line or request.decimal:
+    # Lines that carry their own label have no header, so what stands above them is a greeting.
+    if (has_names and prefix is not _LABEL) or request.header_line or request.decimal:
         return None
-    example = next(found.string for found in stamps if delimiter in found.string[found.end() :])
+    example = next(found.string for found in prefixed if delimiter in found.string[found.end() :])
     raise DataError(
         f"{request.path} is ambiguous: in lines such as {example!r:.60}, the comma may separate "
         "two numbers or mark decimals. Pass delimiter=',' or decimal=','."
     )
 
 
-def _with_stamp_as_cell(line: str, delimiter: str) -> str:
-    found = _MONITOR_STAMP.match(line)
-    return found["stamp"].replace(",", ".") + delimiter + line[found.end() :] if found else line
+def _with_prefix_as_cell(prefix: re.Pattern[str], delimiter: str, line: str) -> str:
+    found = prefix.match(line)
+    return found["prefix"].replace(",", ".") + delimiter + line[found.end() :] if found else line
 
 
 def _count_lines(path: Path) -> int:
@@ -100,32 +99,45 @@ def _count_lines(path: Path) -> int:
     feeds = returns = 0
     with path.open("rb") as file:
         while block := file.read(_READ_CHARACTERS):
-            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            feeds += block.count(b"\n")
+            returns += block.count(b"\r")
     return feeds or returns
 
 
-def _batches_of_lines(file: TextIO, source: str) -> Iterator[list[str]]:
+def _lines(path: Path, encoding: str) -> Iterator[str]:
+    """The lines without their ends, whichever these are."""
     rest = ""
-    while text := file.read(_READ_CHARACTERS):
-        # Fixed-width exports pad with NUL, and old DOS programs end with Ctrl-Z.
-        text = rest + text.replace("\0", " ").replace("\x1a", " ")
-        end = len(text.rstrip("\r")) or len(text)  # the \n of a \r\n may be in the next batch
-        *lines, rest = _LINE_END.split(text[:end]) if "\r" in text else text.split("\n")
-        rest += text[end:]
-        if len(rest) > _LONGEST_LINE:
-            raise DataError(
-                f"{source} has a line of more than {_LONGEST_LINE:,} characters: write each sample "
-                "on a line of its own."
-            )
-        yield lines
+    with path.open(encoding=encoding, errors="replace", newline="") as file:
+        while text := file.read(_READ_CHARACTERS):
+            # Fixed-width exports pad with NUL, and old DOS programs end with Ctrl-Z.
+            text = rest + text.replace("\0", " ").replace("\x1a", " ")
+            end = len(text.rstrip("\r")) or len(text)  # the \n of a \r\n may be in the next batch
+            *lines, rest = _LINE_END.split(text[:end]) if "\r" in text else text.split("\n")
+            rest += text[end:]
+            if len(rest) > _LONGEST_LINE:
+                raise DataError(
+                    f"{path} has a line of more than {_LONGEST_LINE:,} characters: write each "
+                    "sample on a line of its own."
+                )
+            yield from lines
     if rest:
-        yield [rest.rstrip("\r")]
+        yield rest.rstrip("\r")
 
 
-def _rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    if delimiter == " ":
-        return enumerate(map(_words, lines), 1)
-    return _delimited_rows(lines, delimiter, source)
+def _rows(
+    records: Iterable[Record], following: Iterator[Record], delimiter: str, path: Path
+) -> Iterator[Row]:
+    """The cells of these lines. A quoted cell may run on, even into the `following` lines."""
+    records = iter(records)
+    for number, line in records:
+        if delimiter == " ":
+            yield number, _words(line)
+        elif '"' not in line:
+            yield number, line.split(delimiter) if delimiter in line or line.strip() else []
+        else:
+            more = () if COMMENT.match(line) else chain(records, following)
+            lines = (text + "\n" for _, text in chain([(number, line)], more))
+            yield number, _quoted_cells(lines, delimiter, path, number)
 
 
 def _words(line: str) -> list[str]:
@@ -134,30 +146,16 @@ def _words(line: str) -> list[str]:
     return [quoted or word for quoted, word in _QUOTED_OR_WORD.findall(line)]
 
 
-def _delimited_rows(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    stream, number = iter(lines), 0
-    for line in stream:
-        number += 1
-        if '"' not in line:
-            cells = line.split(delimiter)
-            yield number, cells if len(cells) > 1 or line.strip() else []
-            continue
-        # A quoted cell may run on over further lines, but not from within a comment.
-        more = () if COMMENT.match(line) else stream
-        record = (text + "\n" for text in chain([line], more))
-        reader = csv.reader(record, delimiter=delimiter, skipinitialspace=True)
-        try:
-            cells = next(reader)
-            is_sound = reader.line_num == 1 or not any(_holds_rows(c, delimiter) for c in cells)
-        except csv.Error:
-            is_sound = False
-        if not is_sound:
-            raise DataError(
-                f"{source}, line {number} opens a quote that swallows the rows below it: close or "
-                "remove the quote."
-            )
-        yield number, cells
-        number += reader.line_num - 1
+def _quoted_cells(lines: Iterator[str], delimiter: str, path: Path, number: int) -> list[str]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    with suppress(csv.Error):
+        cells = next(reader)
+        if reader.line_num == 1 or not any(_holds_rows(cell, delimiter) for cell in cells):
+            return cells
+    raise DataError(
+        f"{path}, line {number} opens a quote that swallows the rows below it: close or remove the "
+        "quote."
+    )
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,12 @@ from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
 from ..matlab.matfile import PYTHONS_OF_EXTRA, Unusable, check_sparse
-from ..matlab.recordings import Recording, recordings
-from ..matlab.stored import NoCounterpart
+from ..matlab.recordings import RECORDINGS, Recording, recordings
 from .cells import UnreadableCell
 from .grid import SAMPLE_ROWS
 from .names import find, listed, matches, numbered
 from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
-from .stamps import StampReader, are_packed_dates
+from .stamps import are_packed_dates, read_stamps
 
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+)\s*\]\s*")
 _NEEDS_EXTRA = Unusable(
@@ -31,51 +29,46 @@ _NEEDS_EXTRA = Unusable(
 )
 
 
-@dataclass
-class _Pick:
-    name: str
-    index: int | None = None
-
-
 def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]:
-    """The signals that `request` asks for. The fields of `log` go by names such as `log.y`."""
-    variables = dict(
-        chain.from_iterable(_flattened(*item, request.path) for item in stored.items())
-    )
+    """The signals that `request` asks for. A signal is a variable's name and a column of it."""
+    variables = dict(_flattened(stored, "", request.path))
+    is_in_seconds = _convert_stamps(variables, request)
     keys = request.groups or [[slice(None)]]
-    time, is_in_seconds = _time_as_numbers(variables, request)
     # The times have as many samples as the states, so they are picked along with them.
-    keys = [[*keys[0], *time], *keys[1:]]
+    keys = [[*keys[0], *request.time], *keys[1:]]
     by_number = any(not isinstance(key, str) for key in chain(*keys))
     table = _only_table(variables, request) if by_number else []
-    picks = [{k: _pick(k, variables, request) for k in g if isinstance(k, str)} for g in keys]
-    used = [[pick.name for pick in group.values()] + table for group in picks]
-    arrays = _as_matrices(dict.fromkeys(chain(*used)), variables, request)
-    recorded = {name: variables[name] for name in arrays if isinstance(variables[name], Recording)}
-    arrays = _along_time(arrays, used, recorded, request)
+    picks = {key: _pick(key, variables, request) for key in chain(*keys) if isinstance(key, str)}
+    used = [[picks[key][0] for key in group if isinstance(key, str)] + table for group in keys]
+    chosen = {name: variables[name] for name in chain(*used)}
+    recorded = {name: value for name, value in chosen.items() if isinstance(value, Recording)}
+    arrays = _along_time(_as_matrices(chosen, request), used, recorded, request)
     times, restarts = _common_timing(recorded, request)
-    numbered_picks = [_Pick(name, j) for name in table for j in range(arrays[name].shape[1])]
-    groups = [
-        list(chain.from_iterable(_expanded(k, named, numbered_picks, arrays, request) for k in g))
-        for g, named in zip(keys, picks, strict=True)
-    ]
-    if time:
-        signals = _expanded(time[0], picks[0], numbered_picks, arrays, request)
-        if len(signals) > 1:
-            raise DataError(
-                f"{request.path}: time={time[0]!r} stands for {len(signals)} signals. Name one of "
-                f"them, as in '{signals[0][0]}[0]'."
-            )
+    columns = [(name, j) for name in table for j in range(arrays[name].shape[1])]
+
+    def signals_of(key: Key) -> list[tuple[str, int]]:
+        if not isinstance(key, str):
+            return [columns[j] for j in numbered(key, len(columns), str(request.path))]
+        name, index = picks[key]
+        return [(name, j) for j in numbered(index, arrays[name].shape[1], _place(name, request))]
+
+    def label_of(name: str, j: int) -> str | None:
+        own = recorded[name].names[j] if name in recorded else None
+        return own or (f"{name}[{j}]" if name and arrays[name].shape[1] > 1 else name or None)
+
+    groups = [[signal for key in group for signal in signals_of(key)] for group in keys]
+    if request.time:
         name, j = groups[0].pop()
+        if (count := len(signals_of(request.time[0]))) > 1:
+            raise DataError(
+                f"{request.path}: time={request.time[0]!r} stands for {count} signals. Name one of "
+                f"them, as in '{name}[0]'."
+            )
         times = arrays[name][:, j]
-    labels = {
-        (name, j): (recorded[name].names[j] if name in recorded else None)
-        or _label(name, j, arrays)
-        for name, j in chain(*groups)
-    }
     # A channel may have been asked for by two of its names, so the labels are compared.
-    states, inputs = ({labels[signal] or signal for signal in groups[i]} for i in (0, -1))
-    for both in sorted(states & inputs, key=str) if request.is_log else []:
+    states, inputs = ({label_of(*signal) or signal for signal in groups[i]} for i in (0, -1))
+    if request.is_log and states & inputs:
+        both = min(states & inputs, key=str)
         raise DataError(
             f"{request.path}: {both if isinstance(both, str) else 'a column'} is both a state and "
             "an input. Pass it as one of them."
@@ -83,7 +76,7 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
     return [
         Signals(
             np.stack([arrays[name][:, j] for name, j in group], axis=1),
-            [labels[signal] for signal in group],
+            [label_of(*signal) for signal in group],
             "sample {}".format,
             restarts=restarts,
             times=times,
@@ -93,58 +86,50 @@ def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]
     ]
 
 
-def _time_as_numbers(variables: dict[str, Any], request: Request) -> tuple[list[Key], bool]:
-    """The key of the times, and whether they were dates or text, which become seconds in place."""
+def _convert_stamps(variables: dict[str, Any], request: Request) -> bool:
+    """Replace times that are dates or text by their seconds, and say whether they were."""
     if len(request.time) > 1:
         raise DataError(f"{request.path} takes a single variable as time: pass one name or number.")
     if not request.time or not isinstance(key := request.time[0], str):
-        return request.time, False
-    name = _pick(key, variables, request).name
+        return False
+    name, _ = _pick(key, variables, request)
     value = variables[name]
     if not isinstance(value, np.ndarray) or not value.size:
-        return request.time, False
+        return False
     if _is_numeric(value) and not are_packed_dates(value.flat[:SAMPLE_ROWS].tolist()):
-        return request.time, False
+        return False
     if value.dtype.kind in "mM":
         origin = value.flat[np.isnat(value).argmin()]
         variables[name] = (value - origin) / np.timedelta64(1, "s")
-        return request.time, True
-    # A MATLAB cell wraps each text in an array of its own.
-    cells = ["".join(np.ravel(cell).astype(str)) for cell in value.flat]
-    reader = StampReader()
+        return True
     try:
-        variables[name] = reader.finish(reader.read(cells))
+        # A MATLAB cell wraps each text in an array of its own.
+        variables[name] = read_stamps(["".join(np.ravel(cell).astype(str)) for cell in value.flat])
     except UnreadableCell as error:
         raise DataError(f"{_place(name, request)}, sample {error.index}: {error}") from None
-    return request.time, True
+    return True
 
 
-def _flattened(name: str, value: Any, path: Path) -> Iterator[tuple[str, Any]]:
-    """Structs, records, MATLAB tables and recordings, taken apart into their fields."""
-    if type(value).__name__ == "MatlabOpaque" and isinstance(value, np.ndarray):
-        # SciPy gives only a reference to an object. Older versions file it under the name "None".
-        is_unnamed = name == "None" and "s0" in (value.dtype.names or ())
-        yield value["s0"].item().decode() if is_unnamed else name, _NEEDS_EXTRA
-        return
-    fields: Mapping[str, Any] | None
-    try:
-        fields = recordings(value, name, path)
-    except (NoCounterpart, ValueError) as error:
-        cause = error if isinstance(error, NoCounterpart) else f"that cannot be used ({error})"
-        remedy = "save its signals as plain arrays"
-        yield name, Unusable(f"is a MATLAB {value.classname} {cause}: {remedy}.")
-        return
-    if hasattr(value, "columns"):
-        fields = {str(label): column.to_numpy() for label, column in value.items()}
-        if value.index.dtype.kind in "mM":  # the row times of a timetable
-            fields.setdefault(value.index.name or "Time", value.index.to_numpy())
-    elif fields is None and isinstance(value, np.ndarray) and value.dtype.names:
-        fields = {field: _unwrapped(value[field]) for field in value.dtype.names}
-    elif fields is None:
-        yield name, value
-        return
-    for field, content in fields.items():
-        yield from _flattened(".".join(filter(None, (name, field))), content, path)
+def _flattened(stored: Mapping[str, Any], outer: str, path: Path) -> Iterator[tuple[str, Any]]:
+    """Structs, records, tables and recordings, taken apart into fields such as `log.y`."""
+    for field, value in stored.items():
+        name = ".".join(filter(None, (outer, field)))
+        if type(value).__name__ == "MatlabOpaque" and isinstance(value, np.ndarray):
+            # SciPy gives only a reference to an object. Older versions file it under "None".
+            is_unnamed = name == "None" and "s0" in (value.dtype.names or ())
+            yield value["s0"].item().decode() if is_unnamed else name, _NEEDS_EXTRA
+        elif hasattr(value, "columns"):
+            fields = {str(label): column.to_numpy() for label, column in value.items()}
+            if value.index.dtype.kind in "mM":  # the row times of a timetable
+                fields.setdefault(value.index.name or "Time", value.index.to_numpy())
+            yield from _flattened(fields, name, path)
+        elif getattr(value, "classname", None) in RECORDINGS:
+            yield from _flattened(recordings(value, name, path), name, path)
+        elif isinstance(value, np.ndarray) and value.dtype.names:
+            fields = {field: _unwrapped(value[field]) for field in value.dtype.names}
+            yield from _flattened(fields, name, path)
+        else:
+            yield name, value
 
 
 def _unwrapped(field: Any) -> Any:
@@ -184,12 +169,13 @@ def _only_table(variables: dict[str, Any], request: Request) -> list[str]:
     return signals
 
 
-def _pick(key: str, variables: dict[str, Any], request: Request) -> _Pick:
+def _pick(key: str, variables: dict[str, Any], request: Request) -> tuple[str, int | slice]:
+    """The variable that a name such as "y" or "log.y[0]" stands for, and its columns."""
     names = list(variables)
     if names == [""]:
         raise DataError(f"{request.path} has no column names: pass numbers, counted from 0.")
     indexed = None if matches(key, names) else _INDEXED.fullmatch(key)
-    wanted, index = (indexed[1], int(indexed[2])) if indexed else (key, None)
+    wanted, index = (indexed[1], int(indexed[2])) if indexed else (key, slice(None))
     if not matches(wanted, names):
         # The field "log.y" may be asked for as "y" alone. The fields of structs and tables are
         # tried before those of recordings.
@@ -197,14 +183,14 @@ def _pick(key: str, variables: dict[str, Any], request: Request) -> _Pick:
         found = [plain[i] for i in matches(wanted, [name.rpartition(".")[2] for name in plain])]
         found = found or _ending_in(wanted, [name for name in names if name not in plain])
         if len(found) == 1:
-            return _Pick(found[0], index)
+            return found[0], index
         if found:
             raise DataError(
                 f"{request.path}: there is no variable {wanted!r}, and several have such a field: "
                 f"choose from {listed(found)}."
             )
     try:
-        return _Pick(names[find(wanted, names, str(request.path), "variable")], index)
+        return names[find(wanted, names, str(request.path), "variable")], index
     except DataError as error:
         # What was asked for may lie within a variable that could not be taken apart.
         for name, value in variables.items():
@@ -221,15 +207,13 @@ def _ending_in(wanted: str, names: list[str]) -> list[str]:
     return []
 
 
-def _as_matrices(
-    names: Collection[str], variables: dict[str, Any], request: Request
-) -> dict[str, Array]:
+def _as_matrices(chosen: dict[str, Any], request: Request) -> dict[str, Array]:
     # A sparse matrix is small in the file, so its full size is checked before it is filled in.
-    sizes = (math.prod(getattr(variables[name], "shape", ())) for name in names)
+    sizes = (math.prod(getattr(value, "shape", ())) for value in chosen.values())
     require_size(request.path, NUMBER_BYTES * sum(sizes))
-    for name in names:
-        check_sparse(variables[name], request.path)
-    return {name: _as_matrix(variables[name], _place(name, request)) for name in names}
+    for value in chosen.values():
+        check_sparse(value, request.path)
+    return {name: _as_matrix(value, _place(name, request)) for name, value in chosen.items()}
 
 
 def _as_matrix(value: Any, place: str) -> Array:
@@ -285,8 +269,8 @@ def _along_time(
         )
     samples = {name: n for group, n in zip(used, counts, strict=False) for name in group}
     axes = {name: array.shape.index(samples[name]) for name, array in arrays.items()}
-    for name in [name for name, a in arrays.items() if a.shape[0] == a.shape[1] > 1]:
-        if name in upright:
+    for name, array in arrays.items():
+        if name in upright or not array.shape[0] == array.shape[1] > 1:
             continue
         if request.time_axis is None:
             raise DataError(
@@ -339,32 +323,3 @@ def _rows_first(array: Array, request: Request) -> Array:
         "time_axis=1 to confirm this, or time_axis=0 if each row is a sample."
     )
     return array.T
-
-
-def _expanded(
-    key: Key,
-    named: dict[str, _Pick],
-    table: list[_Pick],
-    arrays: dict[str, Array],
-    request: Request,
-) -> list[tuple[str, int]]:
-    """The variable and the column of each signal that a key stands for."""
-    if isinstance(key, str):
-        picks = [named[key]]
-    else:
-        picks = [table[j] for j in numbered(key, len(table), str(request.path))]
-    return [
-        (pick.name, j)
-        for pick in picks
-        for j in numbered(
-            slice(None) if pick.index is None else pick.index,
-            arrays[pick.name].shape[1],
-            _place(pick.name, request),
-        )
-    ]
-
-
-def _label(name: str, column: int, arrays: dict[str, Array]) -> str | None:
-    if not name:
-        return None
-    return name if arrays[name].shape[1] == 1 else f"{name}[{column}]"

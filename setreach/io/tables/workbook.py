@@ -12,13 +12,12 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ...errors import DataError
-from ..guards import from_extra, reporting_damage, require_size
-from .body import read_grid, sample_rows
-from .extent import measure
+from ..guards import SizeCount, from_extra, reporting_damage, require_zip_size
+from .body import read_grid
+from .extent import Extent
 from .grid import Grid, Row
-from .header import find_header
 from .layout import NoTable, find_layout
-from .names import find, listed, matches
+from .names import find, listed
 from .request import Request, Signals
 
 _CELL_BYTES = 32  # what calamine takes for each cell of the used rectangle, filled or not
@@ -33,15 +32,16 @@ def read_workbook(request: Request) -> list[Signals]:
         if file.read(4) == b"\xd0\xcf\x11\xe0":
             raise DataError(f"{path} has a password or the old .xls format: save a plain .xlsx.")
     with reporting_damage(path, "an .xlsx workbook"), zipfile.ZipFile(path) as archive:
-        require_size(path, sum(member.file_size for member in archive.infolist()))
+        require_zip_size(path, archive)
         with calamine.CalamineWorkbook.from_path(str(path)) as book:
             parts = _worksheet_parts(archive)
-            names = list(parts) if request.sheet is None else [_named(list(parts), request)]
-            sheets, cells = [], 0
-            for name in names:
-                extent = measure(archive, parts[name])
-                cells += extent.width * extent.height
-                require_size(path, _CELL_BYTES * cells, _stray_cells(name))
+            size = SizeCount(path)
+            sheets = []
+            for name in list(parts) if request.sheet is None else [_named(list(parts), request)]:
+                with archive.open(parts[name]) as xml:
+                    extent = Extent(xml)
+                remedy = f"delete any stray cell far from the table on sheet {name!r}"
+                size.add(_CELL_BYTES * extent.width * extent.height, remedy)
                 try:
                     loaded = book.get_sheet_by_name(name)
                 except calamine.CalamineError as error:
@@ -66,7 +66,8 @@ class _Sheet:
         self.name: str = cells.name
         self.source = f"{path}, sheet {cells.name!r}"
         self.empty_rows: list[int] = []
-        self._cells, self._rows_with_cells = cells, rows_with_cells
+        self._cells = cells
+        self._rows_with_cells = rows_with_cells
 
     def grid(self) -> Grid:
         return Grid(self._rows(), self.source, self._cells.height, "row")
@@ -77,14 +78,10 @@ class _Sheet:
             return
         # calamine counts from the sheet's first row, but from the first column that is in use.
         for number, cells in enumerate(self._cells.iter_rows(), 1):
-            if (
-                cells[0] == ""
-                and cells.count("") == len(cells)
-                and number not in self._rows_with_cells
-            ):
+            is_empty = number not in self._rows_with_cells and cells.count("") == len(cells)
+            if is_empty:
                 self.empty_rows.append(number)
-                cells = []
-            yield number, cells
+            yield number, [] if is_empty else cells
 
 
 def _worksheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
@@ -116,10 +113,6 @@ def _with_plain_errors(archive: zipfile.ZipFile, part: str) -> io.BytesIO:
     return copy
 
 
-def _stray_cells(sheet: str) -> str:
-    return f"delete any stray cell far from the table on sheet {sheet!r}"
-
-
 def _named(names: list[str], request: Request) -> str:
     if isinstance(request.sheet, str):
         return names[find(request.sheet, names, str(request.path), "sheet")]
@@ -145,13 +138,11 @@ def _choose(sheets: list[_Sheet], request: Request) -> _Sheet:
 
 def _rank(sheet: _Sheet, request: Request) -> tuple[int, int]:
     """How well a sheet fits: the wanted names that it has, and its rows of numbers up to 2."""
-    grid, trial = sheet.grid(), replace(request, notes=[])
     try:
-        layout = find_layout(sample_rows(grid, trial), grid, trial)
-        names = find_header(layout, grid, trial).names
+        layout = find_layout(sheet.grid(), replace(request, notes=[]))
     except NoTable:
         return 0, 0
     except DataError:
         return 0, 2
     rows = sum(any(isinstance(cell, float | int) for cell in cells) for _, cells in layout.body)
-    return sum(bool(matches(name, names)) for name in request.names), 2 if rows > 1 else 1
+    return request.found_in(layout.names), 2 if rows > 1 else 1
