@@ -16,9 +16,17 @@ from numpy.lib import format as npy
 from ...errors import DataError, DimensionError
 from ...numerics.zeros import taken_literally
 from ..atomic import replacing
-from ..guards import NUMBER_BYTES, FilePath, as_path, readable_file, reporting_damage, require_size
-from .decoding import decode
-from .encoding import encode
+from ..guards import (
+    NUMBER_BYTES,
+    FilePath,
+    as_path,
+    npy_header,
+    readable_file,
+    reporting_damage,
+    require_size,
+    require_zip_size,
+)
+from .systems import decode, encode
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "setreach_version"
@@ -68,7 +76,7 @@ def load(path: FilePath) -> Any:
                 f"{file} was not written by setreach.save: read logs with read_log or read_table, "
                 "and MATLAB workspaces with load_matlab."
             )
-        require_size(file, sum(member.file_size for member in archive.infolist()))
+        require_zip_size(file, archive)
         read = cache(partial(_read_array, archive))
         version = int(read(_VERSION_KEY))
         if not 1 <= version <= FORMAT_VERSION:
@@ -120,15 +128,11 @@ def _as_floats(shape: tuple[int, ...]) -> int:
 def _read_shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
     member = archive.getinfo(f"{name}.npy")
     with archive.open(member) as stream:
-        is_old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
-            stream
-        )
-        # NumPy reserves whatever the header claims, before it reads anything.
-        fits = min(shape, default=0) >= 0 and math.prod(shape) * dtype.itemsize <= member.file_size
-        if dtype.kind not in "fiu" or not fits:
-            raise ValueError(f"the array {name} has a wrong header")
-        return shape
+        shape, dtype = npy_header(stream)
+    fits = min(shape, default=0) >= 0 and math.prod(shape) * dtype.itemsize <= member.file_size
+    if dtype.kind not in "fiu" or not fits:
+        raise ValueError(f"the array {name} has a wrong header")
+    return shape
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Any:

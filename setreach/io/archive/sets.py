@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...errors import InexactError
-from ...numerics.arrays import Array, as_array, as_count, as_matrix, as_vector
-from ...numerics.limits import require
+from ...numerics.arrays import Array, as_array, as_matrix, as_vector
 from ...numerics.program import Program
 from ...sets import (
     ConstrainedZonotope,
@@ -16,7 +16,6 @@ from ...sets import (
     CurvedSet,
     Ellipsoid,
     Polytope,
-    PolyUnion,
     Zonotope,
     form_of,
     set_of,
@@ -40,7 +39,9 @@ from ...sets.forms import (
     Sum,
 )
 from ...sets.zonotope import center_and_generators
-from .tree import Node
+
+Node = dict[str, Any]
+"""A part of the tree that a file holds: dicts, lists, numbers, text and arrays."""
 
 
 def encode_set(region: ConvexSet) -> Node:
@@ -100,16 +101,6 @@ def _encode_curved(form: Form) -> Node:
         "inner_polytope() or outer_polytope(), and build a system or a controller that is to be "
         "saved on those."
     )
-
-
-def encode_union(union: PolyUnion) -> Node:
-    return {"type": "union", "dim": union.dim, "parts": list(map(encode_set, union.parts))}
-
-
-def decode_union(node: Node) -> PolyUnion:
-    parts = [decode_set(part) for part in node["parts"]]
-    require("entries", as_count(node["dim"], "dim", 1), "This union", "save a smaller one")
-    return PolyUnion(parts, node["dim"])
 
 
 def decode_set(node: Node) -> ConvexSet:

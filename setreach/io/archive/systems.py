@@ -1,15 +1,20 @@
-"""Matrix sets, trajectories and systems as trees, and back."""
+"""Objects as trees of dicts, lists, numbers, text and arrays, and back."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ...control import Controller
+from ...control.controller import SAVED_CONTROLLERS
+from ...control.saved import Saved
 from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
 from ...numerics import limits
+from ...numerics.arrays import as_count
 from ...reachability.sequence import SetSequence, dimension_of, numbered, steps_of
+from ...sets import ConvexSet, PolyUnion
 from ...systems import (
     ContinuousSystem,
     DataDrivenSystem,
@@ -24,14 +29,103 @@ from ...systems import (
 )
 from ...systems.data_driven import note_sensor_noise
 from ...systems.input_output import learnt_arrays, restored_system
-from .sets import decode_set, encode_set
-from .tree import Node
+from .sets import SET_DECODERS, Node, decode_set, encode_set
 
 
-def encode_matrix_set(matrices: MatrixSet) -> Node:
+def encode(obj: Any) -> Node:
+    """The tree of anything that can be saved."""
+    match obj:
+        case ConvexSet():
+            return encode_set(obj)
+        case PolyUnion():
+            return {"type": "union", "dim": obj.dim, "parts": list(map(encode_set, obj.parts))}
+        case MatrixSet():
+            return _encode_matrix_set(obj)
+        case Trajectory():
+            return {"type": "trajectory", "x": obj.x, "u": obj.u, **_names(obj)}
+        case InputOutputSystem():
+            return _encode_input_output_system(obj)
+        case UncertainSystem():
+            return {**_encode_dynamics(obj), "W": encode(obj.W), **_names(obj)}
+        case ContinuousSystem():
+            offset = obj.offset if obj.offset.any() else None
+            node = {"type": "continuous_system", "A": obj.A, "B": obj.B, "offset": offset}
+            return node | {"W": encode(obj.W), **_names(obj)}
+        case SetEstimator():
+            parts = {name: encode(getattr(obj, name)) for name in ("system", "V", "estimate")}
+            return {"type": "set_estimator", **parts, "C": obj.C, "order": obj.order}
+        case SetSequence() if all(isinstance(item, ConvexSet) for item in obj):
+            return _encode_sequence(obj)
+        case Controller():
+            return _encode_controller(obj)
+        case np.ndarray() | np.generic() if obj.dtype.kind in "fiu":
+            return {"type": "value", "value": np.asarray(obj) if obj.ndim else obj.item()}
+        case None | str() | int() | float():
+            return {"type": "value", "value": obj}
+        case Sequence() if not isinstance(obj, bytes):
+            return {"type": "list", "items": [encode(item) for item in obj]}
+        case dict() if all(isinstance(key, str) for key in obj):
+            return {"type": "dict", "keys": list(obj), "items": [encode(v) for v in obj.values()]}
+    raise TypeError(
+        f"A {type(obj).__name__} cannot be saved: call save(path, obj) with a set, a matrix set, a "
+        "trajectory (such as run.to_trajectory()), a system, a controller or a real array, or with "
+        "lists and text-keyed dicts of these."
+    )
+
+
+def decode(node: Node) -> Any:
+    """The object of a tree. Its constructor checks the values, since the file may be damaged."""
+    match node["type"]:
+        case kind if kind in SET_DECODERS:
+            return decode_set(node)
+        case "union":
+            dim = as_count(node["dim"], "dim", 1)
+            limits.require("entries", dim, "This union", "save a smaller one")
+            return PolyUnion([decode_set(part) for part in node["parts"]], dim)
+        case "matrix_set":
+            rows, columns = node["shape"]
+            entries = decode_set(node["entries"])
+            if entries.dim != rows * columns:
+                raise ValueError("a matrix set has the wrong shape")
+            return matrix_set_with(entries, (rows, columns))
+        case "models":
+            return decode(node["system"]).models
+        case "trajectory":
+            return Trajectory(node["x"], node["u"], **_saved_names(node))
+        case "linear_system" | "continuous_system":
+            plant = LinearSystem if node["type"] == "linear_system" else ContinuousSystem
+            W = decode_set(node["W"])
+            return plant(node["A"], node["B"], W, node["offset"], **_saved_names(node))
+        case "uncertain_system":
+            W = decode_set(node["W"])
+            system = UncertainSystem(decode(node["models"]), W, offset=node["offset"])
+            name_signals(system, node["state_names"], node["input_names"])
+            return system
+        case "data_driven_system":
+            return _decode_data_driven_system(node)
+        case "input_output_system":
+            return _decode_input_output_system(node)
+        case "set_estimator":
+            V = decode_set(node["V"])
+            estimate = decode_set(node["estimate"])
+            return SetEstimator(decode(node["system"]), node["C"], V, estimate, node["order"])
+        case "set_sequence":
+            options = {key: node[key] for key in ("dt", "backward", "state_names")}
+            sets = SetSequence(map(decode_set, node["items"]), **options)
+            return numbered(sets, range(node["first"], node["first"], node["stride"]))
+        case "value":
+            return node["value"]
+        case "list":
+            return [decode(item) for item in node["items"]]
+        case "dict":
+            return dict(zip(node["keys"], map(decode, node["items"]), strict=True))
+    return _decode_controller(node)
+
+
+def _encode_matrix_set(matrices: MatrixSet) -> Node:
     learner = matrix_form_of(matrices).learnt_by
     if learner is not None:
-        return {"type": "models", "system": encode_system(learner)}
+        return {"type": "models", "system": encode(learner)}
     try:
         entries = encode_set(matrices.flatten())
     except TypeError as error:
@@ -42,46 +136,21 @@ def encode_matrix_set(matrices: MatrixSet) -> Node:
     return {"type": "matrix_set", "shape": matrices.shape, "entries": entries}
 
 
-def encode_trajectory(log: Trajectory) -> Node:
-    return {"type": "trajectory", "x": log.x, "u": log.u, **_encode_names(log)}
-
-
-def encode_system(system: UncertainSystem) -> Node:
-    if isinstance(system, InputOutputSystem):
-        return _encode_input_output_system(system)
-    return {**_dynamics(system), "W": encode_set(system.W), **_encode_names(system)}
-
-
-def encode_continuous_system(system: ContinuousSystem) -> Node:
-    offset = system.offset if system.offset.any() else None
-    node = {"type": "continuous_system", "A": system.A, "B": system.B, "offset": offset}
-    return node | {"W": encode_set(system.W), **_encode_names(system)}
-
-
-def encode_estimator(estimator: SetEstimator) -> Node:
-    sets = {"V": encode_set(estimator.V), "estimate": encode_set(estimator.estimate)}
-    node = {"type": "set_estimator", "system": encode_system(estimator.system), **sets}
-    return node | {"C": estimator.C, "order": estimator.order}
-
-
-def encode_sequence(sets: SetSequence) -> Node:
+def _encode_sequence(sets: SetSequence) -> Node:
+    if sets:
+        dimension_of(sets)  # a list that would not load must not be saved
+    # The sets share their numbers or are not yet written out, so the list may be far larger in a
+    # file than in memory. It is refused as soon as that shows.
+    items = []
+    entries = 0
+    for region in sets:
+        items.append(encode_set(region))
+        entries += _entries(items[-1])
+        limits.require("entries", entries, "Saving these sets", "save a slice, such as sets[::10]")
     steps = steps_of(sets)
     node = {"type": "set_sequence", "dt": sets.dt, "backward": sets.backward}
     node |= {"first": steps.start, "stride": steps.step}
-    if sets:
-        dimension_of(sets)  # a list that would not load must not be saved
-    return node | {"state_names": sets.state_names, "items": _encode_each(sets)}
-
-
-def _encode_each(sets: SetSequence) -> list[Node]:
-    """The sets of a list share their numbers or are not yet written out, so it may be far larger
-    in a file than in memory. It is refused as soon as that shows."""
-    nodes, entries = [], 0
-    for region in sets:
-        nodes.append(encode_set(region))
-        entries += _entries(nodes[-1])
-        limits.require("entries", entries, "Saving these sets", "save a slice, such as sets[::10]")
-    return nodes
+    return node | {"state_names": sets.state_names, "items": items}
 
 
 def _entries(tree: Any) -> int:
@@ -90,22 +159,21 @@ def _entries(tree: Any) -> int:
     return int(getattr(tree, "size", 0))
 
 
-def decode_system(node: Node) -> Any:
-    """The system, matrix set or trajectory that the node describes."""
-    return SYSTEM_DECODERS[node["type"]](node)
-
-
-def _encode_names(obj: Trajectory | UncertainSystem | ContinuousSystem) -> Node:
+def _names(obj: Trajectory | UncertainSystem | ContinuousSystem) -> Node:
     return {"state_names": obj.state_names, "input_names": obj.input_names}
 
 
-def _dynamics(system: UncertainSystem) -> Node:
+def _saved_names(node: Node) -> Node:
+    return {key: node[key] for key in ("state_names", "input_names")}
+
+
+def _encode_dynamics(system: UncertainSystem) -> Node:
     dynamics = dynamics_of(system)
     if isinstance(system, LinearSystem):
         offset = system.offset if dynamics.has_offset else None
         return {"type": "linear_system", "A": system.A, "B": system.B, "offset": offset}
     if not isinstance(system, DataDrivenSystem):
-        models = encode_matrix_set(system.models)
+        models = encode(system.models)
         return {"type": "uncertain_system", "models": models, "offset": dynamics.has_offset}
     sensors = {}
     if system.V is not None:
@@ -128,7 +196,7 @@ def _encode_input_output_system(system: InputOutputSystem) -> Node:
         "error": encode_set(system.error),
         "table": table,
         **_encode_logs(system.data),
-        **_encode_names(system.data[0]),
+        **_names(system.data[0]),
     }
 
 
@@ -140,76 +208,61 @@ def _encode_logs(logs: Sequence[Trajectory]) -> Node:
     }
 
 
-def _named(system: UncertainSystem, node: Node) -> UncertainSystem:
-    name_signals(system, node["state_names"], node["input_names"])
-    return system
-
-
-def _trajectory(node: Node) -> Trajectory:
-    states, inputs = node["state_names"], node["input_names"]
-    return Trajectory(node["x"], node["u"], state_names=states, input_names=inputs)
-
-
-def _matrix_set(node: Node) -> MatrixSet:
-    rows, columns = node["shape"]
-    entries = decode_set(node["entries"])
-    if entries.dim != rows * columns:
-        raise ValueError("a matrix set has the wrong shape")
-    return matrix_set_with(entries, (rows, columns))
-
-
-def _logs(node: Node) -> list[Trajectory]:
+def _decode_logs(node: Node) -> list[Trajectory]:
     names = tuple(node["state_names"]), tuple(node["input_names"])
     ends = np.cumsum(node["lengths"], axis=0)[:-1]
     pairs = zip(np.split(node["x"], ends[:, 0]), np.split(node["u"], ends[:, 1]), strict=True)
     return [trajectory_of(x, u, names) for x, u in pairs]
 
 
-def _data_driven_system(node: Node) -> DataDrivenSystem:
+def _decode_data_driven_system(node: Node) -> DataDrivenSystem:
     W = decode_set(node["W"])
-    system = DataDrivenSystem(_logs(node), W, models=node["models"], offset=node["offset"])
+    system = DataDrivenSystem(_decode_logs(node), W, models=node["models"], offset=node["offset"])
     if "V" in node:  # W has the sensor noise in it already
         note_sensor_noise(system, decode_set(node["process_noise"]), decode_set(node["V"]))
     return system
 
 
-def _input_output_system(node: Node) -> InputOutputSystem:
+def _decode_input_output_system(node: Node) -> InputOutputSystem:
     # Nothing is fitted on loading, so nothing else would notice a damaged log.
-    logs = [_trajectory({**node, "x": log.x, "u": log.u}) for log in _logs(node)]
+    logs = [Trajectory(log.x, log.u, **_saved_names(node)) for log in _decode_logs(node)]
     counts = node["every"], node["lags"], node["delay"]
     error = decode_set(node["error"])
     return restored_system(logs, counts, node["predictor"], error, node["coverage"], node["table"])
 
 
-def _continuous_system(node: Node) -> ContinuousSystem:
-    names = {key: node[key] for key in ("state_names", "input_names")}
-    return ContinuousSystem(node["A"], node["B"], decode_set(node["W"]), node["offset"], **names)
+def _encode_controller(controller: Controller) -> Node:
+    """Lists, dicts, arrays and plain values stay bare. Sets and systems go through `encode`."""
+    if controller.saved_as is None:
+        raise TypeError(
+            f"A {type(controller).__name__} cannot be saved yet: give its class a name in "
+            "saved_as, and the methods to_saved and from_saved."
+        )
+
+    def tree(value: Any) -> Any:
+        if isinstance(value, dict):
+            if not all(isinstance(key, str) and key not in ("type", "array") for key in value):
+                raise TypeError('to_saved must name its values by text, but not "type" or "array".')
+            return {key: tree(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [tree(item) for item in value]
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+            return value
+        node = encode(value.item() if isinstance(value, np.generic) else value)
+        return node["value"] if node["type"] == "value" else node
+
+    return {"type": controller.saved_as, **tree(controller.to_saved())}
 
 
-def _estimator(node: Node) -> SetEstimator:
-    V, estimate = decode_set(node["V"]), decode_set(node["estimate"])
-    return SetEstimator(decode_system(node["system"]), node["C"], V, estimate, node["order"])
+def _decode_controller(node: Node) -> Controller:
+    """Each class names its own values, and checks them on loading."""
+    if node["type"] not in SAVED_CONTROLLERS:
+        raise ValueError(f"unknown type {node['type']!r}; if it is your class, import it first")
 
+    def value(tree: Any) -> Any:
+        if isinstance(tree, dict):
+            return decode(tree) if "type" in tree else {key: value(tree[key]) for key in tree}
+        return [value(item) for item in tree] if isinstance(tree, list) else tree
 
-def _sequence(node: Node) -> SetSequence:
-    options = {key: node[key] for key in ("dt", "backward", "state_names")}
-    sets = SetSequence(map(decode_set, node["items"]), **options)
-    return numbered(sets, range(node["first"], node["first"], node["stride"]))
-
-
-SYSTEM_DECODERS: dict[str, Callable[[Node], Any]] = {
-    "matrix_set": _matrix_set,
-    "models": lambda n: decode_system(n["system"]).models,
-    "trajectory": _trajectory,
-    "linear_system": lambda n: _named(
-        LinearSystem(n["A"], n["B"], decode_set(n["W"]), n["offset"]), n
-    ),
-    "uncertain_system": lambda n: _named(
-        UncertainSystem(decode_system(n["models"]), decode_set(n["W"]), offset=n["offset"]), n
-    ),
-    "data_driven_system": _data_driven_system,
-    "input_output_system": _input_output_system,
-    "continuous_system": _continuous_system,
-    "set_estimator": _estimator,
-    "set_sequence": _sequence,
-}
+    values = {key: value(node[key]) for key in node if key != "type"}
+    return SAVED_CONTROLLERS[node["type"]].from_saved(Saved(values, node["type"]))
