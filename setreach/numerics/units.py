@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import Array, Indices
 from .budget import checked
-from .tolerance import RANK_CUTOFF, SMALLEST_SQUARABLE, UNSIZED
+from .tolerance import LARGEST_RESIDUE, RANK_CUTOFF, RELATIVE, SMALLEST_SQUARABLE, UNSIZED
 
 # An entry that is this many times smaller than the rest of its row may be round-off, or a weak
 # coupling. Either way it says little about the units.
@@ -78,6 +78,9 @@ def units_of_rows(A: Array, offsets: Array) -> Array:
     units = _propagated_bounds(A, offsets, _FIRST_BOUND)
     # A bound that depends on where the propagation began is none.
     is_bounded = (units > 0) & (_propagated_bounds(A, offsets, 1e6 * _FIRST_BOUND) <= 2 * units)
+    # Nor is one that only remote rows give, as when 1e20 stands for infinity on coupled axes.
+    reach = _meetings(A, offsets[:, None]).max(axis=0)
+    is_bounded &= (reach < LARGEST_RESIDUE) | (RELATIVE * units <= reach)
     if not is_bounded.all():
         bounded_terms = np.abs(A[:, is_bounded]) @ units[is_bounded]
         units[~is_bounded] = _fitted_units(A[:, ~is_bounded], bounded_terms, offsets)

@@ -115,8 +115,9 @@ def given_inequalities(A: Array, b: Array) -> tuple[Array, Array]:
     # Only the sign of a zero row's offset counts, so it is at no distance from the origin.
     distances = np.abs(b) * reciprocals(np.abs(A).max(axis=1))
     if _has_faint_entry(distances):
-        is_faint = (distances <= ROUNDOFF * distances.max()) & (distances < LARGEST_RESIDUE)
-        nearest = distances[~is_faint].min()
+        largest = units_of_rows(A, np.abs(b)).max()  # a redundant row far away does not count
+        is_faint = (distances <= ROUNDOFF * largest) & (distances < LARGEST_RESIDUE)
+        nearest = distances.min(where=~is_faint, initial=np.inf)
         b = np.where(is_faint & ~_shows(distances, nearest) & A.any(axis=1), 0.0, b)
     plain = _without_faint_entries(A)
     if plain is not A:
@@ -126,8 +127,11 @@ def given_inequalities(A: Array, b: Array) -> tuple[Array, Array]:
     return A, b
 
 
-def given_matrix(matrix: Array, sizes: Sizes) -> Array:
-    """The matrix of a map that is applied to a set of these sizes."""
+def given_matrix(matrix: Array, sizes: Sizes, *, may_refuse: bool = True) -> Array:
+    """The matrix of a map that is applied to a set of these sizes.
+
+    A caller that allows for what is dropped, however large it is, need not be refused.
+    """
     entries = np.abs(matrix)
     if not _has_faint_entry(entries) or _only_rescales(matrix):
         return matrix
@@ -137,7 +141,7 @@ def given_matrix(matrix: Array, sizes: Sizes) -> Array:
     is_faint = entries <= ROUNDOFF * np.maximum(largest, min(entries.max(), 1.0))
     if not matrix[is_faint].any():
         return matrix
-    return _unless_they_show(matrix, np.where(is_faint, 0.0, matrix), sizes())
+    return _unless_they_show(matrix, np.where(is_faint, 0.0, matrix), sizes(), may_refuse)
 
 
 def _has_entry_up_to(entries: Array, size: float) -> bool:
@@ -159,11 +163,12 @@ def _without_faint_entries(rows: Array) -> Array:
     return np.where(is_faint, 0.0, rows) if rows[is_faint].any() else rows
 
 
-def _unless_they_show(rows: Array, plain: Array, sizes: Array) -> Array:
+def _unless_they_show(rows: Array, plain: Array, sizes: Array, may_refuse: bool = True) -> Array:
     """The plain rows, but with the faint entries whose terms show on a set of these sizes."""
     terms = np.abs(rows) * sizes
     rest = np.abs(plain) @ sizes
-    _require_one_reading(terms[rest == 0])
+    if may_refuse:
+        _require_one_reading(terms[rest == 0])
     return np.where(_shows(terms, rest[:, None]), rows, plain)
 
 

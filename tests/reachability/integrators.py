@@ -84,14 +84,9 @@ def draw_case(rng, disturbed=False):
     return Case(A, B, w_max, box(n, [0, -5], [3, 5]), box(m, [0, -1], [1, 2]), target, rest)
 
 
-def maximum(cost, A, b, bounds):
-    """The largest cost @ y with A y <= b; -inf if there is no such y."""
-    found = linprog(
-        -cost,
-        A,
-        b,
-        bounds=bounds,
-    )
+def maximum(cost, A, b, bounds, Ae=None):
+    """The largest cost @ y with A y <= b and Ae y = 0; -inf if there is no such y."""
+    found = linprog(-cost, A, b, Ae, None if Ae is None else np.zeros(len(Ae)), bounds)
     assert found.status in (0, 2)
     return -found.fun if found.status == 0 else -np.inf
 
@@ -103,16 +98,16 @@ def box_rows(box):
 
 def reach_of_plans(case, end_rows, steps, directions):
     """How far the first states reach from which some inputs keep X, and end within the rows."""
-    (n, m), (H, h) = case.B.shape, box_rows(case.X)
-    state, rows, offsets = np.eye(n, n + m * steps), [], []
-    for k in range(steps):
-        rows.append(H @ state)
-        offsets.append(h)
-        state = case.A @ state
-        state[:, n + m * k : n + m * (k + 1)] = case.B
-    A, b = np.vstack([*rows, end_rows[0] @ state]), np.concatenate([*offsets, end_rows[1]])
-    bounds = np.hstack([case.X, np.tile(case.U, steps)]).T
-    return np.array([maximum(np.pad(d, (0, m * steps)), A, b, bounds) for d in directions])
+    # The variables are all states and then all inputs, so that no power of A loses small entries.
+    (n, m), (H, h) = case.B.shape, end_rows
+    now, following = np.eye(steps, steps + 1), np.eye(steps, steps + 1, k=1)
+    on_states = np.kron(now, case.A) - np.kron(following, np.eye(n))
+    dynamics = np.hstack([on_states, np.kron(np.eye(steps), case.B)])
+    at_end = np.pad(H, ((0, 0), (n * steps, m * steps)))
+    anywhere = np.outer([-np.inf, np.inf], np.ones(n))
+    bounds = np.hstack([np.tile(case.X, steps), anywhere, np.tile(case.U, steps)]).T
+    costs = np.pad(directions, ((0, 0), (0, (n + m) * steps)))
+    return np.array([maximum(cost, at_end, h, bounds, dynamics) for cost in costs])
 
 
 def tightened(case, rows):

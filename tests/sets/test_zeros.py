@@ -60,6 +60,10 @@ def test_chains_of_operations_on_computed_numbers(first):
         run_chain(seed)
 
 
+def test_a_row_that_is_constant_on_a_flat_set_but_for_roundoff():
+    run_chain(15245)
+
+
 def test_a_weak_coupling_survives_between_axes_that_are_1e12_apart():
     units, shear = np.array([1e-6, 1e6]), np.array([[1, 1e-5], [0, 1]])
     square, matrix = Zonotope.box(-units, units), units[:, None] * shear / units
@@ -91,12 +95,20 @@ def test_what_is_stated_axis_by_axis_is_meant():
         lambda: Polytope.from_vertices([[0, 0], [1e-4, 1e12]]),
         lambda: Zonotope([0, 0], [[1e-4], [1e12]]),
         lambda: Polytope([[1e8, 1e-8], [-1e8, 1e-8]], [1, 1]),
-        lambda: TURN @ Polytope.box([0, 0], [1e12, 0]),
     ],
 )
 def test_an_axis_that_may_be_roundoff_or_meant_is_refused(build):
     with pytest.raises(DataError, match="set them to zero.*choose units"):
         build()
+
+
+@pytest.mark.parametrize("infinity", [1e9, 1e12, 1e15, 1e20, 1e30])
+def test_remote_bounds_on_some_axes_change_nothing(infinity):
+    octahedron = Polytope(list(itertools.product([1, -1], repeat=3)), np.ones(8))
+    ends = np.array([1, infinity, infinity])
+    assert (octahedron & Polytope.box(-ends, ends)).volume() == pytest.approx(4 / 3)
+    speck = Polytope([*AXES, [1, 1]], [5e-10] * 4 + [infinity])
+    assert speck.volume() == pytest.approx(1e-18, rel=1e-9, abs=0)
 
 
 def test_a_model_keeps_entries_that_are_1e24_apart():

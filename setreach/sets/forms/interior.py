@@ -236,7 +236,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: float) ->
     pinned, levels = Ae, be
     while True:
         local = A[rows] @ span
-        varying = row_norms(local) > SOLVER
+        varying = row_norms(local) > RELATIVE
         rows = rows[varying]
         local, lengths = unit_rows(local[varying])
         if not len(rows):
