@@ -18,7 +18,7 @@ from setreach import (
     Zonotope,
     limits,
 )
-from setreach.sets.forms.recession import climbs_faintly
+from setreach.sets.forms.recession import is_unbounded_below_lp_tolerance
 
 
 @pytest.fixture
@@ -55,8 +55,8 @@ def test_what_cancellation_leaves_of_a_cost_is_no_slope():
     for _ in range(100):
         cone, weights = rng.normal(size=(6, 6)), rng.random(6) * [1, 1, 1, 0, 0, 0]
         cone[0, 0] -= (weights @ cone[:, 0] - 3e-9) / weights[0]
-        assert not climbs_faintly(cone, weights @ cone)
-    assert climbs_faintly(np.eye(2), np.array([1.0, -3e-9]))
+        assert not is_unbounded_below_lp_tolerance(cone, weights @ cone)
+    assert is_unbounded_below_lp_tolerance(np.eye(2), np.array([1.0, -3e-9]))
 
 
 def test_the_ellipsoids_of_an_implicit_intersection_lie_inside_and_around_it(monkeypatch):

@@ -82,7 +82,8 @@ class MatrixSet(Value):
     @cached_property
     def _form(self) -> MatrixForm:
         """The form of a user's subclass. The classes of this package assign their own."""
-        kind, shape = type(self), getattr(self, "shape", None)
+        kind = type(self)
+        shape = getattr(self, "shape", None)
         if kind.support_points is not MatrixSet.support_points:
             ask = self.support_points
         elif kind.support_point is not MatrixSet.support_point:

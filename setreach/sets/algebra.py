@@ -81,7 +81,7 @@ def _has_many_terms(first: Form, second: Form) -> bool:
     )
 
 
-def _is_long_and_open(*forms: Form) -> bool:
+def _is_large_and_unbounded(*forms: Form) -> bool:
     """Whether a set has so many variables that LPs to see if it is bounded are not worth it."""
     return any(
         isinstance(form, Projection) and form.program.size > _MANY_VARIABLES and any(form.unbounded)
@@ -115,7 +115,7 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
             lower, upper = np.add(first.bounds, second.bounds)
             return Halfspaces.between(lower, upper, roundoff)
         return sum_of_generators(left, right)
-    if (implicit and not _are_large(first, second)) or _is_long_and_open(first, second):
+    if (implicit and not _are_large(first, second)) or _is_large_and_unbounded(first, second):
         return implicit_sum([first.projection, second.projection])
     if first.is_empty or second.is_empty:
         return Projection.empty(first.dim) if implicit else Halfspaces.empty(first.dim)
@@ -221,12 +221,20 @@ def _roundoff_beside(own: Halfspaces, other: Halfspaces) -> Array:
 def _implicit_intersection(first: Form, second: Form) -> Projection:
     # The smaller set's variables describe the result most accurately.
     for form, other in ((first, second), (second, first)):
-        if isinstance(other, Halfspaces) and not _is_dwarfed(other, form.projection):
+        if isinstance(other, Halfspaces) and not _is_far_smaller(other, form.projection):
             return _cut(form, other)
     left, right = first.projection, second.projection
     if right.unbounded.any() == left.unbounded.any():
-        return _overlap(left, right) if _size_ratio(left, right) <= 1 else _overlap(right, left)
-    return _overlap(left, right) if right.unbounded.any() else _overlap(right, left)
+        return (
+            _lifted_intersection(left, right)
+            if _size_ratio(left, right) <= 1
+            else _lifted_intersection(right, left)
+        )
+    return (
+        _lifted_intersection(left, right)
+        if right.unbounded.any()
+        else _lifted_intersection(right, left)
+    )
 
 
 def _cut(form: Form, rows: Halfspaces) -> Projection:
@@ -244,13 +252,13 @@ def _size_ratio(first: Projection, second: Projection) -> float:
     return float(np.exp(np.log(first.scale.radius[wide] / second.scale.radius[wide]).mean()))
 
 
-def _is_dwarfed(form: Halfspaces, other: Projection) -> bool:
+def _is_far_smaller(form: Halfspaces, other: Projection) -> bool:
     if form.is_empty or not form.is_bounded:
         return False
     return bool(other.unbounded.any()) or _size_ratio(form.projection, other) < NOMINAL_SIZE
 
 
-def _overlap(first: Projection, second: Projection) -> Projection:
+def _lifted_intersection(first: Projection, second: Projection) -> Projection:
     """The intersection, as the image of the first set's variables."""
     dim = first.dim
     rows = np.hstack([np.eye(dim), -np.eye(dim)])
@@ -261,10 +269,8 @@ def _overlap(first: Projection, second: Projection) -> Projection:
 
 
 def _implicit_product(first: Projection, second: Projection) -> Projection:
-    center, roundoff = (
-        np.append(first.center, second.center),
-        np.append(first.roundoff, second.roundoff),
-    )
+    center = np.append(first.center, second.center)
+    roundoff = np.append(first.roundoff, second.roundoff)
     matrix = block_diagonal([first.matrix, second.matrix])
     program, unbounded = side_by_side([first, second])
     scale = Scale.of(center, np.append(first.scale.radius, second.scale.radius), roundoff)
@@ -273,10 +279,8 @@ def _implicit_product(first: Projection, second: Projection) -> Projection:
 
 def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
     if isinstance(first, Generators) and isinstance(second, Generators):
-        center, roundoff = (
-            np.append(first.center, second.center),
-            np.append(first.roundoff, second.roundoff),
-        )
+        center = np.append(first.center, second.center)
+        roundoff = np.append(first.roundoff, second.roundoff)
         return Generators(center, block_diagonal([first.G, second.G]), roundoff)
     if _is_curved(first, second):
         return curved_algebra.cartesian_product(first, second)
@@ -300,27 +304,31 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
         return second if first.is_empty else first
     if _is_curved(first, second):
         return curved_algebra.convex_hull(first, second)
-    if _are_long_lists(first, second):
+    if _are_many_points(first, second):
         return HullOfSets([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
         return hull_of_points([_for_hull(first, second), _for_hull(second, first)])
-    has_corners = isinstance(first, Points) or isinstance(second, Points)
-    is_small = first.dim <= 3 and not (has_corners or _are_large(first, second))
-    if is_small or _is_long_and_open(first, second) or not (first.is_bounded and second.is_bounded):
+    has_vertices = isinstance(first, Points) or isinstance(second, Points)
+    is_small = first.dim <= 3 and not (has_vertices or _are_large(first, second))
+    if (
+        is_small
+        or _is_large_and_unbounded(first, second)
+        or not (first.is_bounded and second.is_bounded)
+    ):
         return implicit_hull([first.projection, second.projection])
-    if implicit and first.dim <= 3:  # there the corners are few, however the hull came about
+    if implicit and first.dim <= 3:  # there the vertices are few, however the hull came about
         return convex_hull(first, second, implicit=False)
     return HullOfSets([first, second])
 
 
-def _are_long_lists(*forms: Form) -> bool:
-    """Whether all are so many points, in so many dimensions, that weeding them out is slow."""
+def _are_many_points(*forms: Form) -> bool:
+    """Whether all are so many points, in so many dimensions, that finding the vertices is slow."""
     return forms[0].dim > MOST_SUMMED_DIMENSIONS and all(
         isinstance(form, Points) and len(form.V) > _MANY_ROWS and form.is_bounded for form in forms
     )
 
 
 def _for_hull(form: Form, other: Form) -> Points:
-    """The set's corners. A long list that merely gains a few points is not weeded out again."""
+    """The set's vertices. A long list that merely gains a few points is not reduced again."""
     is_long = isinstance(form, Points) and len(form.V) > _MANY_ROWS >= other.vertex_estimate()
     return form if isinstance(form, Points) and is_long and form.dim > 4 else form.points

@@ -70,11 +70,11 @@ def _facet_aligned(form: Halfspaces) -> Array:
 def _longest_edges(form: Halfspaces) -> Array:
     """The polytope's edge directions in the frame, parallel ones joined, the longest first."""
     A, b = form.minimal.inequalities
-    corners = form.points.V
+    vertices = form.points.V
     facets = len(form.minimal.b)
-    touching = (b - corners @ A.T <= form.scale.along(A))[:, :facets] * 1.0
+    touching = (b - vertices @ A.T <= form.scale.along(A))[:, :facets] * 1.0
     first, second = np.nonzero(np.triu(touching @ touching.T >= form.frame.rank - 1, 1))
-    edges = form.frame.dual @ (corners[first] - corners[second]).T
+    edges = form.frame.dual @ (vertices[first] - vertices[second]).T
     edges = merge_parallel(edges, edges)
     return edges[:, np.argsort(-row_norms(edges.T))]
 
@@ -96,8 +96,10 @@ def outer_zonotope(form: Form, count: int) -> Generators:
 
     The generators' directions fix the facets' normals, so one LP finds the shortest that will do.
     """
-    parallelotope, frame = outer_parallelotope(form), form.frame
-    rank, count = frame.rank, min(count, _MOST_FITTED_GENERATORS)
+    parallelotope = outer_parallelotope(form)
+    frame = form.frame
+    rank = frame.rank
+    count = min(count, _MOST_FITTED_GENERATORS)
     while count > rank > 1 and math.comb(count, rank - 1) > CHEAP // 10:
         count -= 1
     if not count > rank > 1 or as_zonotope(form) is not None:
@@ -109,7 +111,8 @@ def outer_zonotope(form: Form, count: int) -> Generators:
     rows = np.hstack([normals, np.abs(normals @ template.G)])
     floor = np.append(np.full(rank, -np.inf), np.zeros(count))
     best = Program(-rows, -needed, floor=floor).maximize(-1.0 * (floor == 0)).point
-    center, lengths = best[:rank], np.maximum(best[rank:], RELATIVE)
+    center = best[:rank]
+    lengths = np.maximum(best[rank:], RELATIVE)
     lengths *= ((needed - normals @ center) / (rows[:, rank:] @ lengths)).max()
     G = frame.basis @ template.G * lengths
     fitted = Generators(frame.to_world(center), G, _roundoff_of_enclosure(form))
@@ -132,7 +135,8 @@ def smallest_zonotope(form: Form, around: Generators) -> Generators:
     frame = form.frame
     if frame.rank == 0:
         return around
-    bases, local = [frame.basis], frame.dual @ around.G
+    bases = [frame.basis]
+    local = frame.dual @ around.G
     longest = qr(local, mode="r", pivoting=True)[1][: frame.rank]
     if len(longest) == frame.rank and np.linalg.cond(local[:, longest]) < WELL_CONDITIONED:
         bases.insert(0, frame.basis @ local[:, longest])
@@ -141,13 +145,17 @@ def smallest_zonotope(form: Form, around: Generators) -> Generators:
 
 def _touching(form: Form, bases: list[Array]) -> list[Generators]:
     """The bounding box of a solid set, and the smallest parallelotope with each set of edges."""
-    frame, roundoff = form.frame, _roundoff_of_enclosure(form)
+    frame = form.frame
+    roundoff = _roundoff_of_enclosure(form)
     box = Generators.between(*form.bounds, roundoff)
-    results, centered = [box] if frame.is_full else [], form.shifted(-frame.origin)
+    results = [box] if frame.is_full else []
+    centered = form.shifted(-frame.origin)
     for basis in bases:
         dual = np.linalg.solve(frame.dual @ basis, frame.dual).astype(float)
-        upper, lower = centered.support(dual), -centered.support(-dual)
-        middle, radius = (upper + lower) / 2, (upper - lower) / 2
+        upper = centered.support(dual)
+        lower = -centered.support(-dual)
+        middle = (upper + lower) / 2
+        radius = (upper - lower) / 2
         results.append(Generators(frame.origin + basis @ middle, basis * radius, roundoff))
     return results
 

@@ -47,7 +47,8 @@ class ConstrainedZonotope(PolyhedralSet):
         self, center: ArrayLike, generators: ArrayLike, Ae: ArrayLike, be: ArrayLike
     ) -> None:
         center, G = center_and_generators(center, generators)
-        be, ones = as_vector(be, "be"), np.ones(G.shape[1])
+        be = as_vector(be, "be")
+        ones = np.ones(G.shape[1])
         Ae = as_matrix(Ae, "Ae (one column a generator)", len(be) or None, len(ones))
         rows, lengths = unit_rows(Ae)
         levels = as_vector(be, "be", len(Ae)) / lengths

@@ -4,7 +4,7 @@ There are two moves (Scott et al., 2016), and each is sound whichever coefficien
 
 - *Eliminating* a coefficient solves a constraint for it and forgets its bounds. One generator and
   one constraint go.
-- *Folding* a generator writes it as a mix of others, which grow to make up for it.
+- *Folding* a generator writes it as a combination of others, which grow to make up for it.
 
 The choice is what makes the result tight. For any multipliers λ, the support along d is at most
 d'c + λ'b + Σ |G'd - A'λ|, with equality for the best ones. So nearly best multipliers are kept for
@@ -38,7 +38,10 @@ class Reduction:
     def __init__(self, center: Array, G: Array, A: Array, b: Array) -> None:
         widths = np.abs(G).sum(axis=1)
         self._units = np.where(widths > 0, widths, 1.0)
-        self.center, self._G, self.A, self.b = center, G / self._units[:, None], A, b
+        self.center = center
+        self._G = G / self._units[:, None]
+        self.A = A
+        self.b = b
         self._tighten_bounds()
         self._keep(np.count_nonzero(np.vstack([self._G, self.A]), axis=0) > 0)
         self._orthonormalize()
@@ -74,15 +77,18 @@ class Reduction:
         """Shrink each coefficient's range to what every single constraint allows. It is exact."""
         sizes = np.abs(self.A)
         totals = sizes.sum(axis=1, keepdims=True)
-        telling = sizes > DECISIVE * totals
-        entries = np.where(telling, self.A, 1.0)
+        is_pivot = sizes > DECISIVE * totals
+        entries = np.where(is_pivot, self.A, 1.0)
         middle = self.b[:, None] / entries
-        spread = np.where(telling, (totals * (1 + NEGLIGIBLE) - sizes) / np.abs(entries), np.inf)
+        spread = np.where(is_pivot, (totals * (1 + NEGLIGIBLE) - sizes) / np.abs(entries), np.inf)
         lower = (middle - spread).max(axis=0, initial=-1.0)
         upper = (middle + spread).min(axis=0, initial=1.0)
-        middle, radius = (lower + upper) / 2, np.abs(upper - lower) / 2
-        self.center, self.b = self.center + self.G @ middle, self.b - self.A @ middle
-        self._G, self.A = self._G * radius, self.A * radius
+        middle = (lower + upper) / 2
+        radius = np.abs(upper - lower) / 2
+        self.center = self.center + self.G @ middle
+        self.b = self.b - self.A @ middle
+        self._G = self._G * radius
+        self.A = self.A * radius
         # A constraint that has pinned its coefficients has done its work. What is left of its
         # right-hand side is round-off, which could empty the set.
         is_open = np.abs(self.A).sum(axis=1) > RESOLVED * totals[:, 0]
@@ -93,10 +99,12 @@ class Reduction:
         rows, lengths = unit_rows(self.A)
         left, spread, right = svd(rows)
         kept = spread > DECISIVE
-        self.A, self.b = right[kept], (self.b / lengths) @ left[:, kept] / spread[kept]
+        self.A = right[kept]
+        self.b = (self.b / lengths) @ left[:, kept] / spread[kept]
         # Moving along the constraints' rows leaves the set as it is, and shortens the generators.
         gain = self._G @ self.A.T
-        self.center, self._G = self.center + self._units * (gain @ self.b), self._G - gain @ self.A
+        self.center = self.center + self._units * (gain @ self.b)
+        self._G = self._G - gain @ self.A
 
     @property
     def _is_too_large_to_probe(self) -> bool:
@@ -115,17 +123,21 @@ class Reduction:
         mirror = self.A[:, j].copy()
         mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
         mirror *= np.sqrt(2) / np.linalg.norm(mirror)
-        A, b = self.A - np.outer(mirror, mirror @ self.A), self.b - mirror * (mirror @ self.b)
+        A = self.A - np.outer(mirror, mirror @ self.A)
+        b = self.b - mirror * (mirror @ self.b)
         column = self._G[:, j] / A[0, j]
         self.center = self.center + self._units * column * b[0]
-        self._G, self.A, self.b = self._G - np.outer(column, A[0]), A[1:], b[1:]
+        self._G = self._G - np.outer(column, A[0])
+        self.A = A[1:]
+        self.b = b[1:]
         self._keep(np.arange(A.shape[1]) != j)
 
     def _fit_probes(self, slopes: Array | None) -> tuple[Array, Array]:
         """For each probe, G'd - A'λ with nearly the best λ, and the inverse Hessian in λ."""
         fits = _LATER_FITS
         if slopes is None:
-            fits, slopes = _FIRST_FITS, self._probes()
+            fits = _FIRST_FITS
+            slopes = self._probes()
         inverses = np.zeros((len(slopes), 0, 0))
         for _ in range(fits if len(self.b) else 0):
             sizes = np.abs(slopes)
@@ -180,7 +192,8 @@ class Reduction:
         match = np.abs(cosines).argmax(axis=1)
         shares = cosines[np.arange(len(match)), match] * lengths / lengths[match]
         rest = plain - plain[:, match] * shares
-        alone, paired = costs[basis] @ np.abs(plain), costs[basis] @ np.abs(rest)
+        alone = costs[basis] @ np.abs(plain)
+        paired = costs[basis] @ np.abs(rest)
         paired += np.abs(shares) * costs[match]
         is_paired = paired < alone * (1 - DECISIVE)
         losses = np.where(is_paired, paired, alone) - costs
@@ -197,7 +210,8 @@ class Reduction:
                 growth[j] = 0.0
                 growth[basis] += np.abs(rest[:, j])
                 growth[match[j]] += abs(shares[j])
-        self._G, self.A = self._G * growth, self.A * growth
+        self._G = self._G * growth
+        self.A = self.A * growth
         self._keep(growth > 0)
         self._orthonormalize()
         return (slopes * growth)[:, growth > 0]

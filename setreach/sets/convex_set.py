@@ -133,7 +133,7 @@ class ConvexSet(SetQueries):
     def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
         """``S + T`` is the Minkowski sum {x + y : x in S, y in T}, and ``S + v`` a shift.
 
-        Zonotopes join their generators, and polygons add their corners. Any other sum is carried
+        Zonotopes join their generators, and polygons add their vertices. Any other sum is carried
         out only when a query needs it, so the sum itself is always cheap.
 
         Example:
@@ -293,7 +293,8 @@ class ConvexSet(SetQueries):
 
     @timed("Mapping the set", SIMPLER)
     def _mapped(self: SetT, matrix: Array) -> SetT:
-        plain, zero = given_matrix(matrix, self._form.sizes), np.zeros(len(matrix))
+        plain = given_matrix(matrix, self._form.sizes)
+        zero = np.zeros(len(matrix))
         form = self._form.image(plain, zero)
         if plain is not matrix:  # what was dropped stays within the tolerance
             form = form.shifted(zero, np.abs(matrix - plain) @ self._form.sizes())
@@ -335,7 +336,8 @@ class ConvexSet(SetQueries):
             offset: A vector, by default zero.
 
         Returns:
-            A set with one dimension for each column of `M`. It is unbounded if `M` has a kernel.
+            A set with one dimension for each column of `M`. It is unbounded if `M` has a
+            null space.
 
         Example:
             >>> from setreach import Polytope
@@ -528,7 +530,8 @@ class ConvexSet(SetQueries):
         return self._close_polytopes(accuracy)[1]
 
     def _close_polytopes(self, accuracy: float) -> tuple[Polytope, Polytope]:
-        accuracy, form = as_positive(accuracy, "accuracy"), self._form
+        accuracy = as_positive(accuracy, "accuracy")
+        form = self._form
         inner: Form
         if form.is_empty:
             inner = outer = Halfspaces.empty(self.dim)

@@ -86,7 +86,8 @@ def intersection(first: Form, second: Form) -> Form:
         for one, other in ((first, second), (second, first)):
             if other.holds(one):
                 return one
-    left, right = as_cylinders(first), as_cylinders(second)
+    left = as_cylinders(first)
+    right = as_cylinders(second)
     if left is None or right is None:
         return Overlap([first, second])
     cover = algebra.intersection(left.cover, right.cover, implicit=False).halfspaces
@@ -128,16 +129,15 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
     if second.vertex_estimate() > MOST_SUBTRACTED_VERTICES:
         return Erosion(first, second)
     # A convex set holds x + T if it holds each x + vertex.
-    cover, same = (
-        algebra.pontryagin_difference(cylinders.cover, second).halfspaces,
-        np.eye(first.dim),
-    )
+    cover = algebra.pontryagin_difference(cylinders.cover, second).halfspaces
+    same = np.eye(first.dim)
     copies = [cylinders.pulled_back(cover, same, vertex) for vertex in second.points.V]
     return Cylinders.joined(cover, copies).as_form()
 
 
 def _difference_of_ellipsoids(first: BallImage, second: BallImage) -> Form:
-    center, frame = first.center - second.center, first.frame
+    center = first.center - second.center
+    frame = first.frame
     if not first.holds(second.shifted(center)):
         return Halfspaces.empty(first.dim)
     # The result can be a point, whose tolerance must still cover the operands' round-off.

@@ -31,7 +31,8 @@ def between(first: Form, second: Form) -> float:
         reach = to_points(second, first.frame.origin[None])[0]
         if not reach:
             return 0.0
-        (lower, upper), spare = first.bounds, reach * (1 + NOMINAL_SIZE)
+        lower, upper = first.bounds
+        spare = reach * (1 + NOMINAL_SIZE)
         box = Halfspaces.between(lower - spare, upper + spare)
         second = algebra.intersection(second, box, implicit=False)
     zero = np.zeros(first.dim)

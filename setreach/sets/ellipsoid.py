@@ -70,7 +70,8 @@ class Ellipsoid(CurvedSet):
                 "Ellipsoid takes the centre first and then the shape: CORA's ellipsoid(Q, q) is "
                 "Ellipsoid(q, Q)."
             )
-        middle, matrix = _center(given), as_array(shape, "shape")
+        middle = _center(given)
+        matrix = as_array(shape, "shape")
         if matrix.ndim < 2 and len(middle) > 1:
             raise DimensionError(
                 "shape must be a matrix: write Ellipsoid.ball(center, radius) for a ball, or pass "
@@ -94,7 +95,8 @@ class Ellipsoid(CurvedSet):
             >>> Ellipsoid.ball([0, 0], 2) == Ellipsoid([0, 0], [[4, 0], [0, 4]])
             True
         """
-        middle, size = _center(center), as_vector(radius, "radius", 1)[0]
+        middle = _center(center)
+        size = as_vector(radius, "radius", 1)[0]
         if size < 0:
             raise DataError(f"radius must be at least zero; got {size:g}.")
         return cls._of(BallImage(middle, size * np.eye(len(middle))))
@@ -126,7 +128,8 @@ class Ellipsoid(CurvedSet):
             >>> round(Ellipsoid([0, 0], [[4, 0], [0, 1]]).volume(), 4)
             6.2832
         """
-        frame, half = self._form.frame, self.dim / 2
+        frame = self._form.frame
+        half = self.dim / 2
         if not frame.is_full:
             return 0.0
         stretch = np.linalg.slogdet(frame.basis / frame.units[:, None])[1]

@@ -164,7 +164,8 @@ def _by_cylinders(form: Form, *, inner: bool) -> Form:
 
 def _eroded(whole: Form, margin: Form, *, inner: bool) -> Form:
     """A smaller set less a larger one lies inside the difference, and the other way round."""
-    whole, margin = _by_cylinders(whole, inner=inner), stand_in(margin, inner=not inner)
+    whole = _by_cylinders(whole, inner=inner)
+    margin = stand_in(margin, inner=not inner)
     exact = algebra.pontryagin_difference(whole, margin)
     if not exact.is_pending:
         return exact
@@ -251,7 +252,8 @@ def _variables(form: Form) -> tuple[Array, Array, Quadrics]:
     origin, basis, constraints = *solid[:2], Quadrics.linear(solid[2])
     if not has_rays:
         center, axes = constraints.analytic_center()
-        origin, basis = origin + basis @ center, basis @ axes
+        origin = origin + basis @ center
+        basis = basis @ axes
         constraints = constraints.about(center, axes)
     matrix = frame.dual @ projection.matrix
     return frame.to_local(projection.center) + matrix @ origin, matrix @ basis, constraints
@@ -265,7 +267,8 @@ def _plain_interior(program: Program) -> tuple[Array, Array, Array] | None:
     """
     is_equal = program.lower == program.upper
     Ae, lengths = unit_rows(program.A[is_equal])
-    origin, basis = np.zeros(program.size), np.eye(program.size)
+    origin = np.zeros(program.size)
+    basis = np.eye(program.size)
     if len(Ae):
         left, spread, right = np.linalg.svd(Ae)
         if len(Ae) >= program.size or spread[-1] * WELL_CONDITIONED < spread[0] or not spread[0]:
@@ -275,7 +278,8 @@ def _plain_interior(program: Program) -> tuple[Array, Array, Array] | None:
     others = (part[~is_equal] for part in (program.A, program.upper, program.lower))
     A, b = program.with_same_box(*others).one_sided()
     A, lengths = unit_rows(A)
-    rows, slack = A @ basis, b / lengths - A @ origin
+    rows = A @ basis
+    slack = b / lengths - A @ origin
     deepest = Program(np.column_stack([rows, np.ones(len(rows))]), slack)
     step = deepest.maximize(np.eye(deepest.size)[-1]).point[:-1]
     slack = slack - rows @ step
@@ -295,9 +299,9 @@ def _inside_own_points(form: Form) -> BallImage:
     count = 6 * frame.rank if frame.rank <= 5 else frame.rank
     spread = np.random.default_rng(0).normal(size=(count, frame.rank))
     directions = np.vstack([np.eye(frame.rank), spread]) @ frame.dual
-    corners = frame.to_local(form.best_points(np.vstack([directions, -directions])))
-    found = inner_ellipsoid(Points(corners))
-    ahead, behind = np.split(corners, 2)
+    points = frame.to_local(form.best_points(np.vstack([directions, -directions])))
+    found = inner_ellipsoid(Points(points))
+    ahead, behind = np.split(points, 2)
     middles = (ahead + behind) / 2
     # The hull of chords ±v_i about one centre holds the ellipsoid of the shape mean(v_i v_i').
     root = square_factor((ahead - behind).T / (2 * np.sqrt(len(ahead))))
@@ -313,7 +317,9 @@ def _inside_own_points(form: Form) -> BallImage:
 def _terms(form: Form, parts: Sequence[Form], *, inner: bool) -> tuple[Array, Array, list[Array]]:
     """A sum in the frame of `form`: a centre, segments as columns, and the roots of ellipsoids."""
     frame = form.frame
-    center, segments, roots = -frame.origin, [np.zeros((frame.rank, 0))], []
+    center = -frame.origin
+    segments = [np.zeros((frame.rank, 0))]
+    roots = []
     for part in checked(parts):
         if zonotope := as_zonotope(part):
             center = center + zonotope.center
@@ -370,7 +376,8 @@ def _around_sum(form: Form, parts: Sequence[Form]) -> BallImage:
 
 def _around_hull(form: Form, parts: Sequence[Form]) -> BallImage:
     frame = form.frame
-    points, ovals = [np.zeros((0, frame.rank))], []
+    points = [np.zeros((0, frame.rank))]
+    ovals = []
     for part in checked(parts):
         if isinstance(part, Points):
             points.append(frame.to_local(part.V))
@@ -403,7 +410,8 @@ def _around_constraints(form: Form) -> BallImage:
     weight grows with the volume that its constraint cuts off.
     """
     shift, matrix, (slopes, roots) = _variables(form)
-    rows, curved = slopes[len(roots) :], len(roots)
+    rows = slopes[len(roots) :]
+    curved = len(roots)
     if isinstance(form, QuadricSet):
         depth = form.constraints.maximize(-rows)[0]
     else:
@@ -415,9 +423,11 @@ def _around_constraints(form: Form) -> BallImage:
         offset = np.linalg.lstsq(root.T, slope / 2, rcond=None)[0]
         size = np.sqrt(1 + offset @ offset)
         blocks.append((root / size, offset / size))
-    F, g = np.vstack([block[0] for block in blocks]), np.concatenate([b[1] for b in blocks])
+    F = np.vstack([block[0] for block in blocks])
+    g = np.concatenate([b[1] for b in blocks])
     owners = np.repeat(np.arange(len(rows) + curved), [1] * len(rows) + [roots.shape[1]] * curved)
-    weights, found = np.ones(len(rows) + curved), []
+    weights = np.ones(len(rows) + curved)
+    found = []
     for _ in checked(range(_REWEIGHTINGS // 2)):
         weights = np.maximum(weights / weights.sum(), RELATIVE)
         rooted = np.sqrt(weights[owners])

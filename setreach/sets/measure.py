@@ -46,7 +46,8 @@ def _generators(form: Form) -> Generators | None:
     first = np.flatnonzero(np.arange(len(A)) < opposite)
     if len(first) != form.dim or np.abs(A + A[opposite]).max() > NEGLIGIBLE:
         return None
-    upper, lower = 1 / lengths[first], -1 / lengths[opposite[first]]
+    upper = 1 / lengths[first]
+    lower = -1 / lengths[opposite[first]]
     edges = frame.basis @ np.linalg.inv(A[first])
     center = frame.origin + edges @ (upper + lower) / 2
     return Generators(center, edges * (upper - lower) / 2, form.roundoff)
@@ -70,31 +71,31 @@ def volume(form: Form) -> float:
         return math.prod(_zonotope_volume(G[G.any(axis=1)]) for G in blocks)
     if not form.is_bounded:
         return math.inf
-    corners = form.points
-    if not corners.frame.is_full:
+    listed = form.points
+    if not listed.frame.is_full:
         return 0.0
     if form.dim == 2:  # the shoelace formula
-        x, y = (corners.ordered - corners.ordered[0]).T
+        x, y = (listed.ordered - listed.ordered[0]).T
         return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum() / 2)
     if isinstance(form, Halfspaces) and (found := _volume_by_rows(form)) is not None:
         return found
-    tiles = np.abs(np.linalg.det(_tiles(corners))).sum() / math.factorial(form.dim)
-    return float(tiles * abs(np.linalg.det(corners.frame.basis)))
+    tiles = np.abs(np.linalg.det(_tiles(listed))).sum() / math.factorial(form.dim)
+    return float(tiles * abs(np.linalg.det(listed.frame.basis)))
 
 
 def _volume_by_rows(form: Halfspaces) -> float | None:
     """The volume by the faces; None if tiles are less work, or if round-off leaves a doubt."""
     assert form.interior is not None
-    (frame, polar, _), corners = form.interior, form.points
-    tiling = _tiling_size(corners)
-    if form.dim <= 3 or recursion_size(len(corners.V), *polar.shape) > tiling:
+    (frame, polar, _), listed = form.interior, form.points
+    tiling = _tiling_size(listed)
+    if form.dim <= 3 or recursion_size(len(listed.V), *polar.shape) > tiling:
         return None
     # With more rows than vertices, as in a cross-polytope, each vertex splits into very many.
     may_tile = tiling <= limits.limit("terms")
-    if may_tile and len(polar) >= len(corners.V):
+    if may_tile and len(polar) >= len(listed.V):
         return None
     try:
-        found = volume_by_faces(polar, frame.to_local(corners.V))
+        found = volume_by_faces(polar, frame.to_local(listed.V))
     except LimitError:
         if may_tile:
             return None
@@ -117,20 +118,20 @@ def _zonotope_volume(G: Array) -> float:
     return float(sum(np.abs(np.linalg.det(2 * G.T[pick])).sum() for pick in subsets(count, dim)))
 
 
-def _tiling_size(corners: Points) -> int:
+def _tiling_size(listed: Points) -> int:
     """The work of `_tiles`. A simplex of Qhull costs about as much as forty determinants."""
-    return 40 * limits.hull_size(len(corners.V), corners.frame.rank)
+    return 40 * limits.hull_size(len(listed.V), listed.frame.rank)
 
 
-def _tiles(corners: Points) -> Array:
-    """Simplices that tile the set, each by its corners other than the frame's origin."""
+def _tiles(listed: Points) -> Array:
+    """Simplices that tile the set, each by its vertices other than the frame's origin."""
     limits.require(
         "terms",
-        _tiling_size(corners),
-        f"The volume of a polytope with {len(corners.V)} vertices in {corners.dim} dimensions",
+        _tiling_size(listed),
+        f"The volume of a polytope with {len(listed.V)} vertices in {listed.dim} dimensions",
         limits.VOLUME_OF_BOX,
     )
-    local = corners.frame.to_local(corners.V)
+    local = listed.frame.to_local(listed.V)
     return local[boundary_simplices(local)]
 
 
@@ -148,15 +149,16 @@ def sample(form: Form, count: int, rng: np.random.Generator) -> Array:
     if isinstance(form, Halfspaces) and count:
         assert form.interior is not None
         return form.frame.to_world(walk(form.interior.polar, count, rng))
-    corners = form.maximize(rng.normal(size=(2 * form.dim + 2, rank)) @ form.frame.dual)[1]
-    return rng.dirichlet(np.full(len(corners), 2 / len(corners)), count) @ corners
+    listed = form.maximize(rng.normal(size=(2 * form.dim + 2, rank)) @ form.frame.dual)[1]
+    return rng.dirichlet(np.full(len(listed), 2 / len(listed)), count) @ listed
 
 
 def relative_sizes(forms: Sequence[Form]) -> Array:
     """The shares of bounded sets of one rank in the sum of their volumes within their own hulls."""
     if len(forms) == 1 or not forms[0].frame.rank:
         return np.full(len(forms), 1 / len(forms))
-    units, logs = np.max([form.units for form in forms], axis=0), []
+    units = np.max([form.units for form in forms], axis=0)
+    logs = []
     for form in checked(forms):
         frame = form.frame
         local = form if frame.is_full else form.image(frame.dual, -frame.dual @ frame.origin)
@@ -184,11 +186,11 @@ def sample_ball(frame: Frame, count: int, rng: np.random.Generator) -> Array:
     return frame.to_world(on_sphere[:, : frame.rank])
 
 
-def _sample_tiles(corners: Points, count: int, rng: np.random.Generator) -> Array:
-    if corners.frame.rank == 0:
-        return np.tile(corners.V[0], (count, 1))
-    tiles = _tiles(corners)
+def _sample_tiles(listed: Points, count: int, rng: np.random.Generator) -> Array:
+    if listed.frame.rank == 0:
+        return np.tile(listed.V[0], (count, 1))
+    tiles = _tiles(listed)
     sizes = np.abs(np.linalg.det(tiles))
     chosen = tiles[rng.choice(len(tiles), count, p=sizes / sizes.sum())]
-    weights = rng.dirichlet(np.ones(corners.frame.rank + 1), count)[:, 1:]
-    return corners.frame.to_world(np.einsum("ij,ijk->ik", weights, chosen))
+    weights = rng.dirichlet(np.ones(listed.frame.rank + 1), count)[:, 1:]
+    return listed.frame.to_world(np.einsum("ij,ijk->ik", weights, chosen))

@@ -34,7 +34,8 @@ def _cut(whole: Form, hole: Form) -> list[Form] | None:
     # A hole that is far larger must not blur the set by its own tolerance, but only by round-off.
     blur = np.minimum(hole.scale.roundoff, DECISIVE * scale.radius + scale.roundoff)
     allowed = scale.along(A) + np.abs(A) @ blur
-    above, below = whole.support(A) - b, whole.support(-A) + b
+    above = whole.support(A) - b
+    below = whole.support(-A) + b
     cuts = above > allowed
     if not cuts.any():
         return []
@@ -42,14 +43,16 @@ def _cut(whole: Form, hole: Form) -> list[Form] | None:
         return None
     order = np.flatnonzero(cuts)[np.argsort(below[cuts] / allowed[cuts], kind="stable")]
     A, b, allowed = A[order], b[order], allowed[order]
-    rows, roundoff = whole.halfspaces, np.maximum(whole.roundoff, blur)
+    rows = whole.halfspaces
+    roundoff = np.maximum(whole.roundoff, blur)
     roundoff = np.maximum(roundoff, NEGLIGIBLE * scale.radius)
     rest = Halfspaces(rows.A, rows.b, rows.Ae, rows.be, roundoff)
     if dimension(rest.with_rows(A, b)) < dimension(whole):
         return None
     pieces: list[Form] = []
     for i in checked(range(len(b))):
-        row, offset = A[i : i + 1], b[i : i + 1]
+        row = A[i : i + 1]
+        offset = b[i : i + 1]
         if i == 0 or rest.support(row)[0] - b[i] > allowed[i]:
             piece = rest.with_rows(-row, -offset)
             if not piece.is_empty:
@@ -89,7 +92,8 @@ def disjoint(parts: Sequence[Form]) -> list[Form]:
 def envelope(parts: Sequence[Form]) -> Halfspaces:
     """Those facets of the parts that have all the parts on their inner side."""
     rows = [part.halfspaces.minimal.inequalities for part in checked(parts)]
-    A, b = np.vstack([A for A, _ in rows]), np.concatenate([b for _, b in rows])
+    A = np.vstack([A for A, _ in rows])
+    b = np.concatenate([b for _, b in rows])
     allowed = np.concatenate(
         [part.scale.along(A) for part, (A, _) in zip(parts, rows, strict=True)]
     )
@@ -117,7 +121,8 @@ def merged(parts: Sequence[Form]) -> list[Form]:
     """The same union with no part that the others cover, and no two whose union is convex."""
     if len(parts) > 1 and (whole := _as_one(parts)) is not None:
         return [whole]
-    waiting, done = list(parts[::-1]), list[Form]()
+    waiting = list(parts[::-1])
+    done = list[Form]()
     while waiting:
         part = waiting.pop()
         for i, other in enumerate(done):

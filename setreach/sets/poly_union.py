@@ -398,7 +398,8 @@ class PolyUnion(Value, Spelled):
             InfeasibleError: If the union is empty.
             UnboundedError: If the union is unbounded.
         """
-        count, generator = as_count(n, "n"), as_rng(rng)
+        count = as_count(n, "n")
+        generator = as_rng(rng)
         if not self.parts:
             raise InfeasibleError("The union is empty, so there is no point to draw.")
         if not self.is_bounded():

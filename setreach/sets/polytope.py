@@ -200,8 +200,8 @@ class Polytope(PolyhedralSet):
             >>> Polytope([[-1]], [-2]).vertices_and_rays()
             (array([[2.]]), array([[1.]]))
         """
-        corners = self._form.points
-        return read_only(corners.V), read_only(corners.rays)
+        listed = self._form.points
+        return read_only(listed.V), read_only(listed.rays)
 
     @timed("Finding the largest ball", SIMPLER)
     def chebyshev_ball(self) -> tuple[Array, float]:
@@ -269,7 +269,8 @@ def _rows(
     """A matrix with one row for each offset."""
     if A is None:
         return np.zeros((0, 0)), np.zeros(0)
-    offsets, matrix = as_vector(b, offsets_name, inf=True), as_array(A, name)
+    offsets = as_vector(b, offsets_name, inf=True)
+    matrix = as_array(A, name)
     if matrix.ndim == 2 and len(matrix) == len(offsets) and matrix.size:
         return matrix, offsets
     if matrix.size == 0 and offsets.size == 0:

@@ -98,14 +98,17 @@ def _varying_rows(form: Form, A: Array, matrix: Array, offset: Array) -> tuple[M
 
 
 def _implicit_preimage(form: Projection, matrix: Array, offset: Array) -> Form:
-    """Keep the part of the set in the range of the matrix, map it back, and add the kernel."""
-    dim, columns = matrix.shape[1], column_sizes(matrix)
+    """Keep the part of the set in the range of the matrix, map it back, and add its null space."""
+    dim = matrix.shape[1]
+    columns = column_sizes(matrix)
     even, rows = unit_rows(matrix / columns)
     left, spread, right = np.linalg.svd(even)
     rank = int((spread > NEGLIGIBLE * spread[0]).sum())
     across, dependent = echelon_basis(left[:, rank:])
-    kernel, free = echelon_basis(right[rank:].T)
-    across, kernel = (without_roundoff(part, np.ones(1), RELATIVE) for part in (across, kernel))
+    null_space, free = echelon_basis(right[rank:].T)
+    across, null_space = (
+        without_roundoff(part, np.ones(1), RELATIVE) for part in (across, null_space)
+    )
     # What is left of the matrix without the dependent rows and the free columns is invertible.
     kept = np.ix_(np.delete(np.arange(dim), free), np.delete(np.arange(form.dim), dependent))
     inverse = np.zeros((dim, form.dim))
@@ -114,7 +117,7 @@ def _implicit_preimage(form: Projection, matrix: Array, offset: Array) -> Form:
     zeros = np.zeros(len(dependent))
     part = form.shifted(-offset).restricted(across.T / rows, zeros, zeros)
     unconstrained = Program(np.zeros((0, len(free))), np.zeros(0))
-    lines = Projection(np.zeros(dim), UNSIZED * kernel / columns[:, None], unconstrained)
+    lines = Projection(np.zeros(dim), UNSIZED * null_space / columns[:, None], unconstrained)
     return implicit_sum([part.image(inverse, np.zeros(dim)), lines])
 
 

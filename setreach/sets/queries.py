@@ -99,8 +99,8 @@ class SetQueries(Value):
             self._form.require_few_vertices()
         self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
         form = self._form
-        corners = Points(second_engine.vertices(form), extreme=True) if by_cdd else form.points
-        return read_only(corners.ordered if form.dim == 2 else corners.V)
+        listed = Points(second_engine.vertices(form), extreme=True) if by_cdd else form.points
+        return read_only(listed.ordered if form.dim == 2 else listed.V)
 
     @timed("Finding the volume", "bracket it by those of simpler sets inside and around this one")
     def volume(self) -> float:
@@ -155,7 +155,8 @@ class SetQueries(Value):
             >>> bool(square.contains(square.sample(100, rng=0)).all())
             True
         """
-        count, form = as_count(n, "n"), self._form
+        count = as_count(n, "n")
+        form = self._form
         self._require_nonempty("there is no point to draw")
         self._require_bounded("there is no uniform distribution on it")
         if isinstance(form, BallImage):

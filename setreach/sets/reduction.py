@@ -17,7 +17,8 @@ from .forms.arrangement import subsets
 def girard(G: Array, count: int) -> Array:
     """Keep the generators that a box fits worst, in units of the set's widths, and box the rest."""
     # The sums are written as products with a vector, which NumPy does several times quicker.
-    sizes, is_boxed = np.abs(G), np.empty(G.shape[1])
+    sizes = np.abs(G)
+    is_boxed = np.empty(G.shape[1])
     is_boxed.fill(1.0)
     weights = np.reciprocal(sizes.dot(is_boxed) + sys.float_info.min)
     misfits = weights.dot(sizes) - np.maximum.reduce(sizes * weights[:, None])
@@ -59,7 +60,8 @@ def _fold_into_basis(G: Array, count: int) -> Array:
         added = np.expm1(np.log1p(sizes).sum(axis=0)) - sizes.sum(axis=0)
         going = np.argsort(added)[: max(1, (rest.shape[1] - count + dim) // 8)]
         growth = 1 + sizes[:, going].sum(axis=1)
-        basis, rest = basis * growth, np.delete(rest, going, axis=1) / growth[:, None]
+        basis = basis * growth
+        rest = np.delete(rest, going, axis=1) / growth[:, None]
     return np.hstack([basis, basis @ rest])
 
 

@@ -15,7 +15,7 @@ from .forms.outline import trace_outline
 COARSER = "pass a larger accuracy, or use inner_ellipsoid(), outer_ellipsoid() or bounds()"
 """The cheaper way. In many dimensions no accuracy is coarse enough, but ellipsoids will do."""
 
-# The share of the accuracy that is spent on pulling the inner corners clear of the boundary.
+# The share of the accuracy that is spent on pulling the inner vertices clear of the boundary.
 _RESERVE = 0.01
 _MOST_REFINEMENTS = 6
 
@@ -44,9 +44,11 @@ def sandwich(form: Form, accuracy: float) -> Sandwich:
     gap = min(accuracy, 1.0) / 2
     for _ in range(_MOST_REFINEMENTS):
         local = frame.to_local(trace_outline(form, gap)[0])
-        hull, center = convex_hull(local, frame.local_roundoff), local.mean(axis=0)
+        hull = convex_hull(local, frame.local_roundoff)
+        center = local.mean(axis=0)
         normals = frame.normals_to_world(hull.normals)[0]
-        reach, middle = form.support(normals), frame.to_world(center)
+        reach = form.support(normals)
+        middle = frame.to_world(center)
         spokes = (local[hull.vertices] - center) @ frame.basis.T / (1 + _RESERVE * accuracy)
         inner = Points(middle + spokes, roundoff=frame.roundoff)
         excess = (

@@ -36,7 +36,7 @@ from .sandwich import sandwich
 
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
 _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
-_CLIMBS = 6
+_ASCENT_STEPS = 6
 # From this dimension on, supports take an LP each, so it pays to stop at the first that is too far.
 _FEWEST_STEPWISE_DIMENSIONS = 7
 
@@ -57,7 +57,7 @@ def is_subset(inner: Form, outer: Form) -> bool:
     if facets <= CHEAP or isinstance(outer, Halfspaces):
         return _below_facets(inner, outer)
     # The question is co-NP-complete in general, so look for a short proof first.
-    if _sticks_out(inner, outer):
+    if _is_separated_by_probes(inner, outer):
         return False
     is_curved = not (inner.is_polyhedral and outer.is_polyhedral)
     if is_curved and _are_hard_to_list(inner, outer):
@@ -68,7 +68,7 @@ def is_subset(inner: Form, outer: Form) -> bool:
     if not inner.is_polyhedral and not outer.is_polyhedral:
         return _compare_curved(inner, outer)
     if not outer.is_polyhedral:
-        return _holds_corners(outer, inner)
+        return _holds_vertices(outer, inner)
     if isinstance(inner, Generators) and isinstance(outer, Generators):
         answer = _compare_generators(inner, outer)
         if answer is not None:
@@ -154,11 +154,11 @@ def _has_point_outside(inner: Form, outer: Form) -> bool:
     local = np.vstack([np.eye(frame.rank), -np.eye(frame.rank)])[:: 1 + frame.rank // 4]
     if not frame.rank:
         return False
-    for _ in range(_CLIMBS):  # each point is at least as far out as the last
-        corners = inner.best_points(local @ frame.dual)
-        local = frame.to_local(corners)
+    for _ in range(_ASCENT_STEPS):  # each point is at least as far out as the last
+        points = inner.best_points(local @ frame.dual)
+        local = frame.to_local(points)
     # The points of a curved set may be slightly inexact.
-    return not outer.contains(corners + DECISIVE * (inner.frame.origin - corners)).all()
+    return not outer.contains(points + DECISIVE * (inner.frame.origin - points)).all()
 
 
 def _has_ellipsoid_between(inner: Form, outer: Form) -> bool:
@@ -189,7 +189,7 @@ def _compare_pending(inner: Form, outer: Form) -> bool:
     )
 
 
-def _holds_corners(curved: Form, polyhedron: Form) -> bool:
+def _holds_vertices(curved: Form, polyhedron: Form) -> bool:
     return bool(curved.contains(polyhedron.points.V).all()) and polyhedron.is_bounded
 
 
@@ -197,9 +197,9 @@ def _compare_curved(inner: Form, outer: Form) -> bool:
     """The answer, if a polytope inside the inner set or one around it shows it."""
     for accuracy in _ACCURACIES.get(max(inner.frame.rank, 1), []):
         inside, around = sandwich(inner, accuracy)
-        if _holds_corners(outer, around):
+        if _holds_vertices(outer, around):
             return True
-        if not _holds_corners(outer, inside):
+        if not _holds_vertices(outer, inside):
             return False
     raise InexactError(
         "Support functions cannot settle whether one curved set lies in another that is this close "
@@ -241,7 +241,7 @@ def _below_facets(inner: Form, outer: Form) -> bool:
     return not _exceeds(inner, outer, A, b)
 
 
-def _sticks_out(inner: Form, outer: Form) -> bool:
+def _is_separated_by_probes(inner: Form, outer: Form) -> bool:
     """Whether one of a few probing directions shows the inner set beyond the outer."""
     probes = np.random.default_rng(0).normal(size=(8, inner.dim)) / (inner.units + outer.units)
     if isinstance(inner, Generators) and isinstance(outer, Generators):
@@ -270,11 +270,11 @@ def _compare_generators(inner: Generators, outer: Generators) -> bool | None:
     cover = Generators(0 * shift, (its.T * its_lengths)[:, its_lengths > 0], roundoff)
     if cover.facet_estimate() <= CHEAP:
         return _below_facets(rest, cover)
-    # Sadraddini and Tedrake: enough if the one's generators are small mixes of the other's.
+    # Sadraddini and Tedrake: it suffices that [G, c] = G_outer Γ with ‖Γ‖∞ <= 1.
     wanted = np.column_stack([rest.G, shift])
-    mixes = np.linalg.lstsq(cover.G, wanted, rcond=None)[0]
-    exact = (np.abs(cover.G @ mixes - wanted).sum(axis=1) <= outer.scale.per_axis() / units).all()
-    if exact and np.abs(mixes).sum(axis=1).max() <= 1 + RELATIVE:
+    Gamma = np.linalg.lstsq(cover.G, wanted, rcond=None)[0]
+    exact = (np.abs(cover.G @ Gamma - wanted).sum(axis=1) <= outer.scale.per_axis() / units).all()
+    if exact and np.abs(Gamma).sum(axis=1).max() <= 1 + RELATIVE:
         return True
     if rest.vertex_estimate() <= CHEAP:
         return bool(cover.contains(rest.points.V).all())

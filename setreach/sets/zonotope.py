@@ -181,7 +181,8 @@ def center_and_generators(center: ArrayLike, generators: ArrayLike) -> tuple[Arr
 
 def broadcast_bounds(lower: ArrayLike, upper: ArrayLike, *, inf: bool) -> tuple[Array, Array]:
     """Give a single number the other bound's shape. A list of one is more likely a mistake."""
-    low, high = as_array(lower, "lower", inf=inf), as_array(upper, "upper", inf=inf)
+    low = as_array(lower, "lower", inf=inf)
+    high = as_array(upper, "upper", inf=inf)
     return (
         low if low.ndim else np.full(high.shape, low),
         high if high.ndim else np.full(low.shape, high),

@@ -75,7 +75,7 @@ def test_neighbours_that_qhull_hides_are_found_from_the_corners(kind, monkeypatc
 @pytest.mark.parametrize(("dim", "kept"), [(5, 2), (6, 5), (7, 3), (7, 4), (7, 5)])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_walk_alone_projects_a_polytope_in_general_position(dim, kept, seed, monkeypatch):
-    monkeypatch.setattr(listing, "_has_few_corners", lambda form: False)
+    monkeypatch.setattr(listing, "_has_few_vertices", lambda form: False)
     monkeypatch.delattr(projection, "trace_outline")
     A, b = rows_of("generic", dim, seed)
     assert_is_projection(A[2 * dim :], b[2 * dim :], kept, seed)

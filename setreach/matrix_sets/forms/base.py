@@ -13,8 +13,8 @@ from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.forms import Generators
 from ...sets.measure import as_zonotope
 
-FEW_CORNERS = 256
-"""If a zonotope has at most this many corners, the model error is found exactly at each one."""
+FEW_VERTICES = 256
+"""If a zonotope has at most this many vertices, the model error is found exactly at each one."""
 
 
 class MatrixForm(ABC):
@@ -74,10 +74,12 @@ class MatrixForm(ABC):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest value of each entry, as two matrices."""
-        lower, upper = np.empty(self.shape), np.empty(self.shape)
+        lower = np.empty(self.shape)
+        upper = np.empty(self.shape)
         for row, unit in enumerate(np.eye(self.shape[0])):
             axes = unit[:, None] * np.eye(self.shape[1])[:, None, :]
-            lower[row], upper[row] = -self.maximize(-axes)[0], self.maximize(axes)[0]
+            lower[row] = -self.maximize(-axes)[0]
+            upper[row] = self.maximize(axes)[0]
         return lower, upper
 
     def vertices(self) -> Array:

@@ -13,7 +13,7 @@ from ...numerics.budget import checked
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.approximation import outer_parallelotope
 from ...sets.forms import Generators, Points
-from .base import FEW_CORNERS, MatrixForm
+from .base import FEW_VERTICES, MatrixForm
 
 
 class ListedMatrices(MatrixForm):
@@ -58,8 +58,8 @@ class VertexMatrices(ListedMatrices):
     @classmethod
     def of(cls, vertices: Array) -> VertexMatrices:
         """The hull of a stack of matrices that are all known to be extreme."""
-        corners = Points(vertices.reshape(len(vertices), -1), extreme=True)
-        return cls(set_of(corners, Polytope), vertices.shape[1:])
+        entries = Points(vertices.reshape(len(vertices), -1), extreme=True)
+        return cls(set_of(entries, Polytope), vertices.shape[1:])
 
     @cached_property
     def _members(self) -> Array:
@@ -76,11 +76,12 @@ class VertexMatrices(ListedMatrices):
         return self._members.mean(axis=0)
 
     def _has_few_products(self, region: ConvexSet) -> bool:
-        """Whether the products with the region's corners are few enough to list."""
+        """Whether the products with the region's vertices are few enough to list."""
         return len(self._members) * form_of(region).vertex_estimate() <= limits.limit("vertices")
 
     def times(self, region: ConvexSet) -> ConvexSet:
-        members, form = self._members, form_of(region)
+        members = self._members
+        form = form_of(region)
         if len(members) > 1 and self._has_few_products(region):
             products = form.points.V @ members.transpose(0, 2, 1)
             return set_of(Points(products.reshape(-1, self.shape[0])), Polytope)
@@ -166,8 +167,8 @@ class GeneratorMatrices(ListedMatrices):
         return np.abs(self.error_generators(np.column_stack([Z.center, Z.G]))).sum(axis=1)
 
     def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
-        if Z.vertex_estimate() > FEW_CORNERS:
+        if Z.vertex_estimate() > FEW_VERTICES:
             return self.deviation(Z)
-        corners = Z.points.V
-        exact = self.product_bound(np.eye(self.shape[0]), corners) - corners @ self.center.T
+        vertices = Z.points.V
+        exact = self.product_bound(np.eye(self.shape[0]), vertices) - vertices @ self.center.T
         return np.minimum(self.deviation(Z), exact.max(axis=0))

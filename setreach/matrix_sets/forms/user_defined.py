@@ -14,7 +14,7 @@ from ...numerics.budget import check_budget
 from ...numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ...sets import ConvexSet
 from ...sets.forms import Generators, Oracle
-from .base import FEW_CORNERS, MatrixForm
+from .base import FEW_VERTICES, MatrixForm
 
 # The number of pairs of opposite directions in which the user's method is tested.
 _PROBES = 16
@@ -156,6 +156,6 @@ class UserMatrices(MatrixForm):
         return self._errors(np.vstack([Z.center, Z.G.T])).sum(axis=0)
 
     def close_deviation(self, Z: Generators, *, thorough: bool) -> Array:
-        if Z.vertex_estimate() > (FEW_CORNERS * 16 if thorough else FEW_CORNERS // 8):
+        if Z.vertex_estimate() > (FEW_VERTICES * 16 if thorough else FEW_VERTICES // 8):
             return self.deviation(Z)
         return self._errors(Z.points.V).max(axis=0)

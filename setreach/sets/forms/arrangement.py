@@ -88,15 +88,16 @@ def vertex_signs(directions: Array) -> Array:
         walk = np.where(np.argsort(np.argsort(angles)) < np.arange(count)[:, None], flip, -flip)
         return np.vstack([walk, -walk])
     # Every vertex lies on a facet, which is a zonotope of the generators in its plane.
-    normals, found = facet_normals(directions), []
-    corners = sign_patterns(dim - 1) > 0
-    for part in checked(chunks(len(normals), count * len(corners) // 8)):
+    normals = facet_normals(directions)
+    found = []
+    vertices = sign_patterns(dim - 1) > 0
+    for part in checked(chunks(len(normals), count * len(vertices) // 8)):
         heights = normals[part] @ directions.T
         in_plane = np.abs(heights) <= _COPLANAR
         simple = in_plane.sum(axis=1) == dim - 1
-        signs = np.repeat(heights[simple, None] > 0, len(corners), axis=1)
+        signs = np.repeat(heights[simple, None] > 0, len(vertices), axis=1)
         free = np.nonzero(in_plane[simple])[1].reshape(-1, 1, dim - 1)
-        np.put_along_axis(signs, np.repeat(free, len(corners), axis=1), corners[None], axis=2)
+        np.put_along_axis(signs, np.repeat(free, len(vertices), axis=1), vertices[None], axis=2)
         found.append(_halved(signs.reshape(-1, count)))
         for height, plane in checked(zip(heights[~simple], in_plane[~simple], strict=True)):
             axes = np.linalg.svd(directions[plane])[2][: dim - 1]

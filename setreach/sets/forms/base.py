@@ -120,7 +120,7 @@ class Form(ABC):
         radius = (upper - lower) / 2
         if radius.max() < np.inf:
             return Scale.of(lower + radius, radius, self._roundoff_of_queries)
-        anchor, spread = self._features()
+        anchor, spread = self._vertex_extent()
         radius = np.where(radius < np.inf, radius, spread + NOMINAL_SIZE * np.abs(anchor))
         # Its facets are known by their directions, whose round-off grows with the distance.
         tilt = NEGLIGIBLE / 10 * (np.abs(anchor) + spread)
@@ -146,8 +146,8 @@ class Form(ABC):
             return np.zeros(self.dim)
         return telling_sizes(self.scale.roundoff / ROUNDOFF)
 
-    def _features(self) -> tuple[Array, Array]:
-        """Where the corners of an unbounded set are, and how far apart along each axis."""
+    def _vertex_extent(self) -> tuple[Array, Array]:
+        """Where the vertices of an unbounded set are, and how far apart along each axis."""
         return self.projection.center, np.abs(self.projection.matrix).sum(axis=1)
 
     @cached_property

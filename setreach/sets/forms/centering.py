@@ -42,8 +42,10 @@ def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Ar
         slack = b - A @ point
         # The origin is preferred where it is as deep, since its slacks carry no round-off.
         if slack.min() <= b.min():
-            point, slack = 0 * point, b
-        depth, floor = float(slack.min()), roundoff + roundoff_near(point)
+            point = 0 * point
+            slack = b
+        depth = float(slack.min())
+        floor = roundoff + roundoff_near(point)
         if abs(depth) >= RESOLVED * size or size <= floor / DECISIVE:
             break
         size = max(DECISIVE * size, 10 * abs(depth))
@@ -53,10 +55,10 @@ def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Ar
 def is_central(polar: Array) -> bool:
     """Whether {polar y <= 1}, with orthogonal columns of one length, is bounded and 0 central.
 
-    A positive mix of the rows that is zero bounds every slack by the spread of its weights.
+    A positive combination of the rows that is zero bounds every slack by its spread of weights.
     """
     total = polar.sum(axis=0)
-    # The mix that least squares gives is often positive already, which saves the fit.
+    # The least-squares weights are often positive already, which saves the fit.
     if (polar @ total).max() < 0.99 * polar[:, 0].dot(polar[:, 0]):
         return True
     weights, distance = nonnegative_fit(polar.T, -total)
@@ -64,7 +66,7 @@ def is_central(polar: Array) -> bool:
 
 
 def is_bounded(A: Array) -> bool:
-    """Whether {A y <= 1} is bounded: it is iff the rows span and some positive mix is zero."""
+    """Whether {A y <= 1} is bounded: it is iff the rows span and a positive combination is 0."""
     if A.shape[1] == 0:
         return True
     if len(A) <= A.shape[1]:
@@ -101,32 +103,34 @@ def analytic_center(A: Array, b: Array) -> Array:
     return point
 
 
-def near_corners(A: Array, b: Array, roundoff: float, origin: Array, span: Array) -> Array:
-    """A central point of the unbounded {A y <= b}, b > 0, as far from a corner as others are.
+def center_of_unbounded(A: Array, b: Array, roundoff: float, origin: Array, span: Array) -> Array:
+    """A central point of the unbounded {A y <= b}, b > 0, as far from a vertex as others are.
 
     y stands for origin + span y. From very far out, it takes several calls to get there.
     """
     _, spread, axes = svd(A)
     across = axes[spread > SOLVER * spread[0]].T
     A = A @ across
-    # The sum of the slacks grows along every ray, so it is least at a corner.
-    inward, corner, slack = -A.sum(axis=0), np.zeros(A.shape[1]), b
+    # The sum of the slacks grows along every ray, so it is least at a vertex.
+    inward = -A.sum(axis=0)
+    vertex = np.zeros(A.shape[1])
+    slack = b
     for size in (b.max(), NOMINAL_SIZE * b.max()):
-        corner = corner + size * Program(A, slack / size).maximize(-inward).point
-        slack = b - A @ corner
-    if np.isnan(corner).any():
+        vertex = vertex + size * Program(A, slack / size).maximize(-inward).point
+        slack = b - A @ vertex
+    if np.isnan(vertex).any():
         return np.zeros(len(across))
-    floor = 100 * (roundoff + roundoff_near(origin) + roundoff_near(corner))
-    distance = np.linalg.norm(origin + span @ across @ corner)
+    floor = 100 * (roundoff + roundoff_near(origin) + roundoff_near(vertex))
+    distance = np.linalg.norm(origin + span @ across @ vertex)
     nominal = NOMINAL_SIZE * distance if distance > floor else b.min()
     gap = _widest_gap(A, np.where(slack > floor, slack, 0.0))
     size = gap or max(float(nominal), floor / RESOLVED)
-    # Cut the set off beyond its corners, and centre in what is left.
-    height = float(-inward @ corner)
-    # From far away the corner is known only roughly, so the cut must not come too close to it.
+    # Cut the set off beyond its vertices, and centre in what is left.
+    height = float(-inward @ vertex)
+    # From far away the vertex is known only roughly, so the cut must not come too close to it.
     level = max(len(A) * size, NOMINAL_SIZE / 10 * height)
-    start = corner * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * corner
-    room = np.append(b - A @ start, level - inward @ (start - corner))
+    start = vertex * max(0.0, 1 - level / (2 * height)) if height > 0 else 0 * vertex
+    room = np.append(b - A @ start, level - inward @ (start - vertex))
     if room.min() <= 0:
         return np.zeros(len(across))
     return across @ (start + analytic_center(np.vstack([A, inward]), room))

@@ -76,7 +76,7 @@ class SupportForm(Form):
     def facet_estimate(self) -> int:
         return _COUNTLESS
 
-    def _features(self) -> tuple[Array, Array]:
+    def _vertex_extent(self) -> tuple[Array, Array]:
         ends = np.where(np.isfinite(self.bounds), self.bounds, 0.0)
         return ends.sum(axis=0) / np.maximum(np.isfinite(self.bounds).sum(axis=0), 1), 0 * ends[0]
 
@@ -125,8 +125,8 @@ class SupportForm(Form):
 
         def maximize(local: Array) -> tuple[Array, Array]:
             directions = local @ frame.dual
-            reach, corners = self.maximize(directions)
-            return reach - directions @ frame.origin, frame.to_local(corners)
+            reach, maximizers = self.maximize(directions)
+            return reach - directions @ frame.origin, frame.to_local(maximizers)
 
         gap = gap_to_set(maximize, np.zeros(frame.rank), point, RELATIVE + frame.local_roundoff)
         if DECISIVE < gap < np.inf:

@@ -1,7 +1,7 @@
 """The facets of a projection, by Fourier and Motzkin's elimination among neighbouring rows.
 
-Each new row is a mix of two old ones, and so is as accurate as they are. A facet that is fitted to
-corners is not: over many steps, its error grows until it splits in several.
+Each new row is a convex combination of two old ones, and so is as accurate as they are. A facet
+that is fitted to vertices is not: over many steps, its error grows until it splits in several.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ...numerics.tolerance import NEGLIGIBLE
 
 
 def eliminate(polar: Array, dim: int, roundoff: float) -> tuple[Array, Array, Array]:
-    """The corners, and the facets as normals and offsets, of a projection onto the first axes.
+    """The vertices, and the facets as normals and offsets, of a projection onto the first axes.
 
     The polytope {y : polar y <= 1} is bounded and roughly round, and has more than `dim` axes.
 
@@ -23,38 +23,38 @@ def eliminate(polar: Array, dim: int, roundoff: float) -> tuple[Array, Array, Ar
         SolverError: If it is so nearly degenerate that Qhull gives up.
     """
     while polar.shape[1] > dim:
-        polar, corners = _without_last_axis(polar, roundoff)
-    return corners, polar, np.ones(len(polar))
+        polar, vertices = _without_last_axis(polar, roundoff)
+    return vertices, polar, np.ones(len(polar))
 
 
 def _without_last_axis(polar: Array, roundoff: float) -> tuple[Array, Array]:
-    """The facets, again with offsets of 1, and the corners of a projection of {y : polar y <= 1}.
+    """The facets, again with offsets of 1, and the vertices of a projection of {y : polar y <= 1}.
 
-    Its facets are the rows that lack the last coordinate, and mixes of an upper and a lower bound
-    on it. Any such mix holds on the projection, but only those of neighbours can be facets.
+    Its facets are the rows that lack the last coordinate, and combinations of an upper and a lower
+    bound on it. All of these hold on the projection, but only those of neighbours can be facets.
     A pair of rows goes by the number upper * len(polar) + lower.
     """
     slopes = np.where(np.abs(polar[:, -1]) > NEGLIGIBLE / 10, polar[:, -1], 0.0)
     pairs = _neighbours(polar, slopes)
     allowed = 10 * max(NEGLIGIBLE, roundoff)
     while True:
-        facets, corners = _reduced(_mixed(polar, slopes, pairs), roundoff)
-        # Round-off can hide that two rows are neighbours. A corner then shows what is missing.
-        clashing = _clashing(corners, polar[:, :-1], slopes, allowed)
-        if np.isin(clashing, pairs).all():
-            return facets, corners
-        pairs = np.union1d(pairs, clashing)
+        facets, vertices = _reduced(_combined_rows(polar, slopes, pairs), roundoff)
+        # Round-off can hide that two rows are neighbours. A vertex then shows what is missing.
+        violated = _violated_pairs(vertices, polar[:, :-1], slopes, allowed)
+        if np.isin(violated, pairs).all():
+            return facets, vertices
+        pairs = np.union1d(pairs, violated)
 
 
-def _mixed(polar: Array, slopes: Array, pairs: Indices) -> Array:
-    """The rows without a slope, and for each pair the mix that has none."""
+def _combined_rows(polar: Array, slopes: Array, pairs: Indices) -> Array:
+    """The rows without a slope, and for each pair the combination that has none."""
     upper, lower = (polar.take(rows, axis=0) for rows in np.divmod(pairs, len(polar)))
     share = upper[:, -1:] / (upper[:, -1:] - lower[:, -1:])
     return np.concatenate([polar[slopes == 0], (1 - share) * upper + share * lower])[:, :-1]
 
 
 def _reduced(polar: Array, roundoff: float) -> tuple[Array, Array]:
-    """The facets and the corners, which are the corners and the facets of the hull of the rows."""
+    """The facets and the vertices, by polarity the vertices and the facets of the rows' hull."""
     needed, normals, offsets = hull_of_rows(polar, roundoff, persist=False)
     return polar[np.sort(needed)], normals / offsets[:, None]
 
@@ -70,16 +70,21 @@ def _neighbours(polar: Array, slopes: Array) -> Indices:
     return np.unique(simplices[simplex, upper] * len(polar) + simplices[simplex, lower])
 
 
-def _clashing(points: Array, rest: Array, slopes: Array, allowed: float) -> Indices:
+def _violated_pairs(points: Array, rest: Array, slopes: Array, allowed: float) -> Indices:
     """For each point that no last coordinate puts inside, its tightest upper and lower bound."""
-    above, below, found = np.flatnonzero(slopes > 0), np.flatnonzero(slopes < 0), []
+    above = np.flatnonzero(slopes > 0)
+    below = np.flatnonzero(slopes < 0)
+    found = []
     # Row i bounds the last coordinate by bounds[i] . (point, 1).
     bounds = np.column_stack([-rest, np.full(len(rest), 1 + allowed)])
     bounds[slopes != 0] /= slopes[slopes != 0, None]
     points = np.column_stack([points, np.ones(len(points))])
     for part in checked(chunks(len(points), len(rest))):
-        most, least = points[part] @ bounds[above].T, points[part] @ bounds[below].T
-        upper, lower, each = most.argmin(axis=1), least.argmax(axis=1), np.arange(len(most))
+        most = points[part] @ bounds[above].T
+        least = points[part] @ bounds[below].T
+        upper = most.argmin(axis=1)
+        lower = least.argmax(axis=1)
+        each = np.arange(len(most))
         is_outside = most[each, upper] < least[each, lower]
         found.append((above[upper] * len(rest) + below[lower])[is_outside])
     return np.concatenate(found)

@@ -29,7 +29,9 @@ class BallImage(SupportForm):
     def __init__(self, center: Array, root: Array, roundoff: Array | None = None) -> None:
         if root.shape[1] > len(root):
             root = square_factor(root)
-        self.dim, self.center, self.root = len(center), center, root
+        self.dim = len(center)
+        self.center = center
+        self.root = root
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
 
     @property
@@ -54,11 +56,12 @@ class BallImage(SupportForm):
         return directions @ self.center + _lengths(directions @ self.root)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        corners = self.center + unit_rows(directions @ self.root)[0] @ self.root.T
-        return self.support(directions), corners
+        maximizers = self.center + unit_rows(directions @ self.root)[0] @ self.root.T
+        return self.support(directions), maximizers
 
     def image(self, matrix: Array, shift: Array) -> BallImage:
-        center, root = matrix @ self.center, matrix @ self.root
+        center = matrix @ self.center
+        root = matrix @ self.root
         size = np.abs(self.center) + self.radius
         roundoff = mapped_roundoff(matrix, size, self.roundoff, np.abs(center) + _lengths(root))
         return BallImage(center + shift, root, roundoff)
@@ -72,7 +75,8 @@ class BallImage(SupportForm):
         tolerance = self.scale.per_axis()
         is_wide_axis = (self.radius > tolerance)[:, None]
         axes, spread, _ = svd(self.root / tolerance[:, None] * is_wide_axis)
-        axes, spread = (axes * is_wide_axis)[:, spread > 1], spread[spread > 1]
+        axes = (axes * is_wide_axis)[:, spread > 1]
+        spread = spread[spread > 1]
         basis = tolerance[:, None] * axes * spread
         frame = Frame(self.center, basis, self.scale.roundoff, tolerance / RELATIVE)
         frame.dual = (axes / spread).T / tolerance
@@ -147,10 +151,13 @@ class BallDifference(SupportForm):
 
     def best_member(self, score: Callable[[BallImage], float]) -> BallImage:
         """The ellipsoid of the union with the highest score, which must have a single peak."""
-        low, high = self.axes.max() ** 2, self.axes.max()
+        low = self.axes.max() ** 2
+        high = self.axes.max()
         golden = (np.sqrt(5) - 1) / 2
-        left, right = high - golden * (high - low), low + golden * (high - low)
-        at_left, at_right = score(self._member(left)), score(self._member(right))
+        left = high - golden * (high - low)
+        right = low + golden * (high - low)
+        at_left = score(self._member(left))
+        at_right = score(self._member(right))
         for _ in range(60):
             if at_left > at_right:
                 high, right, at_right = right, left, at_left
@@ -167,8 +174,8 @@ class BallDifference(SupportForm):
         local = unit_rows(directions @ root)[0]
         shares = np.maximum(row_norms(local * self.axes), self.axes.max() ** 2)
         semi_axes = np.sqrt(self._squares(shares[:, None]))
-        corners = center + (unit_rows(local * semi_axes)[0] * semi_axes) @ root.T
-        return np.einsum("ij,ij->i", directions, corners), corners
+        maximizers = center + (unit_rows(local * semi_axes)[0] * semi_axes) @ root.T
+        return np.einsum("ij,ij->i", directions, maximizers), maximizers
 
     def image(self, matrix: Array, shift: Array) -> Form:
         mapped = self.around.image(matrix, shift)

@@ -37,7 +37,9 @@ class Generators(Form):
     """Generators, about the same centre, of a zonotope that holds this one by construction."""
 
     def __init__(self, center: Array, G: Array, roundoff: Array | None = None) -> None:
-        self.dim, self.center, self.G = len(center), center, G
+        self.dim = len(center)
+        self.center = center
+        self.G = G
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
 
     @classmethod
@@ -90,7 +92,7 @@ class Generators(Form):
 
     @cached_property
     def merged(self) -> Array:
-        """The generators, with parallel ones added up and null ones left out."""
+        """The generators, with parallel ones added up and zero ones left out."""
         return arrangement.merge_parallel(self.G, self.frame.dual @ self.G)
 
     @cached_property
@@ -101,13 +103,13 @@ class Generators(Form):
     def contains(self, points: Array) -> Mask:
         if "halfspaces" in self.__dict__ and len(self.halfspaces.b) <= 10 * self.G.shape[1]:
             return self.halfspaces.contains(points)
-        inside, outside = self._at_a_glance(points)
+        inside, outside = self._by_least_squares(points)
         doubtful = inside == outside
         if doubtful.any():
             inside[doubtful] = self._contains(points[doubtful])
         return inside
 
-    def _at_a_glance(self, points: Array) -> tuple[Mask, Mask]:
+    def _by_least_squares(self, points: Array) -> tuple[Mask, Mask]:
         """The points that least squares proves to be inside, and those that it separates."""
         offsets = points - self.center
         normals = solve_definite(self.G @ self.G.T, offsets.T) if offsets.size else None
@@ -160,10 +162,12 @@ class Generators(Form):
         G clip(G'λ) = x. If there are none, λ runs off along a direction that separates.
         """
         frame = self.frame
-        G, local = frame.dual @ self.G, frame.to_local(points)
+        G = frame.dual @ self.G
+        local = frame.to_local(points)
         off_plane = np.abs((points - self.center) @ frame.normals.T)
         on_plane = (off_plane - self.scale.along(frame.normals)).max(axis=1, initial=0.0) <= 0
-        inside, decided = np.zeros(len(points), dtype=bool), ~on_plane
+        inside = np.zeros(len(points), dtype=bool)
+        decided = ~on_plane
         for part in chunks(len(points), G.size):
             chosen = np.arange(len(points))[part][on_plane[part]]
             inside[chosen], decided[chosen] = self._by_newton(G, local[chosen])
@@ -172,7 +176,8 @@ class Generators(Form):
     def _by_newton(self, G: Array, targets: Array) -> tuple[Mask, Mask]:
         """`certify` in the frame. All points step together, and each leaves once it is decided."""
         inside, decided = np.zeros((2, len(targets)), dtype=bool)
-        gram, left = G @ G.T, np.arange(len(targets))
+        gram = G @ G.T
+        left = np.arange(len(targets))
         multipliers = np.linalg.solve(gram, targets.T).T
         for _ in checked(range(_MOST_NEWTON_STEPS)):
             slopes = multipliers @ G
@@ -213,8 +218,8 @@ class Generators(Form):
         )
         offsets = np.zeros((1, self.dim))
         for block in self._blocks:
-            corners = block.signs() @ block.merged.T
-            offsets = (offsets[:, None] + corners).reshape(-1, self.dim)
+            vertices = block.signs() @ block.merged.T
+            offsets = (offsets[:, None] + vertices).reshape(-1, self.dim)
         return Points(self.center + offsets, roundoff=self.roundoff, extreme=True)
 
     def signs(self) -> Array:
@@ -259,7 +264,7 @@ class Generators(Form):
 def _step_lengths(slopes: Array, changes: Array, gains: Array) -> Array:
     """For each row, about the t at which changes . clip(slopes + t changes) has risen to gains.
 
-    There the Newton step has done all the good that it can.
+    That is the exact line search of the Newton step.
     """
 
     def excess(lengths: Array) -> Array:
@@ -271,7 +276,8 @@ def _step_lengths(slopes: Array, changes: Array, gains: Array) -> Array:
     short = np.full(len(gains), 4.0**-13)
     for factor in (4.0**8, 4.0**4, 4.0**2, 4.0):
         short = np.where(excess(factor * short) < 0, factor * short, short)
-    before, after = excess(short), excess(4 * short)
+    before = excess(short)
+    after = excess(4 * short)
     share = np.divide(before, before - after, out=np.ones(len(short)), where=after > before)
     return short * (1 + 3 * np.clip(share, -1 / 3, 1.0))
 

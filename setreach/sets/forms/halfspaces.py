@@ -46,8 +46,8 @@ from .base import Form, fingerprint_of
 from .centering import WELL_CENTERED
 from .frame import Frame
 from .interior import Interior, described_units, find_interior, has_plain_point
-from .nearest import nearest_by_rows, plainly_nearest
-from .recession import climbs_faintly
+from .nearest import nearest_by_qp, nearest_by_rows
+from .recession import is_unbounded_below_lp_tolerance
 
 if TYPE_CHECKING:
     from .generators import Generators
@@ -104,7 +104,8 @@ class Halfspaces(Form):
     @classmethod
     def between(cls, lower: Array, upper: Array, roundoff: Array | None = None) -> Halfspaces:
         """The box; infinite bounds give no row."""
-        axes, b = np.eye(len(lower)), np.concatenate([upper, 0.0 - lower])
+        axes = np.eye(len(lower))
+        b = np.concatenate([upper, 0.0 - lower])
         return cls(np.vstack([axes, 0.0 - axes])[b < np.inf], b[b < np.inf], roundoff=roundoff)
 
     @cached_property
@@ -112,7 +113,8 @@ class Halfspaces(Form):
         """Rows of length 1 (or 0), each equality as two."""
         A, b = self.A, self.b
         if len(self.be):
-            A, b = np.vstack([A, self.Ae, -self.Ae]), np.concatenate([b, self.be, -self.be])
+            A = np.vstack([A, self.Ae, -self.Ae])
+            b = np.concatenate([b, self.be, -self.be])
         A, lengths = unit_rows(A)
         return A, b / lengths
 
@@ -193,9 +195,9 @@ class Halfspaces(Form):
             return True
         return not (self.frame.lines.size or self.frame.has_rays)
 
-    def _features(self) -> tuple[Array, Array]:
+    def _vertex_extent(self) -> tuple[Array, Array]:
         if self.vertex_estimate() <= limits.CHEAP:
-            anchor, spread = self.points._features()
+            anchor, spread = self.points._vertex_extent()
             return anchor, spread + self.points.roundoff / RELATIVE
         return self.frame.origin, row_norms(self.frame.basis)
 
@@ -203,8 +205,8 @@ class Halfspaces(Form):
         if self._source is not None:
             return self._source.maximize(directions)
         if self.box is not None:
-            corners = np.where(directions > 0, self.box[1], self.box[0])
-            return np.einsum("ij,ij->i", directions, corners), corners
+            vertices = np.where(directions > 0, self.box[1], self.box[0])
+            return np.einsum("ij,ij->i", directions, vertices), vertices
         if self.interior is None:
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         if "points" in self.__dict__ or self.vertex_estimate() <= 20 * len(directions):
@@ -214,20 +216,20 @@ class Halfspaces(Form):
         # Across a flat set, the cost is only round-off, which an LP could follow along a ray.
         terms = np.abs(directions) @ row_norms(frame.basis)
         costs[row_norms(costs) <= (RELATIVE if frame.has_rays else 10 * ROUNDOFF) * terms] = 0
-        endless = np.zeros(len(directions), dtype=bool)
-        endless |= product_without_roundoff(directions, frame.lines, RELATIVE).any(axis=1)
+        is_unbounded = np.zeros(len(directions), dtype=bool)
+        is_unbounded |= product_without_roundoff(directions, frame.lines, RELATIVE).any(axis=1)
         if frame.has_rays:
             cone = self.inequalities[0] * frame.units
-            for i in np.flatnonzero(~endless):
-                endless[i] = climbs_faintly(cone, directions[i] * frame.units)
+            for i in np.flatnonzero(~is_unbounded):
+                is_unbounded[i] = is_unbounded_below_lp_tolerance(cone, directions[i] * frame.units)
         program = Program(self._inside.polar, np.ones(len(self._inside.polar)))
-        corners = np.full(directions.shape, np.nan)
+        vertices = np.full(directions.shape, np.nan)
         try:
-            corners[~endless] = frame.to_world(program.maximize_each(costs[~endless])[1])
+            vertices[~is_unbounded] = frame.to_world(program.maximize_each(costs[~is_unbounded])[1])
         except SolverError:
-            corners[~endless] = self._maximize_by_own_rows(directions[~endless])
-        values = np.einsum("ij,ij->i", directions, corners)
-        return np.where(np.isnan(values), np.inf, values), corners
+            vertices[~is_unbounded] = self._maximize_by_own_rows(directions[~is_unbounded])
+        values = np.einsum("ij,ij->i", directions, vertices)
+        return np.where(np.isnan(values), np.inf, values), vertices
 
     def _maximize_by_own_rows(self, directions: Array) -> Array:
         """The best points, without the frame. The exact zeros that it mixes can decide a ray."""
@@ -251,7 +253,7 @@ class Halfspaces(Form):
         doubt = DECISIVE * np.abs(points) + margin
         close = (excess <= doubt.dot(sizes)).all(axis=1) ^ inside
         if np.count_nonzero(close) and not self.is_empty:
-            # Round-off tilts an unbounded set's facets, which matters far from its corners.
+            # Round-off tilts an unbounded set's facets, which matters far from its vertices.
             drift = ROUNDOFF if self.is_bounded else NEGLIGIBLE
             allowed = self.scale.along(A) + drift * np.abs(points[close]) @ sizes
             inside[close] = (excess[close] <= allowed).all(axis=1)
@@ -324,12 +326,14 @@ class Halfspaces(Form):
             return Halfspaces(
                 self.A[real], self.b[real], self.Ae, self.be, self.roundoff
             ).compacted()
-        (first, group, factors), is_twin = _twins(self.A, self.A)
+        (first, group, factors), is_parallel = _parallel_in_all_units(self.A, self.A)
         if len(first) == len(group) and len(self.be) < 2:
             return self
-        if not is_twin.all():  # in uneven units, rows look parallel that are not
-            (first, group, factors), is_twin = _twins(self.A, self.A / column_sizes(self.A))
-        side = np.where(is_twin, 2 * group + (factors > 0), -1 - np.arange(len(group)))
+        if not is_parallel.all():  # in uneven units, rows look parallel that are not
+            (first, group, factors), is_parallel = _parallel_in_all_units(
+                self.A, self.A / column_sizes(self.A)
+            )
+        side = np.where(is_parallel, 2 * group + (factors > 0), -1 - np.arange(len(group)))
         order = np.lexsort((self.b / np.abs(factors), side))
         kept = np.sort(order[np.unique(side[order], return_index=True)[1]])
         equal = distinct_rows(np.column_stack([self.Ae, self.be]))
@@ -339,7 +343,8 @@ class Halfspaces(Form):
         """The same set, without the rows that clearly miss its bounding box."""
         if self.is_empty or not self.is_bounded:
             return self
-        (lower, upper), margin = self.bounds, DECISIVE * self.scale.units()
+        lower, upper = self.bounds
+        margin = DECISIVE * self.scale.units()
         reach = self.A @ (upper + lower) / 2 + np.abs(self.A) @ ((upper - lower) / 2 + margin)
         near = reach >= self.b
         return Halfspaces(self.A[near], self.b[near], self.Ae, self.be, self.roundoff)
@@ -377,14 +382,16 @@ class Halfspaces(Form):
             limits.WITHOUT_LISTING,
         )
         if self.box is not None:
-            (lower, upper), wide = self.box, self._wide_axes()
+            lower, upper = self.box
+            wide = self._wide_axes()
             signs = np.zeros((2 ** int(wide.sum()), self.dim))
             signs[:, wide] = sign_patterns(int(wide.sum()))
             return Points(np.where(signs > 0, upper, lower), roundoff=self.roundoff, extreme=True)
         frame = self.frame
         roundoff = frame.roundoff
         if not frame.rank:
-            vertices, rays = frame.origin[None], np.zeros((0, self.dim))
+            vertices = frame.origin[None]
+            rays = np.zeros((0, self.dim))
         else:
             _, normals, offsets = self._polar_hull
             finite = offsets > (SOLVER if frame.has_rays else 0.0)
@@ -393,19 +400,21 @@ class Halfspaces(Form):
         if self.is_bounded:
             return Points(vertices, roundoff=roundoff, extreme=True)
         if len(vertices) <= limits.CHEAP:
-            vertices = np.array([self._polished(vertex) for vertex in vertices])
+            vertices = np.array([self._refined(vertex) for vertex in vertices])
         if not (self.b.any() or self.be.any()):  # the apex of such a cone is exactly the origin
-            vertices, roundoff = np.zeros((1, self.dim)), self.roundoff
+            vertices = np.zeros((1, self.dim))
+            roundoff = self.roundoff
         rays = np.vstack([rays, frame.lines.T, -frame.lines.T])
         return Points(vertices, rays, roundoff, extreme=True)
 
-    def _polished(self, vertex: Array) -> Array:
+    def _refined(self, vertex: Array) -> Array:
         """The vertex, solved for again from the rows that meet in it.
 
         A cone has no size that its tolerance could rest on, so its apex must be right to round-off.
         """
         A, b = self.inequalities
-        slack, sizes = b - A @ vertex, np.abs(A) @ (self.frame.units + np.abs(vertex))
+        slack = b - A @ vertex
+        sizes = np.abs(A) @ (self.frame.units + np.abs(vertex))
         meeting = (np.abs(slack) <= 10 * RELATIVE * sizes) & (sizes > 0)
         if not meeting.any():
             return vertex
@@ -415,8 +424,8 @@ class Halfspaces(Form):
         step[np.abs(step) <= RELATIVE * np.abs(step).max()] = 0.0  # an exact entry stays exact
         # Rows that only pass close by have no common point, and must not move the vertex.
         is_met = np.abs(columns.T @ step - misses).max() <= ROUNDOFF
-        polished: Array = vertex + step / lengths
-        return polished if is_met else vertex
+        refined: Array = vertex + step / lengths
+        return refined if is_met else vertex
 
     def _wide_axes(self) -> Mask:
         lower, upper = self.bounds
@@ -463,11 +472,13 @@ class Halfspaces(Form):
             return Projection.empty(self.dim)
         frame, polar, _ = self._inside
         if self.is_bounded:
-            program, none = Program(polar, np.ones(len(polar))), np.zeros(frame.rank, dtype=bool)
+            program = Program(polar, np.ones(len(polar)))
+            none = np.zeros(frame.rank, dtype=bool)
             return Projection(frame.origin, frame.basis, program, frame.roundoff, unbounded=none)
         # The variables are the axes themselves, since a rotation would blur the rays' zeros.
         A, b = (part[self._inside.rows] for part in self.inequalities)
-        center, every_row = frame.origin.copy(), np.vstack([self.A, self.Ae])
+        center = frame.origin.copy()
+        every_row = np.vstack([self.A, self.Ae])
         # A cone is centred on its apex, since any other centre would give it a size of its own.
         for axes in linked_columns(every_row):
             if not np.append(self.b, self.be)[every_row[:, axes].any(axis=1)].any():
@@ -503,7 +514,7 @@ class Halfspaces(Form):
     def nearest(self, point: Array) -> Array:
         if self.box is not None:
             return np.clip(point, *self.box)
-        found = plainly_nearest(*self.inequalities, point)
+        found = nearest_by_qp(*self.inequalities, point)
         if found is not None:
             return found
         frame, _, rows = self._inside
@@ -511,7 +522,7 @@ class Halfspaces(Form):
         return nearest_by_rows(A, b - A @ frame.origin, frame, point)
 
 
-def _twins(A: Array, rescaled: Array) -> tuple[ParallelRows, Mask]:
+def _parallel_in_all_units(A: Array, rescaled: Array) -> tuple[ParallelRows, Mask]:
     """The rows that look parallel with rescaled columns, and whether each is so in all units."""
     found = first, group, factors = parallel_rows(rescaled)
     if len(first) == len(group):

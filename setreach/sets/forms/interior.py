@@ -29,11 +29,11 @@ from ...numerics.zeros import without_roundoff
 from .centering import (
     WELL_CENTERED,
     analytic_center,
+    center_of_unbounded,
     deepest_point,
     is_bounded,
     is_central,
     least_squares,
-    near_corners,
 )
 from .frame import Frame
 
@@ -268,7 +268,7 @@ def _find_interior(A: Array, b: Array, Ae: Array, be: Array, roundoff: float) ->
             step = (
                 analytic_center(local, slack)
                 if bounded
-                else near_corners(local, slack, roundoff, origin, span)
+                else center_of_unbounded(local, slack, roundoff, origin, span)
             )
             moved = origin + span @ step
             if len(pinned):  # a step from far away leaves the equalities by round-off

@@ -1,4 +1,4 @@
-"""The corners of a projection without tracing: which of the other methods is tried when."""
+"""The vertices of a projection without tracing: which of the other methods is tried when."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .points import Points
 from .projection import Projection
 from .silhouette import is_walkable, walk_silhouette
 
-# Tracing one corner takes about as long as listing this many of the estimated corners of the y.
+# Tracing one vertex takes about as long as listing this many of the estimated vertices of the y.
 _LISTED_PER_TRACED, _LISTED_PER_TRACED_IN_PLANE = 150, 15
 # The steps between have ever more facets, so no more variables than this are eliminated.
 _MOST_ELIMINATED = 2
@@ -28,8 +28,8 @@ _FEWEST_TRACED = 20
 
 
 def is_quick_to_list(form: Form) -> bool:
-    """Whether all the corners of a set surely come sooner than tracing would find them."""
-    return isinstance(form, Points) or (isinstance(form, Projection) and _has_few_corners(form))
+    """Whether all the vertices of a set surely come sooner than tracing would find them."""
+    return isinstance(form, Points) or (isinstance(form, Projection) and _has_few_vertices(form))
 
 
 def first_coordinates(form: Form, dim: int) -> Form:
@@ -38,12 +38,12 @@ def first_coordinates(form: Form, dim: int) -> Form:
 
 
 def listed_image(form: Projection, roundoff: Array) -> Points | None:
-    """The corners of a non-empty set, which carry `roundoff`; None if no method here suits."""
+    """The vertices of a non-empty set, which carry `roundoff`; None if no method here suits."""
     if not _may_be_solid(form):
         return None
-    if form.program.size - form.dim > _MOST_ELIMINATED or not _has_few_corners(form):
+    if form.program.size - form.dim > _MOST_ELIMINATED or not _has_few_vertices(form):
         walked = _walked(form, roundoff)
-        if walked is not None or not _has_few_corners(form):
+        if walked is not None or not _has_few_vertices(form):
             return walked
         if (traced := _briefly_traced(form, roundoff)) is not None:
             return traced
@@ -54,10 +54,11 @@ def listed_image(form: Projection, roundoff: Array) -> Points | None:
 
 
 def _from_source(form: Projection, roundoff: Array) -> Points:
-    """By elimination if few variables must go, and else from the images of all corners."""
+    """By elimination if few variables must go, and else from the images of all vertices."""
     assert form.source.interior is not None
     inner, polar, _ = form.source.interior
-    center, matrix = form.center + form.matrix @ inner.origin, form.matrix @ inner.basis
+    center = form.center + form.matrix @ inner.origin
+    matrix = form.matrix @ inner.basis
     split = _split(center, matrix, form.scale.roundoff, form.scale.units())
     if split is not None and 0 < inner.rank - form.dim <= _MOST_ELIMINATED:
         frame, axes = split
@@ -73,8 +74,8 @@ def _may_be_solid(form: Projection) -> bool:
     return min(form.dim, program.size) > 1 and not is_pinned and not form.unbounded.any()
 
 
-def _has_few_corners(form: Projection) -> bool:
-    """Whether the y fill a solid polytope, with so few corners that tracing would be slower."""
+def _has_few_vertices(form: Projection) -> bool:
+    """Whether the y fill a solid polytope, with so few vertices that tracing would be slower."""
     traced = form.traced_estimate()
     if traced is None or not _may_be_solid(form):
         return False
@@ -86,7 +87,7 @@ def _has_few_corners(form: Projection) -> bool:
 
 
 def _source_estimate(form: Projection) -> int:
-    """The most corners that the polytope of the y can have."""
+    """The most vertices that the polytope of the y can have."""
     program = form.program
     rows = int((program.high < INFINITE).sum() + (program.low > -INFINITE).sum())
     return limits.hull_size(rows, program.size)
@@ -105,15 +106,15 @@ def _walked(form: Projection, roundoff: Array) -> Points | None:
 
 
 def _briefly_traced(form: Projection, roundoff: Array) -> Points | None:
-    """The corners, if tracing finds all in the time that listing those of the y would take.
+    """The vertices, if tracing finds all in the time that listing those of the y would take.
 
     A polytope on which the walk gives up, such as a cut box, often has a very simple shadow.
     """
     most = _source_estimate(form) // _LISTED_PER_TRACED
     if most < _FEWEST_TRACED:
         return None
-    corners, is_whole = trace_outline(form, most_facets=most)
-    return Points(corners, roundoff=roundoff).points if is_whole else None
+    vertices, is_whole = trace_outline(form, most_facets=most)
+    return Points(vertices, roundoff=roundoff).points if is_whole else None
 
 
 def _split(
@@ -130,10 +131,10 @@ def _split(
 
 
 def _placed(
-    frame: Frame, corners: Array, normals: Array, offsets: Array, roundoff: Array
+    frame: Frame, vertices: Array, normals: Array, offsets: Array, roundoff: Array
 ) -> Points:
-    """The polytope that has these corners and facets in `frame`."""
-    image = Points(frame.to_world(corners), roundoff=roundoff, extreme=True)
+    """The polytope that has these vertices and facets in `frame`."""
+    image = Points(frame.to_world(vertices), roundoff=roundoff, extreme=True)
     A, lengths = frame.normals_to_world(normals)
     image.halfspaces = Halfspaces.facets_of(image, A, offsets / lengths + A @ frame.origin, A[:0])
     return image

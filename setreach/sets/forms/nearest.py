@@ -31,7 +31,7 @@ from .frame import Frame
 if TYPE_CHECKING:
     from .base import Form
 
-# The factor by which the pushes of the rows may exceed the move that they add up to.
+# The factor by which the terms of A'λ may exceed their sum.
 _MOST_CANCELLATION = 25
 
 
@@ -41,7 +41,7 @@ def is_uneven(sizes: Array) -> bool:
     return bool(sizes.max() > WELL_CONDITIONED * smallest)
 
 
-def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
+def nearest_by_qp(A: Array, b: Array, point: Array) -> Array | None:
     """The closest x with A x <= b, for unit rows, if a QP finds it to round-off on every axis."""
     sizes = np.abs(A)
     # The round-off of a long move may be more than a small set tolerates. A second move mends that.
@@ -57,18 +57,19 @@ def plainly_nearest(A: Array, b: Array, point: Array) -> Array | None:
 def _after_shortest_move(A: Array, sizes: Array, b: Array, point: Array) -> Array | None:
     """Where one QP takes the point, if that is right to the move's round-off. `sizes` is |A|.
 
-    A move against a positive mix of the rows is the shortest if it ends in the set and on all those
-    rows. Where their pushes nearly cancel, or differ widely between the axes, that proves little.
+    By the KKT conditions, the move -A'λ with λ >= 0 is the shortest if it ends in the set and on
+    each row with λ_i > 0. That proves little if its terms nearly cancel, or differ widely by axis.
     """
     slack = b - A.dot(point)
     multipliers = guess_multipliers(A, slack)
     if multipliers is None:
         return None
-    back, pushes = multipliers.dot(A), multipliers.dot(sizes)
-    if is_uneven(pushes) or pushes.max() > _MOST_CANCELLATION * np.abs(back).max():
+    back = multipliers.dot(A)
+    terms = multipliers.dot(sizes)
+    if is_uneven(terms) or terms.max() > _MOST_CANCELLATION * np.abs(back).max():
         return None
     slack += A.dot(back)
-    blur = ROUNDOFF * pushes
+    blur = ROUNDOFF * terms
     if not (np.where(multipliers, np.abs(slack), -slack) <= 4 * sizes.dot(blur)).all():
         return None
     moved: Array = point - back
@@ -78,7 +79,8 @@ def _after_shortest_move(A: Array, sizes: Array, b: Array, point: Array) -> Arra
 
 def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array:
     """The closest x in the frame's affine hull with A (x - origin) <= slack, for unit rows."""
-    offset, normals = point - frame.origin, frame.normals
+    offset = point - frame.origin
+    normals = frame.normals
     rows = np.vstack([A, normals, -normals])
     slack = np.append(np.maximum(slack, 0.0), np.zeros(2 * len(normals)))
     widths = row_norms(frame.basis)
@@ -91,14 +93,15 @@ def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array
         if (rows @ step - slack <= allowed).all():
             return frame.origin + step
     move = _long_move(rows, slack, offset)
-    sizes, distance = frame.units + np.abs(offset), np.linalg.norm(move)
+    sizes = frame.units + np.abs(offset)
+    distance = np.linalg.norm(move)
     if (np.abs(move) > WELL_CONDITIONED * sizes).any():
-        # Far along a ray on a short axis, the rows' round-off opens a short cut on a long one. A
-        # slight price on such journeys closes it, and leaves a true answer as near as it was.
-        prices = np.maximum(1.0, DECISIVE / 10 * distance / sizes)
-        modest = _long_move(rows / prices, slack, offset * prices) / prices
-        if np.linalg.norm(modest) <= (1 + 10 * DECISIVE) * distance:
-            move = modest
+        # Far along a ray on an axis in small units, the rows' round-off admits points that seem
+        # nearer. A slight penalty on long moves excludes them, and hardly shifts a true answer.
+        weights = np.maximum(1.0, DECISIVE / 10 * distance / sizes)
+        penalised = _long_move(rows / weights, slack, offset * weights) / weights
+        if np.linalg.norm(penalised) <= (1 + 10 * DECISIVE) * distance:
+            move = penalised
     return point + move
 
 
@@ -200,11 +203,12 @@ def contains_by_support(form: Form, points: Array) -> Mask:
 
     The projection decides only where `gap_to_set`, in the set's own units, cannot.
     """
-    units, center = form.scale.units(), np.mean(form.bounds, axis=0)
+    units = form.scale.units()
+    center = np.mean(form.bounds, axis=0)
 
     def maximize(directions: Array) -> tuple[Array, Array]:
-        corners = (form.maximize(directions / units)[1] - center) / units
-        return np.einsum("ij,ij->i", directions, corners), corners
+        maximizers = (form.maximize(directions / units)[1] - center) / units
+        return np.einsum("ij,ij->i", directions, maximizers), maximizers
 
     local = (points - center) / units
     inside: Mask = (np.abs(local) <= 1 + RELATIVE).all(axis=1)

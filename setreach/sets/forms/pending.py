@@ -29,7 +29,9 @@ class Pending(SupportForm):
     is_pending = True
 
     def __init__(self, dim: int, parts: Sequence[Form]) -> None:
-        self.dim, self.parts, self.roundoff = dim, list(parts), no_roundoff(dim)
+        self.dim = dim
+        self.parts = list(parts)
+        self.roundoff = no_roundoff(dim)
         self.nest(parts)
 
     def _unknown(self, what: str) -> NoReturn:
@@ -99,7 +101,8 @@ class Overlap(Pending):
         if len(self.parts) > 2:
             return super()._is_empty_after_all()
         # Two sets meet if one of their differences x - y is zero.
-        (first, second), zero = self.parts, np.zeros(self.dim)
+        first, second = self.parts
+        zero = np.zeros(self.dim)
         differences = Sum([first, second.image(-np.eye(self.dim), zero)])
         return not differences.contains(zero[None])[0]
 
@@ -132,7 +135,8 @@ class Preimage(Pending):
 
     def __init__(self, part: Form, matrix: Array, offset: Array) -> None:
         if isinstance(part, Preimage):
-            matrix, offset = part.matrix @ matrix, part.matrix @ offset + part.offset
+            matrix = part.matrix @ matrix
+            offset = part.matrix @ offset + part.offset
             part = part.parts[0]
         super().__init__(matrix.shape[1], [part])
         self.matrix, self.offset = matrix, offset

@@ -35,7 +35,7 @@ from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import contains_by_support
 from .projection import MOST_QP_VARIABLES, Projection
-from .recession import OpenHull, aligned, open_hull
+from .recession import UnboundedHull, aligned, unbounded_hull
 
 
 class Points(Form):
@@ -70,13 +70,14 @@ class Points(Form):
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = self.V.min(axis=0, initial=np.inf), self.V.max(axis=0, initial=-np.inf)
+        lower = self.V.min(axis=0, initial=np.inf)
+        upper = self.V.max(axis=0, initial=-np.inf)
         if len(self.rays):
             lower[(self.rays < 0).any(axis=0)] = -np.inf
             upper[(self.rays > 0).any(axis=0)] = np.inf
         return lower, upper
 
-    def _features(self) -> tuple[Array, Array]:
+    def _vertex_extent(self) -> tuple[Array, Array]:
         return self.V[0], np.ptp(self.V, axis=0) / 2
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
@@ -84,12 +85,14 @@ class Points(Form):
             return np.full(len(directions), -np.inf), np.full(directions.shape, np.nan)
         offsets = self.V - self.V[0]
         parts = checked(chunks(len(directions), len(offsets)))
-        corners = self.V[np.concatenate([(directions[p] @ offsets.T).argmax(1) for p in parts])]
-        values = np.einsum("ij,ij->i", directions, corners)
+        vertices = self.V[np.concatenate([(directions[p] @ offsets.T).argmax(1) for p in parts])]
+        values = np.einsum("ij,ij->i", directions, vertices)
         if len(self.rays):
-            endless = product_without_roundoff(directions, self.rays.T, RELATIVE).max(axis=1) > 0
-            values[endless], corners[endless] = np.inf, np.nan
-        return values, corners
+            is_unbounded = (
+                product_without_roundoff(directions, self.rays.T, RELATIVE).max(axis=1) > 0
+            )
+            values[is_unbounded], vertices[is_unbounded] = np.inf, np.nan
+        return values, vertices
 
     def contains(self, points: Array) -> Mask:
         if self.facet_estimate() <= min(limits.CHEAP + 100 * len(points), limits.limit("facets")):
@@ -121,7 +124,7 @@ class Points(Form):
         """The rays, each about as long as the points are apart in its direction."""
         if self.is_bounded:
             return self.rays
-        anchor, spread = self._features()
+        anchor, spread = self._vertex_extent()
         least = (self.roundoff + ROUNDOFF * np.abs(anchor)) / DECISIVE
         spread = np.where(spread > least, 2 * spread, 0.0)
         directions = np.vstack([spread, self.rays])
@@ -149,11 +152,11 @@ class Points(Form):
         return convex_hull(self.frame.to_local(self.V), self.frame.local_roundoff)
 
     @cached_property
-    def _open_hull(self) -> OpenHull:
+    def _unbounded_hull(self) -> UnboundedHull:
         self._require_few_facets()
         frame = self.frame
         rays = unit_rows(self.rays @ frame.dual.T)[0]
-        return open_hull(frame.to_local(self.V), rays, frame.local_roundoff)
+        return unbounded_hull(frame.to_local(self.V), rays, frame.local_roundoff)
 
     def _require_few_facets(self) -> None:
         limits.require(
@@ -170,17 +173,18 @@ class Points(Form):
         self._require_few_facets()
         frame, Ae = self.frame, self.frame.normals
         if not self.is_bounded:
-            normals, rays = self._open_hull.normals, self.points.rays
+            normals, rays = self._unbounded_hull.normals, self.points.rays
             slopes = normals @ unit_rows(rays @ frame.dual.T)[0].T
             along = slopes >= -max(RELATIVE, 10 * frame.local_roundoff)
             A = aligned(normals @ frame.dual, rays, along, frame.units)
             Ae = aligned(Ae, rays, np.ones((len(Ae), len(rays)), dtype=bool), frame.units)
-            b = (A @ self.V[self._open_hull.vertices].T).max(axis=1)
+            b = (A @ self.V[self._unbounded_hull.vertices].T).max(axis=1)
         elif frame.rank:
             A, lengths = frame.normals_to_world(self._hull.normals)
             b = self._hull.offsets / lengths + A @ frame.origin
         else:
-            A, b = np.zeros((0, self.dim)), np.zeros(0)
+            A = np.zeros((0, self.dim))
+            b = np.zeros(0)
         return Halfspaces.facets_of(self, A, b, Ae)
 
     @cached_property
@@ -188,30 +192,31 @@ class Points(Form):
         if self._extreme or self.is_empty:
             return self
         if not self.is_bounded:
-            corners, rays, lines, _ = self._open_hull
+            kept, rays, lines, _ = self._unbounded_hull
             lines = self.frame.lines_to_world(lines)
             directions = np.vstack([self.rays[np.sort(rays)], lines, -lines])
-            return Points(self.V[np.sort(corners)], directions, self.roundoff, extreme=True)
+            return Points(self.V[np.sort(kept)], directions, self.roundoff, extreme=True)
         if self.frame.rank == 0:
-            corners = np.arange(1)
+            vertices = np.arange(1)
         elif self.frame.rank <= 4 or self.facet_estimate() <= 40 * len(self.V):
-            corners = self._hull.vertices
+            vertices = self._hull.vertices
         else:
-            corners = self._corners_one_by_one()
-        reduced = Points(self.V[np.sort(corners)], roundoff=self.roundoff, extreme=True)
+            vertices = self._vertices_one_by_one()
+        reduced = Points(self.V[np.sort(vertices)], roundoff=self.roundoff, extreme=True)
         if "_hull" in self.__dict__:  # the same hull gives the facets
             reduced.frame, reduced._hull = self.frame, self._hull
         return reduced
 
-    def _corners_one_by_one(self) -> Indices:
-        """A point is a corner unless it is a mix of the others."""
+    def _vertices_one_by_one(self) -> Indices:
+        """A point is a vertex unless it is a convex combination of the others."""
         local = self.frame.to_local(self.V)
         columns = np.vstack([local.T, np.ones(len(local))])
         kept = np.zeros(len(local), dtype=bool)
         kept[distinct_rows(self.V)] = True
         allowed = max(RELATIVE / 10, self.frame.local_roundoff)
-        # A point that is alone the furthest in its own direction is a corner, which saves its fit.
-        is_plain, directions = np.zeros(len(local), dtype=bool), unit_rows(local)[0]
+        # A point that is alone the furthest in its own direction is a vertex, which saves its fit.
+        is_plain = np.zeros(len(local), dtype=bool)
+        directions = unit_rows(local)[0]
         for part in checked(chunks(len(local), len(local))):
             heights = directions[part] @ local.T
             is_plain[part] = (heights >= row_norms(local[part])[:, None] - 2 * allowed).sum(1) == 1
@@ -224,7 +229,8 @@ class Points(Form):
     def projection(self) -> Projection:
         if self.is_empty:
             return Projection.empty(self.dim)
-        center, count = self.V.mean(axis=0), len(self.V)
+        center = self.V.mean(axis=0)
+        count = len(self.V)
         matrix = np.vstack([self.V - center, self._ray_steps]).T
         is_point = np.arange(count + len(self.rays)) < count
         weights = Program(
@@ -239,22 +245,22 @@ class Points(Form):
 
     @cached_property
     def ordered(self) -> Array:
-        """The corners of a bounded set in the plane, counter-clockwise."""
+        """The vertices of a bounded set in the plane, counter-clockwise."""
         if self.points is not self:
             return self.points.ordered
-        corners = self.V
-        return corners[_counter_clockwise(corners)] if len(corners) > 2 else corners
+        vertices = self.V
+        return vertices[_counter_clockwise(vertices)] if len(vertices) > 2 else vertices
 
     @property
     def ring(self) -> Ring:
-        """The same as a list, without the corners that round-off has pushed inwards."""
-        corners: Ring = self.points.V.tolist()
-        return ring_around(corners) if len(corners) > 1 else corners
+        """The same as a list, without the vertices that round-off has pushed inwards."""
+        vertices: Ring = self.points.V.tolist()
+        return ring_around(vertices) if len(vertices) > 1 else vertices
 
     def vertex_estimate(self) -> int:
-        # Of many points, as a sum gives them, few are corners. In few dimensions a hull soon tells.
-        weed = self.dim <= 4 and len(self.V) > 100 and self.is_bounded
-        return len(self.points.V if weed else self.V)
+        # Of the many points that a sum gives, few are vertices. In few dimensions a hull is cheap.
+        is_worth_a_hull = self.dim <= 4 and len(self.V) > 100 and self.is_bounded
+        return len(self.points.V if is_worth_a_hull else self.V)
 
     def facet_estimate(self) -> int:
         if self.is_empty:
@@ -276,7 +282,7 @@ def sum_of_points(first: Points, second: Points) -> Points:
     limits.require(
         "vertices",
         len(first.V) * len(second.V),
-        "Adding the corners of these sets",
+        "Adding the vertices of these sets",
         limits.WITHOUT_LISTING,
     )
     sums = (first.V[:, None] + second.V).reshape(-1, first.dim)
@@ -290,9 +296,10 @@ def hull_of_points(parts: Sequence[Points]) -> Points:
     return Points(V, rays, np.max([part.roundoff for part in parts], axis=0))
 
 
-def _counter_clockwise(corners: Array) -> Indices:
-    """The order of three or more corners around their polygon."""
-    x, y = (corners - corners[0]).T
-    x, y = x - x.mean(), y - y.mean()
+def _counter_clockwise(vertices: Array) -> Indices:
+    """The order of three or more vertices around their polygon."""
+    x, y = (vertices - vertices[0]).T
+    x = x - x.mean()
+    y = y - y.mean()
     y = y - x * (x @ y / (x @ x))  # the shear makes a thin, slanted polygon round
     return np.argsort(np.arctan2(y * np.abs(x).max(), x * np.abs(y).max()))

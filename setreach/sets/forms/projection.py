@@ -32,12 +32,12 @@ from .base import Form, fingerprint_of
 from .centering import is_bounded
 from .halfspaces import Halfspaces
 from .outline import trace_outline
-from .recession import climbs_faintly
+from .recession import is_unbounded_below_lp_tolerance
 
 if TYPE_CHECKING:
     from .points import Points
 
-# Beyond this dimension, pushing facets outwards is slower than listing corners and projecting.
+# Beyond this dimension, pushing facets outwards is slower than listing vertices and projecting.
 _MOST_TRACED_DIMENSIONS = 6
 # From here on, an LP takes much longer than a few Newton steps.
 _MANY_VARIABLES = 250
@@ -67,7 +67,10 @@ class Projection(Form):
         *,
         unbounded: Mask | None = None,
     ) -> None:
-        self.dim, self.center, self.matrix, self.program = len(center), center, matrix, program
+        self.dim = len(center)
+        self.center = center
+        self.matrix = matrix
+        self.program = program
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
         # The scale is that of the matrix, which sets the round-off even if the set is far smaller.
         self.scale = known_scale or Scale.of(center, np.abs(matrix).sum(axis=1), self.roundoff)
@@ -95,7 +98,7 @@ class Projection(Form):
         """The program, loosened within the tolerance if round-off has emptied it."""
         if not len(self.program.A) or not self.program.violation(np.zeros(self.program.size)):
             return self.program
-        verdict = self._verdict(self.program)
+        verdict = self._feasibility_by_newton(self.program)
         if verdict is False:
             return None
         if verdict or _has_point_by_qp(self.program):
@@ -103,7 +106,7 @@ class Projection(Form):
         shortfall = self.program.least_violation()[0]
         return self.program.relaxed(shortfall + SOLVER) if shortfall <= RELATIVE else None
 
-    def _verdict(self, program: Program) -> bool | None:
+    def _feasibility_by_newton(self, program: Program) -> bool | None:
         """Whether a large, boxed program is feasible, where that shows as zonotope membership."""
         from .generators import Generators
 
@@ -138,7 +141,7 @@ class Projection(Form):
             costs[:, self.unbounded] = steep[:, self.unbounded]
         values, local = self.feasible.maximize_each(costs)
         if self.unbounded.any():
-            self._follow_faint_rays(costs, values, local)
+            self._mark_unbounded(costs, values, local)
         missed = values == -np.inf
         if missed.any():  # the program is feasible only to within round-off
             loosened = self.feasible.relaxed(RELATIVE / 4)
@@ -153,25 +156,30 @@ class Projection(Form):
         if self.facet_estimate() <= len(points):
             return self.halfspaces.contains(points)
         axes = np.eye(self.dim)
-        return np.array([self.rescaled(axes, x - self.center)._reaches(x) for x in points], bool)
+        return np.array(
+            [self.rescaled(axes, x - self.center)._has_preimage(x) for x in points], bool
+        )
 
-    def _follow_faint_rays(self, costs: Array, values: Array, local: Array) -> None:
-        """Correct the LPs' answers where a cost climbs a ray too slowly for a solver to see."""
+    def _mark_unbounded(self, costs: Array, values: Array, local: Array) -> None:
+        """Correct the LPs' answers where a cost grows along a ray by less than their tolerance."""
         cone = self.program.one_sided()[0][:, self.unbounded]
         for i in np.flatnonzero(np.isfinite(values)):
             slopes = costs[i, self.unbounded]
-            dwarfed = np.abs(slopes).max() <= DECISIVE * np.abs(costs[i]).max()
-            if climbs_faintly(cone, slopes, overlooked=bool(dwarfed)):
+            is_small = np.abs(slopes).max() <= DECISIVE * np.abs(costs[i]).max()
+            if is_unbounded_below_lp_tolerance(cone, slopes, overlooked=bool(is_small)):
                 values[i], local[i] = np.inf, np.nan
 
-    def _reaches(self, point: Array) -> bool:
-        program, unit = self.feasible, self.scale.units()
+    def _has_preimage(self, point: Array) -> bool:
+        """Whether some feasible y maps to the point."""
+        program = self.feasible
+        unit = self.scale.units()
         assert program is not None
-        rows, target = self.matrix / unit[:, None], (point - self.center) / unit
+        rows = self.matrix / unit[:, None]
+        target = (point - self.center) / unit
         if np.abs(target).max() > 1 / RELATIVE and self.is_boxed:
             return False
         pinned = program.with_rows(rows, target, target)
-        verdict = self._verdict(pinned) if rows.any(axis=1).all() else None
+        verdict = self._feasibility_by_newton(pinned) if rows.any(axis=1).all() else None
         if verdict is not None:
             return verdict
         if _has_point_by_qp(program.with_rows(rows, target + RELATIVE, target - RELATIVE)):
@@ -179,7 +187,8 @@ class Projection(Form):
         return pinned.least_violation(slice(len(program.A), None))[0] <= RELATIVE
 
     def image(self, matrix: Array, shift: Array) -> Projection:
-        center, mapped = matrix @ self.center, matrix @ self.matrix
+        center = matrix @ self.center
+        mapped = matrix @ self.matrix
         if self.unbounded.any():
             rays = self.matrix[:, self.unbounded]
             mapped[:, self.unbounded] = product_without_roundoff(matrix, rays, RELATIVE)
@@ -195,7 +204,7 @@ class Projection(Form):
         ).rescaled()
 
     def rescaled(self, normals: Array | None = None, distances: Array | None = None) -> Projection:
-        """The same set, with its unbounded variables of about 1 where something happens.
+        """The same set, with its unbounded variables scaled to be about 1 near its vertices.
 
         A ray has no length of its own, so it takes one from the rest of the set, or from the rows
         `normals` that are about to cut the set at `distances` from its centre.
@@ -205,7 +214,8 @@ class Projection(Form):
             return self
         moves, roundoff = self.matrix[:, free], self.scale.roundoff
         sizes = without_roundoff(np.abs(self.matrix[:, ~free]).sum(axis=1), roundoff, 1 / DECISIVE)
-        cuts, gaps = moves[:0], np.zeros(0)
+        cuts = moves[:0]
+        gaps = np.zeros(0)
         if normals is not None and distances is not None:
             cuts = product_without_roundoff(normals, moves, RELATIVE)
             # A ray must also make up for all that the bounded variables do to a cut.
@@ -214,8 +224,8 @@ class Projection(Form):
         ends = np.abs([old.upper, old.lower])
         offsets = np.abs(old.A[:, ~free]).sum(axis=1) + ends.max(0, where=ends < np.inf, initial=0)
         factors = np.ones(old.size)
-        # Four things ask for a length: the set's width, the offsets of its own rows, the distances
-        # to the cuts, and the round-off.
+        # Scale each unbounded variable by the largest of four estimates: from the set's width, the
+        # offsets of its own rows, the distances to the cuts, and the round-off.
         factors[free] = _lengths_of_rays(
             (moves, sizes, np.min),
             (old.A[:, free], offsets, median_low),
@@ -236,13 +246,16 @@ class Projection(Form):
     ) -> Projection:
         """The part of the set with lower <= A x <= upper, for rows that are known to `roundoff`."""
         shift = A @ self.center
-        lower, upper = lower - shift, upper - shift
+        lower = lower - shift
+        upper = upper - shift
         sized = self.rescaled(A, np.minimum(np.abs(lower), np.abs(upper)))
         unit = np.abs(A) @ (sized.scale.per_axis() + roundoff) / RELATIVE
         unit[unit == 0] = DECISIVE * RELATIVE  # a zero row holds or fails by its sign alone
-        rows, free = A @ sized.matrix / unit[:, None], self.unbounded
+        rows = A @ sized.matrix / unit[:, None]
+        free = self.unbounded
         rows[:, free] = product_without_roundoff(A, sized.matrix[:, free], RELATIVE) / unit[:, None]
-        lower, upper = lower / unit, upper / unit
+        lower = lower / unit
+        upper = upper / unit
         if free.any():  # a ray takes its length from the offsets, so round-off must not be one
             blur = np.abs(A) @ (self.scale.roundoff + roundoff) / unit
             lower, upper = (np.where(np.abs(end) <= blur, 0.0, end) for end in (lower, upper))
@@ -263,12 +276,12 @@ class Projection(Form):
         return Halfspaces(A, b / lengths, roundoff=np.full(A.shape[1], 10 * SOLVER))
 
     def require_few_vertices(self) -> None:
-        """Refuse to list too many corners. It takes at most one LP to tell."""
+        """Refuse to list too many vertices. It takes at most one LP to tell."""
         if self.vertex_estimate() > limits.limit("vertices") and not self.is_empty:
             limits.require(
                 "vertices",
                 self.vertex_estimate(),
-                f"Listing the corners of an implicit set in {self.dim} dimensions",
+                f"Listing the vertices of an implicit set in {self.dim} dimensions",
                 limits.WITHOUT_LISTING,
             )
 
@@ -295,8 +308,10 @@ class Projection(Form):
         return Points(image.V, image.rays, roundoff).points
 
     def _rays(self) -> Array:
-        """The corners of the recession cone within a box: the program with its offsets at zero."""
-        program, units, ones = self.program, self.scale.units(), np.ones(self.dim)
+        """The vertices of the recession cone within a box: the program with its offsets at zero."""
+        program = self.program
+        units = self.scale.units()
+        ones = np.ones(self.dim)
         ends = (program.upper, program.lower, program.floor, program.ceiling)
         upper, lower, floor, ceiling = (np.where(np.isfinite(end), 0.0, end) for end in ends)
         # x gets variables of its own, so that no round-off in a cost can find a ray of y.
@@ -310,9 +325,9 @@ class Projection(Form):
             known_scale=Scale.of(0 * ones, ones, 10 * SOLVER),
             unbounded=np.zeros(cone.size, dtype=bool),
         )
-        corners = trace_outline(capped)[0]
-        corners[np.abs(corners) < RELATIVE] = 0.0
-        return corners[np.abs(corners).max(axis=1) > 0.5] * units
+        vertices = trace_outline(capped)[0]
+        vertices[np.abs(vertices) < RELATIVE] = 0.0
+        return vertices[np.abs(vertices).max(axis=1) > 0.5] * units
 
     def _trace_unbounded(self, roundoff: Array) -> Points:
         """Start from one point and all rays, and push each facet out until none moves."""
@@ -322,17 +337,17 @@ class Projection(Form):
         found = Points(start, self._rays(), roundoff)
         for _ in range(limits.limit("iterations")):
             A, b = found.halfspaces.inequalities
-            reach, corners = self.maximize(A)
+            reach, vertices = self.maximize(A)
             beyond = reach - b > self.scale.along(A) + np.abs(A) @ roundoff
             if not beyond.any():
                 return found.points
             if np.isinf(reach).any():
                 break
             found = Points(
-                np.vstack([found.points.V, corners[beyond]]), found.points.rays, roundoff
+                np.vstack([found.points.V, vertices[beyond]]), found.points.rays, roundoff
             )
         raise SolverError(
-            "The corners of this unbounded set were not found: bound it first, with "
+            "The vertices of this unbounded set were not found: bound it first, with "
             "S & Polytope.box(lower, upper)."
         )
 
@@ -353,13 +368,14 @@ class Projection(Form):
         return len(program.A) - equal + bounded, max(program.size - equal, 1)
 
     def traced_estimate(self) -> int | None:
-        """The corners to expect from tracing; None if all variables must be enumerated."""
+        """The vertices to expect from tracing; None if all variables must be enumerated."""
         directions, free = self._counts
         if min(self.dim, free) > _MOST_TRACED_DIMENSIONS:
             return None
-        # A free or boxed variable multiplies the corners, as a zonotope's generator does. A row, or
-        # the weight of a point, mostly just adds a few.
-        rank, size = min(self.dim, free), int((self.program.floor != 0).sum())
+        # A free or boxed variable multiplies the vertices, as a zonotope's generator does. A row,
+        # or the weight of a point, mostly just adds a few.
+        rank = min(self.dim, free)
+        size = int((self.program.floor != 0).sum())
         summands = min(directions, size + math.isqrt(directions))
         cuts = limits.hull_size(directions - summands, rank)
         return limits.zonotope_size(summands, rank) + cuts
@@ -389,7 +405,8 @@ class Projection(Form):
         if self.program.size > MOST_QP_VARIABLES:
             return super()._guess_nearest(point)
         size = float(np.abs(self.matrix).max(initial=0.0)) or 1.0
-        matrix, target = self.matrix / size, (point - self.center) / size
+        matrix = self.matrix / size
+        target = (point - self.center) / size
         local = self.feasible.minimize(matrix.T @ matrix, -target @ matrix)
         return super()._guess_nearest(point) if local is None else self.center + self.matrix @ local
 
@@ -399,17 +416,17 @@ def _has_point_by_qp(program: Program) -> bool:
     return program.size <= MOST_QP_VARIABLES and program.minimize() is not None
 
 
-def _lengths_of_rays(*demands: tuple[Array, Array, Callable[[Array], float]]) -> Array:
-    """A factor for each column, from demands (rows, sizes, pick) that rows @ factors ≈ sizes.
+def _lengths_of_rays(*estimates: tuple[Array, Array, Callable[[Array], float]]) -> Array:
+    """A factor for each column, from estimates (rows, sizes, pick) that rows @ factors ≈ sizes.
 
-    All rows together give the proportions. Each demand then picks one of the lengths that its rows
-    ask for, and the longest wins.
+    All rows together give the proportions. Each estimate then picks one of the lengths that its
+    rows imply, and the largest is used.
     """
-    rows = np.vstack([demand[0] for demand in demands])
+    rows = np.vstack([estimate[0] for estimate in estimates])
     factors = 1 / column_sizes(rows)
     for group in linked_columns(rows):
         length = 0.0
-        for slopes, sizes, pick in demands:
+        for slopes, sizes, pick in estimates:
             moved = np.abs(slopes[:, group]) @ factors[group]
             if (asks := (moved > 0) & (sizes > 0)).any():
                 length = max(length, pick(sizes[asks] / moved[asks]))
@@ -445,7 +462,8 @@ def implicit_sum(parts: Sequence[Projection]) -> Projection:
     centers = np.array([part.center for part in parts])
     roundoff = sum(part.roundoff for part in parts) + ONE_OPERATION * np.abs(centers).sum(axis=0)
     radius = np.sum([part.scale.radius for part in parts], axis=0)
-    matrix, (program, unbounded) = np.hstack([part.matrix for part in parts]), side_by_side(parts)
+    matrix = np.hstack([part.matrix for part in parts])
+    program, unbounded = side_by_side(parts)
     center = centers.sum(axis=0)
     scale = Scale.of(center, radius, roundoff)
     return Projection(center, matrix, program, roundoff, scale, unbounded=unbounded).rescaled()
@@ -458,7 +476,8 @@ def implicit_hull(parts: Sequence[Projection]) -> Projection:
     the last one is 1 less the others and needs no variable.
     """
     rows = [_of_size_one(*(part.feasible or part.program).one_sided()) for part in parts]
-    count, last = len(parts) - 1, parts[-1]
+    count = len(parts) - 1
+    last = parts[-1]
     require_room(sum(len(b) for _, b in rows), sum(part.program.size for part in parts) + count)
     box, unbounded = side_by_side(parts)
     shrinking = np.vstack(

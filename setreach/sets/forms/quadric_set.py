@@ -42,7 +42,8 @@ class Cylinders(NamedTuple):
     def of_ellipsoid(cls, form: BallImage) -> Cylinders:
         frame = form.frame
         A, lengths = unit_rows(np.vstack([frame.dual, -frame.dual]))
-        b, Ae = A @ form.center + _CLEARANCE / lengths, frame.normals
+        b = A @ form.center + _CLEARANCE / lengths
+        Ae = frame.normals
         cover = Halfspaces(A, b, Ae, Ae @ form.center, form.scale.roundoff)
         return cls(cover, frame.dual[None], -(frame.dual @ form.center)[None])
 
@@ -75,7 +76,8 @@ class Cylinders(NamedTuple):
         if cover.is_empty:
             return Halfspaces.empty(cover.dim)
         frame = cover.frame
-        roots, offsets = self.maps @ frame.basis, self.offsets + self.maps @ frame.origin
+        roots = self.maps @ frame.basis
+        offsets = self.offsets + self.maps @ frame.origin
         allowed = self.tolerances(np.abs(frame.origin))
         varies = np.linalg.norm(roots, axis=(1, 2)) > allowed
         if (row_norms(offsets) > 1 + 2 * allowed)[~varies].any():
@@ -184,7 +186,8 @@ class QuadricSet(SupportForm):
         assert cover.interior is not None
         outer, polar, _ = cover.interior
         point = outer.to_world(self._inside)
-        roots, offsets = maps @ outer.basis, offsets + maps @ point
+        roots = maps @ outer.basis
+        offsets = offsets + maps @ point
         slack = np.append(1 - row_norms(offsets) ** 2, 1 - polar @ self._inside)
         slopes = np.vstack([2 * np.einsum("ik,ikj->ij", offsets, roots), polar])
         constraints = Quadrics(
@@ -212,7 +215,8 @@ class QuadricSet(SupportForm):
             if (spread > RELATIVE * spread[0]).sum() == frame.rank:
                 axes = right.T / spread
                 offset = slope @ axes / 2
-                center, size = frame.to_world(-axes @ offset), np.sqrt(1 + offset @ offset)
+                center = frame.to_world(-axes @ offset)
+                size = np.sqrt(1 + offset @ offset)
                 yield BallImage(center, frame.basis @ axes * size, self.roundoff)
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """The projection of a polytope in general position, by a walk along the edges of its silhouette.
 
-Near one of its corners, the polytope is the cone of the edges that leave it, and so the projection
-is the cone of their images. The outermost images lead to the next corners of the projection. The
-walk sees no other corner, and needs neither a hull nor, after its start, an LP.
+Near one of its vertices, the polytope is the cone of the edges that leave it, and so the projection
+is the cone of their images. The outermost images lead to the next vertices of the projection. The
+walk sees no other vertex, and needs neither a hull nor, after its start, an LP.
 """
 
 from __future__ import annotations
@@ -20,11 +20,11 @@ from ...numerics.limits import WITHOUT_LISTING, require
 from ...numerics.program import Program
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 
-# With more variables, or more terms in the determinants of one corner, tracing is quicker.
+# With more variables, or more terms in the determinants of one vertex, tracing is quicker.
 _MOST_VARIABLES, _MOST_TERMS = 30, 25_000
-# Starting from many corners at once makes the walk take few rounds.
+# Starting from many vertices at once makes the walk take few rounds.
 _STARTS = 16
-_WORK = "Listing this set's corners"
+_WORK = "Listing this set's vertices"
 
 
 class _Degenerate(Exception):
@@ -33,13 +33,13 @@ class _Degenerate(Exception):
 
 class _Step(NamedTuple):
     following: Indices
-    """The bases of the next corners."""
-    corners: Array
+    """The bases of the next vertices."""
+    vertices: Array
     """The images of the present ones."""
     names: Indices
-    """For each facet at each corner, the rows that hold with equality all over it."""
+    """For each facet at each vertex, the rows that hold with equality all over it."""
     spans: Array
-    """For the same, the images of the edges that span it, of the sum of all, and of the corner."""
+    """For the same, the images of the edges that span it, of the sum of all, and of the vertex."""
 
 
 def is_walkable(size: int, dim: int) -> bool:
@@ -48,29 +48,31 @@ def is_walkable(size: int, dim: int) -> bool:
 
 
 def _terms(size: int, dim: int) -> int:
-    """About the most terms that the determinants of one corner have at any stage."""
+    """About the most terms that the determinants of one vertex have at any stage."""
     return dim * math.comb(size, min(dim, size // 2))
 
 
 def walk_silhouette(
     program: Program, axes: Array, roundoff: float
 ) -> tuple[Array, Array, Array] | None:
-    """The corners, and the facets as normals and offsets, of {axes y : y meets `program`}.
+    """The vertices, and the facets as normals and offsets, of {axes y : y meets `program`}.
 
     The program is bounded and known to `roundoff`, and the rows of `axes` are orthonormal. None
     means that the polytope is not clearly in general position.
     """
     A, b = program.one_sided()
     A, lengths = unit_rows(A)
-    b, (dim, size) = b / lengths, axes.shape
+    b = b / lengths
+    dim, size = axes.shape
     starts = program.maximize_each(_directions(dim) @ axes)[1]
     if np.isnan(starts).any():
         return None
-    # A corner is known by its basis, which lists the rows that meet in it.
+    # A vertex is known by its basis, which lists the rows that meet in it.
     bases = np.argsort(b - starts @ A.T, axis=1)[:, :size]
     found: list[_Step] = []
     seen: set[bytes] = set()
-    width, clear = max(_terms(size, dim), size * len(b)), max(RELATIVE, 10 * roundoff)
+    width = max(_terms(size, dim), size * len(b))
+    clear = max(RELATIVE, 10 * roundoff)
     try:
         while len(bases := _unseen(bases, seen)):
             require("vertices", len(seen), _WORK, WITHOUT_LISTING)
@@ -80,8 +82,8 @@ def walk_silhouette(
             steps = [_step(A, b, axes, bases[part], clear) for part in parts]
             bases = np.concatenate([step.following for step in steps])
             found += steps
-        _, corners, names, spans = map(np.concatenate, zip(*found, strict=True))
-        return corners, *_facets(names, spans)
+        _, vertices, names, spans = map(np.concatenate, zip(*found, strict=True))
+        return vertices, *_facets(names, spans)
     except (_Degenerate, np.linalg.LinAlgError):
         return None
 
@@ -104,8 +106,10 @@ def _unseen(bases: Indices, seen: set[bytes]) -> Indices:
 
 
 def _step(A: Array, b: Array, axes: Array, bases: Indices, clear: float) -> _Step:
-    """Look around the corners of these bases, which all other rows must miss by `clear`."""
-    active, levels, each = A[bases], b[bases, None], np.arange(len(bases))[:, None]
+    """Look around the vertices of these bases, which all other rows must miss by `clear`."""
+    active = A[bases]
+    levels = b[bases, None]
+    each = np.arange(len(bases))[:, None]
     inverse = np.linalg.inv(active)
     points = inverse @ levels
     points = (points + inverse @ (levels - active @ points))[:, :, 0]
@@ -118,21 +122,22 @@ def _step(A: Array, b: Array, axes: Array, bases: Indices, clear: float) -> _Ste
     edges = -inverse.transpose(0, 2, 1)
     lengths = np.sqrt(np.einsum("ijk,ijk->ij", edges, edges))
     edges /= lengths[:, :, None]
-    images, corners = edges @ axes.T, points @ axes.T
-    corner, spanning, others = _facets_of_cones(images, lengths.max(axis=1))
+    images = edges @ axes.T
+    vertices = points @ axes.T
+    vertex, spanning, others = _facets_of_cones(images, lengths.max(axis=1))
 
     is_outermost: Mask = np.zeros(bases.shape, dtype=bool)
-    is_outermost[corner[:, None], spanning] = True
+    is_outermost[vertex[:, None], spanning] = True
     start, edge = np.nonzero(is_outermost)
     following = bases[start]
     following[np.arange(len(start)), edge] = (edges[start, edge] @ A.T / slack[start]).argmax(1)
-    ends = np.stack([images.sum(axis=1), corners], axis=1)
-    spans = np.concatenate([images[corner[:, None], spanning], ends[corner]], axis=1)
-    return _Step(following, corners, bases[corner[:, None], others], spans)
+    ends = np.stack([images.sum(axis=1), vertices], axis=1)
+    spans = np.concatenate([images[vertex[:, None], spanning], ends[vertex]], axis=1)
+    return _Step(following, vertices, bases[vertex[:, None], others], spans)
 
 
 def _facets(names: Indices, spans: Array) -> tuple[Array, Array]:
-    """The normal and the offset of each facet, which the walk has met at all of its corners."""
+    """The normal and the offset of each facet, which the walk has met at all of its vertices."""
     _, first, facet = np.unique(row_keys(names), return_index=True, return_inverse=True)
     # The normal is level along the edges that span the facet, and falls along the sum of all.
     falls = np.zeros((len(first), spans.shape[2], 1))
@@ -162,7 +167,8 @@ def _facets_of_cones(edges: Array, condition: Array) -> tuple[Indices, Indices, 
         minors = terms[::2].sum(axis=0) - terms[1::2].sum(axis=0)
     spanning, others, joined, signs = _sides(size, dim)
     heights = minors[joined] * signs
-    lowest, highest = heights.min(axis=0), heights.max(axis=0)
+    lowest = heights.min(axis=0)
+    highest = heights.max(axis=0)
     is_facet = (lowest > blur) | (highest < -blur)
     is_crossed = (lowest < -blur) & (highest > blur)
     if not ((is_facet | is_crossed).all() and is_facet.any(axis=0).all()):

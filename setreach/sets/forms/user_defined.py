@@ -64,7 +64,8 @@ class UserSet(SupportForm):
     def _in_box(self) -> _Differences:
         """Differences along the axes. They are good enough to find the set's frame."""
         ends = np.where(np.isfinite(self.bounds).all(axis=0), self.bounds, 0.0)
-        center, radius = ends.mean(axis=0), (ends[1] - ends[0]) / 2
+        center = ends.mean(axis=0)
+        radius = (ends[1] - ends[0]) / 2
         if (radius < -ROUNDOFF * np.abs(center)).any():
             raise _not_convex(self.name)
         edges = np.diag(radius)[:, radius > ROUNDOFF * np.abs(center)]
@@ -117,7 +118,7 @@ class _Differences:
     def _best_point(self, direction: Array) -> Array:
         if (point := self._gradient(direction)) is not None:
             return point
-        # At a kink the support is attained on a whole face. A slight turn picks one of its corners.
+        # At a kink the support is attained on a whole face. A slight turn picks one vertex.
         rng = np.random.default_rng(0)
         for size in self.step * _GROWTH ** np.arange(1, _TRIES + 1):
             turns = size * unit_rows(rng.normal(size=(2, len(direction))))[0]
@@ -135,7 +136,8 @@ class _Differences:
         )
         values = self._region.support(around) - around @ self.frame.origin
         ahead, behind = (values[1:] - values[0]).reshape(2, 2, -1) / steps
-        (coarse, fine), (wide_bend, bend) = (ahead - behind) / 2, ahead + behind
+        coarse, fine = (ahead - behind) / 2
+        wide_bend, bend = ahead + behind
         allowed = _SMOOTH * wide_bend + 32 * self.step**2
         if (np.maximum(np.abs(wide_bend - 4 * bend) / 4, np.abs(coarse - fine)) > allowed).any():
             return None
