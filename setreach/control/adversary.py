@@ -41,14 +41,14 @@ class Adversary(ABC):
 def adversary_of(system: UncertainSystem) -> Adversary:
     learner = matrix_form_of(system.models).learnt_by
     if learner is None:
-        return _Given(system.models)
+        return _GivenModels(system.models)
     x, u, following = map(np.vstack, zip(*(log.transitions() for log in learner.data), strict=True))
     Z = np.hstack([x, u, np.ones((len(x), system.models.shape[1] - x.shape[1] - u.shape[1]))])
-    kind = _Factored if dynamics_of(learner).learnt_as == "zonotope" else _Consistent
+    kind = _ZonotopeModels if dynamics_of(learner).learnt_as == "zonotope" else _ConsistentModels
     return kind(Z, following, learner)
 
 
-class _Given(Adversary):
+class _GivenModels(Adversary):
     """Any model set, by its public support function."""
 
     def __init__(self, models: MatrixSet) -> None:
@@ -78,8 +78,8 @@ def _residual_set(system: DataDrivenSystem) -> ConvexSet:
     return system.W if form.is_polyhedral else set_of(polyhedral_cover(form), Zonotope)
 
 
-class _Factored(Adversary):
-    """The least-squares fits of the data, less any sequence of disturbances."""
+class _ZonotopeModels(Adversary):
+    """The matrix zonotope (X₊ - M_w) pinv([X₋; U₋]) of the paper's Lemma 2."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
         W, peaks = _residual_set(system), np.abs(Z).max(axis=0)
@@ -97,7 +97,7 @@ class _Factored(Adversary):
         return float((b - Z @ (H @ self._center).T - spread).min())
 
 
-class _Consistent(Adversary):
+class _ConsistentModels(Adversary):
     """The models whose residuals lie in W, by LPs: one an axis if W is a parallelotope."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
@@ -112,10 +112,11 @@ class _Consistent(Adversary):
         # Angles between facets mean something only in units that the data give each state.
         units = (upper - lower) / 2 + roundoff / RELATIVE + LEAST_ALLOWANCE
         directions, n = F[parallel_rows(F * units).first], len(lower)
-        self._axes = directions if len(directions) == n else np.eye(n)
-        self._back = np.linalg.inv(self._axes).astype(float)
-        self._groups = list(np.eye(n, dtype=bool)) if len(directions) == n else [np.ones(n, bool)]
-        self._problems, local = [], F @ self._back
+        is_parallelotope = len(directions) == n
+        # The columns of `_axes` are the axes of W, along which the residuals may be independent.
+        self._axes = np.linalg.inv(directions if is_parallelotope else np.eye(n)).astype(float)
+        self._groups = list(np.eye(n, dtype=bool)) if is_parallelotope else [np.ones(n, bool)]
+        self._problems, local = [], F @ self._axes
         for group in self._groups:
             facets = group[np.abs(local).argmax(axis=1)]
             slack = f[facets, None] - F[facets] @ residuals.T
@@ -123,7 +124,7 @@ class _Consistent(Adversary):
                 raise SolverError(
                     "The nominal model does not explain the data: enlarge W a little."
                 )
-            self._problems.append(_RowsOnDemand(-local[facets][:, group], Z, slack))
+            self._problems.append(_ConstraintGeneration(-local[facets][:, group], Z, slack))
 
     def _change(self, direction: Array) -> Array:
         """The furthest change to the nominal model, both with their rows along W's axes."""
@@ -134,14 +135,14 @@ class _Consistent(Adversary):
         return change
 
     def extreme(self, direction: Array) -> Array:
-        return self._nominal + self._back @ self._change(self._back.T @ direction)
+        return self._nominal + self._axes @ self._change(self._axes.T @ direction)
 
     def least_slack(self, H: Array, b: Array, Z: Array) -> float:
         def reach(h: Array, z: Array) -> float:
             return float(h @ self._change(np.outer(h, z)) @ z)
 
         # The range along each axis alone bounds every row, exactly so if the axes are independent.
-        local, axes, nominal = H @ self._back, np.eye(H.shape[1]), b - Z @ (H @ self._nominal).T
+        local, axes, nominal = H @ self._axes, np.eye(H.shape[1]), b - Z @ (H @ self._nominal).T
         up, down = (np.array([[reach(sign * h, z) for h in axes] for z in Z]) for sign in (1, -1))
         bounds = nominal - up @ np.maximum(local, 0).T - down @ np.maximum(-local, 0).T
         if len(self._groups) == len(axes):
@@ -154,7 +155,7 @@ class _Consistent(Adversary):
         return least
 
 
-class _RowsOnDemand:
+class _ConstraintGeneration:
     """LPs over {Δ : F_i Δ z_t <= slack_it for all i, t}, on the samples that prove to matter."""
 
     def __init__(self, F: Array, Z: Array, slack: Array) -> None:

@@ -41,7 +41,7 @@ WIDE_BAND = 0.35
 """A band that takes up more of X than this gets a warning."""
 
 _BARELY_TESTED = 0.2  # the share of U below which a log says little about the rest
-_CLEARLY_BETTER = 0.75
+_CLEARLY_BETTER = 0.75  # a trial's band over that of the design
 _TOWARDS_THE_MIDDLE = (0.25, 0.5, 0.75, 1.0)
 _COVERAGES = (0.99, 0.98, 0.95)
 _MOST_SUSPECTS = 3  # outputs, for each of which the others are learnt anew
@@ -156,7 +156,7 @@ class _Diagnosis:
         return [
             *blocking.values(),
             *measured,
-            *([] if weak else short),  # it is weak against the fitted errors, in any length of log
+            *([] if weak else short),  # a longer log would not mend a weak input
             *(sentence for _, sentence in sorted(helpful)),
             *([] if measured else [self._what_is_known(j)]),
         ]
@@ -193,7 +193,7 @@ class _Diagnosis:
         return outcome.share < _CLEARLY_BETTER * self.before.share
 
     def _cures(self, outcome: _Outcome) -> bool:
-        # To give up the set point is no answer to a refusal, which may be for that set point.
+        # A design that misses the set point cures no refusal, whose cause may be that set point.
         is_evasion = outcome.misses_setpoint and self.before == _REFUSED
         return self._helps(outcome) and outcome.share <= WIDE_BAND and not is_evasion
 

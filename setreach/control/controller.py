@@ -100,7 +100,7 @@ class Controller(Value, ABC):
         setpoint = sensing.default_setpoint(X) if setpoint is None else setpoint
         setpoint = as_vector(setpoint, "setpoint", sensing.size)
         self._assign(system=system, X=X, U=U, setpoint=setpoint)
-        # The same two, for the state that the law acts on.
+        # X and the set point in terms of the state that the law acts on.
         self._X, self._setpoint = sensing.constraint(X, U), sensing.at_rest(setpoint, U)
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -185,8 +185,8 @@ class Controller(Value, ABC):
             >>> mpc.filter([0.0], [0.8]), mpc.filter([4.5], [0.8]).round(6)
             (array([0.8]), array([0.4]))
         """
-        state, wish = self._checked_state(x), as_vector(u, "u", self.system.n_inputs)
-        return self._filtered(state, wish, self(state))
+        state, proposed = self._checked_state(x), as_vector(u, "u", self.system.n_inputs)
+        return self._filtered(state, proposed, self(state))
 
     def start(self, history: int | None = None, *, past: Trajectory | None = None) -> Loop:
         """A loop to run on a real plant, which checks each step and never stops giving inputs.
@@ -398,11 +398,11 @@ class Controller(Value, ABC):
     def _safety_filter(self) -> SafetyFilter:
         return self._family.safety_filter() or FacetFilter(self.system, self.domain, self._inputs)
 
-    def _filtered(self, x: Array, wish: Array, own: Array) -> Array:
-        """The controller's `own` input is safe, and so serves where nothing nearer is found."""
-        if np.array_equal(wish, own):
+    def _filtered(self, x: Array, proposed: Array, own: Array) -> Array:
+        """The safe input nearest to `proposed`; the controller's `own` if the filter finds none."""
+        if np.array_equal(proposed, own):
             return own
-        u = self._safety_filter(x, self._inputs.within_reach(wish))
+        u = self._safety_filter(x, self._inputs.within_reach(proposed))
         return own if u is None else self._inputs.saturated(u)
 
     def _checked_state(self, x: ArrayLike) -> Array:

@@ -45,7 +45,7 @@ class StepCost:
         self.g = self._resting_input - inverse @ self._weighted_B @ self._drift
         self.g -= inverse @ self._price
 
-        # No solver can weigh inputs whose costs lie more than about ten digits apart. The dear
+        # No solver can weigh inputs whose costs lie more than about ten digits apart. The costly
         # inputs are then settled first, and the cheap ones afterwards with the others held fixed.
         self.later_rounds: list[tuple[Array, Array]] = []
         weights = self._hessian.diagonal() * self._radius**2

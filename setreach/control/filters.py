@@ -1,4 +1,4 @@
-"""Safety filters: the input nearest to a wish, in units of U, that keeps the state in a domain."""
+"""Safety filters: the input nearest to a proposal, in units of U, that keeps the state safe."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .input_set import InputSet
 from .problem import Problem
 
 SafetyFilter = Callable[[Array, Array], Array | None]
-"""A map from a state in the domain and a wish to a safe input, or to None if it finds none."""
+"""A map from a state in the domain and a proposal to a safe input, or to None if it finds none."""
 
 
 class FacetFilter:
@@ -32,29 +32,29 @@ class FacetFilter:
         self._rows = dynamics_of(system).rows_into(H, b)
         # An input that has to be changed aims just inside, where round-off cannot push it out.
         margin = MARGIN / 10 * np.abs(H) @ form.scale.radius
-        self._aims = self._rows.with_offsets(self._rows.b - margin), self._rows
+        self._row_sets = self._rows.with_offsets(self._rows.b - margin), self._rows
 
-    def __call__(self, x: Array, wish: Array) -> Array | None:
-        if self._inputs.holds(wish) and not len(self._broken(self._rows, x, wish)[0]):
-            return wish
-        for rows in self._aims:
-            solve, broken = partial(self._nearest, x, wish), partial(self._broken, rows, x)
-            u: Array | None = cutting_planes(solve, broken, rows.nominal(), on_repeat="reject")
+    def __call__(self, x: Array, proposed: Array) -> Array | None:
+        if self._inputs.holds(proposed) and not len(self._violated(self._rows, x, proposed)[0]):
+            return proposed
+        for rows in self._row_sets:
+            solve, violated = partial(self._nearest, x, proposed), partial(self._violated, rows, x)
+            u: Array | None = cutting_planes(solve, violated, rows.nominal(), on_repeat="reject")
             if u is not None:
                 return u
         return None
 
-    def _broken(self, rows: RobustRows, x: Array, u: Array) -> Rows:
+    def _violated(self, rows: RobustRows, x: Array, u: Array) -> Rows:
         return rows.cuts(np.append(x, u)[None], self._tolerance)[:2]
 
-    def _nearest(self, x: Array, wish: Array, cuts: Rows) -> Array | None:
+    def _nearest(self, x: Array, proposed: Array, cuts: Rows) -> Array | None:
         (A, b), inputs = cuts, self._inputs
         by_input, slack = A[:, len(x) :] * inputs.sizes, b - A @ np.append(x, inputs.center)
         # Rows that the input cannot change are left to the check against all models.
         movable = np.abs(by_input).sum(axis=1) > NEGLIGIBLE * np.abs(slack)
         rows, lengths = unit_rows(by_input[movable])
         within = Program(inputs.rows, inputs.bounds).with_rows(rows, slack[movable] / lengths)
-        found = within.minimize(slope=(inputs.center - wish) / inputs.sizes)
+        found = within.minimize(slope=(inputs.center - proposed) / inputs.sizes)
         return None if found is None else inputs.center + inputs.sizes * found
 
 
@@ -80,16 +80,17 @@ class PlanFilter:
         on_input = rows[:, n : n + m]
         rows = rows - on_input @ first
         rows[:, n : n + m] = on_input
-        # The state is in the domain, so the rows on it alone need no second look.
+        # The state is in the domain, so it meets the rows that involve nothing else.
         needed = np.abs(rows[:, n:]).max(axis=1) > NEGLIGIBLE
         self._rows, self._bounds = rows[needed], bounds[needed]
         given, later = np.split(self._rows, [n + m], axis=1)
         count = later.shape[1]
-        self._rest = ParametricQP(
+        self._later_plan = ParametricQP(
             np.eye(count), np.zeros((count, n + m)), later, given, self._bounds, 2 * ACCEPTED
         )
 
     def _nearest(self, later_weight: float) -> ParametricQP:
+        """The plan whose first input is nearest; a small weight on the rest makes it unique."""
         n, m = self._problem.B.shape
         size = self._rows.shape[1] - n
         weights = np.diag(np.where(np.arange(size) < m, 1.0, later_weight))
@@ -98,24 +99,23 @@ class PlanFilter:
         return ParametricQP(weights, best, self._rows[:, n:], by_parameter, self._bounds)
 
     @cached_property
-    def _sharp(self) -> ParametricQP:
+    def _accurate(self) -> ParametricQP:
         return self._nearest(TIE_BREAK_WEIGHT)
 
     @cached_property
-    def _blunt(self) -> ParametricQP:
+    def _regularised(self) -> ParametricQP:
         """Better conditioned, for when the solver fails on the other."""
         return self._nearest(TIE_BREAK_WEIGHT**0.5)
 
-    def __call__(self, x: Array, wish: Array) -> Array | None:
+    def __call__(self, x: Array, proposed: Array) -> Array | None:
         problem = self._problem
         state = (x - problem.setpoint) / self._units
-        pair = np.append(state, (wish - problem.steady_input) / problem.input_radius)
-        if self._rest.step(pair, persist=False) is not None:
-            return wish
-        plan = self._sharp.solve(pair, persist=False)
-        plan = self._blunt.solve(pair) if plan is None else plan
-        return (
-            None
-            if plan is None
-            else problem.steady_input + problem.input_radius * plan[: len(wish)]
-        )
+        pair = np.append(state, (proposed - problem.steady_input) / problem.input_radius)
+        if self._later_plan.step(pair, persist=False) is not None:  # the proposal starts a plan
+            return proposed
+        plan = self._accurate.solve(pair, persist=False)
+        if plan is None:
+            plan = self._regularised.solve(pair)
+        if plan is None:
+            return None
+        return problem.steady_input + problem.input_radius * plan[: len(proposed)]

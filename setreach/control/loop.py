@@ -48,7 +48,7 @@ class RunningLaw:
     def input(self, x: Array) -> Array | None:
         """An input in U that is guaranteed, or None if the state has none."""
         controller = self.controller
-        # A law without an index need not notice that the state has left, so the set is asked.
+        # A law without an index may give an input outside its domain, so test the set too.
         if not controller._family.has_index and x not in controller.domain:
             return None
         found = controller.law(x.copy())
@@ -117,20 +117,21 @@ class Loop:
         system, self._sensing = controller.system, controller._sensing
         self.controller, self.steps = controller, 0
         self.guaranteed, self.reason = False, "No sample has been given yet."
-        self._measured, self._inputs = self._sensing.size, system.n_inputs
-        entries = _HISTORY_ENTRIES // (self._measured + self._inputs)
-        self._keep = entries if history is None else as_count(history, "history")
-        self._states, self._moves, self._flags = array("d"), array("d"), bytearray()
-        # All that a mishap needs is set up now, and not when time is short.
+        self._n_signals, self._n_inputs = self._sensing.size, system.n_inputs
+        entries = _HISTORY_ENTRIES // (self._n_signals + self._n_inputs)
+        self._history = entries if history is None else as_count(history, "history")
+        self._y, self._u, self._guaranteed = array("d"), array("d"), bytearray()
+        # The monitor and the recovery are built now, so that no step has to wait for them.
         self._monitor = controller._monitor
-        self._recovery, self._warm = controller._recovery, WarmStart()
+        self._recovery, self._warm_start = controller._recovery, WarmStart()
         self._law = controller._running_law()
         self._expected = self._law.steady()[0]
-        # These many more steps rest on a past that was assumed, and on a sample that was missing.
-        self._assumed, self._patched = self._sensing.memory, 0
+        # For how many more steps the stacked past holds the assumption that the rig was at rest,
+        # and for how many it holds the prediction of a missing sample.
+        self._assumed_steps, self._predicted_steps = self._sensing.memory, 0
         if past is not None:
-            self._expected, self._assumed = self._expected.copy(), 0
-            self._expected[self._measured :] = self._sensing.state_after(past)[self._measured :]
+            self._expected, self._assumed_steps = self._expected.copy(), 0
+            self._expected[self._n_signals :] = self._sensing.state_after(past)[self._n_signals :]
         self._last: tuple[Array, Array] | None = None
 
     def __call__(
@@ -163,14 +164,15 @@ class Loop:
             >>> x.round(4)
             array([2.])
         """
-        y = _signal(y, "The measurement", self._measured)
-        wish = None if proposed is None else _signal(proposed, "proposed", self._inputs)
+        y = _signal(y, "The measurement", self._n_signals)
+        proposal = None if proposed is None else _signal(proposed, "proposed", self._n_inputs)
         if setpoint is not None:
-            wanted = _signal(setpoint, "setpoint", self._measured)
+            wanted = _signal(setpoint, "setpoint", self._n_signals)
             self._law.aim(self._sensing.padded(wanted, np.nan))
 
-        x, reason, u = self._state_from(y), None, None
-        is_known, is_assumed = _is_usable(x), self._assumed > 0
+        x = self._state_from(y)
+        reason = u = None
+        is_known, is_assumed = _is_usable(x), self._assumed_steps > 0
         if not is_known:
             x, reason = self._predicted(x)
         elif self._last is not None:
@@ -179,13 +181,13 @@ class Loop:
             u = self._law.input(x)
             if u is None:
                 reason = _joined(reason, self._sensing.outside)
-            elif wish is not None and is_known and _is_usable(wish):
-                u = self.controller._filtered(x, wish, u)
+            elif proposal is not None and is_known and _is_usable(proposal):
+                u = self.controller._filtered(x, proposal, u)
         except Exception as error:
             reason = _joined(reason, f"The solver failed with {type(error).__name__}: {error}")
         if u is None:
-            u = self._recovery(x, self._law.steady(), self._warm)
-            with suppress(Exception):  # the exchange takes a solver, and changes no effect
+            u = self._recovery(x, self._law.steady(), self._warm_start)
+            with suppress(Exception):  # allocation needs a solver, and the input works without it
                 u = self._law.allocated(u)
 
         guessed = self._guessed_past(is_known) if self._sensing.memory else None
@@ -201,27 +203,27 @@ class Loop:
         """The state that the measurement shows, with NaN for what it does not."""
         if not self._sensing.memory:
             return y
-        if self._assumed < self._sensing.memory:
+        if self._assumed_steps < self._sensing.memory:
             return np.concatenate([y, self._expected[len(y) :]])
         known = np.where(np.abs(y) < ABSURD / len(self._expected), y, self._expected[: len(y)])
         return np.concatenate([y, self._sensing.at_rest(known, self.controller.U)[len(y) :]])
 
     def _guessed_past(self, is_known: bool) -> str | None:
         """A sentence if the state of this step holds a guess. It also counts the step."""
-        assumed, patched = self._assumed, self._patched
-        self._assumed = max(assumed - 1, 0)
-        self._patched = max(patched - 1, 0) if is_known else self._sensing.sample_memory
+        assumed, predicted = self._assumed_steps, self._predicted_steps
+        self._assumed_steps = max(assumed - 1, 0)
+        self._predicted_steps = max(predicted - 1, 0) if is_known else self._sensing.sample_memory
         if assumed:
             return (
                 f"The loop is gathering its past, which takes {assumed} more "
                 f"step{'s' * (assumed > 1)}. Until then it takes the rig to have been at rest."
             )
-        return "The recent past holds a prediction for a missing sample." if patched else None
+        return "The recent past holds a prediction for a missing sample." if predicted else None
 
     def _checked_step(self, x: Array, u: Array, residual: Array) -> str | None:
         """Why the system does not allow the last step; None if it does."""
         try:
-            reason = self._monitor.objection(x, u, residual)
+            reason = self._monitor.violation(x, u, residual)
         except Exception as error:  # the plant needs an input, whatever went wrong
             reason = f"The check of the last step failed with {type(error).__name__}: {error}"
         self._law.notice(u, residual, reason is None)
@@ -236,12 +238,12 @@ class Loop:
 
     def _record(self, y: Array, u: Array) -> None:
         self.steps += 1
-        self._states.frombytes(y.tobytes())
-        self._moves.frombytes(u.tobytes())
-        self._flags.append(self.guaranteed)
+        self._y.frombytes(y.tobytes())
+        self._u.frombytes(u.tobytes())
+        self._guaranteed.append(self.guaranteed)
         # Old steps go in batches, since dropping them moves all the others.
-        if (extra := len(self._flags) - self._keep) > self._keep // 8:
-            del self._states[: extra * len(y)], self._moves[: extra * len(u)], self._flags[:extra]
+        if (extra := len(self._guaranteed) - self._history) > self._history // 8:
+            del self._y[: extra * len(y)], self._u[: extra * len(u)], self._guaranteed[:extra]
 
     @property
     def run(self) -> Run:
@@ -250,11 +252,11 @@ class Loop:
         `x` holds the samples, with NaN where one was missing, and `u` the input given for each.
         `w` holds the residual of the nominal model from each sample to the next.
         """
-        first = max(0, len(self._flags) - self._keep)
-        x = np.array(self._states).reshape(-1, self._measured)[first:]
-        u = np.array(self._moves).reshape(-1, self._inputs)[first:]
+        first = max(0, len(self._guaranteed) - self._history)
+        x = np.array(self._y).reshape(-1, self._n_signals)[first:]
+        u = np.array(self._u).reshape(-1, self._n_inputs)[first:]
         x[~(np.abs(x) < ABSURD)] = np.nan
-        flags = np.array(self._flags, dtype=bool)[first:]
+        flags = np.array(self._guaranteed, dtype=bool)[first:]
         return Run(self.controller, x, u, self._sensing.residuals(x, u), None, flags)
 
     def __repr__(self) -> str:
@@ -263,7 +265,7 @@ class Loop:
 
 
 def _signal(value: ArrayLike | None, name: str, size: int) -> Array:
-    """A vector of our own, which need not be finite."""
+    """A copy as a vector, which need not be finite."""
     if type(value) is np.ndarray and value.dtype == float and value.shape == (size,):
         return value.copy()
     if value is None:
@@ -271,7 +273,7 @@ def _signal(value: ArrayLike | None, name: str, size: int) -> Array:
     numbers = as_array(value, name, nan=True, inf=True)
     if numbers.ndim == 0 and np.isnan(numbers):
         return np.full(size, np.nan)
-    as_vector(np.zeros(numbers.shape), name, size)
+    as_vector(np.zeros(numbers.shape), name, size)  # checks the shape alone
     return numbers.ravel()
 
 

@@ -18,10 +18,11 @@ from .sizes import state_sizes
 
 
 class Monitor:
-    """A step's residual is the next state less what the nominal model and W's centre predict.
+    """Checks that a measured step is one that the system allows.
 
-    It is allowed if it lies in W plus the errors of the models at the state and input of that step.
-    Their error over all of X is no measure: a band allows only for the error near it.
+    The residual is the next state less what the nominal model and W's centre predict. It must lie
+    in W plus the errors of the models at the state and input of that step. Their error over all of
+    X would be too lenient, since a band allows only for the error near it.
 
     Args:
         is_boxed: Whether the design allowed for a box around the model error.
@@ -39,18 +40,19 @@ class Monitor:
 
         zonotope, normals = as_zonotope(W), np.vstack([np.eye(n), -np.eye(n)])
         is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
-        self._is_listed = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
-        if self._is_listed and not is_box:
+        self._has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
+        if self._has_facets and not is_box:
             normals = np.vstack([normals, W.halfspaces.inequalities[0]])
         self._normals, self._reach = normals, W.support(normals) - normals @ self.center
         self._limits = self._reach + np.abs(normals) @ self._tolerance
 
-        # Where the worst model takes LPs to find, such a box stands in for the models here too.
+        # If the design boxed the model error and the worst model takes LPs, the box is used here.
         dynamics = self._dynamics
         self._is_boxed = is_boxed and not dynamics.model_form.product_bound_is_exact
-        # A box plus a box has no other rows, and under a box W each state is learnt by itself.
+        # The rows decide alone if W plus the errors has no other facets. That holds for a box plus
+        # a box, and under a box W the errors of learnt models are a box too.
         is_plain = is_box and (self._is_boxed or bool(dynamics.learnt_as))
-        self._rows_suffice = is_plain or (dynamics.is_known and self._is_listed)
+        self._rows_are_exact = is_plain or (dynamics.is_known and self._has_facets)
         # The first bound on learnt models can take seconds, which a running loop does not have.
         self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
 
@@ -61,12 +63,12 @@ class Monitor:
         following += self._drift
         return following
 
-    def objection(self, x: Array, u: Array, residual: Array) -> str | None:
+    def violation(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
         H, dynamics = self._normals, self._dynamics
         excess = H.dot(residual) - self._limits
         # This runs in every step of a loop, where max() would take four times as long.
-        if excess[excess.argmax()] <= 0 and (self._is_listed or self._is_in_W(residual)):
+        if excess[excess.argmax()] <= 0 and (self._has_facets or self._is_in_W(residual)):
             return None
         pair = np.append(x, u)
         z = self._regressor(pair)
@@ -76,19 +78,19 @@ class Monitor:
             of_models[is_past_W] = self._model_reach(pair, H[is_past_W])
         excess -= of_models + np.abs(H) @ roundoff
         if excess.max() <= 0:
-            if self._rows_suffice:
+            if self._rows_are_exact:
                 return None
             slack = Zonotope(0 * residual, np.diag(roundoff + self._tolerance))
-            if residual in self._model_errors(pair) + slack + self._centred:
+            if residual in self._model_errors(pair) + slack + self._centered_W:
                 return None
-        return self._sentence(residual, excess, self._reach + of_models)
+        return self._describe(residual, excess, self._reach + of_models)
 
     def _regressor(self, pair: Array) -> Array:
         lift, shift = self._dynamics.regressor_map()
         return lift @ pair + shift
 
     def _error_bound(self, pair: Array) -> Array:
-        # No design rests on a closer bound than the thorough one.
+        # The thorough bound is at least as tight as that of any design.
         return self._dynamics.model_error(pair, 0 * pair[:, None], thorough=True)
 
     def _model_reach(self, pair: Array, H: Array) -> Array:
@@ -108,17 +110,15 @@ class Monitor:
         return set_of(_ModelErrors(dynamics.model_form, z), ConvexSet)
 
     @cached_property
-    def _centred(self) -> ConvexSet:
+    def _centered_W(self) -> ConvexSet:
         return self._dynamics.W - self.center
 
     def _is_in_W(self, residual: Array) -> bool:
-        return bool(form_of(self._centred).contains(residual[None])[0])
+        return bool(form_of(self._centered_W).contains(residual[None])[0])
 
-    def _sentence(self, residual: Array, excess: Array, allowed: Array) -> str:
-        n, causes = (
-            len(residual),
-            "W allows" if self._dynamics.is_known else "W and the models allow",
-        )
+    def _describe(self, residual: Array, excess: Array, allowed: Array) -> str:
+        n = len(residual)
+        causes = "W allows" if self._dynamics.is_known else "W and the models allow"
         causes = "the error box allows" if self._has_box else causes
         row = int((excess[: 2 * n] / self._tolerance[np.arange(2 * n) % n]).argmax())
         if excess[row] <= 0:

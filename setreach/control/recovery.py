@@ -18,15 +18,15 @@ from .plans import cost_to_go, written_out
 
 # The plan looks as far ahead as this many variables reach, within these numbers of steps.
 _VARIABLES, _FEWEST_STEPS, _MOST_STEPS = 120, 5, 40
-# Being outside X by its own size costs this many times as much as the dearest signal at that size.
+# Being outside X by its own size costs this many times as much as any signal of that size.
 _PENALTY = 100.0
-# A state this many times further off than X is wide only tells a direction.
+# A state that is more than this many sizes from the steady one is scaled back, for the solver.
 _FARTHEST = 1e3
 _MOST_FACETS = 200
 
 
 class Recovery:
-    """Steers towards a steady state as best it can. Nothing is promised but an input in U.
+    """LQ MPC with U hard and X soft, for states outside the domain. It only promises u in U.
 
     Args:
         sizes: The size of each state.
@@ -41,18 +41,22 @@ class Recovery:
         sizes: Array,
         weights: tuple[Array, Array] | None,
     ) -> None:
-        nominal, t, (n, m) = system.nominal, inputs.sizes, system.nominal.B.shape
+        nominal, t = system.nominal, inputs.sizes
+        n, m = nominal.B.shape
         self._system, self._inputs, self._sizes = system, inputs, sizes
         A, B = nominal.A * sizes / sizes[:, None], nominal.B * t / sizes[:, None]
         choices = [(np.eye(n), np.eye(m))]
         if weights is not None:
             choices.append((weights[0] * np.outer(sizes, sizes), weights[1] * np.outer(t, t)))
-        (Q, R), self._K, P = choices[0], np.zeros((m, n)), np.eye(n)
+        # The last weights that give an LQR gain are used. If none does, the gain is zero.
+        Q, R = choices[0]
+        self._K, P = np.zeros((m, n)), np.eye(n)
         for choice in choices:
             with suppress(InfeasibleError):
-                self._K, (Q, R) = lqr_gain(A, B, *choice), choice
+                self._K = lqr_gain(A, B, *choice)
+                Q, R = choice
                 P = cost_to_go(A, B, self._K, Q, R)
-        dearest = max(Q.diagonal().max(), R.diagonal().max())
+        largest_weight = max(Q.diagonal().max(), R.diagonal().max())
 
         if not form_of(X).is_polyhedral or form_of(X).facet_estimate() > _MOST_FACETS:
             X = Polytope.box(*X.bounds())
@@ -60,20 +64,20 @@ class Recovery:
         self._state_rows, lengths = unit_rows(H * sizes)
         self._origin = np.clip(0.0, *X.bounds())
         steps = int(np.clip(_VARIABLES // m, _FEWEST_STEPS, _MOST_STEPS))
-        self._qp = self._condensed(
-            A - B @ self._K, B, (R + B.T @ P @ B) / dearest, (h - H @ self._origin) / lengths, steps
-        )
+        weight = (R + B.T @ P @ B) / largest_weight
+        state_bounds = (h - H @ self._origin) / lengths
+        self._qp = self._condensed(A - B @ self._K, B, weight, state_bounds, steps)
 
     def _condensed(
-        self, loop: Array, B: Array, weight: Array, state_bounds: Array, steps: int
+        self, A_K: Array, B: Array, weight: Array, state_bounds: Array, steps: int
     ) -> ParametricQP:
         """The variables are the corrections to the gain, and how far each state is outside X.
 
         The parameter is the distance from the steady state, and then that state and its input.
         """
         (n, m), Hx, Hu = B.shape, self._state_rows, self._inputs.rows
-        stage = np.vstack([Hx @ np.hstack([loop, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
-        by_state, by_plan = written_out(loop, B, stage, np.zeros((0, n)), steps)
+        stage = np.vstack([Hx @ np.hstack([A_K, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
+        by_state, by_plan = written_out(A_K, B, stage, np.zeros((0, n)), steps)
         steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
         is_soft = np.arange(len(stage)) < len(Hx)
         hessian = _PENALTY * np.eye(steps * (m + 1))
@@ -88,26 +92,21 @@ class Recovery:
 
     def steady_input(self, x: Array) -> Array:
         """The input that comes closest to holding x."""
-        nominal, inputs, center = (
-            self._system.nominal,
-            self._inputs,
-            np.mean(self._system.W.bounds(), 0),
-        )
+        nominal, inputs = self._system.nominal, self._inputs
+        center = np.mean(self._system.W.bounds(), axis=0)
         drift = nominal.A @ x + nominal.B @ inputs.center + nominal.offset + center - x
         B = nominal.B * inputs.sizes / self._sizes[:, None]
         step = np.linalg.lstsq(B, -drift / self._sizes, RELATIVE)[0]
         return inputs.saturated(inputs.center + inputs.sizes * step)
 
-    def __call__(self, x: Array, steady: tuple[Array, Array], warm: WarmStart) -> Array:
+    def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
         inputs, distance = self._inputs, (x - steady[0]) / self._sizes
         distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
         step = -self._K @ distance
-        at_rest = (
-            (steady[0] - self._origin) / self._sizes,
-            (steady[1] - inputs.center) / inputs.sizes,
-        )
-        with suppress(Exception):  # whatever befalls the solver, the saturated gain is left
-            y = self._qp.step(np.concatenate([distance, *at_rest]), warm, persist=False)
+        x_s = (steady[0] - self._origin) / self._sizes
+        u_s = (steady[1] - inputs.center) / inputs.sizes
+        with suppress(Exception):  # if the solver fails, the saturated gain is left
+            y = self._qp.step(np.concatenate([distance, x_s, u_s]), warm_start, persist=False)
             if y is not None:
                 step = step + self._qp.root[: len(step)] @ y
         return inputs.saturated(steady[1] + inputs.sizes * step)

@@ -14,9 +14,9 @@ from ..sets import Polytope
 from ..sets.forms import Oracle
 from ..sets.forms.outline import trace_outline
 
-# Each corner is within the first share of X of the true edge. Tracing stops once no facet is more
+# Each vertex is within the first share of X of the true edge. Tracing stops once no facet is more
 # than the second share of the set's half-width short.
-_CORNER_GAP, _FACET_GAP = DRAWN_CORNER_GAP, 1e-2
+_VERTEX_GAP, _FACET_GAP = DRAWN_CORNER_GAP, 1e-2
 # Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
 _MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
 
@@ -28,12 +28,12 @@ def drawn_outline(
     if cost <= _MOST_EXACT_COST:
         return None
     facets = _FEW_FACETS if cost > 30 * _MOST_EXACT_COST else 3 * _FEW_FACETS
-    corners = rough_outline(program(), dims, facets)
-    return Polytope.from_vertices(center[dims] + units[dims] * corners)
+    vertices = _traced_vertices(program(), dims, facets)
+    return Polytope.from_vertices(center[dims] + units[dims] * vertices)
 
 
-def rough_outline(program: Program, dims: Indices, most_facets: int) -> Array:
-    """Corners just inside the projection on `dims` of a program that holds 0 in its interior.
+def _traced_vertices(program: Program, dims: Indices, most_facets: int) -> Array:
+    """Vertices just inside the projection on `dims` of a program that holds 0 in its interior.
 
     Every iterate of an interior-point method is feasible, so it can stop long before the optimum,
     which is where an exact solver spends nearly all of its time.
@@ -43,7 +43,7 @@ def rough_outline(program: Program, dims: Indices, most_facets: int) -> Array:
     b, origin = np.append(program.upper[above], -program.lower[below]), np.zeros(program.size)
 
     def farthest(cost: Array) -> Array:
-        found = interior_point.maximize(rows, b, origin, cost, _CORNER_GAP)
+        found = interior_point.maximize(rows, b, origin, cost, _VERTEX_GAP)
         return program.maximize(cost).point if found is None else found[0]
 
     def maximize(directions: Array) -> tuple[Array, Array]:

@@ -189,8 +189,9 @@ def simulate(
     W = (plant.W if p == n else plant.W[:p]) if isinstance(plant, LinearSystem) else None
     w = _disturbances(disturbance, W, steps, p, rng)
     # The nominal model describes the measured state, so its W has the sensor noise in it already.
-    V, kind = None if plant is nominal else sensing.V, disturbance
-    v = _disturbances(kind if isinstance(kind, str) else "uniform", V, steps + 1, n, rng)
+    V = None if plant is nominal else sensing.V
+    kind = disturbance if isinstance(disturbance, str) else "uniform"
+    v = _disturbances(kind, V, steps + 1, n, rng)
 
     def step(state: Array, move: Array) -> Array:
         if isinstance(plant, LinearSystem):
@@ -200,7 +201,8 @@ def simulate(
 
     with Progress("Simulating", steps, cheaper="use a shorter horizon") as progress:
         for k in range(steps + 1):
-            found = family.step(measured := x[k] + v[k])
+            measured = x[k] + v[k]
+            found = family.step(measured)
             if found is None and k:
                 raise _left_domain(controller, k, measured[:p])
             if found is None:
@@ -256,7 +258,7 @@ def _disturbances(
 
 
 def _random_vertices(W: Form, count: int, rng: np.random.Generator) -> Array:
-    """Extreme points along directions in which W looks round, so a thin W shows all of them."""
+    """Vertices of W along random directions, whitened so that a thin W shows all its vertices."""
     zonotope, rank = as_zonotope(W), W.frame.rank
     spread = (W.frame.basis if zonotope is None else zonotope.G) / W.units[:, None]
     axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)

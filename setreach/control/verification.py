@@ -16,7 +16,6 @@ import numpy as np
 from ..numerics.arrays import Array, Seed, as_count, as_rng, as_vector
 from ..numerics.budget import Progress
 from ..numerics.limits import CHEAP, require
-from ..numerics.parcel import Parcel
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
@@ -75,13 +74,15 @@ class VerificationReport:
 
     def __repr__(self) -> str:
         step = f", step_margin={min(self.step_margins):.3g}" if self.step_margins else ""
-        first = (
-            f", failures={len(self.failures)}, first={self.failures[0]!r}" if self.failures else ""
-        )
+        first = "" if self.ok else f", failures={len(self.failures)}, first={self.failures[0]!r}"
         return (
             f"VerificationReport(ok={self.ok}, runs={self.runs}{step}, "
             f"state_margin={self.state_margin:.3g}, input_margin={self.input_margin:.3g}{first})"
         )
+
+
+_Advance = Callable[[], object]
+"""A check calls this after each of its steps."""
 
 
 class _Finding(NamedTuple):
@@ -101,7 +102,7 @@ class _Facets:
         lengths = np.linalg.norm(A, axis=1)
         real = lengths > 0
         self.A, self.b = A[real] / lengths[real, None], b[real] / lengths[real]
-        # One tolerance for all rows would let an axis in pascals excuse a miss in metres.
+        # Each row has its own tolerance, as the axes may be in very different units.
         self.tolerance = np.abs(self.A) @ (RELATIVE * _widths(region) + _roundoff(region))
 
 
@@ -134,13 +135,14 @@ def verify(
     first, count = mpc._family.terminal_index, len(mpc._public_sets)
     runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
     require("entries", runs, "This many runs", "make fewer")
-    rng, shape = as_rng(rng), system.models.shape
+    rng = as_rng(rng)
+    shape = system.models.shape
     model_count = min(runs, max(2, _MOST_EXTREME_ENTRIES // (shape[0] * shape[1])))
+
+    # The sets whose step is checked exactly; and the runs that start in each, outermost first.
     exact = range(first, count) if mpc._family.lists_vertices else range(0)
-    starts = range(count - 1, first - 1, -1)
-    steps = sum(
-        checks.run_length(j) * len(range(i, runs, len(starts))) for i, j in enumerate(starts)
-    )
+    runs_from = {j: range(count - 1 - j, runs, count - first) for j in range(first, count)[::-1]}
+    steps = sum(checks.run_length(j) * len(numbers) for j, numbers in runs_from.items())
 
     cheaper = "design with a shorter horizon or fewer data"
     with Progress("Verifying", model_count + len(exact) + steps, cheaper=cheaper) as progress:
@@ -156,17 +158,14 @@ def verify(
 
         def tasks() -> Iterator[_Task]:
             """They are made one by one, so the workers start before all models are found."""
-            if exact:
-                shared = Parcel(partial(checks.step, adversary, shape[1]))
-                yield from (_Task(shared, (j,), 1) for j in exact)
-            shared = Parcel(checks.runs)
-            # Runs from one set share a task, so that only one worker writes that set out.
-            for i, j in enumerate(starts[:runs]):
-                own = range(i, runs, len(starts))
-                for start in range(0, len(own), _RUNS_PER_TASK):
-                    batch = own[start : start + _RUNS_PER_TASK]
+            for j in exact:
+                yield _Task(partial(checks.step, adversary, shape[1], j), 1)
+            # Runs from one set share a task, since each task builds that set's constraints anew.
+            for j, numbers in runs_from.items():
+                for start in range(0, len(numbers), _RUNS_PER_TASK):
+                    batch = numbers[start : start + _RUNS_PER_TASK]
                     drawn = [(model(run % model_count), seeds[run]) for run in batch]
-                    yield _Task(shared, (j, drawn), len(batch) * checks.run_length(j))
+                    yield _Task(partial(checks.runs, j, drawn), len(batch) * checks.run_length(j))
 
         findings = _gather(tasks(), executor, progress)
 
@@ -190,9 +189,7 @@ def _checked_plant(mpc: Controller, plant: LinearSystem | None) -> UncertainSyst
 
 
 class _Task(NamedTuple):
-    work: Parcel[_Finding]
-    """After the `arguments` it takes a function to call after each of its steps, or None."""
-    arguments: tuple[Any, ...]
+    work: Callable[[_Advance], _Finding]
     steps: int
 
 
@@ -200,11 +197,11 @@ def _gather(
     tasks: Iterable[_Task], executor: Executor | None, progress: Progress
 ) -> list[_Finding]:
     if executor is None:
-        return [task.work(*task.arguments, progress.advance) for task in tasks]
+        return [task.work(progress.advance) for task in tasks]
     futures: dict[Future[_Finding], int] = {}
     try:
         for task in tasks:
-            futures[executor.submit(task.work, *task.arguments, None)] = task.steps
+            futures[executor.submit(task.work, _unreported)] = task.steps
         for future, steps in futures.items():
             future.result()
             progress.advance(steps)
@@ -214,6 +211,10 @@ def _gather(
         for future in futures:
             if not future.done():
                 future.cancel()
+
+
+def _unreported() -> None:
+    """A worker cannot advance the caller's progress bar."""
 
 
 def _joined(findings: list[_Finding]) -> _Finding:
@@ -228,7 +229,8 @@ class _Checks:
     """The checks of one controller against the disturbances in W."""
 
     def __init__(self, mpc: Controller, W: ConvexSet) -> None:
-        self.mpc, self.W, self.sets, self.family = mpc, W, mpc._public_sets, mpc._family
+        self.mpc, self.W = mpc, W
+        self.sets, self.family = mpc._public_sets, mpc._family
 
     @cached_property
     def _units(self) -> Array:
@@ -266,9 +268,7 @@ class _Checks:
                 failures.append(f"{name} is broken by {-slack[is_broken].min():.3g} {where}.")
         return _Finding(failures, *margins)
 
-    def step(
-        self, adversary: Adversary, columns: int, j: int, advance: Callable[[], None] | None
-    ) -> _Finding:
+    def step(self, adversary: Adversary, columns: int, j: int, advance: _Advance) -> _Finding:
         """The worst case over T^j. The step is linear, so it is reached at a vertex."""
         system, goal = self.mpc.system, max(j - 1, self.family.terminal_index)
         states = self.sets[j].vertices()
@@ -286,16 +286,14 @@ class _Checks:
         margin = -np.inf
         if len(Z):
             Z = np.hstack([Z, np.ones((len(Z), columns - Z.shape[1]))])
-            margin, excess = self._landing(adversary, Z, self.sets[goal])
+            margin, excess = self._step_margin(adversary, Z, self.sets[goal])
             if excess > 0:
                 finding.failures.append(f"A step from T^{j} can miss T^{goal} by {excess:.3g}.")
-        if advance:
-            advance()
+        advance()
         return finding._replace(step_margin=-np.inf if stuck else margin)
 
-    def _landing(self, adversary: Adversary, Z: Array, goal: ConvexSet) -> tuple[float, float]:
-        """The least margin of the next states in `goal`, and the most by which one misses a facet
-        beyond that facet's tolerance."""
+    def _step_margin(self, adversary: Adversary, Z: Array, goal: ConvexSet) -> tuple[float, float]:
+        """The least margin of the next states in `goal`, and their worst miss beyond tolerance."""
         target = _Facets(goal)
         b = target.b - form_of(self.W).support(target.A)
         margin = adversary.least_slack(target.A, b, Z)
@@ -304,8 +302,8 @@ class _Checks:
         tolerance = target.tolerance + np.abs(target.A) @ _roundoff(self.mpc._X)
         return margin, -adversary.least_slack(target.A, b + tolerance, Z)
 
-    def _within_reach(self, region: ConvexSet) -> ConvexSet:
-        """Without limits on the state, a domain may end so far out that no LP finds its edge."""
+    def _boxed(self, region: ConvexSet) -> ConvexSet:
+        """The set, cut to a box if X is unbounded: an LP may not find an edge that is far out."""
         form = form_of(region)
         if not isinstance(form, Projection) or form.is_boxed:
             return region
@@ -313,19 +311,17 @@ class _Checks:
         near = form.restricted(np.eye(region.dim), *ends)
         return region if near.is_empty else set_of(near, Polytope)
 
-    def runs(
-        self, j: int, starts: list[tuple[Array, int]], advance: Callable[[], None] | None
-    ) -> _Finding:
+    def runs(self, j: int, starts: list[tuple[Array, int]], advance: _Advance) -> _Finding:
         return _joined([self._run(j, model, seed, advance) for model, seed in starts])
 
-    def _run(self, j: int, model: Array, seed: int, advance: Callable[[], None] | None) -> _Finding:
+    def _run(self, j: int, model: Array, seed: int, advance: _Advance) -> _Finding:
         """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
         rng, units, (n, columns) = np.random.default_rng(seed), self._units, model.shape
-        x = self._edge_state(self._within_reach(self.sets[j]), rng.normal(size=n) / units)
+        x = self._boundary_state(self._boxed(self.sets[j]), rng.normal(size=n) / units)
         states, inputs, failures, where = [x], [], [], f"in a run from the edge of {self._name(j)}"
         for step in range(self.run_length(j)):
             found = self.family.step(x)
-            # A law without an index need not notice that the state has left, so the set is asked.
+            # A law without an index may give an input outside its domain, so test the set too.
             if found is None or not (self.family.has_index or x in self.sets[0]):
                 failures.append(f"The state is outside the domain at step {step} {where}.")
                 break
@@ -340,12 +336,11 @@ class _Checks:
             states.append(x)
             inputs.append(u)
             j = max(index - 1, self.family.terminal_index)
-            if advance:
-                advance()
+            advance()
         finding = self._constraints(states, inputs, where)
         return finding._replace(failures=failures + finding.failures)
 
-    def _edge_state(self, region: ConvexSet, direction: Array) -> Array:
+    def _boundary_state(self, region: ConvexSet, direction: Array) -> Array:
         if not self.mpc._X.is_bounded() and not region.is_bounded():
             ends, center = np.array(region.bounds()), region.nearest(self.mpc._setpoint)
             window = center - self._units, center + self._units

@@ -62,7 +62,7 @@ def plot_partition(
         ax.add_collection(shading)
         look: dict[str, Any] = _border_style(section) | {"facecolor": "none"}
         look |= normalize_kwargs(style, PolyCollection)
-        ax.add_collection(PolyCollection(section.corners, **look))
+        ax.add_collection(PolyCollection(section.vertices, **look))
         ax.autoscale_view()
         if colorbar:
             bar = ax.figure.colorbar(shading, ax=ax, pad=0.03)
@@ -96,7 +96,7 @@ def plot_law(
     if len(chosen) == 1:
         _draw_line(axes, section, values, style)
     else:
-        faces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
+        faces = [np.column_stack(pair) for pair in zip(section.vertices, values, strict=True)]
         bands, colors = _shaded(law, section, number, shades)
         look = _border_style(section) | normalize_kwargs(style, LineCollection)
         had_data = axes.has_data()
@@ -132,7 +132,7 @@ def _prepared(
 
 def _draw_line(ax: Axes, section: Section, values: list[Array], style: dict[str, Any]) -> None:
     """The graph, with a tick where two regions meet."""
-    pieces = [np.column_stack(pair) for pair in zip(section.corners, values, strict=True)]
+    pieces = [np.column_stack(pair) for pair in zip(section.vertices, values, strict=True)]
     look: dict[str, Any] = {"color": palette.BLUE, "linewidth": 1.5}
     look |= normalize_kwargs(style, LineCollection)
     ax.add_collection(LineCollection(pieces, **look))
@@ -155,7 +155,7 @@ def _shaded(
 
 def _facing(section: Section, values: list[Array]) -> float:
     """An azimuth from which the surface rises away from the viewer, and so hides least."""
-    vertices = np.vstack(section.corners)
+    vertices = np.vstack(section.vertices)
     scaled = (vertices - vertices.mean(axis=0)) / np.ptp(vertices, axis=0)
     terms = np.column_stack([scaled, np.ones(len(scaled))])
     x, y, _ = np.linalg.lstsq(terms, np.hstack(values), rcond=None)[0]
@@ -166,7 +166,7 @@ def _facing(section: Section, values: list[Array]) -> float:
 
 
 def _border_style(section: Section) -> dict[str, Any]:
-    width = float(np.clip(6 / np.sqrt(len(section.corners)), 0.15, 0.8))
+    width = float(np.clip(6 / np.sqrt(len(section.vertices)), 0.15, 0.8))
     return {"edgecolor": "0.25", "linewidth": width}
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -168,19 +168,16 @@ class LinearSystem(UncertainSystem):
             array([[1., 2.],
                    [2., 1.]])
         """
-        given: dict[str, tuple[Any, int]] = {"x": (x, self.n_states)}
-        given["w"] = (np.zeros(self.n_states) if w is None else w, self.n_states)
+        x, is_one_x = as_points(x, "x", self.n_states)
+        w, is_one_w = as_points(np.zeros(self.n_states) if w is None else w, "w", self.n_states)
+        inputs, is_one_u = np.zeros((1, 0)), True
         if self.n_inputs or (u is not None and np.size(u)):
             self._dynamics.require_inputs("leave u out and name the disturbance, as in w=w")
-            given["u"] = (u, self.n_inputs)
-        rows, single = zip(
-            *(as_points(v, name, dim) for name, (v, dim) in given.items()), strict=True
-        )
-        if len({len(part) for part in rows} - {1}) > 1:
+            inputs, is_one_u = as_points(cast(ArrayLike, u), "u", self.n_inputs)
+        if len({len(x), len(inputs), len(w)} - {1}) > 1:
             raise DimensionError("x, u and w have different numbers of rows: give one each a step.")
-        pushed = rows[2] @ self.B.T if self.n_inputs else 0.0
-        following: Array = rows[0] @ self.A.T + pushed + self.offset + rows[1]
-        return following[0] if all(single) else following
+        following = x @ self.A.T + inputs @ self.B.T + self.offset + w
+        return following[0] if is_one_x and is_one_u and is_one_w else following
 
     def collect(
         self,
@@ -268,6 +265,6 @@ def require_statespace(model: object, kind: str) -> None:
 
 
 def _by_generators(region: ConvexSet) -> ConvexSet:
-    """A box as a set of its own class that holds generators, whose sums need no vertices."""
+    """A box in generator form, so that its sums need no vertices. Its class stays the same."""
     form = as_zonotope(form_of(region))
     return region if form is None or form is form_of(region) else set_of(form, type(region))

@@ -266,7 +266,8 @@ class UncertainSystem(Value):
     def _backward(
         self, method: Callable[..., list[Form]], target: ConvexSet, *arguments: object
     ) -> SetSequence:
-        plant, (U, steps, X) = self._dynamics, skipping_inputs(self.n_inputs, *arguments)
+        plant = self._dynamics
+        U, steps, X = skipping_inputs(self.n_inputs, *arguments)
         target, U = plant.checked_states(target, "target"), plant.inputs_if_any(U)
         X = None if X is None else plant.checked_states(X, "X")
         forms = method(plant, target, U, X, as_count(steps, "steps"))
@@ -281,7 +282,7 @@ class UncertainSystem(Value):
             U: The set of the inputs, or one input.
 
         Returns:
-            The convex hull of the next states if the models are a `MatPolytope` and the corners of
+            The convex hull of the next states if the models are a `MatPolytope` and the vertices of
             S × U are few enough to list. Otherwise it is an enclosure (Alanwar et al., 2021), which
             has an order of at most 50 if it is a zonotope.
 
@@ -492,11 +493,9 @@ class UncertainSystem(Value):
             (array([-2.]), array([2.]))
         """
         gain, X = skipping_inputs(self.n_inputs, K, X)
-        plant, K, margin = (
-            self._dynamics,
-            self._dynamics.checked_gain(gain),
-            _checked_margin(margin),
-        )
+        plant = self._dynamics
+        K = plant.checked_gain(gain)
+        margin = _checked_margin(margin)
         constant = np.zeros(self.n_inputs)
         if setpoint is not None:
             constant = self._feedforward(K, setpoint, U)
@@ -542,16 +541,11 @@ class UncertainSystem(Value):
         """
         if self._dynamics.inputs_if_any(U) is None:
             return self.maximal_invariant_set(X=X, margin=margin)
-        start, inputs = (
-            form_of(self._dynamics.checked_states(X, "X")).halfspaces,
-            form_of(self._dynamics.checked_inputs(U)).halfspaces,
-        )
-        return set_of(
-            invariant.largest_control_invariant(
-                self._dynamics, start, inputs, _checked_margin(margin)
-            ),
-            Polytope,
-        )
+        plant = self._dynamics
+        states = form_of(plant.checked_states(X, "X")).halfspaces
+        inputs = form_of(plant.checked_inputs(U)).halfspaces
+        margin = _checked_margin(margin)
+        return set_of(invariant.largest_control_invariant(plant, states, inputs, margin), Polytope)
 
 
 def name_signals(

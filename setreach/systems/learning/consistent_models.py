@@ -49,7 +49,7 @@ def _blocks(fit: Regression, residuals: list[Array], facets: list[Array]) -> lis
 
 
 class ConsistentModels(MatPolytope):
-    """The public face of `ConsistentMatrices`."""
+    """The `MatPolytope` whose form is `ConsistentMatrices`."""
 
     _form: ConsistentMatrices
 
@@ -65,14 +65,14 @@ class ConsistentMatrices(MatrixForm):
     """
 
     def __init__(self, fit: Regression, W: Form) -> None:
-        center, axes, dual, facets = _factors(W, fit.state_sizes)
+        center, axes, inverse, facets = _factors(W, fit.state_sizes)
         self.shape = fit.estimate.shape
         ends = np.cumsum([part.shape[1] for part in facets])
         groups = [slice(end - f.shape[1], end) for f, end in zip(facets, ends, strict=True)]
-        residuals = dual @ (fit.residuals - center).T
+        residuals = inverse @ (fit.residuals - center).T
         bounds = [float(group.start < W.frame.rank) for group in groups]
         blocks = _blocks(fit, [residuals[group].T for group in groups], facets)
-        roundoff = np.abs(dual) @ (fit.roundoff + W.scale.roundoff) + LEAST_ALLOWANCE
+        roundoff = np.abs(inverse) @ (fit.roundoff + W.scale.roundoff) + LEAST_ALLOWANCE
         unmet = []
         for block, bound, group, rows in zip(blocks, bounds, groups, facets, strict=True):
             # Data on the very edge of W must not be rejected for round-off.
@@ -86,7 +86,7 @@ class ConsistentMatrices(MatrixForm):
             for block in blocks:
                 block.enclose()
                 progress.advance()
-        self._blocks, self._groups, self._axes, self._dual = blocks, groups, axes, dual
+        self._blocks, self._groups, self._axes, self._inverse = blocks, groups, axes, inverse
         self._whitening, self.count, self._W_center = fit.whitening, len(fit.whitened), center
         centers = np.vstack([block.center for block in blocks])
         self._center = fit.estimate + fit.to_models(axes @ centers)
@@ -122,15 +122,15 @@ class ConsistentMatrices(MatrixForm):
         least = math.prod(limits.hull_size(2 * block.size, block.size) for block in self._blocks)
         if not all(block.is_listed for block in self._blocks):
             limits.require("vertices", least, work, cheaper)
-        corners = [block.polytope.points.V for block in self._blocks]
-        counts = [len(part) for part in corners]
+        vertices = [block.polytope.points.V for block in self._blocks]
+        counts = [len(part) for part in vertices]
         limits.require("vertices", math.prod(counts), work, cheaper)
         choices = np.indices(counts).reshape(len(counts), -1)
-        parts = [part[choice] for part, choice in zip(corners, choices, strict=True)]
+        parts = [part[choice] for part, choice in zip(vertices, choices, strict=True)]
         return read_only(self._assemble(parts))
 
     def contains(self, matrices: Array) -> Mask:
-        local = self._dual @ (matrices - self._center) @ np.linalg.inv(self._whitening).T
+        local = self._inverse @ (matrices - self._center) @ np.linalg.inv(self._whitening).T
         pairs = list(zip(self._groups, self._blocks, strict=True))
         return np.array([all(block.holds(M[group]) for group, block in pairs) for M in local], bool)
 
@@ -169,35 +169,38 @@ class ConsistentMatrices(MatrixForm):
         return all(block.is_listed for block in self._blocks)
 
     @cached_property
-    def _row_corners(self) -> Array | None:
-        """If the rows vary independently and are listed: each one's vertices, repeated to one
-        length, in an array of shape (rows, vertices, columns)."""
+    def _row_vertices(self) -> Array | None:
+        """The vertices of each row, if the rows vary independently and are listed.
+
+        They are repeated to one length, in an array of shape (rows, vertices, columns). An online
+        step is then over twice as fast as with one block at a time.
+        """
         if len(self._blocks) < self.shape[0] or not self.product_bound_is_exact:
             return None
-        corners = [block.polytope.points.V @ self._whitening.T for block in self._blocks]
-        shape = max(map(len, corners)), self.shape[1]
-        return np.array([np.resize(part, shape) for part in corners])
+        vertices = [block.polytope.points.V @ self._whitening.T for block in self._blocks]
+        shape = max(map(len, vertices)), self.shape[1]
+        return np.array([np.resize(part, shape) for part in vertices])
 
     def product_bound(self, H: Array, Z: Array) -> Array:
         bound: Array = Z.dot(H.dot(self._center).T)
-        local, corners = H.dot(self._axes), self._row_corners
-        if corners is None:
+        local, vertices = H.dot(self._axes), self._row_vertices
+        if vertices is None:
             for group, block in zip(self._groups, self._blocks, strict=True):
                 bound += block.bound_products(local[:, group], Z @ self._whitening)
             return bound
         upwards = np.maximum(local, 0.0)
-        for part in chunks(len(Z), corners.size):
-            heights = Z[part] @ corners.transpose(0, 2, 1)
+        for part in chunks(len(Z), vertices.size):
+            heights = Z[part] @ vertices.transpose(0, 2, 1)
             bound[part] += heights.max(axis=2).T.dot(upwards.T)
             bound[part] += heights.min(axis=2).T.dot((local - upwards).T)
         return bound
 
     def worst_rows(self, H: Array, Z: Array) -> Array:
-        corners = self._row_corners
-        if corners is None:
+        vertices = self._row_vertices
+        if vertices is None:
             return super().worst_rows(H, Z)
         rows: Array = H.dot(self._center)
-        for weights, row in zip(H.dot(self._axes).T, corners, strict=True):
+        for weights, row in zip(H.dot(self._axes).T, vertices, strict=True):
             for part in chunks(len(Z), len(row)):
                 worst = (Z[part] * weights[part, None]).dot(row.T).argmax(axis=1)
                 rows[part] += weights[part, None] * row[worst]
@@ -214,7 +217,7 @@ class ConsistentMatrices(MatrixForm):
 
     def explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""
-        local, whitened = (residuals - self._W_center) @ self._dual.T, Z @ self._whitening
+        local, whitened = (residuals - self._W_center) @ self._inverse.T, Z @ self._whitening
         explained = np.ones(len(Z), dtype=bool)
         for group, block in zip(self._groups, self._blocks, strict=True):
             explained[explained] = block.explains(whitened[explained], local[explained, group])
@@ -248,8 +251,8 @@ def _factors(W: Form, state_sizes: Array) -> tuple[Array, Array, Array, list[Arr
         oblique[is_touched] = completed[:, frame.rank :]
         across = np.hstack([across, oblique])
     axes = np.hstack([along / units, across])
-    dual = np.linalg.inv(axes) / units.T
-    return center, units * axes, dual, facets + [_INTERVAL] * across.shape[1]
+    inverse = np.linalg.inv(axes) / units.T
+    return center, units * axes, inverse, facets + [_INTERVAL] * across.shape[1]
 
 
 def _misfit(fit: Regression, W: Form, scaling: float | None) -> Misfit:

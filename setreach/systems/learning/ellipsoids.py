@@ -1,9 +1,8 @@
 """Bounds on the model error that need no LP, for plants with many states.
 
-Each constraint on a model row δ has a slack that is linear in δ and not negative. So a product of
-two slacks is not negative either, nor is any weighted sum of such products. That is one quadratic
-inequality in δ, and with suitable weights an ellipsoid. Any weights are sound; they only decide how
-tight it is.
+A model row δ is consistent with the data if every slack sᵢ(δ) = bᵢ - aᵢ'δ is at least 0. For any
+weights λᵢⱼ >= 0 it then meets Σ λᵢⱼ sᵢ(δ) sⱼ(δ) >= 0. That is one quadratic inequality in δ, and
+with suitable weights an ellipsoid. Any weights are sound; they only decide how tight it is.
 """
 
 from __future__ import annotations
@@ -13,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, row_norms, unit_rows
-from ...numerics.tolerance import RELATIVE, ROUNDOFF, WELL_CONDITIONED
+from ...numerics.barrier import analytic_center
+from ...numerics.tolerance import RELATIVE, WELL_CONDITIONED
 
 _SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of an L_p fit
 _FACETS_PER_UNKNOWN = 6  # how many of the nearest facets are multiplied in pairs
 _MOST_PAIRED = 3000  # facets, since the weights of their pairs fill a square matrix
-_CENTERING_STEPS = 30
 _WIDENING = 1.0001  # far more than the round-off of a well-conditioned whitening
 
 
@@ -30,10 +29,10 @@ class Ellipsoid(NamedTuple):
 
     def reach(self, columns: Array) -> float:
         """At least the largest |row columns β| over the ellipsoid and |β| <= 1."""
-        return float(np.abs(self.middle @ columns).sum()) + longest(self.root @ columns)
+        return float(np.abs(self.middle @ columns).sum()) + norm_bound(self.root @ columns)
 
 
-def longest(G: Array) -> float:
+def norm_bound(G: Array) -> float:
     """At least the largest Euclidean length of G β over |β| <= 1."""
     units, lengths = unit_rows(G.T[G.any(axis=0)])
     if len(lengths) == 1:
@@ -64,15 +63,7 @@ def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoi
         if (whitening := _whitening((near.T * weights) @ near)) is not None:
             found.append(_from_samples(near, errors, bound, weights, whitening))
     found.append(_from_pairs(*_nearest_facets(Z, residuals, bound)))
-    return _without_wider([each for each in found if each is not None])
-
-
-def _without_wider(ellipsoids: list[Ellipsoid]) -> list[Ellipsoid]:
-    """Leave out those that reach further than another one in every direction."""
-    semi_axes = [np.sqrt(np.abs(np.linalg.eigvalsh(root @ root.T))) for _, root in ellipsoids]
-    pairs = list(zip(ellipsoids, semi_axes, strict=True))
-    least = min(np.linalg.norm(each.middle) + axes.max() for each, axes in pairs)
-    return [each for each, axes in pairs if axes.min() <= least]
+    return [each for each in found if each is not None]
 
 
 def _whitening(gram: Array) -> Array | None:
@@ -116,14 +107,14 @@ def _nearest_facets(Z: Array, residuals: Array, bound: float) -> tuple[Array, Ar
 def _from_pairs(A: Array, b: Array) -> Ellipsoid | None:
     """An ellipsoid around {δ : A δ <= b}, from products of the slacks of its rows.
 
-    About a central point, and with each row divided by its slack there, the set is C v <= 1. With
-    weights Λ >= 0 on the pairs, (1 - C v)' Λ (1 - C v) >= 0 is an ellipsoid if C' Λ C is negative
-    definite. So the weight goes to pairs of rows that face each other.
+    About its analytic centre, and with each row divided by its slack there, the set is C v <= 1.
+    With weights Λ >= 0 on the pairs, (1 - C v)' Λ (1 - C v) >= 0 is an ellipsoid if C' Λ C is
+    negative definite. So the weight goes to pairs of rows whose normals are opposed.
     """
-    importance = np.linspace(1.0, 0.0, len(b), endpoint=False)
-    center = _analytic_center(A, b, importance)
-    if center is None:
+    if b.min() <= 0:
         return None
+    importance = np.linspace(1.0, 0.0, len(b), endpoint=False)
+    center = analytic_center(A, b, importance)
     C = A / (b - A @ center)[:, None]
     if (rounding := _whitening((C.T * importance) @ C)) is None:
         return None
@@ -138,25 +129,4 @@ def _from_pairs(A: Array, b: Array) -> Ellipsoid | None:
             shift = weights.sum(axis=1) @ C @ whitening
             radius, back = np.sqrt(weights.sum() + shift @ shift), rounding @ whitening
             return Ellipsoid(center - back @ shift, _WIDENING * radius * back.T)
-    return None
-
-
-def _analytic_center(A: Array, b: Array, weights: Array) -> Array | None:
-    """About the point with the largest Σ weights log(b - A δ), by Newton's method from δ = 0.
-
-    None if 0 is not inside, or the steps run away, as they do in an unbounded set.
-    """
-    center = np.zeros(A.shape[1])
-    for _ in range(_CENTERING_STEPS):
-        slack = b - A @ center
-        if slack.min() <= 0:
-            break
-        rooted = A * (np.sqrt(weights) / slack)[:, None]
-        gram = rooted.T @ rooted
-        ridge = ROUNDOFF * np.trace(gram) * np.eye(len(gram))
-        step = -np.linalg.solve(gram + ridge, np.sqrt(weights) @ rooted)
-        used = A @ step / slack
-        if np.abs(used).max() < 0.1:
-            return center + step
-        center += step / max(1.0, 1.5 * used.max())  # no slack loses more than two thirds
     return None

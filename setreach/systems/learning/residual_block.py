@@ -21,10 +21,10 @@ _MOST_LISTED_DIMENSIONS = 7
 _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant samples too
 _MOST_QUICKLY_BOXED_DIMENSIONS = 16
 _MOST_BOXED_DIMENSIONS = 32
-_ROUNDOFF_SIZED = 100
+_ROUNDOFF_SIZED = 100  # a set within this many allowances is only round-off
 
 
-class _Fit(NamedTuple):
+class _MinimaxFit(NamedTuple):
     """A minimax fit to some samples, the level of every constraint, and the highest of its own."""
 
     center: Array
@@ -60,27 +60,27 @@ class ResidualBlock:
         return -rows.reshape(len(pairs), self.size)
 
     def _minimax(self, residuals: Array) -> tuple[Array, float]:
-        """One LP, on the few samples that turn out to matter."""
+        """The Chebyshev (minimax) fit: one LP, by constraint generation over the samples."""
         start = (residuals @ self._facets.T).ravel()
         size, batch, rounds = float(start.max()), 3 * self.size + 10, itertools.count()
         if size <= 0:
             return np.zeros(self.shape), 0.0
         cost = np.append(np.zeros(self.size), -1.0)
 
-        def solve(rows: Rows) -> _Fit:
+        def solve(rows: Rows) -> _MinimaxFit:
             (working,) = rows
             A = np.vstack([np.column_stack([self._rows(working), -np.ones(len(working))]), cost])
             step = Program(A, np.append(-start[working] / size, 0.0)).maximize(cost).point
             center = size * step[:-1].reshape(self.shape)
             levels = ((residuals - self._regressors @ center.T) @ self._facets.T).ravel()
-            return _Fit(center, levels, max(levels[working].max(), size * step[-1]))
+            return _MinimaxFit(center, levels, max(levels[working].max(), size * step[-1]))
 
-        def violated(fit: _Fit) -> Rows:
+        def violated(fit: _MinimaxFit) -> Rows:
             # Samples that came close are likely to be next, so they join the violated ones.
             is_met = fit.levels.max() <= fit.reached + SOLVER * size
             return (np.arange(0) if is_met else _largest(fit.levels, batch),)
 
-        def closest(fit: _Fit, rows: Rows) -> Rows:
+        def closest(fit: _MinimaxFit, rows: Rows) -> Rows:
             # Dropping samples keeps the LP small, but only keeping them all is sure to end.
             return rows if next(rounds) > 10 else (rows[0][_largest(fit.levels[rows[0]], batch)],)
 
@@ -188,17 +188,17 @@ class ResidualBlock:
         if self.is_listed:
             errors = self.polytope.points.V.reshape(-1, *self.shape) @ columns
             return np.abs(errors).sum(axis=2).max(axis=0)
-        rounded = np.array([min(each.reach(columns) for each in row) for row in self._ellipsoids])
+        reaches = [min(each.reach(columns) for each in row) for row in self._ellipsoids]
         most = _MOST_BOXED_DIMENSIONS if thorough else _MOST_QUICKLY_BOXED_DIMENSIONS
         # Ellipsoids treat the rows apart, so coupled rows keep their box while its LPs are quick.
         work = 4 * self.size**2 * len(self._regressors) * len(self._facets)
         is_slow = self.size > _MOST_BOXED_DIMENSIONS and work > limits.limit("entries")
         if self.size > most and (self.shape[0] == 1 or is_slow):
-            return rounded
+            return np.array(reaches)
         lower, upper = (end.reshape(self.shape) for end in self.polytope.bounds)
         off_center = np.abs((upper + lower) @ columns).sum(axis=1)
-        boxed = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
-        return np.minimum(rounded, boxed)
+        by_box = (off_center + (upper - lower) @ np.abs(columns).sum(axis=1)) / 2
+        return np.minimum(reaches, by_box)
 
     @cached_property
     def _ellipsoids(self) -> list[list[Ellipsoid]]:

@@ -30,7 +30,7 @@ def measured_disturbances(fit: Regression, W: ConvexSet, V: ConvexSet) -> Convex
     n, noise = V.dim, largest_values(V)
     direct = zonotope_if_box(W) + zonotope_if_box(V)
     size, nominal = largest_values(direct), np.abs(fit.estimate[:, :n]) @ noise
-    carried = _first_bound(fit, size, nominal, noise)
+    carried = _first_bound(fit, size, nominal, noise)  # at least |A| V
     for _ in range(_MOST_ROUNDS if n <= _MOST_REFINED_STATES else 0):
         if (size + carried <= _WORTH_ANOTHER_ROUND * (size + nominal)).all():
             break
@@ -57,12 +57,13 @@ def _first_bound(fit: Regression, size: Array, nominal: Array, noise: Array) -> 
     gain = float(noise @ np.abs(fit.whitening[:n] @ fit.whitened.T).sum(axis=1)) / count
     bound = _fixed_point(nominal, gain, size)
     if gain > _WORTH_THE_LPS:
-        # Least squares weighs all samples. The few most telling ones alone give a smaller gain.
+        # Least squares weighs all samples. The LP's bound, from the extreme ones, is smaller.
         unit = ResidualBlock(fit.whitened, np.zeros((count, 1)), np.array([[1.0], [-1.0]]))
         unit.limit_to(1.0, DECISIVE)
-        gain = min(gain, steep := float(noise @ unit.polytope.maximize(fit.whitening[:n])[0]))
+        lp_gain = float(noise @ unit.polytope.maximize(fit.whitening[:n])[0])
+        gain = min(gain, lp_gain)
         misfit = np.abs(fit.residuals).max(axis=0)
-        bound = np.minimum(bound, _fixed_point(nominal, steep, size + misfit))
+        bound = np.minimum(bound, _fixed_point(nominal, lp_gain, size + misfit))
     if gain >= 1:
         raise DataError(
             "The states move too little, apart from each other and from the inputs, to tell the "

@@ -15,14 +15,15 @@ from ...numerics.budget import check_budget
 from ...numerics.tolerance import RELATIVE
 from ...sets import ConvexSet, Zonotope, set_of
 from ...sets.forms import Generators
-from .ellipsoids import longest
+from .ellipsoids import norm_bound
 from .regression import Regression
 
+# With 100,000 samples, tiles and `worst_rows` together make a design three times as fast.
 _TILE_SIDE = 200
 
 
 class ZonotopeModels(MatZonotope):
-    """The public face of `FactoredMatrices`."""
+    """The `MatZonotope` whose form is `FactoredMatrices`."""
 
     _form: FactoredMatrices
 
@@ -145,7 +146,7 @@ class FactoredMatrices(GeneratorMatrices):
 
     def error_generators(self, columns: Array) -> Array:
         # The generators g p'z of the general product are all parallel to g, and add up.
-        by_cauchy_schwarz = np.sqrt(len(self._P)) * longest(self._root @ columns)
+        by_cauchy_schwarz = np.sqrt(len(self._P)) * norm_bound(self._root @ columns)
         return self._W.G * min(self._lengths(columns.T).sum(), by_cauchy_schwarz)
 
     @cached_property

@@ -16,16 +16,14 @@ from ...sizes import GENEROUS
 from ..allocation import Allocation
 from ..planner import Planner
 from .critical import LeastDistance
-from .dual_simplex import Polyhedra, largest_balls, touching_rows
+from .dual_simplex import chebyshev_balls, facet_rows
+from .partition import in_state_box
 from .table import Table
-
-_MOST_ENTRIES = 2_000_000
 
 
 def allocated_table(table: Table, planner: Planner, allocation: Allocation) -> Table:
     """The table of the inputs that are applied, from that of the planned ones."""
-    pieces, farthest = list(_pieces(allocation)), planner.model.farthest
-    reach = np.where(farthest <= GENEROUS, farthest + 1, np.inf)
+    pieces = list(_pieces(allocation))
     rest = np.outer(planner.steady_input / planner.radius, np.eye(table.dim + 1)[-1])
     inside = _generic_input(planner)
     regions, laws = [], []
@@ -33,11 +31,11 @@ def allocated_table(table: Table, planner: Planner, allocation: Allocation) -> T
         planned = np.vstack([law + rest, np.eye(table.dim + 1)[-1]])
         cuts = [(_on_state(rows, planned, inside), shift) for rows, shift in pieces]
         parts = [(np.vstack([region, rows]), shift) for rows, shift in cuts if rows is not None]
-        stacked, box = np.array([rows for rows, _ in parts]), np.tile(reach, (len(parts), 1))
-        sets = Polyhedra(stacked[:, :, :-1], stacked[:, :, -1], -box, box)
-        _, centers, radii = largest_balls(sets)
+        stacked = np.array([rows for rows, _ in parts])
+        sets = in_state_box(stacked[:, :, :-1], stacked[:, :, -1], planner)
+        _, centers, radii = chebyshev_balls(sets)
         is_solid = (radii > ACCEPTED) | (radii == radii.max())
-        touching = touching_rows(sets.pick(is_solid), centers[is_solid], _MOST_ENTRIES)
+        touching = facet_rows(sets.pick(is_solid), centers[is_solid])
         for i, (facets, _) in zip(np.flatnonzero(is_solid), touching, strict=True):
             regions.append(stacked[i, facets] if len(facets) else region)
             applied = law + parts[i][1] @ planned
@@ -74,9 +72,9 @@ def _on_state(rows: Array, planned: Array, inside: Array) -> Array | None:
     """
     A, b = rows @ planned[:, :-1], -rows @ planned[:, -1]
     lengths = row_norms(A)
-    is_level = lengths <= RELATIVE * np.abs(planned[:, :-1]).max()
+    is_constant = lengths <= RELATIVE * np.abs(planned[:, :-1]).max()
     is_met = np.where(np.abs(b) <= FEASIBILITY_TOLERANCE, rows @ inside <= 0, b > 0)
-    if not is_met[is_level].all():
+    if not is_met[is_constant].all():
         return None
-    lengths[is_level] = np.inf
-    return np.column_stack([A / lengths[:, None], np.where(is_level, 1.0, b / lengths)])
+    lengths[is_constant] = np.inf
+    return np.column_stack([A / lengths[:, None], np.where(is_constant, 1.0, b / lengths)])

@@ -28,7 +28,7 @@ ActiveSet: TypeAlias = tuple[int, ...]
 """The linearly independent inequalities that hold with equality, in rising order."""
 
 
-class Critical(NamedTuple):
+class CriticalRegion(NamedTuple):
     """Where one active set is optimal: A p <= b, with one unit or zero row for each inequality.
 
     The row of an active inequality keeps its multiplier positive. Any other must still be met.
@@ -39,10 +39,10 @@ class Critical(NamedTuple):
     b: Array
     step: Array
     """The optimum is y = step [p; 1]."""
-    mixes: Array
-    """Row j is the mix of the equalities and the active rows that comes nearest to row j."""
-    doubts: Array
-    """For each active inequality, the share of a mix that may be round-off."""
+    combinations: Array
+    """Row j holds the least-squares coefficients of row j on the equalities and active rows."""
+    roundoff: Array
+    """For each active inequality, the share of a combination that may be round-off."""
 
 
 class Crossing(NamedTuple):
@@ -50,17 +50,17 @@ class Crossing(NamedTuple):
 
     neighbours: list[ActiveSet]
     """Their regions together cover the facet. Some may be empty."""
-    contradiction: ActiveSet = ()
-    """On the edge of the domain, the inequalities that cannot all be met beyond it."""
+    certificate: ActiveSet = ()
+    """On the edge of the domain, a Farkas certificate: rows that cannot all be met beyond it."""
 
 
 class LeastDistance:
     """The QP as: minimise |y|² where G y <= S [p; 1], with some rows as equalities.
 
     Where rows are repeated, dependent or active with a zero multiplier, several active sets give
-    the same optimum. The one that counts stays optimal when each bound is loosened by its own
-    random, infinitely small amount. So no two regions overlap, and the optimum is not changed.
-    With a `slack`, the bounds are in fact loosened, by up to that much.
+    the same optimum. A symbolic perturbation picks one: that which stays optimal when each bound is
+    loosened by its own random, infinitely small amount. So no two regions overlap, and the optimum
+    is not changed. With a `slack`, the bounds are in fact loosened, by up to that much.
     """
 
     def __init__(self, qp: ParametricQP, slack: float) -> None:
@@ -80,21 +80,21 @@ class LeastDistance:
         is_kept = np.array([qp.upper, -qp.lower]) < INFINITE
         is_kept[:, equal] = False
         self.G, self.S = np.stack([G, -G])[is_kept], np.stack([above, below])[is_kept]
-        self._loosening = np.random.default_rng(0).uniform(0.5, 1.0, len(self.G))
-        self.S[:, -1] += slack * self._loosening / np.stack([lengths, lengths])[is_kept]
+        self._perturbation = np.random.default_rng(0).uniform(0.5, 1.0, len(self.G))
+        self.S[:, -1] += slack * self._perturbation / np.stack([lengths, lengths])[is_kept]
         self.dim: int = shift.shape[1]
 
-        # The columns are the slopes, the bound, its loosening, and the sizes of the first two.
-        def table(S: Array, loosening: Array) -> Array:
-            return np.column_stack([S, loosening, _sizes(S)])
+        # The columns are the slopes, the bound, its perturbation, and the sizes of the first two.
+        def table(S: Array, perturbation: Array) -> Array:
+            return np.column_stack([S, perturbation, _sizes(S)])
 
-        self._table = table(self.S, self._loosening)
+        self._table = table(self.S, self._perturbation)
         self._equal_table = table(self._equal_S, np.zeros(len(equal)))
 
     def _active_rows(self, active: ActiveSet) -> Array:
         return np.vstack([self._equal_G, self.G[list(active)]])
 
-    def region(self, active: ActiveSet) -> Critical | None:
+    def region(self, active: ActiveSet) -> CriticalRegion | None:
         """The optimality conditions as rows on p; None if they cannot hold, or the rows depend."""
         n, rows, free = self.dim, list(active), len(self._equal_G)
         table = np.vstack([self._equal_table, self._table[rows]])
@@ -105,54 +105,57 @@ class LeastDistance:
         inverse = np.linalg.inv(R)
         whitened = inverse.T @ table[:, :-2]
         projected = self.G @ Q
-        mixes, largest = projected @ inverse.T, table[:, -2:].max(axis=0, initial=0.0)
+        combinations, largest = projected @ inverse.T, table[:, -2:].max(axis=0, initial=0.0)
 
+        # Primal feasibility: the slack of each inequality at the optimum, as a function of p.
         values = self._table[:, :-2] - projected @ whitened
-        weights = 1 + np.abs(mixes).sum(axis=1)
+        weights = 1 + np.abs(combinations).sum(axis=1)
         terms = self._table[:, -2:] + np.outer(weights, largest)
         # Nearly dependent active rows blur a tie. It is judged on the few rows that it involves.
         blur = TOUCHING * (terms.max(axis=1) + weights * np.abs(whitened).max(initial=0.0))
         is_close = np.abs(values[:, :-1]).max(axis=1) <= blur
         is_close[rows] = False
         for j in np.flatnonzero(is_close).tolist():
-            involved = np.abs(mixes[j]) > RELATIVE * weights[j]
-            mix = np.linalg.lstsq(normals[involved].T, self.G[j], rcond=None)[0]
-            if np.abs(self.G[j] - mix @ normals[involved]).max() <= TOUCHING * weights[j]:
-                values[j] = self._table[j, :-2] - mix @ table[involved, :-2]
-                terms[j, 1] = self._table[j, -1] + np.abs(mix) @ table[involved, -1]
-                mixes[j, ~involved] = 0.0
+            involved = np.abs(combinations[j]) > RELATIVE * weights[j]
+            combination = np.linalg.lstsq(normals[involved].T, self.G[j], rcond=None)[0]
+            if np.abs(self.G[j] - combination @ normals[involved]).max() <= TOUCHING * weights[j]:
+                values[j] = self._table[j, :-2] - combination @ table[involved, :-2]
+                terms[j, 1] = self._table[j, -1] + np.abs(combination) @ table[involved, -1]
+                combinations[j, ~involved] = 0.0
+        # Dual feasibility: for an active inequality, its multiplier takes the slack's place.
         values[rows] = -inverse[free:] @ whitened
         terms[rows] = np.outer(np.abs(inverse[free:]) @ np.abs(inverse).sum(axis=0), largest)
 
-        # Where a row cancels to round-off, its loosening alone must decide.
+        # Where a row cancels to round-off, its perturbation alone must decide.
         lengths = row_norms(values[:, :n])
-        is_level = lengths <= TOUCHING * terms[:, 0]
-        is_tie = is_level & (np.abs(values[:, n]) <= TOUCHING * terms[:, 1])
+        is_constant = lengths <= TOUCHING * terms[:, 0]
+        is_tie = is_constant & (np.abs(values[:, n]) <= TOUCHING * terms[:, 1])
         b = np.where(is_tie, values[:, n + 1], values[:, n])
-        if (b[is_level] < 0).any():
+        if (b[is_constant] < 0).any():
             return None
-        lengths[is_level] = np.inf
-        A, b = -values[:, :n] / lengths[:, None], np.where(is_level, 1.0, b / lengths)
-        doubts = np.maximum(NEGLIGIBLE, ROUNDOFF * row_norms(inverse[free:]))
-        return Critical(active, A, b, Q @ whitened[:, : n + 1], mixes, doubts)
+        lengths[is_constant] = np.inf
+        A, b = -values[:, :n] / lengths[:, None], np.where(is_constant, 1.0, b / lengths)
+        roundoff = np.maximum(NEGLIGIBLE, ROUNDOFF * row_norms(inverse[free:]))
+        return CriticalRegion(active, A, b, Q @ whitened[:, : n + 1], combinations, roundoff)
 
-    def crossings(self, region: Critical, facets: Indices) -> list[Crossing]:
+    def crossings(self, region: CriticalRegion, facets: Indices) -> list[Crossing]:
         """The active sets that take over at each of these rows of the region."""
-        active, mixes = region.active, region.mixes[facets]
-        residuals = row_norms(self.G[facets] - mixes @ self._active_rows(active))
-        sizes = 1 + np.abs(mixes).sum(axis=1)
+        active, combinations = region.active, region.combinations[facets]
+        residuals = row_norms(self.G[facets] - combinations @ self._active_rows(active))
+        sizes = 1 + np.abs(combinations).sum(axis=1)
         found = []
-        for j, mix, residual, size in zip(facets.tolist(), mixes, residuals, sizes, strict=True):
+        for k, j in enumerate(facets.tolist()):
+            combination, residual, size = combinations[k], residuals[k], sizes[k]
             if j in active:
                 found.append(Crossing([tuple(i for i in active if i != j)]))
                 continue
             joined = tuple(sorted((*active, j)))
-            is_independent = residual > NEGLIGIBLE * size and len(mix) < self.G.shape[1]
+            is_independent = residual > NEGLIGIBLE * size and len(combination) < self.G.shape[1]
             neighbours = [joined] if is_independent else []
-            clarity = mix[len(self._equal_G) :] / (size * region.doubts)
-            shares = dict(zip(active, clarity.tolist(), strict=True))
-            # A dependent row takes the place of one that it is a positive mix of. One that is
-            # nearly dependent does so after a region that may be too thin to be found.
+            significance = combination[len(self._equal_G) :] / (size * region.roundoff)
+            shares = dict(zip(active, significance.tolist(), strict=True))
+            # A dependent row replaces an active one that has a positive coefficient in it. A nearly
+            # dependent row does so after a region that may be too thin to be found.
             if residual * WELL_CONDITIONED <= size:
                 replaced = (i for i in active if shares[i] > 1)
                 neighbours += [tuple(k for k in joined if k != i) for i in replaced]
@@ -175,8 +178,8 @@ class LeastDistance:
         for attempt in range(_ATTEMPTS if depth > -RELATIVE else 0):
             p = point[:n] + max(depth, 0.0) * rng.uniform(-1, 1, n) / n
             bounds = S @ np.append(p, 1.0)
-            bounds[:count] += NEGLIGIBLE * 100 ** (attempt % 3) * self._loosening
-            # The shortest y is a non-negative fit (Lawson and Hanson, 1974).
+            bounds[:count] += NEGLIGIBLE * 100 ** (attempt % 3) * self._perturbation
+            # Least distance by non-negative least squares (Lawson and Hanson, 1974).
             columns = unit_rows(-np.column_stack([G, bounds]))[0].T
             weights = nonnegative_fit(columns, np.eye(len(columns))[-1])[0]
             active = tuple(np.flatnonzero(weights[:count]).tolist())

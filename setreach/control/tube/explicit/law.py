@@ -25,8 +25,8 @@ from ...saved import Saved
 from ...simulation import Run
 from ..mpc import TubeMPC
 from ..running import RunningTube
-from . import partition
 from .allocated_regions import allocated_table
+from .partition import CHEAPER, WORK, partition
 from .sections import Section
 from .table import Table
 
@@ -74,8 +74,8 @@ class ExplicitLaw(Controller):
                 "An explicit law takes the state alone, so its set point is fixed. Design the "
                 "controller with setpoint=... in place of tracking=True, once for each set point."
             )
-        with budget(partition.WORK, partition.CHEAPER):
-            table = partition.solve(online._planner, online.domain)
+        with budget(WORK, CHEAPER):
+            table = partition(online._planner, online.domain)
             if (allocation := online._planner.allocation) is not None:
                 table = allocated_table(table, online._planner, allocation)
             self._adopt(online, table)

@@ -14,25 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....errors import InfeasibleError, LimitError, SolverError
+from ....errors import InfeasibleError, SolverError
 from ....numerics import limits
 from ....numerics.arrays import Array, chunks
-from ....numerics.budget import checked, seconds_left
+from ....numerics.budget import checked
 from ....numerics.tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER
 from ....sets import ConvexSet
 from ...sizes import GENEROUS
 from ..planner import Planner
-from .critical import ActiveSet, Critical, Crossing, LeastDistance
-from .dual_simplex import TOUCHING, Polyhedra, largest_balls, touching_rows
+from .critical import ActiveSet, CriticalRegion, Crossing, LeastDistance
+from .dual_simplex import BATCH_ENTRIES, TOUCHING, Polyhedra, chebyshev_balls, facet_rows
 from .table import Table
 
 WORK = "Finding the regions of the explicit law"
 CHEAPER = "use a shorter horizon, or call the TubeMPC itself, which needs no regions"
 
-# Regions are examined in batches, whose arrays have about this many entries.
-_BATCH_ENTRIES, _LARGEST_BATCH = 2_000_000, 128
-# The pace of the search is known once it has used this share of its time.
-_TELLING_SHARE = 0.05
+_LARGEST_BATCH = 128  # regions
 # The second check looks this far beyond each facet.
 _PROBE = DECISIVE / 10
 
@@ -47,17 +44,17 @@ class _Region(NamedTuple):
     crossings: list[Crossing]
 
 
-def solve(planner: Planner, domain: ConvexSet) -> Table:
+def partition(planner: Planner, domain: ConvexSet) -> Table:
     """The first input of the best plan, for every state that has one."""
     # The online solver has a tolerance, and some problems can be met only within it, as when a
-    # plan must end on a limit of U. Slack also ends ties that round-off has left open.
+    # plan must end on a limit of U. Loosening also breaks ties that round-off leaves open.
     for slack in (0.0, SOLVER, ACCEPTED):
         with suppress(SolverError):
-            return _solve(planner, domain, slack)
-    return _solve(planner, domain, RELATIVE)
+            return _partition(planner, domain, slack)
+    return _partition(planner, domain, RELATIVE)
 
 
-def _solve(planner: Planner, domain: ConvexSet, slack: float) -> Table:
+def _partition(planner: Planner, domain: ConvexSet, slack: float) -> Table:
     search = _Search(planner, slack)
     for start in search.problem.starts():
         search.explore(start)
@@ -90,53 +87,47 @@ class _Search:
         self.edges: dict[ActiveSet, Array] = {}
         self._seen: set[ActiveSet] = set()
         self._waiting: deque[ActiveSet] = deque()
-        self._promised: set[ActiveSet] = set()
-        """The waiting sets that are the only neighbour of a region, and so have one themselves."""
-        self._entries, self._seconds = 0, seconds_left()
-        farthest = planner.model.farthest
-        self._reach = np.where(farthest <= GENEROUS, farthest + 1, np.inf)
+        self._entries = 0
+        self._planner = planner
         on_state, on_plan = np.split(planner.first_input, [n], axis=1)
         self._free_law = np.pad(on_state + on_plan @ planner.qp.best, ((0, 0), (0, 1)))
         self._by_step = on_plan @ planner.qp.root
 
     def explore(self, first: ActiveSet) -> None:
         count, variables = self.problem.G.shape
-        entries = count * max(variables, 4 * self.problem.dim)
-        batch = min(max(_BATCH_ENTRIES // entries, 1), _LARGEST_BATCH)
+        entries = count * max(variables, 2 * self.problem.dim**2)
+        batch = min(max(BATCH_ENTRIES // entries, 1), _LARGEST_BATCH)
         self._queue([first])
         while self._waiting:
             taken = [self._waiting.popleft() for _ in range(min(batch, len(self._waiting)))]
-            self._promised.difference_update(taken)
             found = (self.problem.region(active) for active in checked(taken))
             if candidates := [region for region in found if region is not None]:
                 self._examine(candidates)
-            self._require_room()
+            work = f"An explicit law of {len(self.regions):,} regions or more"
+            limits.require("entries", self._entries, work, CHEAPER)
 
-    def _queue(self, sets: list[ActiveSet], is_promised: bool = False) -> None:
+    def _queue(self, sets: list[ActiveSet]) -> None:
         new = [active for active in sets if active not in self._seen]
         self._seen.update(new)
         self._waiting.extend(new)
-        if is_promised:
-            self._promised.update(new)
 
-    def _examine(self, candidates: list[Critical]) -> None:
-        reach = np.tile(self._reach, (len(candidates), 1))
+    def _examine(self, candidates: list[CriticalRegion]) -> None:
         A, b = np.array([c.A for c in candidates]), np.array([c.b for c in candidates])
-        sets = Polyhedra(A, b, -reach, reach)
-        exists, centers, radii = largest_balls(sets)
+        sets = in_state_box(A, b, self._planner)
+        exists, centers, radii = chebyshev_balls(sets)
         if not exists.any():
             return
-        touching = touching_rows(sets.pick(exists), centers[exists], _BATCH_ENTRIES)
+        touching = facet_rows(sets.pick(exists), centers[exists])
         for i, (facets, beyond) in zip(np.flatnonzero(exists), touching, strict=True):
             region, center = candidates[i], centers[i]
             rows = np.column_stack([region.A[facets], region.b[facets]])
             crossings = self.problem.crossings(region, facets)
             # A region thinner than the solver's tolerance is crossed, and left to its neighbours.
             is_solid = radii[i] > ACCEPTED + TOUCHING * np.abs(center).max()
-            for row, (neighbours, contradiction) in zip(rows, crossings, strict=True):
-                self._queue(neighbours, is_solid and len(neighbours) == 1)
-                if contradiction:
-                    self.edges.setdefault(contradiction, row)
+            for row, (neighbours, certificate) in zip(rows, crossings, strict=True):
+                self._queue(neighbours)
+                if certificate:
+                    self.edges.setdefault(certificate, row)
             if is_solid:
                 probes = _probes(rows, center, beyond)
                 law = self._law(region.step)
@@ -149,17 +140,12 @@ class _Search:
         terms = np.abs(self._free_law) + np.abs(self._by_step) @ np.abs(step)
         return np.where(np.abs(law) <= TOUCHING * terms, 0.0, law)
 
-    def _require_room(self) -> None:
-        """Refuse as soon as the regions that are known to be waiting pass a limit."""
-        done, waiting, left = len(self.regions), len(self._promised), seconds_left()
-        work = f"An explicit law of {done + waiting:,} regions or more"
-        limits.require("entries", self._entries * (done + waiting) // max(done, 1), work, CHEAPER)
-        spent = self._seconds - left if left < np.inf else 0.0
-        if spent > _TELLING_SHARE * self._seconds and spent * waiting > left * done:
-            raise LimitError(
-                f"{work} would take more than the limit of {limits.seconds_limit():g} seconds. "
-                f"Raise it with setreach.limits(seconds=...), or {CHEAPER}."
-            )
+
+def in_state_box(A: Array, b: Array, planner: Planner) -> Polyhedra:
+    """The polyhedra A[i] p <= b[i], in a box that is a little wider than X."""
+    farthest = planner.model.farthest
+    reach = np.tile(np.where(farthest <= GENEROUS, farthest + 1, np.inf), (len(A), 1))
+    return Polyhedra(A, b, -reach, reach)
 
 
 def _tidied(rows: Array) -> Array:
@@ -171,8 +157,8 @@ def _tidied(rows: Array) -> Array:
 def _probes(rows: Array, center: Array, beyond: Array) -> Array:
     """Just outside each facet, where the line from the centre to a point beyond it leaves."""
     A, b, lines = rows[:, :-1], rows[:, -1], beyond - center
-    depths, climbs = b - A @ center, (A * lines).sum(axis=1)
-    on_facet = center + lines * (depths / np.maximum(climbs, depths))[:, None]
+    depths, rises = b - A @ center, (A * lines).sum(axis=1)
+    on_facet = center + lines * (depths / np.maximum(rises, depths))[:, None]
     return on_facet + _probe_lengths(on_facet)[:, None] * A
 
 
@@ -182,13 +168,14 @@ def _probe_lengths(points: Array) -> Array:
 
 def _check_facets(table: Table, regions: dict[ActiveSet, _Region]) -> None:
     """Just beyond each facet there must be another region, or no state of the domain."""
+    # The expected neighbours come first, as the search of the whole table is quadratic in its size.
     doubtful = []
     for region in checked(regions.values()):
         points = np.column_stack([region.probes, -np.ones(len(region.probes))])
         allowed = _probe_lengths(region.probes) / 2
         for point, gap, crossing in zip(points, allowed, region.crossings, strict=True):
             others = (regions[active] for active in crossing.neighbours if active in regions)
-            if not crossing.contradiction and all(o.rows.dot(point).max() > gap for o in others):
+            if not crossing.certificate and all(o.rows.dot(point).max() > gap for o in others):
                 doubtful.append(point[:-1])
     points = np.reshape(doubtful, (-1, table.dim))
     for part in checked(chunks(len(points), len(table.rows))):

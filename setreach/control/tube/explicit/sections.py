@@ -16,7 +16,7 @@ from ...sizes import GENEROUS
 from ..planner import Planner
 from .table import Table
 
-# Where the domain is as good as unbounded, the picture shows a corner of each region that has one
+# Where the domain is as good as unbounded, the picture shows a vertex of each region that has one
 # within this many state sizes. If none has, it goes this far out.
 _WIDEST_VIEW, _OPEN_VIEW = 30.0, 3.0
 
@@ -24,10 +24,10 @@ _WIDEST_VIEW, _OPEN_VIEW = 30.0, 3.0
 class Section(NamedTuple):
     """The regions that the line or the plane meets, in the user's units."""
 
-    corners: list[Array]
-    """The ends of each interval, or the corners of each polygon in order."""
+    vertices: list[Array]
+    """The ends of each interval, or the vertices of each polygon in order."""
     inputs: list[Array]
-    """The inputs at those corners."""
+    """The inputs at those vertices."""
     through: Array
     """A state in the section."""
     is_cut: bool
@@ -62,7 +62,7 @@ class Section(NamedTuple):
         reach = np.where(is_open, np.maximum(1.5 * nearest, shown), reach)
         frame = _box(reach)
 
-        corners, inputs, drawn = [], [], set()
+        vertices, inputs, drawn = [], [], set()
         for rows, law in checked(zip(table.regions(), table.laws, strict=True)):
             piece = _clipped(frame, restricted(rows))
             # A section along a facet meets the regions on both sides in the same piece.
@@ -71,21 +71,21 @@ class Section(NamedTuple):
             if len(name) > len(dims) and name not in drawn:
                 drawn.add(name)
                 scaled = piece @ law[:, dims].T + law[:, :-1] @ fixed + law[:, -1]
-                corners.append(center + units * piece)
+                vertices.append(center + units * piece)
                 inputs.append(planner.steady_input + planner.radius * scaled)
-        if not corners:
+        if not vertices:
             raise DataError("This section only grazes the domain: pass another state as `at`.")
-        return cls(corners, inputs, through, bool(is_open.any()))
+        return cls(vertices, inputs, through, bool(is_open.any()))
 
     def bands(self, number: int, levels: Array) -> list[Array]:
-        """The polygons, cut where this input passes a level. It is each corner's last entry."""
+        """The polygons, cut where this input passes a level. It is each vertex's last entry."""
         pieces = []
-        for corners, inputs in zip(self.corners, self.inputs, strict=True):
+        for vertices, inputs in zip(self.vertices, self.inputs, strict=True):
             # As a share of the levels' range, the input is of size 1 in any units.
             heights = (inputs[:, number] - levels[0]) / np.ptp(levels)
             marks = (levels - levels[0]) / np.ptp(levels)
             crossed = marks[(marks > heights.min() + DECISIVE) & (marks < heights.max() - DECISIVE)]
-            rest = np.column_stack([corners, heights])
+            rest = np.column_stack([vertices, heights])
             for mark in crossed.tolist():
                 pieces.append(_below(rest, rest[:, 2] - mark))
                 rest = _below(rest, mark - rest[:, 2])
@@ -98,36 +98,36 @@ Sectioning: TypeAlias = Callable[[list[int], ArrayLike | None, Array], Section]
 
 
 def _box(reach: Array) -> Array:
-    """The corners of the interval or the rectangle from -reach[0] to reach[1]."""
+    """The vertices of the interval or the rectangle from -reach[0] to reach[1]."""
     lower, upper = -reach[0], reach[1]
     if len(lower) == 1:
         return np.array([lower, upper])
     return np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]])
 
 
-def _clipped(corners: Array, rows: Array) -> Array:
+def _clipped(vertices: Array, rows: Array) -> Array:
     """What the rows leave of an interval or a convex polygon."""
-    # A row that is level in the section must not be broken by round-off alone.
-    is_level = np.abs(rows[:, :-1]).max(axis=1) <= NEGLIGIBLE
-    A, b = rows[:, :-1], rows[:, -1] + np.where(is_level, FEASIBILITY_TOLERANCE, 0.0)
+    # A row that is constant in the section must not be broken by round-off alone.
+    is_constant = np.abs(rows[:, :-1]).max(axis=1) <= NEGLIGIBLE
+    A, b = rows[:, :-1], rows[:, -1] + np.where(is_constant, FEASIBILITY_TOLERANCE, 0.0)
     for _ in range(len(rows)):
-        excess = corners @ A.T - b
+        excess = vertices @ A.T - b
         heights = excess[:, excess.max(axis=0).argmax()]
-        if heights.max() <= NEGLIGIBLE * np.abs(corners).max():
+        if heights.max() <= NEGLIGIBLE * np.abs(vertices).max():
             break
         if heights.min() > 0:
-            return corners[:0]
-        corners = _below(corners, heights)
-    return corners
+            return vertices[:0]
+        vertices = _below(vertices, heights)
+    return vertices
 
 
-def _below(corners: Array, heights: Array) -> Array:
-    """The part on which an affine function, with these values at the corners, is at most 0."""
+def _below(vertices: Array, heights: Array) -> Array:
+    """The part on which an affine function, with these values at the vertices, is at most 0."""
     kept = []
-    for i, (corner, height) in enumerate(zip(corners, heights, strict=True)):
+    for i, (vertex, height) in enumerate(zip(vertices, heights, strict=True)):
         before = heights[i - 1]
-        if (before > 0) != (height > 0) and (i or corners.shape[1] > 1):
-            kept.append(corner + height / (height - before) * (corners[i - 1] - corner))
+        if (before > 0) != (height > 0) and (i or vertices.shape[1] > 1):
+            kept.append(vertex + height / (height - before) * (vertices[i - 1] - vertex))
         if height <= 0:
-            kept.append(corner)
+            kept.append(vertex)
     return np.array(kept)
