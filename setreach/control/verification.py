@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
+from contextvars import Context
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -201,7 +202,7 @@ def _gather(
     futures: dict[Future[_Finding], int] = {}
     try:
         for task in tasks:
-            futures[executor.submit(task.work, _unreported)] = task.steps
+            futures[executor.submit(_in_worker, task.work)] = task.steps
         for future, steps in futures.items():
             future.result()
             progress.advance(steps)
@@ -213,8 +214,9 @@ def _gather(
                 future.cancel()
 
 
-def _unreported() -> None:
-    """A worker cannot advance the caller's progress bar."""
+def _in_worker(work: Callable[[_Advance], _Finding]) -> _Finding:
+    # A forked worker inherits the caller's clock and progress bar, which it must not use.
+    return Context().run(work, lambda: None)
 
 
 def _joined(findings: list[_Finding]) -> _Finding:

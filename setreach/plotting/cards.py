@@ -378,7 +378,9 @@ def explicit_card(
     section = cut(dims, None, np.zeros((0, len(dims))))
     if len(dims) == 2:
         return card("ExplicitLaw", facts, _sets_picture(section.vertices, names))
-    graph = [np.hstack([x, u[:, :1]]) for x, u in zip(section.vertices, section.inputs, strict=True)]
+    graph = [
+        np.hstack([x, u[:, :1]]) for x, u in zip(section.vertices, section.inputs, strict=True)
+    ]
     picture = _sets_picture(graph, [*names, *law.system.input_names], width=1)
     return card("ExplicitLaw", facts, picture)
 

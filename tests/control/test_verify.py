@@ -2,12 +2,14 @@
 
 import copy
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from setreach import DataDrivenSystem, LinearSystem, SetTheoreticMPC
+from setreach import Controller, DataDrivenSystem, LinearSystem, SetTheoreticMPC
+from setreach.numerics.budget import charge, check_budget
 from tests.plants import PLANT, U, W, X, box, chain
 
 DATA = PLANT.collect(X, U, 2, 10, rng=0)
@@ -77,3 +79,22 @@ def test_processes_give_the_same_report():
         for name in ("consistent", "lifted"):
             mpc = DESIGNS[name]()
             assert mpc.verify(6, rng=1, executor=processes) == mpc.verify(6, rng=1)
+
+
+class Slow(Controller):
+    """Each step takes four of the ten seconds that are allowed for it."""
+
+    domain = box(0.5)
+
+    def law(self, x):
+        charge(4)
+        check_budget()
+        return -2 * x
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_does_not_run_on_the_callers_clock():
+    mpc = Slow(LinearSystem([[2]], [[1]], box(0.1)), box(5), box(1))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as processes:
+        assert mpc.verify(1, rng=0, executor=processes) == mpc.verify(1, rng=0)
