@@ -424,9 +424,9 @@ class Controller(Value, ABC):
                 f"The measured state {x} is so near the edge of X that, with noise in V, the true "
                 "one may be outside: start further inside, or widen X."
             )
-        subject = (
-            f"The outputs {x}, with their past, are" if sensing.memory else f"The state {x} is"
-        )
+        subject = f"The state {x} is"
+        if sensing.memory:
+            subject = f"The outputs {x}, with their past, are"
         return OutsideDomainError(
             f"{subject} outside the controller's domain: {self._domain_advice()}"
         )

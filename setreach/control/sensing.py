@@ -1,4 +1,4 @@
-"""How the state that a law acts on relates to the signals that users speak of.
+"""How the state that a law acts on relates to the user's signals.
 
 Users give X, Q and the set point, and get bands and runs, in those signals. They are the state
 itself, the true state behind a noisy measurement, or the outputs at the head of a stacked past.
@@ -42,14 +42,14 @@ class Sensing:
     V: ConvexSet | None = None
     """The noise between the true state and the measured one."""
     memory = sample_memory = 0
-    """For this many further steps an input, and a sample, stays part of the state."""
+    """For how many further steps an input, and an output sample, stay part of the state."""
 
     def __init__(self, system: UncertainSystem) -> None:
         self.system, self.size = system, system.n_states
 
     @property
     def signals(self) -> Mask:
-        """The entries of the state that users speak of. They come first."""
+        """The entries of the state that are the user's signals. They come first."""
         return np.arange(self.system.n_states) < self.size
 
     def checked(self, X: object) -> ConvexSet:
@@ -98,7 +98,7 @@ class Sensing:
         return plant.W
 
     def state_after(self, past: Trajectory) -> Array:
-        """The state that follows a log, but for the next sample."""
+        """The state that follows a log, with zeros in place of the next sample."""
         raise DataError("Only the loop of an InputOutputSystem has use for a past: leave it out.")
 
     def residuals(self, x: Array, u: Array) -> Array:
@@ -195,10 +195,8 @@ class OutputSensing(Sensing):
 
     def state_after(self, past: Trajectory) -> Array:
         system, every = self.system, self.system.every
-        if not isinstance(past, Trajectory) or (past.n_states, past.n_inputs) != (
-            self.size,
-            system.n_inputs,
-        ):
+        sizes = self.size, system.n_inputs
+        if not isinstance(past, Trajectory) or (past.n_states, past.n_inputs) != sizes:
             raise DimensionError("past must be a Trajectory of the system's outputs and inputs.")
         end, span = len(past.u), self.memory * every
         if end >= span:

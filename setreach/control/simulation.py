@@ -174,8 +174,9 @@ def simulate(
     rng: Seed,
 ) -> Run:
     """See `Controller.simulate`."""
-    n, m, family = controller.system.n_states, controller.system.n_inputs, controller._family
-    sensing, p = controller._sensing, controller.X.dim
+    family, sensing = controller._family, controller._sensing
+    n, m = controller.system.n_states, controller.system.n_inputs
+    p = controller.X.dim  # of a stacked past, only these first entries are outputs
     plant = plant.nominal if isinstance(plant, InputOutputSystem) else plant
     _check_plant(plant, n, m)
     steps = as_count(steps, "steps")
@@ -193,11 +194,11 @@ def simulate(
     kind = disturbance if isinstance(disturbance, str) else "uniform"
     v = _disturbances(kind, V, steps + 1, n, rng)
 
-    def step(state: Array, move: Array) -> Array:
+    def step(state: Array, applied: Array) -> Array:
         if isinstance(plant, LinearSystem):
-            return as_vector(plant.step(state, move), "The plant's next state", n)
-        following = as_vector(plant(state[:p].copy(), move.copy()), "The plant's next state", p)
-        return following if p == n else np.append(following, nominal.step(state, move)[p:])
+            return as_vector(plant.step(state, applied), "The plant's next state", n)
+        following = as_vector(plant(state[:p].copy(), applied.copy()), "The plant's next state", p)
+        return following if p == n else np.append(following, nominal.step(state, applied)[p:])
 
     with Progress("Simulating", steps, cheaper="use a shorter horizon") as progress:
         for k in range(steps + 1):
@@ -207,10 +208,10 @@ def simulate(
                 raise _left_domain(controller, k, measured[:p])
             if found is None:
                 raise controller._outside_domain(measured)
-            index[k], move = found
+            index[k], applied = found
             if k < steps:
-                u[k] = move
-                x[k + 1] = step(x[k], move)
+                u[k] = applied
+                x[k + 1] = step(x[k], applied)
                 x[k + 1, :p] += w[k]
                 progress.advance()
     return Run(controller, x[:, :p], u, w, index if family.has_index else None)

@@ -96,26 +96,11 @@ class DataDrivenSystem(UncertainSystem):
         logs = as_trajectories(data)
         W = None if W is None else checked_disturbances(W, logs[0].n_states)
         V = None if V is None else _checked_sensor_noise(V, logs[0].n_states)
-        fit, process_noise = Regression(logs, bool(offset)), W
+        fit = Regression(logs, bool(offset))
+        process_noise = W
         if W is None:
-            if len(fit.whitened) == fit.whitened.shape[1]:
-                raise DataError(
-                    f"With only {len(fit.whitened)} transitions any log fits without noise, so W "
-                    "cannot be estimated: pass W, or record many more."
-                )
-            if len(fit.whitened) < _SAMPLES_PER_UNKNOWN * fit.whitened.shape[1]:
-                warnings.warn(
-                    f"W is estimated from only {len(fit.whitened)} transitions, for "
-                    f"{fit.whitened.shape[1]} unknowns a state, and is probably much too small: "
-                    "pass W, or record more, and validate() on other data.",
-                    stacklevel=2,
-                )
-            radius = _SAFETY_FACTOR * smallest_box(fit)
-            if V is not None:  # the residuals hold the sensor noise, but need not show all of it
-                noise = largest_values(V)
-                radius = np.maximum(radius, noise + np.abs(fit.estimate[:, : V.dim]) @ noise)
-            W = Zonotope.box(-radius, radius)
-        # Even for the paper's set: if no model is consistent, W is wrong and nothing would hold.
+            W = _estimated_disturbances(fit, V)
+        # The paper's set needs this fit too: if no model is consistent, W is wrong.
         with _advice_on_misfit(logs, V):
             if V is not None and process_noise is not None:
                 W = measured_disturbances(fit, W, V)
@@ -262,6 +247,27 @@ def note_sensor_noise(
 def hints_at_hidden_states(system: UncertainSystem) -> bool:
     """Whether the system is learnt, and `HIDDEN_STATES` is true of its logs."""
     return isinstance(system, DataDrivenSystem) and past_explains_residuals(system.data)
+
+
+def _estimated_disturbances(fit: Regression, V: ConvexSet | None) -> Zonotope:
+    """A box a little larger than the smallest one that explains the data."""
+    count, unknowns = fit.whitened.shape
+    if count == unknowns:
+        raise DataError(
+            f"With only {count} transitions any log fits without noise, so W cannot be estimated: "
+            "pass W, or record many more."
+        )
+    if count < _SAMPLES_PER_UNKNOWN * unknowns:
+        warnings.warn(
+            f"W is estimated from only {count} transitions, for {unknowns} unknowns a state, and "
+            "is probably much too small: pass W, or record more, and validate() on other data.",
+            stacklevel=3,
+        )
+    radius = _SAFETY_FACTOR * smallest_box(fit)
+    if V is not None:  # the residuals hold the sensor noise, but need not show all of it
+        noise = largest_values(V)
+        radius = np.maximum(radius, noise + np.abs(fit.estimate[:, : V.dim]) @ noise)
+    return Zonotope.box(-radius, radius)
 
 
 def _checked_sensor_noise(V: object, states: int) -> ConvexSet:

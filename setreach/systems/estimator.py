@@ -83,9 +83,8 @@ class SetEstimator:
         with budget("Preparing the estimator", "use simpler sets"):
             self._sensor_errors = self._coefficients(self._V, "V")
             # With noisy logs, the attribute W also holds what disturbs only the measured state.
-            W = self._coefficients(
-                system.process_noise if isinstance(system, DataDrivenSystem) else system.W, "W"
-            )
+            noise = system.process_noise if isinstance(system, DataDrivenSystem) else system.W
+            W = self._coefficients(noise, "W")
             self._disturbances = W._replace(center=W.center + dynamics_of(system).offset)
             first = self._coefficients(X0, "X0").to_set(form_of(X0).roundoff)
             self._estimate = first if self._order is None else first.reduce_outer(self._order)

@@ -435,9 +435,8 @@ def _checked_coverage(coverage: float) -> float:
 def _checked_error(error: ConvexSet | ArrayLike, outputs: int) -> Zonotope:
     if not isinstance(error, ConvexSet):
         radius = as_vector(error, "error")
-        radius = as_vector(
-            np.tile(radius, outputs) if radius.size == 1 else radius, "error", outputs
-        )
+        radius = np.tile(radius, outputs) if radius.size == 1 else radius
+        radius = as_vector(radius, "error", outputs)
         if (radius < 0).any():
             raise DataError("error holds the half-widths of a box, so none may be negative.")
         return Zonotope.box(-radius, radius)

@@ -27,6 +27,8 @@ from ..sets.measure import as_zonotope
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem, name_signals
 
+_NEEDS_DT = "The model is continuous: pass the sample time, as in dt=0.1."
+
 
 class LinearSystem(UncertainSystem):
     """The plant x+ = A x + B u + offset + w, whose matrices are known.
@@ -109,7 +111,7 @@ class LinearSystem(UncertainSystem):
 
         if isinstance(model, ContinuousSystem):
             if dt is None:
-                raise DataError("The model is continuous: pass the sample time, as in dt=0.1.")
+                raise DataError(_NEEDS_DT)
             plant = model.discretize(dt)
             W = plant.W + checked_disturbances(W, plant.n_states)
             plant = cls(plant.A, plant.B, W, plant.offset if plant.offset.any() else None)
@@ -131,7 +133,7 @@ class LinearSystem(UncertainSystem):
                     "continuous time, pass the sample time, as in dt=0.1. If it is in discrete "
                     "time, use LinearSystem(model.A, model.B, W)."
                 )
-            raise DataError("The model is continuous: pass the sample time, as in dt=0.1.")
+            raise DataError(_NEEDS_DT)
         else:
             n, m = plant.B.shape
             held = expm(dt * np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]))
