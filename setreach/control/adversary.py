@@ -62,7 +62,8 @@ class _GivenModels(Adversary):
         # and a row are tried in that order, until the bound rules out all the rest.
         lower, upper = self._models.bounds()
         bounds = b - (Z @ (H @ (upper + lower)).T + np.abs(Z) @ (np.abs(H) @ (upper - lower)).T) / 2
-        order, least = np.argsort(bounds, None), np.inf
+        order = np.argsort(bounds, None)
+        least = np.inf
         for start in range(0, len(order), _PAIRS_AT_ONCE):
             point, row = np.divmod(order[start : start + _PAIRS_AT_ONCE], len(H))
             if bounds[point[0], row[0]] >= least:
@@ -82,7 +83,8 @@ class _ZonotopeModels(Adversary):
     """The matrix zonotope (X₊ - M_w) pinv([X₋; U₋]) of the paper's Lemma 2."""
 
     def __init__(self, Z: Array, following: Array, system: DataDrivenSystem) -> None:
-        W, peaks = _residual_set(system), np.abs(Z).max(axis=0)
+        W = _residual_set(system)
+        peaks = np.abs(Z).max(axis=0)
         self._W = W if isinstance(W, Zonotope) else Zonotope.box(*W.bounds())
         self._inverse = np.linalg.pinv(Z / peaks).T / peaks
         self._center = (following - self._W.center).T @ self._inverse
@@ -111,12 +113,14 @@ class _ConsistentModels(Adversary):
         f = f + np.abs(F) @ (RELATIVE * (upper - lower) / 2 + roundoff) + LEAST_ALLOWANCE
         # Angles between facets mean something only in units that the data give each state.
         units = (upper - lower) / 2 + roundoff / RELATIVE + LEAST_ALLOWANCE
-        directions, n = F[parallel_rows(F * units).first], len(lower)
+        directions = F[parallel_rows(F * units).first]
+        n = len(lower)
         is_parallelotope = len(directions) == n
         # The columns of `_axes` are the axes of W, along which the residuals may be independent.
         self._axes = np.linalg.inv(directions if is_parallelotope else np.eye(n)).astype(float)
         self._groups = list(np.eye(n, dtype=bool)) if is_parallelotope else [np.ones(n, bool)]
-        self._problems, local = [], F @ self._axes
+        self._problems = []
+        local = F @ self._axes
         for group in self._groups:
             facets = group[np.abs(local).argmax(axis=1)]
             slack = f[facets, None] - F[facets] @ residuals.T
@@ -142,7 +146,9 @@ class _ConsistentModels(Adversary):
             return float(h @ self._change(np.outer(h, z)) @ z)
 
         # The range along each axis alone bounds every row, exactly so if the axes are independent.
-        local, axes, nominal = H @ self._axes, np.eye(H.shape[1]), b - Z @ (H @ self._nominal).T
+        local = H @ self._axes
+        axes = np.eye(H.shape[1])
+        nominal = b - Z @ (H @ self._nominal).T
         up, down = (np.array([[reach(sign * h, z) for h in axes] for z in Z]) for sign in (1, -1))
         bounds = nominal - up @ np.maximum(local, 0).T - down @ np.maximum(-local, 0).T
         if len(self._groups) == len(axes):

@@ -217,7 +217,8 @@ class _Diagnosis:
                     return
 
     def _more_lags(self) -> Iterator[_Remedy]:
-        lags, coverage = lags_beyond_search(self.arx), self.system.coverage
+        lags = lags_beyond_search(self.arx)
+        coverage = self.system.coverage
         if lags and self._helps(outcome := self._relearnt(lags=lags)):
             options = f"lags={lags}" + (f", coverage={coverage:g}" if coverage < 1 else "")
             cause = "The plant needs more lags than the search tries"
@@ -233,7 +234,8 @@ class _Diagnosis:
     def _wider_inputs(self) -> list[_Remedy]:
         """All limits of U moved out, past the logged inputs; or just one, if that does as well."""
         U, names = self.mpc.U, self.system.input_names
-        ends, widths = np.array(U.bounds()), _widths(U)
+        ends = np.array(U.bounds())
+        widths = _widths(U)
         lowest, highest = self.arx.record.u_bounds
         lower = _rounded(np.minimum(ends[0] - widths, lowest), widths)
         upper = _rounded(np.maximum(ends[1] + widths, highest), widths)
@@ -274,7 +276,8 @@ class _Diagnosis:
 
     def _blocking_outputs(self) -> dict[int, str]:
         """A sentence for each of several outputs without which the band is narrow."""
-        names, setpoint = self.system.output_names, self.plain.keywords["setpoint"]
+        names = self.system.output_names
+        setpoint = self.plain.keywords["setpoint"]
         sentences = {}
         for j in self.suspects[: _MOST_SUSPECTS if len(names) > 1 else 0]:
             others = [i for i in range(len(names)) if i != j]

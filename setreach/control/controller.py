@@ -96,12 +96,14 @@ class Controller(Value, ABC):
                 "InputOutputSystem(data)."
             )
         sensing = self._sensing = sensing_of(system)
-        X, U = sensing.checked(X), dynamics_of(system).checked_inputs(U)
+        X = sensing.checked(X)
+        U = dynamics_of(system).checked_inputs(U)
         setpoint = sensing.default_setpoint(X) if setpoint is None else setpoint
         setpoint = as_vector(setpoint, "setpoint", sensing.size)
         self._assign(system=system, X=X, U=U, setpoint=setpoint)
         # X and the set point in terms of the state that the law acts on.
-        self._X, self._setpoint = sensing.constraint(X, U), sensing.at_rest(setpoint, U)
+        self._X = sensing.constraint(X, U)
+        self._setpoint = sensing.at_rest(setpoint, U)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -185,7 +187,8 @@ class Controller(Value, ABC):
             >>> mpc.filter([0.0], [0.8]), mpc.filter([4.5], [0.8]).round(6)
             (array([0.8]), array([0.4]))
         """
-        state, proposed = self._checked_state(x), as_vector(u, "u", self.system.n_inputs)
+        state = self._checked_state(x)
+        proposed = as_vector(u, "u", self.system.n_inputs)
         return self._filtered(state, proposed, self(state))
 
     def start(self, history: int | None = None, *, past: Trajectory | None = None) -> Loop:
@@ -342,8 +345,10 @@ class Controller(Value, ABC):
         system = saved["system"].instance(UncertainSystem)
         n, m = system.n_states, system.n_inputs
         controller = object.__new__(cls)
-        size, setpoint = sensing_of(system).size, saved["setpoint"].array(n)
-        X, U = saved["X"].region(size), saved["U"].region(m)
+        size = sensing_of(system).size
+        setpoint = saved["setpoint"].array(n)
+        X = saved["X"].region(size)
+        U = saved["U"].region(m)
         Controller.__init__(controller, system, X, U, setpoint[:size])
         controller._setpoint = setpoint
         return controller
@@ -413,7 +418,8 @@ class Controller(Value, ABC):
         return self._sensing.checked_state(x)
 
     def _outside_domain(self, x: Array) -> OutsideDomainError:
-        x, sensing = x[: self._sensing.size], self._sensing
+        x = x[: self._sensing.size]
+        sensing = self._sensing
         if x not in self.X:
             subject = f"The state {x} is" if sensing.kind == "states" else f"The outputs {x} are"
             return OutsideDomainError(

@@ -34,7 +34,9 @@ class StepCost:
 
     def __init__(self, problem: Problem) -> None:
         P, self._resting_input, price = problem.full_objective
-        self._radius, self._A, self._weighted_B = problem.input_radius, problem.A, problem.B.T @ P
+        self._radius = problem.input_radius
+        self._A = problem.A
+        self._weighted_B = problem.B.T @ P
         self._drift = problem.resting_error - problem.A @ problem.setpoint
         self._hessian = self._weighted_B @ problem.B + problem.R
 
@@ -62,7 +64,8 @@ class StepCost:
         values, axes = np.linalg.eigh(radius[:, None] * self._hessian[free][:, free] * radius)
         # Where the cost does not care, a little curvature keeps the input near the steady one.
         least = LEAST_CURVATURE * values[-1] if values[-1] > 0 else 1.0
-        is_exact, values = bool(values[0] >= least), np.maximum(values, least)
+        is_exact = bool(values[0] >= least)
+        values = np.maximum(values, least)
         root = np.zeros((len(free), len(values)))
         root[free] = radius[:, None] * axes / np.sqrt(values)
         return root @ root.T, root * (values[0] * values[-1]) ** 0.25, is_exact

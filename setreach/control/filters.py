@@ -28,7 +28,8 @@ class FacetFilter:
     def __init__(self, system: UncertainSystem, domain: ConvexSet, inputs: InputSet) -> None:
         form = form_of(domain if form_of(domain).is_polyhedral else domain.inner_polytope())
         H, b = form.halfspaces.inequalities
-        self._inputs, self._tolerance = inputs, form.scale.along(H) / 4
+        self._inputs = inputs
+        self._tolerance = form.scale.along(H) / 4
         self._rows = dynamics_of(system).rows_into(H, b)
         # An input that has to be changed aims just inside, where round-off cannot push it out.
         margin = MARGIN / 10 * np.abs(H) @ form.scale.radius
@@ -38,7 +39,8 @@ class FacetFilter:
         if self._inputs.holds(proposed) and not len(self._violated(self._rows, x, proposed)[0]):
             return proposed
         for rows in self._row_sets:
-            solve, violated = partial(self._nearest, x, proposed), partial(self._violated, rows, x)
+            solve = partial(self._nearest, x, proposed)
+            violated = partial(self._violated, rows, x)
             u: Array | None = cutting_planes(solve, violated, rows.nominal(), on_repeat="reject")
             if u is not None:
                 return u
@@ -48,8 +50,10 @@ class FacetFilter:
         return rows.cuts(np.append(x, u)[None], self._tolerance)[:2]
 
     def _nearest(self, x: Array, proposed: Array, cuts: Rows) -> Array | None:
-        (A, b), inputs = cuts, self._inputs
-        by_input, slack = A[:, len(x) :] * inputs.sizes, b - A @ np.append(x, inputs.center)
+        A, b = cuts
+        inputs = self._inputs
+        by_input = A[:, len(x) :] * inputs.sizes
+        slack = b - A @ np.append(x, inputs.center)
         # Rows that the input cannot change are left to the check against all models.
         movable = np.abs(by_input).sum(axis=1) > NEGLIGIBLE * np.abs(slack)
         rows, lengths = unit_rows(by_input[movable])
@@ -75,14 +79,17 @@ class PlanFilter:
     def __init__(
         self, problem: Problem, units: Array, rows: Array, bounds: Array, first: Array
     ) -> None:
-        self._problem, self._units, (n, m) = problem, units, problem.B.shape
+        self._problem = problem
+        self._units = units
+        n, m = problem.B.shape
         # The first input itself takes the place of its correction.
         on_input = rows[:, n : n + m]
         rows = rows - on_input @ first
         rows[:, n : n + m] = on_input
         # The state is in the domain, so it meets the rows that involve nothing else.
         needed = np.abs(rows[:, n:]).max(axis=1) > NEGLIGIBLE
-        self._rows, self._bounds = rows[needed], bounds[needed]
+        self._rows = rows[needed]
+        self._bounds = bounds[needed]
         given, later = np.split(self._rows, [n + m], axis=1)
         count = later.shape[1]
         self._later_plan = ParametricQP(

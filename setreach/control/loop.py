@@ -120,17 +120,21 @@ class Loop:
         self._n_signals, self._n_inputs = self._sensing.size, system.n_inputs
         entries = _HISTORY_ENTRIES // (self._n_signals + self._n_inputs)
         self._history = entries if history is None else as_count(history, "history")
-        self._y, self._u, self._guaranteed = array("d"), array("d"), bytearray()
+        self._y = array("d")
+        self._u = array("d")
+        self._guaranteed = bytearray()
         # The monitor and the recovery are built now, so that no step has to wait for them.
         self._monitor = controller._monitor
-        self._recovery, self._warm_start = controller._recovery, WarmStart()
+        self._recovery = controller._recovery
+        self._warm_start = WarmStart()
         self._law = controller._running_law()
         self._expected = self._law.steady()[0]
         # For how many more steps the stacked past holds the assumption that the rig was at rest,
         # and for how many it holds the prediction of a missing sample.
         self._assumed_steps, self._predicted_steps = self._sensing.memory, 0
         if past is not None:
-            self._expected, self._assumed_steps = self._expected.copy(), 0
+            self._expected = self._expected.copy()
+            self._assumed_steps = 0
             self._expected[self._n_signals :] = self._sensing.state_after(past)[self._n_signals :]
         self._last: tuple[Array, Array] | None = None
 
@@ -172,7 +176,8 @@ class Loop:
 
         x = self._state_from(y)
         reason = u = None
-        is_known, is_assumed = _is_usable(x), self._assumed_steps > 0
+        is_known = _is_usable(x)
+        is_assumed = self._assumed_steps > 0
         if not is_known:
             x, reason = self._predicted(x)
         elif self._last is not None:

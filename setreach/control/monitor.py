@@ -31,19 +31,26 @@ class Monitor:
     def __init__(
         self, system: UncertainSystem, X: ConvexSet, U: ConvexSet, *, is_boxed: bool
     ) -> None:
-        self._dynamics, self._names = dynamics_of(system), system.state_names
+        self._dynamics = dynamics_of(system)
+        self._names = system.state_names
         self._has_box = isinstance(system, InputOutputSystem)
-        nominal, W, n = system.nominal, form_of(system.W), system.n_states
+        nominal = system.nominal
+        W = form_of(system.W)
+        n = system.n_states
         self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
-        self._A, self._B, self._drift = nominal.A, nominal.B, nominal.offset + self.center
+        self._A = nominal.A
+        self._B = nominal.B
+        self._drift = nominal.offset + self.center
         self._tolerance = RELATIVE * state_sizes(system, X, U, 1.0) + W.scale.per_axis()
 
-        zonotope, normals = as_zonotope(W), np.vstack([np.eye(n), -np.eye(n)])
+        zonotope = as_zonotope(W)
+        normals = np.vstack([np.eye(n), -np.eye(n)])
         is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
         self._has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
         if self._has_facets and not is_box:
             normals = np.vstack([normals, W.halfspaces.inequalities[0]])
-        self._normals, self._reach = normals, W.support(normals) - normals @ self.center
+        self._normals = normals
+        self._reach = W.support(normals) - normals @ self.center
         self._limits = self._reach + np.abs(normals) @ self._tolerance
 
         # If the design boxed the model error and the worst model takes LPs, the box is used here.
@@ -73,7 +80,8 @@ class Monitor:
         pair = np.append(x, u)
         z = self._regressor(pair)
         roundoff = len(z) * ROUNDOFF * np.abs(dynamics.nominal_model) @ np.abs(z)
-        of_models, is_past_W = np.zeros(len(H)), excess > 0
+        of_models = np.zeros(len(H))
+        is_past_W = excess > 0
         if is_past_W.any():
             of_models[is_past_W] = self._model_reach(pair, H[is_past_W])
         excess -= of_models + np.abs(H) @ roundoff
@@ -101,7 +109,8 @@ class Monitor:
 
     def _model_errors(self, pair: Array) -> ConvexSet:
         """What the models can add to the nominal prediction from this state and input."""
-        dynamics, z = self._dynamics, self._regressor(pair)
+        dynamics = self._dynamics
+        z = self._regressor(pair)
         if self._is_boxed:
             return Zonotope(np.zeros(dynamics.n_states), np.diag(self._error_bound(pair)))
         if dynamics.model_form.product_bound_is_exact:
@@ -135,7 +144,9 @@ class _ModelErrors(SupportForm):
     """The points (M - center) z for all models M, which need not be listed."""
 
     def __init__(self, models: MatrixForm, z: Array) -> None:
-        self._models, self._z, self.dim = models, z, models.shape[0]
+        self._models = models
+        self._z = z
+        self.dim = models.shape[0]
         self.roundoff = ROUNDOFF * np.abs(models.center) @ np.abs(z)
 
     def describe(self) -> str:

@@ -44,13 +44,15 @@ class Recovery:
         nominal, t = system.nominal, inputs.sizes
         n, m = nominal.B.shape
         self._system, self._inputs, self._sizes = system, inputs, sizes
-        A, B = nominal.A * sizes / sizes[:, None], nominal.B * t / sizes[:, None]
+        A = nominal.A * sizes / sizes[:, None]
+        B = nominal.B * t / sizes[:, None]
         choices = [(np.eye(n), np.eye(m))]
         if weights is not None:
             choices.append((weights[0] * np.outer(sizes, sizes), weights[1] * np.outer(t, t)))
         # The last weights that give an LQR gain are used. If none does, the gain is zero.
         Q, R = choices[0]
-        self._K, P = np.zeros((m, n)), np.eye(n)
+        self._K = np.zeros((m, n))
+        P = np.eye(n)
         for choice in choices:
             with suppress(InfeasibleError):
                 self._K = lqr_gain(A, B, *choice)
@@ -75,7 +77,9 @@ class Recovery:
 
         The parameter is the distance from the steady state, and then that state and its input.
         """
-        (n, m), Hx, Hu = B.shape, self._state_rows, self._inputs.rows
+        n, m = B.shape
+        Hx = self._state_rows
+        Hu = self._inputs.rows
         stage = np.vstack([Hx @ np.hstack([A_K, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
         by_state, by_plan = written_out(A_K, B, stage, np.zeros((0, n)), steps)
         steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
@@ -100,7 +104,8 @@ class Recovery:
         return inputs.saturated(inputs.center + inputs.sizes * step)
 
     def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
-        inputs, distance = self._inputs, (x - steady[0]) / self._sizes
+        inputs = self._inputs
+        distance = (x - steady[0]) / self._sizes
         distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
         step = -self._K @ distance
         x_s = (steady[0] - self._origin) / self._sizes

@@ -38,9 +38,11 @@ def _traced_vertices(program: Program, dims: Indices, most_facets: int) -> Array
     Every iterate of an interior-point method is feasible, so it can stop long before the optimum,
     which is where an exact solver spends nearly all of its time.
     """
-    above, below = program.upper < np.inf, program.lower > -np.inf
+    above = program.upper < np.inf
+    below = program.lower > -np.inf
     rows = interior_point.DenseRows(program.A, above, below)
-    b, origin = np.append(program.upper[above], -program.lower[below]), np.zeros(program.size)
+    b = np.append(program.upper[above], -program.lower[below])
+    origin = np.zeros(program.size)
 
     def farthest(cost: Array) -> Array:
         found = interior_point.maximize(rows, b, origin, cost, _VERTEX_GAP)

@@ -151,7 +151,8 @@ class OutputSensing(Sensing):
 
     def __init__(self, system: InputOutputSystem) -> None:
         self.system, self.size = system, system.n_outputs
-        self.memory, self.sample_memory = system.lags + system.delay - 1, system.lags - 1
+        self.memory = system.lags + system.delay - 1
+        self.sample_memory = system.lags - 1
 
     def constraint(self, X: ConvexSet, U: ConvexSet) -> ConvexSet:
         if not self.memory:
@@ -198,7 +199,8 @@ class OutputSensing(Sensing):
         sizes = self.size, system.n_inputs
         if not isinstance(past, Trajectory) or (past.n_states, past.n_inputs) != sizes:
             raise DimensionError("past must be a Trajectory of the system's outputs and inputs.")
-        end, span = len(past.u), self.memory * every
+        end = len(past.u)
+        span = self.memory * every
         if end >= span:
             y = past.x[end - (system.lags - 1) * every : end : every]
             u = past.u[end - span :].reshape(self.memory, every, system.n_inputs).mean(axis=1)
@@ -210,7 +212,8 @@ class OutputSensing(Sensing):
         )
 
     def residuals(self, x: Array, u: Array) -> Array:
-        system, count = self.system, len(x) - 1 - self.memory
+        system = self.system
+        count = len(x) - 1 - self.memory
         errors = np.full((max(len(x) - 1, 0), self.size), np.nan)
         if count > 0:
             parts = [x[self.memory - lag :][:count] for lag in range(system.lags)]

@@ -181,12 +181,15 @@ def simulate(
     _check_plant(plant, n, m)
     steps = as_count(steps, "steps")
     limits.require("entries", (steps + 1) * max(n, m), "A run of this length", "take fewer steps")
-    x, u = np.empty((steps + 1, n)), np.empty((steps, m))
-    index, first = np.empty(steps + 1, dtype=np.intp), as_vector(x0, "x0")
+    x = np.empty((steps + 1, n))
+    u = np.empty((steps, m))
+    index = np.empty(steps + 1, dtype=np.intp)
+    first = as_vector(x0, "x0")
     is_stacked = len(first) == n and p < n
     x[0] = first if is_stacked else sensing.at_rest(as_vector(first, "x0", p), controller.U)
 
-    rng, nominal = as_rng(rng), controller.system.nominal
+    rng = as_rng(rng)
+    nominal = controller.system.nominal
     W = (plant.W if p == n else plant.W[:p]) if isinstance(plant, LinearSystem) else None
     w = _disturbances(disturbance, W, steps, p, rng)
     # The nominal model describes the measured state, so its W has the sensor noise in it already.
@@ -260,7 +263,8 @@ def _disturbances(
 
 def _random_vertices(W: Form, count: int, rng: np.random.Generator) -> Array:
     """Vertices of W along random directions, whitened so that a thin W shows all its vertices."""
-    zonotope, rank = as_zonotope(W), W.frame.rank
+    zonotope = as_zonotope(W)
+    rank = W.frame.rank
     spread = (W.frame.basis if zonotope is None else zonotope.G) / W.units[:, None]
     axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
     axes = axes[:, :rank] * spread.any(axis=1, keepdims=True)

@@ -102,7 +102,8 @@ class _Facets:
         b = np.concatenate([polytope.b, polytope.be, -polytope.be])
         lengths = np.linalg.norm(A, axis=1)
         real = lengths > 0
-        self.A, self.b = A[real] / lengths[real, None], b[real] / lengths[real]
+        self.A = A[real] / lengths[real, None]
+        self.b = b[real] / lengths[real]
         # Each row has its own tolerance, as the axes may be in very different units.
         self.tolerance = np.abs(self.A) @ (RELATIVE * _widths(region) + _roundoff(region))
 
@@ -133,7 +134,8 @@ def verify(
     elif isinstance(W, ConvexSet) and W.dim == mpc.X.dim < system.n_states:
         W = np.eye(system.n_states, W.dim) @ W  # errors of the outputs
     checks = _Checks(mpc, checked_disturbances(W, system.n_states))
-    first, count = mpc._family.terminal_index, len(mpc._public_sets)
+    first = mpc._family.terminal_index
+    count = len(mpc._public_sets)
     runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
     require("entries", runs, "This many runs", "make fewer")
     rng = as_rng(rng)
@@ -237,7 +239,8 @@ class _Checks:
     @cached_property
     def _units(self) -> Array:
         """A size for each state, by which random directions are the same in any units."""
-        nominal, units = self.mpc.system.nominal, _widths(self.mpc._X)
+        nominal = self.mpc.system.nominal
+        units = _widths(self.mpc._X)
         step = _widths(self.W) + np.abs(nominal.B) @ _widths(self.mpc.U)
         for fallback in (step, np.abs(nominal.A) @ step, 1.0):
             units = np.where(units > 0, units, _UNBOUNDED_STEPS * fallback)
@@ -260,7 +263,8 @@ class _Checks:
         failures, margins, V = [], [], self.mpc._sensing.V
         x = np.reshape(x, (-1, self.mpc.system.n_states))[:, : self.mpc.X.dim]
         for name, region, points in (("X", self.mpc.X, x), ("U", self.mpc.U, u)):
-            facets, points = _Facets(region), np.reshape(points, (-1, region.dim))
+            facets = _Facets(region)
+            points = np.reshape(points, (-1, region.dim))
             slack = facets.b - points @ facets.A.T
             if name == "X" and V is not None:  # the true state is the measured one less v
                 slack -= form_of(V).support(-facets.A)
@@ -272,7 +276,8 @@ class _Checks:
 
     def step(self, adversary: Adversary, columns: int, j: int, advance: _Advance) -> _Finding:
         """The worst case over T^j. The step is linear, so it is reached at a vertex."""
-        system, goal = self.mpc.system, max(j - 1, self.family.terminal_index)
+        system = self.mpc.system
+        goal = max(j - 1, self.family.terminal_index)
         states = self.sets[j].vertices()
         moves = [(x, self.family.move(x, j)) for x in states]
         pairs = [np.append(x, u) for x, u in moves if u is not None]
@@ -318,16 +323,22 @@ class _Checks:
 
     def _run(self, j: int, model: Array, seed: int, advance: _Advance) -> _Finding:
         """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
-        rng, units, (n, columns) = np.random.default_rng(seed), self._units, model.shape
+        rng = np.random.default_rng(seed)
+        units = self._units
+        n, columns = model.shape
         x = self._boundary_state(self._boxed(self.sets[j]), rng.normal(size=n) / units)
-        states, inputs, failures, where = [x], [], [], f"in a run from the edge of {self._name(j)}"
+        states = [x]
+        inputs = []
+        failures = []
+        where = f"in a run from the edge of {self._name(j)}"
         for step in range(self.run_length(j)):
             found = self.family.step(x)
             # A law without an index may give an input outside its domain, so test the set too.
             if found is None or not (self.family.has_index or x in self.sets[0]):
                 failures.append(f"The state is outside the domain at step {step} {where}.")
                 break
-            index, u = found[0], as_vector(found[1], "The input", self.mpc.system.n_inputs)
+            index = found[0]
+            u = as_vector(found[1], "The input", self.mpc.system.n_inputs)
             if index > j:
                 failures.append(f"The index is {index}, not at most {j}, at step {step} {where}.")
                 break
@@ -344,7 +355,8 @@ class _Checks:
 
     def _boundary_state(self, region: ConvexSet, direction: Array) -> Array:
         if not self.mpc._X.is_bounded() and not region.is_bounded():
-            ends, center = np.array(region.bounds()), region.nearest(self.mpc._setpoint)
+            ends = np.array(region.bounds())
+            center = region.nearest(self.mpc._setpoint)
             window = center - self._units, center + self._units
             region = region & Polytope.box(*np.where(np.isfinite(ends), ends, window))
         return form_of(region).maximize(direction[None])[1][0]

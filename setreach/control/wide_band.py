@@ -49,7 +49,8 @@ def _outer_widths(band: ConvexSet) -> Array:
         return np.full(band.dim, np.inf)
     H, b = form.inequalities
     along = np.count_nonzero(H, axis=1) == 1
-    H, b = H[along], b[along, None]
+    H = H[along]
+    b = b[along, None]
     ends = b / np.where(H == 0, 1.0, np.abs(H))
     above, below = (np.where(side, ends, np.inf).min(0, initial=np.inf) for side in (H > 0, H < 0))
     return above + below
@@ -59,7 +60,8 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
     """What moves this state furthest under the gain, and the remedy. `error` is the model's."""
     loop = None if K is None else problem.A - problem.B @ K
     row = np.eye(len(problem.A))[axis]
-    gains, is_steered = np.zeros(len(row)), False
+    gains = np.zeros(len(row))
+    is_steered = False
     for _ in range(_STEPS_SUMMED if loop is not None and spectral_radius(loop) < 1 else 1):
         gains += np.abs(row)
         is_steered = is_steered or bool((row @ problem.B).any())

@@ -152,8 +152,10 @@ class ContinuousSystem(Value):
             True
         """
         U, time, dt = skipping_inputs(self.n_inputs, U, time, dt)
-        first, inputs = self._rate.states_or_point(X0, "X0"), self._rate.inputs_or_point(U)
-        time, dt = as_positive(time, "time"), as_positive(dt, "dt")
+        first = self._rate.states_or_point(X0, "X0")
+        inputs = self._rate.inputs_or_point(U)
+        time = as_positive(time, "time")
+        dt = as_positive(dt, "dt")
         steps = max(1, math.ceil(min(time / dt * (1 - RELATIVE), limits.COUNTLESS)))
         # Each set has generators of its own, and as much else as a few hundred numbers take.
         entries = steps * (5 * self.n_states**2 + 300)
@@ -192,7 +194,8 @@ class ContinuousSystem(Value):
             >>> tank.B, tank.W.bounds()
             (array([[0.2]]), (array([-0.1]), array([0.1])))
         """
-        dt, W = as_positive(dt, "dt"), [(np.eye(self.n_states), form_of(self.W))]
+        dt = as_positive(dt, "dt")
+        W = [(np.eye(self.n_states), form_of(self.W))]
         with budget("Discretizing", _CHEAPER):
             constants = np.column_stack([self.B, self.offset])
             A, held, effect = held_step(self.A, constants, Images(self.n_states, W), dt)

@@ -114,11 +114,13 @@ class DataDrivenSystem(UncertainSystem):
                     'models="zonotope" needs W as a Zonotope or a box: pass '
                     "W.to_polytope().outer_zonotope(), or keep the default models."
                 )
-            form, kind = FactoredMatrices(fit, zonotope), ZonotopeModels
+            form = FactoredMatrices(fit, zonotope)
+            kind = ZonotopeModels
         super().__init__(matrix_set_of(form, kind), W, offset=offset)
         self._assign(data=logs, state_names=logs[0].state_names, input_names=logs[0].input_names)
         note_sensor_noise(self, W if process_noise is None else process_noise, V)
-        self._count, self._model_form = len(fit.whitened), form
+        self._count = len(fit.whitened)
+        self._model_form = form
         self._dynamics.learnt_as, form.learnt_by = models, self
 
     @property

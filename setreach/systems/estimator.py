@@ -71,7 +71,8 @@ class SetEstimator:
                 f"system must be a plant in discrete time, but got {type(system).__name__}: pass "
                 "LinearSystem(A, B, W), or the discretize(dt) of a ContinuousSystem."
             )
-        self._system, self._C = system, as_matrix(C, "C", cols=system.n_states)
+        self._system = system
+        self._C = as_matrix(C, "C", cols=system.n_states)
         if not len(self._C):
             raise DimensionError("C has no rows: pass one for each sensor.")
         self._order = None if order is None else as_positive(order, "order")
@@ -195,7 +196,8 @@ class SetEstimator:
         Raises:
             DimensionError: If the input does not fit the plant.
         """
-        plant, states = dynamics_of(self._system), self._estimate
+        plant = dynamics_of(self._system)
+        states = self._estimate
         given = plant.inputs_or_point(u, "u")
         with budget("This prediction", _CHEAPER):
             inputs = _NO_INPUT if given is None else self._coefficients(given, "u")

@@ -121,7 +121,8 @@ class InputOutputSystem(UncertainSystem):
 
     def _adopt(self, arx: ArxModel) -> None:
         self._arx, structure = arx, arx.structure
-        outputs, inputs = arx.logs[0].state_names, arx.logs[0].input_names
+        outputs = arx.logs[0].state_names
+        inputs = arx.logs[0].input_names
         model = stacked_model(arx.coefficients, structure, len(inputs))
         W = np.eye(len(model), len(outputs)) @ arx.error
         super().__init__(MatPolytope(model[None]), W, offset=True)
@@ -413,8 +414,10 @@ def restored_system(
     table: Array,
 ) -> InputOutputSystem:
     """A saved system, without the search. `counts` are its `every`, `lags` and `delay`."""
-    logs, (every, lags, delay) = as_trajectories(logs), counts
-    p, m = logs[0].n_states, logs[0].n_inputs
+    logs = as_trajectories(logs)
+    every, lags, delay = counts
+    p = logs[0].n_states
+    m = logs[0].n_inputs
     structure = Structure(
         as_count(every, "every", 1), as_count(lags, "lags", 1), as_count(delay, "delay")
     )

@@ -172,7 +172,8 @@ class LinearSystem(UncertainSystem):
         """
         x, is_one_x = as_points(x, "x", self.n_states)
         w, is_one_w = as_points(np.zeros(self.n_states) if w is None else w, "w", self.n_states)
-        inputs, is_one_u = np.zeros((1, 0)), True
+        inputs = np.zeros((1, 0))
+        is_one_u = True
         if self.n_inputs or (u is not None and np.size(u)):
             self._dynamics.require_inputs("leave u out and name the disturbance, as in w=w")
             inputs, is_one_u = as_points(cast(ArrayLike, u), "u", self.n_inputs)
@@ -213,7 +214,8 @@ class LinearSystem(UncertainSystem):
             >>> plant.collect(Polytope.box([-5], [5]), Polytope.box([-1], [1]), steps=4)[0].x.shape
             (5, 1)
         """
-        count, steps = as_count(trajectories, "trajectories", 1), as_count(steps, "steps", 1)
+        count = as_count(trajectories, "trajectories", 1)
+        steps = as_count(steps, "steps", 1)
         rng = as_rng(rng)
         x = np.empty((count, steps + 1, self.n_states))
         x[:, 0] = self._dynamics.checked_states(X, "X").sample(count, rng)

@@ -167,7 +167,8 @@ class Trajectory(Value):
         """
         every = as_count(every, "every", 1)
         start = as_count(start, "start")
-        x, u = self.x[start::every].copy(), self.u[start::every].copy()
+        x = self.x[start::every].copy()
+        u = self.u[start::every].copy()
         steps = len(x) - 1
         if steps < 1:
             raise DataError(

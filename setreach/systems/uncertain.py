@@ -268,7 +268,8 @@ class UncertainSystem(Value):
     ) -> SetSequence:
         plant = self._dynamics
         U, steps, X = skipping_inputs(self.n_inputs, *arguments)
-        target, U = plant.checked_states(target, "target"), plant.inputs_if_any(U)
+        target = plant.checked_states(target, "target")
+        U = plant.inputs_if_any(U)
         X = None if X is None else plant.checked_states(X, "X")
         forms = method(plant, target, U, X, as_count(steps, "steps"))
         sets = [target, *(set_of(form, Polytope) for form in forms)]
@@ -338,7 +339,8 @@ class UncertainSystem(Value):
             (array([-3.3]), array([3.3]))
         """
         U, steps = skipping_inputs(self.n_inputs, U, steps)
-        first, U = self._dynamics.states_or_point(X0, "X0"), self._dynamics.inputs_or_point(U)
+        first = self._dynamics.states_or_point(X0, "X0")
+        U = self._dynamics.inputs_or_point(U)
         sets = SetSequence([first], state_names=self.state_names)
         count = as_count(steps, "steps")
         with Progress("Reaching", count, cheaper=_CHEAPER_STEP) as progress:
@@ -446,7 +448,8 @@ class UncertainSystem(Value):
             raise DataError(f"alpha must lie between 0 and 1; got {alpha:g}.")
         eps = None if eps is None else as_positive(eps, "eps")
         with budget("This invariant set", "use a larger alpha or eps, or a faster gain"):
-            plant, gain = self._dynamics, self._dynamics.checked_gain(K)
+            plant = self._dynamics
+            gain = self._dynamics.checked_gain(K)
             if setpoint is not None:
                 plant = plant.with_input_added(self._feedforward(gain, setpoint, None))
             return minimal_invariant_set(plant, gain, alpha or 0.01, eps)

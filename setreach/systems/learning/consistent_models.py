@@ -87,7 +87,9 @@ class ConsistentMatrices(MatrixForm):
                 block.enclose()
                 progress.advance()
         self._blocks, self._groups, self._axes, self._inverse = blocks, groups, axes, inverse
-        self._whitening, self.count, self._W_center = fit.whitening, len(fit.whitened), center
+        self._whitening = fit.whitening
+        self.count = len(fit.whitened)
+        self._W_center = center
         centers = np.vstack([block.center for block in blocks])
         self._center = fit.estimate + fit.to_models(axes @ centers)
 
@@ -183,7 +185,8 @@ class ConsistentMatrices(MatrixForm):
 
     def product_bound(self, H: Array, Z: Array) -> Array:
         bound: Array = Z.dot(H.dot(self._center).T)
-        local, vertices = H.dot(self._axes), self._row_vertices
+        local = H.dot(self._axes)
+        vertices = self._row_vertices
         if vertices is None:
             for group, block in zip(self._groups, self._blocks, strict=True):
                 bound += block.bound_products(local[:, group], Z @ self._whitening)
@@ -217,7 +220,8 @@ class ConsistentMatrices(MatrixForm):
 
     def explains(self, Z: Array, residuals: Array) -> Mask:
         """For each transition, whether some model leaves a residual in W."""
-        local, whitened = (residuals - self._W_center) @ self._inverse.T, Z @ self._whitening
+        local = (residuals - self._W_center) @ self._inverse.T
+        whitened = Z @ self._whitening
         explained = np.ones(len(Z), dtype=bool)
         for group, block in zip(self._groups, self._blocks, strict=True):
             explained[explained] = block.explains(whitened[explained], local[explained, group])
@@ -229,12 +233,15 @@ def _factors(W: Form, state_sizes: Array) -> tuple[Array, Array, Array, list[Arr
 
     The groups within W's affine hull come first and have bound 1; those across it have bound 0.
     """
-    frame, zonotope = W.frame, as_zonotope(W)
+    frame = W.frame
+    zonotope = as_zonotope(W)
     if zonotope is None and frame.rank == 1:
         low, high = W.points.V
         zonotope = Generators((low + high) / 2, (high - low)[:, None] / 2)
     if zonotope is not None and zonotope.merged.shape[1] == frame.rank:
-        center, along, facets = zonotope.center, zonotope.merged, [_INTERVAL] * frame.rank
+        center = zonotope.center
+        along = zonotope.merged
+        facets = [_INTERVAL] * frame.rank
     elif frame.rank == 0:
         center, along, facets = frame.origin, frame.basis, []
     else:

@@ -67,7 +67,8 @@ def require_movement(record: Record, outputs: Sequence[str], inputs: Sequence[st
 
 def too_few_samples(record: Record, structure: Structure) -> DataError:
     """The error for logs that cannot support even this, the smallest predictor asked for."""
-    have, need = record.steps(structure), record.needed_steps(structure)
+    have = record.steps(structure)
+    need = record.needed_steps(structure)
     is_smallest = structure == Structure(1, 1)
     return DataError(
         f"The log is too short: a predictor with every={structure.every} and lags={structure.lags} "
@@ -126,9 +127,12 @@ def _coverage_without_outliers(fit: Fit, coverage: float) -> float | None:
 def idle_inputs(arx: ArxModel) -> list[str]:
     """A finding on the inputs that changed too seldom or too little to show what they do."""
     record = arx.record
-    gram, size = record.gram(arx.structure), arx.coefficients.shape[1]
-    outputs, first = np.arange(size, len(gram)), record.outputs * arx.structure.lags
-    with_all, sentences = residual_squares(gram, np.arange(size), outputs), []
+    gram = record.gram(arx.structure)
+    size = arx.coefficients.shape[1]
+    outputs = np.arange(size, len(gram))
+    first = record.outputs * arx.structure.lags
+    with_all = residual_squares(gram, np.arange(size), outputs)
+    sentences = []
     for j, name in enumerate(arx.logs[0].input_names):
         others = np.delete(np.arange(size), np.arange(first + j, size - 1, record.inputs))
         changes = int((np.abs(np.diff(record.u[:, j])) > 0).sum())
@@ -148,7 +152,9 @@ def _dependent_inputs(arx: ArxModel) -> list[str]:
 
     Held-out errors cannot show this, since the held-out inputs follow the same rule.
     """
-    record, structure, names = arx.record, arx.structure, arx.logs[0].input_names
+    record = arx.record
+    structure = arx.structure
+    names = arx.logs[0].input_names
     p, m = record.outputs, record.inputs
 
     def unexplained(window: Structure, first: int) -> Array:
@@ -203,7 +209,8 @@ def _repeating_inputs(arx: ArxModel) -> list[str]:
 
 def _period(signal: Array) -> int | None:
     """The first shift, up to half the signal's length, at which it is the same again."""
-    centered, count = signal - signal.mean(), len(signal)
+    centered = signal - signal.mean()
+    count = len(signal)
     shifts = np.arange(1, count // 2)
     products = np.fft.irfft(np.abs(np.fft.rfft(centered, 2 * count)) ** 2)[shifts]
     squares = np.cumsum(centered**2)
@@ -229,7 +236,8 @@ def lags_beyond_search(arx: ArxModel) -> int | None:
     """More lags than the search tries, if they predict better at its first or its chosen step."""
     searched, more = most_lags(arx.record.outputs, arx.record.inputs)
     for every in sorted({arx.shortest_tried.every, arx.structure.every}):
-        longer, shorter = Structure(every, more), Structure(every, searched)
+        longer = Structure(every, more)
+        shorter = Structure(every, searched)
         if more > searched and _predicts_better(arx.record, longer, shorter, arx.coverage):
             return more
     return None

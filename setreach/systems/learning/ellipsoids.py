@@ -58,7 +58,8 @@ def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoi
     power = count / (_SAMPLES_PER_UNKNOWN * size)
     if power > 3 and residuals.any():
         closest = np.argsort(-np.abs(residuals))[: 5 * _SAMPLES_PER_UNKNOWN * size]
-        near, errors = Z[closest], residuals[closest]
+        near = Z[closest]
+        errors = residuals[closest]
         weights = _weights_of_power_fit(near, errors / np.abs(errors).max(), power)
         if (whitening := _whitening((near.T * weights) @ near)) is not None:
             found.append(_from_samples(near, errors, bound, weights, whitening))
@@ -96,7 +97,8 @@ def _from_samples(
 
 def _nearest_facets(Z: Array, residuals: Array, bound: float) -> tuple[Array, Array]:
     """The constraints A δ <= b that pass closest to δ = 0, the closest first."""
-    lengths, slack = np.tile(row_norms(Z), 2), np.append(bound + residuals, bound - residuals)
+    lengths = np.tile(row_norms(Z), 2)
+    slack = np.append(bound + residuals, bound - residuals)
     distances = np.divide(slack, lengths, out=np.full(len(slack), np.inf), where=lengths > 0)
     count = min(_FACETS_PER_UNKNOWN * Z.shape[1], _MOST_PAIRED, np.count_nonzero(lengths))
     nearest = np.argpartition(distances, count - 1)[:count]
@@ -127,6 +129,7 @@ def _from_pairs(A: Array, b: Array) -> Ellipsoid | None:
         weights = np.maximum(widest - cosines, 0.0) * np.outer(importance, importance)
         if (whitening := _whitening(-C.T @ weights @ C)) is not None:
             shift = weights.sum(axis=1) @ C @ whitening
-            radius, back = np.sqrt(weights.sum() + shift @ shift), rounding @ whitening
+            radius = np.sqrt(weights.sum() + shift @ shift)
+            back = rounding @ whitening
             return Ellipsoid(center - back @ shift, _WIDENING * radius * back.T)
     return None

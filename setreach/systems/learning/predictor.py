@@ -63,7 +63,8 @@ class ArxModel:
     def errors(self, record: Record, starts: Indices) -> Array:
         """The prediction errors on any record, in the outputs' own units."""
         center, radius = record.scales(self.structure)
-        slopes, size = self.coefficients[:, :-1], self.coefficients.shape[1]
+        slopes = self.coefficients[:, :-1]
+        size = self.coefficients.shape[1]
         constant = self.coefficients[:, -1] + slopes @ center - record.y_center
         scaled = np.column_stack([slopes * radius, constant])
         errors = np.empty((len(starts), record.outputs))
@@ -159,7 +160,8 @@ def least_squares(gram: Array, size: int) -> Array:
 
 def residual_squares(gram: Array, given: Indices, wanted: Indices) -> Array:
     """The residual sum of squares of each `wanted` column, regressed on the `given`; never zero."""
-    columns, size = np.append(given, wanted), len(given)
+    columns = np.append(given, wanted)
+    size = len(given)
     gram = gram[np.ix_(columns, columns)]
     left = np.diag(gram[size:, size:] - least_squares(gram, size) @ gram[:size, size:])
     return np.maximum(left, LEAST_PREDICTION_ERROR**2 * max(gram.diagonal().max(), 1.0))
@@ -192,7 +194,8 @@ def in_logged_units(coefficients: Array, record: Record, structure: Structure) -
 def stacked_model(coefficients: Array, structure: Structure, inputs: int) -> Array:
     """[A B offset] of the stacked state: the predictor, and below it a shift into the past."""
     outputs = len(coefficients)
-    n, first_input = structure.states(outputs, inputs), outputs * structure.lags
+    n = structure.states(outputs, inputs)
+    first_input = outputs * structure.lags
     model = np.zeros((n, n + inputs + 1))
     model[:outputs] = coefficients
     model[outputs:first_input, : first_input - outputs] = np.eye(first_input - outputs)

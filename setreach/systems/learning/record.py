@@ -52,7 +52,8 @@ class Record:
     """
 
     def __init__(self, logs: Sequence[Trajectory]) -> None:
-        self.outputs, self.inputs = logs[0].n_states, logs[0].n_inputs
+        self.outputs = logs[0].n_states
+        self.inputs = logs[0].n_inputs
         self.firsts: Indices = np.cumsum([0, *(len(log.x) + 1 for log in logs)])
         """The row at which each log begins, and then the number of rows."""
         y, u = (np.full((self.firsts[-1], size), np.nan) for size in (self.outputs, self.inputs))
@@ -91,7 +92,8 @@ class Record:
         Every sample counts, and not only each step's first. A window may pass over a missing output
         that it does not use, but not over a missing input. `most` thins the samples out at random.
         """
-        every, before = structure.every, structure.every * structure.past_inputs
+        every = structure.every
+        before = structure.every * structure.past_inputs
         count = len(self.y) - before - every
         if count <= 0:
             return np.zeros(0, dtype=np.intp)
@@ -151,7 +153,8 @@ class Record:
 def _center_and_radius(values: Array) -> tuple[Array, Array]:
     if not len(values):
         return np.zeros(values.shape[1]), np.zeros(values.shape[1])
-    lower, upper = values.min(axis=0) / 2, values.max(axis=0) / 2
+    lower = values.min(axis=0) / 2
+    upper = values.max(axis=0) / 2
     return lower + upper, upper - lower
 
 

@@ -50,7 +50,8 @@ class ResidualBlock:
 
     def limit_to(self, bound: float, allowance: float) -> bool:
         """Set the bound, with an allowance for round-off; returns whether any Δ meets it."""
-        self.bound, self.allowance = bound + allowance, allowance
+        self.bound = bound + allowance
+        self.allowance = allowance
         return self.tightest <= bound + allowance / 2
 
     def _rows(self, pairs: Indices) -> Array:
@@ -62,7 +63,9 @@ class ResidualBlock:
     def _minimax(self, residuals: Array) -> tuple[Array, float]:
         """The Chebyshev (minimax) fit: one LP, by constraint generation over the samples."""
         start = (residuals @ self._facets.T).ravel()
-        size, batch, rounds = float(start.max()), 3 * self.size + 10, itertools.count()
+        size = float(start.max())
+        batch = 3 * self.size + 10
+        rounds = itertools.count()
         if size <= 0:
             return np.zeros(self.shape), 0.0
         cost = np.append(np.zeros(self.size), -1.0)
@@ -105,7 +108,8 @@ class ResidualBlock:
     @cached_property
     def polytope(self) -> Halfspaces:
         """The set of Δ - center, flattened, without the samples that cannot touch it."""
-        slack, count = self._slack(), 30 * self.size
+        slack = self._slack()
+        count = 30 * self.size
         if self.size > _MOST_BOXED_DIMENSIONS:
             limits.require(
                 "entries", len(slack) * self.size, "This model set", "use a box for W, or less data"
@@ -145,7 +149,8 @@ class ResidualBlock:
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
         """Support values and points of `polytope`; a zero direction gets the centre."""
-        values, points = np.zeros(len(directions)), np.zeros(directions.shape)
+        values = np.zeros(len(directions))
+        points = np.zeros(directions.shape)
         moving = directions.any(axis=1)
         if moving.any():
             form = self.polytope.points if self.is_listed else self.polytope
@@ -204,10 +209,12 @@ class ResidualBlock:
     def _ellipsoids(self) -> list[list[Ellipsoid]]:
         """For each row, ellipsoids around the values that keep its own residuals in range."""
         if self.shape[0] == 1:
-            middles, reaches = np.zeros(1), self.bound / np.abs(self._facets).min(axis=0)
+            middles = np.zeros(1)
+            reaches = self.bound / np.abs(self._facets).min(axis=0)
         else:
             lower, upper = Halfspaces(self._facets, np.full(len(self._facets), self.bound)).bounds
-            middles, reaches = (upper + lower) / 2, (upper - lower) / 2 + self.allowance
+            middles = (upper + lower) / 2
+            reaches = (upper - lower) / 2 + self.allowance
         rows = zip((self._residuals - middles).T, reaches, strict=True)
         return [ellipsoids_around(self._regressors, row, reach) for row, reach in rows]
 

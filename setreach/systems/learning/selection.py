@@ -167,8 +167,11 @@ def _tried(
 
 def closed_loop_band(model: Array, error: Array, ranges: Array) -> tuple[Array, float]:
     """The band and the effort of about the best LQR gain, by a golden-section search."""
-    n, p = len(model), len(error)
-    A, B, Q = model[:, :n], model[:, n:-1] * ranges, np.eye(n, p) @ np.eye(p, n)
+    n = len(model)
+    p = len(error)
+    A = model[:, :n]
+    B = model[:, n:-1] * ranges
+    Q = np.eye(n, p) @ np.eye(p, n)
 
     def rank(outcome: tuple[Array, float]) -> tuple[float, float]:
         return _score(*outcome), outcome[1]
@@ -193,9 +196,11 @@ def _under_weight(A: Array, B: Array, Q: Array, weight: float, error: Array) -> 
         K = lqr_gain(A, B, Q, weight * np.eye(B.shape[1]))
     except InfeasibleError:
         return hopeless
-    responses, power = np.eye(len(A), len(error)) * error, A - B @ K
+    responses = np.eye(len(A), len(error)) * error
+    power = A - B @ K
     for _ in range(_MOST_DOUBLINGS):
-        responses, power = np.hstack([responses, power @ responses]), power @ power
+        responses = np.hstack([responses, power @ responses])
+        power = power @ power
         if np.abs(power).max() <= DIED_OUT:
             effort = np.abs(K @ responses).sum(axis=1).max()
             return np.abs(responses[: len(error)]).sum(axis=1), float(effort)

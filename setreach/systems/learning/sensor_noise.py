@@ -27,9 +27,11 @@ _WORTH_THE_LPS = 0.3
 
 def measured_disturbances(fit: Regression, W: ConvexSet, V: ConvexSet) -> ConvexSet:
     """A set that holds w + v+ - A v for the true A, if W and V hold the true w and v."""
-    n, noise = V.dim, largest_values(V)
+    n = V.dim
+    noise = largest_values(V)
     direct = zonotope_if_box(W) + zonotope_if_box(V)
-    size, nominal = largest_values(direct), np.abs(fit.estimate[:, :n]) @ noise
+    size = largest_values(direct)
+    nominal = np.abs(fit.estimate[:, :n]) @ noise
     carried = _first_bound(fit, size, nominal, noise)  # at least |A| V
     for _ in range(_MOST_ROUNDS if n <= _MOST_REFINED_STATES else 0):
         if (size + carried <= _WORTH_ANOTHER_ROUND * (size + nominal)).all():
@@ -53,7 +55,8 @@ def _first_bound(fit: Regression, size: Array, nominal: Array, noise: Array) -> 
     Row i of the true model leaves residuals of at most size_i + s_i. It therefore lies so near the
     least-squares row that s_i <= nominal_i + gain (size_i + s_i), which bounds s_i if gain < 1.
     """
-    n, count = len(noise), len(fit.whitened)
+    n = len(noise)
+    count = len(fit.whitened)
     gain = float(noise @ np.abs(fit.whitening[:n] @ fit.whitened.T).sum(axis=1)) / count
     bound = _fixed_point(nominal, gain, size)
     if gain > _WORTH_THE_LPS:

@@ -95,7 +95,8 @@ class FactoredMatrices(GeneratorMatrices):
         return np.asarray(inside.reshape(len(matrices), len(G)).all(axis=1))
 
     def maximize(self, directions: Array) -> tuple[Array, Array]:
-        G, matrices = self._W.G, np.empty(directions.shape)
+        G = self._W.G
+        matrices = np.empty(directions.shape)
         for part in chunks(len(directions), self.count):
             signs = np.where(G.T @ directions[part] @ self._P.T < 0, -1.0, 1.0)
             matrices[part] = self._center + G @ (signs @ self._P)

@@ -70,7 +70,8 @@ def _on_state(rows: Array, planned: Array, inside: Array) -> Array | None:
     A saturated input may stay on the boundary between pieces. It then belongs to the one on the
     side of `inside`, so that no two regions overlap.
     """
-    A, b = rows @ planned[:, :-1], -rows @ planned[:, -1]
+    A = rows @ planned[:, :-1]
+    b = -rows @ planned[:, -1]
     lengths = row_norms(A)
     is_constant = lengths <= RELATIVE * np.abs(planned[:, :-1]).max()
     is_met = np.where(np.abs(b) <= FEASIBILITY_TOLERANCE, rows @ inside <= 0, b > 0)

@@ -151,7 +151,8 @@ def export(law: ExplicitLaw, folder: Path, name: str) -> tuple[Path, Path]:
 
     _check_name(name)
     texts = _header(law, name).encode("ascii"), _source(law, name).encode("ascii")
-    header, source = folder / f"{name}.h", folder / f"{name}.c"
+    header = folder / f"{name}.h"
+    source = folder / f"{name}.c"
     folder.mkdir(parents=True, exist_ok=True)
     old_header = header.read_bytes() if header.exists() else None
     is_header_new = False

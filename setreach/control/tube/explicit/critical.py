@@ -76,10 +76,12 @@ class LeastDistance:
         for j in np.flatnonzero(qp.upper - qp.lower <= ACCEPTED).tolist():
             if np.linalg.matrix_rank(G[[*equal, j]], DECISIVE) > len(equal):
                 equal.append(j)
-        self._equal_G, self._equal_S = G[equal], above[equal]
+        self._equal_G = G[equal]
+        self._equal_S = above[equal]
         is_kept = np.array([qp.upper, -qp.lower]) < INFINITE
         is_kept[:, equal] = False
-        self.G, self.S = np.stack([G, -G])[is_kept], np.stack([above, below])[is_kept]
+        self.G = np.stack([G, -G])[is_kept]
+        self.S = np.stack([above, below])[is_kept]
         self._perturbation = np.random.default_rng(0).uniform(0.5, 1.0, len(self.G))
         self.S[:, -1] += slack * self._perturbation / np.stack([lengths, lengths])[is_kept]
         self.dim: int = shift.shape[1]
@@ -96,7 +98,9 @@ class LeastDistance:
 
     def region(self, active: ActiveSet) -> CriticalRegion | None:
         """The optimality conditions as rows on p; None if they cannot hold, or the rows depend."""
-        n, rows, free = self.dim, list(active), len(self._equal_G)
+        n = self.dim
+        rows = list(active)
+        free = len(self._equal_G)
         table = np.vstack([self._equal_table, self._table[rows]])
         normals = self._active_rows(active)
         Q, R = np.linalg.qr(normals.T)
@@ -105,7 +109,8 @@ class LeastDistance:
         inverse = np.linalg.inv(R)
         whitened = inverse.T @ table[:, :-2]
         projected = self.G @ Q
-        combinations, largest = projected @ inverse.T, table[:, -2:].max(axis=0, initial=0.0)
+        combinations = projected @ inverse.T
+        largest = table[:, -2:].max(axis=0, initial=0.0)
 
         # Primal feasibility: the slack of each inequality at the optimum, as a function of p.
         values = self._table[:, :-2] - projected @ whitened
@@ -134,18 +139,22 @@ class LeastDistance:
         if (b[is_constant] < 0).any():
             return None
         lengths[is_constant] = np.inf
-        A, b = -values[:, :n] / lengths[:, None], np.where(is_constant, 1.0, b / lengths)
+        A = -values[:, :n] / lengths[:, None]
+        b = np.where(is_constant, 1.0, b / lengths)
         roundoff = np.maximum(NEGLIGIBLE, ROUNDOFF * row_norms(inverse[free:]))
         return CriticalRegion(active, A, b, Q @ whitened[:, : n + 1], combinations, roundoff)
 
     def crossings(self, region: CriticalRegion, facets: Indices) -> list[Crossing]:
         """The active sets that take over at each of these rows of the region."""
-        active, combinations = region.active, region.combinations[facets]
+        active = region.active
+        combinations = region.combinations[facets]
         residuals = row_norms(self.G[facets] - combinations @ self._active_rows(active))
         sizes = 1 + np.abs(combinations).sum(axis=1)
         found = []
         for k, j in enumerate(facets.tolist()):
-            combination, residual, size = combinations[k], residuals[k], sizes[k]
+            combination = combinations[k]
+            residual = residuals[k]
+            size = sizes[k]
             if j in active:
                 found.append(Crossing([tuple(i for i in active if i != j)]))
                 continue
@@ -167,7 +176,9 @@ class LeastDistance:
     def starts(self) -> Iterator[ActiveSet]:
         """Active sets to try until one has a region: none, then some from inside the domain."""
         yield ()
-        n, count, rng = self.dim, len(self.G), np.random.default_rng(0)
+        n = self.dim
+        count = len(self.G)
+        rng = np.random.default_rng(0)
         G = np.vstack([self.G, self._equal_G, -self._equal_G])
         S = np.vstack([self.S, self._equal_S, -self._equal_S])
         rows, lengths = unit_rows(np.hstack([-S[:, :n], G]))

@@ -55,7 +55,8 @@ def maximize(
     and the bound is then given as -inf. A zero cost asks for nothing.
     """
     dim = costs.shape[2]
-    bounds, points = np.full(costs.shape[:2], np.inf), np.zeros(costs.shape)
+    bounds = np.full(costs.shape[:2], np.inf)
+    points = np.zeros(costs.shape)
     goals = -bounds if enough is None else enough
     bounds[~costs.any(axis=2)] = -np.inf
     i, k = np.nonzero(bounds > 0)
@@ -79,7 +80,8 @@ def maximize(
         near, far = vertex.transpose(2, 0, 1)
         far /= np.maximum(np.abs(far).max(axis=1, keepdims=True), 1.0)
         duals, tie_break_duals = (both_costs @ inverse).transpose(1, 0, 2)
-        size, total = 1 + np.abs(near).max(axis=1), np.abs(duals).sum(axis=1)
+        size = 1 + np.abs(near).max(axis=1)
+        total = np.abs(duals).sum(axis=1)
 
         # Weak duality: a basis with multipliers that are not negative bounds the optimum.
         value, growth = np.einsum("ld,ldc->cl", both_costs[:, 0], vertex)
@@ -115,7 +117,8 @@ def maximize(
         weights += SECOND_COST_WEIGHT * np.maximum(tie_break_duals, DECISIVE)
         ratios = np.divide(weights, pivots, out=np.full(pivots.shape, np.inf), where=may_leave)
         leaving = ratios.argmin(axis=1)
-        basis[each, leaving], rhs[each, leaving, 0] = row, sets.b[i, entering]
+        basis[each, leaving] = row
+        rhs[each, leaving, 0] = sets.b[i, entering]
         rhs[each, leaving, 1] = 0.0
 
         goes_on = ~is_settled & (excess[each, entering] > ROUNDOFF * size) & may_leave.any(axis=1)
@@ -138,13 +141,16 @@ def chebyshev_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
     # A long strip has balls everywhere, and round-off is least for one near the origin.
     is_far = exists & (np.abs(centers).max(axis=1) > _NEARBY)
     if is_far.any():
-        far, (count, dim) = sets.pick(is_far), centers[is_far].shape
+        far = sets.pick(is_far)
+        count, dim = centers[is_far].shape
         walls = np.tile(np.vstack([np.eye(dim), -np.eye(dim)]), (count, 1, 1))
-        A, b = np.hstack([far.A, walls]), np.hstack([far.b, np.full((count, 2 * dim), _NEARBY)])
+        A = np.hstack([far.A, walls])
+        b = np.hstack([far.b, np.full((count, 2 * dim), _NEARBY)])
         _, near_centers, near_radii = _chebyshev_balls(far._replace(A=A, b=b))
         is_better = near_radii > RELATIVE
         moved = np.flatnonzero(is_far)[is_better]
-        centers[moved], radii[moved] = near_centers[is_better], near_radii[is_better]
+        centers[moved] = near_centers[is_better]
+        radii[moved] = near_radii[is_better]
     return exists, centers, radii
 
 
@@ -152,7 +158,8 @@ def _chebyshev_balls(sets: Polyhedra) -> tuple[Mask, Array, Array]:
     count, _, dim = sets.A.shape
     ones = np.ones((count, 1))
     A = np.zeros((*sets.b.shape, dim + 1))
-    A[:, :, :dim], A[:, :, dim] = sets.A, sets.A.any(axis=2)
+    A[:, :, :dim] = sets.A
+    A[:, :, dim] = sets.A.any(axis=2)
     lifted = Polyhedra(A, sets.b, np.hstack([sets.lower, -ones]), np.hstack([sets.upper, ones]))
     bounds, points = maximize(lifted, np.tile(np.eye(dim + 1)[dim], (count, 1, 1)), 0 * ones)
     centers = points[:, 0, :dim]
@@ -178,13 +185,15 @@ def facet_rows(sets: Polyhedra, centers: Array) -> list[tuple[Indices, Array]]:
     width = max(1, int(is_near.sum(axis=1).max()))
     order = np.argsort(~is_near, axis=1, kind="stable")[:, :width]
     chosen = np.arange(count)[:, None], order
-    A, b = sets.A[chosen], sets.b[chosen]
+    A = sets.A[chosen]
+    b = sets.b[chosen]
     A[~is_near[chosen]] = 0.0
     # A wider box leaves room beyond the facets that lie on the bounding box.
     spare = np.nan_to_num(reach[:, :dim] + reach[:, dim:], posinf=1.0) / 8
     box = -reach[:, dim:] - spare, reach[:, :dim] + spare
     near = Polyhedra(A, np.where(is_near[chosen], loose.b[chosen], 1.0), *box)
-    touches, beyond = np.zeros(b.shape, dtype=bool), np.zeros(A.shape)
+    touches = np.zeros(b.shape, dtype=bool)
+    beyond = np.zeros(A.shape)
     step = max(1, BATCH_ENTRIES // (count * max(width, dim) * dim))
     for rows in np.split(np.arange(width), np.arange(step, width, step)):
         bounds, beyond[:, rows] = maximize(near, A[:, rows], b[:, rows], rows)

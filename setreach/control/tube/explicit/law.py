@@ -122,7 +122,8 @@ class ExplicitLaw(Controller):
 
     def law(self, x: Array) -> Array | None:
         """The input of the region that holds a checked state; None outside the domain."""
-        planner, (region, p) = self._planner, self._located(x)
+        planner = self._planner
+        region, p = self._located(x)
         if region < 0:
             return None
         law = self._table.laws[region]
@@ -274,7 +275,8 @@ class ExplicitLaw(Controller):
     @classmethod
     def from_saved(cls, saved: Saved) -> ExplicitLaw:
         """The law that `to_saved` described, without a new search."""
-        law, online = object.__new__(cls), saved["online"].instance(TubeMPC)
+        law = object.__new__(cls)
+        online = saved["online"].instance(TubeMPC)
         saved["online"].require(not online.tracking, "a controller without tracking")
         sizes = online.system.n_states, online.system.n_inputs
         law._adopt(online, Table.from_saved(saved["table"], *sizes))

@@ -82,7 +82,8 @@ class _Search:
     """A breadth-first walk over the active sets whose regions are not empty."""
 
     def __init__(self, planner: Planner, slack: float) -> None:
-        self.problem, n = LeastDistance(planner.qp, slack), planner.model.n
+        self.problem = LeastDistance(planner.qp, slack)
+        n = planner.model.n
         self.regions: dict[ActiveSet, _Region] = {}
         self.edges: dict[ActiveSet, Array] = {}
         self._seen: set[ActiveSet] = set()
@@ -112,14 +113,16 @@ class _Search:
         self._waiting.extend(new)
 
     def _examine(self, candidates: list[CriticalRegion]) -> None:
-        A, b = np.array([c.A for c in candidates]), np.array([c.b for c in candidates])
+        A = np.array([c.A for c in candidates])
+        b = np.array([c.b for c in candidates])
         sets = in_state_box(A, b, self._planner)
         exists, centers, radii = chebyshev_balls(sets)
         if not exists.any():
             return
         touching = facet_rows(sets.pick(exists), centers[exists])
         for i, (facets, beyond) in zip(np.flatnonzero(exists), touching, strict=True):
-            region, center = candidates[i], centers[i]
+            region = candidates[i]
+            center = centers[i]
             rows = np.column_stack([region.A[facets], region.b[facets]])
             crossings = self.problem.crossings(region, facets)
             # A region thinner than the solver's tolerance is crossed, and left to its neighbours.
@@ -156,8 +159,11 @@ def _tidied(rows: Array) -> Array:
 
 def _probes(rows: Array, center: Array, beyond: Array) -> Array:
     """Just outside each facet, where the line from the centre to a point beyond it leaves."""
-    A, b, lines = rows[:, :-1], rows[:, -1], beyond - center
-    depths, rises = b - A @ center, (A * lines).sum(axis=1)
+    A = rows[:, :-1]
+    b = rows[:, -1]
+    lines = beyond - center
+    depths = b - A @ center
+    rises = (A * lines).sum(axis=1)
     on_facet = center + lines * (depths / np.maximum(rises, depths))[:, None]
     return on_facet + _probe_lengths(on_facet)[:, None] * A
 
@@ -187,7 +193,8 @@ def _check_facets(table: Table, regions: dict[ActiveSet, _Region]) -> None:
 def _check_centers(table: Table, regions: list[_Region], planner: Planner) -> None:
     """In the middle of each region, the table must give the online law's input."""
     for region in checked(regions):
-        p, size = region.center, np.abs(region.center).max()
+        p = region.center
+        size = np.abs(region.center).max()
         if table.beyond_domain(p) > ACCEPTED + NEGLIGIBLE * size:
             raise _unproven("a region lies outside the domain")
         # Further out, the online solver is the less accurate of the two.

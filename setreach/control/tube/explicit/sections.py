@@ -38,7 +38,8 @@ class Section(NamedTuple):
         cls, table: Table, planner: Planner, dims: list[int], through: Array, seen: Array
     ) -> Section:
         """The section along `dims`. If it has to be cut, it still covers the points `seen`."""
-        center, units = planner.center[dims], planner.units[dims]
+        center = planner.center[dims]
+        units = planner.units[dims]
         fixed = (through - planner.center) / planner.units
         fixed[dims] = 0.0
 
@@ -51,7 +52,8 @@ class Section(NamedTuple):
         if not len(whole):
             raise DataError("This section misses the domain: pass a state in the domain as `at`.")
         reach = np.array([(-whole).max(axis=0), whole.max(axis=0)])
-        is_open, shown = reach > GENEROUS, np.zeros(len(dims))
+        is_open = reach > GENEROUS
+        shown = np.zeros(len(dims))
         for rows in checked(table.regions() if is_open.any() else []):
             piece = np.abs(_clipped(everything, restricted(rows)))
             if len(piece) and (distances := piece.max(axis=1)).min() <= _WIDEST_VIEW:
@@ -62,7 +64,9 @@ class Section(NamedTuple):
         reach = np.where(is_open, np.maximum(1.5 * nearest, shown), reach)
         frame = _box(reach)
 
-        vertices, inputs, drawn = [], [], set()
+        vertices = []
+        inputs = []
+        drawn = set()
         for rows, law in checked(zip(table.regions(), table.laws, strict=True)):
             piece = _clipped(frame, restricted(rows))
             # A section along a facet meets the regions on both sides in the same piece.
@@ -99,7 +103,8 @@ Sectioning: TypeAlias = Callable[[list[int], ArrayLike | None, Array], Section]
 
 def _box(reach: Array) -> Array:
     """The vertices of the interval or the rectangle from -reach[0] to reach[1]."""
-    lower, upper = -reach[0], reach[1]
+    lower = -reach[0]
+    upper = reach[1]
     if len(lower) == 1:
         return np.array([lower, upper])
     return np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]])
@@ -109,7 +114,8 @@ def _clipped(vertices: Array, rows: Array) -> Array:
     """What the rows leave of an interval or a convex polygon."""
     # A row that is constant in the section must not be broken by round-off alone.
     is_constant = np.abs(rows[:, :-1]).max(axis=1) <= NEGLIGIBLE
-    A, b = rows[:, :-1], rows[:, -1] + np.where(is_constant, FEASIBILITY_TOLERANCE, 0.0)
+    A = rows[:, :-1]
+    b = rows[:, -1] + np.where(is_constant, FEASIBILITY_TOLERANCE, 0.0)
     for _ in range(len(rows)):
         excess = vertices @ A.T - b
         heights = excess[:, excess.max(axis=0).argmax()]
