@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.dynamics import Dynamics
+from ..reachability.feedback import require_stable
 from ..sets import ConvexSet, Polytope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import UncertainSystem, dynamics_of
@@ -76,12 +77,13 @@ class Problem:
         """X may be unbounded if a `state_box` stands in for its bounding box."""
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
             is_sized = constraint.is_bounded() or (name == "X" and state_box is not None)
-            if not is_sized or not _has_interior(constraint):
+            if not is_sized or not constraint.is_full_dim():
                 needs = "have an interior" if is_sized else "be bounded and have an interior"
                 raise DataError(
                     f"{name} must {needs}: give each {signal} a finite range of non-zero width."
                 )
-        nominal, (lowest, highest) = system.nominal, system.W.bounds()
+        nominal = system.nominal
+        lowest, highest = system.W.bounds()
         center = (lowest + highest) / 2
         drift = nominal.A @ setpoint + nominal.offset + center - setpoint
         box = state_box or X.bounds()
@@ -146,8 +148,47 @@ class Problem:
     @cached_property
     def scaled_model(self) -> tuple[Array, Array]:
         """The nominal A and B in units of X and U."""
-        x, u = self.state_radius, self.input_radius
-        return self.A * x / x[:, None], self.B * u / x[:, None]
+        x = self.state_radius
+        return self.A * x / x[:, None], self.B * self.input_radius / x[:, None]
+
+    @cached_property
+    def scaled_input_rows(self) -> tuple[Array, Array]:
+        """U as unit rows, in its own half-widths."""
+        H, lengths = unit_rows(self.input_rows[0] * self.input_radius)
+        return H, self.input_rows[1] / lengths
+
+    def radius_around(self, box: tuple[Array, Array]) -> Array:
+        """The half-widths of the smallest box about the set point that holds this one."""
+        return np.asarray(np.abs(np.array(box) - self.setpoint).max(axis=0))
+
+    def with_steady_input(self, u: Array) -> Problem:
+        error = self.steady_error + self.B @ (u - self.steady_input)
+        return replace(self, steady_input=u, steady_error=error)
+
+    def require_stabilising(self, K: Array | None) -> None:
+        if K is not None:
+            require_stable(self.A - self.B @ K)
+
+    @cached_property
+    def quick_model_error(self) -> Array:
+        """For each state, a bound on the error of A and B over the box around X × U."""
+        return self._model_error(thorough=False)
+
+    @cached_property
+    def close_model_error(self) -> Array:
+        """A closer bound, which may take seconds."""
+        return self._model_error(thorough=True)
+
+    def _model_error(self, *, thorough: bool) -> Array:
+        lower, upper = np.hstack([self.state_box, self.input_box])
+        G = np.diag(upper - lower) / 2
+        error = self.dynamics.model_error((lower + upper) / 2, G, thorough=thorough)
+        return error + self.neglected_error
+
+    def local_error(self, K: Array, radius: Array) -> Array:
+        """The model error within this box about the set point, under the feedback."""
+        center = np.append(self.setpoint, self.steady_input)
+        return self.dynamics.model_error(center, np.vstack([np.eye(len(radius)), -K]) * radius)
 
     @cached_property
     def neglected_B(self) -> Array:
@@ -196,13 +237,14 @@ class Problem:
 
     def nearest_equilibrium(self) -> Array | None:
         """The closest state, in units of X, that an input in U holds; None if none is found."""
-        (A, B), x, u = self.scaled_model, self.state_radius, self.input_radius
-        n, (H, h) = len(A), self.input_rows
+        A, B = self.scaled_model
+        n, m = B.shape
+        x = self.state_radius
         at_rest, lengths = unit_rows(np.hstack([A - np.eye(n), B]))
         level = -self.steady_error / x / lengths
-        inputs, lengths = unit_rows(np.hstack([np.zeros((len(h), n)), H * u]))
-        within_U = inputs, (h - H @ self.steady_input) / lengths
-        weights = np.diag(np.append(np.ones(n), np.full(len(u), DECISIVE)))
+        H, h = self.scaled_input_rows
+        within_U = np.pad(H, ((0, 0), (n, 0))), h - H @ (self.steady_input / self.input_radius)
+        weights = np.diag(np.append(np.ones(n), np.full(m, DECISIVE)))
         step = Program(at_rest, level, level).with_rows(*within_U).minimize(weights)
         return None if step is None else x * (self.setpoint / x + step[:n]).round(7) + 0.0
 
@@ -277,24 +319,18 @@ def require_facets(**arguments: object) -> None:
             )
 
 
-def _has_interior(constraint: ConvexSet) -> bool:
-    """A box shows this by its widths, which spares a small design some of its time."""
-    form = form_of(constraint)
-    if isinstance(form, Halfspaces) and form.box is not None and form.is_bounded:
-        return bool((form.scale.radius > form.scale.per_axis()).all())
-    return constraint.is_full_dim()
-
-
 def _radius(box: tuple[Array, Array]) -> Array:
     return (box[1] - box[0]) / 2
 
 
 def _steady_input(B: Array, drift: Array, x: Array, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift, in units of X and U."""
-    u, (H, h) = _radius(U.bounds()), _facets(U)
+    u = _radius(U.bounds())
+    H, h = _facets(U)
     if not drift.any() and (h > 0).all():
         return np.zeros(len(u))
-    B, H = B * u / x[:, None], H * u
+    B = B * u / x[:, None]
+    H = H * u
     best: Array = np.linalg.lstsq(B, -drift / x, RELATIVE)[0].astype(float)
     if (H @ best >= h).any():
         # With more inputs than needed, another input may do the same from inside U.

@@ -10,11 +10,11 @@ from ..errors import InfeasibleError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.parametric import ParametricQP, WarmStart
 from ..numerics.tolerance import RELATIVE
-from ..reachability.feedback import lqr_gain
+from ..reachability.feedback import cost_to_go, lqr_gain
 from ..sets import ConvexSet, Polytope, form_of
 from ..systems import UncertainSystem
+from .design.prediction import condensed_constraints
 from .input_set import InputSet
-from .plans import cost_to_go, written_out
 
 # The plan looks as far ahead as this many variables reach, within these numbers of steps.
 _VARIABLES, _FEWEST_STEPS, _MOST_STEPS = 120, 5, 40
@@ -81,7 +81,7 @@ class Recovery:
         Hx = self._state_rows
         Hu = self._inputs.rows
         stage = np.vstack([Hx @ np.hstack([A_K, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
-        by_state, by_plan = written_out(A_K, B, stage, np.zeros((0, n)), steps)
+        by_state, by_plan = condensed_constraints(A_K, B, stage, np.zeros((0, n)), steps)
         steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
         is_soft = np.arange(len(stage)) < len(Hx)
         hessian = _PENALTY * np.eye(steps * (m + 1))

@@ -11,7 +11,7 @@ from ..numerics.tolerance import DECISIVE
 from ..reachability.feedback import spectral_radius
 from ..sets import ConvexSet, form_of
 from ..sets.forms import Halfspaces
-from .least_effort import is_on_edge
+from .design.input_limits import is_on_input_limit
 from .problem import Problem
 from .sensing import OutputSensing
 from .trials import warn
@@ -85,7 +85,7 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
         return "The main cause is the sensor noise: use a smaller V if it is overstated."
     if loop is not None and not is_steered:
         return "The cause is the disturbance, as no input acts on this state: use a smaller W."
-    if is_on_edge(problem):
+    if is_on_input_limit(problem):
         return (
             "The cause is the disturbance, which the input cannot correct from the edge of U: "
             "widen U, move the set point, or use a smaller W."

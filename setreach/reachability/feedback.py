@@ -1,4 +1,4 @@
-"""Linear feedback: LQR gains, and the powers of a closed loop."""
+"""Linear feedback: LQR gains, their cost, and the powers of a closed loop."""
 
 from __future__ import annotations
 
@@ -11,11 +11,18 @@ from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array
 from ..numerics.budget import check_budget
 from ..numerics.limits import limit
-from ..numerics.tolerance import RELATIVE
+from ..numerics.tolerance import RELATIVE, ROUNDOFF
+
+_MOST_DOUBLINGS = 48  # enough for the slowest loop that counts as stable
 
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def time_constant(loop: Array) -> float:
+    """About how many steps the slowest mode takes to shrink by the factor e."""
+    return 1 / max(1 - spectral_radius(loop), RELATIVE)
 
 
 def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
@@ -23,8 +30,10 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             x, u = _units_of_cost(A, B, Q, R)
-            A, B = A * x / x[:, None], B * u / x[:, None]
-            Q, R = Q * np.outer(x, x), R * np.outer(u, u)
+            A = A * x / x[:, None]
+            B = B * u / x[:, None]
+            Q = Q * np.outer(x, x)
+            R = R * np.outer(u, u)
             P = solve_discrete_are(A, B, Q, R)
             K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
             if spectral_radius(A - B @ K) < 1 - RELATIVE:
@@ -53,6 +62,23 @@ def _units_of_cost(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array
             weights[:n] = np.where((weights[:n] == 0) & (inflow > 0), 1 / inflow, weights[:n])
     sizes = np.where(weights > 0, weights, 1.0) ** -0.5
     return sizes[: len(A)], sizes[len(A) :]
+
+
+def cost_to_go(A: Array, B: Array, K: Array, Q: Array, R: Array) -> Array:
+    """The P for which x'Px is the cost of a stabilising u = -K x; Riccati's, if K is LQR's gain.
+
+    Lyapunov's equation is solved by doubling the number of steps that P sums. Unlike a linear
+    solver, that does not depend on the units, and has no condition number to warn of.
+    """
+    P = Q + K.T @ R @ K
+    power = A - B @ K
+    for _ in range(_MOST_DOUBLINGS):
+        later = power.T @ P @ power
+        P = P + later
+        if (later.diagonal() <= ROUNDOFF * P.diagonal()).all():
+            break
+        power = power @ power
+    return np.asarray((P + P.T) / 2, dtype=float)
 
 
 def steady_state(loop: Array, drive: Array) -> Array:

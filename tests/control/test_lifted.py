@@ -11,8 +11,9 @@ from setreach import (
     Trajectory,
     Zonotope,
 )
-from setreach.control import tightening
-from setreach.control.set_theoretic import lifted_design, planning, regions
+from setreach.control.design import state_boxes
+from setreach.control.problem import Problem
+from setreach.control.set_theoretic import planning
 from setreach.numerics import qp
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
@@ -97,9 +98,8 @@ def test_a_closer_bound_on_the_model_error_rescues_a_noisy_design(monkeypatch):
     system = DataDrivenSystem(data, plant.W)
     with pytest.warns(UserWarning, match="spans 96% of X.*model error.*a closer W"):
         assert_safe_from_the_edge(SetTheoreticMPC(system, X, U, 5), plant)
-    quick = tightening.model_error
-    monkeypatch.setattr(lifted_design, "model_error", lambda p, thorough: quick(p, thorough=False))
-    monkeypatch.setattr(regions, "parts_of", lambda problem: [])
+    monkeypatch.setattr(Problem, "close_model_error", property(lambda p: p.quick_model_error))
+    monkeypatch.setattr(state_boxes, "shrinking_state_boxes", lambda problem: [])
     with pytest.raises(InfeasibleError, match="too much noise"):
         SetTheoreticMPC(system, X, U, 5)
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 from setreach import LinearSystem, SetTheoreticMPC, Zonotope
-from setreach.control.plans import PlanRows, Plans, RowBlock
 from setreach.control.set_theoretic import planning
+from setreach.control.set_theoretic.plan_rows import PlanRows, Plans, RowBlock
 from setreach.numerics import qp
 from tests.plants import box, chain, named_plant
 

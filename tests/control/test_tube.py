@@ -215,11 +215,12 @@ def test_a_state_so_large_that_roundoff_exceeds_the_tolerance(size):
     # Any place at rest is a steady state, so it has a plan, which heads home at full input.
     for place in size * np.random.default_rng(0).uniform(-3, 3, 12):
         assert mpc([place, 0]) == pytest.approx(-np.sign(place), abs=1e-3)
-    loop, x = mpc.start(), np.array([2.7 * size, 0])
-    for _ in range(30):
-        x = plant.step(x, loop(x), [0.01, -0.01])
-        assert loop.guaranteed and abs(x[1]) <= 2
-    assert x[1] < -1.9
+    for place in size * np.linspace(1, 3, 21):
+        loop, x = mpc.start(), np.array([place, 0])
+        for _ in range(30):
+            x = plant.step(x, loop(x), [0.01, -0.01])
+            assert loop.guaranteed and abs(x[1]) <= 2
+        assert x[1] < -1.9
 
 
 @pytest.mark.parametrize(

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...errors import InfeasibleError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE, ROUNDOFF
 from ...reachability.feedback import spectral_radius
 from ...reachability.robust import RobustRows
 from ...sets import ConvexSet, form_of
 from ...sets.forms import Form
+from ..design.gains import default_lqr_gain
 from ..laws import Law, RobustLaw, RowLaw, safest_input
 from ..problem import Problem
 from ..saved import Saved
-from ..terminal import local_error
 from .family import RoscFamily
 from .settling import Settling
 
@@ -168,8 +166,8 @@ class ExplicitFamily(RoscFamily):
         return self._error_under(np.zeros(self.problem.B.T.shape) if self.K is None else self.K)
 
     def _error_under(self, K: Array) -> Array:
-        ends = np.array(self.sets[self.terminal_index].bounds()) - self.problem.setpoint
-        return local_error(self.problem, K, np.abs(ends).max(axis=0))
+        radius = self.problem.radius_around(self.sets[self.terminal_index].bounds())
+        return self.problem.local_error(K, radius)
 
     def design_settling(self) -> Settling | None:
         problem, held = self.problem, self.targets[self.terminal_index]
@@ -185,9 +183,7 @@ class ExplicitFamily(RoscFamily):
     def _holding_gain(self) -> Array | None:
         """A stabilising gain that keeps the state in the terminal set, if a likely one does."""
         problem, held = self.problem, self.targets[self.terminal_index]
-        gains = [-problem.cost.F, *([] if self.K is None else [self.K])]
-        with suppress(InfeasibleError):  # users often build their terminal set for this gain
-            gains.append(problem.system.lqr())
+        gains = [-problem.cost.F, *([] if self.K is None else [self.K]), *default_lqr_gain(problem)]
         corners = self.sets[self.terminal_index].vertices()
         for K in gains:
             inputs = problem.steady_input - (corners - problem.setpoint) @ K.T

@@ -14,7 +14,7 @@ import numpy as np
 from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...numerics.tolerance import RELATIVE
-from ...reachability.feedback import spectral_radius
+from ...reachability.feedback import time_constant
 from ...sets import ConvexSet, form_of
 from ..problem import Problem
 
@@ -26,10 +26,9 @@ _MOST_VARIABLES, _LEAST_LIMIT = 400, 20  # of one plan, and its steps however ma
 _RAYS = 12
 
 
-def time_constant(problem: Problem, K: Array | None) -> int:
+def least_horizon(problem: Problem, K: Array | None) -> int:
     """The steps that the slowest mode takes. Over fewer, the sets may only seem to stand still."""
-    radius = 0.0 if K is None else spectral_radius(problem.A - problem.B @ K)
-    return round(1 / max(1 - radius, RELATIVE) + 0.25)
+    return 1 if K is None else round(time_constant(problem.A - problem.B @ K) + 0.25)
 
 
 def warn_of_growth(horizon: int) -> None:

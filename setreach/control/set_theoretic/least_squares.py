@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics.arrays import Array
-from ..plans import Plans
+from .plan_rows import Plans
 
 # The mean square of such a plan's inputs, in units of U, where saturated inputs just suffice.
 _FULL_EFFORT = 0.72

@@ -22,18 +22,17 @@ from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
 from ..cost import StepCost
+from ..design.scaled_problem import ScaledProblem
 from ..filters import PlanFilter, SafetyFilter
 from ..loop import RunningLaw
-from ..plans import PlanRows, Plans, RowBlock, written_out
 from ..problem import Problem
 from ..rough_outline import drawn_outline
 from ..saved import Saved
-from ..terminal import feedback_rows
-from ..tightening import Tube, model_error, one_step_longer
 from .family import Design, RoscFamily
-from .horizon import lifted_horizon, longest_plan, time_constant
+from .horizon import least_horizon, lifted_horizon, longest_plan
 from .least_squares import LeastSquaresPlans
-from .lifted_design import design_tube
+from .lifted_design import PlanBounds, terminal_law
+from .plan_rows import PlanRows, Plans, RowBlock
 from .planning import PlanLength, Planning, Promise
 from .settling import Settling
 
@@ -52,23 +51,22 @@ class LiftedFamily(RoscFamily):
 
     cheaper = "pass K, so that only one gain is tried"
 
-    def __init__(self, problem: Problem, terminal: ConvexSet, tube: Tube) -> None:
-        self.problem, self.terminal, self.tube, self.K = problem, terminal, tube, tube.K
+    def __init__(self, problem: Problem, terminal: ConvexSet, tube: PlanBounds) -> None:
+        self.problem = problem
+        self.terminal = terminal
+        self.tube = tube
+        self.K = tube.K
         self.horizon = len(tube.end_slack) - 1
-        (A, B), x, u = problem.scaled_model, problem.state_radius, problem.input_radius
-        K, (by_state, slack) = tube.K * x / u[:, None], feedback_rows(problem, tube.K)
-        self._state_count = len(problem.state_rows[1])
-        by_input = np.vstack([np.zeros((self._state_count, len(K))), problem.input_rows[0] * u])
-        self._farthest = np.abs(np.array(problem.state_box) - problem.setpoint).max(axis=0) / x
-        self._plans = Plans(
-            A - B @ K,
-            B,
-            RowBlock(np.hstack([by_state * x, by_input]) / slack[:, None]),
-            RowBlock(tube.end_rows * x),
-            self.horizon,
-            bound=2 + np.abs(K) @ self._farthest,
-        )
-        self._state_rows = self._plans.stage.rows[: self._state_count, : len(A)].copy()
+        model = ScaledProblem.with_drift(problem)
+        K = self._scaled_gain = model.gain(tube.K)
+        stage = RowBlock(model.stage_rows(K) / model.bounds[:, None])
+        end = RowBlock(tube.end_rows * model.units)
+        self._farthest = problem.radius_around(problem.state_box) / model.units
+        largest_correction = 2 + np.abs(K) @ self._farthest
+        A_K = model.A - model.B @ K
+        self._plans = Plans(A_K, model.B, stage, end, self.horizon, largest_correction)
+        self._state_count = model.state_count
+        self._state_rows = stage.rows[: model.state_count, : model.n].copy()
         self._too_far = 2 * (problem.state_box[1] - problem.state_box[0])
         self._estimates = LeastSquaresPlans(self._plans, K)
         self._by_length: dict[int, PlanLength] = {}
@@ -78,16 +76,16 @@ class LiftedFamily(RoscFamily):
     @classmethod
     def build(cls, design: Design, progress: Progress) -> LiftedFamily:
         problem, horizon, terminal, K, _ = design
-        found = design_tube(problem, terminal, K, horizon or 1)
+        found = terminal_law(problem, terminal, K, horizon or 1)
         problem, terminal = found.problem, found.terminal
         if horizon is None:
             longest = longest_plan(problem.system.n_inputs)
             while longest > 1 and not found.fits(longest):
                 longest //= 2
-            has_plan = cls(problem, terminal, found.tube(longest, progress))._has_plan
-            least = time_constant(problem, found.K)
+            has_plan = cls(problem, terminal, found.bounds(longest, progress))._has_plan
+            least = least_horizon(problem, found.K)
             horizon = lifted_horizon(problem, has_plan, longest, least, progress)
-        return cls(problem, terminal, found.tube(horizon, progress))
+        return cls(problem, terminal, found.bounds(horizon, progress))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_by_length": {}}  # it is large, and quickly made again
@@ -114,7 +112,7 @@ class LiftedFamily(RoscFamily):
         return int(np.append(is_possible, True).argmax()) + 1
 
     def model_error(self) -> Array:
-        return model_error(self.problem, thorough=True)
+        return self.problem.close_model_error
 
     def design_settling(self) -> Settling:
         tube = self.tube
@@ -131,7 +129,7 @@ class LiftedFamily(RoscFamily):
     @classmethod
     def from_saved(cls, problem: Problem, saved: Saved) -> LiftedFamily:
         terminal = saved["terminal"].region(len(problem.A))
-        return cls(problem, terminal, Tube.from_saved(problem, saved["tube"]))
+        return cls(problem, terminal, PlanBounds.from_saved(problem, saved["tube"]))
 
     def _length(self, steps: int) -> PlanLength:
         if steps not in self._by_length:
@@ -263,7 +261,7 @@ class LiftedFamily(RoscFamily):
             plan, bounds = self._length(j).rows, self._length(j).bounds
             work, cheaper = f"Writing out T^{j}", "use the controller's index()"
             limits.require("entries", len(bounds) * len(ceiling), work, cheaper)
-            rows = np.hstack(plan.written_out())
+            rows = np.hstack(plan.condensed())
         rows, lengths = unit_rows(rows)
         return Program.paired(rows, bounds / lengths, -ceiling, ceiling)
 
@@ -293,18 +291,16 @@ class LiftedFamily(RoscFamily):
         return super().outline(j, dims) if rough is None else rough
 
     def safety_filter(self) -> SafetyFilter:
-        problem, tube, plans, (m, n) = self.problem, self.tube, self._plans, self.tube.K.shape
+        problem = self.problem
+        tube = self.tube
+        m = len(tube.K)
         # Unless the sets are nested, a state of the last set need not have a longer plan.
         steps = self.horizon + tube.nested
-        end = one_step_longer(problem, tube) if tube.nested else tube.end_slack[-1]
-        loop, B = np.split(plans.dynamics, [n], axis=1)
-        rows = np.hstack(written_out(loop, B, plans.stage.rows, plans.end.rows, steps))
-        K = tube.K * problem.state_radius / problem.input_radius[:, None]
-        first, bounds = (
-            np.hstack([-K, np.eye(m, steps * m)]),
-            np.append(tube.stage_slack[:steps], end),
-        )
-        return PlanFilter(problem, problem.state_radius, rows, bounds, first)
+        end = tube.one_step_longer(problem) if tube.nested else tube.end_slack[-1]
+        rows = np.hstack(self._plans.condensed(steps))
+        bounds = np.append(tube.stage_slack[:steps], end)
+        first_input = np.hstack([-self._scaled_gain, np.eye(m, steps * m)])
+        return PlanFilter(problem, problem.state_radius, rows, bounds, first_input)
 
 
 def _holds(rows: Array, state: Array) -> bool:

@@ -17,9 +17,9 @@ from ...sets import ConvexSet, Zonotope
 from ...systems import InputOutputSystem, UncertainSystem
 from ..causes import explained
 from ..controller import Controller
-from ..least_effort import without_fighting
+from ..design.redundant_inputs import with_minimum_norm_steady_input
+from ..design.state_boxes import narrowing_in_words
 from ..loop import RunningLaw
-from ..parts import narrowing_in_words
 from ..problem import MOST_POLYTOPE_STATES, Problem, require_facets
 from ..saved import Saved
 from ..wide_band import warn_if_wide, widest_cause
@@ -138,7 +138,8 @@ class SetTheoreticMPC(Controller):
         n, m = system.n_states, system.n_inputs
         Q = np.zeros((n, n)) if Q is None else self._sensing.weight(Q)
         R = np.eye(m) if R is None else as_weight(R, "R", m)
-        problem = without_fighting(Problem.of(system, self._X, U, self._setpoint, Q, R))
+        problem = Problem.of(system, self._X, U, self._setpoint, Q, R)
+        problem = with_minimum_norm_steady_input(problem)
         problem = with_riccati_weight(problem) if Q.any() else problem
         methods = _methods_to_try(method, n, template is not None, horizon is not None)
         design = Design(

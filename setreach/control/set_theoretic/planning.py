@@ -25,7 +25,7 @@ from ...numerics.tolerance import (
     SOLVER,
     TIE_BREAK_WEIGHT,
 )
-from ..plans import PlanRows
+from .plan_rows import PlanRows
 
 # The sizes below were measured. None of them bears on the guarantee.
 # A plan's entries are its rows times its variables. Up to these many, ...
@@ -72,7 +72,7 @@ class PlanLength:
         self.without_corrections: Callable[[Array], Array] = rows.without_corrections
         self.times: Callable[[Array], Array] = rows.times
         if self._entries <= _MOST_DENSE_ENTRIES:
-            by_state, by_plan = map(np.asfortranarray, rows.written_out())
+            by_state, by_plan = map(np.asfortranarray, rows.condensed())
             self.without_corrections, self.times = by_state.dot, by_plan.dot
         self._kept: dict[bytes, tuple[Array, Array]] = {}
 
@@ -170,7 +170,7 @@ class Planning:
             self._refute(found.multipliers)
             return False
         # An LP has the last word on a state at the very edge.
-        program = Program(rows.written_out()[1], slack - RELATIVE, None, -rows.bound, rows.bound)
+        program = Program(rows.condensed()[1], slack - RELATIVE, None, -rows.bound, rows.bound)
         return self._accept(program.least_violation()[1])
 
     def cheapest(self, wanted: Array, shape: Array, *, roughly: bool) -> Array | None:

@@ -17,13 +17,13 @@ from ...sets.forms import Points
 from ...sets.forms.listing import first_coordinates, is_quick_to_list
 from ...sets.forms.outline import trace_outline
 from ...sets.subset import is_subset
+from ..design.terminal_set import TIGHT
 from ..problem import Problem
 from ..saved import Saved
-from ..terminal import TIGHT
 from ..trials import warn
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
 from .family import Design
-from .horizon import Growth, has_wider_facet, time_constant
+from .horizon import Growth, has_wider_facet, least_horizon
 from .terminal_search import terminal_set
 
 _SEEDED_SHARE = 0.65  # of a simplified set's corners; the others follow where its shape has changed
@@ -52,7 +52,7 @@ class PolytopeFamily(ExplicitFamily):
         sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
         simplified: list[int] = []
         terminal_index, converged, first = None, False, None
-        growth = Growth(design.horizon, time_constant(problem, K), has_wider_facet)
+        growth = Growth(design.horizon, least_horizon(problem, K), has_wider_facet)
         for j in count(1):  # offline line 2
             if not converged:
                 previous, nested = form_of(sets[-1]).points, terminal_index is not None

@@ -19,10 +19,9 @@ import numpy as np
 from ...errors import InfeasibleError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE
-from ...reachability.feedback import lqr_gain, spectral_radius
+from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
 from ..cost import Objective
 from ..laws import Law
-from ..plans import cost_to_go
 from ..problem import Problem
 from ..saved import Saved
 
@@ -34,7 +33,7 @@ def with_riccati_weight(problem: Problem) -> Problem:
     """The problem with LQR's cost to go on the next state; unchanged if there is no LQR gain."""
     for Q, R in _weights(problem):
         with suppress(InfeasibleError):
-            P = _cost_to_go(problem, lqr_gain(problem.A, problem.B, Q, R), Q, R)
+            P = cost_to_go(problem.A, problem.B, lqr_gain(problem.A, problem.B, Q, R), Q, R)
             return replace(problem, objective=problem.full_objective._replace(P=P))
     return problem
 
@@ -57,13 +56,6 @@ def _definite(problem: Problem) -> Array:
     return Q if is_definite else Q + _UNWEIGHTED * np.diag(weights)
 
 
-def _cost_to_go(problem: Problem, K: Array, Q: Array, R: Array) -> Array:
-    """It is solved in the units that Q suggests, since Lyapunov's equation mixes the axes."""
-    x = _definite(problem).diagonal() ** -0.5
-    A, B, sizes = problem.A * x / x[:, None], problem.B / x[:, None], np.outer(x, x)
-    return cost_to_go(A, B, K * x, Q * sizes, R) / sizes
-
-
 class Settling(NamedTuple):
     """The numbers that decide when and how an input is corrected in the terminal set."""
 
@@ -80,7 +72,7 @@ class Settling(NamedTuple):
         Q, R, calm = _definite(problem), problem.R, _calm_region(problem, rows, slack)
         if K is None:
             return cls(calm, None, None)
-        value = _cost_to_go(problem, K, Q, R)
+        value = cost_to_go(problem.A, problem.B, K, Q, R)
         return cls(calm, value, value - _LEAST_DESCENT * (Q + K.T @ R @ K))
 
     def to_saved(self) -> dict[str, Any]:
@@ -144,7 +136,7 @@ def _calm_region(problem: Problem, rows: Array, slack: Array) -> Array | None:
     is_stable = spectral_radius(problem.A - problem.B @ K) < 1 - RELATIVE
     if not is_stable or (slack <= NEGLIGIBLE * np.abs(rows) @ problem.state_radius).any():
         return None
-    P = _cost_to_go(problem, K, _definite(problem), problem.R)
+    P = cost_to_go(problem.A, problem.B, K, _definite(problem), problem.R)
     sizes = P.diagonal() ** -0.5
     scaled = rows * sizes / slack[:, None]
     reach = (scaled.T * np.linalg.solve(P * np.outer(sizes, sizes), scaled.T)).sum(axis=0)

@@ -16,18 +16,18 @@ from ...reachability.invariant import controlled_pre, shrink_to_invariant
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
 from ...sets.forms.outline import trace_outline
-from ..least_effort import off_the_edge
-from ..parts import parts_of
-from ..problem import Problem
-from ..terminal import (
+from ..design.gains import even_gains
+from ..design.input_limits import inside_input_limits
+from ..design.state_boxes import retry, shrinking_state_boxes, terminal_in_widest_box
+from ..design.terminal_set import (
     SIZE_WITHOUT_NOISE,
-    candidate_gains,
+    Attempt,
     require_setpoint_inside,
-    require_stabilising,
+    small_terminal_set,
 )
+from ..problem import Problem
 from ..wide_band import TOO_WIDE
 from .family import Design
-from .regions import Found, in_any_region
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.
 _SMALL_ENOUGH = 0.3
@@ -40,51 +40,56 @@ _SAMPLED_MODELS = 32
 _MOST_PARTS = 3  # of X, in which the search is repeated
 
 
-def terminal_set(design: Design, spread: float) -> tuple[ConvexSet, Array | None, Problem]:
+def terminal_set(design: Design, widening: float) -> tuple[ConvexSet, Array | None, Problem]:
     """Offline line 1 of Algorithm 1: the given T^0 or a small control invariant one.
 
     Also returns a gain, and the problem in the part of X by which the set was sized.
     """
-    problem, K = design.problem, design.K
+    problem = design.problem
+    K = design.K
     if design.terminal is not None:
         return design.terminal, K, problem
-    require_stabilising(problem, K)
+    problem.require_stabilising(K)
     require_setpoint_inside(problem)
-    found = Found(None, problem, np.inf)
+
+    def attempt(part: Problem, K: Array | None) -> Attempt:
+        return small_terminal_set(part, K, None, widening)
+
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
-        found = in_any_region(off_the_edge(problem), design.K, spread)
-        K = next(candidate_gains(problem, K)) if found.terminal is None else found.terminal.K
-    region, best = found.region, None
-    if found.terminal is not None:
-        best = found.terminal.rows.minimal
-        is_wide = (best.scale.radius > _SMALL_ENOUGH * problem.state_radius).any()
-        if design.K is None and (is_wide or found.is_sparing):
-            size = float((best.scale.radius / region.state_radius).max())
-            searched = _in_smallest_box(region, size)
-            smaller = best if searched is None or searched.is_empty else searched
-            # That box is alike on all axes, and must not narrow one state at the cost of others.
-            before, after = (
-                S.scale.radius > TOO_WIDE * problem.state_radius for S in (best, smaller)
-            )
-            best = best if after.sum() > before.sum() else smaller
-    else:
-        best, region = _in_any_box(problem)
-    if best is None:
+        found = terminal_in_widest_box(inside_input_limits(problem), K, attempt)
+        if found.terminal is not None:
+            T = found.terminal.rows.minimal
+            is_wide = (T.scale.radius > _SMALL_ENOUGH * problem.state_radius).any()
+            if K is None and (is_wide or found.avoids_limits):
+                T = _narrower(T, problem, found.problem)
+            return set_of(T, Polytope), found.terminal.K, found.problem
+        K = next(even_gains(problem)) if K is None else K
+    T, part = _without_gain(problem)
+    return set_of(T, Polytope), K, part
+
+
+def _narrower(T: Halfspaces, problem: Problem, part: Problem) -> Halfspaces:
+    """A control invariant set in a smaller box than that of the gain's set T, or else T."""
+    found = _in_smallest_box(part, float((T.scale.radius / part.state_radius).max()))
+    if found is None or found.is_empty:
+        return T
+    # That box is alike on all axes, and must not narrow one state at the cost of others.
+    before, after = ((S.scale.radius > TOO_WIDE * problem.state_radius).sum() for S in (T, found))
+    return T if after > before else found
+
+
+def _without_gain(problem: Problem) -> tuple[Halfspaces, Problem]:
+    """A generous X may take too many steps to shrink to its invariant part, so boxes are tried."""
+    parts = chain([problem], islice(shrinking_state_boxes(problem), 0, 2 * _MOST_PARTS, 2))
+    searched = ((_in_smallest_box(part, _ALL_OF_X), part) for part in parts)
+    T, part = retry(searched, lambda found: found[0] is not None, (None, problem))
+    if T is None or T.is_empty:
         raise problem.infeasible(
             "No invariant set was found around the set point: the noise and the model error "
             "outweigh what the inputs can correct."
         )
-    return set_of(best, Polytope), K, region
-
-
-def _in_any_box(problem: Problem) -> tuple[Halfspaces | None, Problem]:
-    """A generous X may take too many steps to shrink to its invariant part, so parts are tried."""
-    for region in chain([problem], islice(parts_of(problem), 0, 2 * _MOST_PARTS, 2)):
-        found = _in_smallest_box(region, _ALL_OF_X)
-        if found is not None:
-            return None if found.is_empty else found, region
-    return None, problem
+    return T, part
 
 
 def _in_smallest_box(problem: Problem, largest: float) -> Halfspaces | None:

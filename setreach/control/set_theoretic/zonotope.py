@@ -17,10 +17,10 @@ from ...numerics.tolerance import DECISIVE, RELATIVE
 from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.approximation import inner_zonotope
 from ...sets.forms import Generators, Halfspaces
+from ..design.terminal_set import WIDE
 from ..laws import Law, RowLaw
 from ..problem import Problem
 from ..saved import Saved
-from ..terminal import WIDE
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
 from .family import Design
 from .horizon import Growth, has_more_volume

@@ -1,4 +1,4 @@
-"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001)."""
+"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001). Start at `design_tube`."""
 
 from __future__ import annotations
 
@@ -9,44 +9,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError, LimitError
-from ...numerics.arrays import Array, Mask
+from ...numerics.arrays import Array
 from ...numerics.budget import Progress
-from ...numerics.tolerance import DECISIVE, RELATIVE, STEADY_MARGIN
-from ...reachability.feedback import lqr_gain, spectral_radius
+from ...numerics.tolerance import DECISIVE, RELATIVE
+from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
 from ...sets import ConvexSet
-from ..least_effort import is_on_edge, with_idle_mixes
-from ..parts import parts_around_terminal
-from ..plans import cost_to_go
+from ..design.gains import Candidate, DesignOptions, choose_gain, default_lqr_gain, fallback_gains
+from ..design.input_limits import Tail, is_on_input_limit, tail_avoiding_input_limits
+from ..design.redundant_inputs import split_input_null_space
+from ..design.scaled_problem import ScaledProblem
+from ..design.state_boxes import boxes_around_terminal, gain_in_widest_box, gains_in, retry
+from ..design.steady_state import nearest_steady_pair
+from ..design.terminal_set import (
+    is_invariant,
+    largest_terminal_set,
+    require_few_facets,
+    scaled_rows,
+)
+from ..design.tightening import tighten
 from ..problem import Problem
 from ..saved import Saved
-from ..tightening import accumulated
-from .gains import Candidate, other_gains
-from .region import Fitted, fitted, fitted_in, held_pair, in_widest_part
-from .scaled import ScaledProblem
-from .tail import Tail, sparing_tail
-from .terminal import is_control_invariant, is_invariant, largest_invariant_set, rows_of
 
-# A steady state stays this share of X and U inside the tightened constraints, or the terminal set
-# would need endless rows. With tracking, every steady state on that edge adds rows.
-_STEADY_MARGIN, _TRACKING_MARGIN = STEADY_MARGIN, 10 * STEADY_MARGIN
-
-
-class Request(NamedTuple):
-    """The checked arguments of a `TubeMPC`, in the user's units. What is None is to be chosen."""
-
-    horizon: int
-    Q: Array | None
-    R: Array | None
-    P: Array | None
-    K: Array | None
-    terminal: ConvexSet | None
-    named: Mask
-    tracking: bool
-
-    @property
-    def margin(self) -> float:
-        """How far inside the tightened constraints a steady state must be."""
-        return _TRACKING_MARGIN if self.tracking else _STEADY_MARGIN
+_MOST_STATES_FOR_PRE = 4
 
 
 class Design(NamedTuple):
@@ -70,7 +54,7 @@ class Design(NamedTuple):
     tail_gain: Array
     """These two are the `Tail`, whose η has no entry unless the steady input is cramped."""
     idle: Array
-    """The mixes of inputs that do nothing, along which each input is made least."""
+    """The null space of B, along which each input is made least."""
     invariant: bool
     """Whether the terminal set is, so that a state with a plan keeps having one."""
     is_lqr: bool
@@ -82,14 +66,16 @@ class Design(NamedTuple):
 
     @classmethod
     def from_saved(cls, model: ScaledProblem, tracking: bool, saved: Saved) -> Design:
-        n, m, count = model.n, model.m, len(model.bounds)
+        n, m = model.B.shape
+        count = len(model.bounds)
         shapes: dict[str, Any] = {"Q": [n, n], "R": [m, m], "P": [n, n], "K": [m, n]}
         shapes |= {"steady_bounds": [count], "stage_bounds": [None, count]}
         fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}
         steps = len(fields["stage_bounds"]) - 1
         saved["stage_bounds"].require(0 < steps == saved["horizon"].instance(int), "a row a step")
         basis = saved["basis"].array(n + m, m) if tracking else np.zeros((n + m, 0))
-        (loop, gain), idle = Tail.none(m), np.zeros((m, 0))
+        loop, gain = Tail.none(m)
+        idle = np.zeros((m, 0))
         if "tail_gain" in saved.instance(dict):
             gain = saved["tail_gain"].array(m, None)
             loop = saved["tail_loop"].array(len(gain.T), len(gain.T))
@@ -100,7 +86,8 @@ class Design(NamedTuple):
             is_idle = is_unit and np.abs(model.B @ idle).max() <= RELATIVE * np.abs(model.B).max()
             saved["idle"].require(is_idle, "orthonormal mixes of inputs that have no effect")
         fields |= {"tail_loop": loop, "tail_gain": gain, "idle": idle}
-        rows, bounds = np.zeros((0, n + basis.shape[1] + len(loop))), np.zeros((3, 0))
+        rows = np.zeros((0, n + basis.shape[1] + len(loop)))
+        bounds = np.zeros((3, 0))
         if "end_rows" in saved.instance(dict):
             rows = saved["end_rows"].array(None, rows.shape[1])
             bounds = saved["end_bounds"].array(3, len(rows))
@@ -108,57 +95,62 @@ class Design(NamedTuple):
         return cls(**fields, basis=basis, end_rows=rows, end_bounds=bounds)
 
 
-def design(problem: Problem, request: Request, progress: Progress) -> tuple[ScaledProblem, Design]:
+def design_tube(
+    problem: Problem, options: DesignOptions, progress: Progress
+) -> tuple[ScaledProblem, Design]:
     """The problem about the steady state that is held, and the tube around it."""
-    none = np.zeros((problem.system.n_inputs, 0))
-    # About an input of zero, the best plan has the least inputs as it is.
-    if not (request.tracking or problem.steady_input.any() or is_on_edge(problem)):
-        return _design(problem, none, request, progress)
-    simpler, idle = with_idle_mixes(problem)
-    if simpler.neglected_error.any():
-        with suppress(InfeasibleError):  # what it neglects may take the last of the room
-            return _design(simpler, idle, request, progress)
-        simpler, idle = problem, none
-    return _design(simpler, idle, request, progress)
+    idle = np.zeros((problem.system.n_inputs, 0))
+    # Redundant inputs need care, unless the steady input is zero: plans then use the least anyway.
+    if options.tracking or problem.steady_input.any() or is_on_input_limit(problem):
+        reduced, null_space = split_input_null_space(problem)
+        if not reduced.neglected_error.any():
+            return _design(reduced, null_space, options, progress)
+        with suppress(InfeasibleError):  # what it neglects of B may take the last of the room
+            return _design(reduced, null_space, options, progress)
+    return _design(problem, idle, options, progress)
 
 
 def _design(
-    problem: Problem, idle: Array, request: Request, progress: Progress
+    problem: Problem, idle: Array, options: DesignOptions, progress: Progress
 ) -> tuple[ScaledProblem, Design]:
-    whole = fitted(problem, request, progress, refine=True)
-    horizon, given = request.horizon, request.terminal
-    if given is None:
-        model, chosen = in_widest_part(whole, request, progress)
-        if chosen.steady is None:
-            raise _no_room(model, chosen)
-        K, held, invariant = chosen.K, chosen.steady, True
+    N = options.horizon
+
+    # The gain, and the steady state nearest to the set point that leaves room for R_∞.
+    chosen = choose_gain(problem, options, progress)
+    invariant = True
+    if options.terminal is not None:
+        chosen, invariant = _for_given_set(chosen, options.terminal, options, progress)
+    elif not chosen.has_room:
+        chosen = gain_in_widest_box(chosen, options, progress)
+    if chosen.steady is None:
+        raise _no_room(chosen)
+    Q, R, K = chosen.tuning
+    model = chosen.model.about(chosen.steady)
+    n, m = model.B.shape
+    basis = chosen.model.equilibria[1] if options.tracking else np.zeros((n + m, 0))
+    steady_bounds = model.bounds - chosen.tightening - options.steady_margin
+
+    # The terminal set {H_T s <= h_T} and the terminal weight.
+    if options.terminal is None:
+        tail, H_T, h_T = _terminal_set(model, K, basis, steady_bounds, options, progress)
     else:
-        (model, chosen), held, K, invariant = _around(whole, given, request, progress)
-    basis = model.equilibria[1] if request.tracking else np.zeros((model.n + model.m, 0))
-    model, tail = model.about(held), Tail.none(model.m)
-    steady_bounds = model.bounds - chosen.spread - request.margin
+        tail = Tail.none(m)
+        H_T, h_T = scaled_rows(model, options.terminal)
+    P, is_lqr = _terminal_weight(model, Q, R, K, options.P)
 
-    reserve, each = model.margins
-    margins = reserve + each * np.arange(horizon + 2)[:, None]
-    if given is None:
-        sparing = sparing_tail(model, K, steady_bounds) if request.K is None else None
-        tail, end_rows, ends = _terminal_set(model, K, basis, steady_bounds, sparing, progress)
-        end_margins = margins[horizon:] - reserve
-    else:  # in proportion, since it may be flat
-        end_rows, ends = rows_of(model, given)
-        end_margins = 2 * margins[horizon:] * np.clip(ends, 0.0, 1.0)
-    margins[0] = 0.0
-    rows = np.vstack([model.closed_rows(K), end_rows[:, : model.n]])
-    spread = accumulated(model.support, model.A - model.B @ K, rows, horizon + 1, progress)
-    on_stages, on_end = np.split(spread, [len(model.bounds)], axis=1)
-    stage_bounds = (model.bounds - on_stages - margins)[:-1]
-    end_bounds = np.vstack([ends, ends - on_end[horizon:] - end_margins])
+    # Step k must leave room for R_k. The safety filter needs plans of N + 1 steps.
+    stage_bounds, end_bounds = tighten(model, K, H_T[:, :n], h_T, N + 1, progress)
 
-    P, is_lqr = _terminal_weight(model, chosen.Q, chosen.R, K, request.P)
-    arrays = chosen.Q, chosen.R, P, K, basis, steady_bounds, stage_bounds, end_rows, end_bounds
+    # Margins against the solver's tolerance. A given set may be flat, so its own are in proportion.
+    reserve, per_step = model.margins(options.tracking)
+    margins = reserve + per_step * np.arange(N + 2)[:, None]
+    stage_bounds[1:] -= margins[1:]
+    end_bounds -= margins - reserve if options.terminal is None else 2 * margins * h_T.clip(0, 1)
+    end_bounds = np.vstack([h_T, end_bounds[N:]])
+
+    arrays = Q, R, P, K, basis, steady_bounds, stage_bounds[:-1], H_T, end_bounds, *tail, idle
     # A loaded controller must compute with arrays that are laid out alike, to give the same bits.
-    laid_out: list[Any] = [np.ascontiguousarray(array) for array in (*arrays, *tail, idle)]
-    return model, Design._make([*laid_out, invariant, is_lqr])
+    return model, Design._make([*map(np.ascontiguousarray, arrays), invariant, is_lqr])
 
 
 def _terminal_set(
@@ -166,24 +158,42 @@ def _terminal_set(
     K: Array,
     basis: Array,
     steady_bounds: Array,
-    tail: Tail | None,
+    options: DesignOptions,
     progress: Progress,
 ) -> tuple[Tail, Array, Array]:
-    """The largest invariant set, with the `tail` unless that takes too many rows."""
+    """The largest invariant set, with a tail if one is called for and takes few enough rows."""
+    tail = tail_avoiding_input_limits(model, K, steady_bounds) if options.K is None else None
     if tail is not None:
         with suppress(LimitError):
-            return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
+            return tail, *largest_terminal_set(model, K, basis, steady_bounds, tail, progress)
     tail = Tail.none(model.m)
-    return tail, *largest_invariant_set(model, K, basis, steady_bounds, tail, progress)
+    return tail, *largest_terminal_set(model, K, basis, steady_bounds, tail, progress)
 
 
-def _no_room(model: ScaledProblem, chosen: Candidate) -> InfeasibleError:
-    problem = model.problem
-    if held_pair(model, chosen.Q, np.ones(model.n, dtype=bool)) is None:
+def _terminal_weight(
+    model: ScaledProblem, Q: Array, R: Array, K: Array, given: Array | None
+) -> tuple[Array, bool]:
+    """P, and whether it and K are LQR's. If there is no LQR gain, it is the cost under K."""
+    K_lqr = None
+    with suppress(InfeasibleError):
+        K_lqr = lqr_gain(model.A, model.B, Q, R)
+    riccati = cost_to_go(model.A, model.B, K if K_lqr is None else K_lqr, Q, R)
+    P = riccati if given is None else model.state_weight(given)
+    return P, K_lqr is not None and _agree(K, K_lqr) and _agree(P, riccati)
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max() <= DECISIVE / 100 * np.abs(second).max())
+
+
+def _no_room(chosen: Candidate) -> InfeasibleError:
+    model = chosen.model
+    if nearest_steady_pair(model, chosen.tuning.Q, np.ones(model.n, dtype=bool)) is None:
         return InfeasibleError("No input in U holds the plant at rest inside X: widen U or X.")
-    noise, error = 100 * np.max([problem.disturbance_radius, model.error] / model.units, axis=1)
-    on_states, on_inputs = np.split(100 * chosen.spread, [model.state_count])
-    return problem.infeasible(
+    sizes = [model.problem.disturbance_radius, model.error]
+    noise, error = 100 * np.max(sizes / model.units, axis=1)
+    on_states, on_inputs = np.split(100 * chosen.tightening, [model.state_count])
+    return model.problem.infeasible(
         "No steady state leaves room for the tube, as there is too much noise or model error for "
         f"the plant: with a disturbance of up to {noise:.3g}% of X and a model error of up to "
         f"{error:.3g}%, the tube takes up {on_states.max(initial=0.0):.3g}% of X and "
@@ -191,54 +201,38 @@ def _no_room(model: ScaledProblem, chosen: Candidate) -> InfeasibleError:
     )
 
 
-def _around(
-    whole: Fitted, terminal: ConvexSet, request: Request, progress: Progress
-) -> tuple[Fitted, Array, Array, bool]:
-    """For a given terminal set: the fit, the steady pair, the gain, and whether it is invariant.
+def _for_given_set(
+    whole: Candidate, terminal: ConvexSet, options: DesignOptions, progress: Progress
+) -> tuple[Candidate, bool]:
+    """The gain and the steady state for the user's terminal set, and whether that is invariant.
 
-    The fit is in the widest part of X whose model error leaves it so, or else in all of X.
+    They are for the widest part of X whose model error leaves it so, or else for all of X.
     """
+    require_few_facets(terminal)
 
-    def tried(found: Fitted) -> tuple[Fitted, Array, Array, bool]:
-        model, chosen = found
-        if (pair := held_pair(model, chosen.Q, request.named)) is None:
-            raise _no_room(model, chosen)
-        gain = _gain_that_holds(model.about(pair), chosen.K, terminal, request.K is None)
-        return found, pair, *gain
+    def adapted(found: Candidate) -> tuple[Candidate, bool]:
+        pair = nearest_steady_pair(found.model, found.tuning.Q, options.named)
+        if pair is None:
+            raise _no_room(found)
+        model = found.model.about(pair)
+        others = chain(map(model.gain, default_lqr_gain(model.problem)), fallback_gains(model))
+        for K in chain([found.tuning.K], others if options.K is None else []):
+            if is_invariant(model, K, terminal):
+                return found._replace(steady=pair, tuning=found.tuning._replace(K=K)), True
+        return found._replace(steady=pair), _is_control_invariant(model, terminal)
 
-    first = _, pair, _, invariant = tried(whole)
-    if not invariant and whole.model.error.any():
-        parts = parts_around_terminal(whole.model.about(pair).problem, terminal)
-        for found in fitted_in(whole.model.problem, parts, request, progress):
-            if (other := tried(found))[-1]:
-                return other
-    return first
-
-
-def _gain_that_holds(
-    model: ScaledProblem, K: Array, terminal: ConvexSet, may_change: bool
-) -> tuple[Array, bool]:
-    """A gain under which `terminal` is invariant, or else K; and whether the set is invariant."""
-    usual = []
-    with suppress(InfeasibleError):  # users often build their terminal set for this gain
-        usual.append(model.gain(model.problem.system.lqr()))
-    for gain in chain([K], usual, other_gains(model)) if may_change else [K]:
-        if is_invariant(model, gain, terminal):
-            return gain, True
-    return K, is_control_invariant(model, terminal)
+    first, invariant = adapted(whole)
+    if invariant or first.steady is None or not whole.model.error.any():
+        return first, invariant
+    parts = boxes_around_terminal(whole.model.about(first.steady).problem, terminal)
+    in_parts = map(adapted, gains_in(whole.model.problem, parts, options, progress))
+    return retry(in_parts, lambda found: found[1], (first, False))
 
 
-def _terminal_weight(
-    model: ScaledProblem, Q: Array, R: Array, K: Array, given: Array | None
-) -> tuple[Array, bool]:
-    """P, and whether it and K are LQR's. If there is no LQR gain, it is the cost under K."""
-    best = None
-    with suppress(InfeasibleError):
-        best = lqr_gain(model.A, model.B, Q, R)
-    riccati = cost_to_go(model.A, model.B, K if best is None else best, Q, R)
-    P = riccati if given is None else model.state_weight(given)
-    return P, best is not None and _agree(K, best) and _agree(P, riccati)
-
-
-def _agree(first: Array, second: Array) -> bool:
-    return bool(np.abs(first - second).max() <= DECISIVE / 100 * np.abs(second).max())
+def _is_control_invariant(model: ScaledProblem, terminal: ConvexSet) -> bool:
+    """Whether nothing disturbs the plant, and some input keeps each state in `terminal` and X."""
+    problem = model.problem
+    if not model.is_disturbed and model.n <= _MOST_STATES_FOR_PRE:
+        with suppress(LimitError):
+            return terminal <= problem.system.pre(terminal, problem.U, problem.X)
+    return False

@@ -22,21 +22,21 @@ from ...sets import ConvexSet
 from ...systems import InputOutputSystem, UncertainSystem, dynamics_of
 from ..causes import explained
 from ..controller import Controller
+from ..design.gains import DesignOptions
+from ..design.scaled_problem import ScaledProblem
+from ..design.state_boxes import narrowing_in_words
 from ..loop import RunningLaw, fixed_setpoint
-from ..parts import narrowing_in_words
 from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
-from ..terminal import require_stabilising
 from ..trials import warn
 from ..wide_band import TOO_WIDE, warn_if_wide, widest_cause
-from .design import Design, Request, design
-from .family import TubeFamily
+from .design import Design, design_tube
 from .plan import Plan
-from .planner import Planner
+from .qp import Planner
 from .running import RunningTracker, RunningTube
-from .scaled import ScaledProblem
+from .sets import TubeFamily
 
 if TYPE_CHECKING:
     from .explicit import ExplicitLaw
@@ -150,7 +150,7 @@ class TubeMPC(Controller):
             self.setpoint if setpoint is None else setpoint, self.setpoint
         )
         terminal = None if terminal is None else self._sensing.terminal(terminal, U)
-        request = Request(
+        options = DesignOptions(
             as_count(horizon, "horizon", 1),
             None if Q is None else self._sensing.weight(Q),
             None if R is None else as_weight(R, "R", m),
@@ -160,9 +160,9 @@ class TubeMPC(Controller):
             named,
             bool(tracking),
         )
-        _check(request, n, m)
-        problem = _problem(system, self._X, U, wanted, request)
-        require_stabilising(problem, request.K)
+        _check(options, n, m)
+        problem = _problem(system, self._X, U, wanted, options)
+        problem.require_stabilising(options.K)
 
         plain = partial(TubeMPC, horizon=horizon, setpoint=setpoint, tracking=tracking)
         tuning = {"Q": Q, "R": R, "P": P, "K": K, "terminal": terminal}
@@ -171,10 +171,10 @@ class TubeMPC(Controller):
             cheaper = "pass Q, R and K, and as X a set with fewer facets"
             with Progress("Designing", None, progress, cheaper=cheaper) as bar:
                 self._assign(setpoint=problem.shown(wanted))
-                model, tube = design(problem, request, bar)
+                model, tube = design_tube(problem, options, bar)
                 self._setpoint = np.where(named, wanted, model.problem.setpoint)
                 self._assign(setpoint=problem.shown(self._setpoint))
-                self._adopt(model, tube, terminal, named, request[1:5])
+                self._adopt(model, tube, terminal, named, options[1:5])
             if terminal is not None and self.domain.is_empty():
                 raise problem.infeasible(
                     "No plan ends in this terminal set under every model and disturbance. Pass a "
@@ -364,7 +364,8 @@ class TubeMPC(Controller):
         wanted, named = _checked_setpoint(setpoint, self._sensing.size)
         wanted, named = self._sensing.padded(wanted, 0.0), self._sensing.padded(named, False)
         if self.tracking:
-            return self._planner.target(np.where(named, wanted, self._planner.center), named)
+            wish = (wanted - self._planner.center) / self._planner.units
+            return self._planner.target(np.where(named, wish, 0.0), named)
         if (wanted != self._setpoint)[named].any():
             raise fixed_setpoint()
         return None
@@ -446,27 +447,27 @@ def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:
     return wanted / max(1.0, np.abs(wanted).max() / ABSURD), named
 
 
-def _check(request: Request, states: int, inputs: int) -> None:
-    entries = request.horizon**2 * inputs * (states + inputs)
+def _check(options: DesignOptions, states: int, inputs: int) -> None:
+    entries = options.horizon**2 * inputs * (states + inputs)
     limits.require("entries", 2 * entries, "A plan of this length", "use a shorter horizon")
-    if request.terminal is not None and request.tracking:
+    if options.terminal is not None and options.tracking:
         raise DataError(
             "With tracking=True the terminal set moves with the set point, so it cannot be given: "
             "leave out `terminal`."
         )
-    if request.terminal is not None and request.terminal.is_empty():
+    if options.terminal is not None and options.terminal.is_empty():
         raise InfeasibleError("The terminal set is empty: leave it out to have one found.")
 
 
 def _problem(
-    system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, request: Request
+    system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, options: DesignOptions
 ) -> Problem:
     """The problem about a first guess of the steady state."""
     box, Q, R = None, np.eye(system.n_states), np.eye(system.n_inputs)
     if not X.is_empty() and not U.is_empty():
-        (lower, upper), named = X.bounds(), request.named
+        (lower, upper), named = X.bounds(), options.named
         start = np.clip(wanted, lower, upper)
-        if not request.tracking and (start != wanted)[named].any():
+        if not options.tracking and (start != wanted)[named].any():
             sensing = sensing_of(system)
             shown = np.where(named, wanted, np.nan)[: sensing.size]
             noise = "" if sensing.V is None else ", once the sensor noise is allowed for"

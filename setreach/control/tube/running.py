@@ -54,7 +54,7 @@ class RunningTracker(RunningTube):
         self._wish, self._named = (mpc._setpoint - planner.center) / planner.units, mpc._named
         self._given = b""
         loop = model.A - model.B @ planner.local_gain
-        loop = loop if spectral_radius(loop) < 1 else planner.loop
+        loop = loop if spectral_radius(loop) < 1 else planner.A_K
         rate = np.clip(1 - spectral_radius(loop), _SLOWEST_RATE, _FASTEST_RATE)
         self._rate = np.full(model.n, rate)  # NumPy multiplies two arrays quicker
         self._effect = np.linalg.inv(np.eye(model.n) - loop) / model.units
@@ -84,5 +84,5 @@ class RunningTracker(RunningTube):
 
     def input(self, x: Array) -> Array | None:
         aim = self._wish - self._effect.dot(self._offset)
-        self._target = self._planner.scaled_target(aim, self._named)
+        self._target = self._planner.target(aim, self._named)
         return super().input(x)

@@ -11,10 +11,9 @@ from ....numerics.arrays import Array, row_norms
 from ....numerics.budget import checked
 from ....numerics.tolerance import ACCEPTED, FEASIBILITY_TOLERANCE, RELATIVE
 from ....sets import Polytope, form_of
-from ...least_effort import scaled_input_rows
+from ...design.redundant_inputs import Allocation
 from ...sizes import GENEROUS
-from ..allocation import Allocation
-from ..planner import Planner
+from ..qp import Planner
 from .critical import LeastDistance
 from .dual_simplex import chebyshev_balls, facet_rows
 from .partition import in_state_box
@@ -59,7 +58,7 @@ def _pieces(allocation: Allocation) -> Iterator[tuple[Array, Array]]:
 
 def _generic_input(planner: Planner) -> Array:
     """[v; 1] for a v inside U that lies on the boundary of no piece."""
-    frame = form_of(Polytope(*scaled_input_rows(planner.model.problem))).frame
+    frame = form_of(Polytope(*planner.model.problem.scaled_input_rows)).frame
     nudge = np.random.default_rng(0).uniform(-1, 1, planner.model.m) / GENEROUS
     return np.append(frame.origin + nudge, 1.0)
 

@@ -21,7 +21,7 @@ from ....numerics.budget import checked
 from ....numerics.tolerance import ACCEPTED, DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF, SOLVER
 from ....sets import ConvexSet
 from ...sizes import GENEROUS
-from ..planner import Planner
+from ..qp import Planner
 from .critical import ActiveSet, CriticalRegion, Crossing, LeastDistance
 from .dual_simplex import BATCH_ENTRIES, TOUCHING, Polyhedra, chebyshev_balls, facet_rows
 from .table import Table

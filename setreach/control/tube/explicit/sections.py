@@ -13,7 +13,7 @@ from ....numerics.arrays import Array
 from ....numerics.budget import checked
 from ....numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE, NEGLIGIBLE
 from ...sizes import GENEROUS
-from ..planner import Planner
+from ..qp import Planner
 from .table import Table
 
 # Where the domain is as good as unbounded, the picture shows a vertex of each region that has one

@@ -1,4 +1,4 @@
-"""The constraints on a plan of several steps.
+"""The rows of `condensed_constraints` as an operator, for plans too long to write out.
 
 A plan's variables are the corrections y_i in u_i = steady input - K (x_i - setpoint) + radius y_i,
 where `radius` holds the half-widths of U. Each row is divided by its slack at the set point, and
@@ -7,15 +7,14 @@ states are measured from the set point in units of X.
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
-from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask
-from ..numerics.parallel import parallel_rows
+from ...numerics import limits
+from ...numerics.arrays import Array, Indices, Mask
+from ...numerics.parallel import parallel_rows
+from ..design.prediction import condensed_constraints, matrix_powers
 
 _ZERO = np.zeros(1)
 
@@ -27,7 +26,8 @@ class RowBlock:
         first, self.group, factors = parallel_rows(rows)
         leading = rows[first, np.abs(rows[first]).argmax(axis=1)]
         leading = np.where(leading == 0, 1.0, leading)
-        self.rows, self.factors = rows, factors * leading[self.group]
+        self.rows = rows
+        self.factors = factors * leading[self.group]
         self.directions = np.asfortranarray(rows[first] / leading[:, None])
 
     @cached_property
@@ -49,33 +49,18 @@ class Plans:
         """A is the closed loop, in units of X. No feasible correction is larger than `bound`."""
         self.stage, self.end, self.bound = stage, end, bound
         self.dynamics = np.hstack([A, B])
-        self.powers = np.empty((horizon + 1, *A.shape))
-        self.powers[0] = np.eye(len(A))
-        for i in range(horizon):
-            self.powers[i + 1] = self.powers[i] @ A
+        self.powers = matrix_powers(A, horizon)
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
         self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
+
+    def condensed(self, steps: int) -> tuple[Array, Array]:
+        A_K, B = np.split(self.dynamics, [len(self.dynamics)], axis=1)
+        return condensed_constraints(A_K, B, self.stage.rows, self.end.rows, steps)
 
     @cached_property
     def stacked(self) -> Array:
         """The rows of a stage and then those of the end, all on (x, y)."""
         return np.vstack([self.stage.rows, np.pad(self.end.rows, ((0, 0), (0, len(self.bound))))])
-
-
-def written_out(A: Array, B: Array, stage: Array, end: Array, steps: int) -> tuple[Array, Array]:
-    """The rows `stage` on each (x, y) and `end` on the last x, as they act on x_0 and on all y."""
-    entries = (steps * len(stage) + len(end)) * (len(A) + steps * B.shape[1])
-    limits.require("entries", entries, "A plan of this length", "use a shorter horizon")
-    plans = Plans(A, B, RowBlock(stage), RowBlock(end), steps, np.full(B.shape[1], np.inf))
-    return PlanRows(plans, steps).written_out()
-
-
-def cost_to_go(A: Array, B: Array, K: Array, Q: Array, R: Array) -> Array:
-    """The P for which x'Px is the cost of u = -K x for ever; Riccati's, if K is LQR's gain."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of a slow loop's condition number
-        P = solve_discrete_lyapunov((A - B @ K).T, Q + K.T @ R @ K)
-    return np.asarray((P + P.T) / 2, dtype=float)
 
 
 class PlanRows:
@@ -147,17 +132,9 @@ class PlanRows:
             block[:, : k * m] = stage[n:, :n] @ self._latest_last[self.size - k * m :].T
         return gram
 
-    def written_out(self) -> tuple[Array, Array]:
+    def condensed(self) -> tuple[Array, Array]:
         """The rows as they act on the state, and on the corrections."""
-        n, m, steps, plans = self._n, self._m, self.steps, self._plans
-        response = np.zeros((steps + 1, n + m, n + self.size))
-        response[:, :n, :n] = plans.powers[: steps + 1]
-        for k in range(steps):
-            columns = slice(n + k * m, n + (k + 1) * m)
-            response[k, n:, columns] = np.eye(m)
-            response[k + 1 :, :n, columns] = plans.responses[: steps - k].transpose(0, 2, 1)
-        rows = np.vstack([*(self._stage.rows @ response[:-1]), self._end.rows @ response[-1, :n]])
-        return rows[:, :n], rows[:, n:]
+        return self._plans.condensed(self.steps)
 
     def take(self, chosen: Indices) -> Array:
         """Some of the rows, as they act on the corrections."""

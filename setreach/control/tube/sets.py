@@ -10,18 +10,17 @@ import numpy as np
 
 from ...numerics.arrays import Array, Indices, sign_patterns, unit_rows
 from ...numerics.program import Program
+from ...reachability.tube import polyhedron_support
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
-from ...sets.forms import Halfspaces, Projection
+from ...sets.forms import Projection
 from ...systems import LinearSystem
+from ..design.terminal_set import is_invariant, unscaled_set
+from ..design.tightening import limit_tightening
 from ..family import Family
 from ..filters import PlanFilter, SafetyFilter
 from ..rough_outline import drawn_outline
 from ..sizes import GENEROUS
-from ..terminal import local_error
-from ..tightening import model_error
-from .gains import tube_support
-from .planner import Planner
-from .terminal import is_invariant, reach_of_rows
+from .qp import Planner
 
 # Up to this many corners of the disturbance, the filter tries each before it changes an input.
 _MOST_CORNERS = 64
@@ -33,7 +32,7 @@ class TubeFamily(Family):
     def __init__(self, planner: Planner, terminal: ConvexSet | None) -> None:
         self._planner, self._given = planner, terminal
         self._model, self._design = planner.model, planner.design
-        self.K: Array = planner.design.K * planner.radius[:, None] / planner.units
+        self.K: Array = planner.model.user_gain(planner.design.K)
 
     def step(self, x: Array) -> tuple[int, Array] | None:
         u = self._planner.input(x)
@@ -55,12 +54,13 @@ class TubeFamily(Family):
 
     def _tail_reach(self) -> Array:
         """How large each entry of η can be."""
-        rows, count = self._design.end_rows, self._planner.tail_count
+        H_T = self._design.end_rows
+        count = self._planner.tail_count
         if not count:
             return np.zeros(0)
-        axes = np.eye(rows.shape[1])[-count:]
-        stacked = np.column_stack([rows, self._design.end_bounds[0]])
-        return np.maximum(reach_of_rows(stacked, axes), reach_of_rows(stacked, -axes))
+        axes = np.eye(H_T.shape[1])[-count:]
+        reach = polyhedron_support(H_T, self._design.end_bounds[0], np.vstack([axes, -axes]))
+        return np.maximum(reach[:count], reach[count:])
 
     @cached_property
     def sets(self) -> Sequence[ConvexSet]:  # type: ignore[override]
@@ -73,8 +73,9 @@ class TubeFamily(Family):
             return self._given
         design, units, center = self._design, self._model.units, self._planner.center
         if design.end_rows.shape[1] == len(units):
-            A, lengths = unit_rows(design.end_rows / units)
-            return set_of(Halfspaces(A, design.end_bounds[0] / lengths + A @ center), Polytope)
+            return set_of(
+                unscaled_set(self._model, design.end_rows, design.end_bounds[0]), Polytope
+            )
         rows, lengths = unit_rows(design.end_rows)
         output = units[:, None] * np.hstack([np.eye(len(units)), design.basis[: len(units)]])
         output = np.pad(output, ((0, 0), (0, self._planner.tail_count)))
@@ -116,17 +117,16 @@ class TubeFamily(Family):
     def _local_error(self, radius: Array) -> Array:
         problem = self._model.problem
         if self._planner.allocation is None:
-            return local_error(problem, self.K, radius)
+            return problem.local_error(self.K, radius)
         # The input that is applied is not the gain's, and may be anywhere in U.
         near = replace(problem, state_box=(problem.setpoint - radius, problem.setpoint + radius))
-        return model_error(near, thorough=False) + problem.neglected_error
+        return near.quick_model_error
 
     def outer_widths(self) -> Array:
         """At least the widths of `limit_set`, for far less work."""
-        model = self._model
-        reach = tube_support(model, self._design.K, np.zeros((0, model.n))).reshape(2, -1)
+        radius, _ = limit_tightening(self._model, self._design.K)
         # That set is itself found to within 1%.
-        return 1.02 * reach.sum(axis=0) * model.units
+        return 1.02 * 2 * radius * self._model.units
 
     def landmarks(self) -> dict[str, ConvexSet]:
         band = {"band": self._model.problem.sensing.seen(self.band)} if self.converges else {}

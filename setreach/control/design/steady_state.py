@@ -7,7 +7,14 @@ import numpy as np
 from ...numerics.arrays import Array, Mask
 from ...numerics.parametric import ParametricQP
 from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE
-from .scaled import ScaledProblem
+from .scaled_problem import ScaledProblem
+
+
+def nearest_steady_pair(model: ScaledProblem, Q: Array, named: Mask) -> Array | None:
+    """The nearest equilibrium (s, v) in X × U, with no room for a tube; None if there is none."""
+    origin, basis = model.equilibria
+    theta = SteadyStates(model, Q, named, model.bounds, basis).nearest(np.zeros(model.n))
+    return None if theta is None else origin + basis @ theta
 
 
 class SteadyStates:
@@ -28,7 +35,9 @@ class SteadyStates:
         values, axes = np.linalg.eigh(weight)
         on_states = (axes * np.sqrt(np.maximum(values, 0.0))).T * named
         main = np.hstack([on_states, np.zeros((model.n, model.m))])
-        free, preferred, sensing = 1.0 * ~named, 0 * origin, model.problem.sensing
+        free = 1.0 * ~named
+        preferred = 0 * origin
+        sensing = model.problem.sensing
         if sensing.memory and model.m > sensing.size:
             free *= sensing.signals  # the past only repeats the outputs and the inputs
             preferred[model.n :] = -model.problem.steady_input / model.radius

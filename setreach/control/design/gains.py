@@ -1,0 +1,274 @@
+"""The gain K: LQR gains for a range of weights are scored, and the best is taken.
+
+`lqr_gains` and `scored` make up the search. `TubeMPC` scores a gain by the width of its band, in
+`assess`. `SetTheoreticMPC` scores it by the room that its terminal set needs, in terminal_set.py.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...errors import InfeasibleError, LimitError
+from ...numerics.arrays import Array, Mask
+from ...numerics.budget import Progress
+from ...numerics.tolerance import BOLDEST_WEIGHT, RELATIVE, STEADY_MARGIN
+from ...reachability.feedback import lqr_gain, spectral_radius
+from ...sets import ConvexSet
+from ...systems.input_output import logged_ranges
+from ..problem import NOTICEABLE_OFFSET, Problem
+from ..sensing import OutputSensing
+from ..sizes import state_sizes
+from .scaled_problem import ScaledProblem
+from .steady_state import SteadyStates
+from .tightening import limit_tightening
+
+_Item = TypeVar("_Item")
+_Score = TypeVar("_Score")
+
+MAX_TIGHTENING = 0.5
+"""A gain under which the disturbances take at most this share of X and U leaves ample room."""
+
+WORTH_A_CLOSER_BOUND = 0.05
+"""Past this share, seconds may go into a closer bound on the model error."""
+
+# In units of X and U, from even to lopsided, since the first of equally good gains is taken.
+_INPUT_WEIGHTS = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-3, BOLDEST_WEIGHT)
+_MOST_CAUTIOUS_WEIGHT = 1e3  # only for a tube, whose score keeps its band from growing wide
+# The score is the band's share of X, plus this much of the tube's share of U. A gain that spends
+# all of U on the noise would leave none for steering.
+_PRICE_OF_INPUT = 0.2
+# Scores within this factor and this difference of the best count as equally good.
+_NEARLY = 1.05
+_UNNOTICED = 0.005
+_GENEROUS = 0.1  # X is generous where the plant moves less than this share of it
+_TIGHTER = 10.0  # a state without a limit is also tried with a size this many times smaller
+# With tracking, a band below this share of the outputs' range matters less than the room that U
+# keeps for set points.
+_NARROW_ENOUGH = 0.05
+
+
+class Tuning(NamedTuple):
+    """The weights of the cost and a gain, in scaled units."""
+
+    Q: Array
+    R: Array
+    K: Array
+
+
+def lqr_gains(A: Array, B: Array, weights: Iterable[tuple[Array, Array]]) -> Iterator[Tuning]:
+    """The LQR gain of each (Q, R) that has one; an InfeasibleError if none has."""
+    return scored(weights, lambda pair: Tuning(*pair, lqr_gain(A, B, *pair)), InfeasibleError)
+
+
+def scored(
+    candidates: Iterable[_Item],
+    score: Callable[[_Item], _Score],
+    skip: type[Exception] = LimitError,
+) -> Iterator[_Score]:
+    """The score of each candidate. One that raises `skip` is passed over, unless all do.
+
+    By default that is a gain which is too slow for the series of R_∞, as another may be faster.
+    """
+    failures: list[Exception] = []
+    has_one = False
+    for candidate in candidates:
+        try:
+            result = score(candidate)
+        except skip as failure:
+            failures.append(failure)
+        else:
+            has_one = True
+            yield result
+    if failures and not has_one:
+        raise failures[0]
+
+
+def even_gains(problem: Problem) -> Iterator[Array]:
+    """LQR gains that weigh all states alike in units of X. They are in the user's units."""
+    A, B = problem.scaled_model
+    Q = np.diag(1.0 * problem.sensing.signals)
+    for tuning in lqr_gains(A, B, ((Q, r * np.eye(len(B.T))) for r in _INPUT_WEIGHTS)):
+        yield tuning.K * problem.input_radius[:, None] / problem.state_radius
+
+
+def default_lqr_gain(problem: Problem) -> list[Array]:
+    """``system.lqr()`` if there is one. Users often build their terminal set for this gain."""
+    with suppress(InfeasibleError):
+        return [problem.system.lqr()]
+    return []
+
+
+# The gain of a TubeMPC
+
+
+class DesignOptions(NamedTuple):
+    """The checked arguments of a `TubeMPC`, in the user's units. What is None is to be chosen."""
+
+    horizon: int
+    Q: Array | None
+    R: Array | None
+    P: Array | None
+    K: Array | None
+    terminal: ConvexSet | None
+    named: Mask
+    """The states that the set point names."""
+    tracking: bool
+
+    @property
+    def steady_margin(self) -> float:
+        """How far inside the tightened constraints a steady state must be, as a share of X and U.
+
+        On their edge the terminal set would need endless rows. With tracking, every steady state
+        near that edge adds some.
+        """
+        return 10 * STEADY_MARGIN if self.tracking else STEADY_MARGIN
+
+
+class Candidate(NamedTuple):
+    """A tuning, and what the tube under its gain takes up in the long run."""
+
+    model: ScaledProblem
+    tuning: Tuning
+    tightening: Array
+    """The support of R_∞ along each row of X and U."""
+    steady: Array | None
+    """The nearest equilibrium (s, v) that leaves room for that; None if there is none."""
+    offset: float
+    """How much further from the set point that is than it would be without constraints."""
+    score: float
+    """The less, the better."""
+
+    @property
+    def has_room(self) -> bool:
+        return self.steady is not None and self.tightening.max() <= MAX_TIGHTENING
+
+
+def choose_gain(
+    problem: Problem, options: DesignOptions, progress: Progress, *, refine: bool = True
+) -> Candidate:
+    """The best tuning for all of this X. With `refine`, the model error may be bounded closely."""
+    units = state_sizes(problem.system, problem.X, problem.U)
+    model = ScaledProblem(problem, units, problem.quick_model_error)
+    best = _search(model, options, progress)
+    is_tight = best.offset > 0 or best.tightening.max() > WORTH_A_CLOSER_BOUND
+    if refine and model.error.any() and is_tight:
+        error = problem.close_model_error
+        progress.advance()
+        if (error < model.error).any():
+            return _search(ScaledProblem(problem, units, error), options, progress)
+    return best
+
+
+def _search(model: ScaledProblem, options: DesignOptions, progress: Progress) -> Candidate:
+    """The weights and their LQR gain; or the given gain; or another, if LQR's leaves no room."""
+    Q = None if options.Q is None else model.state_weight(options.Q)
+    R = None if options.R is None else model.input_weight(options.R)
+    K = None if options.K is None else model.gain(options.K)
+    score = partial(assess, model, options)
+
+    def best_lqr(Q: Array | None, R: Array | None) -> Candidate:
+        found = []
+        for candidate in scored(lqr_gains(model.A, model.B, _weights(model, Q, R)), score):
+            found.append(candidate)
+            progress.advance()
+            if found[0].offset <= RELATIVE and found[0].score <= _UNNOTICED:
+                break
+        return _best(found)
+
+    try:
+        own = best_lqr(Q, R)
+    except (InfeasibleError, LimitError):
+        # The weights may be to blame. If the plant is, this raises as well.
+        gain = best_lqr(None, None).tuning.K if K is None else K
+        own = score(Tuning(*next(_weights(model, Q, R)), gain))
+    if K is not None:
+        return score(own.tuning._replace(K=K))
+    if own.offset <= NOTICEABLE_OFFSET:
+        return own
+    candidates = [own]
+    for gain in fallback_gains(model):
+        with suppress(LimitError):
+            candidates.append(score(own.tuning._replace(K=gain)))
+        progress.advance()
+    other = _best(candidates)
+    return other if own.steady is None or other.offset <= NOTICEABLE_OFFSET else own
+
+
+def assess(model: ScaledProblem, options: DesignOptions, tuning: Tuning) -> Candidate:
+    """What R_∞ leaves of the constraints under this gain, and the steady state that fits in."""
+    n = model.n
+    band, tightening = limit_tightening(model, tuning.K)
+    weighted = options.named & (tuning.Q.diagonal() > 0)
+    watched = weighted if weighted.any() else options.named
+    score = _score(model, band, watched, tightening[model.state_count :].max(), options.tracking)
+
+    origin, basis = model.equilibria
+    bounds = model.bounds - tightening - options.steady_margin
+    steady_states = SteadyStates(model, tuning.Q, options.named, bounds, basis)
+    theta = steady_states.nearest(np.zeros(n))
+    if theta is None:
+        return Candidate(model, tuning, tightening, None, np.inf, score)
+    offset = np.abs(basis[:n] @ (theta - steady_states.ideal(np.zeros(n))))[watched].max()
+    return Candidate(model, tuning, tightening, origin + basis @ theta, offset, score)
+
+
+def _score(model: ScaledProblem, band: Array, watched: Mask, of_U: float, tracking: bool) -> float:
+    """The price of a band of these half-widths, under a gain that needs the share `of_U`."""
+    if isinstance(sensing := model.problem.sensing, OutputSensing):
+        # The measure by which such a system chose its step. Its log says when X is generous.
+        logged = sensing.padded(logged_ranges(sensing.system), np.inf) / 2 / model.units
+        shares = (band / np.minimum(logged, 1.0))[watched]
+        return float((shares.mean() + _NARROW_ENOUGH * tracking) / max(1 - of_U, RELATIVE))
+    # Without a limit to compare it with, a band is held against how far the plant can move.
+    relative = np.minimum(_TIGHTER * band / model.moving, _PRICE_OF_INPUT)
+    shares = np.where(model.is_unlimited, relative, band)[watched]
+    return float((shares.max() + shares.mean()) / 2 + _PRICE_OF_INPUT * of_U)
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    """Among those that come nearest to the set point, the first with about the least score."""
+    least = min(candidate.offset for candidate in candidates)
+    # A set point that no gain can hold says little about which gain is good.
+    allowed = least + NOTICEABLE_OFFSET / 10 if least <= NOTICEABLE_OFFSET else 2 * least
+    near = [candidate for candidate in candidates if candidate.offset <= allowed]
+    score = min(candidate.score for candidate in near)
+    return next(candidate for candidate in near if candidate.score <= _NEARLY * score + _UNNOTICED)
+
+
+def _weights(
+    model: ScaledProblem, Q: Array | None, R: Array | None
+) -> Iterator[tuple[Array, Array]]:
+    """The given weights, with those that are missing tried from even to lopsided."""
+    if Q is not None and R is not None:
+        yield Q, R
+        return
+    state_scales = [np.ones(model.n)]
+    if model.moving.min() < _GENEROUS:  # how far the plant can move then says more than X does
+        state_scales.append(model.moving)
+    if model.is_unlimited.any():
+        state_scales.append(np.where(model.is_unlimited, model.moving / _TIGHTER, 1.0))
+    ratios = [*_INPUT_WEIGHTS, _MOST_CAUTIOUS_WEIGHT]
+    if isinstance(model.problem.sensing, OutputSensing):  # noisy outputs make the choice delicate
+        ratios += [ratio / 10**0.5 for ratio in ratios]
+    for sizes in state_scales:
+        diagonal = np.diag(model.problem.sensing.signals / sizes**2)
+        for ratio in ratios:
+            if R is not None:
+                yield diagonal * (R.diagonal().max() or 1.0) / ratio, R
+            elif Q is not None:
+                yield Q, ratio * ((Q.diagonal() * sizes**2).max() or 1.0) * np.eye(model.m)
+            else:
+                yield diagonal, ratio * np.eye(model.m)
+
+
+def fallback_gains(model: ScaledProblem) -> Iterator[Array]:
+    """Gains that owe nothing to the user's weights. For a stable plant, zero is one of them."""
+    with suppress(InfeasibleError):
+        yield from (each.K for each in lqr_gains(model.A, model.B, _weights(model, None, None)))
+    if spectral_radius(model.A) < 1 - RELATIVE:
+        yield np.zeros((model.m, model.n))

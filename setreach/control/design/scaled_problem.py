@@ -1,0 +1,145 @@
+"""The problem about its set point, in units in which every signal is of size about 1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...numerics.arrays import Array, Mask, unit_rows
+from ...numerics.linear import block_diagonal
+from ...numerics.tolerance import (
+    FEASIBILITY_TOLERANCE,
+    MARGIN,
+    NEGLIGIBLE,
+    PLAN_MARGIN,
+    ROUNDOFF,
+    SOLVER,
+)
+from ...reachability.dynamics import zonotope_if_box
+from ...sets import ConvexSet, Zonotope, form_of
+from ..problem import Problem
+from ..sizes import half_widths, state_sizes
+
+
+class ScaledProblem:
+    """s+ = A s + B v + d, with d in D and the constraints rows (s, v) <= bounds.
+
+    Here x = setpoint + units s and u = steady input + radius v, where `radius` holds the
+    half-widths of U. D is W about its centre, plus a box of half-widths `error` for the model
+    error. The first `state_count` rows are those of X, and the others those of U.
+
+    This takes the set point to be an equilibrium. If it is none, either move to one with `about`,
+    or start from `with_drift`.
+    """
+
+    def __init__(self, problem: Problem, units: Array, error: Array) -> None:
+        self.problem = problem
+        self.units = units
+        self.error = error
+        self.radius = problem.input_radius
+        self.n, self.m = problem.B.shape
+        self.A = problem.A * units / units[:, None]
+        self.B = problem.B * self.radius / units[:, None]
+        H_x, h_x = problem.state_rows
+        H_u, h_u = problem.input_rows
+        self.rows, lengths = unit_rows(block_diagonal([H_x * units, H_u * self.radius]))
+        slack = np.append(h_x - H_x @ problem.setpoint, h_u - H_u @ problem.steady_input)
+        self.bounds: Array = slack / lengths
+        self.state_count = len(h_x)
+        # Far from the origin, the round-off of a step is a disturbance to reckon with.
+        terms = np.abs(problem.A) @ np.abs(problem.setpoint) + np.abs(problem.setpoint)
+        self._roundoff = ROUNDOFF / 4 * (terms + np.abs(problem.B) @ np.abs(problem.steady_input))
+
+    @classmethod
+    def with_drift(cls, problem: Problem, error: Array | float = 0.0) -> ScaledProblem:
+        """In units of X, where what moves the plant off its set point counts as a disturbance."""
+        return cls(problem, problem.state_radius, error + np.abs(problem.steady_error))
+
+    def about(self, pair: Array) -> ScaledProblem:
+        """The same problem, measured from the equilibrium `pair` = (s, v)."""
+        moved = replace(
+            self.problem,
+            setpoint=self.problem.setpoint + self.units * pair[: self.n],
+            steady_input=self.problem.steady_input + self.radius * pair[self.n :],
+            steady_error=np.zeros(self.n),
+        )
+        return ScaledProblem(moved, self.units, self.error)
+
+    def support(self, directions: Array) -> Array:
+        """h_D, the support of the disturbance set."""
+        if not len(directions):
+            return np.zeros(0)
+        normals = directions / self.units
+        h_W = form_of(self.problem.system.W).support(normals)
+        h_W = h_W - normals @ self.problem.disturbance_center
+        return h_W + np.abs(normals) @ (self.error + self._roundoff)
+
+    def disturbances(self, error: Array) -> ConvexSet:
+        """D for this model error, as a set in the user's units."""
+        W = zonotope_if_box(self.problem.system.W) - self.problem.disturbance_center
+        return W + Zonotope(0 * error, np.diag(error)) if error.any() else W
+
+    @property
+    def is_disturbed(self) -> bool:
+        return bool(self.error.any() or self.problem.disturbance_radius.any())
+
+    def margins(self, tracking: bool) -> tuple[float, float]:
+        """What a tube's plan keeps in reserve after its first step, and what each step adds.
+
+        So each step frees a little, which absorbs the solver's tolerance in the one before. Without
+        noise the margins are the least that will do, so that plans are those of plain MPC.
+        """
+        if tracking and self.is_unlimited.any():
+            # The domain then holds states so large that an input's round-off exceeds the tolerance.
+            return FEASIBILITY_TOLERANCE, MARGIN / 2
+        return (FEASIBILITY_TOLERANCE, PLAN_MARGIN) if self.is_disturbed else (0.0, 2 * SOLVER)
+
+    def closed_rows(self, K: Array) -> Array:
+        """The rows on s under v = -K s."""
+        return self.rows[:, : self.n] - self.rows[:, self.n :] @ K
+
+    def stage_rows(self, K: Array) -> Array:
+        """The rows on (s, c) under v = -K s + c."""
+        return np.hstack([self.closed_rows(K), self.rows[:, self.n :]])
+
+    def gain(self, K: Array) -> Array:
+        """A gain of the user's in these units."""
+        return K * self.units / self.radius[:, None]
+
+    def user_gain(self, K: Array) -> Array:
+        """The inverse of `gain`."""
+        return K * self.radius[:, None] / self.units
+
+    def state_weight(self, Q: Array) -> Array:
+        return Q * np.outer(self.units, self.units)
+
+    def input_weight(self, R: Array) -> Array:
+        return R * np.outer(self.radius, self.radius)
+
+    @cached_property
+    def farthest(self) -> Array:
+        """How far each state can be from the set point within X; it may be infinite."""
+        problem = self.problem
+        box = problem.X.bounds() if problem.dynamics.is_known else problem.state_box
+        return problem.radius_around(box) / self.units
+
+    @cached_property
+    def moving(self) -> Array:
+        """How far inputs and disturbances move each state in a few steps, within X."""
+        return state_sizes(self.problem.system, self.problem.X, self.problem.U, 1.0) / self.units
+
+    @cached_property
+    def is_unlimited(self) -> Mask:
+        """The states that X does not bound, or only so far out that it makes no difference."""
+        return half_widths(self.problem.X) > self.units
+
+    @cached_property
+    def equilibria(self) -> tuple[Array, Array]:
+        """All pairs (s, v) at rest: one of them, and an orthonormal basis of the differences."""
+        at_rest, lengths = unit_rows(np.hstack([self.A - np.eye(self.n), self.B]))
+        drift = self.problem.steady_error / self.units
+        one = np.linalg.lstsq(at_rest, -drift / lengths, NEGLIGIBLE)[0].astype(float)
+        basis = np.linalg.svd(at_rest)[2][self.n :].T
+        return one, np.where(np.abs(basis) > NEGLIGIBLE / 100, basis, 0.0)
