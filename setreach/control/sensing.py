@@ -43,6 +43,8 @@ class Sensing:
     """The noise between the true state and the measured one."""
     memory = sample_memory = 0
     """For how many further steps an input, and an output sample, stay part of the state."""
+    every = 1
+    """The number of logged samples in one control step."""
 
     def __init__(self, system: UncertainSystem) -> None:
         self.system, self.size = system, system.n_states
@@ -104,11 +106,22 @@ class Sensing:
     def residuals(self, x: Array, u: Array) -> Array:
         """The nominal model's errors from each row of the signals to the next."""
         nominal = self.system.nominal
-        return x[1:] - x[:-1] @ nominal.A.T - u[:-1] @ nominal.B.T - nominal.offset
+        count = len(x) - 1 - self.memory
+        errors = np.full((max(len(x) - 1, 0), self.size), np.nan)
+        if count > 0:
+            parts = [x[self.memory - lag :][:count] for lag in range(self.sample_memory + 1)]
+            parts += [u[self.memory - lag :][:count] for lag in (*range(1, self.memory + 1), 0)]
+            model = np.hstack([nominal.A, nominal.B])[: self.size]
+            predicted = np.hstack(parts) @ model.T + nominal.offset[: self.size]
+            errors[self.memory :] = x[self.memory + 1 :] - predicted
+        return errors
 
     def as_logged(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The signals of a run at the sample time of the system's logs."""
-        return x, u
+        count = max(len(x) - 1, len(u)) * self.every + len(x) - len(u)
+        samples = np.full((count, self.size), np.nan)
+        samples[:: self.every] = x
+        return samples, np.repeat(u, self.every, axis=0)
 
 
 class NoisySensing(Sensing):
@@ -153,6 +166,7 @@ class OutputSensing(Sensing):
         self.system, self.size = system, system.n_outputs
         self.memory = system.lags + system.delay - 1
         self.sample_memory = system.lags - 1
+        self.every = system.every
 
     def constraint(self, X: ConvexSet, U: ConvexSet) -> ConvexSet:
         if not self.memory:
@@ -210,24 +224,6 @@ class OutputSensing(Sensing):
             f"The predictor looks back {span} samples, so past must end with that many, without a "
             "gap. Leave it out to have the loop gather its own."
         )
-
-    def residuals(self, x: Array, u: Array) -> Array:
-        system = self.system
-        count = len(x) - 1 - self.memory
-        errors = np.full((max(len(x) - 1, 0), self.size), np.nan)
-        if count > 0:
-            parts = [x[self.memory - lag :][:count] for lag in range(system.lags)]
-            parts += [u[self.memory - lag :][:count] for lag in (*range(1, self.memory + 1), 0)]
-            model = np.hstack([system.nominal.A, system.nominal.B])[: self.size]
-            predicted = np.hstack(parts) @ model.T + system.nominal.offset[: self.size]
-            errors[self.memory :] = x[self.memory + 1 :] - predicted
-        return errors
-
-    def as_logged(self, x: Array, u: Array) -> tuple[Array, Array]:
-        every = self.system.every
-        samples = np.full((max(len(x) - 1, len(u)) * every + len(x) - len(u), self.size), np.nan)
-        samples[::every] = x
-        return samples, np.repeat(u, every, axis=0)
 
 
 def sensing_of(system: UncertainSystem) -> Sensing:

@@ -9,8 +9,7 @@ import numpy as np
 from ..numerics.arrays import Array
 from ..numerics.tolerance import DECISIVE
 from ..reachability.feedback import spectral_radius
-from ..sets import ConvexSet, form_of
-from ..sets.forms import Halfspaces
+from ..sets import ConvexSet
 from .design.input_limits import is_on_input_limit
 from .problem import Problem
 from .sensing import OutputSensing
@@ -27,8 +26,8 @@ def warn_if_wide(
     band: ConvexSet, X: ConvexSet, axis_names: Sequence[str], name: str, cause: Callable[[int], str]
 ) -> None:
     """Warn if `band` spans over half of an axis of X, with the `cause` for the widest axis."""
-    widths = np.subtract(*X.bounds()[::-1])
-    axes = np.flatnonzero(_outer_widths(band) > TOO_WIDE * widths)
+    widths = np.ptp(X.bounds(), axis=0)
+    axes = np.flatnonzero((widths > 0) & (widths < np.inf))
     if not len(axes):
         return
     directions = np.eye(band.dim)[axes]
@@ -40,20 +39,6 @@ def warn_if_wide(
             f"so the state may stay far from the set point. {cause(axis)}",
             stacklevel=3,
         )
-
-
-def _outer_widths(band: ConvexSet) -> Array:
-    """What the rows along the axes alone allow, which spares most designs their LPs."""
-    form = form_of(band)
-    if not isinstance(form, Halfspaces):
-        return np.full(band.dim, np.inf)
-    H, b = form.inequalities
-    along = np.count_nonzero(H, axis=1) == 1
-    H = H[along]
-    b = b[along, None]
-    ends = b / np.where(H == 0, 1.0, np.abs(H))
-    above, below = (np.where(side, ends, np.inf).min(0, initial=np.inf) for side in (H > 0, H < 0))
-    return above + below
 
 
 def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> str:

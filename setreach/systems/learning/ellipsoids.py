@@ -13,9 +13,8 @@ import numpy as np
 
 from ...numerics.arrays import Array, row_norms, unit_rows
 from ...numerics.barrier import analytic_center
-from ...numerics.tolerance import RELATIVE, WELL_CONDITIONED
+from ...numerics.tolerance import WELL_CONDITIONED
 
-_SAMPLES_PER_UNKNOWN = 4  # about how many samples carry the weight of an L_p fit
 _FACETS_PER_UNKNOWN = 6  # how many of the nearest facets are multiplied in pairs
 _MOST_PAIRED = 3000  # facets, since the weights of their pairs fill a square matrix
 _WIDENING = 1.0001  # far more than the round-off of a well-conditioned whitening
@@ -47,24 +46,13 @@ def norm_bound(G: Array) -> float:
 def ellipsoids_around(Z: Array, residuals: Array, bound: float) -> list[Ellipsoid]:
     """Ellipsoids that hold {δ : |residuals - Z δ| <= bound}, for a whitened Z.
 
-    The first two multiply the upper slack of each sample by its own lower one. Equal weights give
-    about the paper's set, and those of an L_p fit favour the samples close to the bound. The last
-    multiplies the slacks of different samples. Where the noise comes close to the bound, it shrinks
-    as the set itself does, with 1 / samples, and the L_p fit's only with the root of that.
+    The first multiplies the upper slack of each sample by its own lower one, and is about the
+    paper's set. The second multiplies the slacks of different samples. Where the noise comes close
+    to the bound, it shrinks as the set itself does, with 1 / samples.
     """
-    count, size = Z.shape
-    found: list[Ellipsoid | None]
-    found = [_from_samples(Z, residuals, bound, np.ones(count), np.eye(size) / np.sqrt(count))]
-    power = count / (_SAMPLES_PER_UNKNOWN * size)
-    if power > 3 and residuals.any():
-        closest = np.argsort(-np.abs(residuals))[: 5 * _SAMPLES_PER_UNKNOWN * size]
-        near = Z[closest]
-        errors = residuals[closest]
-        weights = _weights_of_power_fit(near, errors / np.abs(errors).max(), power)
-        if (whitening := _whitening((near.T * weights) @ near)) is not None:
-            found.append(_from_samples(near, errors, bound, weights, whitening))
-    found.append(_from_pairs(*_nearest_facets(Z, residuals, bound)))
-    return [each for each in found if each is not None]
+    first = _from_samples(Z, residuals, bound)
+    second = _from_pairs(*_nearest_facets(Z, residuals, bound))
+    return [first] if second is None else [first, second]
 
 
 def _whitening(gram: Array) -> Array | None:
@@ -73,26 +61,11 @@ def _whitening(gram: Array) -> Array | None:
     return axes / np.sqrt(values) if values[0] > abs(values[-1]) / WELL_CONDITIONED**2 else None
 
 
-def _weights_of_power_fit(Z: Array, residuals: Array, power: float) -> Array:
-    """A few Newton steps on Σ |residual|^power. Any weights are sound, so it need not converge."""
-    weights: Array = np.abs(residuals) ** (power - 2)
-    for _ in range(4):
-        rooted = Z * np.sqrt(weights)[:, None]
-        gram = rooted.T @ rooted + RELATIVE * np.eye(Z.shape[1])
-        change = Z @ np.linalg.solve(gram, (weights * residuals) @ Z) / (power - 1)
-        # No weight may grow by more than a factor of about e in one step.
-        residuals = residuals - change / max(1.0, power * float(np.abs(change).max()) / 2)
-        weights = (np.abs(residuals) / np.abs(residuals).max()) ** (power - 2)
-    return weights
-
-
-def _from_samples(
-    Z: Array, residuals: Array, bound: float, weights: Array, whitening: Array
-) -> Ellipsoid:
-    """Σ weights (residuals - Z δ)² <= Σ weights bound², given the whitening of that sum."""
-    fit = ((weights * residuals) @ Z) @ whitening
-    slack = float(weights @ ((bound - residuals) * (bound + residuals)) + fit @ fit)
-    return Ellipsoid(whitening @ fit, _WIDENING * np.sqrt(slack) * whitening.T)
+def _from_samples(Z: Array, residuals: Array, bound: float) -> Ellipsoid:
+    """The δ whose mean of (residuals - Z δ)² is at most bound². As Z is whitened, it is a ball."""
+    least_squares = residuals @ Z / len(Z)
+    square = np.mean((bound - residuals) * (bound + residuals)) + least_squares @ least_squares
+    return Ellipsoid(least_squares, _WIDENING * np.sqrt(square) * np.eye(Z.shape[1]))
 
 
 def _nearest_facets(Z: Array, residuals: Array, bound: float) -> tuple[Array, Array]:
@@ -116,7 +89,7 @@ def _from_pairs(A: Array, b: Array) -> Ellipsoid | None:
     if b.min() <= 0:
         return None
     importance = np.linspace(1.0, 0.0, len(b), endpoint=False)
-    center = analytic_center(A, b, importance)
+    center = analytic_center(A, b, 10 * importance)  # larger weights make it converge further
     C = A / (b - A @ center)[:, None]
     if (rounding := _whitening((C.T * importance) @ C)) is None:
         return None

@@ -192,7 +192,7 @@ def _check_name(name: object) -> None:
 def _header(law: ExplicitLaw, name: str) -> str:
     system, memory = law.system, law._sensing.memory
     lines = [*_listed("x", system.state_names), *_listed("u", system.input_names)]
-    if (every := getattr(system, "every", 1)) > 1:
+    if (every := law._sensing.every) > 1:
         lines += ["", f"Take a step once every {every:d} samples of the logs, and hold the input."]
     if memory:
         lines += ["", "x holds past steps too: the outputs and then the inputs, each newest first."]
