@@ -26,8 +26,7 @@ _PATIENCE_SECONDS = 2.0
 # The CPU clock costs a system call, so it is read only this often, by the cheaper wall clock.
 _SECONDS_BETWEEN_READINGS = 0.1
 
-# The open scope. That of a `timed` call is only its wording until the first check starts its clock.
-_outermost: ContextVar[budget | tuple[str, str] | None] = ContextVar("budget", default=None)
+_outermost: ContextVar[budget | None] = ContextVar("budget", default=None)
 Scope = TypeVar("Scope", bound="budget")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,32 +44,27 @@ class budget:
         cheaper: A cheaper way, to follow the word "or": "use outer_box()".
     """
 
-    _token: Token[budget | tuple[str, str] | None] | None = None
+    _token: Token[budget | None] | None = None
     _bar: Any = None
     _refusal: str | None = None
     """The message of the time-out, once there has been one."""
 
     def __init__(self, work: str, cheaper: str) -> None:
-        self._work, self._cheaper = work, cheaper
+        self._work = work
+        self._cheaper = cheaper
 
     def __enter__(self: Scope) -> Scope:
-        if _open_scope() is None:
-            self._start()
+        if _outermost.get() is None:
+            self._token = _outermost.set(self)
+            self._started = thread_time()
+            self._opened = monotonic()
+            self._next_reading = self._opened + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
         return self
-
-    def _start(self) -> None:
-        self._token = _outermost.set(self)
-        self._started = thread_time()
-        self._opened = monotonic()
-        self._next_reading = self._opened + min(_SECONDS_BETWEEN_READINGS, seconds_limit())
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
         if self._token is not None:
             _outermost.reset(self._token)
             self._token = None
-        self._finish(error)
-
-    def _finish(self, error: type[BaseException] | None) -> None:
         if self._bar is not None:
             if error is not None:
                 self._bar.leave = False
@@ -85,7 +79,8 @@ class budget:
 
     def _read_clock(self) -> float:
         """The seconds that are left, or a LimitError if there are none."""
-        spent, allowed = thread_time() - self._started, seconds_limit()
+        spent = thread_time() - self._started
+        allowed = seconds_limit()
         if spent >= allowed:
             self._refusal = (
                 f"{self._work} took more than the limit of {allowed:g} seconds. Raise it with "
@@ -131,11 +126,15 @@ class Progress(budget):
         cheaper: str = "use sets with fewer dimensions, facets or generators",
     ) -> None:
         super().__init__(f"{description}: one {unit}", cheaper)
-        self._description, self._total, self._show, self._unit = description, total, show, unit
-        self._done, self._bar_due = 0, math.inf
+        self._description = description
+        self._total = total
+        self._show = show
+        self._unit = unit
+        self._done = 0
+        self._bar_due = math.inf
 
     def __enter__(self) -> Progress:
-        outer = _open_scope()
+        outer = _outermost.get()
         super().__enter__()
         if self._show and (outer is None or outer._bar is None):
             self._open_bar()
@@ -167,41 +166,17 @@ class Progress(budget):
 def timed(
     work: str, cheaper: str
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """A decorator that gives each call of a function a `budget`.
-
-    Its clock starts at the first check, so a call that solves nothing pays next to nothing.
-    """
-    wording = work, cheaper
+    """A decorator that gives each call of a function a `budget`."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def within_budget(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            if _outermost.get() is not None:
+            with budget(work, cheaper):
                 return function(*args, **kwargs)
-            token, error = _outermost.set(wording), None
-            try:
-                return function(*args, **kwargs)
-            except BaseException as raised:
-                error = type(raised)
-                raise
-            finally:
-                scope = _outermost.get()
-                _outermost.reset(token)
-                if isinstance(scope, budget):
-                    scope._finish(error)
 
         return within_budget
 
     return decorate
-
-
-def _open_scope() -> budget | None:
-    """The outermost scope, with its clock running."""
-    scope = _outermost.get()
-    if isinstance(scope, tuple):
-        scope = budget(*scope)
-        scope._start()
-    return scope
 
 
 def _new_bar(**settings: Any) -> Any:
@@ -216,7 +191,7 @@ def _new_bar(**settings: Any) -> Any:
 
 def check_budget() -> None:
     """Raise a LimitError if the open scope has run out of time. It is cheap enough for any loop."""
-    scope = _open_scope()
+    scope = _outermost.get()
     if scope is not None and monotonic() >= scope._next_reading:
         scope._read_clock()
 
@@ -230,13 +205,13 @@ def checked(items: Iterable[Item]) -> Iterator[Item]:
 
 def seconds_left() -> float:
     """The time that the open scope has left, or inf outside any; a LimitError if it has none."""
-    scope = _open_scope()
+    scope = _outermost.get()
     return math.inf if scope is None else scope._read_clock()
 
 
 def charge(seconds: float) -> None:
     """Count CPU time that another process spent for the open scope, and check the budget."""
-    scope = _open_scope()
+    scope = _outermost.get()
     if scope is not None:
         scope._started -= seconds
         scope._read_clock()

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..errors import SolverError
 from . import cdd
-from .arrays import Array, chunks, row_norms, unit_rows
+from .arrays import Array, chunks, row_norms
 from .budget import budget, check_budget, checked
 from .limits import WITHOUT_LISTING, hull_size, require
-from .planar import MOST_CHAINED, outer_points, ring_around, without_flat_corners
 from .qhull import Hull, boundary_simplices, corners_among
 from .qhull import merged_hull as _qhull
 from .tolerance import NEGLIGIBLE, RELATIVE, WIDEST_MERGE
@@ -29,8 +28,6 @@ def convex_hull(points: Array, roundoff: float = 0.0, *, persist: bool = True) -
         normals = np.array([[1.0], [-1.0]])
         return Hull(ends, normals, (points[ends] * normals).ravel())
     merge = min(max(roundoff, NEGLIGIBLE), WIDEST_MERGE)
-    if points.shape[1] == 2 and len(points) <= MOST_CHAINED:
-        return _planar_hull(points, merge)
     with budget(
         f"The convex hull of {len(points):,} points in {points.shape[1]} dimensions",
         WITHOUT_LISTING,
@@ -84,13 +81,3 @@ def _general_hull(points: Array, merge: float, persist: bool) -> Hull:
         f"Qhull gave up on a nearly degenerate set. Either {WITHOUT_LISTING}, or install the "
         f"second engine, which then takes over. {cdd.HOW_TO_INSTALL}"
     )
-
-
-def _planar_hull(points: Array, merge: float) -> Hull:
-    """Andrew's monotone chain, and then a round that drops corners flatter than `merge`."""
-    ring = without_flat_corners(ring_around(outer_points(points).tolist()), merge, merge)
-    index = {(x, y): i for i, (x, y) in reversed(list(enumerate(points.tolist())))}
-    walk = np.array([index[x, y] for x, y in (*ring, ring[0])])
-    corners = points[walk]
-    normals = unit_rows((corners[1:] - corners[:-1])[:, ::-1] * [1.0, -1.0])[0]
-    return Hull(walk[:-1], normals, (points @ normals.T).max(axis=0))

@@ -1,4 +1,4 @@
-"""Small factorisations, straight from LAPACK: NumPy's checks take longer than they do."""
+"""Factorisations and inverses of dense matrices."""
 
 from __future__ import annotations
 
@@ -12,16 +12,9 @@ from .tolerance import ROUNDOFF, WELL_CONDITIONED
 from .units import column_sizes
 from .zeros import without_roundoff
 
-# On larger matrices, NumPy's divide-and-conquer SVD is many times quicker.
-_MOST_ENTRIES_BY_ROTATIONS = 200_000
-
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition."""
-    if 0 < matrix.size <= _MOST_ENTRIES_BY_ROTATIONS:
-        left, spread, right, failed = lapack.dgesvd(matrix, full_matrices=0)
-        if not failed:
-            return left, spread, right
     return np.linalg.svd(matrix, full_matrices=False)
 
 
@@ -29,12 +22,6 @@ def square_factor(columns: Array) -> Array:
     """A triangular L with L L' = columns columns'. Each row keeps its own relative accuracy."""
     upper: Array = qr(columns.T, mode="r", check_finite=False)[0][: len(columns)].astype(float)
     return upper.T
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a symmetric matrix."""
-    values, axes, failed = lapack.dsyev(matrix)
-    return np.linalg.eigh(matrix) if failed else (values, axes)
 
 
 def solve_definite(matrix: Array, right: Array) -> Array | None:

@@ -1,6 +1,6 @@
-"""Hulls and sums in the plane. They use plain lists, on which a few points take less than NumPy.
+"""The Minkowski sum of two polygons, in a time that is linear in their vertices.
 
-A ring is a list of corners [x, y] in counter-clockwise order.
+A ring is a list of vertices [x, y] in counter-clockwise order.
 """
 
 from __future__ import annotations
@@ -9,39 +9,7 @@ import math
 from itertools import pairwise
 from typing import TypeAlias
 
-import numpy as np
-
-from .arrays import Array
-
 Ring: TypeAlias = list[list[float]]
-
-MOST_CHAINED = 250
-"""Up to this many points, a plain loop is done before Qhull has started up."""
-
-# Up to this many points, it is quicker to chain them all than to sift them first.
-_MOST_UNSIFTED = 40
-_COMPASS = np.array([[math.cos(k * math.pi / 6), math.sin(k * math.pi / 6)] for k in range(12)])
-_RIGHT_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
-
-
-def outer_points(points: Array) -> Array:
-    """The rows, without most of those that are no corner.
-
-    The points that lie furthest in a few directions span a polygon, and all within it can go.
-    """
-    if len(points) <= _MOST_UNSIFTED:
-        return points
-    columns = np.subtract(points.T, points[0, :, None], order="C")
-    sizes = np.abs(columns).max(axis=1)
-    if not sizes.min() > 0:
-        return points
-    columns /= sizes[:, None]
-    furthest = list(dict.fromkeys(_COMPASS.dot(columns).argmax(axis=1).tolist()))
-    walk = np.array([*furthest, furthest[0]])
-    corners = columns.take(walk, axis=1).T
-    heights = (corners[1:] - corners[:-1]).dot(_RIGHT_TURN).dot(columns)
-    edges = heights.take(walk, axis=1).diagonal()  # the height of each edge along its own normal
-    return points.compress((heights >= edges[:, None]).any(axis=0), axis=0)
 
 
 def ring_around(points: list[list[float]]) -> Ring:
@@ -73,22 +41,6 @@ def _left_turns(start: list[float], sweep: Ring) -> Ring:
         path.append(point)
         ax, ay, bx, by = bx, by, x, y
     return path[:-1]
-
-
-def without_flat_corners(ring: Ring, blur_x: float, blur_y: float) -> Ring:
-    """The ring less each corner that a move by these amounts would put in line, down to three."""
-    ring = ring.copy()
-    (bx, by), (x, y) = ring[-1], ring[0]
-    for i in reversed(range(len(ring))):
-        ax, ay = ring[i - 1]
-        run, rise = x - ax, y - ay
-        bulge = (bx - ax) * rise - (by - ay) * run
-        if bulge <= math.hypot(rise * blur_x, run * blur_y) and len(ring) > 3:
-            del ring[i]
-        else:
-            x, y = bx, by
-        bx, by = ax, ay
-    return ring
 
 
 def ring_of_sum(first: Ring, second: Ring) -> Ring:

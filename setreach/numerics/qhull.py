@@ -76,7 +76,7 @@ def _run(job: Callable[..., Result], points: Array, *arguments: Any) -> Result:
 
 def _call_qhull(points: Array, options: str) -> ConvexHull | None:
     """Qhull's answer; None if it gives up, or if a simplex lacks a neighbour."""
-    # SciPy takes a tenth of a second to load this, and polygons do without it.
+    # SciPy takes a tenth of a second to load this, so it waits for the first hull.
     from scipy.spatial import ConvexHull, QhullError
 
     try:

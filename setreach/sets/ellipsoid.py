@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_matrix, as_vector, as_weight, read_only
-from ..numerics.linear import eigh
 from ..numerics.tolerance import ROUNDOFF
 from .convex_set import ConvexSet
 from .curved_set import CurvedSet
@@ -152,6 +151,6 @@ def _square_root(shape: Array) -> Array:
     """L with L L' = shape. What counts as zero is judged on a diagonal of ones, free of units."""
     widths = np.sqrt(shape.diagonal())
     divisors = np.where(widths > 0, widths, 1.0)
-    values, axes = eigh(shape / divisors / divisors[:, None])
+    values, axes = np.linalg.eigh(shape / divisors / divisors[:, None])
     kept = values > ROUNDOFF / 2 * values[-1]
     return widths[:, None] * axes[:, kept] * np.sqrt(values[kept])

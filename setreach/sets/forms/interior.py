@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, row_norms, unit_rows
-from ...numerics.linear import block_diagonal, echelon_basis, eigh, solve_definite
+from ...numerics.linear import block_diagonal, echelon_basis, solve_definite
 from ...numerics.program import Program
 from ...numerics.qp import guess_multipliers
 from ...numerics.tolerance import (
@@ -321,7 +321,7 @@ def _rounded(origin: Array, span: Array, A: Array, slack: Array, rows: Indices) 
     if not len(rows):
         return _Rounded(origin, span[:, :0], span, np.zeros((0, 0)), rows)
     polar, lines = A / slack[:, None], span[:, :0]
-    values, axes = eigh(polar.T @ polar)
+    values, axes = np.linalg.eigh(polar.T @ polar)
     if values[0] > DECISIVE * values[-1]:
         turn = axes / np.sqrt(values)
     else:

@@ -13,8 +13,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask, row_norms
 from ...numerics.budget import check_budget
-from ...numerics.long_fit import long_nonnegative_fit
-from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.nonnegative import least_distance, long_nonnegative_fit, nonnegative_fit
 from ...numerics.qp import guess_multipliers
 from ...numerics.tolerance import (
     DECISIVE,
@@ -106,23 +105,18 @@ def nearest_by_rows(A: Array, slack: Array, frame: Frame, point: Array) -> Array
 
 
 def _long_move(A: Array, b: Array, start: Array) -> Array:
-    """The shortest move from `start` into A y <= b, by the fit of `_shortest_step`."""
+    """The shortest move from `start` into A y <= b, by the fit of `least_distance`."""
     system = -np.vstack([A.T, b])
     _, residual = long_nonnegative_fit(system, np.eye(len(system))[-1], last_row_plus=start)
     return -residual[:-1] / residual[-1]
 
 
 def _shortest_step(A: Array, b: Array, start: Array) -> Array:
-    """The y with A y <= b that is closest to `start`, by one non-negative fit.
-
-    This is the least-distance programming of Lawson and Hanson (1974).
-    """
+    """The y with A y <= b that is closest to `start`."""
     slack = b - A @ start
     if (slack >= 0).all():
         return start
-    system = -np.vstack([A.T, slack / np.linalg.norm(start)])
-    active = nonnegative_fit(system, np.eye(len(system))[-1])[0] > 0
-    return start + np.linalg.lstsq(A[active], slack[active], rcond=None)[0]
+    return start + least_distance(A, slack, float(np.linalg.norm(start)))[0]
 
 
 class _Simplex:
