@@ -45,8 +45,8 @@ from .systems import (
 if TYPE_CHECKING:
     from . import paper
     from .io.archive import load, save
+    from .io.logs import read_log, read_table
     from .io.matlab import load_matlab, save_matlab
-    from .io.tables import read_log, read_table
 
 # File readers bring in further libraries, so they load on first use.
 _ON_FIRST_USE = {
@@ -54,8 +54,8 @@ _ON_FIRST_USE = {
     "save": "archive",
     "load_matlab": "matlab",
     "save_matlab": "matlab",
-    "read_log": "tables",
-    "read_table": "tables",
+    "read_log": "logs",
+    "read_table": "logs",
 }
 
 __all__ = [

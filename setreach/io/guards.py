@@ -1,14 +1,16 @@
-"""What every reader checks: the size of a file, damage to it, and the libraries that it needs."""
+"""Guards against size, damage, missing libraries and half-written files."""
 
 from __future__ import annotations
 
 import os
+import shutil
+import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, BinaryIO, TypeAlias
 
 from numpy.lib import format as npy
 
@@ -105,3 +107,22 @@ def from_extra(module: str, extra: str, purpose: str, note: str = "") -> Any:
     except ImportError as error:
         advice = f'{purpose} needs the extra "{extra}": in the source, pip install ".[{extra}]".'
         raise ImportError(f"{advice} {note}".strip()) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once the block has ended without an error."""
+    target = path.resolve()  # write through a link, as a plain open would
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist: create it first.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

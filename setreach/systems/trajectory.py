@@ -94,7 +94,7 @@ class Trajectory(Value):
                 f"If the plant does have {samples} states, pass state_names."
             )
         if (index := _shared_index(x, u)) is not None:
-            from ..io.tables.frames import with_gaps_of_index
+            from ..io.logs.times import with_gaps_of_index
 
             states, inputs = with_gaps_of_index(index, states, inputs)
         self._assign(

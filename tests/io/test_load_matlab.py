@@ -20,7 +20,7 @@ from setreach import (
     Zonotope,
     load_matlab,
 )
-from setreach.io.matlab.stored import Stored
+from setreach.io.matlab.objects import Stored
 from setreach.io.matlab.toolboxes import BUILDERS
 from tests.io.matlab_objects import cells, instance, none, stored
 

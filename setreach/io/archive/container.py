@@ -15,18 +15,18 @@ from numpy.lib import format as npy
 
 from ...errors import DataError, DimensionError
 from ...numerics.zeros import taken_literally
-from ..atomic import replacing
 from ..guards import (
     NUMBER_BYTES,
     FilePath,
     as_path,
     npy_header,
     readable_file,
+    replacing,
     reporting_damage,
     require_size,
     require_zip_size,
 )
-from .systems import decode, encode
+from .encoding import decode, encode
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "setreach_version"

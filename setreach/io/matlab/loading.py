@@ -11,15 +11,24 @@ import numpy as np
 
 from ...errors import DataError, LimitError
 from ...numerics.budget import budget
+from ...systems import ContinuousSystem, LinearSystem, SetEstimator, Trajectory
 from ..guards import FilePath, readable_file, reporting_damage
 from .matfile import Unusable, check_sparse, read_workspace
-from .plants import PLANTS
-from .stored import NoCounterpart, Stored, is_undecoded
-from .structs import MARKER, from_struct
-from .toolboxes import BUILDERS, contradicts_itself
+from .objects import MARKER, NoCounterpart, Stored, is_undecoded
+from .toolboxes import BUILDERS, PLANTS, contradicts_itself
 
 _PASSED_OVER = object()
 _MOST_PLACES = 5
+_CLASS_IN_TOOLBOX = {
+    "Polytope": "polytope",
+    "Zonotope": "zonotope",
+    "ConstrainedZonotope": "conZonotope",
+    "Ellipsoid": "ellipsoid",
+    "PolyUnion": "PolyUnion",
+    "MatZonotope": "matZonotope",
+    "MatPolytope": "matPolytope",
+}
+"""The class whose properties our structs have as fields."""
 
 
 def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) -> dict[str, Any]:
@@ -174,7 +183,7 @@ class _Converter:
         if not isinstance(kind, str):
             return fields
         try:
-            return from_struct(kind, Stored(stored, self._path), fields)
+            return _from_struct(kind, Stored(stored, self._path), fields)
         except (NoCounterpart, ValueError, TypeError) as error:
             raise self._unusable(kind, place, error) from None
 
@@ -228,6 +237,29 @@ class _Converter:
             f"{self._path}: the {kind} {place} cannot be used ({str(error).rstrip('.')}). Repair "
             "it in MATLAB, or load the others with variables=[...]."
         )
+
+
+def _from_struct(kind: str, stored: Stored, fields: dict[str, Any]) -> object:
+    """Our object from a struct's fields, as stored and as converted; or else the fields."""
+    if kind in _CLASS_IN_TOOLBOX:
+        return BUILDERS[_CLASS_IN_TOOLBOX[kind]](stored)
+    if kind in ("LinearSystem", "ContinuousSystem"):
+        system = LinearSystem if kind == "LinearSystem" else ContinuousSystem
+        A, B, offset = map(stored.array, ("A", "B", "offset"))
+        return system(A, B, fields.get("W"), offset if offset.any() else None)
+    if kind == "SetEstimator":
+        for name in ("system", "V", "estimate"):
+            if name not in fields:
+                raise ValueError(f"it has no field {name}")
+        order = stored.array("order").item() if stored.array("order").size else None
+        C = stored.array("C")
+        return SetEstimator(fields["system"], C, fields["V"], fields["estimate"], order)
+    if kind == "Trajectory":
+        names = {key: fields.get(key) for key in ("state_names", "input_names")}
+        if not stored.array("u", nan=True).size:
+            return Trajectory(stored.raw("x"), state_names=names["state_names"])
+        return Trajectory(stored.raw("x"), stored.raw("u"), **names)
+    return fields
 
 
 def _nested(array: Any, convert: Callable[[Any, str], Any], outer: str = "") -> list[Any]:

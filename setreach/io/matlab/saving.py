@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from ...errors import DataError, LimitError
-from ...sets import ConvexSet
-from ..atomic import replacing
-from ..guards import FilePath, as_path
-from .level5 import encode
-from .structs import to_struct
+from ...matrix_sets import MatPolytope, MatZonotope
+from ...sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
+from ...systems import ContinuousSystem, LinearSystem, SetEstimator, Trajectory
+from ..guards import FilePath, as_path, replacing
+from .matfile import encode
+from .objects import MARKER
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 _KEYWORDS = (
@@ -79,7 +80,7 @@ def _plain(value: Any, place: str) -> Any:
     if scipy.sparse.issparse(value):
         return _sparse(value)
     try:
-        fields = to_struct(value)
+        fields = _fields(value)
     except LimitError as error:
         raise LimitError(
             f"{place} is too large to write out for MATLAB, and nothing was saved. {error}"
@@ -105,6 +106,50 @@ def _plain(value: Any, place: str) -> Any:
         f"{place} is a {type(value).__name__}, which has no form in MATLAB: pass its sets and "
         "arrays, such as mpc.sets, system.models or run.to_trajectory()."
     )
+
+
+def _fields(value: object) -> dict[str, Any] | None:
+    """The fields for one of our objects, named as in CORA and MPT3; None for anything else."""
+    match value:
+        case Polytope():
+            rows = {MARKER: "Polytope", "A": value.A, "b": value.b, "Ae": value.Ae, "be": value.be}
+            if not (len(value.b) or len(value.be)):  # MPT3 takes a Polyhedron without rows as empty
+                rows |= {"A": np.zeros((1, value.dim)), "b": np.ones(1)}
+            return rows
+        case Zonotope():
+            return {MARKER: "Zonotope", "c": value.center, "G": value.generators}
+        case ConstrainedZonotope():
+            zonotope = {"c": value.center, "G": value.generators}
+            return {MARKER: "ConstrainedZonotope", **zonotope, "A": value.Ae, "b": value.be}
+        case Ellipsoid():
+            return {MARKER: "Ellipsoid", "Q": value.shape, "q": value.center}
+        case PolyUnion():
+            parts = [part.to_polytope() for part in value.parts]
+            return {MARKER: "PolyUnion", "Set": parts, "Dim": value.dim}
+        case MatZonotope():
+            return {MARKER: "MatZonotope", "C": value.center, "G": _pages(value.generators)}
+        case MatPolytope():
+            if value.is_empty():
+                raise DataError("An empty MatPolytope has no form in MATLAB: leave it out.")
+            return {MARKER: "MatPolytope", "V": _pages(value.vertices())}
+        case SetEstimator():
+            return _attributes("SetEstimator", value, "system", "C", "V", "estimate", "order")
+        case LinearSystem():
+            return _attributes("LinearSystem", value, "A", "B", "offset", "W")
+        case ContinuousSystem():
+            return _attributes("ContinuousSystem", value, "A", "B", "offset", "W")
+        case Trajectory():
+            return _attributes("Trajectory", value, "x", "u", "state_names", "input_names")
+    return None
+
+
+def _attributes(kind: str, value: object, *names: str) -> dict[str, Any]:
+    return {MARKER: kind, **{name: getattr(value, name) for name in names}}
+
+
+def _pages(stack: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """MATLAB stacks matrices along the last axis, where we use the first."""
+    return np.moveaxis(stack, 0, -1)
 
 
 def _shape(value: Any) -> tuple[int, ...] | None:

@@ -147,7 +147,7 @@ _INTO_U = Template("""\
 
 def export(law: ExplicitLaw, folder: Path, name: str) -> tuple[Path, Path]:
     """See `ExplicitLaw.export_c`."""
-    from ....io.atomic import replacing
+    from ....io.guards import replacing
 
     _check_name(name)
     texts = _header(law, name).encode("ascii"), _source(law, name).encode("ascii")

@@ -26,11 +26,9 @@ import numpy as np
 from ...errors import DataError
 from ...numerics.arrays import Array
 from ..guards import require_size
-from .body import read_grid, text_between_rows
 from .cells import evident_mark, kind_of
-from .grid import COMMENT, Grid, Row, is_comment, padded, used_width
-from .names import matches
-from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
+from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals, matches
+from .table import COMMENT, Grid, Row, is_comment, padded, read_grid, text_between_rows, used_width
 
 _END_OF_HEADER = "***end_of_header***"
 _SEPARATOR = re.compile(r'[\s"]*(?:Writer_Version|Separator)"? *([\t,;|])', re.IGNORECASE)

@@ -14,7 +14,7 @@ from ..guards import NUMBER_BYTES, FilePath, readable_file, require_size
 from .arrays import read_mat, read_npy, read_npz
 from .request import Breaks, Columns, Request, Signals, as_keys
 from .text import read_text
-from .timing import find_breaks
+from .times import find_breaks
 from .workbook import read_workbook
 
 _TEXT = (read_text, ("header_line", "delimiter", "decimal", "encoding"))

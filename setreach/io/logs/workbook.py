@@ -8,17 +8,14 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from ...errors import DataError
 from ..guards import SizeCount, from_extra, reporting_damage, require_zip_size
-from .body import read_grid
-from .extent import Extent
-from .grid import Grid, Row
-from .layout import NoTable, find_layout
-from .names import find, listed
-from .request import Request, Signals
+from .request import Request, Signals, find, listed
+from .table import Grid, NoTable, Row, find_layout, read_grid
 
 _CELL_BYTES = 32  # what calamine takes for each cell of the used rectangle, filled or not
 _ERROR_VALUE = re.compile(rb"(?<=v>)#[A-Z_]+!?(?=</)")
@@ -39,7 +36,7 @@ def read_workbook(request: Request) -> list[Signals]:
             sheets = []
             for name in list(parts) if request.sheet is None else [_named(list(parts), request)]:
                 with archive.open(parts[name]) as xml:
-                    extent = Extent(xml)
+                    extent = _Extent(xml)
                 remedy = f"delete any stray cell far from the table on sheet {name!r}"
                 size.add(_CELL_BYTES * extent.width * extent.height, remedy)
                 try:
@@ -146,3 +143,55 @@ def _rank(sheet: _Sheet, request: Request) -> tuple[int, int]:
         return 0, 2
     rows = sum(any(isinstance(cell, float | int) for cell in cells) for _, cells in layout.body)
     return request.found_in(layout.names), 2 if rows > 1 else 1
+
+
+# Measuring a worksheet
+
+_ADDRESS = re.compile(r"([A-Z]+)(\d+)")
+
+
+class _Extent:
+    """The part of a worksheet that is in use, from its XML. Rows and columns count from 1.
+
+    calamine allocates the whole rectangle of cells at once, so its size must be checked beforehand.
+    And a row of blank or #N/A cells is a gap, while a row with no cells is mere spacing, but
+    calamine shows the two alike.
+    """
+
+    def __init__(self, xml: IO[bytes]) -> None:
+        self.rows_with_cells: set[int] = set()
+        self.width = self.height = 0
+        """The last column and the last row with a value."""
+        self._row = self._cell_row = self._column = 0
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = self._element
+        while block := xml.read(2**20):
+            parser.Parse(block)
+
+    def _element(self, name: str, attributes: dict[str, str]) -> None:
+        # A row or a cell with no address comes right after the one before.
+        tag = name.rpartition(":")[2]
+        if tag == "row":
+            self._row = int(attributes.get("r", self._row + 1))
+            self._column = 0
+        elif tag == "c":
+            self._cell_row = self._row
+            self._column += 1
+            if "r" in attributes:
+                address = _ADDRESS.fullmatch(attributes["r"].upper())
+                if address is None:
+                    raise ValueError(f"a cell has the address {attributes['r']!r}")
+                self._cell_row = int(address[2])
+                self._column = _column_number(address[1])
+            self.rows_with_cells.add(self._cell_row)
+        elif tag in ("v", "is"):  # a value, or text that is stored within the cell
+            self.width = max(self.width, self._column)
+            self.height = max(self.height, self._cell_row)
+
+
+def _column_number(letters: str) -> int:
+    """1 for A, 26 for Z, 27 for AA, and so on."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number

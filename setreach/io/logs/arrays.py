@@ -1,26 +1,82 @@
-"""Picking signals from the named arrays of a MAT-file or a NumPy file."""
+"""Picking signals from the named arrays of NumPy files and MAT-files."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+import zipfile
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from ...errors import DataError
 from ...numerics.arrays import Array
-from ..guards import NUMBER_BYTES, require_size
-from ..matlab.matfile import PYTHONS_OF_EXTRA, Unusable, check_sparse
-from ..matlab.recordings import RECORDINGS, Recording, recordings
-from .cells import UnreadableCell
-from .grid import SAMPLE_ROWS
-from .names import find, listed, matches, numbered
-from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals
-from .stamps import are_packed_dates, read_stamps
+from ..guards import (
+    NUMBER_BYTES,
+    SizeCount,
+    npy_header,
+    reporting_damage,
+    require_size,
+    require_zip_size,
+)
+from ..matlab.matfile import PYTHONS_OF_EXTRA, Unusable, check_sparse, read_arrays
+from ..matlab.objects import RECORDINGS, Recording, recordings
+from .cells import UnreadableCell, are_packed_dates, read_stamps
+from .request import RATE_SLACK, STEP_SLACK, Key, Request, Signals, find, listed, matches, numbered
+from .table import SAMPLE_ROWS
+
+_PICKLED = Unusable(
+    "holds pickled Python objects, which could run code and are never loaded: save it as an array "
+    "of floats."
+)
+
+
+def read_mat(request: Request) -> list[Signals]:
+    """The signals of a MAT-file."""
+    return _read_variables(read_arrays(request.path), request)
+
+
+def read_npy(request: Request) -> list[Signals]:
+    """The columns of the one array in a .npy file."""
+    path = request.path
+    with reporting_damage(path, "a .npy file"):
+        variables = _load_arrays({"": lambda: path.open("rb")}, path)
+    return _read_variables(variables, request)
+
+
+def read_npz(request: Request) -> list[Signals]:
+    """The signals of a .npz file."""
+    path = request.path
+    with reporting_damage(path, "a .npz file"), zipfile.ZipFile(path) as archive:
+        require_zip_size(path, archive)
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if not members:
+            raise ValueError("it holds no arrays")
+        variables = _load_arrays({name[:-4]: partial(archive.open, name) for name in members}, path)
+    return _read_variables(variables, request)
+
+
+def _load_arrays(openers: Mapping[str, Callable[[], IO[bytes]]], path: Path) -> dict[str, Any]:
+    """The array in each .npy stream, once the headers show that all of them fit as floats."""
+    size = SizeCount(path)
+    variables: dict[str, Any] = {}
+    for name, opener in openers.items():
+        with opener() as stream:
+            shape, dtype = npy_header(stream)
+        size.add(math.prod(shape) * max(dtype.itemsize, NUMBER_BYTES * len(dtype.names or [None])))
+        variables[name] = _PICKLED if dtype.hasobject else None
+    for name in [name for name, value in variables.items() if value is None]:
+        with openers[name]() as stream:
+            variables[name] = npy.read_array(stream, allow_pickle=False)
+    return variables
+
+
+# From variables to signals
 
 _INDEXED = re.compile(r"(.+)\[\s*(-?\d+)\s*\]\s*")
 _NEEDS_EXTRA = Unusable(
@@ -29,7 +85,7 @@ _NEEDS_EXTRA = Unusable(
 )
 
 
-def read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]:
+def _read_variables(stored: Mapping[str, Any], request: Request) -> list[Signals]:
     """The signals that `request` asks for. A signal is a variable's name and a column of it."""
     variables = dict(_flattened(stored, "", request.path))
     is_in_seconds = _convert_stamps(variables, request)
