@@ -33,6 +33,7 @@ from ..systems.learning.diagnosis import (
 from ..systems.learning.predictor import box_around
 from .problem import NoRoom
 from .trials import is_trial, trial
+from .wide_band import impulse_response
 
 if TYPE_CHECKING:
     from .controller import Controller
@@ -46,7 +47,7 @@ _TOWARDS_THE_MIDDLE = (0.25, 0.5, 0.75, 1.0)
 _COVERAGES = (0.99, 0.98, 0.95)
 _MOST_SUSPECTS = 3  # outputs, for each of which the others are learnt anew
 _WEAK = 2.0  # an input is weak if undoing the errors takes over half of it
-_STEPS_SUMMED = 200
+_STEPS_COMPARED = 200
 
 
 class _Outcome(NamedTuple):
@@ -292,9 +293,7 @@ class _Diagnosis:
         """A sentence if, over any number of steps, U hardly outweighs the errors in output `j`."""
         system, A, B = self.system, self.system.nominal.A, self.system.nominal.B
         A = A / max(1.0, spectral_radius(A))  # an unstable mode is decided by the first steps
-        rows = [np.eye(len(A))[j]]
-        for _ in range(_STEPS_SUMMED):
-            rows.append(rows[-1] @ A)
+        rows = impulse_response(A, j, _STEPS_COMPARED + 1)
         by_inputs = np.cumsum(np.abs(rows @ B) @ _widths(self.mpc.U) / 2)
         # Unlike the held-out errors, the fitted ones would not shrink with a longer log.
         errors = box_around(self.arx.fit.fitted, system.coverage) * self.arx.record.y_radius

@@ -43,14 +43,10 @@ def warn_if_wide(
 
 def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> str:
     """What moves this state furthest under the gain, and the remedy. `error` is the model's."""
-    loop = None if K is None else problem.A - problem.B @ K
-    row = np.eye(len(problem.A))[axis]
-    gains = np.zeros(len(row))
-    is_steered = False
-    for _ in range(_STEPS_SUMMED if loop is not None and spectral_radius(loop) < 1 else 1):
-        gains += np.abs(row)
-        is_steered = is_steered or bool((row @ problem.B).any())
-        row = row if loop is None else row @ loop
+    A_K = problem.A if K is None else problem.A - problem.B @ K
+    is_stable = K is not None and spectral_radius(A_K) < 1
+    rows = impulse_response(A_K, axis, _STEPS_SUMMED if is_stable else 1)
+    gains = np.abs(rows).sum(axis=0)
     drift = np.abs(problem.resting_error) * problem.drifts
     of_noise, of_model, of_drift = np.array([problem.disturbance_radius, error, drift]) @ gains
     if of_drift > max(of_noise, of_model):
@@ -68,7 +64,7 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
         )
     if noise == "V":
         return "The main cause is the sensor noise: use a smaller V if it is overstated."
-    if loop is not None and not is_steered:
+    if K is not None and not (rows @ problem.B).any():
         return "The cause is the disturbance, as no input acts on this state: use a smaller W."
     if is_on_input_limit(problem):
         return (
@@ -79,3 +75,11 @@ def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> 
         "The main cause is the disturbance, which the inputs correct too slowly: use a smaller W "
         "if it is overstated, a wider U, or a bolder gain K."
     )
+
+
+def impulse_response(A: Array, axis: int, steps: int) -> Array:
+    """Row k is the effect on this state of each state's disturbance k steps before."""
+    rows = [np.eye(len(A))[axis]]
+    while len(rows) < steps:
+        rows.append(rows[-1] @ A)
+    return np.array(rows)

@@ -395,16 +395,6 @@ def findings(system: InputOutputSystem) -> list[str]:
     return diagnosis.findings(system._arx)
 
 
-def logged_ranges(system: InputOutputSystem) -> Array:
-    """The width of the range that each output covers in the logs."""
-    return 2 * system._arx.record.y_radius
-
-
-def learnt_arrays(system: InputOutputSystem) -> tuple[Array, Array]:
-    """The predictor and the table of the search, which `restored_system` takes."""
-    return system._arx.coefficients, system._arx.table
-
-
 def restored_system(
     logs: Sequence[Trajectory],
     counts: Sequence[int],

@@ -19,7 +19,7 @@ from ...numerics.budget import Progress
 from ...numerics.tolerance import BOLDEST_WEIGHT, RELATIVE, STEADY_MARGIN
 from ...reachability.feedback import lqr_gain, spectral_radius
 from ...sets import ConvexSet
-from ...systems.input_output import logged_ranges
+from ...systems.input_output import arx_of
 from ..problem import NOTICEABLE_OFFSET, Problem
 from ..sensing import OutputSensing
 from ..sizes import state_sizes
@@ -221,7 +221,7 @@ def _score(model: ScaledProblem, band: Array, watched: Mask, of_U: float, tracki
     """The price of a band of these half-widths, under a gain that needs the share `of_U`."""
     if isinstance(sensing := model.problem.sensing, OutputSensing):
         # The measure by which such a system chose its step. Its log says when X is generous.
-        logged = sensing.padded(logged_ranges(sensing.system), np.inf) / 2 / model.units
+        logged = sensing.padded(arx_of(sensing.system).record.y_radius, np.inf) / model.units
         shares = (band / np.minimum(logged, 1.0))[watched]
         return float((shares.mean() + _NARROW_ENOUGH * tracking) / max(1 - of_U, RELATIVE))
     # Without a limit to compare it with, a band is held against how far the plant can move.

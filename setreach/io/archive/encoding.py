@@ -28,7 +28,7 @@ from ...systems import (
     trajectory_of,
 )
 from ...systems.data_driven import note_sensor_noise
-from ...systems.input_output import learnt_arrays, restored_system
+from ...systems.input_output import arx_of, restored_system
 from .sets import SET_DECODERS, Node, decode_set, encode_set
 
 
@@ -188,13 +188,13 @@ def _encode_dynamics(system: UncertainSystem) -> Node:
 
 
 def _encode_input_output_system(system: InputOutputSystem) -> Node:
-    predictor, table = learnt_arrays(system)
+    arx = arx_of(system)
     return {
         "type": "input_output_system",
         **{name: getattr(system, name) for name in ("every", "lags", "delay", "coverage")},
-        "predictor": predictor,
+        "predictor": arx.coefficients,
         "error": encode_set(system.error),
-        "table": table,
+        "table": arx.table,
         **_encode_logs(system.data),
         **_names(system.data[0]),
     }

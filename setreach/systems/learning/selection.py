@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InfeasibleError
+from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
 from ...numerics.budget import Progress
-from ...numerics.tolerance import DIED_OUT
 from ...reachability.feedback import lqr_gain
+from ...reachability.tube import minimal_invariant_support
 from .predictor import fit_predictor, residual_squares, share_in_box, stacked_model
 from .record import LEAST_STEPS, MOST_WINDOWS, Record, Structure
 
@@ -30,7 +30,6 @@ _MOST_STATES, _LONGEST_DELAY = 40, 32
 _MOST_STATES_IN_TRIAL = 56  # beyond this, a design takes several seconds
 _LOG_WEIGHTS, _SECTIONS = (-5.0, 3.0), 5  # the range of the input's weight, as powers of ten
 _GOLDEN = (5**0.5 - 1) / 2
-_MOST_DOUBLINGS = 13
 
 
 class Trial(NamedTuple):
@@ -178,10 +177,10 @@ def closed_loop_band(model: Array, error: Array, ranges: Array) -> tuple[Array, 
 
     far, near = _LOG_WEIGHTS
     place = far + _GOLDEN * (near - far)
-    best = _under_weight(A, B, Q, 10**place, error)
+    best = _band_and_effort(A, B, Q, 10**place, error)
     for _ in range(_SECTIONS):
         mirrored = far + near - place
-        other = _under_weight(A, B, Q, 10**mirrored, error)
+        other = _band_and_effort(A, B, Q, 10**mirrored, error)
         if rank(other) < rank(best):
             near, place, best = place, mirrored, other
         else:
@@ -189,19 +188,14 @@ def closed_loop_band(model: Array, error: Array, ranges: Array) -> tuple[Array, 
     return best
 
 
-def _under_weight(A: Array, B: Array, Q: Array, weight: float, error: Array) -> tuple[Array, float]:
-    """The most that the errors of all steps can add up to, in the outputs and in the inputs."""
-    hopeless = np.full(len(error), np.inf), np.inf
+def _band_and_effort(
+    A: Array, B: Array, Q: Array, weight: float, error: Array
+) -> tuple[Array, float]:
+    """The minimal invariant set under this weight's LQR gain, along the outputs and the inputs."""
+    p = len(error)
     try:
         K = lqr_gain(A, B, Q, weight * np.eye(B.shape[1]))
-    except InfeasibleError:
-        return hopeless
-    responses = np.eye(len(A), len(error)) * error
-    power = A - B @ K
-    for _ in range(_MOST_DOUBLINGS):
-        responses = np.hstack([responses, power @ responses])
-        power = power @ power
-        if np.abs(power).max() <= DIED_OUT:
-            effort = np.abs(K @ responses).sum(axis=1).max()
-            return np.abs(responses[: len(error)]).sum(axis=1), float(effort)
-    return hopeless
+        h_R, _ = minimal_invariant_support(lambda H: np.abs(H[:, :p]) @ error, A - B @ K, K)
+    except (InfeasibleError, LimitError):  # there is no gain, or its loop is far too slow
+        return np.full(p, np.inf), np.inf
+    return h_R[:p], float(h_R[-len(K) :].max())
