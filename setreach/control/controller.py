@@ -32,7 +32,7 @@ from .verification import VerificationReport, verify
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..sets.queries import Dims
+    from ..sets.convex_set import Dims
 
 SAVED_CONTROLLERS: dict[str, type[Controller]] = {}
 """The class that `load` makes for each name in a file."""

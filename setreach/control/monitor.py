@@ -11,8 +11,7 @@ from ..numerics.arrays import Array
 from ..numerics.limits import CHEAP
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..sets import ConvexSet, Zonotope, form_of, set_of
-from ..sets.forms import Form, Image, SupportForm
-from ..sets.measure import as_zonotope
+from ..sets.forms import Form, Image, SupportForm, as_zonotope
 from ..systems import InputOutputSystem, UncertainSystem, dynamics_of
 from .sizes import state_sizes
 

@@ -12,7 +12,7 @@ from ..numerics.program import Program
 from ..numerics.tolerance import DRAWN_CORNER_GAP
 from ..sets import Polytope
 from ..sets.forms import Oracle
-from ..sets.forms.outline import trace_outline
+from ..sets.forms.projection_methods import trace_outline
 
 # Each vertex is within the first share of X of the true edge. Tracing stops once no facet is more
 # than the second share of the set's half-width short.

@@ -24,15 +24,14 @@ from ..numerics.arrays import (
 )
 from ..numerics.budget import Progress
 from ..sets import ConvexSet, form_of
-from ..sets.forms import Form
-from ..sets.measure import as_zonotope
+from ..sets.forms import Form, as_zonotope
 from ..systems import InputOutputSystem, LinearSystem, Trajectory, UncertainSystem, trajectory_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
     from matplotlib.axes import Axes
 
-    from ..sets.queries import Dims
+    from ..sets.convex_set import Dims
     from .controller import Controller
 
 Plant = LinearSystem | InputOutputSystem | Callable[[Array, Array], ArrayLike]

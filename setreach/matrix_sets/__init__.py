@@ -1,8 +1,13 @@
 """Convex sets of matrices. Other packages reach a set's representation by `matrix_form_of`."""
 
-from .mat_polytope import MatPolytope
-from .mat_zonotope import MatZonotope
-from .matrix_set import MatrixSet, matrix_form_of, matrix_set_of, matrix_set_with
+from .matrix_set import (
+    MatPolytope,
+    MatrixSet,
+    MatZonotope,
+    matrix_form_of,
+    matrix_set_of,
+    matrix_set_with,
+)
 
 __all__ = [
     "MatPolytope",

@@ -17,7 +17,7 @@ from ..reachability import SetSequence
 from ..sets import ConvexSet, CurvedSet, Polytope, PolyUnion, form_of, set_of
 from ..sets.ellipsoid_fits import stand_in
 from ..sets.forms import Erosion, Form, Generators, Halfspaces, Overlap, Points, Projection, Sum
-from ..sets.forms.outline import trace_outline
+from ..sets.forms.projection_methods import trace_outline
 from ..systems.trajectory import default_names
 
 SLOW_QUERY = 10**7

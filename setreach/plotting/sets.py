@@ -20,7 +20,7 @@ from ..matrix_sets import MatrixSet
 from ..numerics.arrays import Array, unit_rows
 from ..sets import ConvexSet, Polytope, PolyUnion, form_of
 from ..sets.forms import Points
-from ..sets.partition import dimension
+from ..sets.union import dimension
 from .axes import (
     checked_axes,
     current_axes,

@@ -20,10 +20,9 @@ from ..errors import DataError
 from ..numerics import limits
 from ..numerics.arrays import Array
 from ..numerics.tolerance import DECISIVE, ROUNDOFF
-from ..sets.algebra import convex_hull, minkowski_sum
-from ..sets.forms import Form, Generators
+from ..sets.forms import Form, Generators, as_zonotope
 from ..sets.forms.lazy import ready_for_maps
-from ..sets.measure import as_zonotope
+from ..sets.operations import convex_hull, minkowski_sum
 from .flow import ACCURACY, Flow, Piece, require_finite
 
 # A chord describes an axis only if it is at most this much wider than the plain range.

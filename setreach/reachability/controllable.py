@@ -22,11 +22,10 @@ from ..numerics.budget import Progress, budget
 from ..numerics.linear import accurate_inverse
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, ROUNDOFF
 from ..sets import ConvexSet, form_of
-from ..sets.algebra import intersection
-from ..sets.forms import Form, Halfspaces, Points, Projection
+from ..sets.forms import Form, Halfspaces, Points, Projection, as_zonotope
 from ..sets.forms.lazy import ready_for_maps
-from ..sets.forms.listing import first_coordinates
-from ..sets.measure import as_zonotope
+from ..sets.forms.projection import first_coordinates
+from ..sets.operations import intersection
 from .dynamics import Dynamics
 from .feedback import spectral_radius
 from .plan_rows import Deferred, PlanRows, SetRows, Stage

@@ -17,9 +17,8 @@ from ..numerics.limits import CHEAP
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
 from ..numerics.zeros import sum_without_roundoff
 from ..sets import ConvexSet, PolyUnion, Zonotope, form_of, set_of
-from ..sets.algebra import cartesian_product
-from ..sets.forms import Form, Generators, Halfspaces
-from ..sets.measure import as_zonotope
+from ..sets.forms import Form, Generators, Halfspaces, as_zonotope
+from ..sets.operations import cartesian_product
 from ..sets.reduction import girard
 from .robust import RobustRows, RobustSet
 

@@ -12,8 +12,7 @@ from ..numerics.linear import block_diagonal
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ..sets import ConstrainedZonotope, ConvexSet, form_of, set_of
-from ..sets.forms import Generators, Projection
-from ..sets.measure import as_zonotope
+from ..sets.forms import Generators, Projection, as_zonotope
 
 
 class Coefficients(NamedTuple):

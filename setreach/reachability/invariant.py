@@ -14,10 +14,10 @@ from ..numerics.budget import budget, check_budget
 from ..numerics.limits import hull_size, limit, require
 from ..numerics.tolerance import DECISIVE, MARGIN, NEARLY_SETTLED, NEGLIGIBLE, SOLVER
 from ..sets import form_of
-from ..sets.algebra import cartesian_product
 from ..sets.forms import Form, Generators, Halfspaces, Points
-from ..sets.forms.listing import first_coordinates, is_quick_to_list
-from ..sets.forms.outline import trace_outline
+from ..sets.forms.projection import first_coordinates, is_quick_to_list
+from ..sets.forms.projection_methods import trace_outline
+from ..sets.operations import cartesian_product
 from .dynamics import Dynamics, rounded_up
 from .feedback import spectral_radius
 

@@ -14,8 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.limits import CHEAP, limit
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
-from ..sets.forms import Form, Generators, Halfspaces, Points
-from ..sets.measure import as_zonotope
+from ..sets.forms import Form, Generators, Halfspaces, Points, as_zonotope
 from .dynamics import Dynamics
 from .feedback import powers, require_stable, spectral_radius, steady_state
 

@@ -15,8 +15,8 @@ from ..numerics.parallel import parallel_rows
 from ..numerics.program import Program
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF, UNSIZED, Scale
 from ..numerics.zeros import without_roundoff
-from ..sets.algebra import has_few_facets
 from ..sets.forms import Form, Projection
+from ..sets.operations import has_few_facets
 
 # The tolerance of a set of plans may take up this share of a constraint's width, and no more.
 _MOST_BLUR = 1e-3

@@ -21,7 +21,7 @@ from ..numerics.simplex import Simplex, Vertices
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF
 from ..numerics.zeros import moved_offsets, product_without_roundoff
 from ..sets.forms import Form, Halfspaces, Image, Points, Projection
-from ..sets.forms.outline import trace_outline
+from ..sets.forms.projection_methods import trace_outline
 
 _MOST_REMEMBERED = 1000  # vertices, as starts for later LPs
 

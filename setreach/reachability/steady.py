@@ -9,8 +9,8 @@ import numpy as np
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.tolerance import RELATIVE
 from ..sets import ConvexSet, form_of
-from ..sets.algebra import intersection
 from ..sets.forms import Halfspaces
+from ..sets.operations import intersection
 from .dynamics import Dynamics
 
 # A set point that is typed with a few digits misses its equilibrium by up to this share.

@@ -4,11 +4,10 @@ Other packages reach a set's representation through `form_of`, and make a set fr
 """
 
 from .constrained_zonotope import ConstrainedZonotope
-from .convex_set import ConvexSet, form_of, set_of
-from .curved_set import CurvedSet
+from .convex_set import ConvexSet, CurvedSet, form_of, set_of
 from .ellipsoid import Ellipsoid
-from .poly_union import PolyUnion
 from .polytope import Polytope
+from .union import PolyUnion
 from .zonotope import Zonotope
 
 __all__ = [

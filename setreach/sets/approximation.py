@@ -1,21 +1,25 @@
-"""Zonotopes and balls inside and around sets."""
+"""Zonotopes, balls and polytopes inside and around sets."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 
+from ..errors import LimitError
+from ..numerics import limits
 from ..numerics.arrays import Array, Mask, row_norms, unit_rows
 from ..numerics.barrier import largest_scales
+from ..numerics.hull import convex_hull
 from ..numerics.limits import CHEAP
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, WELL_CONDITIONED
-from .forms import Form, Generators, Halfspaces
-from .forms.arrangement import merge_parallel
+from .forms import Form, Generators, Halfspaces, Points, as_zonotope
 from .forms.frame import Frame
-from .measure import as_zonotope
+from .forms.generators import merge_parallel
+from .forms.projection_methods import trace_outline
 from .reduction import log_volume
 
 _MOST_FITTED_GENERATORS = 100
@@ -200,3 +204,55 @@ def chebyshev_ball(form: Halfspaces) -> tuple[Array, float]:
     if (distances - A @ step).min() < (1 - RELATIVE) * unit * radius:
         step *= 1 - RELATIVE
     return frame.origin + step, float((distances - A @ step).min())
+
+
+# A polytope inside a convex set and one around it, as close to each other as is asked.
+
+COARSER = "pass a larger accuracy, or use inner_ellipsoid(), outer_ellipsoid() or bounds()"
+"""The cheaper way. In many dimensions no accuracy is coarse enough, but ellipsoids will do."""
+
+# The share of the accuracy that is spent on pulling the inner vertices clear of the boundary.
+_RESERVE = 0.01
+_MOST_REFINEMENTS = 6
+
+
+class Sandwich(NamedTuple):
+    inner: Points
+    outer: Halfspaces
+
+
+def sandwich(form: Form, accuracy: float) -> Sandwich:
+    """Polytopes with inner ⊆ set ⊆ outer ⊆ inner scaled by 1 + accuracy about a point of it.
+
+    The inner one is the hull of points of the set, which is bounded and not empty. The outer one
+    has the same normals, and the set's supports as its offsets.
+    """
+    frame = form.frame
+    flat = frame.normals, frame.normals @ frame.origin
+    if frame.rank == 0:
+        point = Points(frame.origin[None], roundoff=frame.roundoff)
+        return Sandwich(point, point.halfspaces)
+    # A cap of a ball that is `accuracy` deep has this angle, and each facet covers about one cap.
+    with np.errstate(over="ignore", divide="ignore"):
+        caps = (np.pi / 2 / np.arccos(1 / (1 + accuracy))) ** (frame.rank - 1)
+    facets = int(min(caps, form.facet_estimate()))
+    limits.require("facets", facets, "A polytope of this accuracy", COARSER)
+    gap = min(accuracy, 1.0) / 2
+    for _ in range(_MOST_REFINEMENTS):
+        local = frame.to_local(trace_outline(form, gap)[0])
+        hull = convex_hull(local, frame.local_roundoff)
+        center = local.mean(axis=0)
+        normals = frame.normals_to_world(hull.normals)[0]
+        reach = form.support(normals)
+        middle = frame.to_world(center)
+        spokes = (local[hull.vertices] - center) @ frame.basis.T / (1 + _RESERVE * accuracy)
+        inner = Points(middle + spokes, roundoff=frame.roundoff)
+        excess = (
+            (reach - normals @ middle) / (inner.support(normals) - normals @ middle)
+        ).max() - 1
+        if excess <= accuracy:
+            return Sandwich(inner, Halfspaces(normals, reach, *flat, frame.roundoff))
+        gap *= min(accuracy / excess, 0.5)
+    raise LimitError(
+        f"Round-off keeps the polytope from an accuracy of {accuracy:g}: pass a larger one."
+    )

@@ -13,9 +13,9 @@ from ..numerics.limits import CHEAP
 from ..numerics.program import Program
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE
 from .approximation import smallest_zonotope
-from .constraint_reduction import Reduction
+from .convex_set import PolyhedralSet
 from .forms import Generators, Projection
-from .polyhedral_set import PolyhedralSet
+from .reduction import Reduction
 from .zonotope import Zonotope, center_and_generators, generators_at
 
 

@@ -1,47 +1,60 @@
-"""The base of all sets, and the operations that make one set from others."""
+"""The base of all convex sets: its queries, and the operations that make one set from others."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeGuard, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import DataError, DimensionError, InfeasibleError
+from ..errors import DataError, DimensionError, InexactError, InfeasibleError, UnboundedError
 from ..numerics.arrays import (
     Array,
+    Mask,
+    Seed,
     as_array,
     as_count,
     as_dims,
     as_matrix,
     as_points,
     as_positive,
+    as_rng,
     as_vector,
+    read_only,
     reciprocals,
 )
 from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
-from ..numerics.zeros import given_matrix
-from . import algebra, approximation, distance, ellipsoid_fits, preimage, second_engine
-from .forms import BallImage, Form, Generators, Halfspaces, UserSet
-from .queries import SIMPLER, Dims, SetQueries
-from .sandwich import COARSER, sandwich
-from .subset import is_subset
+from ..numerics.zeros import given_directions, given_matrix, given_points
+from . import approximation, ellipsoid_fits, measure, operations, second_engine
+from .approximation import COARSER, sandwich
+from .containment import is_subset
+from .forms import BallImage, Form, Generators, Halfspaces, Points, Projection, UserSet
+from .spellings import CURVED_SPELLINGS, SPELLINGS, Spelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .ellipsoid import Ellipsoid
-    from .poly_union import PolyUnion
     from .polytope import Polytope
+    from .union import PolyUnion
     from .zonotope import Zonotope
+
+Dims: TypeAlias = int | slice | Sequence[int] | np.ndarray[Any, Any]
+
+SIMPLER = "use sets with fewer dimensions, facets or generators"
+
+# For each dimension, the accuracy of the polytope in which a curved set is sampled.
+_SAMPLING_ACCURACY = {1: 0.001, 2: 0.001, 3: 0.02}
+
 
 SetT = TypeVar("SetT", bound="ConvexSet")
 
 
-class ConvexSet(SetQueries):
+class ConvexSet(Value):
     """A closed convex set, known by its dimension and its support function.
 
     This is the base of `Polytope`, `Zonotope`, `ConstrainedZonotope` and `Ellipsoid`. Every
@@ -77,6 +90,11 @@ class ConvexSet(SetQueries):
     __hash__ = None  # type: ignore[assignment]
     __iter__ = None  # `S[i]` projects, so Python must not iterate by it
 
+    if TYPE_CHECKING:  # a user's subclass may define `dim` as any kind of attribute
+
+        @property
+        def dim(self) -> int: ...
+
     def __init__(self) -> None:
         if type(self) is ConvexSet:
             raise TypeError(
@@ -85,7 +103,7 @@ class ConvexSet(SetQueries):
             )
 
     @cached_property
-    def _form(self) -> Form:  # type: ignore[override]
+    def _form(self) -> Form:
         """The form of a user's subclass. The classes of this package assign their own."""
         kind = type(self)
         if kind.support is ConvexSet.support or not hasattr(self, "dim"):
@@ -113,6 +131,199 @@ class ConvexSet(SetQueries):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={getattr(self, 'dim', '?')})"
 
+    @timed("Finding the support", f"ask for fewer directions at once, or {SIMPLER}")
+    def support(self, d: ArrayLike) -> Any:
+        """The support function, max {d · x : x in the set}.
+
+        Args:
+            d: A direction, or several as rows.
+
+        Returns:
+            A float, or one value for each row. It is ``inf`` where the set is unbounded, and
+            ``-inf`` if the set is empty.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0, 0], [2, 1]).support([1, 1])
+            3.0
+        """
+        directions, single = as_points(d, "The direction", self.dim)
+        values = self._form.support(directions)
+        if not (values < np.inf).all():  # only along a ray can round-off change a support much
+            values = self._form.support(given_directions(directions, self._form.sizes))
+        return float(values[0]) if single else values
+
+    @timed("Finding the bounds", SIMPLER)
+    def bounds(self) -> tuple[Array, Array]:
+        """The smallest box that holds the set.
+
+        Returns:
+            The pair ``(lower, upper)``. An open side is infinite, and an empty set gives
+            ``(inf, -inf)``.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Zonotope([1, 0], [[1, 1], [0, 1]]).bounds()
+            (array([-1., -1.]), array([3., 1.]))
+        """
+        lower, upper = self._form.bounds
+        return read_only(lower), read_only(upper)
+
+    @timed("Listing the vertices", WITHOUT_LISTING)
+    def vertices(self, *, engine: str = "qhull") -> Array:
+        """The extreme points of a bounded polyhedron.
+
+        Args:
+            engine: ``"cdd"`` uses cddlib, from the extra of that name, as an independent check.
+
+        Returns:
+            One point a row, counter-clockwise in two dimensions. An empty set has no rows.
+
+        Raises:
+            UnboundedError: If the set is unbounded. Use `Polytope.vertices_and_rays` then.
+            LimitError: If there would be more than the limit ``vertices``.
+            InexactError: If the set is not a polyhedron.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> len(Polytope.box([0, 0, 0], [1, 1, 1]).vertices())
+            8
+        """
+        by_cdd = second_engine.is_chosen(engine)
+        if isinstance(self._form, Projection):
+            self._form.require_few_vertices()
+        self._require_bounded("vertices() does not describe it; see vertices_and_rays()")
+        form = self._form
+        listed = Points(second_engine.vertices(form), extreme=True) if by_cdd else form.points
+        return read_only(listed.ordered if form.dim == 2 else listed.V)
+
+    @timed("Finding the volume", "bracket it by those of simpler sets inside and around this one")
+    def volume(self) -> float:
+        """The volume in `dim` dimensions. It is a sum of determinants, and never an estimate.
+
+        Returns:
+            0 for a flat or empty set, and ``inf`` for any other unbounded one.
+
+        Raises:
+            LimitError: If the sum would have more terms than the limit ``terms``.
+            InexactError: If the set is known by its support function alone.
+
+        Example:
+            >>> from setreach import Zonotope
+            >>> Zonotope([0, 0], [[1, 1], [0, 1]]).volume()
+            4.0
+        """
+        if not self._form.is_polyhedral and self.is_full_dim():
+            if self.dim == 1:
+                return float(np.ptp(self.bounds()))
+            raise InexactError(
+                "A support function gives no exact volume. It lies between those of "
+                "S.inner_polytope() and S.outer_polytope()."
+            )
+        return measure.volume(self._form)
+
+    @timed("Drawing the points", f"draw fewer at once, or {SIMPLER}")
+    def sample(self, n: int, rng: Seed = None) -> Array:
+        """Random points of a bounded set.
+
+        They are uniform, within the affine hull if the set is flat, for ellipsoids, boxes and
+        parallelotopes of any dimension, and for all polytopes with up to 6 dimensions and about
+        5,000 vertices.
+        Otherwise they lie in the set but are not exactly uniform. A zonotope draws uniform
+        coefficients, a polytope takes a random walk for each point, and a curved set of up to three
+        dimensions draws from a close polytope inside it. Any other set mixes random extreme points.
+
+        Args:
+            n: The number of points.
+            rng: A seed or a NumPy generator.
+
+        Returns:
+            One point a row.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+            UnboundedError: If the set is unbounded.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> square = Polytope.box([0, 0], [1, 1])
+            >>> bool(square.contains(square.sample(100, rng=0)).all())
+            True
+        """
+        count = as_count(n, "n")
+        form = self._form
+        self._require_nonempty("there is no point to draw")
+        self._require_bounded("there is no uniform distribution on it")
+        if isinstance(form, BallImage):
+            return measure.sample_ball(form.frame, count, as_rng(rng))
+        if not form.is_polyhedral and form.frame.rank in _SAMPLING_ACCURACY:
+            form = sandwich(form, _SAMPLING_ACCURACY[form.frame.rank]).inner
+        return measure.sample(form, count, as_rng(rng))
+
+    @timed("Finding the nearest point", f"ask for fewer points at once, or {SIMPLER}")
+    def nearest(self, x: ArrayLike) -> Array:
+        """The point of the set that is closest to `x` in the Euclidean norm.
+
+        Args:
+            x: A point, or several as rows.
+
+        Returns:
+            An array shaped like `x`. A point of the set is its own nearest point.
+
+        Raises:
+            InfeasibleError: If the set is empty.
+
+        Example:
+            >>> from setreach import Polytope
+            >>> Polytope.box([0, 0], [1, 1]).nearest([3, 0.5])
+            array([1. , 0.5])
+        """
+        points, single = as_points(x, "The point", self.dim)
+        self._require_nonempty("no point is nearest")
+        for i, is_inside in enumerate(self._form.contains(points).tolist()):
+            if not is_inside:
+                points[i] = self._form.nearest(points[i])
+        return points.ravel() if single else points
+
+    @timed("Testing whether the set is empty", SIMPLER)
+    def is_empty(self) -> bool:
+        """Whether the set has no point."""
+        return self._form.is_empty
+
+    @timed("Testing whether the set is bounded", SIMPLER)
+    def is_bounded(self) -> bool:
+        """Whether the set fits in a box. The empty set does."""
+        return self._form.is_bounded
+
+    @timed("Finding the set's affine hull", SIMPLER)
+    def is_full_dim(self) -> bool:
+        """Whether the set has an interior, and so is neither flat nor empty."""
+        return not self.is_empty() and self._form.frame.is_full
+
+    def _given_points(self, points: Array) -> Array:
+        """Points that a user brings to this set, without the round-off in their zeros."""
+        return given_points(points, self._form.sizes)
+
+    def _holds(self, points: Array) -> Mask:
+        """Whether each point is in the set, as it stands or without the round-off in its zeros."""
+        inside = self._form.contains(points)
+        if not inside.all():
+            plain = self._given_points(points)
+            if plain is not points and (doubtful := ~inside & (plain != points).any(axis=1)).any():
+                inside[doubtful] = self._form.contains(plain[doubtful])
+        return inside
+
+    def _require_nonempty(self, consequence: str) -> None:
+        if self.is_empty():
+            raise InfeasibleError(f"The set is empty, so {consequence}. Test is_empty() first.")
+
+    def _require_bounded(self, consequence: str) -> None:
+        if not self.is_bounded():
+            raise UnboundedError(
+                f"The set is unbounded, so {consequence}. To bound it, write "
+                "S & Polytope.box(lower, upper)."
+            )
+
     def _check_partner(self, other: object, operation: str) -> None:
         if not isinstance(other, ConvexSet):
             raise TypeError(
@@ -125,7 +336,7 @@ class ConvexSet(SetQueries):
                 "project one with S[dims], or map it with M @ S."
             )
 
-    def _combined(self, other: ConvexSet, operation: algebra.Operation) -> ConvexSet:
+    def _combined(self, other: ConvexSet, operation: operations.Operation) -> ConvexSet:
         implicit = self._has_generators and other._has_generators
         return _result(operation(self._form, other._form, implicit=implicit), self, other)
 
@@ -148,7 +359,7 @@ class ConvexSet(SetQueries):
             shift = self._given_points(as_vector(other, "The shift", self.dim)[None])[0]
             return _result(self._form.shifted(shift), self)
         self._check_partner(other, "A Minkowski sum")
-        return self._combined(other, algebra.minkowski_sum)
+        return self._combined(other, operations.minkowski_sum)
 
     def __radd__(self, other: ArrayLike) -> ConvexSet:
         """``v + S`` is a shift. The 0 that ``sum(sets)`` starts from fits every dimension."""
@@ -172,8 +383,10 @@ class ConvexSet(SetQueries):
                 return NotImplemented
             return self + -as_vector(other, "The shift", self.dim)
         self._check_partner(other, "A Pontryagin difference")
-        form = algebra.pontryagin_difference(self._form, other._form)
-        return _result(form) if algebra.single_point(other._form) is None else _result(form, self)
+        form = operations.pontryagin_difference(self._form, other._form)
+        return (
+            _result(form) if operations.single_point(other._form) is None else _result(form, self)
+        )
 
     def __rsub__(self, other: ArrayLike) -> ConvexSet:
         """``v - S`` is {v - x : x in S}."""
@@ -195,7 +408,7 @@ class ConvexSet(SetQueries):
         if _is_union(other):
             return NotImplemented
         self._check_partner(other, "An intersection")
-        return self._combined(other, algebra.intersection)
+        return self._combined(other, operations.intersection)
 
     def __or__(self, other: ConvexSet | PolyUnion) -> PolyUnion:
         """``S | T`` is the union of two polyhedra, as a `PolyUnion`."""
@@ -242,16 +455,16 @@ class ConvexSet(SetQueries):
             return other.distance(self)
         if isinstance(other, ConvexSet):
             self._check_partner(other, "A distance")
-            return distance.between(self._form, other._form)
+            return operations.distance_between(self._form, other._form)
         points, single = as_points(other, "The point", self.dim)
-        distances = distance.to_points(self._form, points)
+        distances = operations.distance_to_points(self._form, points)
         return float(distances[0]) if single else distances
 
     @timed("The Cartesian product", SIMPLER)
     def __mul__(self, other: ConvexSet | float) -> ConvexSet:
         """``S * T`` is the Cartesian product, and ``S * 2`` a scaling about the origin."""
         if isinstance(other, ConvexSet):
-            return self._combined(other, algebra.cartesian_product)
+            return self._combined(other, operations.cartesian_product)
         return NotImplemented if _is_union(other) else self.__rmul__(other)
 
     def __rmul__(self: SetT, factor: float) -> SetT:
@@ -351,9 +564,11 @@ class ConvexSet(SetQueries):
             raise DimensionError("M has no columns: pass at least one.")
         M = given_matrix(M.T, lambda: reciprocals(self._form.sizes())).T
         shift = self._given_points(shift[None])[0]
-        form = preimage.inverse_image(self._form, M, shift)
+        form = operations.invertible_preimage(self._form, M, shift)
         return (
-            _result(preimage.preimage(self._form, M, shift)) if form is None else self._like(form)
+            _result(operations.affine_preimage(self._form, M, shift))
+            if form is None
+            else self._like(form)
         )
 
     @timed("The convex hull", SIMPLER)
@@ -372,7 +587,7 @@ class ConvexSet(SetQueries):
             return other.convex_hull(self)
         self._check_partner(other, "A convex hull")
         assert isinstance(other, ConvexSet)
-        return self._combined(other, algebra.convex_hull)
+        return self._combined(other, operations.convex_hull)
 
     @timed("The slice", SIMPLER)
     def slice(self, dims: Dims, values: ArrayLike) -> ConvexSet:
@@ -400,7 +615,7 @@ class ConvexSet(SetQueries):
         point = np.zeros((1, self.dim))
         point[0, fixed] = as_vector(values, "values", len(fixed))
         values = self._given_points(point)[0, fixed]
-        form = preimage.section(self._form, fixed, values, implicit=self._has_generators)
+        form = operations.section(self._form, fixed, values, implicit=self._has_generators)
         return _result(form, self)
 
     @timed("Testing membership", f"ask for fewer points at once, or {SIMPLER}")
@@ -535,7 +750,7 @@ class ConvexSet(SetQueries):
         inner: Form
         if form.is_empty:
             inner = outer = Halfspaces.empty(self.dim)
-        elif form.is_polyhedral and (algebra.has_few_facets(form) or not form.is_bounded):
+        elif form.is_polyhedral and (operations.has_few_facets(form) or not form.is_bounded):
             inner = outer = form.halfspaces
         else:
             inner, outer = sandwich(form, accuracy)
@@ -646,17 +861,60 @@ class ConvexSet(SetQueries):
         return plot_set(self, dims, ax, **style)
 
 
+class PolyhedralSet(ConvexSet, Spelled):
+    """A convex set with finitely many facets, so that every operation on it can be exact."""
+
+    _spellings: ClassVar[dict[str, str]] = SPELLINGS
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the space that the set lies in."""
+        return self._form.dim
+
+    def _like(self, form: Form) -> Any:
+        return self._of(form)
+
+    def __repr__(self) -> str:
+        size = "empty" if self._is_plainly_empty() else self._form.describe()
+        return f"{type(self).__name__}(dim={self.dim}, {size})"
+
+    def _is_plainly_empty(self) -> bool:
+        """Whether the description itself shows that there is no point. Nothing is solved."""
+        form = self._form
+        if isinstance(form, Projection):
+            # Its rows are of size about 1, so no tolerance excuses a miss of a half.
+            unmet = (form.program.upper < -0.5) | (form.program.lower > 0.5)
+            return not form.program.A[unmet].any(axis=1).all()
+        if isinstance(form, Points):
+            return not len(form.V)
+        return isinstance(form, Halfspaces) and form.is_plainly_empty
+
+
+class CurvedSet(ConvexSet, Spelled):
+    """A set that involves a curved one, such as a sum or an intersection of ellipsoids."""
+
+    _spellings: ClassVar[dict[str, str]] = CURVED_SPELLINGS
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the space that the set lies in."""
+        return self._form.dim
+
+    def __repr__(self) -> str:
+        return f"ConvexSet(dim={self.dim}, {self._form.describe()})"
+
+
 @cache
 def _classes() -> tuple[type[ConvexSet], ...]:
     # These classes derive from ConvexSet, so they cannot be imported before it exists.
-    from . import ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope
+    from . import ConstrainedZonotope, Ellipsoid, Polytope, Zonotope
 
-    return ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope
+    return ConstrainedZonotope, Ellipsoid, Polytope, Zonotope
 
 
 def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
     """The result of an operation, in the narrowest class that suits the form and all operands."""
-    ConstrainedZonotope, CurvedSet, Ellipsoid, Polytope, Zonotope = _classes()
+    ConstrainedZonotope, Ellipsoid, Polytope, Zonotope = _classes()
     if isinstance(form, BallImage):
         return Ellipsoid._of(form)
     if not form.is_polyhedral:

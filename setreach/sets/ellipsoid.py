@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, as_array, as_matrix, as_vector, as_weight, read_only
 from ..numerics.tolerance import ROUNDOFF
-from .convex_set import ConvexSet
-from .curved_set import CurvedSet
+from .convex_set import ConvexSet, CurvedSet
 from .forms import BallImage
 from .spellings import CURVED_SPELLINGS
 from .zonotope import center_and_generators

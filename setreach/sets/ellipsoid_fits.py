@@ -30,8 +30,8 @@ from ..numerics.tolerance import (
     RELATIVE,
     WELL_CONDITIONED,
 )
-from . import algebra, curved_algebra, preimage
-from .approximation import outer_parallelotope
+from . import operations
+from .approximation import outer_parallelotope, sandwich
 from .forms import (
     BallDifference,
     BallImage,
@@ -45,10 +45,9 @@ from .forms import (
     Preimage,
     QuadricSet,
     Sum,
+    as_zonotope,
 )
 from .forms.frame import Frame
-from .measure import as_zonotope
-from .sandwich import sandwich
 
 # For each dimension, the accuracy of the polytopes that stand in for a curved set.
 _ACCURACIES = {2: PLANAR_FIT_ACCURACY, 3: 0.02}
@@ -69,7 +68,7 @@ def inner_ellipsoid(form: Form) -> BallImage:
     zonotope = as_zonotope(form)
     if zonotope is not None and zonotope.merged.shape[1] == frame.rank:
         return _inside_sum(form, [zonotope])
-    if form.is_polyhedral and algebra.has_few_facets(form):
+    if form.is_polyhedral and operations.has_few_facets(form):
         return _inside_rows(form.halfspaces)
     if zonotope is not None:
         return _inside_sum(form, [zonotope])
@@ -133,16 +132,16 @@ def stand_in(form: Form, *, inner: bool) -> Form:
         return form
     if isinstance(form, Overlap):
         parts = (_by_cylinders(part, inner=inner) for part in checked(form.parts))
-        return reduce(lambda a, b: algebra.intersection(a, b, implicit=False), parts)
+        return reduce(lambda a, b: operations.intersection(a, b, implicit=False), parts)
     if isinstance(form, Preimage):
         part = _by_cylinders(form.parts[0], inner=inner)
-        return preimage.preimage(part, form.matrix, form.offset)
+        return operations.affine_preimage(part, form.matrix, form.offset)
     if isinstance(form, Image):
         return stand_in(form.source, inner=inner).image(form.matrix, form.shift)
     if isinstance(form, Erosion):
         return _eroded(*form.parts, inner=inner)
     assert isinstance(form, Sum | HullOfSets)
-    join = algebra.minkowski_sum if isinstance(form, Sum) else algebra.convex_hull
+    join = operations.minkowski_sum if isinstance(form, Sum) else operations.convex_hull
     parts = (stand_in(part, inner=inner) for part in checked(form.parts))
     return reduce(lambda a, b: join(a, b, implicit=False), parts)
 
@@ -152,7 +151,7 @@ def _by_cylinders(form: Form, *, inner: bool) -> Form:
     form = stand_in(form, inner=inner)
     if form.is_empty:
         return Halfspaces.empty(form.dim)
-    if curved_algebra.as_cylinders(form) is not None:
+    if operations.as_cylinders(form) is not None:
         return form
     if not form.is_bounded:
         return form.halfspaces
@@ -166,28 +165,28 @@ def _eroded(whole: Form, margin: Form, *, inner: bool) -> Form:
     """A smaller set less a larger one lies inside the difference, and the other way round."""
     whole = _by_cylinders(whole, inner=inner)
     margin = stand_in(margin, inner=not inner)
-    exact = algebra.pontryagin_difference(whole, margin)
+    exact = operations.pontryagin_difference(whole, margin)
     if not exact.is_pending:
         return exact
     if not margin.is_bounded:
         return whole.halfspaces  # it has none, and says what to do instead
     if margin.frame.rank == 2:
         close = sandwich(margin, _ACCURACIES[3] / 4)
-        return algebra.pontryagin_difference(whole, close.outer if inner else close.inner)
+        return operations.pontryagin_difference(whole, close.outer if inner else close.inner)
     margin = outer_ellipsoid(margin) if inner else inner_ellipsoid(margin)
     if isinstance(whole, BallImage):
-        return algebra.pontryagin_difference(whole, margin)
+        return operations.pontryagin_difference(whole, margin)
     # The margin is taken from each constraint by itself.
-    cylinders = curved_algebra.as_cylinders(whole)
+    cylinders = operations.as_cylinders(whole)
     assert cylinders is not None
-    result = algebra.pontryagin_difference(cylinders.cover, margin)
+    result = operations.pontryagin_difference(cylinders.cover, margin)
     for matrix, offset in checked(list(zip(cylinders.maps, cylinders.offsets, strict=True))):
         ball = BallImage(np.zeros(len(offset)), np.eye(len(offset)))
-        rest = algebra.pontryagin_difference(ball, margin.image(matrix, offset))
+        rest = operations.pontryagin_difference(ball, margin.image(matrix, offset))
         if isinstance(rest, BallDifference):
             rest = inner_ellipsoid(rest) if inner else outer_ellipsoid(rest)
-        result = algebra.intersection(
-            result, preimage.preimage(rest, matrix, 0 * offset), implicit=False
+        result = operations.intersection(
+            result, operations.affine_preimage(rest, matrix, 0 * offset), implicit=False
         )
     return result
 

@@ -18,18 +18,11 @@ from ..numerics.linear import svd
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
 from ..numerics.units import linked_columns
 from ..numerics.walk import walk
-from .forms import Form, Generators, Halfspaces, Points, Projection
-from .forms.arrangement import subsets
+from .forms import Form, Generators, Halfspaces, Points, Projection, as_zonotope
 from .forms.frame import Frame
+from .forms.generators import subsets
 
 _MOST_TILED_DIMENSIONS = 6
-
-
-def as_zonotope(form: Form) -> Generators | None:
-    """The set by generators, if it is given so or is plainly a box."""
-    if isinstance(form, Halfspaces) and form.box is not None:
-        return Generators.between(*form.box, form.roundoff)
-    return form if isinstance(form, Generators) else None
 
 
 def _generators(form: Form) -> Generators | None:

@@ -21,10 +21,8 @@ from ..numerics.budget import timed
 from ..numerics.limits import WITHOUT_LISTING
 from ..numerics.zeros import given_directions, given_vertices
 from . import approximation
-from .convex_set import ConvexSet
+from .convex_set import SIMPLER, ConvexSet, PolyhedralSet
 from .forms import Halfspaces, Points
-from .polyhedral_set import PolyhedralSet
-from .queries import SIMPLER
 from .spellings import SPELLINGS
 from .zonotope import Zonotope, box_bounds
 

@@ -18,10 +18,9 @@ from ..numerics.arrays import (
 from ..numerics.tolerance import RELATIVE
 from ..numerics.zeros import given_matrix, given_points
 from . import reduction
-from .convex_set import ConvexSet
+from .convex_set import ConvexSet, PolyhedralSet
 from .forms import Generators
 from .forms.generators import sum_of_generators
-from .polyhedral_set import PolyhedralSet
 
 
 class Zonotope(PolyhedralSet):

@@ -16,7 +16,7 @@ from ..numerics.budget import budget
 from ..reachability.dynamics import checked_disturbances, checked_set
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.approximation import polyhedral_cover
-from ..sets.measure import as_zonotope
+from ..sets.forms import as_zonotope
 from .learning.consistent_models import ConsistentMatrices, ConsistentModels, Misfit, smallest_box
 from .learning.diagnosis import past_explains_residuals
 from .learning.regression import Regression, regressors
@@ -28,7 +28,7 @@ from .uncertain import UncertainSystem
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..sets.queries import Dims
+    from ..sets.convex_set import Dims
 
 HIDDEN_STATES = (
     "Past samples explain much of the residuals, so the plant has states that are not measured, or "

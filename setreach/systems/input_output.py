@@ -14,7 +14,7 @@ from ..matrix_sets import MatPolytope
 from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector
 from ..reachability.dynamics import checked_set, rounded_up
 from ..sets import ConvexSet, Zonotope, form_of
-from ..sets.measure import as_zonotope
+from ..sets.forms import as_zonotope
 from .learning import diagnosis, selection
 from .learning.predictor import (
     ArxModel,

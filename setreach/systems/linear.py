@@ -23,7 +23,7 @@ from ..numerics.arrays import (
 )
 from ..reachability.dynamics import checked_disturbances
 from ..sets import ConvexSet, form_of, set_of
-from ..sets.measure import as_zonotope
+from ..sets.forms import as_zonotope
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem, name_signals
 

@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from setreach.sets import algebra
+from setreach.sets import operations
 from setreach.sets.forms import Halfspaces
 from tests.seeds import run_seeds
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
@@ -31,8 +31,8 @@ def implicit_routes():
         return isinstance(form, Halfspaces)
 
     with (
-        patch.object(algebra, "_few_vertices", lambda *sets: False),
-        patch.object(algebra, "has_few_facets", is_listed),
+        patch.object(operations, "_few_vertices", lambda *sets: False),
+        patch.object(operations, "has_few_facets", is_listed),
     ):
         yield
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from setreach import ConstrainedZonotope, Polytope, Zonotope
-from setreach.sets import algebra
+from setreach.sets import operations
 from setreach.sets.forms import Halfspaces
 from tests.sets.comparison import BINARY, CHECKS, UNARY, check, check_predicates, check_support
 from tests.sets.operands import DISGUISES, KINDS, SHAPES, Coordinates, draw, exists
@@ -61,8 +61,8 @@ def test_maps(operation, operand):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_implicit_results(shape, operation, monkeypatch):
     """Large polytopes take these paths; small ones are sent there so that they can be checked."""
-    monkeypatch.setattr(algebra, "_few_vertices", lambda *forms: False)
-    monkeypatch.setattr(algebra, "has_few_facets", lambda form: isinstance(form, Halfspaces))
+    monkeypatch.setattr(operations, "_few_vertices", lambda *forms: False)
+    monkeypatch.setattr(operations, "has_few_facets", lambda form: isinstance(form, Halfspaces))
     for kind, disguise in zip(KINDS[:3], ("far", "rotated", "huge"), strict=True):
         rng = seeded(shape, operation, kind)
         coordinates = Coordinates.draw(rng, 2 if operation == "*" else 3, **DISGUISES[disguise])

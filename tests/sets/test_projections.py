@@ -8,8 +8,8 @@ from setreach import Polytope
 from setreach.numerics import hull
 from setreach.numerics.arrays import sign_patterns
 from setreach.sets import form_of
-from setreach.sets.forms import elimination, listing, projection
-from setreach.sets.forms.outline import trace_outline
+from setreach.sets.forms import projection, projection_methods
+from setreach.sets.forms.projection_methods import trace_outline
 
 
 @pytest.mark.parametrize("count", [1, 3, 25])
@@ -67,15 +67,15 @@ def test_corners_and_facets(kind, dim, kept):
 
 @pytest.mark.parametrize("kind", ["generic", "cut box"])
 def test_neighbours_that_qhull_hides_are_found_from_the_corners(kind, monkeypatch):
-    neighbours = elimination._neighbours
-    monkeypatch.setattr(elimination, "_neighbours", lambda *given: neighbours(*given)[::2])
+    neighbours = projection_methods._neighbours
+    monkeypatch.setattr(projection_methods, "_neighbours", lambda *given: neighbours(*given)[::2])
     assert_is_projection(*rows_of(kind, 5, 0), 3, 0)
 
 
 @pytest.mark.parametrize(("dim", "kept"), [(5, 2), (6, 5), (7, 3), (7, 4), (7, 5)])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_walk_alone_projects_a_polytope_in_general_position(dim, kept, seed, monkeypatch):
-    monkeypatch.setattr(listing, "_has_few_vertices", lambda form: False)
+    monkeypatch.setattr(projection, "_has_few_vertices", lambda form: False)
     monkeypatch.delattr(projection, "trace_outline")
     A, b = rows_of("generic", dim, seed)
     assert_is_projection(A[2 * dim :], b[2 * dim :], kept, seed)
@@ -103,7 +103,7 @@ def test_a_solid_goes_onto_the_plane(kind):
 @pytest.mark.parametrize("level", [2, -6])
 def test_the_simple_shadow_of_a_cut_box_is_traced(level, monkeypatch):
     """The other six coordinates add up to -6 at the least, which leaves level + 6 to the four."""
-    monkeypatch.delattr(listing, "convex_hull")
+    monkeypatch.delattr(projection, "convex_hull")
     A, units = np.vstack([np.eye(10), -np.eye(10), np.ones(10)]), 10.0 ** np.arange(-5, 5)
     corners = Polytope(A / units, np.append(np.ones(20), level))[:4].vertices() / units[:4]
     expected = [row for row in sign_patterns(4).tolist() if sum(row) <= level + 6]

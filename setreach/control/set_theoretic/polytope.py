@@ -13,10 +13,10 @@ from ...numerics.budget import Progress
 from ...numerics.limits import hull_size, limit, require
 from ...numerics.tolerance import DECISIVE
 from ...sets import ConvexSet, Polytope, form_of, set_of
+from ...sets.containment import is_subset
 from ...sets.forms import Points
-from ...sets.forms.listing import first_coordinates, is_quick_to_list
-from ...sets.forms.outline import trace_outline
-from ...sets.subset import is_subset
+from ...sets.forms.projection import first_coordinates, is_quick_to_list
+from ...sets.forms.projection_methods import trace_outline
 from ..design.terminal_set import TIGHT
 from ..problem import Problem
 from ..saved import Saved

@@ -7,9 +7,8 @@ import numpy as np
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.tolerance import DECISIVE, RELATIVE
 from ...sets import ConvexSet, Polytope, form_of, reduction, set_of
-from ...sets.forms import Generators, Halfspaces
-from ...sets.forms.arrangement import merge_parallel
-from ...sets.measure import as_zonotope
+from ...sets.forms import Generators, Halfspaces, as_zonotope
+from ...sets.forms.generators import merge_parallel
 from ..problem import Problem
 
 _EXTRA_COLUMNS = 3  # carried over from the previous set, beyond one for each state

@@ -15,7 +15,7 @@ from ...reachability.dynamics import Dynamics
 from ...reachability.invariant import controlled_pre, shrink_to_invariant
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
-from ...sets.forms.outline import trace_outline
+from ...sets.forms.projection_methods import trace_outline
 from ..design.gains import even_gains
 from ..design.input_limits import inside_input_limits
 from ..design.state_boxes import retry, shrinking_state_boxes, terminal_in_widest_box

@@ -12,7 +12,7 @@ from ...sets import ConvexSet
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ...sets.queries import Dims
+    from ...sets.convex_set import Dims
     from .mpc import TubeMPC
 
 

@@ -20,7 +20,6 @@ from ...sets import (
     form_of,
     set_of,
 )
-from ...sets.curved_algebra import is_plainly_empty
 from ...sets.forms import (
     BallDifference,
     BallImage,
@@ -38,6 +37,7 @@ from ...sets.forms import (
     QuadricSet,
     Sum,
 )
+from ...sets.operations import is_plainly_empty
 from ...sets.zonotope import center_and_generators
 
 Node = dict[str, Any]

@@ -1,16 +1,15 @@
 """The representations behind the public sets. They trust their arguments and never check them."""
 
 from .base import Form
-from .curved import SupportForm
-from .ellipsoidal import BallDifference, BallImage
-from .generators import Generators
+from .ellipsoidal import BallDifference, BallImage, Cylinders, QuadricSet
+from .generators import Generators, as_zonotope
 from .halfspaces import Halfspaces
 from .lazy import HullOfSets, Image, Oracle, Product, Sum
 from .pending import Erosion, Overlap, Preimage
-from .points import Points
 from .projection import Projection
-from .quadric_set import Cylinders, QuadricSet
+from .support import SupportForm
 from .user_defined import UserSet
+from .vertices import Points
 
 __all__ = [
     "BallDifference",
@@ -32,4 +31,5 @@ __all__ = [
     "Sum",
     "SupportForm",
     "UserSet",
+    "as_zonotope",
 ]

@@ -11,16 +11,15 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask
 from ...numerics.limits import CHEAP
-from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, ROUNDOFF, Scale
+from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, Scale
 from ...numerics.zeros import telling_sizes
-from .frame import Frame
-from .nearest import is_uneven, nearest_by_support
-from .outline import spanning_points
+from .frame import Frame, spanning_points
+from .nearest import gap_to_set, is_uneven, nearest_by_support
 
 if TYPE_CHECKING:
     from .halfspaces import Halfspaces
-    from .points import Points
     from .projection import Projection
+    from .vertices import Points
 
 
 class Form(ABC):
@@ -162,6 +161,25 @@ class Form(ABC):
         if not self.is_bounded or (is_uneven(self.scale.radius) and self.facet_estimate() <= CHEAP):
             return self.halfspaces.nearest(point)
         return nearest_by_support(self.maximize, self.scale, self._guess_nearest(point), point)
+
+    def contains_by_support(self, points: Array) -> Mask:
+        """Membership in a bounded, non-empty polytope whose projection is too large for a QP.
+
+        The projection decides only where `gap_to_set`, in the set's own units, cannot.
+        """
+        units = self.scale.units()
+        center = np.mean(self.bounds, axis=0)
+
+        def maximize(directions: Array) -> tuple[Array, Array]:
+            maximizers = (self.maximize(directions / units)[1] - center) / units
+            return np.einsum("ij,ij->i", directions, maximizers), maximizers
+
+        local = (points - center) / units
+        inside: Mask = (np.abs(local) <= 1 + RELATIVE).all(axis=1)
+        for i in np.flatnonzero(inside):
+            if gap := gap_to_set(maximize, maximize(local[i, None])[1][0], local[i], RELATIVE):
+                inside[i] = gap < np.inf and self.projection.contains(points[i, None])[0]
+        return inside
 
     def _guess_nearest(self, point: Array) -> Array:
         return self.maximize((point - sum(self.bounds) / 2)[None])[1][0]

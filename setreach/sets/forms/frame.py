@@ -6,10 +6,12 @@ position, size, orientation and units.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from ...errors import SolverError
 from ...numerics.arrays import Array, unit_rows
 from ...numerics.linear import echelon_basis, svd
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, Scale
@@ -119,3 +121,24 @@ class Frame:
 
     def to_world(self, local: Array) -> Array:
         return self.origin + local @ self.basis.T
+
+
+def spanning_points(best_points: Callable[[Array], Array], scale: Scale) -> Array:
+    """Points of a non-empty, bounded set that span its affine hull; two LPs a dimension."""
+    unit = scale.per_axis()
+    unseen = np.eye(len(unit))
+    found = []
+    while len(unseen):
+        pair = best_points(np.array([unseen[0], -unseen[0]]) / unit)
+        if np.isnan(pair).any():
+            raise SolverError(
+                "Round-off leaves it open whether this set is bounded: bound it first, with "
+                "S & Polytope.box(lower, upper)."
+            )
+        found.append(pair)
+        chord = unseen @ ((pair[0] - pair[1]) / unit)
+        if chord[0] <= 2:
+            unseen = unseen[1:]
+        else:
+            unseen = np.linalg.qr(chord[:, None], mode="complete")[0][:, 1:].T @ unseen
+    return np.vstack(found)

@@ -43,16 +43,15 @@ from ...numerics.zeros import (
     without_roundoff,
 )
 from .base import Form, fingerprint_of
-from .centering import WELL_CENTERED
 from .frame import Frame
-from .interior import Interior, described_units, find_interior, has_plain_point
+from .interior import WELL_CENTERED, Interior, described_units, find_interior, has_plain_point
 from .nearest import nearest_by_qp, nearest_by_rows
 from .recession import is_unbounded_below_lp_tolerance
 
 if TYPE_CHECKING:
     from .generators import Generators
-    from .points import Points
     from .projection import Projection
+    from .vertices import Points
 
 
 class Halfspaces(Form):
@@ -369,7 +368,7 @@ class Halfspaces(Form):
 
     @cached_property
     def points(self) -> Points:
-        from .points import Points
+        from .vertices import Points
 
         if self._source is not None:
             return self._source.points

@@ -14,13 +14,13 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.budget import budget, checked
 from ...numerics.tolerance import ONE_OPERATION, no_roundoff
 from .base import Form, fingerprint_of
-from .curved import SupportForm
-from .generators import Generators, sum_of_generators
+from .generators import Generators, as_zonotope, sum_of_generators
 from .halfspaces import Halfspaces
-from .nearest import contains_by_support
-from .outline import trace_outline
-from .points import Points, hull_of_points, sum_of_points
-from .projection import MOST_QP_VARIABLES, Projection, implicit_hull, implicit_sum
+from .nearest import MOST_QP_VARIABLES
+from .projection import Projection, implicit_hull, implicit_sum
+from .projection_methods import trace_outline
+from .support import SupportForm
+from .vertices import Points, hull_of_points, sum_of_points
 
 MOST_SUMMED_DIMENSIONS = 5
 """Beyond this dimension, the hull of the sums of two sets' vertices is too large to be of use."""
@@ -35,8 +35,8 @@ def ready_for_maps(form: Form) -> Form:
     """The set in a form that maps by one product, since mapping rows takes an inverse."""
     if not isinstance(form, Halfspaces):
         return form
-    if form.box is not None:
-        return Generators.between(*form.box, form.roundoff)
+    if box := as_zonotope(form):
+        return box
     return form.points if form.vertex_estimate() <= limits.CHEAP // 5 else form.projection
 
 
@@ -113,7 +113,7 @@ class Lazy(SupportForm):
         return self._contains_unlisted(points)
 
     def _contains_unlisted(self, points: Array) -> Mask:
-        return contains_by_support(self, points)
+        return self.contains_by_support(points)
 
     def _parts_to_map(self) -> list[Form]:
         if len(self.parts) <= _FEW_PARTS or self.is_pending or not self.is_bounded:
@@ -171,7 +171,7 @@ class Sum(Lazy):
 
     def _contains_unlisted(self, points: Array) -> Mask:
         if sum(part.projection.program.size for part in checked(self.parts)) > MOST_QP_VARIABLES:
-            return contains_by_support(self, points)
+            return self.contains_by_support(points)
         return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Form:

@@ -7,11 +7,10 @@ square spans more digits than floating point has, and the fits are made with as 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics.arrays import Array, Mask, row_norms
+from ...numerics.arrays import Array, row_norms
 from ...numerics.budget import check_budget
 from ...numerics.nonnegative import least_distance, long_nonnegative_fit, nonnegative_fit
 from ...numerics.qp import guess_multipliers
@@ -27,8 +26,8 @@ from ...numerics.tolerance import (
 from ...numerics.units import column_sizes
 from .frame import Frame
 
-if TYPE_CHECKING:
-    from .base import Form
+MOST_QP_VARIABLES = 600
+"""Beyond this many variables, a dense QP takes seconds, where an LP or Wolfe's method does not."""
 
 # The factor by which the terms of A'λ may exceed their sum.
 _MOST_CANCELLATION = 25
@@ -190,23 +189,3 @@ def gap_to_set(
         if not simplex.add(furthest):
             return distance
     return 0.0
-
-
-def contains_by_support(form: Form, points: Array) -> Mask:
-    """Membership in a bounded, non-empty polytope whose projection is too large to solve quickly.
-
-    The projection decides only where `gap_to_set`, in the set's own units, cannot.
-    """
-    units = form.scale.units()
-    center = np.mean(form.bounds, axis=0)
-
-    def maximize(directions: Array) -> tuple[Array, Array]:
-        maximizers = (form.maximize(directions / units)[1] - center) / units
-        return np.einsum("ij,ij->i", directions, maximizers), maximizers
-
-    local = (points - center) / units
-    inside: Mask = (np.abs(local) <= 1 + RELATIVE).all(axis=1)
-    for i in np.flatnonzero(inside):
-        if gap := gap_to_set(maximize, maximize(local[i, None])[1][0], local[i], RELATIVE):
-            inside[i] = gap < np.inf and form.projection.contains(points[i, None])[0]
-    return inside

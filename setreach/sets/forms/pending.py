@@ -19,8 +19,8 @@ from ...numerics.budget import checked
 from ...numerics.linear import accurate_inverse
 from ...numerics.tolerance import no_roundoff
 from .base import Form
-from .curved import SupportForm
 from .lazy import Image, Sum
+from .support import SupportForm
 
 
 class Pending(SupportForm):
@@ -121,7 +121,7 @@ class Erosion(Pending):
         return Erosion(whole.image(matrix, shift), margin.image(matrix, 0 * shift))
 
     def contains(self, points: Array) -> Mask:
-        from ..subset import is_subset
+        from ..containment import is_subset
 
         whole, margin = self.parts
         return np.array([is_subset(margin.shifted(x), whole) for x in checked(points)], dtype=bool)

@@ -14,10 +14,9 @@ from ...numerics.arrays import Array, unit_rows
 from ...numerics.budget import check_budget
 from ...numerics.tolerance import ONE_OPERATION, ROUNDOFF
 from .base import Form
-from .curved import SupportForm
-from .frame import Frame
+from .frame import Frame, spanning_points
 from .lazy import Image
-from .outline import spanning_points
+from .support import SupportForm
 
 # Each try at leaving a kink of the support function goes this much further than the last.
 _GROWTH, _TRIES = 8.0, 5

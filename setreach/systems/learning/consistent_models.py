@@ -17,9 +17,8 @@ from ...numerics.budget import Progress
 from ...numerics.tolerance import LEAST_ALLOWANCE, RELATIVE
 from ...reachability.dynamics import rounded_up
 from ...sets import ConvexSet, Polytope, form_of, set_of
-from ...sets.forms import Form, Generators, Points
+from ...sets.forms import Form, Generators, Points, as_zonotope
 from ...sets.forms.projection import require_room
-from ...sets.measure import as_zonotope
 from .regression import Regression
 from .residual_block import ResidualBlock
 

@@ -15,7 +15,7 @@ from ...numerics.tolerance import DECISIVE
 from ...reachability.dynamics import zonotope_if_box
 from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.approximation import polyhedral_cover
-from ...sets.measure import as_zonotope
+from ...sets.forms import as_zonotope
 from .consistent_models import ConsistentMatrices
 from .regression import Regression
 from .residual_block import ResidualBlock

@@ -33,7 +33,7 @@ from .table import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ....sets.queries import Dims
+    from ....sets.convex_set import Dims
 
 
 class ExplicitLaw(Controller):

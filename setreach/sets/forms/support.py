@@ -1,4 +1,4 @@
-"""Convex sets that need not be polyhedra, and so have no facets or vertices to list."""
+"""Convex sets that are known by their support function, and need not be polyhedra."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from .base import Form
 from .frame import Frame
 from .halfspaces import Halfspaces
 from .nearest import gap_to_set
-from .outline import trace_outline
-from .points import Points
 from .projection import Projection
+from .projection_methods import trace_outline
+from .vertices import Points
 
 APPROXIMATE_IT = "replace it by its inner_polytope() or outer_polytope()"
 """The remedy for whatever a curved set cannot do exactly."""

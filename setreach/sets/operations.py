@@ -1,32 +1,55 @@
-"""Exact operations on two sets, each by the cheapest representation that the operands allow.
+"""Exact operations on sets, each in the cheapest representation that the operands allow.
 
 `implicit` asks for a result that a `ConstrainedZonotope` can hold.
 """
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
-from ..numerics.arrays import Array, unit_rows
+from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ..numerics.limits import CHEAP
-from ..numerics.linear import block_diagonal
+from ..numerics.linear import accurate_inverse, block_diagonal, echelon_basis
+from ..numerics.program import Program
 from ..numerics.tolerance import (
+    DECISIVE,
     NEGLIGIBLE,
     NOMINAL_SIZE,
     ONE_OPERATION,
+    RELATIVE,
+    ROUNDOFF,
     SOLVER,
+    UNSIZED,
     Scale,
     pulled_back_roundoff,
 )
-from . import curved_algebra
-from .forms import BallImage, Form, Generators, Halfspaces, Points, Projection, Sum
+from ..numerics.units import column_sizes
+from ..numerics.zeros import product_without_roundoff, without_roundoff
+from .forms import (
+    BallDifference,
+    BallImage,
+    Cylinders,
+    Erosion,
+    Form,
+    Generators,
+    Halfspaces,
+    HullOfSets,
+    Overlap,
+    Points,
+    Preimage,
+    Product,
+    Projection,
+    QuadricSet,
+    Sum,
+    as_zonotope,
+)
 from .forms.generators import sum_of_generators
-from .forms.lazy import MOST_SUMMED_DIMENSIONS, HullOfSets, on_own_axes
-from .forms.points import hull_of_points, sum_of_points
+from .forms.lazy import MOST_SUMMED_DIMENSIONS, on_own_axes
 from .forms.projection import implicit_hull, implicit_sum, side_by_side
-from .measure import as_zonotope
+from .forms.vertices import hull_of_points, sum_of_points
 
 # Up to this many rows, an intersection keeps them all, in the order in which they came.
 _MOST_STACKED_ROWS = 32
@@ -106,7 +129,7 @@ def minkowski_sum(first: Form, second: Form, *, implicit: bool) -> Form:
         if point is not None:
             return form.shifted(point, other.roundoff)
     if _is_curved(first, second):
-        return curved_algebra.minkowski_sum(first, second)
+        return _curved_sum(first, second)
     if (left := as_zonotope(first)) and (right := as_zonotope(second)):
         if isinstance(first, Halfspaces) and isinstance(second, Halfspaces):
             roundoff = (
@@ -134,10 +157,10 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
         return first.shifted(-point, second.roundoff)
     if second.is_empty:
         return Halfspaces.everything(first.dim)
-    if curved_algebra.is_plainly_empty(first):
+    if is_plainly_empty(first):
         return Halfspaces.empty(first.dim)
     if not first.is_polyhedral or second.is_pending:
-        return curved_algebra.pontryagin_difference(first, second)
+        return _curved_difference(first, second)
     outer = first.halfspaces
     Ae, lengths = unit_rows(outer.Ae)
     reach = second.support(outer.A)
@@ -155,7 +178,7 @@ def pontryagin_difference(first: Form, second: Form) -> Form:
 
 def intersection(first: Form, second: Form, *, implicit: bool) -> Form:
     if _is_curved(first, second):
-        return curved_algebra.intersection(first, second)
+        return _curved_intersection(first, second)
     if not implicit and has_few_facets(first) and has_few_facets(second):
         return _stacked(first.halfspaces, second.halfspaces)
     if not (implicit and _has_rows_at_hand(first) and _has_rows_at_hand(second)):
@@ -283,7 +306,9 @@ def cartesian_product(first: Form, second: Form, *, implicit: bool) -> Form:
         roundoff = np.append(first.roundoff, second.roundoff)
         return Generators(center, block_diagonal([first.G, second.G]), roundoff)
     if _is_curved(first, second):
-        return curved_algebra.cartesian_product(first, second)
+        if is_plainly_empty(first) or is_plainly_empty(second):
+            return Halfspaces.empty(first.dim + second.dim)
+        return Product(first, second)
     if _has_many_terms(first, second):
         return minkowski_sum(*on_own_axes(first, second), implicit=implicit)
     if implicit or not (has_few_facets(first) and has_few_facets(second)):
@@ -303,7 +328,7 @@ def convex_hull(first: Form, second: Form, *, implicit: bool) -> Form:
     if first.is_empty or second.is_empty:
         return second if first.is_empty else first
     if _is_curved(first, second):
-        return curved_algebra.convex_hull(first, second)
+        return first if first is second else HullOfSets([first, second])
     if _are_many_points(first, second):
         return HullOfSets([first, second])
     if not implicit and _few_vertices(first, second, (4 * CHEAP) ** 2):
@@ -332,3 +357,266 @@ def _for_hull(form: Form, other: Form) -> Points:
     """The set's vertices. A long list that merely gains a few points is not reduced again."""
     is_long = isinstance(form, Points) and len(form.V) > _MANY_ROWS >= other.vertex_estimate()
     return form if isinstance(form, Points) and is_long and form.dim > 4 else form.points
+
+
+# Operations with a curved operand, each in the form that can answer most
+
+MOST_SUBTRACTED_VERTICES = 256
+"""Up to this many vertices, a polytope is subtracted from an ellipsoid vertex by vertex."""
+
+
+def is_plainly_empty(form: Form) -> bool:
+    """Whether the set is empty. An operation on curved sets that shows it gives a polyhedron."""
+    return not form.is_pending and form.is_empty
+
+
+def _curved_sum(first: Form, second: Form) -> Form:
+    if is_plainly_empty(first) or is_plainly_empty(second):
+        return Halfspaces.empty(first.dim)
+    if isinstance(first, BallImage) and isinstance(second, BallImage):
+        for one, other in ((first, second), (second, first)):
+            if (ratio := other.ratio_to(one)) is not None:
+                roundoff = one.roundoff + other.roundoff + ONE_OPERATION * np.abs(one.center)
+                return BallImage(one.center + other.center, one.root * (1 + ratio), roundoff)
+    return Sum([first, second])
+
+
+def as_cylinders(form: Form) -> Cylinders | None:
+    """The set by linear and quadratic constraints, if it has few of them."""
+    if isinstance(form, QuadricSet):
+        return form.cylinders
+    if isinstance(form, BallImage):
+        return Cylinders.of_ellipsoid(form)
+    if isinstance(form, Product):
+        one, two = map(as_cylinders, form.factors)
+        if one is None or two is None:
+            return None
+        cover = cartesian_product(one.cover, two.cover, implicit=False).halfspaces
+        left, right = np.vsplit(np.eye(form.dim), [one.cover.dim])
+        parts = [
+            part.pulled_back(cover, rows, np.zeros(len(rows)))
+            for part, rows in ((one, left), (two, right))
+        ]
+        return Cylinders.joined(cover, parts)
+    if form.is_polyhedral and has_few_facets(form):
+        return Cylinders.of_rows(form.halfspaces)
+    return None
+
+
+def _curved_intersection(first: Form, second: Form) -> Form:
+    if first is second:
+        return first
+    if is_plainly_empty(first) or is_plainly_empty(second):
+        return Halfspaces.empty(first.dim)
+    if isinstance(first, BallImage) and isinstance(second, BallImage):
+        for one, other in ((first, second), (second, first)):
+            if other.holds(one):
+                return one
+    left = as_cylinders(first)
+    right = as_cylinders(second)
+    if left is None or right is None:
+        return Overlap([first, second])
+    cover = intersection(left.cover, right.cover, implicit=False).halfspaces
+    return Cylinders.joined(cover, [left, right]).as_form()
+
+
+def _curved_preimage(form: Form, matrix: Array, offset: Array) -> Form:
+    """{x : matrix x + offset in the set}, for any matrix."""
+    cylinders = as_cylinders(form)
+    if cylinders is None:
+        return Preimage(form, matrix, offset)
+    cover = affine_preimage(cylinders.cover, matrix, offset).halfspaces
+    made = cylinders.pulled_back(cover, matrix, offset).as_form()
+    is_point = not made.is_empty and made.is_bounded and not made.frame.rank
+    if isinstance(form, BallImage) and is_point:  # a slice of an ellipsoid is always one
+        return BallImage(made.frame.origin, np.zeros((made.dim, 0)), made.scale.roundoff)
+    return made
+
+
+def _curved_difference(first: Form, second: Form) -> Form:
+    """For a curved first set and a second one that is not empty."""
+    if isinstance(first, Erosion):  # (A - B) - C is A - (B + C)
+        whole, margin = first.parts
+        return pontryagin_difference(whole, minkowski_sum(margin, second, implicit=False))
+    if not second.is_bounded and first.is_bounded:
+        return Halfspaces.empty(first.dim)
+    if isinstance(first, BallImage) and isinstance(second, BallImage):
+        return _difference_of_ellipsoids(first, second)
+    if isinstance(first, Sum) and first.is_bounded:  # (A + B) - B is A
+        for i, part in enumerate(first.parts):
+            if part is second:
+                others = first.parts[:i] + first.parts[i + 1 :]
+                return reduce(lambda a, b: minkowski_sum(a, b, implicit=False), others)
+    cylinders = as_cylinders(first)
+    if cylinders is None or not second.is_bounded:
+        return Erosion(first, second)
+    if second.vertex_estimate() > MOST_SUBTRACTED_VERTICES:
+        return Erosion(first, second)
+    # A convex set holds x + T if it holds each x + vertex.
+    cover = pontryagin_difference(cylinders.cover, second).halfspaces
+    same = np.eye(first.dim)
+    copies = [cylinders.pulled_back(cover, same, vertex) for vertex in second.points.V]
+    return Cylinders.joined(cover, copies).as_form()
+
+
+def _difference_of_ellipsoids(first: BallImage, second: BallImage) -> Form:
+    center = first.center - second.center
+    frame = first.frame
+    if not first.holds(second.shifted(center)):
+        return Halfspaces.empty(first.dim)
+    # The result can be a point, whose tolerance must still cover the operands' round-off.
+    roundoff = first.scale.roundoff + second.scale.roundoff + NEGLIGIBLE * first.radius
+    local = frame.dual @ second.root
+    turn = np.linalg.svd(local)[0] if local.size else np.eye(frame.rank)
+    axes = row_norms(turn.T @ local)
+    if axes.max(initial=1.0 * (not frame.rank)) >= 1 - RELATIVE / 10 - frame.local_roundoff:
+        return Points(center[None], roundoff=roundoff)
+    if np.ptp(axes) <= NEGLIGIBLE:
+        return BallImage(center, first.root * (1 - axes.max()), roundoff)
+    return BallDifference(BallImage(center, frame.basis @ turn, roundoff), axes)
+
+
+# Pre-images under affine maps, and sections.
+
+
+def invertible_preimage(form: Form, matrix: Array, offset: Array) -> Form | None:
+    """{x : matrix x + offset in the set} in the set's own form, if the matrix is invertible."""
+    inverse = None if isinstance(form, Halfspaces) else accurate_inverse(matrix)
+    if inverse is None:
+        return None
+    made = form.shifted(-offset).image(inverse, np.zeros(form.dim))
+    if isinstance(form, Projection) and isinstance(made, Projection) and form.listed is not None:
+        made.listed = _preimage_of_rows(form.listed, matrix, offset)
+    return made
+
+
+def affine_preimage(form: Form, matrix: Array, offset: Array) -> Form:
+    """{x : matrix x + offset in the set}."""
+    if not form.is_polyhedral:
+        return _curved_preimage(form, matrix, offset)
+    if has_few_facets(form):
+        return _preimage_of_rows(form.halfspaces, matrix, offset)
+    return _implicit_preimage(form.projection, matrix, offset)
+
+
+def _preimage_of_rows(form: Halfspaces, matrix: Array, offset: Array) -> Halfspaces:
+    (A, b), (outputs, dim) = form.inequalities, matrix.shape
+    # BLAS rounds a row by where it stands. Equal rows must stay equal for an intersection to merge
+    # them, or the loop S = S & S.preimage(F) doubles its rows.
+    products = np.einsum("ij,jk->ik", A, matrix)
+    rows = without_roundoff(products, np.abs(A) @ np.abs(matrix), NEGLIGIBLE)
+    fresh = ROUNDOFF * np.abs(offset)
+    varying = np.ones(len(b), dtype=bool)
+    if _may_be_constant(A, matrix, form.units):
+        if form.is_empty:
+            return Halfspaces.empty(dim)
+        varying, inside = _varying_rows(form, A, matrix, offset)
+        allowed = form.scale.along(A) + np.abs(A) @ (fresh + ROUNDOFF * np.abs(inside))
+        if (A @ inside - b > allowed)[~varying].any():
+            return Halfspaces.empty(dim)
+    # A square matrix can be applied again and again, so there the round-off must not compound.
+    roundoff = pulled_back_roundoff(matrix, form.roundoff)
+    if outputs > dim or offset.any():
+        lengths = np.abs(A[varying]) @ form.units
+        errors = np.abs(A[varying]) @ (fresh + form.roundoff * (outputs > dim)) / lengths
+        roundoff = np.maximum(roundoff, _roundoff_on_axes(rows[varying] / lengths[:, None], errors))
+    return Halfspaces(rows[varying], (b - A @ offset)[varying], roundoff=roundoff)
+
+
+def _roundoff_on_axes(rows: Array, errors: Array) -> Array:
+    """For each axis, the step that best accounts for these errors in the rows' offsets."""
+    slopes, lengths = unit_rows(np.abs(rows.T))
+    return slopes @ errors / lengths
+
+
+def _may_be_constant(A: Array, matrix: Array, units: Array) -> bool:
+    """Whether some row hardly changes over the range of the matrix. It takes no LP."""
+    columns = unit_rows((matrix / units[:, None]).T)[0].T
+    return bool((row_norms(unit_rows(A * units)[0] @ columns) <= DECISIVE).any())
+
+
+def _varying_rows(form: Form, A: Array, matrix: Array, offset: Array) -> tuple[Mask, Array]:
+    """Which unit rows change by more than the tolerance while matrix x + offset crosses the set,
+    and such a point near the set, at which to judge the others."""
+    frame = form.frame
+    is_wide = frame.basis.any(axis=1) | frame.lines.any(axis=1)
+    changes = product_without_roundoff(A, matrix, RELATIVE) != 0
+    if not form.is_bounded or not is_wide.all():
+        # The set gives some axes no length, so only cancellation shows that a row is constant.
+        return changes.any(axis=1), offset
+    units = form.scale.radius
+    columns = unit_rows((matrix / units[:, None]).T)[0].T
+    span, spread, _ = np.linalg.svd(columns, full_matrices=False)
+    span = span[:, spread > NEGLIGIBLE * spread[0]]
+    inside = offset + units * (span @ (((frame.origin - offset) / units) @ span))
+    roundoff = np.minimum(form.scale.roundoff, DECISIVE * units)
+    varying = row_norms(A * units @ span) > np.abs(A) @ (RELATIVE * units + roundoff)
+    return varying & changes.any(axis=1), inside
+
+
+def _implicit_preimage(form: Projection, matrix: Array, offset: Array) -> Form:
+    """Keep the part of the set in the range of the matrix, map it back, and add its null space."""
+    dim = matrix.shape[1]
+    columns = column_sizes(matrix)
+    even, rows = unit_rows(matrix / columns)
+    left, spread, right = np.linalg.svd(even)
+    rank = int((spread > NEGLIGIBLE * spread[0]).sum())
+    across, dependent = echelon_basis(left[:, rank:])
+    null_space, free = echelon_basis(right[rank:].T)
+    across, null_space = (
+        without_roundoff(part, np.ones(1), RELATIVE) for part in (across, null_space)
+    )
+    # What is left of the matrix without the dependent rows and the free columns is invertible.
+    kept = np.ix_(np.delete(np.arange(dim), free), np.delete(np.arange(form.dim), dependent))
+    inverse = np.zeros((dim, form.dim))
+    inverse[kept] = np.linalg.inv(even.T[kept].T)
+    inverse = without_roundoff(inverse, np.abs(inverse).max(), ROUNDOFF) / columns[:, None] / rows
+    zeros = np.zeros(len(dependent))
+    part = form.shifted(-offset).restricted(across.T / rows, zeros, zeros)
+    unconstrained = Program(np.zeros((0, len(free))), np.zeros(0))
+    lines = Projection(np.zeros(dim), UNSIZED * null_space / columns[:, None], unconstrained)
+    return implicit_sum([part.image(inverse, np.zeros(dim)), lines])
+
+
+def section(form: Form, dims: Indices, values: Array, *, implicit: bool) -> Form:
+    """The set where the coordinates `dims` have these values, in the other coordinates."""
+    axes = np.eye(form.dim)
+    others = np.delete(axes, dims, axis=0)
+    if form.is_polyhedral and (implicit or not has_few_facets(form)):
+        cut = form.projection.restricted(axes[dims], values, values)
+        return cut.image(others, np.zeros(len(others)))
+    return affine_preimage(form, others.T, values @ axes[dims])
+
+
+# Euclidean distances
+
+
+def distance_to_points(form: Form, points: Array) -> Array:
+    """The distance from each row to the set: 0 within its tolerance, and inf if it is empty."""
+    if form.is_empty:
+        return np.full(len(points), np.inf)
+    distances = np.zeros(len(points))
+    for i in np.flatnonzero(~form.contains(points)):
+        distances[i] = np.hypot.reduce(points[i] - form.nearest(points[i]), initial=0.0)
+    return distances
+
+
+def distance_between(first: Form, second: Form) -> float:
+    """The distance from the origin to the set of all differences x - y."""
+    if first.is_empty or second.is_empty:
+        return np.inf
+    if not first.is_bounded:
+        first, second = second, first
+    if first.is_bounded and not second.is_bounded and not first.is_polyhedral:
+        # Only a bounded part of the open set can be nearest, and only that can be added to a curve.
+        reach = distance_to_points(second, first.frame.origin[None])[0]
+        if not reach:
+            return 0.0
+        lower, upper = first.bounds
+        spare = reach * (1 + NOMINAL_SIZE)
+        box = Halfspaces.between(lower - spare, upper + spare)
+        second = intersection(second, box, implicit=False)
+    zero = np.zeros(first.dim)
+    reflected = second.image(-np.eye(first.dim), zero)
+    differences = minkowski_sum(first, reflected, implicit=False)
+    return float(distance_to_points(differences, zero[None])[0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,17 +26,15 @@ from ...numerics.tolerance import (
     no_roundoff,
 )
 from ...numerics.units import column_sizes, linked_columns
-from ...numerics.zeros import (
-    product_without_roundoff,
-    sum_without_roundoff,
-    without_roundoff,
-)
+from ...numerics.zeros import product_without_roundoff, sum_without_roundoff, without_roundoff
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces
-from .nearest import contains_by_support
-from .projection import MOST_QP_VARIABLES, Projection
+from .nearest import MOST_QP_VARIABLES
 from .recession import UnboundedHull, aligned, unbounded_hull
+
+if TYPE_CHECKING:
+    from .projection import Projection
 
 
 class Points(Form):
@@ -98,7 +97,7 @@ class Points(Form):
         if self.facet_estimate() <= min(limits.CHEAP + 100 * len(points), limits.limit("facets")):
             return self.halfspaces.contains(points)
         if self.is_bounded and len(self.V) > MOST_QP_VARIABLES:
-            return contains_by_support(self, points)
+            return self.contains_by_support(points)
         return self.projection.contains(points)
 
     def image(self, matrix: Array, shift: Array) -> Points:
@@ -227,6 +226,8 @@ class Points(Form):
 
     @cached_property
     def projection(self) -> Projection:
+        from .projection import Projection
+
         if self.is_empty:
             return Projection.empty(self.dim)
         center = self.V.mean(axis=0)

@@ -13,8 +13,7 @@ from ..numerics.limits import CHEAP, limit
 from ..numerics.quadrics import farthest_point
 from ..numerics.tolerance import DECISIVE, RELATIVE, RESOLVED, SOLVER
 from ..numerics.zeros import rows_without_roundoff
-from .algebra import minkowski_sum, pontryagin_difference
-from .curved_algebra import MOST_SUBTRACTED_VERTICES, is_plainly_empty
+from .approximation import sandwich
 from .ellipsoid_fits import inner_ellipsoid, outer_ellipsoid, stand_in
 from .forms import (
     BallDifference,
@@ -32,7 +31,12 @@ from .forms import (
     QuadricSet,
     Sum,
 )
-from .sandwich import sandwich
+from .operations import (
+    MOST_SUBTRACTED_VERTICES,
+    is_plainly_empty,
+    minkowski_sum,
+    pontryagin_difference,
+)
 
 # For each dimension, the accuracies of the polytopes by which two curved sets are told apart.
 _ACCURACIES = {1: [DECISIVE], 2: [0.1, 0.005, RESOLVED], 3: [0.1, 0.01], 4: [0.1]}
