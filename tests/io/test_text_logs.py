@@ -427,11 +427,16 @@ def test_labels_among_several_numbers_leave_the_comma_decimal(write):
     ],
 )
 def test_one_odd_row_far_down_a_regular_table(write, marks, row, outcome):
-    text = "mode,x,u\n" + "on,1.5,3\n" * 1100 + row + "\non,0.5,3\n"
+    text = "mode,x,u\n" + "on,1.5,3\n" * 3400 + row + "\non,0.5,3\n"
     path = write(text.translate(str.maketrans(",.", marks)))
     if isinstance(outcome, str):
-        with pytest.raises(DataError, match=f"line 1102.*{outcome}"):
+        with pytest.raises(DataError, match=f"line 3402.*{outcome}"):
             read_table(path, "x")
         return
-    with pytest.warns(UserWarning, match="line 1102") if NAN in outcome else nullcontext():
-        assert_array_equal(read_table(path, "x").ravel(), [1.5] * 1100 + outcome + [0.5])
+    with pytest.warns(UserWarning, match="line 3402") if NAN in outcome else nullcontext():
+        assert_array_equal(read_table(path, "x").ravel(), [1.5] * 3400 + outcome + [0.5])
+
+
+def test_a_late_cell_may_settle_the_decimal_mark(write):
+    path = write("x\tu\n1,234\t1\n" + "2\t1\n" * 1500 + "2,5\t1\n")
+    assert_array_equal(read_table(path, "x")[[0, -1]], [[1.234], [2.5]])

@@ -492,8 +492,10 @@ class _Body:
 
     def read(self) -> tuple[Any, dict[int, Array]]:
         """The line of each row, and the values of each column."""
-        self._read_rows(self._layout.body)
         size = max(_BLOCK_CELLS // self._layout.width, 50)
+        # The sample is filled up to a whole block, so that more cells can show the decimal mark.
+        rest = islice(self._grid.records, max(size - len(self._layout.body), 0))
+        self._read_rows(chain(self._layout.body, self._grid.split(rest)))
         while block := list(islice(self._grid.records, size)):
             if not self._read_regular(block):
                 self._read_rows(self._grid.split(block))

@@ -187,16 +187,14 @@ def _survey_level5(path: Path, order: str, objects_at: int) -> None:
     end = path.stat().st_size
     with path.open("rb") as file:
         starts = [HEADER_BYTES]
-        claimed = SizeCount(path)
-        while starts[-1] < end:
-            variable = _Variable(file, starts[-1], order, claimed)
-            if variable.end > end:
-                raise ValueError("it ends within a variable")
-            # Each variable starts with its unpacked size, which refuses most large files at once.
-            claimed.add(variable.tag()[1])
-            starts.append(variable.end)
         size = SizeCount(path)
-        for start in starts[:-1]:
+        while starts[-1] < end:
+            starts.append(_Variable(file, starts[-1], order, size).end)
+        if starts.pop() > end:
+            raise ValueError("it ends within a variable")
+        # Each variable starts with its unpacked size, which refuses most large files at once.
+        require_size(path, sum(_Variable(file, start, order, size).tag()[1] for start in starts))
+        for start in starts:
             _Variable(file, start, order, size).measure(holds_objects=start == objects_at)
 
 
@@ -278,6 +276,7 @@ class _Variable:
         self._file = file
         self._order = order
         self._size = size
+        self._buffer = bytearray()
         self._position = 0
 
     def measure(self, holds_objects: bool = False) -> None:
@@ -339,15 +338,16 @@ class _Variable:
         return struct.unpack_from(f"{self._order}{length // 4}I", data)
 
     def _read(self, count: int) -> bytes:
-        data = b"" if self._inflater else self._file.read(count)
-        while self._inflater and len(data) < count and not self._inflater.eof:
-            stored = self._inflater.unconsumed_tail or self._file.read(2**12)
-            inflated = self._inflater.decompress(stored, count - len(data))
-            if not stored and not inflated:
-                break
-            data += inflated
-        if len(data) < count:
-            raise ValueError("it ends within a variable")
+        # Inflating ahead also reaches the checksum behind the data, which shows most damage.
+        while len(self._buffer) < count:
+            inflater = self._inflater
+            stored = (inflater and inflater.unconsumed_tail) or self._file.read(2**14)
+            more = inflater.decompress(stored, 2**16) if inflater else stored
+            if not more and (not stored or (inflater and inflater.eof)):
+                raise ValueError("it ends within a variable")
+            self._buffer += more
+        data = bytes(self._buffer[:count])
+        del self._buffer[:count]
         self._position += count
         return data
 
