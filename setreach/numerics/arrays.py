@@ -46,7 +46,8 @@ def _converted(value: Any, name: str) -> Array:
             raise TypeError
         array = np.array(raw, dtype=float, order="C")
     except (TypeError, ValueError):
-        kind, shown = type(value).__name__, f"{value!r:.60}"
+        kind = type(value).__name__
+        shown = f"{value!r:.60}"
         got = shown if shown.startswith(kind) or value is None else f"{kind} {shown}"
         raise DataError(
             f"{name} must hold real numbers, in a list or an array; got {got}."

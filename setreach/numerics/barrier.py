@@ -64,7 +64,8 @@ def largest_scales(A: Array, B: Array, b: Array, weights: Array) -> tuple[Array,
     Needs B >= 0, b > 0 and a bounded problem. Every iterate is strictly feasible, so the
     answer is inside whatever the accuracy.
     """
-    free, rows = A.shape[1], len(b)
+    free = A.shape[1]
+    rows = len(b)
     # β > 0 enters as further rows, whose products of slack and multiplier aim at the weights.
     C = np.block(
         [[A / b[:, None], B / b[:, None]], [np.zeros((len(B.T), free)), -np.eye(len(B.T))]]

@@ -51,7 +51,8 @@ def require_installed() -> None:
 
 def facets(points: Array, roundoff: float = 0.0) -> tuple[Array, Array]:
     """Unit normals and offsets of the facets of the hull of `points`, known to `roundoff`."""
-    allowed, (count, dim) = max(RELATIVE, 10 * roundoff), points.shape
+    allowed = max(RELATIVE, 10 * roundoff)
+    count, dim = points.shape
     with budget(
         f"The convex hull of {count:,} points in {dim} dimensions by cddlib",
         WITHOUT_LISTING,
@@ -69,7 +70,8 @@ def facets(points: Array, roundoff: float = 0.0) -> tuple[Array, Array]:
 
 def _touching(points: Array, normals: Array, allowed: float) -> tuple[Array, Mask]:
     """The offset of each normal's plane, and which points lie on it."""
-    offsets, touching = np.empty(len(normals)), np.empty((len(normals), len(points)), dtype=bool)
+    offsets = np.empty(len(normals))
+    touching = np.empty((len(normals), len(points)), dtype=bool)
     for part in checked(chunks(len(normals), len(points))):
         heights = normals[part] @ points.T
         offsets[part] = heights.max(axis=1)
@@ -80,7 +82,8 @@ def _touching(points: Array, normals: Array, allowed: float) -> tuple[Array, Mas
 def _largest_faces(touching: Mask) -> Indices:
     """Round-off splits a facet into pieces, each of which touches only some of its points."""
     kept = distinct_rows(touching)
-    faces, is_largest = touching[kept].astype(np.float32), np.empty(len(kept), dtype=bool)
+    faces = touching[kept].astype(np.float32)
+    is_largest = np.empty(len(kept), dtype=bool)
     for part in chunks(len(kept), max(faces.shape)):
         check_budget()
         holds = faces[part] @ faces.T == faces[part].sum(axis=1, keepdims=True)
@@ -93,7 +96,8 @@ def _attempts(points: Array) -> Iterator[Array]:
     require_installed()
     count, dim = points.shape
     small = max(count, hull_size(count, dim)) <= _MOST_FACETS_IN_PROCESS
-    rng, turn = np.random.default_rng(0), np.eye(dim)
+    rng = np.random.default_rng(0)
+    turn = np.eye(dim)
     for _ in range(4):
         check_budget()
         turned = points @ turn
@@ -127,8 +131,10 @@ def _normals_by_fractions(points: Array) -> Array:
 
 def _closes_up(points: Array, touching: Mask, allowed: float) -> bool:
     """Whether these facets are all: by Minkowski's theorem, their area vectors then sum to zero."""
-    dim, center = points.shape[1], points.mean(axis=0)
-    total, size = np.zeros(dim), 0.0
+    dim = points.shape[1]
+    center = points.mean(axis=0)
+    total = np.zeros(dim)
+    size = 0.0
     for on_facet in touching:
         check_budget()
         face = points[on_facet]

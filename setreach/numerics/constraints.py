@@ -45,14 +45,17 @@ class Constraints:
         self.size = int(A.shape[1])
         self.A = A if A.flags.carray and A.dtype == float else np.array(A, float, order="C")
         self.upper = upper
-        self.lower = _filled(len(A), -np.inf) if lower is None else lower
+        self.lower = np.full(len(A), -np.inf) if lower is None else lower
         self.has_box = floor is not None or ceiling is not None
-        self.floor = _filled(self.size, -np.inf) if floor is None else floor
-        self.ceiling = _filled(self.size, np.inf) if ceiling is None else ceiling
-        high, low = self.upper, self.lower
+        self.floor = np.full(self.size, -np.inf) if floor is None else floor
+        self.ceiling = np.full(self.size, np.inf) if ceiling is None else ceiling
+        high = self.upper
+        low = self.lower
         if self.has_box:
-            high, low = np.concatenate([self.ceiling, high]), np.concatenate([self.floor, low])
-        self.high, self.low = np.minimum(high, INFINITE), np.maximum(low, -INFINITE)
+            high = np.concatenate([self.ceiling, high])
+            low = np.concatenate([self.floor, low])
+        self.high = np.minimum(high, INFINITE)
+        self.low = np.maximum(low, -INFINITE)
 
     @classmethod
     def paired(cls: type[Kind], A: Array, upper: Array, floor: Array, ceiling: Array) -> Kind:
@@ -82,12 +85,14 @@ class Constraints:
     def with_shortfall(self: Kind, soft: slice = slice(None)) -> Kind:
         """The constraints on (y, t) in which t >= 0 loosens the rows `soft`."""
         loosening = np.zeros((len(self.A), 1))
-        loosening[soft], most = 1.0, np.inf
+        loosening[soft] = 1.0
+        most = np.inf
         if np.isfinite(self.ceiling - self.floor).all():  # the interior-point method needs a box
             ends = np.nan_to_num([self.upper[soft], -self.lower[soft]], posinf=0.0)
             reach = np.abs(self.A[soft]) @ np.maximum(-self.floor, self.ceiling)
             most = 1 + float((reach - ends).max(initial=0.0))
-        above, below = self.upper < np.inf, self.lower > -np.inf
+        above = self.upper < np.inf
+        below = self.lower > -np.inf
         rows = [np.hstack([self.A, -loosening])[above], np.hstack([-self.A, -loosening])[below]]
         return type(self)(
             np.vstack(rows),
@@ -108,7 +113,8 @@ class Constraints:
 
     def one_sided(self) -> tuple[Array, Array]:
         """The same constraints as A y <= b."""
-        rows, ends = [self.A, -self.A], [self.upper, -self.lower]
+        rows = [self.A, -self.A]
+        ends = [self.upper, -self.lower]
         if self.has_box:
             rows += [np.eye(self.size), -np.eye(self.size)]
             ends += [self.ceiling, -self.floor]
@@ -122,9 +128,11 @@ class Constraints:
         The first entries of β are the y, rescaled; each inequality adds one as its slack.
         """
         rows = self.A * ((self.ceiling - self.floor) / 2)
-        level, reach = self.A @ (self.ceiling + self.floor) / 2, np.abs(rows).sum(axis=1)
-        upper, lower = self.upper - level, self.lower - level
-        upper, lower = np.clip(reach, lower, upper), np.clip(-reach, lower, upper)
+        level = self.A @ (self.ceiling + self.floor) / 2
+        reach = np.abs(rows).sum(axis=1)
+        upper = self.upper - level
+        lower = self.lower - level
+        lower, upper = np.clip([-reach, reach], lower, upper)
         slack = np.diag((upper - lower) / 2)[:, upper > lower]
         return np.hstack([rows, slack]), (upper + lower) / 2
 
@@ -140,10 +148,8 @@ class Constraints:
     def transpose_times(self, multipliers: Array) -> Array:
         """The constraints' normals, added up with one set of multipliers or with each row."""
         if not self.has_box:
-            total: Array = multipliers.dot(self.A)
-        else:
-            total = multipliers[..., self.size :].dot(self.A) + multipliers[..., : self.size]
-        return total
+            return multipliers.dot(self.A)
+        return multipliers[..., self.size :].dot(self.A) + multipliers[..., : self.size]
 
     def violation(self, point: Array) -> float:
         """How far `point` is outside; 0 inside."""
@@ -152,18 +158,13 @@ class Constraints:
 
     def is_optimal(self, costs: Array, points: Array, multipliers: Array) -> Mask:
         """Whether each point is feasible and its multipliers prove it best; rows or one of each."""
-        values, residual = self.times(points), costs - self.transpose_times(multipliers)
-        above, below = values - self.high, self.low - values
+        values = self.times(points)
+        residual = costs - self.transpose_times(multipliers)
+        above = values - self.high
+        below = self.low - values
         gap = (np.abs(multipliers * np.where(multipliers > 0, above, below))).sum(axis=-1)
         error = np.maximum(np.maximum(above, below).max(axis=-1), gap)
         optimal: Mask = error <= ACCEPTED * (1 + np.abs(points).max(axis=-1))
         # A point that has run off along a ray must not loosen the proof that it is best.
         optimal &= np.abs(residual).max(axis=-1) <= RELATIVE
         return optimal
-
-
-def _filled(count: int, value: float) -> Array:
-    """The same as np.full, in a third of its time. The online step calls this often."""
-    array = np.empty(count)
-    array.fill(value)
-    return array

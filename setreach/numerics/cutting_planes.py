@@ -56,7 +56,8 @@ def cutting_planes(
         if not len(cuts[0]):
             return answer
         if prune is not None:
-            rows, known = prune(answer, rows), None
+            rows = prune(answer, rows)
+            known = None
         if known is None:
             known = set(_keys(rows))
         fresh = {key: i for i, key in enumerate(_keys(cuts)) if key not in known}

@@ -38,26 +38,26 @@ def recursion_size(vertices: int, count: int, dim: int) -> int:
 def volume_by_faces(polar: Array, vertices: Array) -> float | None:
     """The volume of a bounded set with these vertices; None where round-off leaves it in doubt."""
     count, dim = polar.shape
-    for meetings in _meetings(polar, vertices):
+    for bases in _candidate_bases(polar, vertices):
         work = f"The volume of a polytope with {count} rows in {dim} dimensions"
-        require("terms", recursion_size(len(meetings), count, dim), work, VOLUME_OF_BOX)
-        found = _vertices(polar, meetings)
-        if found is not None and (volume := _recursion(polar, meetings, *found)) is not None:
+        require("terms", recursion_size(len(bases), count, dim), work, VOLUME_OF_BOX)
+        found = _vertices(polar, bases)
+        if found is not None and (volume := _recursion(polar, bases, *found)) is not None:
             return volume
     return None
 
 
-def _meetings(polar: Array, vertices: Array) -> Iterator[Indices]:
-    """Proposals for the sorted sets of rows that meet in the vertices of a simple polytope."""
+def _candidate_bases(polar: Array, vertices: Array) -> Iterator[Indices]:
+    """Candidates for the bases of a simple polytope: the sorted rows that meet in each vertex."""
     count, dim = polar.shape
-    meetings = []
+    bases = []
     for part in checked(chunks(len(vertices), count)):
         touches = vertices[part] @ polar.T > 1 - RELATIVE
         if not (touches.sum(axis=1) == dim).all():
             break
-        meetings.append(np.nonzero(touches)[1].reshape(-1, dim))
+        bases.append(np.nonzero(touches)[1].reshape(-1, dim))
     else:
-        yield np.concatenate(meetings)
+        yield np.concatenate(bases)
     # Moving each row by another share of its offset splits a vertex of many rows into simple ones.
     # The moved rows only say which rows meet; all numbers come from the true ones.
     shares = np.random.default_rng(0).random((count, 1))
@@ -65,11 +65,12 @@ def _meetings(polar: Array, vertices: Array) -> Iterator[Indices]:
         yield np.sort(boundary_simplices(polar * (1 + shift * shares)), axis=1)
 
 
-def _vertices(polar: Array, meetings: Indices) -> tuple[Array, Array] | None:
+def _vertices(polar: Array, bases: Indices) -> tuple[Array, Array] | None:
     """The point in which each set of rows meets, and its measure; None unless all are vertices."""
-    points, measures = np.empty(meetings.shape), np.empty(len(meetings))
-    for part in checked(chunks(len(meetings), max(len(polar), polar.shape[1] ** 2))):
-        rows = polar[meetings[part]]
+    points = np.empty(bases.shape)
+    measures = np.empty(len(bases))
+    for part in checked(chunks(len(bases), max(len(polar), polar.shape[1] ** 2))):
+        rows = polar[bases[part]]
         determinants = np.abs(np.linalg.det(rows))
         if not determinants.min() > 0:
             return None
@@ -83,7 +84,8 @@ def _vertices(polar: Array, meetings: Indices) -> tuple[Array, Array] | None:
 def _recursion(polar: Array, faces: Indices, points: Array, measures: Array) -> float | None:
     """The volume from the vertices upwards; None if it fails one of two checks."""
     # Beside each measure runs what it would be if round-off had made every slack too small.
-    at_most, blurs = measures, ONE_OPERATION * (1 + np.abs(points).sum(axis=1))
+    at_most = measures
+    blurs = ONE_OPERATION * (1 + np.abs(points).sum(axis=1))
     apexes = np.arange(len(faces))
     for rank in checked(range(1, polar.shape[1] + 1)):
         if faces.shape[1] == 1 and not _is_closed(polar[faces[:, 0]], measures):

@@ -19,7 +19,8 @@ from .constraints import INFINITE, Constraints, Solution
 from .limits import ENCLOSE_OPERANDS
 from .tolerance import ACCEPTED, HIGHS_FINEST, RELATIVE, ROUNDOFF, SOLVER
 
-_SOLVED, _OUT_OF_TIME = 0, 1
+_SOLVED = 0
+_OUT_OF_TIME = 1
 # HiGHS drops tiny coefficients and has a floor under its tolerances, so rows are scaled up.
 _GAIN = 1e3
 # HiGHS reads an end beyond this as none.
@@ -52,8 +53,10 @@ def _decide_rescaled(constraints: Constraints, cost: Array) -> Solution | None:
     """Numbers far from 1 defeat both HiGHS, which calls them a model error, and the checks."""
     lengths = _power_of_two(np.abs(constraints.A).max(axis=1, initial=0.0))
     A = constraints.A / lengths[:, None]
-    upper, lower = constraints.upper / lengths, constraints.lower / lengths
-    floor, ceiling = constraints.floor, constraints.ceiling
+    upper = constraints.upper / lengths
+    lower = constraints.lower / lengths
+    floor = constraints.floor
+    ceiling = constraints.ceiling
     # An end that keeps the origin out tells how far away every feasible point is.
     size = float(_power_of_two(np.concatenate([[0.5], -upper, lower, floor, -ceiling]).max()))
     even = Constraints(A, upper / size, lower / size, floor / size, ceiling / size)
@@ -118,11 +121,14 @@ def _attempts(
 ) -> Iterator[Solution | None]:
     """For each of HiGHS's methods in turn, its optimum if that passes the check, or else None."""
     units = np.ones(constraints.size) if units is None else units
-    A, upper, lower = _GAIN * constraints.A * units, constraints.upper, constraints.lower
+    A = _GAIN * constraints.A * units
+    upper = constraints.upper
+    lower = constraints.lower
     if not np.isfinite(A).all() or np.isnan(upper).any() or np.isnan(lower).any():
         raise SolverError("A set's numbers have overflowed: use fewer steps, or a stable matrix.")
     equal = lower == upper
-    above, below = ~equal & (upper < _LARGEST_END), ~equal & (lower > -_LARGEST_END)
+    above = ~equal & (upper < _LARGEST_END)
+    below = ~equal & (lower > -_LARGEST_END)
     problem = {
         "A_ub": np.vstack([A[above], -A[below]]),
         "b_ub": _GAIN * np.concatenate([upper[above], -lower[below]]),
@@ -141,11 +147,13 @@ def _attempts(
             yield None
             continue
         # A multiplier of the wrong sign proves nothing, so it is left out of the proof.
-        duals, marginals = np.zeros(len(A)), np.minimum(result.ineqlin.marginals, 0.0)
+        duals = np.zeros(len(A))
+        marginals = np.minimum(result.ineqlin.marginals, 0.0)
         duals[above] -= marginals[: above.sum()]
         duals[below] += marginals[above.sum() :]
         duals[equal] = -result.eqlin.marginals
-        point, duals = result.x * units, duals * _GAIN / factor
+        point = result.x * units
+        duals = duals * _GAIN / factor
         proven = _is_optimal(constraints, cost, point, duals)
         yield Solution(float(cost @ point), point, duals) if proven else None
 
@@ -155,11 +163,13 @@ def _is_optimal(constraints: Constraints, cost: Array, point: Array, duals: Arra
     allowed = RELATIVE * (1 + np.abs(point).max())
     if not constraints.violation(point) <= allowed < np.inf:
         return False
-    residual, multipliers = cost - duals @ constraints.A, duals
+    residual = cost - duals @ constraints.A
+    multipliers = duals
     if constraints.has_box:  # the box takes up what is left of the cost, where it has that side
         has_side = np.where(residual > 0, constraints.ceiling, -constraints.floor) < INFINITE
         on_box = np.where(has_side, residual, 0.0)
-        residual, multipliers = residual - on_box, np.concatenate([on_box, duals])
+        residual = residual - on_box
+        multipliers = np.concatenate([on_box, duals])
     ends = np.where(multipliers > 0, constraints.high, constraints.low)
     gap = multipliers @ (ends - constraints.times(point))
     # Nearly parallel rows have large duals, whose sum floating point resolves less well.

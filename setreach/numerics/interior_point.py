@@ -37,7 +37,8 @@ class DenseRows:
     """The rows A[above], and then -A[below]."""
 
     def __init__(self, A: Array, above: Mask, below: Mask) -> None:
-        self._A, self._row = A, np.append(np.flatnonzero(above), np.flatnonzero(below))
+        self._A = A
+        self._row = np.append(np.flatnonzero(above), np.flatnonzero(below))
         self._signs = np.where(np.arange(len(self._row)) < above.sum(), 1.0, -1.0)
 
     def merged(self, weights: Array) -> Array:
@@ -70,7 +71,8 @@ class _Loosened:
     def gram(self, weights: Array) -> Array:
         border = -self.transpose_times(weights)
         gram = np.zeros((len(border), len(border)))
-        gram[:-1, :-1], gram[-1] = self._rows.gram(weights), border
+        gram[:-1, :-1] = self._rows.gram(weights)
+        gram[-1] = border
         return gram
 
 
@@ -113,7 +115,8 @@ def find_point(rows: Rows, b: Array, start: Array, bound: Array) -> Feasibility:
 
 def descend(rows: Rows, b: Array, start: Array, hessian: Array, gap: float) -> Array:
     """From a strictly feasible start, minimise y'Hy/2 within `gap`, y being the first entries."""
-    best, leading = start, start[: len(hessian)]
+    best = start
+    leading = start[: len(hessian)]
     cost = float(leading @ hessian @ leading) / 2
     # The start may hug a few rows, whose multipliers must not swamp the others.
     first = max(cost, gap) / len(b) / np.maximum(b - rows.times(start), _LEAST_START_SLACK)
@@ -153,7 +156,8 @@ def _iterates(
     Yields the point, its slack, the multipliers and the dual residual. `polish` refines each of
     the last steps that many times.
     """
-    slack, curved = b - rows.times(point), len(hessian)
+    slack = b - rows.times(point)
+    curved = len(hessian)
 
     def gradient_at(y: Array) -> Array:
         return cost + np.append(hessian @ y[:curved], np.zeros(len(y) - curved))
@@ -170,11 +174,13 @@ def _iterates(
             factor = np.linalg.cholesky(gram).T
         except np.linalg.LinAlgError:
             return
-        gradient, mean = gradient_at(point), slack @ multipliers / len(b)
+        gradient = gradient_at(point)
+        mean = slack @ multipliers / len(b)
 
         slack_step = rows.times(dpotrs(factor, gradient)[0])
         multiplier_step = -multipliers - ratio * slack_step
-        primal, dual = _longest(slack, slack_step), _longest(multipliers, multiplier_step)
+        primal = _longest(slack, slack_step)
+        dual = _longest(multipliers, multiplier_step)
         reached = (slack + primal * slack_step) @ (multipliers + dual * multiplier_step) / len(b)
         aim = (mean * (reached / mean) ** 3 - slack_step * multiplier_step) / slack
 
@@ -185,11 +191,13 @@ def _iterates(
             miss = gradient_at(point + step) + rows.transpose_times(multipliers + multiplier_step)
             correction = dpotrs(factor, miss)[0]
             moved = rows.times(correction)
-            step, slack_step = step - correction, slack_step + moved
+            step = step - correction
+            slack_step = slack_step + moved
             multiplier_step = multiplier_step - ratio * moved
         primal = _longest(slack, slack_step / 0.99)
         dual = _longest(multipliers, multiplier_step / 0.99)
-        point, slack = point + primal * step, slack + primal * slack_step
+        point = point + primal * step
+        slack = slack + primal * slack_step
         multipliers = multipliers + dual * multiplier_step
         residual = residual * (1 - dual)
         residual[:curved] += (primal - dual) * (hessian @ step[:curved])

@@ -159,10 +159,12 @@ def hull_size(count: int, dim: int) -> int:
 
     McMullen's upper bound, or what points on a sphere typically give if that is less.
     """
-    count, dim = int(count), int(dim)
+    count = int(count)
+    dim = int(dim)
     if dim <= 1 or count <= dim + 1:
         return min(count, dim + 1, COUNTLESS)
-    low, high = dim // 2, (dim + 1) // 2
+    low = dim // 2
+    high = (dim + 1) // 2
     most = min(_choose(count - high, low) + _choose(count - low - 1, high - 1), COUNTLESS)
     if dim > 30:  # one point alone then typically has countless facets
         return most

@@ -75,5 +75,6 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     row = column = 0
     for part in blocks:
         joined[row : row + len(part), column : column + part.shape[1]] = part
-        row, column = row + len(part), column + part.shape[1]
+        row = row + len(part)
+        column = column + part.shape[1]
     return joined

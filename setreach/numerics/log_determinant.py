@@ -43,7 +43,8 @@ class _ConicProblem:
         rows, columns = np.tril_indices(dim)
         leaves = 1 << max(dim - 1, 1).bit_length()
         terms = np.eye(1 + len(rows) + dim + multipliers + leaves)
-        self.one, self._mean = terms[0], terms[1]
+        self.one = terms[0]
+        self._mean = terms[1]
         means, self.vector, entries, spare = np.split(
             terms[2:], np.cumsum([leaves - 1, dim, len(rows)])
         )
@@ -65,7 +66,8 @@ class _ConicProblem:
 
     def require_on_ball(self, level: Array, slope: Array, offset: Array, root: Array) -> None:
         """slope . z + |offset + root z|² <= level for all |z| <= 1, exactly, by the S-lemma."""
-        multiplier, (outputs, inputs) = next(self._spare), root.shape[:2]
+        multiplier = next(self._spare)
+        outputs, inputs = root.shape[:2]
         block = np.zeros((1 + inputs + outputs, 1 + inputs + outputs, len(self.one)))
         block[1:, 0] = np.vstack([-slope / 2, offset])
         block[1 + inputs :, 1 : 1 + inputs] = root
@@ -80,7 +82,8 @@ class _ConicProblem:
         blocks = [block.swapaxes(0, 1).reshape(-1, len(self.one)) for block in self._blocks]
         rows = np.vstack([*self._cones, *blocks])
         sizes = {"l": 0, "q": list(map(len, self._cones)), "s": list(map(len, self._blocks))}
-        G, h = matrix(-rows[:, 1:]), matrix(rows[:, :1].copy())
+        G = matrix(-rows[:, 1:])
+        h = matrix(rows[:, :1].copy())
         factor = misc.kkt_qr(G, sizes, matrix(0.0, (0, G.size[1])))
 
         def factor_in_time(scaling: Any) -> Any:
@@ -140,17 +143,21 @@ def _spread_out(directions: Array, count: int) -> Indices:
 def largest_inside(constraints: Quadrics) -> Oval:
     """The ellipsoid of the largest volume that meets the constraints, which bound a set."""
     origin, basis = constraints.analytic_center()
-    even, dim = constraints.about(origin, basis), len(origin)
-    count, curved = len(even.slopes), len(even.roots)
+    even = constraints.about(origin, basis)
+    dim = len(origin)
+    count = len(even.slopes)
+    curved = len(even.roots)
     if not _is_affordable(dim, count - curved, curved):
         return origin, basis @ largest_image(even, np.eye(dim))
 
     def solve(chosen: Indices) -> Oval:
         slopes, roots = even.picked(chosen)
         problem = _ConicProblem(dim, len(roots))
-        center, root = problem.vector, problem.matrix
+        center = problem.vector
+        root = problem.matrix
         for i, slope in enumerate(slopes):
-            level, along = problem.one - slope @ center, np.tensordot(slope, root, 1)
+            level = problem.one - slope @ center
+            along = np.tensordot(slope, root, 1)
             if i < len(roots):
                 image = np.tensordot(roots[i], root, 1)
                 problem.require_on_ball(level, along, roots[i] @ center, image)
@@ -189,7 +196,9 @@ def largest_image(constraints: Quadrics, matrix: Array) -> Array:
     constraints. Each weight then grows with the constraint's usage, as in Lawson's method.
     """
     slopes, roots = constraints
-    weights, best, most = np.ones(len(slopes)), np.zeros(matrix.T.shape), -np.inf
+    weights = np.ones(len(slopes))
+    best = np.zeros(matrix.T.shape)
+    most = -np.inf
     for _ in checked(range(_REWEIGHTINGS)):
         bent = (roots * np.sqrt(weights[: len(roots), None, None])).reshape(-1, matrix.shape[1])
         moves = np.linalg.solve((slopes.T * weights) @ slopes + bent.T @ bent, matrix.T)
@@ -197,11 +206,13 @@ def largest_image(constraints: Quadrics, matrix: Array) -> Array:
         root = np.linalg.solve(factor, moves.T).T
         usage = row_norms(slopes @ root)
         if len(roots):  # divided by this, the root leaves the linear and the square term at most 1
-            half, bend = usage[: len(roots)] / 2, np.linalg.norm(roots @ root, 2, axis=(1, 2))
+            half = usage[: len(roots)] / 2
+            bend = np.linalg.norm(roots @ root, 2, axis=(1, 2))
             usage[: len(roots)] = half + np.hypot(half, bend)
         score = np.log(factor.diagonal()).mean() - np.log(usage.max())
         if score > most:
-            best, most = root / usage.max(), score
+            best = root / usage.max()
+            most = score
         weights *= usage / usage.max()
         weights = np.maximum(weights / weights.max(), DECISIVE)
     for _ in range(3):  # a curved constraint takes a few rescalings to become tight
@@ -214,7 +225,7 @@ def smallest_around(points: Array, ovals: Sequence[Oval] = ()) -> Oval:
     dim = points.shape[1]
     # An ellipsoid lies in the hull of the ends of its axes, once they are stretched like this.
     ends = [c + sign * np.sqrt(len(L.T)) * L.T for c, L in ovals for sign in (1, -1)]
-    origin, basis, reach = _weighted_spread(np.vstack([points, *ends]))
+    origin, basis, reach = _weighted_covariance(np.vstack([points, *ends]))
     basis = basis * reach
     dual = np.linalg.inv(basis)
     points = (points - origin) @ dual.T
@@ -222,7 +233,8 @@ def smallest_around(points: Array, ovals: Sequence[Oval] = ()) -> Oval:
 
     def solve(chosen: Indices) -> Oval:
         problem = _ConicProblem(dim, len(ovals))
-        shift, matrix = problem.vector, problem.matrix.swapaxes(0, 1)
+        shift = problem.vector
+        matrix = problem.matrix.swapaxes(0, 1)
         for point in points[chosen]:
             problem.require_short(np.tensordot(point, matrix, 1) + shift, problem.one)
         for center, root in ovals:
@@ -239,7 +251,9 @@ def smallest_around(points: Array, ovals: Sequence[Oval] = ()) -> Oval:
     def usage(oval: Oval) -> Array:
         return row_norms(np.linalg.solve(oval[1], (points - oval[0]).T).astype(float).T)
 
-    center, root, batch = np.zeros(dim), np.eye(dim), dim * (dim + 3)
+    center = np.zeros(dim)
+    root = np.eye(dim)
+    batch = dim * (dim + 3)
     if _is_affordable(dim, len(points), len(ovals)) and len(ovals) <= 2 * batch:
         center, root = _by_active_set(solve, usage, _spread_out(points, 2 * batch + 8), batch)
     whitening = np.linalg.inv(root)
@@ -254,16 +268,17 @@ def inside_hull(points: Array) -> Oval:
     Along any direction, the points' weighted variance is at most the product of how far they reach
     to either side of their mean. One side is bounded from above, and so the other from below.
     """
-    center, root, reach = _weighted_spread(points)
+    center, root, reach = _weighted_covariance(points)
     return center, root / (reach * (1 + NEGLIGIBLE))
 
 
-def _weighted_spread(points: Array) -> tuple[Array, Array, float]:
+def _weighted_covariance(points: Array) -> tuple[Array, Array, float]:
     """A weighted mean, the root of the covariance, and the factor by which that holds the points.
 
     Each weight grows with the point's distance, which leads to the smallest ellipsoid around them.
     """
-    weights, dim = np.full(len(points), 1 / len(points)), points.shape[1]
+    weights = np.full(len(points), 1 / len(points))
+    dim = points.shape[1]
     for _ in checked(range(_REWEIGHTINGS)):
         center = weights @ points
         _, spread, axes = svd((points - center) * np.sqrt(weights)[:, None])

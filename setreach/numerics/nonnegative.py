@@ -1,4 +1,4 @@
-"""Non-negative least squares, which decides whether a vector is a mix of others."""
+"""Non-negative least squares, which decides whether a vector is a conic combination of others."""
 
 from __future__ import annotations
 

@@ -59,7 +59,8 @@ class ParametricQP:
         order = np.argsort(is_fixed, kind="stable")
         self.lower, self.upper = (ends[order] for ends in parallel.tightest(bounds))
         self.rows, self.by_parameter = (A[parallel.first[order]] for A in (rows, by_parameter))
-        self.hessian, self.best = hessian, best
+        self.hessian = hessian
+        self.best = best
         self.movable = count = int((~is_fixed).sum())
         """This many rows come first. The others bound the parameter alone."""
 
@@ -84,7 +85,8 @@ class ParametricQP:
     @cached_property
     def free_radius(self) -> float:
         """No constraint is active for a parameter that is shorter than this."""
-        room, rates = np.minimum(self._high, -self._low), row_norms(self._shift)
+        room = np.minimum(self._high, -self._low)
+        rates = row_norms(self._shift)
         return float((room / np.maximum(rates, NEGLIGIBLE)).min(initial=np.inf))
 
     def solve(self, parameter: Array, *, persist: bool = True) -> Array | None:

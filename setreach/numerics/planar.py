@@ -1,4 +1,4 @@
-"""The Minkowski sum of two polygons, in a time that is linear in their vertices.
+"""Hulls and Minkowski sums in the plane, on plain lists.
 
 A ring is a list of vertices [x, y] in counter-clockwise order.
 """
@@ -17,7 +17,8 @@ def ring_around(points: list[list[float]]) -> Ring:
     left, *between, right = sorted(points)
     # The line between the two ends parts the points of the lower chain from those of the upper.
     x0, y0 = left
-    run, rise = right[0] - x0, right[1] - y0
+    run = right[0] - x0
+    rise = right[1] - y0
     lower: Ring = []
     upper: Ring = []
     for point in between:
@@ -43,26 +44,41 @@ def _left_turns(start: list[float], sweep: Ring) -> Ring:
     return path[:-1]
 
 
+def without_flat_vertices(ring: Ring, tolerance: float) -> Ring:
+    """The ring less each vertex within `tolerance` of its neighbours' chord, down to three."""
+    ring = ring.copy()
+    for i in reversed(range(len(ring))):
+        (ax, ay), (bx, by), (cx, cy) = ring[i - 1], ring[i], ring[(i + 1) % len(ring)]
+        bulge = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
+        if bulge <= tolerance * math.hypot(cx - ax, cy - ay) and len(ring) > 3:
+            del ring[i]
+    return ring
+
+
 def ring_of_sum(first: Ring, second: Ring) -> Ring:
     """The Minkowski sum, whose edges are those of both rings in the order of their slopes.
 
-    The rings must turn left at every corner: one edge out of order, however short, would hold back
+    The rings must turn left at every vertex: one edge out of order, however short, would hold back
     all that follow it.
     """
-    (first, own), (second, others) = _edges(first), _edges(second)
-    i, j, corners = 0, 0, []
+    first, own = _edges(first)
+    second, others = _edges(second)
+    i = 0
+    j = 0
+    vertices = []
     for _ in range(len(first) + len(second) - 2):
-        (ax, ay), (bx, by) = first[i], second[j]
-        corners.append([ax + bx, ay + by])
+        ax, ay = first[i]
+        bx, by = second[j]
+        vertices.append([ax + bx, ay + by])
         if own[i] <= others[j]:
             i += 1
         else:
             j += 1
-    return corners
+    return vertices
 
 
 def _edges(ring: Ring) -> tuple[Ring, list[tuple[int, float]]]:
-    """The walk from the leftmost corner back to it, and a rising key for each edge and the end."""
+    """The walk from the leftmost vertex back to it, and a rising key for each edge and the end."""
     start = ring.index(min(ring))
     walk = ring[start:] + ring[: start + 1]
     # The slopes rise on the way out, and again on the way back.

@@ -100,7 +100,7 @@ class Program(Constraints):
         return Solution(float(cost @ found[0]), found[0], rows.merged(found[1])[self.size :])
 
     def _is_unbounded(self, cost: Array) -> bool:
-        """Farkas: a feasible program is bounded iff the cost is a mix of the rows' normals."""
+        """Farkas: a feasible program is bounded iff the cost is in the cone of the rows' normals."""
         normals = unit_rows(self.one_sided()[0])[0]
         if len(normals) and nonnegative_fit(normals.T, cost)[1] <= RELATIVE:
             return False
@@ -153,15 +153,19 @@ class Program(Constraints):
 
 def needed_rows(polar: Array, allowed: float) -> Indices:
     """The rows without which {y : polar y <= 1} would grow by more than the share `allowed`."""
-    # A row is needed if it is the first that its own normal runs into, which takes no LP to see.
-    is_plain, squares = np.zeros(len(polar), dtype=bool), np.einsum("ij,ij->i", polar, polar)
+    # Ray shooting: a row is needed if it is the first that its own normal runs into.
+    is_first_hit = np.zeros(len(polar), dtype=bool)
+    squares = np.einsum("ij,ij->i", polar, polar)
     for part in checked(chunks(len(polar), len(polar))):
-        is_met = polar[part] @ polar.T >= squares[part, None] * (1 - 2 * allowed)
-        is_plain[part] = is_met.sum(axis=1) == 1
-    offsets, doubtful = np.ones(len(polar)), np.flatnonzero(~is_plain)
+        is_hit = polar[part] @ polar.T >= squares[part, None] * (1 - 2 * allowed)
+        is_first_hit[part] = is_hit.sum(axis=1) == 1
+    offsets = np.ones(len(polar))
+    doubtful = np.flatnonzero(~is_first_hit)
     if polar.size <= _MOST_SIFTED_ENTRIES:  # the rows that stay clear of the set all go at once
         is_clear = Program(polar, offsets).maximize_each(polar[doubtful])[0] < 1 - DECISIVE
-        offsets[doubtful[is_clear]], doubtful = np.inf, doubtful[~is_clear]
+        offsets[doubtful[is_clear]] = np.inf
+        doubtful = doubtful[~is_clear]
+    # Each of the others is moved out of the way, and is needed if the set then grows past it.
     for i in doubtful:
         offsets[i] = 2.0
         grows = Program(polar, offsets).maximize(polar[i]).value > 1 + allowed

@@ -99,21 +99,24 @@ def _merged_hull(points: Array, options: str, allowed: float) -> Hull | None:
     hull = _call_qhull(points, options)
     if hull is None:
         return None
-    equations, simplices = hull.equations, hull.simplices
-    normals, offsets = equations[:, :-1], -equations[:, -1]
+    equations = hull.equations
+    simplices = hull.simplices
+    normals = equations[:, :-1]
+    offsets = -equations[:, -1]
     if not _has_twins(equations, hull.neighbors):
-        corners = np.flatnonzero(np.bincount(simplices.ravel()))
-        return Hull(corners, normals, offsets) if _is_boundary(points, hull, allowed) else None
-    # Merging can leave a facet wide, or a point that is no longer a corner.
+        vertices = np.flatnonzero(np.bincount(simplices.ravel()))
+        return Hull(vertices, normals, offsets) if _is_boundary(points, hull, allowed) else None
+    # Merging can leave a facet wide, or a point that is no longer a vertex.
     _, kept, facet_of = np.unique(row_keys(equations), return_index=True, return_inverse=True)
-    normals, offsets = normals[kept], offsets[kept]
+    normals = normals[kept]
+    offsets = offsets[kept]
     reach = _reach(points, normals)
     pairs = np.column_stack([simplices.ravel(), np.repeat(facet_of.ravel(), points.shape[1])])
     point, facet = pairs[distinct_rows(pairs)].T
     depths = offsets[facet] - np.einsum("ij,ij->i", points[point], normals[facet])
     if not ((reach - offsets).max() <= allowed and depths.max() <= allowed):
         return None
-    return Hull(corners_among(point, facet, normals), normals, reach)
+    return Hull(vertices_among(point, facet, normals), normals, reach)
 
 
 def _has_twins(equations: Array, neighbors: NDArray[np.intc]) -> bool:
@@ -136,37 +139,42 @@ def _is_boundary(points: Array, hull: ConvexHull, allowed: float) -> bool:
     inwards at every ridge, which makes the body convex, and that the other points farthest out are
     inside it.
     """
-    simplices, neighbors = hull.simplices, hull.neighbors
-    normals, offsets = hull.equations[:, :-1], -hull.equations[:, -1]
+    simplices = hull.simplices
+    neighbors = hull.neighbors
+    normals = hull.equations[:, :-1]
+    offsets = -hull.equations[:, -1]
     if len(simplices) * len(points) <= _MOST_PLAIN_CHECKS:
         heights = points.dot(normals.T) - offsets
         own = heights[simplices.T, np.arange(len(simplices))]
         return bool(heights.max() <= allowed and own.min() >= -allowed)
-    # Neighbour k shares every corner but corner k, so the sums of indices give away its other one.
+    # Neighbour k shares every vertex but vertex k, so the sums of indices give away its other one.
     # Arrays have one column a simplex here, since NumPy is slow along a short last axis.
-    corners, dim = np.ascontiguousarray(simplices.T, dtype=np.intp), points.shape[1]
-    sums = corners.sum(axis=0)
-    opposite = sums.take(neighbors.T) - sums + corners
+    vertices = np.ascontiguousarray(simplices.T, dtype=np.intp)
+    dim = points.shape[1]
+    sums = vertices.sum(axis=0)
+    opposite = sums.take(neighbors.T) - sums + vertices
     if not 0 <= opposite.min() <= opposite.max() < len(points):
         return False
-    nearby, planes = np.concatenate([corners, opposite]), np.ascontiguousarray(normals.T)
+    nearby = np.concatenate([vertices, opposite])
+    planes = np.ascontiguousarray(normals.T)
     for part in chunks(len(sums), 2 * dim * dim):
         heights = np.einsum("ikj,ij->kj", points.T.take(nearby[:, part], axis=1), planes[:, part])
         heights -= offsets[part]
         if not (heights.max() <= allowed and heights[:dim].min() >= -allowed):
             return False
     distances = row_norms(points)
-    distances[corners] = -1.0
+    distances[vertices] = -1.0
     most = min(_CHECKS_PER_FACET * (1 + len(points) // len(normals)), len(points))
     farthest = points.take(np.argpartition(-distances, most - 1)[:most], axis=0)
     return bool((_reach(farthest, normals) - offsets).max() <= allowed)
 
 
-def corners_among(point: Indices, facet: Indices, normals: Array) -> Indices:
+def vertices_among(point: Indices, facet: Indices, normals: Array) -> Indices:
     """The points whose facets' normals span the space, given the pairs that touch."""
     order = np.argsort(point, kind="stable")
     names, starts, counts = np.unique(point[order], return_index=True, return_counts=True)
-    is_corner, facet = np.zeros(len(names), dtype=bool), facet[order]
+    is_vertex = np.zeros(len(names), dtype=bool)
+    facet = facet[order]
     for count in np.unique(counts[counts >= normals.shape[1]]):
         group = counts == count
         touched = normals[facet[starts[group, None] + np.arange(count)]]
@@ -174,5 +182,5 @@ def corners_among(point: Indices, facet: Indices, normals: Array) -> Indices:
         spans = np.linalg.det(touched.transpose(0, 2, 1) @ touched / count) > NEGLIGIBLE
         if not spans.all():
             spans[~spans] = np.linalg.svd(touched[~spans], compute_uv=False)[:, -1] > NEGLIGIBLE
-        is_corner[group] = spans
-    return names[is_corner]
+        is_vertex[group] = spans
+    return names[is_vertex]

@@ -104,7 +104,9 @@ def minimize(constraints: Constraints, H: Array, slope: Array) -> Array | None:
     """The point that minimises y'Hy/2 + slope . y."""
     if not constraints.size:
         return slope if constraints.violation(slope) <= ACCEPTED else None
-    A, high, low = constraints.A, constraints.high, constraints.low
+    A = constraints.A
+    high = constraints.high
+    low = constraints.low
     if (low > high + ACCEPTED).any():
         return None
     found = _call_daqp(H, slope, A, high, low, eta_prox=SOLVER)
@@ -237,7 +239,9 @@ def _fitted_weights(A: Array, b: Array) -> Array:
 
 def maximize_linear(constraints: Constraints, costs: Array) -> tuple[Array, Array, Mask]:
     """For each unit row of `costs`: a point, its multipliers, and whether they prove it best."""
-    A, high, low = constraints.A, constraints.high, constraints.low
+    A = constraints.A
+    high = constraints.high
+    low = constraints.low
     # On a nearly level face DAQP crawls for thousands of steps, where other methods do not.
     most_steps = 200 + 30 * constraints.size
     solve = partial(_call_daqp, iter_limit=most_steps, eps_prox=PROXIMAL_WEIGHT, eta_prox=SOLVER)

@@ -14,9 +14,9 @@ from .arrays import Array, Indices, chunks, unit_rows
 from .budget import check_budget
 from .tolerance import DECISIVE, NEGLIGIBLE, ONE_OPERATION, RELATIVE, SMALLEST_SQUARABLE
 
-# The barrier's weight falls by this factor whenever a point is central.
-_SHARPENING = 8.0
-_SHARES_OF_ROOM = np.array([0.3, 0.5, 0.7, 1 - 1 / _SHARPENING, 0.99])
+# The cost's weight against the barrier grows by this factor whenever a point is central.
+_BARRIER_GROWTH = 8.0
+_SHARES_OF_ROOM = np.array([0.3, 0.5, 0.7, 1 - 1 / _BARRIER_GROWTH, 0.99])
 _MOST_NEWTON_STEPS = 400
 
 
@@ -78,7 +78,8 @@ class Quadrics(NamedTuple):
 
     def about(self, origin: Array, basis: Array) -> Quadrics:
         """The same constraints on z, for y = origin + basis z. The origin is strictly inside."""
-        count, slack = len(self.roots), 1 - self.values(origin[None])[0]
+        count = len(self.roots)
+        slack = 1 - self.values(origin[None])[0]
         slopes = self.slopes.copy()
         slopes[:count] += 2 * np.einsum("ik,ikj->ij", self.roots @ origin, self.roots)
         roots = self.roots @ basis / np.sqrt(slack[:count, None, None])
@@ -116,8 +117,10 @@ class _CentralPath:
     """For each cost, Newton's method on weight cost . y + Σ log slack, as the weight grows."""
 
     def __init__(self, constraints: Quadrics, costs: Array) -> None:
-        self.constraints, self.costs = constraints, costs
-        self.weights, self.points = np.ones(len(costs)), np.zeros(costs.shape)
+        self.constraints = constraints
+        self.costs = costs
+        self.weights = np.ones(len(costs))
+        self.points = np.zeros(costs.shape)
         self.axes = np.tile(np.eye(costs.shape[1]), (len(costs), 1, 1))
         """Coordinates in which the last Hessian was the identity. They keep the next one sound."""
         self._curvatures = 2 * constraints.roots.transpose(0, 2, 1) @ constraints.roots
@@ -136,7 +139,7 @@ class _CentralPath:
             sharpest = min(2 * count / (RELATIVE / 10), 10 / NEGLIGIBLE)
             last = sharpest / np.maximum(values[central], RELATIVE)
             active = np.setdiff1d(active, central[self.weights[central] >= last / 2])
-            self.weights[central] = np.minimum(_SHARPENING * self.weights[central], last)
+            self.weights[central] = np.minimum(_BARRIER_GROWTH * self.weights[central], last)
         values = np.einsum("ij,ij->i", self.costs, self.points)
         if (bounds - values > DECISIVE * np.abs(values)).any():
             raise SolverError(
@@ -148,17 +151,22 @@ class _CentralPath:
     def step(self, rows: Indices) -> Array:
         """Move these points, and return how far from the path they were, as Newton decrements."""
         check_budget()
-        constraints, points, count = self.constraints, self.points[rows], len(self._curvatures)
+        constraints = self.constraints
+        points = self.points[rows]
+        count = len(self._curvatures)
         slack = 1 - constraints.values(points)
         normals = np.tile(constraints.slopes, (len(rows), 1, 1))
         normals[:, :count] += (self._curvatures @ points.T).transpose(2, 0, 1)
         normals /= slack[:, :, None]
-        axes, pull = self.axes[rows], self.weights[rows, None] * self.costs[rows]
-        seen, bending = normals @ axes, np.tensordot(1 / slack[:, :count], self._curvatures, 1)
+        axes = self.axes[rows]
+        pull = self.weights[rows, None] * self.costs[rows]
+        seen = normals @ axes
+        bending = np.tensordot(1 / slack[:, :count], self._curvatures, 1)
         hessian = seen.transpose(0, 2, 1) @ seen + axes.transpose(0, 2, 1) @ bending @ axes
         self.axes[rows] = axes = axes @ np.linalg.inv(np.linalg.cholesky(hessian).swapaxes(1, 2))
         local = np.einsum("ij,ijk->ik", pull - normals.sum(axis=1), axes)
-        moves, decrements = np.einsum("ijk,ik->ij", axes, local), np.linalg.norm(local, axis=1)
+        moves = np.einsum("ijk,ik->ij", axes, local)
+        decrements = np.linalg.norm(local, axis=1)
         # Along the move, each slack is multiplied by 1 - length linear - length² square.
         linear = np.einsum("imj,ij->im", normals, moves)
         square = constraints._squares(moves) / slack

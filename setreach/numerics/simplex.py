@@ -45,7 +45,7 @@ class Simplex:
             costs = self._costs[part]
             bases = known.bases[costs.dot(known.points.T).argmax(axis=1)]
             with suppress(np.linalg.LinAlgError):
-                is_best = _climb(rows, offsets, bases, costs[:, None, :])
+                is_best = _primal_steps(rows, offsets, bases, costs[:, None, :])
                 self.bases[part][is_best] = bases[is_best]
 
     def solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
@@ -65,12 +65,13 @@ class Simplex:
 
     def _solve(self, A: Array, b: Array, chosen: Indices) -> tuple[Array, Mask]:
         rows, offsets = self._boxed(A, b)
-        bases, costs = self.bases[chosen], self._costs[chosen, None, :]
+        bases = self.bases[chosen]
+        costs = self._costs[chosen, None, :]
         moving = np.arange(len(chosen))
         try:
             for _ in range(20 * self._dim + 20):
                 check_budget()
-                bases[moving], goes_on = _pivot(rows, offsets, bases[moving], costs[moving])
+                bases[moving], goes_on = _dual_step(rows, offsets, bases[moving], costs[moving])
                 moving = moving[goes_on]
                 if not len(moving):
                     break
@@ -80,9 +81,10 @@ class Simplex:
             return np.empty((len(chosen), self._dim)), np.zeros(len(chosen), dtype=bool)
 
 
-def _climb(rows: Array, offsets: Array, bases: Indices, costs: Array) -> Mask:
+def _primal_steps(rows: Array, offsets: Array, bases: Indices, costs: Array) -> Mask:
     """Steps of the primal method, made in `bases`. Returns where no edge rises any more."""
-    moving, is_best = np.arange(len(bases)), np.zeros(len(bases), dtype=bool)
+    moving = np.arange(len(bases))
+    is_best = np.zeros(len(bases), dtype=bool)
     for _ in range(6 * bases.shape[1]):
         check_budget()
         # The edge that leaves row j of a basis, and stays on the others, is column j of this.
@@ -90,10 +92,13 @@ def _climb(rows: Array, offsets: Array, bases: Indices, costs: Array) -> Mask:
         slopes = (costs[moving] @ edges)[:, 0] / np.sqrt(np.einsum("kij,kij->kj", edges, edges))
         rises = slopes.max(axis=1) > NEGLIGIBLE / 10
         is_best[moving] = ~rises
-        moving, edges, steepest = moving[rises], edges[rises], slopes[rises].argmax(axis=1)
+        moving = moving[rises]
+        edges = edges[rises]
+        steepest = slopes[rises].argmax(axis=1)
         if not len(moving):
             break
-        each, own = np.arange(len(moving)), bases[moving]
+        each = np.arange(len(moving))
+        own = bases[moving]
         slack = (edges @ offsets[own, None])[:, :, 0].dot(rows.T) + offsets
         rates = edges[each, :, steepest].dot(rows.T) / np.maximum(slack, NEGLIGIBLE)
         rates[each[:, None], own] = 0.0
@@ -103,24 +108,27 @@ def _climb(rows: Array, offsets: Array, bases: Indices, costs: Array) -> Mask:
 
 def _vertices(rows: Array, offsets: Array, bases: Indices) -> tuple[Array, Array, Array]:
     """The rows of each basis, their inverse, and the point in which they meet."""
-    active, levels = rows.take(bases, axis=0), offsets[bases, None]
+    active = rows.take(bases, axis=0)
+    levels = offsets[bases, None]
     inverse = np.asarray(np.linalg.inv(active), float)
     points = inverse @ levels
     points += inverse @ (levels - active @ points)
     return active, inverse, points[:, :, 0]
 
 
-def _pivot(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Indices, Mask]:
+def _dual_step(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Indices, Mask]:
     """The bases with the row that their vertex breaks most taken in, and which have changed."""
     active, inverse, points = _vertices(rows, offsets, bases)
     excess = points.dot(rows.T)
     excess -= offsets
-    entering, each = excess.argmax(axis=1), np.arange(len(bases))
+    entering = excess.argmax(axis=1)
+    each = np.arange(len(bases))
     is_outside = excess[each, entering] > SOLVER * (1 + np.abs(points).max(axis=1))
     if not is_outside.any():
         return bases, is_outside
     # Harris's ratio test: of the rows that may leave within round-off, the firmest pivot.
-    duals, pivots = _duals(costs, active, inverse)[:, 0], (rows[entering, None] @ inverse)[:, 0]
+    duals = _duals(costs, active, inverse)[:, 0]
+    pivots = (rows[entering, None] @ inverse)[:, 0]
     usable = pivots > NEGLIGIBLE * np.abs(pivots).max(axis=1, keepdims=True)
     pivots = np.where(usable, pivots, np.nan)
     bound = np.fmin.reduce((duals + NEGLIGIBLE) / pivots, axis=1, keepdims=True)
@@ -138,7 +146,8 @@ def _duals(costs: Array, active: Array, inverse: Array) -> Array:
 def _proof(rows: Array, offsets: Array, bases: Indices, costs: Array) -> tuple[Array, Mask]:
     """The vertices, and whether each is feasible and has multipliers that prove it best."""
     active, inverse, points = _vertices(rows, offsets, bases)
-    duals, excess = _duals(costs, active, inverse), points.dot(rows.T) - offsets
+    duals = _duals(costs, active, inverse)
+    excess = points.dot(rows.T) - offsets
     sizes = np.abs(points).max(axis=1)
     gap = np.abs(costs - duals @ active).max(axis=(1, 2))
     gap += np.abs(duals[:, 0] * excess[np.arange(len(bases))[:, None], bases]).sum(axis=1)

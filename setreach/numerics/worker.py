@@ -94,7 +94,8 @@ class Worker:
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
         assert self.process.stdin is not None and self.process.stdout is not None
-        self._jobs, self._answers = self.process.stdin, self.process.stdout
+        self._jobs = self.process.stdin
+        self._answers = self.process.stdout
         self._has_greeted = False
 
     @property
@@ -184,7 +185,8 @@ if sys.platform != "win32":
 def serve() -> None:
     """The child's main loop."""
     # The pipes move to descriptors of their own, where nothing that a solver prints can get in.
-    jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    jobs = os.fdopen(os.dup(0), "rb")
+    answers = os.fdopen(os.dup(1), "wb")
     with open(os.devnull, "r+b") as nothing:
         os.dup2(nothing.fileno(), 0)
         os.dup2(nothing.fileno(), 1)
@@ -194,7 +196,9 @@ def serve() -> None:
     while True:
         answers.flush()
         function, arguments, seconds = waiting.get()
-        result, error, started = None, None, process_time()
+        result = None
+        error = None
+        started = process_time()
         try:
             with _time_limit(seconds), _ending_with_parent(answers):
                 result = function(*arguments)
