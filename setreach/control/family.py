@@ -71,7 +71,8 @@ class SingleSet(Family):
     boxes_model_error = False
 
     def __init__(self, domain: ConvexSet, law: Callable[[Array], Array | None]) -> None:
-        self.sets, self._law = (domain,), law
+        self.sets = (domain,)
+        self._law = law
 
     def step(self, x: Array) -> tuple[int, Array] | None:
         u = self._law(x)

@@ -18,8 +18,10 @@ class InputSet:
 
     def __init__(self, U: ConvexSet) -> None:
         form = form_of(U if form_of(U).is_polyhedral else U.inner_polytope())
-        (H, h), self._U = form.halfspaces.inequalities, U
-        self.sizes, (self.lower, self.upper) = input_sizes(U), U.bounds()
+        H, h = form.halfspaces.inequalities
+        self._U = U
+        self.sizes = input_sizes(U)
+        self.lower, self.upper = U.bounds()
         self._is_box = bool((np.count_nonzero(H, axis=1) <= 1).all())
         self.center: Array = form.frame.origin
         self.rows, lengths = unit_rows(H * self.sizes)

@@ -33,8 +33,10 @@ class RowLaw(ABC):
 
 def _split(problem: Problem, A: Array) -> tuple[Array, Array]:
     """The rows' parts on x and on u; the latter is zero where it is only round-off."""
-    Ax, Au = A[:, : len(problem.A)], A[:, len(problem.A) :]
-    by_state, by_input = np.abs(Ax).dot(problem.state_radius), np.abs(Au).dot(problem.input_radius)
+    Ax = A[:, : len(problem.A)]
+    Au = A[:, len(problem.A) :]
+    by_state = np.abs(Ax).dot(problem.state_radius)
+    by_input = np.abs(Au).dot(problem.input_radius)
     return Ax, Au * (by_input > NEGLIGIBLE * by_state)[:, None]
 
 
@@ -42,9 +44,13 @@ class _Clip(RowLaw):
     """With one input the rows leave an interval, so one product and one reduction do it."""
 
     def __init__(self, problem: Problem, A: Array, b: Array) -> None:
-        (Ax, Au), cost, (lower, upper) = _split(problem, A), problem.cost, problem.input_box
-        slope, lengths = Au[:, 0], np.where(Au[:, 0] == 0, 1.0, np.abs(Au[:, 0]))
-        rows, none = np.column_stack([-Ax, b]) / lengths[:, None], np.zeros(len(problem.A))
+        Ax, Au = _split(problem, A)
+        cost = problem.cost
+        lower, upper = problem.input_box
+        slope = Au[:, 0]
+        lengths = np.where(Au[:, 0] == 0, 1.0, np.abs(Au[:, 0]))
+        rows = np.column_stack([-Ax, b]) / lengths[:, None]
+        none = np.zeros(len(problem.A))
         groups = [
             np.vstack([rows[slope > 0], np.append(none, upper)]),  # upper bounds on u
             np.vstack([rows[slope < 0], np.append(none, -lower)]),  # upper bounds on -u
@@ -52,7 +58,8 @@ class _Clip(RowLaw):
             np.append(cost.F, cost.g)[None],  # the optimum without constraints
         ]
         stacked = np.vstack(groups)
-        self._by_state, self._constant = np.asfortranarray(stacked[:, :-1]), stacked[:, -1].copy()
+        self._by_state = np.asfortranarray(stacked[:, :-1])
+        self._constant = stacked[:, -1].copy()
         self._starts = np.cumsum([0, *map(len, groups[:-1])])
 
     def __call__(self, x: Array, more: Rows = ()) -> Array | None:
@@ -76,7 +83,8 @@ class _Projection(RowLaw):
     """With several inputs, the shortest step from the unconstrained optimum, by DAQP."""
 
     def __init__(self, problem: Problem, A: Array, b: Array) -> None:
-        self._problem, (Hu, hu) = problem, problem.input_rows
+        self._problem = problem
+        Hu, hu = problem.input_rows
         # A solver's answer may stick out a little, so it aims just inside U.
         inset = 50 * SOLVER * row_norms(Hu @ problem.cost.S)
         on_inputs = np.hstack([np.zeros((len(hu), len(problem.A))), Hu])
@@ -85,16 +93,20 @@ class _Projection(RowLaw):
 
     def _scaled(self, A: Array, b: Array) -> tuple[Array, Array, Array]:
         """Unit rows on the step, and their slack as a matrix on x and a constant."""
-        (Ax, Au), cost = _split(self._problem, A), self._problem.cost
+        Ax, Au = _split(self._problem, A)
+        cost = self._problem.cost
         rows, lengths = unit_rows(Au.dot(cost.S))
         return rows, -(Ax + Au.dot(cost.F)) / lengths[:, None], (b - Au.dot(cost.g)) / lengths
 
     def __call__(self, x: Array, more: Rows = ()) -> Array | None:
-        (rows, by_state, constant), cost = self._parts, self._problem.cost
-        slack, u = by_state.dot(x) + constant, cost.F.dot(x) + cost.g
+        rows, by_state, constant = self._parts
+        cost = self._problem.cost
+        slack = by_state.dot(x) + constant
+        u = cost.F.dot(x) + cost.g
         if more:
             more_rows, by_state, constant = self._scaled(*more)
-            rows, slack = np.vstack([rows, more_rows]), np.append(slack, by_state.dot(x) + constant)
+            rows = np.vstack([rows, more_rows])
+            slack = np.append(slack, by_state.dot(x) + constant)
         if slack.min() < 0:
             step = Program(rows, slack).shortest()
             if step is None:
@@ -120,7 +132,8 @@ class RobustLaw:
     """The cheapest u in U that meets `rows` for every model, within `allowed`."""
 
     def __init__(self, problem: Problem, rows: RobustRows, allowed: Array) -> None:
-        self._rows, self._allowed = rows, allowed
+        self._rows = rows
+        self._allowed = allowed
         self._nominal = RowLaw.of(problem, *rows.nominal())
 
     def __call__(self, x: Array) -> Array | None:
@@ -133,7 +146,9 @@ class RobustLaw:
 
 def safest_input(problem: Problem, rows: RobustRows, x: Array, allowed: Array) -> Array | None:
     """The u in U that violates `rows` least, in shares of `allowed`; None if by more than that."""
-    (Hu, hu), radius, middle = problem.input_rows, problem.input_radius, problem.steady_input
+    Hu, hu = problem.input_rows
+    radius = problem.input_radius
+    middle = problem.steady_input
     inputs, lengths = unit_rows(Hu * radius)
     within_U = Program(inputs, (hu - Hu @ middle) / lengths)
 

@@ -105,7 +105,8 @@ class Problem:
     def from_saved(
         cls, system: UncertainSystem, X: ConvexSet, U: ConvexSet, saved: Saved
     ) -> Problem:
-        n, m = system.n_states, system.n_inputs
+        n = system.n_states
+        m = system.n_inputs
         shapes = {"setpoint": [n], "Q": [n, n], "R": [m, m], "A": [n, n], "B": [n, m]}
         shapes |= {"steady_input": [m], "steady_error": [n]}
         fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}

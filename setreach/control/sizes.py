@@ -33,9 +33,11 @@ def state_sizes(
     system: UncertainSystem, X: ConvexSet, U: ConvexSet, most: float = GENEROUS
 ) -> Array:
     """The half-widths of X, up to `most` times what inputs and disturbances move in a few steps."""
-    A, radius = system.nominal.A, half_widths(X)
+    A = system.nominal.A
+    radius = half_widths(X)
     moved = np.hstack([system.nominal.B * input_sizes(U), np.diag(half_widths(system.W))])
-    reach, growth = np.zeros(len(A)), max(1.0, spectral_radius(A))
+    reach = np.zeros(len(A))
+    growth = max(1.0, spectral_radius(A))
     for _ in range(max(_STEPS, 2 * len(A))):
         reach += np.abs(moved).sum(axis=1)
         moved = A @ moved / growth

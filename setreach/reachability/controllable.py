@@ -4,7 +4,7 @@ The inner sets hold the states that have a plan for the nominal model, under con
 room for a linear feedback to answer each disturbance (Chisci, Rossiter and Zappa, 2001). After one
 step, the rest of a plan plus that answer is a plan of one step less. This holds for any gains, so
 their choice decides only how large the sets are. The target need not be invariant, and so each step
-gets a gain of its own.
+gets a gain of its own. That is why the tightening here is not the one of tube.py.
 """
 
 from __future__ import annotations
@@ -28,9 +28,10 @@ from ..sets.forms.projection import first_coordinates
 from ..sets.operations import intersection
 from .dynamics import Dynamics
 from .feedback import spectral_radius
-from .plan_rows import Deferred, PlanRows, SetRows, Stage
+from .plan_rows import Deferred, PlanConstraints, SetRows, Stage
 
-_INNER = "use inner_controllable_sets, which lists no facets"
+_OR_INNER = "To step back without listing any facets, use inner_controllable_sets."
+_SIMPLER = "use a target with fewer facets"
 _MOST_LISTED_STATES = 3
 # If every constraint keeps this share of its width, better gains could add little.
 _AMPLE = 0.98
@@ -40,7 +41,10 @@ _SCARCE = 0.02
 _SLIGHT = 1e-3
 _INPUT_WEIGHTS = (1.0, 0.3, 0.1, 0.01, 3.0)
 # The weights are renewed for as many rounds as this many products allow.
-_WORK, _WORK_OF_A_STEP, _FEWEST_ROUNDS, _MOST_ROUNDS = 2 * 10**9, 10**6, 4, 40
+_WORK = 2 * 10**9
+_WORK_OF_A_STEP = 10**6
+_FEWEST_ROUNDS = 4
+_MOST_ROUNDS = 40
 # A plant that grows by more than this over the horizon gets its plans written about the feedback.
 _MOST_GROWTH = 100.0
 _BOUNDARY_POINTS = 200
@@ -50,7 +54,8 @@ def exact_sets(
     dynamics: Dynamics, target: ConvexSet, U: ConvexSet | None, X: ConvexSet | None, steps: int
 ) -> list[Form]:
     """The sets of 1 to `steps` steps. See `UncertainSystem.controllable_sets`."""
-    n, forms = dynamics.n_states, [form_of(S) for S in (target, U, X) if S is not None]
+    n = dynamics.n_states
+    forms = [form_of(S) for S in (target, U, X) if S is not None]
     is_certain = dynamics.is_known and not np.ptp(form_of(dynamics.W).bounds, axis=0).any()
     if not all(form.is_polyhedral for form in forms):
         raise InexactError(
@@ -61,7 +66,7 @@ def exact_sets(
         return inner_sets(dynamics, target, U, X, steps)  # with nothing to answer, plans are exact
     sets = [form_of(target)]
     try:
-        with Progress("Stepping back", steps, cheaper=_INNER) as progress:
+        with Progress("Stepping back", steps, cheaper=_SIMPLER) as progress:
             base = dynamics.state_input_set(X, U)
             for _ in range(steps):
                 states: Form = Halfspaces.empty(n)
@@ -71,23 +76,17 @@ def exact_sets(
                 sets.append(states.halfspaces.minimal)
                 progress.advance()
     except LimitError as error:
-        raise LimitError(f"At step {len(sets)} of {steps}: {_advising_inner(error)}") from None
+        raise LimitError(f"At step {len(sets)} of {steps}: {error} {_OR_INNER}") from None
     return sets[1:]
 
 
 def target_rows(target: ConvexSet) -> tuple[Array, Array]:
     """The inequalities of the target of one exact step back."""
     try:
-        with budget("Listing the target's facets", _INNER):
+        with budget("Listing the target's facets", _SIMPLER):
             return form_of(target).halfspaces.inequalities
     except LimitError as error:
-        raise LimitError(_advising_inner(error)) from None
-
-
-def _advising_inner(error: LimitError) -> str:
-    """The message, with the way to step back in place of its own advice."""
-    cause = str(error).partition("=...), or ")[0]
-    return f"{cause}=...), or {_INNER}." if cause != str(error) else f"{cause} Or {_INNER}."
+        raise LimitError(f"{error} {_OR_INNER}") from None
 
 
 def inner_sets(
@@ -98,19 +97,20 @@ def inner_sets(
     if not steps or any(S is not None and S.is_empty() for S in (target, U, X)):
         return [Halfspaces.empty(n)] * steps
     with budget("Preparing the constraints", "use simpler sets"):
-        end, inputs = _inside(target), None if U is None else _inside(U)
+        end = _inside(target)
+        inputs = None if U is None else _inside(U)
         states = Halfspaces.everything(n) if X is None else _inside(X)
-        problem = _Problem(dynamics, end, inputs, states, steps)
+        search = _GainSearch(dynamics, end, inputs, states, steps)
     with Progress("Choosing gains", None, cheaper="use fewer steps") as progress:
-        best = problem.design(progress)
+        best = search.best(progress)
         # The model error grows with the sets. If it empties them, they are kept near the target.
         reach = len(best.gains) // 2
         while len(best.gains) < steps and reach and not dynamics.is_known:
-            corners = np.vstack([end.bounds, *best.problem.boxes[:reach]])
-            box = Halfspaces.between(corners.min(axis=0), corners.max(axis=0))
+            ends = np.vstack([end.bounds, *best.search.boxes[:reach]])
+            box = Halfspaces.between(ends.min(axis=0), ends.max(axis=0))
             near = intersection(states, box, implicit=False)
             if not near.is_empty:
-                other = _Problem(dynamics, end, inputs, near, steps).design(progress)
+                other = _GainSearch(dynamics, end, inputs, near, steps).best(progress)
                 best = other if len(other.gains) > len(best.gains) else best
             reach //= 2
     return best.sets() + [Halfspaces.empty(n)] * (steps - len(best.gains))
@@ -129,10 +129,10 @@ def _inside(region: ConvexSet) -> Form:
     return Points(form.best_points(np.vstack([directions, -directions])))
 
 
-class _Design(NamedTuple):
+class _GainSchedule(NamedTuple):
     """Gains for 1, 2, ... steps before the target, for as long as they leave every row room."""
 
-    problem: _Problem
+    search: _GainSearch
     gains: list[Array]
     ends: list[Array]
     """For each length of a plan, the lower and the upper ends of its rows."""
@@ -149,9 +149,10 @@ class _Design(NamedTuple):
         return len(self.gains), float(f"{logs.sum():.6g}")
 
     def sets(self) -> list[Form]:
-        rows, steps = self.problem.rows, len(self.gains)
+        rows = self.search.rows
+        steps = len(self.gains)
         grows = spectral_radius(rows.A) > _MOST_GROWTH ** (1 / max(steps, 1))
-        boxes = self.problem.boxes
+        boxes = self.search.boxes
         stages = [Stage(K * grows, box) for K, box in zip(self.gains, boxes, strict=False)]
         return [
             Deferred(len(rows.A), partial(_written_out, rows, stages, j + 1, ends))
@@ -159,18 +160,21 @@ class _Design(NamedTuple):
         ]
 
 
-def _written_out(rows: PlanRows, stages: Sequence[Stage], steps: int, ends: Array) -> Projection:
+def _written_out(
+    rows: PlanConstraints, stages: Sequence[Stage], steps: int, ends: Array
+) -> Projection:
     return rows.states(stages[:steps], ends[0], ends[1])
 
 
-class _Problem:
+class _GainSearch:
     """The constraints of all plans, and the search for gains that leave most of them."""
 
     def __init__(self, dynamics: Dynamics, target: Form, U: Form | None, X: Form, steps: int):
         self._dynamics, self._steps = dynamics, steps
         W = as_zonotope(form_of(dynamics.W)) or form_of(dynamics.W)
-        self._W, self._middle = ready_for_maps(W), W.frame.origin
-        self.rows = rows = PlanRows(
+        self._W = ready_for_maps(W)
+        self._middle = W.frame.origin
+        self.rows = rows = PlanConstraints(
             dynamics.A,
             dynamics.B,
             dynamics.offset + self._middle,
@@ -194,7 +198,7 @@ class _Problem:
         is_input = np.arange(len(stage)) >= len(rows.X.lower)
         self._is_input = np.append(np.zeros(len(rows.target.lower), bool), np.tile(is_input, steps))
 
-    def design(self, progress: Progress) -> _Design:
+    def best(self, progress: Progress) -> _GainSchedule:
         """The best gains that a few weightings of the rows give."""
         errors = self._model_errors(progress, thorough=False)
         best = self._tightened(1 / self._room, errors, progress)
@@ -202,8 +206,8 @@ class _Problem:
             return best
         errors = np.minimum(errors, self._model_errors(progress, thorough=True))
         tried = (np.where(self._is_input, weight, 1.0) / self._room for weight in _INPUT_WEIGHTS)
-        designs = (self._tightened(weights, errors, progress) for weights in tried)
-        best = last = max(designs, key=lambda design: design.merit)
+        schedules = (self._tightened(weights, errors, progress) for weights in tried)
+        best = last = max(schedules, key=lambda schedule: schedule.merit)
         left = np.ones(len(self._room))
         work = self._steps * (len(left) * len(self.rows.A) ** 2 + _WORK_OF_A_STEP)
         for _ in range(np.clip(_WORK // work, _FEWEST_ROUNDS, _MOST_ROUNDS)):
@@ -229,25 +233,29 @@ class _Problem:
                     "here: pass a bounded X and a bounded U."
                 )
             if (key := pairs.tobytes()) not in known:
-                center, G = (lower + upper) / 2, np.diag(upper - lower) / 2
+                center = (lower + upper) / 2
+                G = np.diag(upper - lower) / 2
                 known[key] = self._dynamics.model_error(center, G, thorough=thorough)
             errors[j] = known[key]
             progress.advance()
         return errors
 
-    def _tightened(self, weights: Array, errors: Array, progress: Progress) -> _Design:
+    def _tightened(self, weights: Array, errors: Array, progress: Progress) -> _GainSchedule:
         """Go back from the target, and take from each row what each disturbance may do to it."""
-        rows, steps = self.rows, self._steps
+        rows = self.rows
+        steps = self._steps
         ends = np.array([rows.stacked("lower", steps), rows.stacked("upper", steps)])
         tolerance = rows.stacked("tolerance", steps)
-        used, shares = np.zeros(len(tolerance)), np.zeros((steps, len(tolerance)))
+        used = np.zeros(len(tolerance))
+        shares = np.zeros((steps, len(tolerance)))
         weights = np.broadcast_to(weights, shares.shape)
         gains: list[Array] = []
         kept: list[Array] = []
         # How each later row moves with the present state, under the later gains.
         response = rows.target.response
         for step, error in enumerate(errors):
-            count, of_error = len(response), np.abs(response) @ error
+            count = len(response)
+            of_error = np.abs(response) @ error
             level = response @ self._middle
             down = self._W.support(-response) + level + of_error
             up = self._W.support(response) - level + of_error
@@ -263,12 +271,14 @@ class _Problem:
                 gains.append(K)
                 kept.append(np.sort(ends[:, : len(response)], axis=0))
             progress.advance()
-        return _Design(self, gains, kept, 1 - used, shares)
+        return _GainSchedule(self, gains, kept, 1 - used, shares)
 
     def _gain(self, response: Array, weights: Array) -> Array:
         """The gain that moves the later rows, and this step's rows of U, least in the weights."""
-        rows, count = self.rows, len(response)
-        K, first = np.zeros(rows.B.T.shape), count + len(rows.X.lower)
+        rows = self.rows
+        count = len(response)
+        K = np.zeros(rows.B.T.shape)
+        first = count + len(rows.X.lower)
         later = weights[:count, None] * response
         own = weights[first : first + len(rows.U.lower), None] * rows.U.response
         effects, lengths = unit_rows(np.vstack([later @ rows.B, own]).T[self._is_movable])
@@ -297,19 +307,25 @@ def _room(rows: SetRows, anchor: Array | None, moves: Array) -> Array:
     return np.where(room > 0, room, np.inf)
 
 
-def _boxes(rows: PlanRows, target: Form, X: Form, steps: int) -> list[Array]:
+def _boxes(rows: PlanConstraints, target: Form, X: Form, steps: int) -> list[Array]:
     """For 1, 2, ... steps, a box around the states that have a plan: within X, and within what the
     plant reaches when it runs backwards from the target."""
-    within, inverse = np.array(X.bounds), accurate_inverse(rows.A)
+    within = np.array(X.bounds)
+    inverse = accurate_inverse(rows.A)
     if inverse is None or not (target.is_bounded and np.isfinite(rows.input_box).all()):
         return [within] * steps
-    (lower, upper), (least, most) = target.bounds, rows.input_box
-    center, from_target = rows.anchor, np.diag(upper - lower) / 2
-    from_input, radius, boxes = rows.B * (most - least) / 2, np.zeros(len(center)), []
+    lower, upper = target.bounds
+    least, most = rows.input_box
+    center = rows.anchor
+    from_target = np.diag(upper - lower) / 2
+    from_input = rows.B * (most - least) / 2
+    radius = np.zeros(len(center))
+    boxes = []
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(steps):
             center = inverse @ (center - rows.B @ (least + most) / 2 - rows.drift)
-            from_target, from_input = inverse @ from_target, inverse @ from_input
+            from_target = inverse @ from_target
+            from_input = inverse @ from_input
             radius = radius + np.abs(from_input).sum(axis=1)
             reach = 1.01 * (radius + np.abs(from_target).sum(axis=1)) + ROUNDOFF * np.abs(center)
             box = center + np.outer([-1, 1], reach)

@@ -133,7 +133,7 @@ def by_facets(states: ConstrainedZonotope) -> ConstrainedZonotope:
     """The same set as a box that its facets cut, which forgets the constraints that do not bind."""
     form = form_of(states)
     H = form.halfspaces.minimal.inequalities[0]
-    # The listed corners lie just inside, so the offsets are taken from the set itself.
+    # The listed vertices lie just inside, so the offsets are taken from the set itself.
     exact = form_of(Coefficients.of(states).to_set(form.roundoff))
     margin = form.scale.per_axis() / 10
     h, (lower, upper) = exact.support(H) + np.abs(H) @ margin, exact.bounds

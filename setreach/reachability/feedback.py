@@ -54,7 +54,8 @@ def _units_of_cost(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array
     """
     weights = np.append(Q.diagonal(), R.diagonal())
     if not weights.all():
-        n, squares = len(A), np.hstack([A, B]) ** 2
+        n = len(A)
+        squares = np.hstack([A, B]) ** 2
         for _ in weights:
             weights = np.where(weights > 0, weights, weights[:n] @ squares)
         for _ in A:
@@ -107,10 +108,12 @@ def powers(loop: Array) -> Iterator[Array]:
 
 def power_blocks(loop: Array, size: int) -> Iterator[Array]:
     """The same powers in stacks of `size`, since a long series is slow one term at a time."""
-    first, most = [np.eye(len(loop))], limit("series")
+    first = [np.eye(len(loop))]
+    most = limit("series")
     while len(first) < size:
         first.append(first[-1] @ loop)
-    block, jump = np.array(first), first[-1] @ loop
+    block = np.array(first)
+    jump = first[-1] @ loop
     for done in range(0, most, size):
         check_budget()
         yield block[: most - done]

@@ -87,10 +87,12 @@ def _leaks(states: Halfspaces, pre: Step) -> bool:
 
 def _lacks_rest(states: Halfspaces, dynamics: Dynamics, K: Array, admissible: Halfspaces) -> bool:
     """Whether the set lacks an admissible equilibrium of a loop that nothing disturbs."""
-    W, loop = form_of(dynamics.W), dynamics.A - dynamics.B @ K
+    W = form_of(dynamics.W)
+    loop = dynamics.A - dynamics.B @ K
     if W.frame.rank or admissible.is_empty or spectral_radius(loop) >= 1 - DECISIVE:
         return False
-    units, drift = admissible.scale.units(), dynamics.offset + W.frame.origin
+    units = admissible.scale.units()
+    drift = dynamics.offset + W.frame.origin
     rest = units * np.linalg.solve(np.eye(len(loop)) - loop * units / units[:, None], drift / units)
     return bool(admissible.contains(rest[None])[0] and not states.contains(rest[None])[0])
 
@@ -101,14 +103,17 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
     `pre` must append the successors of the rows to those of `admissible`. In the end, each row's
     successor is kept or implied, so the set is invariant, and no older row needs a second look.
     """
-    current, (H, b), has_room = admissible, admissible.inequalities, True
+    current = admissible
+    H, b = admissible.inequalities
+    has_room = True
     for step in range(steps):
         check_budget()
         if current.interior is None:
             return Halfspaces.empty(current.dim)
         if not current.frame.is_full:  # flattening may have moved the older rows
             return shrink_to_invariant(current.minimal, pre, steps - step)
-        later, frame = pre(H, b).halfspaces, current.frame
+        later = pre(H, b).halfspaces
+        frame = current.frame
         H, b = (part[len(admissible.b) : len(later.b)] for part in later.inequalities)
         reach = current.support(H)
         excess = reach - b - np.abs(H) @ np.maximum(frame.roundoff, later.roundoff)
@@ -124,8 +129,10 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
             # A set that is invariant with nothing to spare does not survive a margin.
             if has_room := found is None or not found.is_empty:
                 return found
-        H, b = H[cuts], b[cuts]
-        A, offsets = np.vstack([current.A, H]), np.append(current.b, b)
+        H = H[cuts]
+        b = b[cuts]
+        A = np.vstack([current.A, H])
+        offsets = np.append(current.b, b)
         current = Halfspaces(A, offsets, roundoff=later.roundoff)
     return None
 
@@ -187,16 +194,17 @@ def _iterate(attempt: Attempt, dim: int, margin: float, other_way: str) -> Halfs
 
 def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
     """The set with its facets listed: exactly, or from inside and losing less than the margin."""
-    most, is_close = limit("iterate_facets"), True
+    most = limit("iterate_facets")
+    is_close = True
     is_traceable = not states.is_empty and states.is_bounded
     if is_traceable and is_quick_to_list(states):
         if margin:  # an inner polytope is of use only while it has fewer facets
             fewer = min(most, len(states.halfspaces.b))
-            corners, is_enough = trace_outline(states.points, margin / 4, fewer)
-            states = Points(corners) if is_enough else states
+            vertices, is_enough = trace_outline(states.points, margin / 4, fewer)
+            states = Points(vertices) if is_enough else states
     elif is_traceable and (margin or states.dim > 2 or not is_polytope):
-        corners, is_close = trace_outline(states, margin / 4, most)
-        states = Points(corners)
+        vertices, is_close = trace_outline(states, margin / 4, most)
+        states = Points(vertices)
     if not is_close or len(states.halfspaces.b) > 2 * most:
         raise _TooLong(
             f"A step towards this invariant set has more than the limit of {most:,} facets, which "
@@ -207,7 +215,8 @@ def _listed(states: Form, margin: float, is_polytope: bool) -> Form:
 
 def controlled_pre(dynamics: Dynamics, X: Halfspaces, U: Halfspaces) -> Step:
     """The map from a target's rows to its ROSC set, by the paper's equation (28)."""
-    base, n = cartesian_product(X, U, implicit=False).halfspaces, dynamics.n_states
+    base = cartesian_product(X, U, implicit=False).halfspaces
+    n = dynamics.n_states
 
     def pre(H: Array, b: Array) -> Form:
         return first_coordinates(dynamics.restrict(base, dynamics.rows_into(H, b)), n)

@@ -67,13 +67,15 @@ def _rakovic(loop: Array, W: ConvexSet, alpha: float, eps: float | None) -> Conv
     else:
         # No power of the loop maps a flat W into itself, so W gets some thickness. That and the
         # tail of the series share the allowed excess.
-        alpha, eps = alpha / 2, eps and eps / 2
+        alpha = alpha / 2
+        eps = eps and eps / 2
         thickness = _thickness(loop, form_of(W), alpha / 2, eps)
         W = W + Zonotope(0 * thickness, np.diag(thickness))
         if isinstance(thick := form_of(W), Generators):
             W = Zonotope(thick.center, thick.merged)
         H, h = Halfspaces.between(-thickness, thickness).inequalities
-        H, h = H[h > 0], h[h > 0]
+        H = H[h > 0]
+        h = h[h > 0]
     axes = np.vstack([np.eye(W.dim), -np.eye(W.dim)])
     terms: list[Array] = []
     reach = np.zeros(len(axes))
@@ -94,7 +96,8 @@ def _thickness(loop: Array, W: Form, share: float, eps: float | None) -> Array:
 
     On each axis the set grows by at most `share` of its own width, or by `eps` if that is given.
     """
-    gain, width = np.zeros(loop.shape), np.zeros(W.dim)
+    gain = np.zeros(loop.shape)
+    width = np.zeros(W.dim)
     for power in powers(loop):
         gain += np.abs(power)
         width += (W.support(power) + W.support(-power)) / 2

@@ -41,7 +41,8 @@ class SetRows(NamedTuple):
     @classmethod
     def none(cls, dim: int) -> SetRows:
         """No constraint at all."""
-        rows, ends = np.zeros((0, dim)), np.zeros(0)
+        rows = np.zeros((0, dim))
+        ends = np.zeros(0)
         return cls(rows, np.zeros((0, 0)), ends, ends, rows, ends, ends)
 
     @classmethod
@@ -64,7 +65,8 @@ class SetRows(NamedTuple):
 
     @classmethod
     def _implicit(cls, form: Projection) -> SetRows:
-        program, dim = form.feasible or form.program, form.dim
+        program = form.feasible or form.program
+        dim = form.dim
         on_hidden = np.vstack([-form.matrix, program.A, np.eye(program.size)])
         on_signal = np.eye(len(on_hidden), dim)
         lower = np.concatenate([form.center, program.lower, program.floor])
@@ -87,10 +89,10 @@ class Stage(NamedTuple):
     K: Array
     """A plan corrects the feedback -K x, which keeps the rows of an unstable plant small."""
     box: Array
-    """Two corners of a box that holds the state, with infinite entries where none is known."""
+    """The lower and upper ends of a box that holds the state, infinite where none is known."""
 
 
-class PlanRows(NamedTuple):
+class PlanConstraints(NamedTuple):
     """Plans for x+ = A x + B u + drift within X and U that end in the target.
 
     The rows come in the order in which a longer plan adds them: those of the target, those of X and
@@ -114,13 +116,15 @@ class PlanRows(NamedTuple):
 
     def states(self, stages: Sequence[Stage], lower: Array, upper: Array) -> Projection:
         """The first states of the plans whose rows lie between these ends."""
-        (n, m), steps = self.B.shape, len(stages)
+        n, m = self.B.shape
+        steps = len(stages)
         hidden = sum(part.on_hidden.shape[1] for part in (self.X, self.U)) * steps
         size = n + m * steps + hidden + self.target.on_hidden.shape[1]
         work = f"Writing out the set of {steps} steps"
         limits.require("entries", 4 * size * (len(lower) + size), work, "use fewer steps")
         rows, levels, box = self._written_out(stages, size)
-        lower, upper = lower - levels, upper - levels
+        lower = lower - levels
+        upper = upper - levels
 
         # A row on one variable is a bound, which costs a solver nothing and gives it its size.
         counts = np.count_nonzero(rows, axis=1)
@@ -145,25 +149,33 @@ class PlanRows(NamedTuple):
     def _written_out(self, stages: Sequence[Stage], size: int) -> tuple[Array, Array, Array]:
         """The rows on the first state, the corrections and the hidden variables; the constant in
         each row; and a box that holds these variables."""
-        (n, m), blocks, levels = self.B.shape, [], []
-        state, level, used = np.eye(n, size), np.zeros(n), n + m * len(stages)
+        n, m = self.B.shape
+        blocks = []
+        levels = []
+        state = np.eye(n, size)
+        level = np.zeros(n)
+        used = n + m * len(stages)
         box = np.outer([-np.inf, np.inf], np.ones(size))
         box[:, :n] = stages[-1].box
 
         def add(part: SetRows, signal: Array, constant: Array) -> None:
             nonlocal used
-            rows, count = part.on_signal @ signal, part.on_hidden.shape[1]
-            rows[:, used : used + count], used = part.on_hidden, used + count
+            rows = part.on_signal @ signal
+            count = part.on_hidden.shape[1]
+            rows[:, used : used + count] = part.on_hidden
+            used = used + count
             blocks.append(rows)
             levels.append(part.on_signal @ constant)
 
         for k, (K, around) in enumerate(reversed(stages)):
-            columns, is_boxed = slice(n + m * k, n + m * (k + 1)), np.isfinite(around).all()
+            columns = slice(n + m * k, n + m * (k + 1))
+            is_boxed = np.isfinite(around).all()
             middle = around.mean(axis=0) if is_boxed else self.anchor
             if is_boxed or not K.any():
                 spread = np.abs(K) @ (around[1] - middle) if is_boxed else np.zeros(m)
                 box[:, columns] = self.input_box + np.outer([-1, 1], spread)
-            inputs, constant = -K @ state, K @ (middle - level)
+            inputs = -K @ state
+            constant = K @ (middle - level)
             inputs[:, columns] += np.eye(m)
             add(self.U, inputs, constant)
             add(self.X, state, level)

@@ -140,7 +140,7 @@ class RobustSet(Form):
             return self.halfspaces.maximize(directions)
         assert self._outer.interior is not None
         frame, polar, _ = self._outer.interior
-        costs, corners = directions @ frame.basis, np.empty(directions.shape)
+        costs, vertices = directions @ frame.basis, np.empty(directions.shape)
         simplex, unsettled = Simplex(costs), np.arange(len(directions))
 
         # The rows of earlier calls stay out of the loop, which would compare every cut with them.
@@ -157,12 +157,12 @@ class RobustSet(Form):
                 if value == -np.inf:
                     return None
             points[unsettled], is_vertex[unsettled] = local, proven
-            corners[unsettled] = frame.to_world(local)
+            vertices[unsettled] = frame.to_world(local)
             return rows
 
         def violated(_: Rows) -> Rows:
             nonlocal unsettled
-            A, b, point, _row = self.rows.cuts(corners[unsettled], self._tolerance)
+            A, b, point, _row = self.rows.cuts(vertices[unsettled], self._tolerance)
             unsettled = unsettled[np.unique(point)]
             local, lengths = unit_rows(A @ frame.basis)
             # Rounding makes the cuts of one model identical, whichever point gave them.
@@ -177,7 +177,7 @@ class RobustSet(Form):
             pairs = zip(found, earlier, strict=True)
             found = Vertices(*(np.concatenate(pair)[:_MOST_REMEMBERED] for pair in pairs))
         self._known = needed, found
-        return np.einsum("ij,ij->i", directions, corners), corners
+        return np.einsum("ij,ij->i", directions, vertices), vertices
 
     def contains(self, points: Array) -> Mask:
         inside = self._outer.contains(points)
@@ -216,9 +216,9 @@ class RobustSet(Form):
             return None if outer.is_empty else outer
 
         def violated(outer: Halfspaces) -> Rows:
-            corners = outer.points
-            A, b, *_ = self.rows.cuts(corners.V, self._tolerance)
-            for ray in corners.rays:
+            vertices = outer.points
+            A, b, *_ = self.rows.cuts(vertices.V, self._tolerance)
+            for ray in vertices.rays:
                 gains = np.abs(self.rows.model_form.bounds).max(axis=0) @ np.abs(self.rows.lift)
                 allowed = RELATIVE * np.abs(self.rows.H) @ gains @ np.abs(ray)
                 more_A, more_b, *_ = self.rows.cuts(ray[None], allowed, rays=True)
@@ -276,13 +276,13 @@ class RobustShadow(Image):
     @cached_property
     def points(self) -> Points:
         cheaper = "use support(), contains() or a 2-D projection, which need none"
-        with budget("Listing the corners of this robust set", cheaper):
+        with budget("Listing the vertices of this robust set", cheaper):
             if self.source.rows.model_form.is_polytope or self.is_empty:
                 return super().points
-            corners, is_exact = trace_outline(self, most_facets=limits.limit("iterate_facets"))
+            vertices, is_exact = trace_outline(self, most_facets=limits.limit("iterate_facets"))
         if not is_exact:
             raise _curved()
-        return Points(corners).points
+        return Points(vertices).points
 
 
 def _curved() -> LimitError:

@@ -19,11 +19,14 @@ _ROUNDING = 1e-3
 
 def steady_input(dynamics: Dynamics, setpoint: Array, U: ConvexSet | None) -> Array:
     """See `UncertainSystem.steady_input`."""
-    B, (lowest, highest) = dynamics.B, dynamics.W.bounds()
+    B = dynamics.B
+    lowest, highest = dynamics.W.bounds()
     terms = np.column_stack(
         [dynamics.A @ setpoint - setpoint, dynamics.offset, (lowest + highest) / 2]
     )
-    drift, u, spread = terms.sum(axis=1), np.zeros(dynamics.n_inputs), (highest - lowest) / 2
+    drift = terms.sum(axis=1)
+    u = np.zeros(dynamics.n_inputs)
+    spread = (highest - lowest) / 2
     if B.size:
         sizes = np.abs(dynamics.A) @ np.abs(setpoint) + np.abs(terms).sum(axis=1)
         units = _units_of_states(B, spread if spread.all() else sizes)

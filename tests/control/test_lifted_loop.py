@@ -120,21 +120,21 @@ def test_a_state_that_is_not_where_it_was_promised(factor):
         assert u == pytest.approx(mpc(x), abs=1e-9)
 
 
-def test_a_promise_that_is_too_long_is_cut_short():
+def test_a_shifted_plan_that_is_too_long_is_cut_short():
     mpc, s, _ = designed(6)
     family, x = mpc._rosc, 0.4 * far_state(mpc, s, np.random.default_rng(1))
-    far = family.advance(2 * x)[2].promise()
-    longer = family._planning(x / 4, far.steps)
+    far = family.advance(2 * x)[2].shifted()
+    longer = family._search(x / 4, far.steps)
     assert longer.find() and mpc.index(x) < far.steps
     index, u, _ = family.advance(x, far._replace(plan=longer.plan))
     assert index == mpc.index(x) and u == pytest.approx(mpc(x), abs=1e-9)
 
 
 def test_the_loop_seldom_searches(monkeypatch):
-    (mpc, s, _), find, searched = designed(16), planning.Planning.find, []
+    (mpc, s, _), find, searched = designed(16), planning.PlanSearch.find, []
     loop, x = mpc.start(), run(mpc, s)[0]
     loop(x[0])
-    monkeypatch.setattr(planning.Planning, "find", lambda p: searched.append(p) or find(p))
+    monkeypatch.setattr(planning.PlanSearch, "find", lambda p: searched.append(p) or find(p))
     for state in x[1:]:
         loop(state)
     assert len(searched) <= 2

@@ -99,8 +99,8 @@ def test_a_domain_that_is_still_growing_says_so(method, monkeypatch):
 def test_a_mode_that_no_input_moves_sets_the_index_without_a_search(monkeypatch):
     plant = LinearSystem(np.diag([1, 0.95]), [[1], [0]])
     mpc = SetTheoreticMPC(plant, box(9, 9), box(1), 60, terminal=box(0.5, 0.5), method="lifted")
-    lengths, find = [], mpc._family._planning
-    monkeypatch.setattr(mpc._family, "_planning", lambda x, j: lengths.append(j) or find(x, j))
+    lengths, find = [], mpc._family._search
+    monkeypatch.setattr(mpc._family, "_search", lambda x, j: lengths.append(j) or find(x, j))
     for level in (2, -8):
         assert mpc.index([3, level]) == np.ceil(np.log(0.5 / abs(level)) / np.log(0.95))
     assert len(lengths) == 2

@@ -91,7 +91,7 @@ def scored(
 def even_gains(problem: Problem) -> Iterator[Array]:
     """LQR gains that weigh all states alike in units of X. They are in the user's units."""
     A, B = problem.scaled_model
-    Q = np.diag(1.0 * problem.sensing.signals)
+    Q = np.diag(problem.sensing.signals).astype(float)
     for tuning in lqr_gains(A, B, ((Q, r * np.eye(len(B.T))) for r in _INPUT_WEIGHTS)):
         yield tuning.K * problem.input_radius[:, None] / problem.state_radius
 

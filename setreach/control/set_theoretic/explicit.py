@@ -33,8 +33,10 @@ def safety_margin(problem: Problem, terminal: Form) -> Array:
     """
     if not terminal.frame.is_full:
         return np.zeros(terminal.dim)
-    radius, roundoff = terminal.scale.radius, terminal.scale.roundoff
-    least, most = MARGIN * radius, INVARIANCE_MARGIN / 2 * radius
+    radius = terminal.scale.radius
+    roundoff = terminal.scale.roundoff
+    least = MARGIN * radius
+    most = INVARIANCE_MARGIN / 2 * radius
     return np.clip(MARGIN / 10 * problem.state_radius, least, most) + roundoff
 
 
@@ -107,7 +109,9 @@ class ExplicitFamily(RoscFamily):
     def __init__(
         self, sets: Sequence[ConvexSet], targets: Sequence[Target], terminal_index: int
     ) -> None:
-        self.sets, self.targets, self.terminal_index = tuple(sets), tuple(targets), terminal_index
+        self.sets = tuple(sets)
+        self.targets = tuple(targets)
+        self.terminal_index = terminal_index
         self.problem = targets[0].problem
         # A set that repeats its predecessor is never the first to hold a state.
         self._searched = [
@@ -170,7 +174,8 @@ class ExplicitFamily(RoscFamily):
         return self.problem.local_error(K, radius)
 
     def design_settling(self) -> Settling | None:
-        problem, held = self.problem, self.targets[self.terminal_index]
+        problem = self.problem
+        held = self.targets[self.terminal_index]
         is_inside = (held.H @ problem.setpoint < held.b - held.tolerance).all()
         if not is_inside or not held.is_reached(
             problem.setpoint[None], problem.resting_input[None]
@@ -182,13 +187,14 @@ class ExplicitFamily(RoscFamily):
 
     def _holding_gain(self) -> Array | None:
         """A stabilising gain that keeps the state in the terminal set, if a likely one does."""
-        problem, held = self.problem, self.targets[self.terminal_index]
+        problem = self.problem
+        held = self.targets[self.terminal_index]
         gains = [-problem.cost.F, *([] if self.K is None else [self.K]), *default_lqr_gain(problem)]
-        corners = self.sets[self.terminal_index].vertices()
+        vertices = self.sets[self.terminal_index].vertices()
         for K in gains:
-            inputs = problem.steady_input - (corners - problem.setpoint) @ K.T
+            inputs = problem.steady_input - (vertices - problem.setpoint) @ K.T
             is_stable = spectral_radius(problem.A - problem.B @ K) < 1 - RELATIVE
-            if is_stable and held.is_reached(corners, inputs):
+            if is_stable and held.is_reached(vertices, inputs):
                 return K
         return None
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..controller import Controller
 
 
-class Design(NamedTuple):
+class RoscOptions(NamedTuple):
     """The checked input of Algorithm 1. What is None is for the method to choose."""
 
     problem: Problem
@@ -56,7 +56,7 @@ class RoscFamily(Family):
 
     @classmethod
     @abstractmethod
-    def build(cls, design: Design, progress: Progress) -> RoscFamily:
+    def build(cls, options: RoscOptions, progress: Progress) -> RoscFamily:
         """The offline part of Algorithm 1. It advances `progress` once for each set."""
 
     @abstractmethod

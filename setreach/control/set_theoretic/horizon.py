@@ -19,7 +19,8 @@ from ...sets import ConvexSet, form_of
 from ..problem import Problem
 
 # The domain has stopped growing if a horizon that is longer by this factor adds less than 1%.
-_LONGER, _GROWTH = 1.5, 1.01
+_LONGER = 1.5
+_GROWTH = 1.01
 
 _MOST_WORK = 6_000  # about milliseconds, for the sets of an explicit method
 _MOST_VARIABLES, _LEAST_LIMIT = 400, 20  # of one plan, and its steps however many inputs there are
@@ -51,11 +52,15 @@ class Growth:
     def __init__(
         self, horizon: int | None, least: int, has_grown: Callable[[ConvexSet, ConvexSet], bool]
     ) -> None:
-        self._horizon, self._least, self._has_grown, self._work = horizon, least, has_grown, 0.0
+        self._horizon = horizon
+        self._least = least
+        self._has_grown = has_grown
+        self._work = 0.0
 
     def is_done(self, sets: Sequence[ConvexSet], work: float) -> bool:
         """Whether the last of `sets` ends the family. It took about `work` milliseconds."""
-        j, self._work = len(sets) - 1, self._work + work
+        j = len(sets) - 1
+        self._work = self._work + work
         if self._horizon is not None:
             return j >= self._horizon
         is_spent = self._work > _MOST_WORK
@@ -120,7 +125,10 @@ class _Ray:
     """The states from the set point to the edge of X, and the share that is known to have plans."""
 
     def __init__(self, start: Array, step: Array, has_plan: Callable[[Array, int], bool]) -> None:
-        self._start, self._step, self._has_plan, self._inside = start, step, has_plan, RELATIVE
+        self._start = start
+        self._step = step
+        self._has_plan = has_plan
+        self._inside = RELATIVE
 
     def _holds(self, share: float, steps: int) -> bool:
         return self._has_plan(self._start + share * self._step, steps)
@@ -136,7 +144,8 @@ class _Ray:
         while outside > _GROWTH * self._inside * (1 + RELATIVE):
             trial = min(stride * self._inside, math.sqrt(self._inside * outside))
             if self._holds(trial, steps):
-                self._inside, stride = trial, min(stride**8, 1 / RELATIVE)
+                self._inside = trial
+                stride = min(stride**8, 1 / RELATIVE)
             else:
                 outside = trial
         return self._holds(min(_GROWTH * outside, 1.0), longer)

@@ -19,11 +19,13 @@ class LeastSquaresPlans:
 
     def __init__(self, plans: Plans, K: Array) -> None:
         """K is the tube's gain, in units of X and U."""
-        (m, n), end = K.shape, plans.end.rows
+        m, n = K.shape
+        end = plans.end.rows
         B = plans.dynamics[:, n:]
         A = plans.dynamics[:, :n] + B @ K
         cost = _END_WEIGHT * m * end.T @ end / len(end)
-        efforts, self._steps = [], []
+        efforts = []
+        self._steps = []
         for steps in range(1, len(plans.powers)):
             gain = np.linalg.solve(np.eye(m) + B.T @ cost @ B, B.T @ cost @ A)
             closed_loop = A - B @ gain
@@ -40,7 +42,8 @@ class LeastSquaresPlans:
 
     def plan(self, state: Array, steps: int) -> Array:
         """The corrections of the plan of this length."""
-        n, corrections = len(state), []
+        n = len(state)
+        corrections = []
         for step in self._steps[steps - 1 :: -1]:
             following = step.dot(state)
             state = following[:n]

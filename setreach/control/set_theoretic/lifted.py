@@ -28,12 +28,12 @@ from ..loop import RunningLaw
 from ..problem import Problem
 from ..rough_outline import drawn_outline
 from ..saved import Saved
-from .family import Design, RoscFamily
+from .family import RoscFamily, RoscOptions
 from .horizon import least_horizon, lifted_horizon, longest_plan
 from .least_squares import LeastSquaresPlans
 from .lifted_design import PlanBounds, terminal_law
 from .plan_rows import PlanRows, Plans, RowBlock
-from .planning import PlanLength, Planning, Promise
+from .planning import PlanLength, PlanSearch, ShiftedPlan
 from .settling import Settling
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ _Item = TypeVar("_Item")
 
 
 class LiftedFamily(RoscFamily):
-    """The sets of a tube, and the online search for the shortest plan.
+    """The implicit sets, and the online search for the shortest plan.
 
     Inside, a state is its distance from the set point in units of X, and a correction to the
     feedback is in units of U.
@@ -51,16 +51,16 @@ class LiftedFamily(RoscFamily):
 
     cheaper = "pass K, so that only one gain is tried"
 
-    def __init__(self, problem: Problem, terminal: ConvexSet, tube: PlanBounds) -> None:
+    def __init__(self, problem: Problem, terminal: ConvexSet, tightened: PlanBounds) -> None:
         self.problem = problem
         self.terminal = terminal
-        self.tube = tube
-        self.K = tube.K
-        self.horizon = len(tube.end_slack) - 1
+        self.tightened = tightened
+        self.K = tightened.K
+        self.horizon = len(tightened.end_slack) - 1
         model = ScaledProblem.with_drift(problem)
-        K = self._scaled_gain = model.gain(tube.K)
+        K = self._scaled_gain = model.gain(tightened.K)
         stage = RowBlock(model.stage_rows(K) / model.bounds[:, None])
-        end = RowBlock(tube.end_rows * model.units)
+        end = RowBlock(tightened.end_rows * model.units)
         self._farthest = problem.radius_around(problem.state_box) / model.units
         largest_correction = 2 + np.abs(K) @ self._farthest
         A_K = model.A - model.B @ K
@@ -74,10 +74,11 @@ class LiftedFamily(RoscFamily):
         self.augmented = _OnDemand(self._pairs, self.horizon + 1)
 
     @classmethod
-    def build(cls, design: Design, progress: Progress) -> LiftedFamily:
-        problem, horizon, terminal, K, _ = design
-        found = terminal_law(problem, terminal, K, horizon or 1)
-        problem, terminal = found.problem, found.terminal
+    def build(cls, options: RoscOptions, progress: Progress) -> LiftedFamily:
+        horizon = options.horizon
+        found = terminal_law(options.problem, options.terminal, options.K, horizon or 1)
+        problem = found.problem
+        terminal = found.terminal
         if horizon is None:
             longest = longest_plan(problem.system.n_inputs)
             while longest > 1 and not found.fits(longest):
@@ -92,7 +93,7 @@ class LiftedFamily(RoscFamily):
 
     def _has_plan(self, x: Array, steps: int) -> bool:
         state = (x - self.problem.setpoint) / self.problem.state_radius
-        return steps >= self._fewest_steps(state) and self._planning(state, steps).find()
+        return steps >= self._fewest_steps(state) and self._search(state, steps).find()
 
     @cached_property
     def _unsteered(self) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ class LiftedFamily(RoscFamily):
         plans = self._plans
         moved = np.cumsum(plans.bound @ np.abs(plans.responses @ plans.end.rows.T), axis=0)
         is_unsteered = moved[-1] < 1
-        left = self.tube.end_slack[1:] + moved + DECISIVE
+        left = self.tightened.end_slack[1:] + moved + DECISIVE
         return plans.end.rows[is_unsteered], left[:, is_unsteered]
 
     def _fewest_steps(self, state: Array) -> int:
@@ -115,8 +116,8 @@ class LiftedFamily(RoscFamily):
         return self.problem.close_model_error
 
     def design_settling(self) -> Settling:
-        tube = self.tube
-        return Settling.of(self.problem, tube.K, tube.end_rows, tube.end_slack[1])
+        tightened = self.tightened
+        return Settling.of(self.problem, tightened.K, tightened.end_rows, tightened.end_slack[1])
 
     @cached_property
     def _steepest_cost(self) -> StepCost:
@@ -124,7 +125,7 @@ class LiftedFamily(RoscFamily):
         return self.settling.steepest(self.problem).cost
 
     def to_saved(self) -> dict[str, Any]:
-        return {"terminal": self.terminal, "tube": self.tube.to_saved()}
+        return {"terminal": self.terminal, "tube": self.tightened.to_saved()}
 
     @classmethod
     def from_saved(cls, problem: Problem, saved: Saved) -> LiftedFamily:
@@ -133,14 +134,14 @@ class LiftedFamily(RoscFamily):
 
     def _length(self, steps: int) -> PlanLength:
         if steps not in self._by_length:
-            bounds = np.append(self.tube.stage_slack[:steps], self.tube.end_slack[steps])
+            bounds = np.append(self.tightened.stage_slack[:steps], self.tightened.end_slack[steps])
             self._by_length[steps] = PlanLength(PlanRows(self._plans, steps), bounds)
         return self._by_length[steps]
 
-    def _planning(self, state: Array, steps: int) -> Planning:
+    def _search(self, state: Array, steps: int) -> PlanSearch:
         """The search for a plan of this length, from a state in X."""
         guess = partial(self._estimates.plan, state, steps)
-        return Planning(self._length(steps), state, self._state_count, guess)
+        return PlanSearch(self._length(steps), state, self._state_count, guess)
 
     def _scaled(self, x: Array) -> Array | None:
         """None for a state so far away that scaling it could overflow."""
@@ -152,32 +153,42 @@ class LiftedFamily(RoscFamily):
     def _is_terminal(self, state: Array) -> bool:
         return _holds(self._plans.end.rows, state)
 
-    def _shortest(self, state: Array, promise: Promise | None = None) -> Planning | None:
+    def _shortest(self, state: Array, shifted: ShiftedPlan | None = None) -> PlanSearch | None:
         """The search of the least length that has a plan, for a state outside the terminal set."""
         if not _holds(self._state_rows, state):
             return None
-        inside, best, proof, nested = self.horizon + 1, None, None, self.tube.nested
-        if promise is not None and (kept := self._planning(state, promise.steps)).adopt(promise):
-            inside, best, j = promise.steps, kept, promise.steps - 1
-            if nested and j and self._planning(state, j).is_ruled_out(promise.proof):
-                kept.proof_of_shorter = promise.proof
+        # The index lies in (outside, inside]. Each trial of a length j moves one of the two.
+        inside = self.horizon + 1
+        best = None
+        certificate = None
+        nested = self.tightened.nested
+        if shifted is not None and (kept := self._search(state, shifted.steps)).adopt(shifted):
+            inside = shifted.steps
+            best = kept
+            j = shifted.steps - 1
+            if nested and j and self._search(state, j).is_ruled_out(shifted.certificate):
+                kept.certificate_of_shorter = shifted.certificate
                 return kept
         else:
             j = self._estimates.steps(state)
         outside = self._fewest_steps(state) - 1
         # The guess is good to a step or two for a short plan, and rougher for a long one.
-        stride, growth = max(1, j // 7 - 1) if nested and best is None else 1, 0
+        stride = max(1, j // 7 - 1) if nested and best is None else 1
+        growth = 0
         j = max(j if nested else 1, outside + 1)
         with budget("Finding this state's set", "use a shorter horizon"):
             while inside - outside > 1:
-                is_found = (tried := self._planning(state, j)).find()
+                is_found = (tried := self._search(state, j)).find()
                 if is_found:
-                    inside, best = j, tried
+                    inside = j
+                    best = tried
                 else:
-                    outside, proof = j, tried.proof
-                # Long plans are dear to rule out, and the longest rules out all at once.
+                    outside = j
+                    certificate = tried.certificate
+                # The sets are nested, so if the longest horizon is infeasible, all are.
                 if best is None and nested and j < self.horizon < 2 * j:
-                    inside, best = self.horizon, self._planning(state, self.horizon)
+                    inside = self.horizon
+                    best = self._search(state, self.horizon)
                     if not best.find():
                         return None
                 # Walk away from the guess in growing strides, and bisect once the index is passed.
@@ -185,7 +196,7 @@ class LiftedFamily(RoscFamily):
                 j = max(j - stride, middle) if is_found else min(j + stride, middle)
                 stride, growth = stride + growth, stride if nested else 0
         if best is not None:
-            best.proof_of_shorter = proof
+            best.certificate_of_shorter = certificate
         return best
 
     def index(self, x: Array) -> int | None:
@@ -197,55 +208,58 @@ class LiftedFamily(RoscFamily):
         return None if found is None else found.steps
 
     def step(self, x: Array) -> tuple[int, Array] | None:
+        """Online lines 1 to 3 of Algorithm 1: the index is the length of the shortest plan."""
         found = self.advance(x)
         return None if found is None else found[:2]
 
     def advance(
-        self, x: Array, promise: Promise | None = None, *, roughly: bool = False
-    ) -> tuple[int, Array, Planning | None] | None:
-        """Like `step`, but quicker if the last step's promise holds. It also gives the plan.
+        self, x: Array, shifted: ShiftedPlan | None = None, *, roughly: bool = False
+    ) -> tuple[int, Array, PlanSearch | None] | None:
+        """Like `step`, but quicker if the last step's `shifted` plan holds. It also gives the plan.
 
-        For `roughly`, see `Planning.cheapest`.
+        For `roughly`, see `PlanSearch.cheapest`.
         """
         if (state := self._scaled(x)) is None:
             return None
-        problem, (lower, upper) = self.problem, self.problem.input_box
-        u = feedback = problem.steady_input - self.tube.K.dot(x - problem.setpoint)
+        problem = self.problem
+        lower, upper = self.problem.input_box
+        u = feedback = problem.steady_input - self.tightened.K.dot(x - problem.setpoint)
         if not self._is_terminal(state):
-            if (planning := self._shortest(state, promise)) is None:
+            if (search := self._shortest(state, shifted)) is None:
                 return None
-            cheapest = self._cheapest(problem.cost, x, feedback, planning, roughly)
+            cheapest = self._cheapest(problem.cost, x, feedback, search, roughly)
             assert cheapest is not None
-            return planning.steps, np.minimum(np.maximum(cheapest, lower), upper), planning
+            return search.steps, np.minimum(np.maximum(cheapest, lower), upper), search
         # The gain alone keeps the state in the terminal set, so its input serves if no plan does.
-        if self.tube.nested or problem.objective is not None:
-            planning = self._planning(state, 1)
-            if (cheapest := self._cheapest(problem.cost, x, feedback, planning)) is not None:
+        if self.tightened.nested or problem.objective is not None:
+            search = self._search(state, 1)
+            if (cheapest := self._cheapest(problem.cost, x, feedback, search)) is not None:
                 u = cheapest
                 if self.settling is not None:
-                    steepest = partial(self._steepest, feedback, planning)
+                    steepest = partial(self._steepest, feedback, search)
                     u = self.settling.descending(problem, x, u, steepest)
         return 0, np.minimum(np.maximum(u, lower), upper), None
 
-    def _steepest(self, feedback: Array, planning: Planning, x: Array) -> Array | None:
+    def _steepest(self, feedback: Array, search: PlanSearch, x: Array) -> Array | None:
         # Unless the sets are nested, the gain's own input may be safe and yet start no plan.
-        if not self.tube.nested:
+        if not self.tightened.nested:
             return feedback
-        return self._cheapest(self._steepest_cost, x, feedback, planning)
+        return self._cheapest(self._steepest_cost, x, feedback, search)
 
     def _cheapest(
-        self, cost: StepCost, x: Array, feedback: Array, planning: Planning, roughly: bool = False
+        self, cost: StepCost, x: Array, feedback: Array, search: PlanSearch, roughly: bool = False
     ) -> Array | None:
         """The cheapest first input of any plan of this length; None if there is no plan."""
         units = self.problem.input_radius
 
         def nearest(_: Array, best: Array, S: Array) -> Array | None:
-            wanted, shape = (best - feedback) / units, S / units[:, None]
-            correction = planning.nearest(wanted, shape, FEASIBILITY_TOLERANCE / 2)
+            wanted = (best - feedback) / units
+            shape = S / units[:, None]
+            correction = search.nearest(wanted, shape, FEASIBILITY_TOLERANCE / 2)
             return None if correction is None else feedback + units * correction
 
         wanted = (cost.F.dot(x) + cost.g - feedback) / units
-        correction = planning.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
+        correction = search.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
         if correction is None:
             return None
         return cost.settle_cheap_inputs(x, feedback + units * correction, nearest)
@@ -255,11 +269,14 @@ class LiftedFamily(RoscFamily):
 
     def _program(self, j: int) -> Program:
         """The constraints on a state and its plan of j steps, written out."""
-        rows, bounds = self._plans.end.rows, self.tube.end_slack[0]
+        rows = self._plans.end.rows
+        bounds = self.tightened.end_slack[0]
         ceiling = 2 * np.append(self._farthest, np.tile(self._plans.bound, j))
         if j:
-            plan, bounds = self._length(j).rows, self._length(j).bounds
-            work, cheaper = f"Writing out T^{j}", "use the controller's index()"
+            plan = self._length(j).rows
+            bounds = self._length(j).bounds
+            work = f"Writing out T^{j}"
+            cheaper = "use the controller's index()"
             limits.require("entries", len(bounds) * len(ceiling), work, cheaper)
             rows = np.hstack(plan.condensed())
         rows, lengths = unit_rows(rows)
@@ -269,9 +286,11 @@ class LiftedFamily(RoscFamily):
         """Ξ^j, as the image of the states and plans that meet `_program`."""
         if j == 0:
             return None
-        problem, (m, n), program = self.problem, self.tube.K.shape, self._program(j)
+        problem = self.problem
+        m, n = self.tightened.K.shape
+        program = self._program(j)
         output = np.zeros((n + m, program.size))
-        output[:, :n] = np.vstack([np.eye(n), -self.tube.K]) * problem.state_radius
+        output[:, :n] = np.vstack([np.eye(n), -self.tightened.K]) * problem.state_radius
         output[n:, n : n + m] = np.diag(problem.input_radius)
         center = np.append(problem.setpoint, problem.steady_input)
         return set_of(Projection(center, output, program), Polytope)
@@ -281,8 +300,10 @@ class LiftedFamily(RoscFamily):
         return self.terminal if pairs is None else pairs[: self.terminal.dim]
 
     def drawing_cost(self, j: int) -> int:
-        (m, n), plans = self.tube.K.shape, self._plans
-        rows, variables = j * len(plans.stage.directions) + len(plans.end.directions), n + j * m
+        m, n = self.tightened.K.shape
+        plans = self._plans
+        rows = j * len(plans.stage.directions) + len(plans.end.directions)
+        variables = n + j * m
         return int((rows + variables) * variables**2)
 
     def outline(self, j: int, dims: Indices) -> ConvexSet:
@@ -292,13 +313,13 @@ class LiftedFamily(RoscFamily):
 
     def safety_filter(self) -> SafetyFilter:
         problem = self.problem
-        tube = self.tube
-        m = len(tube.K)
+        tightened = self.tightened
+        m = len(tightened.K)
         # Unless the sets are nested, a state of the last set need not have a longer plan.
-        steps = self.horizon + tube.nested
-        end = tube.one_step_longer(problem) if tube.nested else tube.end_slack[-1]
+        steps = self.horizon + tightened.nested
+        end = tightened.one_step_longer(problem) if tightened.nested else tightened.end_slack[-1]
         rows = np.hstack(self._plans.condensed(steps))
-        bounds = np.append(tube.stage_slack[:steps], end)
+        bounds = np.append(tightened.stage_slack[:steps], end)
         first_input = np.hstack([-self._scaled_gain, np.eye(m, steps * m)])
         return PlanFilter(problem, problem.state_radius, rows, bounds, first_input)
 
@@ -313,14 +334,15 @@ class _RunningLifted(RunningLaw):
     def __init__(self, controller: Controller, family: LiftedFamily) -> None:
         super().__init__(controller)
         self._family = family
-        self._promise: Promise | None = None
+        self._shifted: ShiftedPlan | None = None
 
     def input(self, x: Array) -> Array | None:
-        promise, self._promise = self._promise, None
-        if (found := self._family.advance(x, promise, roughly=True)) is None:
+        shifted = self._shifted
+        self._shifted = None
+        if (found := self._family.advance(x, shifted, roughly=True)) is None:
             return None
-        _, u, planning = found
-        self._promise = None if planning is None else planning.promise()
+        _, u, search = found
+        self._shifted = None if search is None else search.shifted()
         return self.controller._inputs.saturated(u)
 
 
@@ -328,7 +350,8 @@ class _OnDemand(Sequence[_Item]):
     """A sequence whose items are built when they are first asked for."""
 
     def __init__(self, build: Callable[[int], _Item], length: int) -> None:
-        self._build, self._length = build, length
+        self._build = build
+        self._length = length
         self._built: dict[int, _Item] = {}
 
     def __len__(self) -> int:

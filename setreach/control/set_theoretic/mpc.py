@@ -23,7 +23,7 @@ from ..loop import RunningLaw
 from ..problem import MOST_POLYTOPE_STATES, Problem, require_facets
 from ..saved import Saved
 from ..wide_band import warn_if_wide, widest_cause
-from .family import Design, RoscFamily
+from .family import RoscFamily, RoscOptions
 from .lifted import LiftedFamily
 from .polytope import PolytopeFamily
 from .settling import Settling, with_riccati_weight
@@ -135,14 +135,15 @@ class SetTheoreticMPC(Controller):
     ) -> None:
         require_facets(X=X, U=U)
         super().__init__(system, X, U, setpoint)
-        n, m = system.n_states, system.n_inputs
+        n = system.n_states
+        m = system.n_inputs
         Q = np.zeros((n, n)) if Q is None else self._sensing.weight(Q)
         R = np.eye(m) if R is None else as_weight(R, "R", m)
         problem = Problem.of(system, self._X, U, self._setpoint, Q, R)
         problem = with_minimum_norm_steady_input(problem)
         problem = with_riccati_weight(problem) if Q.any() else problem
         methods = _methods_to_try(method, n, template is not None, horizon is not None)
-        design = Design(
+        options = RoscOptions(
             problem,
             None if horizon is None else as_count(horizon, "horizon", 1),
             None if terminal is None else _checked_terminal(problem, terminal),
@@ -156,7 +157,7 @@ class SetTheoreticMPC(Controller):
         tuning["method"] = None if method == "auto" else method
         is_default = terminal is None and K is None
         with explained(self, plain, tuning, is_default=is_default):
-            family, method = _built(design, methods, progress)
+            family, method = _built(options, methods, progress)
             if terminal is None:
                 problem.warn_of_drift()
             self._adopt(family, method, family.K)
@@ -169,7 +170,9 @@ class SetTheoreticMPC(Controller):
 
     def _adopt(self, family: RoscFamily, method: str, K: Array | None) -> None:
         problem = family.problem
-        self._problem, self._rosc, self._gain = problem, family, K
+        self._problem = problem
+        self._rosc = family
+        self._gain = K
         self._assign(
             horizon=len(family.sets) - 1,
             method=method,
@@ -283,19 +286,22 @@ class SetTheoreticMPC(Controller):
         )
 
 
-def _built(design: Design, methods: list[str], progress: bool | None) -> tuple[RoscFamily, str]:
+def _built(
+    options: RoscOptions, methods: list[str], progress: bool | None
+) -> tuple[RoscFamily, str]:
     """The family of the first method that finds one, and that method."""
-    kind, problem = METHODS[methods[0]], design.problem
-    unit = "step" if design.horizon is None else "set"
+    kind = METHODS[methods[0]]
+    problem = options.problem
+    unit = "step" if options.horizon is None else "set"
     with (
         suppress(*([InfeasibleError] if methods[1:] else [])),
-        Progress("Designing", design.horizon, progress, unit=unit, cheaper=kind.cheaper) as bar,
+        Progress("Designing", options.horizon, progress, unit=unit, cheaper=kind.cheaper) as bar,
     ):
-        family = kind.build(design, bar)
+        family = kind.build(options, bar)
         if problem.Q.any() and not problem.drifts:
             family.settling = family.design_settling()
         return family, methods[0]
-    return _built(design, methods[1:], progress)
+    return _built(options, methods[1:], progress)
 
 
 def _methods_to_try(method: str, states: int, has_template: bool, has_horizon: bool) -> list[str]:

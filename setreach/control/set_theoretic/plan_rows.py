@@ -47,7 +47,9 @@ class Plans:
         self, A: Array, B: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
     ) -> None:
         """A is the closed loop, in units of X. No feasible correction is larger than `bound`."""
-        self.stage, self.end, self.bound = stage, end, bound
+        self.stage = stage
+        self.end = end
+        self.bound = bound
         self.dynamics = np.hstack([A, B])
         self.powers = matrix_powers(A, horizon)
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
@@ -67,7 +69,10 @@ class PlanRows:
     """The rows of the plans of one length, stage by stage and then at the end."""
 
     def __init__(self, plans: Plans, steps: int) -> None:
-        self._plans, self._stage, self._end, self.steps = plans, plans.stage, plans.end, steps
+        self._plans = plans
+        self._stage = plans.stage
+        self._end = plans.end
+        self.steps = steps
         _, self._m, self._n = plans.responses.shape
         self.size = steps * self._m
         limits.require("entries", self.size**2, "A plan of this length", "use a shorter horizon")
@@ -84,7 +89,8 @@ class PlanRows:
         self._group = np.append(stages, count * steps + self._end.group)
         self._factors = np.append(np.tile(self._stage.factors, steps), self._end.factors)
         self._split = count * steps
-        self.count, self.per_stage = len(self._group), len(self._stage.rows)
+        self.count = len(self._group)
+        self.per_stage = len(self._stage.rows)
         self.bound = np.tile(plans.bound, steps)
 
     def _values(self, states: Array, y: Array | None) -> Array:
@@ -118,16 +124,21 @@ class PlanRows:
     def gram(self, weights: Array) -> Array:
         """A' diag(weights) A, by one sweep backwards in time that is quadratic in the steps."""
         on_stages, on_end = self._merged(weights * self._factors**2)
-        n, m, dynamics = self._n, self._m, self._plans.dynamics
+        n = self._n
+        m = self._m
+        dynamics = self._plans.dynamics
         squares, slanted, directions = self._stage.by_kind
-        diagonals, weighted_rows = on_stages @ squares, directions * on_stages[:, slanted, None]
+        diagonals = on_stages @ squares
+        weighted_rows = directions * on_stages[:, slanted, None]
         weighted = self._end.directions.T * np.sqrt(on_end)
-        to_go, gram = weighted @ weighted.T, np.zeros((self.size, self.size))
+        to_go = weighted @ weighted.T
+        gram = np.zeros((self.size, self.size))
         for k in range(self.steps - 1, -1, -1):
             stage = dynamics.T.dot(to_go.dot(dynamics))
             stage += weighted_rows[k].T.dot(directions)
             stage.ravel()[:: n + m + 1] += diagonals[k]
-            block, to_go = gram[k * m : (k + 1) * m], stage[:n, :n]
+            block = gram[k * m : (k + 1) * m]
+            to_go = stage[:n, :n]
             block[:, k * m : (k + 1) * m] = stage[n:, n:]
             block[:, : k * m] = stage[n:, :n] @ self._latest_last[self.size - k * m :].T
         return gram
@@ -138,17 +149,18 @@ class PlanRows:
 
     def take(self, chosen: Indices) -> Array:
         """Some of the rows, as they act on the corrections."""
-        n, m, size = self._n, self._m, self.size
+        n = self._n
+        m = self._m
+        size = self.size
         source, start = self._origins
         rows = self._plans.stacked.take(source.take(chosen), axis=0)
         # What a row makes of the corrections before, at and after its stage. Each stage sees its
         # own window of that.
         around = np.zeros((len(rows), 2 * size + m))
-        around[:, :size], around[:, size : size + m] = (
-            rows[:, :n] @ self._latest_last.T,
-            rows[:, n:],
-        )
-        shape, strides = (around.size - size + 1, size), 2 * (around.itemsize,)
+        around[:, :size] = rows[:, :n] @ self._latest_last.T
+        around[:, size : size + m] = rows[:, n:]
+        shape = (around.size - size + 1, size)
+        strides = 2 * (around.itemsize,)
         windows: Array = np.ndarray(shape, float, around, strides=strides)
         return windows[start.take(chosen) + np.arange(0, around.size, 2 * size + m)]
 

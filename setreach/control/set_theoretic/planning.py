@@ -45,35 +45,38 @@ _ROWS_PER_VARIABLE = 1.5
 _MOST_ROUNDS = 30
 
 
-class Proof(NamedTuple):
+class FarkasCertificate(NamedTuple):
     """Weights that add a plan's rows up to one whose left side is never below -`leak`."""
 
     weights: Array
     leak: float
 
 
-class Promise(NamedTuple):
-    """What one step leaves to the next: its plan and its proof, each without the first stage."""
+class ShiftedPlan(NamedTuple):
+    """A warm start: the last step's plan and its certificate, each without the first stage."""
 
     steps: int
     plan: Array
     binding: Indices
-    """The rows that held the plan back."""
-    proof: Proof | None
-    """That no plan is shorter."""
+    """The rows that were active."""
+    certificate: FarkasCertificate | None
+    """It shows that no plan is shorter."""
 
 
 class PlanLength:
     """The rows of the plans of one length, and their tightened bounds."""
 
     def __init__(self, rows: PlanRows, bounds: Array) -> None:
-        self.rows, self.bounds, self.every = rows, bounds, np.arange(rows.count)
+        self.rows = rows
+        self.bounds = bounds
+        self.every = np.arange(rows.count)
         self._entries = rows.count * rows.size
         self.without_corrections: Callable[[Array], Array] = rows.without_corrections
         self.times: Callable[[Array], Array] = rows.times
         if self._entries <= _MOST_DENSE_ENTRIES:
             by_state, by_plan = map(np.asfortranarray, rows.condensed())
-            self.without_corrections, self.times = by_state.dot, by_plan.dot
+            self.without_corrections = by_state.dot
+            self.times = by_plan.dot
         self._kept: dict[bytes, tuple[Array, Array]] = {}
 
     def scaled(self, chosen: Indices, shape: Array | None) -> tuple[Array, Array]:
@@ -106,7 +109,7 @@ class PlanLength:
         return self._scaled(self.every, None)[1]
 
 
-class Planning:
+class PlanSearch:
     """The plans of one length from one state. It holds the latest that was found.
 
     Args:
@@ -115,9 +118,9 @@ class Planning:
     """
 
     plan: Array | None = None
-    proof: Proof | None = None
-    """That there is no plan, if `find` found one."""
-    proof_of_shorter: Proof | None = None
+    certificate: FarkasCertificate | None = None
+    """It shows that there is no plan, if `find` has come upon one."""
+    certificate_of_shorter: FarkasCertificate | None = None
     _binding: Indices | None = None
     _room: Array
     """What `plan` leaves of the slack."""
@@ -125,35 +128,45 @@ class Planning:
     def __init__(
         self, length: PlanLength, state: Array, fixed: int, guess: Callable[[], Array]
     ) -> None:
-        self._length, self._rows, self._guess = length, length.rows, guess
-        self.steps, variables = length.rows.steps, length.rows.size
+        self._length = length
+        self._rows = length.rows
+        self._guess = guess
+        self.steps = length.rows.steps
+        variables = length.rows.size
         self._size = len(state) * variables if variables <= _MOST_VARIABLES else np.inf
         self._slack = length.bounds - length.without_corrections(state)
         self._slack += FEASIBILITY_TOLERANCE
         self._slack[:fixed] = 1.0
 
-    def adopt(self, promise: Promise) -> bool:
-        """Whether the promised plan meets the rows from this state. If so, it is held."""
-        self._binding = promise.binding
-        return self._accept(promise.plan)
+    def adopt(self, shifted: ShiftedPlan) -> bool:
+        """Whether the shifted plan meets the rows from this state. If so, it is held."""
+        self._binding = shifted.binding
+        return self._accept(shifted.plan)
 
-    def promise(self) -> Promise | None:
+    def shifted(self) -> ShiftedPlan | None:
         """What is left after the first step; None if that ends the plan."""
         if self.plan is None or self.steps == 1:
             return None
-        skipped, proof = self._rows.per_stage, self.proof_of_shorter
+        skipped = self._rows.per_stage
+        certificate = self.certificate_of_shorter
         # The first stage's rows act on no later correction, so without them the leak is no larger.
-        proof = None if proof is None else Proof(proof.weights[skipped:], proof.leak)
+        if certificate is not None:
+            certificate = certificate._replace(weights=certificate.weights[skipped:])
         binding = (self._room[skipped:] < DECISIVE).nonzero()[0]
-        return Promise(self.steps - 1, self.plan[len(self.plan) // self.steps :], binding, proof)
+        return ShiftedPlan(
+            self.steps - 1, self.plan[len(self.plan) // self.steps :], binding, certificate
+        )
 
-    def is_ruled_out(self, proof: Proof | None) -> bool:
-        """Whether the proof shows that no plan meets the rows from this state (Farkas's lemma)."""
-        return proof is not None and bool(proof.weights.dot(self._slack) < -proof.leak)
+    def is_ruled_out(self, certificate: FarkasCertificate | None) -> bool:
+        """Whether the certificate shows that no plan meets the rows from this state."""
+        return certificate is not None and bool(
+            certificate.weights.dot(self._slack) < -certificate.leak
+        )
 
     def find(self) -> bool:
         """Whether there is a plan."""
-        rows, slack = self._rows, self._slack
+        rows = self._rows
+        slack = self._slack
         if slack.min() > 0:
             return self._keep(np.zeros(rows.size), slack)
         if self._size <= _MOST_COLD_SIZE:
@@ -161,7 +174,7 @@ class Planning:
             left = slack - self._length.times(start)
             is_found = self._solve(start, left, 0.0, None, self._length.nearest_rows(left))
             # DAQP can call a thin set empty, and after a step of least effort the set is thin.
-            if is_found or self.proof is not None:
+            if is_found or self.certificate is not None:
                 return is_found
         found = interior_point.find_point(rows, slack, self._guess(), rows.bound)
         if found.point is not None:
@@ -169,7 +182,7 @@ class Planning:
         if found.multipliers is not None:
             self._refute(found.multipliers)
             return False
-        # An LP has the last word on a state at the very edge.
+        # For a state on the very edge, neither is found, and an LP decides.
         program = Program(rows.condensed()[1], slack - RELATIVE, None, -rows.bound, rows.bound)
         return self._accept(program.least_violation()[1])
 
@@ -181,7 +194,9 @@ class Planning:
         first = self.nearest(wanted, shape, FEASIBILITY_TOLERANCE, roughly=roughly)
         if first is not None or (self.plan is None and not self.find()):
             return first
-        rows, slack, m = self._rows, self._slack, len(wanted)
+        rows = self._rows
+        slack = self._slack
+        m = len(wanted)
         if self._room.min() < DECISIVE:  # the descent must start well inside
             inner = interior_point.find_point(rows, slack, self._guess(), rows.bound).point
             if inner is not None:
@@ -190,7 +205,9 @@ class Planning:
         if self._room.min() > 0:  # on the very edge, there is no choice left
             free = np.concatenate([wanted, np.zeros(rows.size - m)])
             hessian = np.linalg.inv(shape @ shape.T).astype(float)
-            left, start = slack - rows.times(free), self.plan - free
+            hessian /= max(1.0, hessian.max())  # or the gap would be sought below round-off
+            left = slack - rows.times(free)
+            start = self.plan - free
             self._accept(free + interior_point.descend(rows, left, start, hessian, COST_GAP))
         return self.plan[:m]
 
@@ -199,11 +216,14 @@ class Planning:
     ) -> Array | None:
         """Like `cheapest`, with `reserve` left of each row, by DAQP alone; None if that fails."""
         # The later corrections are free. A tiny weight on them makes the answer unique.
-        start, weight, m = np.zeros(self._rows.size), TIE_BREAK_WEIGHT, len(wanted)
+        start = np.zeros(self._rows.size)
+        weight = TIE_BREAK_WEIGHT
+        m = len(wanted)
         is_in_reach = self._size <= _MOST_COLD_SIZE
         if roughly and self.plan is not None and _MOST_EXACT_SIZE < self._size <= _MOST_WARM_SIZE:
             least_weight = 1 / row_norms(shape.T).max() ** 2  # on a direction of the first input
-            start, is_in_reach = self.plan.copy(), True
+            start = self.plan.copy()
+            is_in_reach = True
             weight = max(weight, PLAN_INERTIA * least_weight)
         start[:m] = wanted
         left = self._slack - self._length.times(start)
@@ -224,9 +244,10 @@ class Planning:
     ) -> bool:
         """Seek the plan that is nearest to `start`, which leaves `left` of the rows.
 
-        Without a `shape` any plan will do, and if there is none, a proof of that is sought.
+        Without a `shape` any plan will do, and if there is none, a Farkas certificate is sought.
         """
-        length, is_active = self._length, None
+        length = self._length
+        is_active = None
         for _ in range(_MOST_ROUNDS):
             A, lengths = length.scaled(chosen, shape)
             # The solver's tolerance is absolute, and must stay within each row's own.
@@ -234,7 +255,7 @@ class Planning:
             b = (left.take(chosen) - reserve) * zoom / lengths
             if (found := qp.shortest(A, b, is_active=is_active)) is None:
                 if shape is None:
-                    self._seek_proof(A, b / zoom, lengths, chosen, is_active)
+                    self._seek_certificate(A, b / zoom, lengths, chosen, is_active)
                 return False
             step = found.point / zoom
             if shape is not None:
@@ -253,7 +274,7 @@ class Planning:
             is_active = room.take(chosen) == -np.inf
         return False
 
-    def _seek_proof(
+    def _seek_certificate(
         self, A: Array, b: Array, lengths: Array, chosen: Indices, is_active: Mask | None
     ) -> None:
         weights = np.zeros(self._rows.count)
@@ -263,17 +284,18 @@ class Planning:
                 return
 
     def _refute(self, weights: Array) -> bool:
-        """Hold the proof that these weights make, if they make one."""
+        """Hold the certificate that these weights make, if they make one."""
         leak = np.abs(self._rows.transpose_times(weights)).dot(self._rows.bound)
         # The margin leaves a state on the very edge to the LP.
-        proof = Proof(weights, float(leak + RELATIVE * weights.sum()))
-        self.proof = proof if self.is_ruled_out(proof) else None
-        return self.proof is not None
+        certificate = FarkasCertificate(weights, float(leak + RELATIVE * weights.sum()))
+        self.certificate = certificate if self.is_ruled_out(certificate) else None
+        return self.certificate is not None
 
     def _keep(self, plan: Array, room: Array) -> bool:
         """Hold the plan, if it meets the rows."""
         if is_met := room.min() >= -RELATIVE:
-            self.plan, self._room = plan, room
+            self.plan = plan
+            self._room = room
         return is_met
 
     def _accept(self, plan: Array) -> bool:

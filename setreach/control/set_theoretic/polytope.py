@@ -22,11 +22,11 @@ from ..problem import Problem
 from ..saved import Saved
 from ..trials import warn
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
-from .family import Design
+from .family import RoscOptions
 from .horizon import Growth, has_wider_facet, least_horizon
 from .terminal_search import terminal_set
 
-_SEEDED_SHARE = 0.65  # of a simplified set's corners; the others follow where its shape has changed
+_SEEDED_SHARE = 0.65  # of a simplified set's vertices, which warm-start the next one
 
 
 class PolytopeFamily(ExplicitFamily):
@@ -44,38 +44,43 @@ class PolytopeFamily(ExplicitFamily):
         self.simplified = tuple(simplified)
 
     @classmethod
-    def build(cls, design: Design, progress: Progress) -> PolytopeFamily:
-        problem = design.problem
-        _require_few_vertices(design)
-        terminal, K, _ = terminal_set(design, TIGHT)  # Algorithm 1, offline line 1
+    def build(cls, options: RoscOptions, progress: Progress) -> PolytopeFamily:
+        problem = options.problem
+        _require_few_vertices(options)
+        terminal, K, _ = terminal_set(options, TIGHT)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
-        sets, targets = [terminal], [Target.of(problem, form_of(terminal), margin)]
+        sets = [terminal]
+        targets = [Target.of(problem, form_of(terminal), margin)]
         simplified: list[int] = []
-        terminal_index, converged, first = None, False, None
-        growth = Growth(design.horizon, least_horizon(problem, K), has_wider_facet)
+        terminal_index = None
+        has_converged = False
+        warm_start = None
+        growth = Growth(options.horizon, least_horizon(problem, K), has_wider_facet)
         for j in count(1):  # offline line 2
-            if not converged:
-                previous, nested = form_of(sets[-1]).points, terminal_index is not None
-                step = _rosc_set(targets[-1], previous, nested, first)
+            if not has_converged:
+                previous = form_of(sets[-1]).points
+                nested = terminal_index is not None
+                step = _rosc_set(targets[-1], previous, nested, warm_start)  # (28)
                 holds = step is not None and (nested or is_subset(previous, step.states))
                 if step is None or (j == 1 and not holds):
                     # A set may be invariant with nothing to spare, so try it without the margin.
                     bare = Target.of(problem, form_of(sets[-1]), 0 * margin)
-                    retry = _rosc_set(bare, previous, nested)
-                    holds = retry is not None and is_subset(previous, retry.states)
+                    second = _rosc_set(bare, previous, nested)
+                    holds = second is not None and is_subset(previous, second.states)
                     if step is None or holds:
-                        step, targets[-1] = retry, bare
+                        step = second
+                        targets[-1] = bare
                 if step is None:
                     raise empty_step(problem, j)
-                states, is_exact, first = step
+                states, is_exact, warm_start = step
                 if holds and not nested:
-                    terminal_index = j - 1  # the state can be held there, by the paper's Remark 6
-                converged = nested and _has_converged(problem, previous, states)
-            if converged and design.horizon is None and j - 1 > (terminal_index or 0):
+                    terminal_index = j - 1  # T^(j-1) lies in T^j, so it holds the state (Remark 6)
+                has_converged = nested and _has_converged(problem, previous, states)
+            if has_converged and options.horizon is None and j - 1 > (terminal_index or 0):
                 break
             # Within the tolerance of its predecessor, a set can be replaced by it for good.
-            sets.append(sets[-1] if converged else set_of(states, Polytope))
-            targets.append(targets[-1] if converged else Target.of(problem, states, margin))
+            sets.append(sets[-1] if has_converged else set_of(states, Polytope))
+            targets.append(targets[-1] if has_converged else Target.of(problem, states, margin))
             simplified += [] if is_exact else [j]
             progress.advance()
             if growth.is_done(sets, _work(problem, len(targets[-1].b))):
@@ -97,15 +102,17 @@ class PolytopeFamily(ExplicitFamily):
 class _Step(NamedTuple):
     states: Points
     is_exact: bool
-    telling: Array | None = None
-    """The directions of its most telling corners, in which to begin tracing the next set."""
+    warm_start: Array | None = None
+    """The directions of the vertices that tracing found first. The next set's begins with them."""
 
 
 def _rosc_set(
     target: Target, previous: Points, nested: bool, first: Array | None = None
 ) -> _Step | None:
     """T^j = Proj_x(Ξ^j), where Ξ^j leads into the `target` T^(j-1); None if it is empty."""
-    pairs, n, most = target.pairs, previous.dim, limit("family_facets")
+    pairs = target.pairs
+    n = previous.dim
+    most = limit("family_facets")
     if pairs.is_empty:
         return None
     projection = first_coordinates(pairs, n)
@@ -115,18 +122,18 @@ def _rosc_set(
         listed = projection.points
         if len(listed.halfspaces.b) <= most:
             return _Step(listed, True)
-    corners, is_exact = trace_outline(projection, most_facets=most, first=first)
+    vertices, is_exact = trace_outline(projection, most_facets=most, first=first)
     if is_exact:
-        return _Step(_hull(corners), True)
+        return _Step(_hull(vertices), True)
     # Simplifying must not cut off the previous set, or the family would stop being nested.
     if not nested:
         steerable = [target.steer(x) is not None for x in previous.V]
-        return _Step(_hull(np.vstack([corners, previous.V[steerable]])), False)
-    for kept in (len(corners) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
-        joined = _hull(np.vstack([corners[:kept], previous.V]))
+        return _Step(_hull(np.vstack([vertices, previous.V[steerable]])), False)
+    for kept in (len(vertices) * eighths // 8 for eighths in (8, 6, 4, 2, 1)):
+        joined = _hull(np.vstack([vertices[:kept], previous.V]))
         if len(joined.halfspaces.b) <= max(2 * most, len(target.b)):
-            telling = corners[: min(kept, int(_SEEDED_SHARE * len(corners)))]
-            return _Step(joined, False, _directions_of(telling, joined))
+            earliest = vertices[: min(kept, int(_SEEDED_SHARE * len(vertices)))]
+            return _Step(joined, False, _directions_of(earliest, joined))
     warn(
         f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
         'facets; a longer horizon will not help. Use method="lifted", or raise '
@@ -136,13 +143,14 @@ def _rosc_set(
     return _Step(previous, False)
 
 
-def _directions_of(corners: Array, states: Points) -> Array | None:
-    """For each of these corners of a polytope, the sum of the normals of the facets at it."""
-    if states.dim <= 2 or not states.frame.is_full or len(corners) <= states.dim:
+def _directions_of(vertices: Array, states: Points) -> Array | None:
+    """For each of these vertices of a polytope, the sum of the normals of the facets at it."""
+    if states.dim <= 2 or not states.frame.is_full or len(vertices) <= states.dim:
         return None
-    (A, b), center = states.halfspaces.inequalities, states.frame.origin
+    A, b = states.halfspaces.inequalities
+    center = states.frame.origin
     polar = A / (b - A @ center)[:, None]
-    return ((corners - center) @ polar.T > 1 - DECISIVE) @ polar
+    return ((vertices - center) @ polar.T > 1 - DECISIVE) @ polar
 
 
 def _work(problem: Problem, facets: int) -> float:
@@ -153,8 +161,8 @@ def _work(problem: Problem, facets: int) -> float:
     return float(per_set * (1 if problem.dynamics.is_known else 3))
 
 
-def _hull(corners: Array) -> Points:
-    return Points(corners).points
+def _hull(vertices: Array) -> Points:
+    return Points(vertices).points
 
 
 def _has_converged(problem: Problem, previous: Points, states: Points) -> bool:
@@ -162,12 +170,12 @@ def _has_converged(problem: Problem, previous: Points, states: Points) -> bool:
     return bool(growth.max() < DECISIVE and is_subset(states, previous))
 
 
-def _require_few_vertices(design: Design) -> None:
+def _require_few_vertices(options: RoscOptions) -> None:
     """Refuse a size at which listing the polytopes' vertices would explode."""
-    n = len(design.problem.A)
+    n = len(options.problem.A)
     require(
         "vertices",
         10 * hull_size(limit("family_facets"), n),  # over the rounds of a step
         f'method="polytope" with {n} states',
-        design.by_lifting,
+        options.by_lifting,
     )

@@ -25,6 +25,7 @@ from ..laws import Law
 from ..problem import Problem
 from ..saved import Saved
 
+_SAVED_NAMES = ("calm", "value", "allowed")
 _LEAST_DESCENT = 0.5  # the share of the terminal gain's progress that each step must make
 _UNWEIGHTED = 0.01  # the weight of what Q leaves out, as a share of the least that it puts on X
 
@@ -40,7 +41,8 @@ def with_riccati_weight(problem: Problem) -> Problem:
 
 def _weights(problem: Problem) -> Iterator[tuple[Array, Array]]:
     """Q and R, and then ones that leave out no state, and no input."""
-    Q, R = problem.Q, problem.R
+    Q = problem.Q
+    R = problem.R
     yield Q, R
     yield (Q := _definite(problem)), R
     least = (Q.diagonal() * problem.state_radius**2).min()
@@ -49,7 +51,8 @@ def _weights(problem: Problem) -> Iterator[tuple[Array, Array]]:
 
 def _definite(problem: Problem) -> Array:
     """Q, with a little weight on every state if it is singular."""
-    Q, squares = problem.Q, problem.state_radius**2
+    Q = problem.Q
+    squares = problem.state_radius**2
     given = Q.diagonal() > 0
     weights = np.where(given, Q.diagonal(), (Q.diagonal() * squares)[given].min() / squares)
     is_definite = np.linalg.eigvalsh(Q / np.sqrt(np.outer(weights, weights)))[0] > DECISIVE
@@ -59,8 +62,8 @@ def _definite(problem: Problem) -> Array:
 class Settling(NamedTuple):
     """The numbers that decide when and how an input is corrected in the terminal set."""
 
-    calm: Array | None
-    """Where e' calm e <= 1, the law is LQR and stays so for ever. Nothing is corrected there."""
+    lqr_ellipsoid: Array | None
+    """Where e' lqr_ellipsoid e <= 1, the law is LQR for ever, and needs no correction."""
     value: Array | None
     """The cost to go under a gain that holds the terminal set; None if no gain does."""
     allowed: Array | None
@@ -69,18 +72,20 @@ class Settling(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, K: Array | None, rows: Array, slack: Array) -> Settling:
         """K holds the terminal set. An e with rows e <= slack is in it, whatever disturbs it."""
-        Q, R, calm = _definite(problem), problem.R, _calm_region(problem, rows, slack)
+        Q = _definite(problem)
+        R = problem.R
+        ellipsoid = _unconstrained_lqr_ellipsoid(problem, rows, slack)
         if K is None:
-            return cls(calm, None, None)
+            return cls(ellipsoid, None, None)
         value = cost_to_go(problem.A, problem.B, K, Q, R)
-        return cls(calm, value, value - _LEAST_DESCENT * (Q + K.T @ R @ K))
+        return cls(ellipsoid, value, value - _LEAST_DESCENT * (Q + K.T @ R @ K))
 
     def to_saved(self) -> dict[str, Any]:
-        return self._asdict()
+        return dict(zip(_SAVED_NAMES, self, strict=True))
 
     @classmethod
     def from_saved(cls, saved: Saved, n: int) -> Settling:
-        items = [saved[name] for name in cls._fields]
+        items = [saved[name] for name in _SAVED_NAMES]
         settling = cls(*(None if item.value is None else item.array(n, n) for item in items))
         saved.require((settling.value is None) == (settling.allowed is None), "complete")
         return settling
@@ -91,8 +96,8 @@ class Settling(NamedTuple):
         objective = Objective(self.value, problem.resting_input, 0 * problem.resting_input)
         return replace(problem, R=0 * problem.R, objective=objective)
 
-    def is_calm(self, e: Array) -> bool:
-        return self.calm is not None and bool(e.dot(self.calm).dot(e) <= 1)
+    def is_unconstrained(self, e: Array) -> bool:
+        return self.lqr_ellipsoid is not None and bool(e.dot(self.lqr_ellipsoid).dot(e) <= 1)
 
     def descending(self, problem: Problem, x: Array, u: Array, steepest: Law) -> Array:
         """The input u, moved towards the `steepest` one just as far as `allowed` demands.
@@ -104,11 +109,12 @@ class Settling(NamedTuple):
         following = problem.A.dot(e) + problem.B.dot(u - problem.resting_input)
         gradient = self.value.dot(following)
         excess = following.dot(gradient) - e.dot(self.allowed).dot(e)
-        best = None if excess <= 0 or self.is_calm(e) else steepest(x)
+        best = None if excess <= 0 or self.is_unconstrained(e) else steepest(x)
         if best is None:
             return u
         change = problem.B.dot(best - u)
-        curvature, slope = change.dot(self.value).dot(change), -change.dot(gradient)
+        curvature = change.dot(self.value).dot(change)
+        slope = -change.dot(gradient)
         if slope <= 0:
             return u
         root = np.sqrt(max(slope**2 - curvature * excess, 0.0))
@@ -121,18 +127,21 @@ class Settling(NamedTuple):
         The set is gauge e <= 1. The edge state is led strictly inside it, so without disturbances
         the smallest copy of the set that holds the state shrinks with each step.
         """
-        e, rest = x - problem.setpoint, problem.resting_input
+        e = x - problem.setpoint
+        rest = problem.resting_input
         size = float(gauge.dot(e).max())
-        if not RELATIVE < size < 1 or self.is_calm(e):
+        if not RELATIVE < size < 1 or self.is_unconstrained(e):
             return u
         on_edge = hold(problem.setpoint + e / size)
         return u if on_edge is None else np.clip(rest + size * (on_edge - rest), *problem.input_box)
 
 
-def _calm_region(problem: Problem, rows: Array, slack: Array) -> Array | None:
+def _unconstrained_lqr_ellipsoid(problem: Problem, rows: Array, slack: Array) -> Array | None:
     """The largest level set of LQR's cost to go on which LQR meets the `rows` and U."""
-    K, (H, h) = -problem.cost.F, problem.input_rows
-    rows, slack = np.vstack([rows, -H @ K]), np.append(slack, h - H @ problem.resting_input)
+    K = -problem.cost.F
+    H, h = problem.input_rows
+    rows = np.vstack([rows, -H @ K])
+    slack = np.append(slack, h - H @ problem.resting_input)
     is_stable = spectral_radius(problem.A - problem.B @ K) < 1 - RELATIVE
     if not is_stable or (slack <= NEGLIGIBLE * np.abs(rows) @ problem.state_radius).any():
         return None

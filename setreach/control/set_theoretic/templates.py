@@ -26,7 +26,8 @@ def candidate_templates(
     problem: Problem, previous: ConvexSet, pairs: Halfspaces
 ) -> list[tuple[Array, Array | None]]:
     """A few templates, with weights, for the nominal `pairs` that lead into `previous`."""
-    n, units = len(problem.A), np.append(problem.state_radius, problem.input_radius)[:, None]
+    n = len(problem.A)
+    units = np.append(problem.state_radius, problem.input_radius)[:, None]
     axes = _along_ellipsoid(pairs.frame.basis / units, n)
     # These have the shape of W, which the set must hold, with the inputs of the ellipsoid.
     noise = np.diag(problem.disturbance_radius) / units[:n]
@@ -63,7 +64,8 @@ def _preimages(problem: Problem, previous: ConvexSet) -> list[Array]:
     The preimages of the previous generators under A span the states that drift into the set,
     and the columns (-inv(A) B u, u) those that an input brings there.
     """
-    (n, m), (A, B) = problem.B.shape, problem.scaled_model
+    n, m = problem.B.shape
+    A, B = problem.scaled_model
     G = _generators(previous, problem.state_radius)
     inputs = _generators(problem.U, problem.input_radius)
     if G.shape[1] > n + _EXTRA_COLUMNS:

@@ -27,7 +27,7 @@ from ..design.terminal_set import (
 )
 from ..problem import Problem
 from ..wide_band import TOO_WIDE
-from .family import Design
+from .family import RoscOptions
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.
 _SMALL_ENOUGH = 0.3
@@ -35,20 +35,21 @@ _ALL_OF_X = 2.0
 _CLOSE_ENOUGH = 1.06  # the ratio of sizes at which the bisection stops
 
 # The iteration aims inside each set by this share, so that it ends in a few dozen steps.
-_MARGIN, _MOST_STEPS = 5e-3, 60
+_MARGIN = 5e-3
+_MOST_STEPS = 60
 _SAMPLED_MODELS = 32
 _MOST_PARTS = 3  # of X, in which the search is repeated
 
 
-def terminal_set(design: Design, widening: float) -> tuple[ConvexSet, Array | None, Problem]:
+def terminal_set(options: RoscOptions, widening: float) -> tuple[ConvexSet, Array | None, Problem]:
     """Offline line 1 of Algorithm 1: the given T^0 or a small control invariant one.
 
     Also returns a gain, and the problem in the part of X by which the set was sized.
     """
-    problem = design.problem
-    K = design.K
-    if design.terminal is not None:
-        return design.terminal, K, problem
+    problem = options.problem
+    K = options.K
+    if options.terminal is not None:
+        return options.terminal, K, problem
     problem.require_stabilising(K)
     require_setpoint_inside(problem)
 
@@ -98,7 +99,8 @@ def _in_smallest_box(problem: Problem, largest: float) -> Halfspaces | None:
     It is empty if there is none, and None if the iteration has left that open.
     """
     noise = float((problem.disturbance_radius / problem.state_radius).max())
-    low, high = max(noise, SIZE_WITHOUT_NOISE / 2), largest
+    low = max(noise, SIZE_WITHOUT_NOISE / 2)
+    high = largest
     # A set that is invariant for all models is so for any few of them. Those are far quicker to
     # try, and spare a hopeless problem the long iteration with all.
     for dynamics in (*_with_fewer_models(problem), problem.dynamics):
@@ -115,7 +117,8 @@ def _in_smallest_box(problem: Problem, largest: float) -> Halfspaces | None:
 
 def _with_fewer_models(problem: Problem) -> list[Dynamics]:
     """The plant with only its nominal model, and with a few models that are worst somewhere."""
-    full, rng = problem.dynamics, np.random.default_rng(0)
+    full = problem.dynamics
+    rng = np.random.default_rng(0)
     if full.is_known or full.model_form.product_bound_is_exact:
         return []
     lift, shift = full.regressor_map()
@@ -128,7 +131,8 @@ def _with_fewer_models(problem: Problem) -> list[Dynamics]:
 
 
 def _control_invariant_part(problem: Problem, dynamics: Dynamics, size: float) -> Halfspaces | None:
-    radius, setpoint = size * problem.state_radius, problem.setpoint
+    radius = size * problem.state_radius
+    setpoint = problem.setpoint
     box = Halfspaces.between(setpoint - radius, setpoint + radius).with_rows(*problem.state_rows)
     exact_pre = controlled_pre(dynamics, box, form_of(problem.U).halfspaces)
 

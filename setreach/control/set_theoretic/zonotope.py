@@ -22,7 +22,7 @@ from ..laws import Law, RowLaw
 from ..problem import Problem
 from ..saved import Saved
 from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
-from .family import Design
+from .family import RoscOptions
 from .horizon import Growth, has_more_volume
 from .templates import candidate_templates, merit, most_columns
 from .terminal_search import terminal_set
@@ -49,7 +49,8 @@ class ZonotopeFamily(ExplicitFamily):
         holds_by_zonotope: bool,
     ) -> None:
         super().__init__(sets, targets, terminal_index)
-        self.zonotopes, self.augmented = tuple(zonotopes), (None, *zonotopes)
+        self.zonotopes = tuple(zonotopes)
+        self.augmented = (None, *zonotopes)
         self.holds_by_zonotope = holds_by_zonotope
         self._laws: dict[int, Law] = {}
         # A zonotope lies about the steady input, where opposed actuators both work, and it may lack
@@ -59,17 +60,19 @@ class ZonotopeFamily(ExplicitFamily):
         self._uses_zonotope = on_the_way, holds_by_zonotope and problem.objective is None
 
     @classmethod
-    def build(cls, design: Design, progress: Progress) -> ZonotopeFamily:
-        problem = design.problem
-        _require_few_facets(design)
-        terminal, K, region = terminal_set(design, WIDE)  # Algorithm 1, offline line 1
+    def build(cls, options: RoscOptions, progress: Progress) -> ZonotopeFamily:
+        problem = options.problem
+        _require_few_facets(options)
+        terminal, K, region = terminal_set(options, WIDE)  # Algorithm 1, offline line 1
         margin = safety_margin(problem, form_of(terminal))
-        sets, targets, zonotopes = [terminal], [Target.of(problem, form_of(terminal), margin)], []
-        growth = Growth(design.horizon, _LEAST_SETS, has_more_volume)
+        sets = [terminal]
+        targets = [Target.of(problem, form_of(terminal), margin)]
+        zonotopes = []
+        growth = Growth(options.horizon, _LEAST_SETS, has_more_volume)
         for j in count(1):  # offline line 2, which is equation (32)
             # Ξ^j is a zonotope of pairs (x, u) that lead into T^(j-1), less W.
-            pairs = _inner_pairs(targets[-1], sets[-1], design.template, region)
-            if pairs is None and design.horizon is None and j > 1:
+            pairs = _inner_pairs(targets[-1], sets[-1], options.template, region)
+            if pairs is None and options.horizon is None and j > 1:
                 break
             if pairs is None:
                 raise empty_step(problem, j) if j == 1 else _too_thin(problem, j - 1)
@@ -79,15 +82,17 @@ class ZonotopeFamily(ExplicitFamily):
             # The facets of T^j (Lemma 1), less W (equation (30)), are the next step's target.
             targets.append(Target.of(problem, form_of(sets[-1]), margin))
             progress.advance()
-            if growth.is_done(sets, _work(problem, design.template)):
+            if growth.is_done(sets, _work(problem, options.template)):
                 break
-        if design.horizon is None:  # these sets may shrink again, so the largest ends the family
+        if options.horizon is None:  # these sets may shrink again, so the largest ends the family
             volumes = np.array([S.volume() for S in sets[1:]])
             last = 1 + int(np.argmax(volumes >= (1 - _SAME_VOLUME) * volumes.max()))
-            sets, targets, zonotopes = sets[: last + 1], targets[: last + 1], zonotopes[:last]
+            sets = sets[: last + 1]
+            targets = targets[: last + 1]
+            zonotopes = zonotopes[:last]
 
         # By the paper's Remark 6, the state can be held in a set that lies inside the next one.
-        is_given = design.terminal is not None
+        is_given = options.terminal is not None
         steps = enumerate(pairwise(sets if is_given else sets[:2]))
         index = next((j for j, (this, following) in steps if this <= following), None)
         if index is None and is_given:
@@ -98,7 +103,8 @@ class ZonotopeFamily(ExplicitFamily):
 
     def move(self, x: Array, j: int) -> Array | None:
         """The cheapest u with (x, u) in Ξ^j: equation (33), or (34) in the terminal set."""
-        is_holding, u = j == self.terminal_index, None
+        is_holding = j == self.terminal_index
+        u = None
         if self._uses_zonotope[is_holding]:
             chosen = j + is_holding
             u = (self._laws.get(chosen) or self._new_law(chosen))(x)
@@ -144,7 +150,8 @@ def _inner_pairs(
     merits = np.full(len(templates), np.inf)
 
     def fit(cuts: Rows) -> Generators | None:
-        outer, fitted = nominal.with_rows(*cuts) if cuts else nominal, dict[int, Generators]()
+        outer = nominal.with_rows(*cuts) if cuts else nominal
+        fitted = dict[int, Generators]()
         if outer.is_empty:
             return None
         # Further rows only shrink a zonotope, so it is enough to refit the one that looks best.
@@ -167,7 +174,8 @@ def _recentered(problem: Problem, pairs: Generators, outer: Halfspaces) -> Gener
 
     Lemma 3 fixes the scales but often not the centre, which would drift from step to step.
     """
-    G, (A, b) = pairs.G * (1 - RELATIVE), outer.inequalities
+    G = pairs.G * (1 - RELATIVE)
+    A, b = outer.inequalities
     wanted = np.append(problem.setpoint, problem.steady_input)
     slack = b - A @ wanted - np.abs(A @ G).sum(axis=1)
     if slack.min() >= 0:
@@ -201,13 +209,13 @@ def _too_thin(problem: Problem, j: int) -> Exception:
     )
 
 
-def _require_few_facets(design: Design) -> None:
+def _require_few_facets(options: RoscOptions) -> None:
     """Refuse a size at which listing the zonotopes' facets would explode."""
-    n, m = design.problem.B.shape
-    columns = most_columns(n, m) if design.template is None else design.template.shape[1]
+    n, m = options.problem.B.shape
+    columns = most_columns(n, m) if options.template is None else options.template.shape[1]
     limits.require(
         "facets",
         10 * limits.zonotope_size(columns, n + m),  # each is met by many worst-case models
         f'method="zonotope" with {n} states and {m} inputs',
-        design.by_lifting,
+        options.by_lifting,
     )

@@ -145,7 +145,9 @@ class TubeMPC(Controller):
     ) -> None:
         require_facets(X=X, U=U, terminal=terminal)
         super().__init__(system, X, U)
-        n, m, dynamics = system.n_states, system.n_inputs, dynamics_of(system)
+        n = system.n_states
+        m = system.n_inputs
+        dynamics = dynamics_of(system)
         wanted, named = self._stacked(
             self.setpoint if setpoint is None else setpoint, self.setpoint
         )
@@ -164,6 +166,7 @@ class TubeMPC(Controller):
         problem = _problem(system, self._X, U, wanted, options)
         problem.require_stabilising(options.K)
 
+        # `explained` only words a failure or a wide band, by trying the `plain` design.
         plain = partial(TubeMPC, horizon=horizon, setpoint=setpoint, tracking=tracking)
         tuning = {"Q": Q, "R": R, "P": P, "K": K, "terminal": terminal}
         is_default = K is None and P is None and terminal is None
@@ -174,7 +177,8 @@ class TubeMPC(Controller):
                 model, tube = design_tube(problem, options, bar)
                 self._setpoint = np.where(named, wanted, model.problem.setpoint)
                 self._assign(setpoint=problem.shown(self._setpoint))
-                self._adopt(model, tube, terminal, named, options[1:5])
+                given = options.Q, options.R, options.P, options.K
+                self._adopt(model, tube, terminal, named, given)
             if terminal is not None and self.domain.is_empty():
                 raise problem.infeasible(
                     "No plan ends in this terminal set under every model and disturbance. Pass a "
@@ -203,7 +207,8 @@ class TubeMPC(Controller):
                     warn_if_wide(limit_set, X, system.state_names, name, self._cause_of_width)
 
     def _may_be_wide(self) -> bool:
-        widths, V = self._sets.outer_widths()[: self.X.dim], self._sensing.V
+        widths = self._sets.outer_widths()[: self.X.dim]
+        V = self._sensing.V
         noise = 0.0 if V is None else np.ptp(V.bounds(), axis=0)
         return bool((widths + noise > TOO_WIDE * np.ptp(self.X.bounds(), axis=0)).any())
 
@@ -221,8 +226,10 @@ class TubeMPC(Controller):
     ) -> None:
         """`given` holds Q, R, P and K in the user's units, or None for those that were chosen."""
         self._planner = Planner(model, tube, self._inputs)
-        self._sets, self._named = TubeFamily(self._planner, terminal), named
-        self._given_terminal, self._caveat = terminal, None if tube.invariant else _NOT_INVARIANT
+        self._sets = TubeFamily(self._planner, terminal)
+        self._named = named
+        self._given_terminal = terminal
+        self._caveat = None if tube.invariant else _NOT_INVARIANT
         of_states, of_inputs = (np.outer(sizes, sizes) for sizes in (model.units, model.radius))
         chosen = tube.Q / of_states, tube.R / of_inputs, tube.P / of_states, self._sets.K
         Q, R, P, K = (b if a is None else a for a, b in zip(given, chosen, strict=True))
@@ -238,10 +245,10 @@ class TubeMPC(Controller):
         )
 
     def _warn_of_offset(self, problem: Problem) -> None:
-        model, tube = self._planner.model, self._planner.design
-        is_off = np.abs(self.steady_state - self.setpoint) > NOTICEABLE_OFFSET * problem.shown(
-            model.units
-        )
+        model = self._planner.model
+        tube = self._planner.design
+        noticeable = NOTICEABLE_OFFSET * problem.shown(model.units)
+        is_off = np.abs(self.steady_state - self.setpoint) > noticeable
         is_cramped = (tube.steady_bounds <= NOTICEABLE_OFFSET).any()
         # A learnt model may miss the set point by no more than its own uncertainty explains.
         if (is_off & (self.Q.diagonal() > 0)).any() and (is_cramped or problem.drifts):
@@ -362,7 +369,8 @@ class TubeMPC(Controller):
         if setpoint is None:
             return None
         wanted, named = _checked_setpoint(setpoint, self._sensing.size)
-        wanted, named = self._sensing.padded(wanted, 0.0), self._sensing.padded(named, False)
+        wanted = self._sensing.padded(wanted, 0.0)
+        named = self._sensing.padded(named, False)
         if self.tracking:
             wish = (wanted - self._planner.center) / self._planner.units
             return self._planner.target(np.where(named, wish, 0.0), named)
@@ -390,8 +398,10 @@ class TubeMPC(Controller):
         """The controller that `to_saved` described, without its offline phase."""
         mpc = cast(TubeMPC, super().from_saved(saved))
         problem = Problem.from_saved(mpc.system, mpc._X, mpc.U, saved["held"])
-        (n, m), named = problem.B.shape, saved["named"].array(len(problem.A)) != 0
-        units, error = saved["units"].array(n), saved["error"].array(n)
+        n, m = problem.B.shape
+        named = saved["named"].array(len(problem.A)) != 0
+        units = saved["units"].array(n)
+        error = saved["error"].array(n)
         saved["named"].require(named.any(), "true for some state")
         saved["units"].require((units > 0).all(), "positive")
         saved["error"].require((error >= 0).all(), "at least 0")
@@ -441,7 +451,8 @@ class TubeMPC(Controller):
 def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:
     """The set point with zeros for the states that it leaves free, and those that it names."""
     given = as_array(setpoint, "setpoint", nan=True)
-    wanted, named = as_vector(np.nan_to_num(given), "setpoint", states), ~np.isnan(given).ravel()
+    wanted = as_vector(np.nan_to_num(given), "setpoint", states)
+    named = ~np.isnan(given).ravel()
     if not named.any():
         raise DataError("The setpoint is NaN for every state: give a number for at least one.")
     return wanted / max(1.0, np.abs(wanted).max() / ABSURD), named
@@ -463,9 +474,12 @@ def _problem(
     system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, options: DesignOptions
 ) -> Problem:
     """The problem about a first guess of the steady state."""
-    box, Q, R = None, np.eye(system.n_states), np.eye(system.n_inputs)
+    box = None
+    Q = np.eye(system.n_states)
+    R = np.eye(system.n_inputs)
     if not X.is_empty() and not U.is_empty():
-        (lower, upper), named = X.bounds(), options.named
+        lower, upper = X.bounds()
+        named = options.named
         start = np.clip(wanted, lower, upper)
         if not options.tracking and (start != wanted)[named].any():
             sensing = sensing_of(system)

@@ -16,17 +16,21 @@ if TYPE_CHECKING:
     from .mpc import TubeMPC
 
 # Each step moves the estimate of the offset by a share that follows the loop's own speed.
-_SLOWEST_RATE, _FASTEST_RATE = 0.02, 0.1
+_SLOWEST_RATE = 0.02
+_FASTEST_RATE = 0.1
 # A residual that the system does not allow counts up to this many times the disturbance, plus this
 # share of X. That limit doubles while the residuals keep passing it, so a kick is soon forgotten
 # and a lasting offset is soon believed.
-_BELIEVED_DISTURBANCES, _BELIEVED_SHARE = 3.0, LEAST_BELIEVED_OFFSET
+_BELIEVED_DISTURBANCES = 3.0
+_BELIEVED_SHARE = LEAST_BELIEVED_OFFSET
 
 
 class RunningTube(RunningLaw):
     def __init__(self, mpc: TubeMPC) -> None:
         super().__init__(mpc)
-        self._planner, self._warm, self._was_inside = mpc._planner, WarmStart(), True
+        self._planner = mpc._planner
+        self._warm = WarmStart()
+        self._was_inside = True
         self._target: Array | None = None
 
     def input(self, x: Array) -> Array | None:
@@ -50,15 +54,18 @@ class RunningTracker(RunningTube):
 
     def __init__(self, mpc: TubeMPC) -> None:
         super().__init__(mpc)
-        planner, model = self._planner, self._planner.model
-        self._wish, self._named = (mpc._setpoint - planner.center) / planner.units, mpc._named
+        planner = self._planner
+        model = self._planner.model
+        self._wish = (mpc._setpoint - planner.center) / planner.units
+        self._named = mpc._named
         self._given = b""
         loop = model.A - model.B @ planner.local_gain
         loop = loop if spectral_radius(loop) < 1 else planner.A_K
         rate = np.clip(1 - spectral_radius(loop), _SLOWEST_RATE, _FASTEST_RATE)
         self._rate = np.full(model.n, rate)  # NumPy multiplies two arrays quicker
         self._effect = np.linalg.inv(np.eye(model.n) - loop) / model.units
-        self._offset, self._middle = np.zeros(model.n), np.mean(model.problem.input_box, axis=0)
+        self._offset = np.zeros(model.n)
+        self._middle = np.mean(model.problem.input_box, axis=0)
         disturbance = model.problem.disturbance_radius + model.error
         self._least_limit = _BELIEVED_DISTURBANCES * disturbance + _BELIEVED_SHARE * model.units
         self._limit = self._least_limit
@@ -67,14 +74,16 @@ class RunningTracker(RunningTube):
         if (given := setpoint.tobytes()) != self._given:
             named = ~np.isnan(setpoint)
             if named.any() and (np.abs(setpoint[named]) < ABSURD).all():
-                self._given, self._named = given, named
+                self._given = given
+                self._named = named
                 wish = (setpoint - self._planner.center) / self._planner.units
                 self._wish = np.where(named, wish, 0.0)
 
     def notice(self, u: Array, residual: Array, is_explained: bool) -> None:
         if self._planner.allocation is not None:  # the offset is that of the model that plans
             residual = residual + self._planner.model.problem.neglected_B.dot(u - self._middle)
-        surprise, limit = residual - self._offset, self._limit
+        surprise = residual - self._offset
+        limit = self._limit
         self._limit = self._least_limit
         if not is_explained:
             doubled = np.minimum(2 * limit, self._least_limit + self._planner.units)

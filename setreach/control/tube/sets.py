@@ -22,16 +22,18 @@ from ..rough_outline import drawn_outline
 from ..sizes import GENEROUS
 from .qp import Planner
 
-# Up to this many corners of the disturbance, the filter tries each before it changes an input.
-_MOST_CORNERS = 64
+# Up to this many vertices of the disturbance, the filter tries each before it changes an input.
+_MOST_VERTICES = 64
 
 
 class TubeFamily(Family):
     """One set, the domain, which the state never leaves."""
 
     def __init__(self, planner: Planner, terminal: ConvexSet | None) -> None:
-        self._planner, self._given = planner, terminal
-        self._model, self._design = planner.model, planner.design
+        self._planner = planner
+        self._given = terminal
+        self._model = planner.model
+        self._design = planner.design
         self.K: Array = planner.model.user_gain(planner.design.K)
 
     def step(self, x: Array) -> tuple[int, Array] | None:
@@ -41,7 +43,8 @@ class TubeFamily(Family):
     @cached_property
     def _program(self) -> Program:
         """The constraints on a scaled state and its plan."""
-        planner, model = self._planner, self._model
+        planner = self._planner
+        model = self._model
         rows, bounds = planner.constraints(planner.horizon)
         rows, lengths = unit_rows(rows)
         ceiling = np.full(rows.shape[1], np.inf)
@@ -71,7 +74,9 @@ class TubeFamily(Family):
     def terminal(self) -> ConvexSet:
         if self._given is not None:
             return self._given
-        design, units, center = self._design, self._model.units, self._planner.center
+        design = self._design
+        units = self._model.units
+        center = self._planner.center
         if design.end_rows.shape[1] == len(units):
             return set_of(
                 unscaled_set(self._model, design.end_rows, design.end_bounds[0]), Polytope
@@ -102,7 +107,8 @@ class TubeFamily(Family):
     @cached_property
     def limit_set(self) -> ConvexSet:
         """The smallest invariant set of the gain, which the tube of a long plan grows into."""
-        problem, error = self._model.problem, self._model.error
+        problem = self._model.problem
+        error = self._model.error
 
         def smallest(error: Array) -> ConvexSet:
             plant = LinearSystem(problem.A, problem.B, self._model.disturbances(error))
@@ -135,7 +141,8 @@ class TubeFamily(Family):
     @cached_property
     def spreads(self) -> list[ConvexSet]:
         """Entry k holds how far the gain lets the state stray from a plan in k steps."""
-        problem, step = self._model.problem, self._model.disturbances(self._model.error)
+        problem = self._model.problem
+        step = self._model.disturbances(self._model.error)
         sets: list[ConvexSet] = [Zonotope(0 * problem.setpoint, []), step]
         for _ in range(self._planner.horizon - 1):
             step = (problem.A - problem.B @ self.K) @ step
@@ -147,7 +154,9 @@ class TubeFamily(Family):
         return int((rows + variables + self._model.n) * (variables + self._model.n) ** 2)
 
     def outline(self, j: int, dims: Indices) -> ConvexSet:
-        program, center, units = self._program, self._planner.center, self._model.units
+        program = self._program
+        center = self._planner.center
+        units = self._model.units
         # The rough outline starts from the set point, and needs a box.
         is_solid = (
             np.isfinite(program.ceiling).all() and min(program.high.min(), -program.low.max()) > 0
@@ -164,49 +173,50 @@ class TubeFamily(Family):
 
     @cached_property
     def _by_plans(self) -> PlanFilter:
-        planner, steps = self._planner, self._planner.horizon + 1
+        planner = self._planner
+        steps = self._planner.horizon + 1
         rows, bounds = planner.constraints(steps)
-        problem, first = self._model.problem, planner.first_input_of(steps)
+        problem = self._model.problem
+        first = planner.first_input_of(steps)
         return PlanFilter(problem, planner.units, rows, bounds, first)
 
     def _filtered(self, x: Array, wish: Array) -> Array | None:
         u = self._by_plans(x, wish)
         return wish if u is wish or self._is_safe(x, wish) else u
 
-    @cached_property
-    def _corners(self) -> Array:
-        """The vertices of W about its centre, or none if they are many."""
-        W = form_of(self._model.disturbances(0 * self._model.error))
-        is_few = W.is_polyhedral and W.vertex_estimate() <= _MOST_CORNERS
-        radius = self._model.problem.disturbance_radius
-        if is_few:
-            return W.points.V
-        return _box_corners(radius)
-
     def _is_safe(self, x: Array, u: Array) -> bool:
         """Whether every next state has a plan of its own, which is less than sharing one."""
-        model, planner, problem = self._model, self._planner, self._model.problem
-        state, move = (x - planner.center) / model.units, (u - planner.steady_input) / model.radius
-        if (
-            model.rows[model.state_count :, model.n :] @ move > model.bounds[model.state_count :]
-        ).any():
+        model = self._model
+        planner = self._planner
+        s = (x - planner.center) / model.units
+        v = (u - planner.steady_input) / model.radius
+        if (model.rows @ np.append(s, v) > model.bounds)[model.state_count :].any():
             return False
-        following = planner.center + model.units * (model.A @ state + model.B @ move)
-        if planner.input(following, persist=False) is None:
+        nominal = planner.center + model.units * (model.A @ s + model.B @ v)
+        if planner.input(nominal, persist=False) is None:
             return False
-        corners = self._corners
-        if model.error.any():
-            pair = np.append(x, u)
-            error = problem.dynamics.model_error(pair, 0 * pair[:, None]) + problem.neglected_error
-            corners = _box_corners(problem.disturbance_radius + np.minimum(error, model.error))
-        return bool(len(corners)) and all(
-            planner.input(following + corner, persist=False) is not None for corner in corners
+        # The domain is convex, so the vertices of a polytope around the disturbances decide.
+        vertices = self._disturbance_vertices(np.append(x, u))
+        return vertices is not None and all(
+            planner.input(nominal + d, persist=False) is not None for d in vertices
         )
 
+    def _disturbance_vertices(self, pair: Array) -> Array | None:
+        """Those of W, or of a box around W and the model error at (x, u); None if they are many."""
+        model = self._model
+        problem = model.problem
+        radius = problem.disturbance_radius
+        if model.error.any():
+            error = problem.dynamics.model_error(pair, 0 * pair[:, None]) + problem.neglected_error
+            radius = radius + np.minimum(error, model.error)
+        elif self._vertices_of_W is not None:
+            return self._vertices_of_W
+        wide = np.flatnonzero(radius)
+        if 2 ** len(wide) > _MOST_VERTICES:
+            return None
+        return sign_patterns(len(wide)) @ np.diag(radius)[wide]
 
-def _box_corners(radius: Array) -> Array:
-    """The corners of a box about the origin, or none if they are many."""
-    wide = np.flatnonzero(radius)
-    if 2 ** len(wide) > _MOST_CORNERS:
-        return np.zeros((0, len(radius)))
-    return sign_patterns(len(wide)) @ np.diag(radius)[wide]
+    @cached_property
+    def _vertices_of_W(self) -> Array | None:
+        W = form_of(self._model.disturbances(0 * self._model.error))
+        return W.points.V if W.is_polyhedral and W.vertex_estimate() <= _MOST_VERTICES else None
