@@ -1,10 +1,11 @@
 """Controllers, and what they share: the problem, terminal sets, simulation and verification."""
 
 from .controller import Controller
+from .explicit import ExplicitLaw
 from .loop import Loop
 from .set_theoretic import SetTheoreticMPC
 from .simulation import Run
-from .tube import ExplicitLaw, Plan, TubeMPC
+from .tube import Plan, TubeMPC
 from .verification import VerificationReport
 
 __all__ = [

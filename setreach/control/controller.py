@@ -18,11 +18,9 @@ from ..numerics.arrays import Array, Seed, as_vector
 from ..sets import ConvexSet
 from ..systems import LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .family import Family, SingleSet
-from .filters import FacetFilter, SafetyFilter
+from .filter import FacetFilter, SafetyFilter
 from .input_set import InputSet
-from .loop import Loop, RunningLaw
-from .monitor import Monitor
-from .recovery import Recovery
+from .loop import Loop, Monitor, Recovery, RunningLaw
 from .saved import Saved
 from .sensing import sensing_of
 from .simulation import Plant, Run, simulate

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ..numerics.arrays import Array, Indices
 from ..sets import ConvexSet
-from .filters import SafetyFilter
+from .filter import SafetyFilter
 
 
 class Family(ABC):

@@ -1,21 +1,34 @@
-"""A controller in service: one measurement in, one input out, whatever happens."""
+"""A controller in service: one measurement in, one input out, whatever happens.
+
+A `Loop` asks its `Monitor` whether the last step was one that the system allows, and then its
+`RunningLaw` for the input. If no input is guaranteed, its `Recovery` steers the state back.
+"""
 
 from __future__ import annotations
 
 import math
 from array import array
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DataError, SolverError
-from ..numerics.arrays import Array, as_array, as_count, as_vector
-from ..numerics.parametric import WarmStart
-from ..numerics.tolerance import ABSURD
-from ..systems import Trajectory
+from ..errors import DataError, InfeasibleError, SolverError
+from ..matrix_sets.forms import MatrixForm
+from ..numerics.arrays import Array, as_array, as_count, as_vector, unit_rows
+from ..numerics.limits import CHEAP
+from ..numerics.parametric import ParametricQP, WarmStart
+from ..numerics.tolerance import ABSURD, RELATIVE, ROUNDOFF
+from ..reachability.feedback import cost_to_go, lqr_gain
+from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
+from ..sets.forms import Form, Image, SupportForm, as_zonotope
+from ..systems import InputOutputSystem, Trajectory, UncertainSystem, dynamics_of
+from .design.prediction import condensed_constraints
+from .input_set import InputSet
 from .simulation import Run
+from .sizes import state_sizes
 
 if TYPE_CHECKING:
     from .controller import Controller
@@ -288,3 +301,258 @@ def _is_usable(vector: Array) -> bool:
 
 def _joined(first: str | None, second: str) -> str:
     return second if first is None else f"{first} {second}"
+
+
+# The check of each step
+
+
+class Monitor:
+    """Checks that a measured step is one that the system allows.
+
+    The residual is the next state less what the nominal model and W's centre predict. It must lie
+    in W plus the errors of the models at the state and input of that step. Their error over all of
+    X would be too lenient, since a band allows only for the error near it.
+
+    Args:
+        is_boxed: Whether the design allowed for a box around the model error.
+    """
+
+    def __init__(
+        self, system: UncertainSystem, X: ConvexSet, U: ConvexSet, *, is_boxed: bool
+    ) -> None:
+        self._dynamics = dynamics_of(system)
+        self._names = system.state_names
+        self._has_box = isinstance(system, InputOutputSystem)
+        nominal = system.nominal
+        W = form_of(system.W)
+        n = system.n_states
+        self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
+        self._A = nominal.A
+        self._B = nominal.B
+        self._drift = nominal.offset + self.center
+        self._tolerance = RELATIVE * state_sizes(system, X, U, 1.0) + W.scale.per_axis()
+
+        zonotope = as_zonotope(W)
+        normals = np.vstack([np.eye(n), -np.eye(n)])
+        is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
+        self._has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
+        if self._has_facets and not is_box:
+            normals = np.vstack([normals, W.halfspaces.inequalities[0]])
+        self._normals = normals
+        self._reach = W.support(normals) - normals @ self.center
+        self._limits = self._reach + np.abs(normals) @ self._tolerance
+
+        # If the design boxed the model error and the worst model takes LPs, the box is used here.
+        dynamics = self._dynamics
+        self._is_boxed = is_boxed and not dynamics.model_form.product_bound_is_exact
+        # The rows decide alone if W plus the errors has no other facets. That holds for a box plus
+        # a box, and under a box W the errors of learnt models are a box too.
+        is_plain = is_box and (self._is_boxed or bool(dynamics.learnt_as))
+        self._rows_are_exact = is_plain or (dynamics.is_known and self._has_facets)
+        # The first bound on learnt models can take seconds, which a running loop does not have.
+        self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
+
+    def expected(self, x: Array, u: Array) -> Array:
+        """The next state, if the model is the nominal one and the disturbance is W's centre."""
+        following: Array = self._A.dot(x)
+        following += self._B.dot(u)
+        following += self._drift
+        return following
+
+    def violation(self, x: Array, u: Array, residual: Array) -> str | None:
+        """None if a model and a disturbance explain the step from (x, u); else a sentence."""
+        H, dynamics = self._normals, self._dynamics
+        excess = H.dot(residual) - self._limits
+        # This runs in every step of a loop, where max() would take four times as long.
+        if excess[excess.argmax()] <= 0 and (self._has_facets or self._is_in_W(residual)):
+            return None
+        pair = np.append(x, u)
+        z = self._regressor(pair)
+        roundoff = len(z) * ROUNDOFF * np.abs(dynamics.nominal_model) @ np.abs(z)
+        of_models = np.zeros(len(H))
+        is_past_W = excess > 0
+        if is_past_W.any():
+            of_models[is_past_W] = self._model_reach(pair, H[is_past_W])
+        excess -= of_models + np.abs(H) @ roundoff
+        if excess.max() <= 0:
+            if self._rows_are_exact:
+                return None
+            slack = Zonotope(0 * residual, np.diag(roundoff + self._tolerance))
+            if residual in self._model_errors(pair) + slack + self._centered_W:
+                return None
+        return self._describe(residual, excess, self._reach + of_models)
+
+    def _regressor(self, pair: Array) -> Array:
+        lift, shift = self._dynamics.regressor_map()
+        return lift @ pair + shift
+
+    def _error_bound(self, pair: Array) -> Array:
+        # The thorough bound is at least as tight as that of any design.
+        return self._dynamics.model_error(pair, 0 * pair[:, None], thorough=True)
+
+    def _model_reach(self, pair: Array, H: Array) -> Array:
+        """The support of `_model_errors` along the rows H."""
+        if self._is_boxed:
+            return np.abs(H) @ self._error_bound(pair)
+        return _ModelErrors(self._dynamics.model_form, self._regressor(pair)).support(H)
+
+    def _model_errors(self, pair: Array) -> ConvexSet:
+        """What the models can add to the nominal prediction from this state and input."""
+        dynamics = self._dynamics
+        z = self._regressor(pair)
+        if self._is_boxed:
+            return Zonotope(np.zeros(dynamics.n_states), np.diag(self._error_bound(pair)))
+        if dynamics.model_form.product_bound_is_exact:
+            predictions: ConvexSet = dynamics.models @ Zonotope(z, [])
+            return predictions - dynamics.nominal_model @ z
+        return set_of(_ModelErrors(dynamics.model_form, z), ConvexSet)
+
+    @cached_property
+    def _centered_W(self) -> ConvexSet:
+        return self._dynamics.W - self.center
+
+    def _is_in_W(self, residual: Array) -> bool:
+        return bool(form_of(self._centered_W).contains(residual[None])[0])
+
+    def _describe(self, residual: Array, excess: Array, allowed: Array) -> str:
+        n = len(residual)
+        causes = "W allows" if self._dynamics.is_known else "W and the models allow"
+        causes = "the error box allows" if self._has_box else causes
+        row = int((excess[: 2 * n] / self._tolerance[np.arange(2 * n) % n]).argmax())
+        if excess[row] <= 0:
+            return (
+                f"The last step missed its prediction by {residual}, which is more than {causes}."
+            )
+        return (
+            f"The last step of {self._names[row % n]} missed its prediction by "
+            f"{abs(residual[row % n]):.3g}, where {causes} {max(allowed[row], 0.0):.3g}."
+        )
+
+
+class _ModelErrors(SupportForm):
+    """The points (M - center) z for all models M, which need not be listed."""
+
+    def __init__(self, models: MatrixForm, z: Array) -> None:
+        self._models = models
+        self._z = z
+        self.dim = models.shape[0]
+        self.roundoff = ROUNDOFF * np.abs(models.center) @ np.abs(z)
+
+    def describe(self) -> str:
+        return "errors of a model set"
+
+    def support(self, directions: Array) -> Array:
+        worst = self._models.worst_rows(directions, np.tile(self._z, (len(directions), 1)))
+        return (worst - directions @ self._models.center) @ self._z
+
+    def maximize(self, directions: Array) -> tuple[Array, Array]:
+        worst = self._models.maximize(directions[:, :, None] * self._z)[1]
+        errors = (worst - self._models.center) @ self._z
+        return (directions * errors).sum(axis=1), errors
+
+    def image(self, matrix: Array, shift: Array) -> Form:
+        return Image(self, matrix, shift)
+
+
+# The way back into the domain
+
+
+# The plan looks as far ahead as this many variables reach, within these numbers of steps.
+_VARIABLES, _FEWEST_STEPS, _MOST_STEPS = 120, 5, 40
+# Being outside X by its own size costs this many times as much as any signal of that size.
+_PENALTY = 100.0
+# A state that is more than this many sizes from the steady one is scaled back, for the solver.
+_FARTHEST = 1e3
+_MOST_FACETS = 200
+
+
+class Recovery:
+    """LQ MPC with U hard and X soft, for states outside the domain. It only promises u in U.
+
+    Args:
+        sizes: The size of each state.
+        weights: Q and R in the user's units; by default identities in these sizes.
+    """
+
+    def __init__(
+        self,
+        system: UncertainSystem,
+        X: ConvexSet,
+        inputs: InputSet,
+        sizes: Array,
+        weights: tuple[Array, Array] | None,
+    ) -> None:
+        nominal, t = system.nominal, inputs.sizes
+        n, m = nominal.B.shape
+        self._system, self._inputs, self._sizes = system, inputs, sizes
+        A = nominal.A * sizes / sizes[:, None]
+        B = nominal.B * t / sizes[:, None]
+        choices = [(np.eye(n), np.eye(m))]
+        if weights is not None:
+            choices.append((weights[0] * np.outer(sizes, sizes), weights[1] * np.outer(t, t)))
+        # The last weights that give an LQR gain are used. If none does, the gain is zero.
+        Q, R = choices[0]
+        self._K = np.zeros((m, n))
+        P = np.eye(n)
+        for choice in choices:
+            with suppress(InfeasibleError):
+                self._K = lqr_gain(A, B, *choice)
+                Q, R = choice
+                P = cost_to_go(A, B, self._K, Q, R)
+        largest_weight = max(Q.diagonal().max(), R.diagonal().max())
+
+        if not form_of(X).is_polyhedral or form_of(X).facet_estimate() > _MOST_FACETS:
+            X = Polytope.box(*X.bounds())
+        H, h = form_of(X).halfspaces.inequalities
+        self._state_rows, lengths = unit_rows(H * sizes)
+        self._origin = np.clip(0.0, *X.bounds())
+        steps = int(np.clip(_VARIABLES // m, _FEWEST_STEPS, _MOST_STEPS))
+        weight = (R + B.T @ P @ B) / largest_weight
+        state_bounds = (h - H @ self._origin) / lengths
+        self._qp = self._condensed(A - B @ self._K, B, weight, state_bounds, steps)
+
+    def _condensed(
+        self, A_K: Array, B: Array, weight: Array, state_bounds: Array, steps: int
+    ) -> ParametricQP:
+        """The variables are the corrections to the gain, and how far each state is outside X.
+
+        The parameter is the distance from the steady state, and then that state and its input.
+        """
+        n, m = B.shape
+        Hx = self._state_rows
+        Hu = self._inputs.rows
+        stage = np.vstack([Hx @ np.hstack([A_K, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
+        by_state, by_plan = condensed_constraints(A_K, B, stage, np.zeros((0, n)), steps)
+        steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
+        is_soft = np.arange(len(stage)) < len(Hx)
+        hessian = _PENALTY * np.eye(steps * (m + 1))
+        hessian[: steps * m, : steps * m] = np.kron(np.eye(steps), weight)
+        return ParametricQP(
+            hessian,
+            np.zeros((len(hessian), 2 * n + m)),
+            np.hstack([by_plan, np.kron(np.eye(steps), -1.0 * is_soft[:, None])]),
+            np.hstack([by_state, np.tile(steady, (steps, 1))]),
+            np.tile(np.append(state_bounds, self._inputs.bounds), steps),
+        )
+
+    def steady_input(self, x: Array) -> Array:
+        """The input that comes closest to holding x."""
+        nominal, inputs = self._system.nominal, self._inputs
+        center = np.mean(self._system.W.bounds(), axis=0)
+        drift = nominal.A @ x + nominal.B @ inputs.center + nominal.offset + center - x
+        B = nominal.B * inputs.sizes / self._sizes[:, None]
+        step = np.linalg.lstsq(B, -drift / self._sizes, RELATIVE)[0]
+        return inputs.saturated(inputs.center + inputs.sizes * step)
+
+    def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
+        inputs = self._inputs
+        distance = (x - steady[0]) / self._sizes
+        distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
+        step = -self._K @ distance
+        x_s = (steady[0] - self._origin) / self._sizes
+        u_s = (steady[1] - inputs.center) / inputs.sizes
+        with suppress(Exception):  # if the solver fails, the saturated gain is left
+            y = self._qp.step(np.concatenate([distance, x_s, u_s]), warm_start, persist=False)
+            if y is not None:
+                step = step + self._qp.root[: len(step)] @ y
+        return inputs.saturated(steady[1] + inputs.sizes * step)

@@ -13,8 +13,8 @@ from html import escape
 import numpy as np
 
 from ..control import Controller, ExplicitLaw, Run
+from ..control.explicit import Sectioning
 from ..control.family import Family
-from ..control.tube.explicit import Sectioning
 from ..errors import InfeasibleError
 from ..matrix_sets import MatrixSet, matrix_form_of
 from ..numerics.arrays import Array

@@ -17,7 +17,7 @@ from mpl_toolkits.mplot3d.art3d import (  # type: ignore[import-untyped]
 )
 
 from ..control import ExplicitLaw, Run
-from ..control.tube.explicit import Section, Sectioning
+from ..control.explicit import Section, Sectioning
 from ..errors import DataError, DimensionError
 from ..numerics.arrays import Array, Indices, as_count
 from ..numerics.budget import budget

@@ -1,10 +1,9 @@
 """Trajectories and plants. Other packages reach a plant's inner workings by `dynamics_of`."""
 
-from .continuous import ContinuousSystem
 from .data_driven import DataDrivenSystem
 from .estimator import SetEstimator
 from .input_output import InputOutputSystem
-from .linear import LinearSystem
+from .linear import ContinuousSystem, LinearSystem
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem, dynamics_of, name_signals
 

@@ -15,15 +15,17 @@ from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector
 from ..reachability.dynamics import checked_set, rounded_up
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.forms import as_zonotope
-from .learning import diagnosis, selection
-from .learning.predictor import (
+from .learning import log_checks, order_selection
+from .learning.arx import (
+    LEAST_STEPS,
     ArxModel,
+    Record,
+    Structure,
     fit_all_samples,
     in_logged_units,
     share_in_box,
     stacked_model,
 )
-from .learning.record import LEAST_STEPS, Record, Structure
 from .trajectory import Trajectory, as_trajectories
 from .uncertain import UncertainSystem, name_signals
 
@@ -116,7 +118,7 @@ class InputOutputSystem(UncertainSystem):
         delay: int | None = None,
     ) -> None:
         self._adopt(_learn(as_trajectories(data), lags, every, error, coverage, delay))
-        for caution in diagnosis.cautions(self._arx):
+        for caution in log_checks.cautions(self._arx):
             warnings.warn(caution, stacklevel=2)
 
     def _adopt(self, arx: ArxModel) -> None:
@@ -337,16 +339,16 @@ def _learn(
     _require_few_states(smallest, logs[0])
     record = Record(logs)
     if len(record.y) <= LEAST_STEPS:
-        raise diagnosis.too_few_samples(record, smallest)
-    diagnosis.require_movement(record, logs[0].state_names, logs[0].input_names)
+        raise log_checks.too_few_samples(record, smallest)
+    log_checks.require_movement(record, logs[0].state_names, logs[0].input_names)
 
     ends = None if box is None else np.array(box.bounds()) / record.y_radius
-    trials = selection.search(record, every, lags, delay, coverage, ends)
+    trials = order_selection.search(record, every, lags, delay, coverage, ends)
     # If the given box suits no predictor, the best one is still needed, to name a box that does.
-    trials = trials or selection.search(record, every, lags, delay, coverage, None)
+    trials = trials or order_selection.search(record, every, lags, delay, coverage, None)
     if not trials:
-        raise diagnosis.too_few_samples(record, smallest)
-    structure = selection.first_good(trials, selection.NEARLY_AS_GOOD).structure
+        raise log_checks.too_few_samples(record, smallest)
+    structure = order_selection.first_good(trials, order_selection.NEARLY_AS_GOOD).structure
 
     fit = fit_all_samples(record, structure, coverage)
     radius = fit.half_widths(coverage) * record.y_radius
@@ -392,7 +394,7 @@ def choice_table(system: InputOutputSystem) -> list[list[str]]:
 
 def findings(system: InputOutputSystem) -> list[str]:
     """The sentences below the table in `summary`."""
-    return diagnosis.findings(system._arx)
+    return log_checks.findings(system._arx)
 
 
 def restored_system(

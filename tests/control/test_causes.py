@@ -16,7 +16,7 @@ from setreach import (
     Trajectory,
     TubeMPC,
 )
-from setreach.control import causes
+from setreach.control import diagnosis
 from setreach.numerics.budget import charge
 from tests.plants import box
 from tests.rigs import band_share
@@ -150,9 +150,9 @@ def test_the_output_that_blocks_the_design_is_named():
 
 
 def test_trials_leave_the_filters_of_other_threads_alone(monkeypatch):
-    system, seen, shares = InputOutputSystem(steps(0.98, 0.002), lags=1), [], causes._band_shares
+    system, seen, shares = InputOutputSystem(steps(0.98, 0.002), lags=1), [], diagnosis._band_shares
     monkeypatch.setattr(
-        causes, "_band_shares", lambda mpc: seen.append(warnings.filters[:]) or shares(mpc)
+        diagnosis, "_band_shares", lambda mpc: seen.append(warnings.filters[:]) or shares(mpc)
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -162,7 +162,7 @@ def test_trials_leave_the_filters_of_other_threads_alone(monkeypatch):
 
 
 def test_a_trial_that_runs_out_of_time_is_no_evidence(monkeypatch):
-    system, shares = InputOutputSystem(steps(0.98, 0.002), every=1, lags=1), causes._band_shares
-    monkeypatch.setattr(causes, "_band_shares", lambda mpc: charge(1e9) or shares(mpc))
+    system, shares = InputOutputSystem(steps(0.98, 0.002), every=1, lags=1), diagnosis._band_shares
+    monkeypatch.setattr(diagnosis, "_band_shares", lambda mpc: charge(1e9) or shares(mpc))
     with pytest.warns(UserWarning, match=r"band of .* takes up .* cut short.*limits\(seconds"):
         tube(system, Q=1, R=1e4)

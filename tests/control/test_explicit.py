@@ -22,7 +22,7 @@ from setreach import (
     load,
     save,
 )
-from setreach.control.tube.explicit.critical import LeastDistance
+from setreach.control.explicit.regions import LeastDistance
 from tests.control.explicit_cases import (
     BOUNDED,
     DESIGNS,

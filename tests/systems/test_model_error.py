@@ -7,7 +7,7 @@ from scipy.spatial import HalfspaceIntersection
 
 from setreach import DataDrivenSystem, LinearSystem, SetTheoreticMPC, Zonotope
 from setreach.systems import dynamics_of
-from setreach.systems.learning.ellipsoids import ellipsoids_around
+from setreach.systems.learning.error_bounds import ellipsoids_around
 from tests.plants import box, chain
 from tests.references import attained_model_error
 

@@ -23,7 +23,7 @@ from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
 from ..cost import StepCost
 from ..design.scaled_problem import ScaledProblem
-from ..filters import PlanFilter, SafetyFilter
+from ..filter import PlanFilter, SafetyFilter
 from ..loop import RunningLaw
 from ..problem import Problem
 from ..rough_outline import drawn_outline

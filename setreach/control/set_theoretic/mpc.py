@@ -15,14 +15,13 @@ from ...numerics.arrays import Array, as_choice, as_count, as_matrix, as_weight,
 from ...numerics.budget import Progress
 from ...sets import ConvexSet, Zonotope
 from ...systems import InputOutputSystem, UncertainSystem
-from ..causes import explained
 from ..controller import Controller
 from ..design.redundant_inputs import with_minimum_norm_steady_input
 from ..design.state_boxes import narrowing_in_words
+from ..diagnosis import explained, warn_if_wide, widest_cause
 from ..loop import RunningLaw
 from ..problem import MOST_POLYTOPE_STATES, Problem, require_facets
 from ..saved import Saved
-from ..wide_band import warn_if_wide, widest_cause
 from .family import RoscFamily, RoscOptions
 from .lifted import LiftedFamily
 from .polytope import PolytopeFamily

@@ -25,8 +25,8 @@ from ..design.terminal_set import (
     require_setpoint_inside,
     small_terminal_set,
 )
+from ..diagnosis import TOO_WIDE
 from ..problem import Problem
-from ..wide_band import TOO_WIDE
 from .family import RoscOptions
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.

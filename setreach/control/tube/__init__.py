@@ -1,7 +1,6 @@
 """Tube MPC: ordinary LQ MPC under constraints that are tightened by the disturbances."""
 
-from .explicit import ExplicitLaw
 from .mpc import TubeMPC
 from .plan import Plan
 
-__all__ = ["ExplicitLaw", "Plan", "TubeMPC"]
+__all__ = ["Plan", "TubeMPC"]

@@ -20,18 +20,17 @@ from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
 from ...sets import ConvexSet
 from ...systems import InputOutputSystem, UncertainSystem, dynamics_of
-from ..causes import explained
 from ..controller import Controller
 from ..design.gains import DesignOptions
 from ..design.scaled_problem import ScaledProblem
 from ..design.state_boxes import narrowing_in_words
+from ..diagnosis import TOO_WIDE, explained, warn_if_wide, widest_cause
 from ..loop import RunningLaw, fixed_setpoint
 from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
 from ..trials import warn
-from ..wide_band import TOO_WIDE, warn_if_wide, widest_cause
 from .design import Design, design_tube
 from .plan import Plan
 from .qp import Planner
@@ -39,7 +38,7 @@ from .running import RunningTracker, RunningTube
 from .sets import TubeFamily
 
 if TYPE_CHECKING:
-    from .explicit import ExplicitLaw
+    from ..explicit import ExplicitLaw
 
 _NOT_INVARIANT = (
     "The terminal set is not invariant within X and U, so the guarantee is off: a state that has a "
@@ -361,7 +360,7 @@ class TubeMPC(Controller):
             >>> TubeMPC(plant, X, X / 4, horizon=1, Q=1, R=1).to_explicit()
             ExplicitLaw(states=1, inputs=1, regions=3)
         """
-        from .explicit import ExplicitLaw
+        from ..explicit import ExplicitLaw
 
         return ExplicitLaw(self)
 

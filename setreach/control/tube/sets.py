@@ -17,7 +17,7 @@ from ...systems import LinearSystem
 from ..design.terminal_set import is_invariant, unscaled_set
 from ..design.tightening import limit_tightening
 from ..family import Family
-from ..filters import PlanFilter, SafetyFilter
+from ..filter import PlanFilter, SafetyFilter
 from ..rough_outline import drawn_outline
 from ..sizes import GENEROUS
 from .qp import Planner

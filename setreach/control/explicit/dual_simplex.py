@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....errors import SolverError
-from ....numerics.arrays import Array, Indices, Mask
-from ....numerics.budget import check_budget
-from ....numerics.tolerance import (
+from ...errors import SolverError
+from ...numerics.arrays import Array, Indices, Mask
+from ...numerics.budget import check_budget
+from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
     RELATIVE,

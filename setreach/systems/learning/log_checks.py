@@ -11,9 +11,18 @@ from ...errors import DataError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import LEAST_PREDICTION_ERROR, RESOLVED
 from ..trajectory import Trajectory
-from .predictor import ArxModel, Fit, box_around, fit_all_samples, fit_predictor, residual_squares
-from .record import MOST_WINDOWS, Record, Structure
-from .selection import most_lags
+from .arx import (
+    MOST_WINDOWS,
+    ArxModel,
+    Fit,
+    Record,
+    Structure,
+    box_around,
+    fit_all_samples,
+    fit_predictor,
+    residual_squares,
+)
+from .order_selection import most_lags
 
 _LOWER_COVERAGES = (0.999, 0.99, 0.98, 0.95)
 _HEAVY_TAIL = 0.75  # the box shrinks to this share of what it would for Gaussian errors

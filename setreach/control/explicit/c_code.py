@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...._version import __version__
-from ....errors import DataError
-from ....numerics.tolerance import FEASIBILITY_TOLERANCE, SINGLE_PRECISION
-from .table import FARTHEST
+from ..._version import __version__
+from ...errors import DataError
+from ...numerics.tolerance import FEASIBILITY_TOLERANCE, SINGLE_PRECISION
+from .regions import FARTHEST
 
 if TYPE_CHECKING:
     from .law import ExplicitLaw
@@ -147,7 +147,7 @@ _INTO_U = Template("""\
 
 def export(law: ExplicitLaw, folder: Path, name: str) -> tuple[Path, Path]:
     """See `ExplicitLaw.export_c`."""
-    from ....io.guards import replacing
+    from ...io.guards import replacing
 
     _check_name(name)
     texts = _header(law, name).encode("ascii"), _source(law, name).encode("ascii")

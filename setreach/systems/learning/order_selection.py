@@ -18,8 +18,16 @@ from ...numerics.arrays import Array
 from ...numerics.budget import Progress
 from ...reachability.feedback import lqr_gain
 from ...reachability.tube import minimal_invariant_support
-from .predictor import fit_predictor, residual_squares, share_in_box, stacked_model
-from .record import LEAST_STEPS, MOST_WINDOWS, Record, Structure
+from .arx import (
+    LEAST_STEPS,
+    MOST_WINDOWS,
+    Record,
+    Structure,
+    fit_predictor,
+    residual_squares,
+    share_in_box,
+    stacked_model,
+)
 
 NEARLY_AS_GOOD = 1.2
 """A shorter step is preferred while its score is within this factor of the best."""

@@ -1,13 +1,14 @@
-"""Why a design from a log of outputs failed or came out wide.
+"""Why a design failed, or keeps the state safe but not near its set point.
 
-A message names a remedy only if a trial design with it has worked, and a cause only if it was
-measured. Otherwise it says what is known.
+For a model, the cause is what moves the state furthest. For a log of outputs, a message names a
+remedy only if a trial design with it has worked, and a cause only if it was measured. Otherwise it
+says what is known.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import product
@@ -18,25 +19,102 @@ import numpy as np
 from ..errors import DataError, InfeasibleError, LimitError, SetReachError
 from ..numerics.arrays import Array
 from ..numerics.budget import budget, check_budget
-from ..numerics.tolerance import RELATIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.feedback import spectral_radius
 from ..sets import ConvexSet, Polytope
 from ..systems import InputOutputSystem
 from ..systems.input_output import arx_of, relearnt
-from ..systems.learning.diagnosis import (
+from ..systems.learning.arx import box_around
+from ..systems.learning.log_checks import (
     idle_inputs,
     lags_beyond_search,
     listed,
     outliers,
     short_log,
 )
-from ..systems.learning.predictor import box_around
-from .problem import NoRoom
-from .trials import is_trial, trial
-from .wide_band import impulse_response
+from .design.input_limits import is_on_input_limit
+from .problem import NoRoom, Problem
+from .sensing import OutputSensing
+from .trials import is_trial, trial, warn
 
 if TYPE_CHECKING:
     from .controller import Controller
+
+# A design from a model
+
+
+TOO_WIDE = 0.5
+"""The share of an axis of X beyond which a band gets a warning."""
+
+_STEPS_SUMMED = 500
+_OVERSTATED = " If {0} is wider than the real noise, no data will help as much as a closer {0}."
+
+
+def warn_if_wide(
+    band: ConvexSet, X: ConvexSet, axis_names: Sequence[str], name: str, cause: Callable[[int], str]
+) -> None:
+    """Warn if `band` spans over half of an axis of X, with the `cause` for the widest axis."""
+    widths = _widths(X)
+    axes = np.flatnonzero((widths > 0) & (widths < np.inf))
+    if not len(axes):
+        return
+    directions = np.eye(band.dim)[axes]
+    shares = (band.support(directions) + band.support(-directions)) / widths[axes]
+    if shares.max() > TOO_WIDE + DECISIVE:
+        axis = int(axes[np.argmax(shares >= shares.max() - DECISIVE)])
+        warn(
+            f"The {name} spans {shares.max():.0%} of X along {axis_names[axis]}, "
+            f"so the state may stay far from the set point. {cause(axis)}",
+            stacklevel=3,
+        )
+
+
+def widest_cause(problem: Problem, K: Array | None, error: Array, axis: int) -> str:
+    """What moves this state furthest under the gain, and the remedy. `error` is the model's."""
+    A_K = problem.A if K is None else problem.A - problem.B @ K
+    is_stable = K is not None and spectral_radius(A_K) < 1
+    rows = _impulse_response(A_K, axis, _STEPS_SUMMED if is_stable else 1)
+    gains = np.abs(rows).sum(axis=0)
+    drift = np.abs(problem.resting_error) * problem.drifts
+    of_noise, of_model, of_drift = np.array([problem.disturbance_radius, error, drift]) @ gains
+    if of_drift > max(of_noise, of_model):
+        return "The cause is that no input in U holds the set point: choose one that can be held."
+    if isinstance(problem.sensing, OutputSensing):
+        return (
+            "That is what the prediction errors add up to under the gain in use. Leave out any "
+            "`K`, `P` or `terminal` to have a gain chosen, or else the cause looked for."
+        )
+    noise = problem.noise_to_blame(gains)
+    if of_model > of_noise:
+        return (
+            "The main cause is the model error: record more data, spread over X and U, or narrow "
+            f"the model set or X.{_OVERSTATED.format(noise) if problem.dynamics.learnt_as else ''}"
+        )
+    if noise == "V":
+        return "The main cause is the sensor noise: use a smaller V if it is overstated."
+    if K is not None and not (rows @ problem.B).any():
+        return "The cause is the disturbance, as no input acts on this state: use a smaller W."
+    if is_on_input_limit(problem):
+        return (
+            "The cause is the disturbance, which the input cannot correct from the edge of U: "
+            "widen U, move the set point, or use a smaller W."
+        )
+    return (
+        "The main cause is the disturbance, which the inputs correct too slowly: use a smaller W "
+        "if it is overstated, a wider U, or a bolder gain K."
+    )
+
+
+def _impulse_response(A: Array, axis: int, steps: int) -> Array:
+    """Row k is the effect on this state of each state's disturbance k steps before."""
+    rows = [np.eye(len(A))[axis]]
+    while len(rows) < steps:
+        rows.append(rows[-1] @ A)
+    return np.array(rows)
+
+
+# A design from a log of outputs
+
 
 WIDE_BAND = 0.35
 """A band that takes up more of X than this gets a warning."""
@@ -293,7 +371,7 @@ class _Diagnosis:
         """A sentence if, over any number of steps, U hardly outweighs the errors in output `j`."""
         system, A, B = self.system, self.system.nominal.A, self.system.nominal.B
         A = A / max(1.0, spectral_radius(A))  # an unstable mode is decided by the first steps
-        rows = impulse_response(A, j, _STEPS_COMPARED + 1)
+        rows = _impulse_response(A, j, _STEPS_COMPARED + 1)
         by_inputs = np.cumsum(np.abs(rows @ B) @ _widths(self.mpc.U) / 2)
         # Unlike the held-out errors, the fitted ones would not shrink with a longer log.
         errors = box_around(self.arx.fit.fitted, system.coverage) * self.arx.record.y_radius
