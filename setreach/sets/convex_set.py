@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
@@ -904,17 +904,11 @@ class CurvedSet(ConvexSet, Spelled):
         return f"ConvexSet(dim={self.dim}, {self._form.describe()})"
 
 
-@cache
-def _classes() -> tuple[type[ConvexSet], ...]:
+def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
+    """The result of an operation, in the narrowest class that suits the form and all operands."""
     # These classes derive from ConvexSet, so they cannot be imported before it exists.
     from . import ConstrainedZonotope, Ellipsoid, Polytope, Zonotope
 
-    return ConstrainedZonotope, Ellipsoid, Polytope, Zonotope
-
-
-def _result(form: Form, *operands: ConvexSet) -> ConvexSet:
-    """The result of an operation, in the narrowest class that suits the form and all operands."""
-    ConstrainedZonotope, Ellipsoid, Polytope, Zonotope = _classes()
     if isinstance(form, BallImage):
         return Ellipsoid._of(form)
     if not form.is_polyhedral:

@@ -19,19 +19,12 @@ from .forms.generators import subsets
 
 def girard(G: Array, count: int) -> Array:
     """Keep the generators that a box fits worst, in units of the set's widths, and box the rest."""
-    # The sums are written as products with a vector, which NumPy does several times quicker.
     sizes = np.abs(G)
-    is_boxed = np.empty(G.shape[1])
-    is_boxed.fill(1.0)
-    weights = np.reciprocal(sizes.dot(is_boxed) + sys.float_info.min)
-    misfits = weights.dot(sizes) - np.maximum.reduce(sizes * weights[:, None])
-    kept = misfits.argsort(kind="stable")[G.shape[1] - count + len(G) :]
-    kept.sort()
-    is_boxed[kept] = 0.0
-    reduced = np.zeros((len(G), count))
-    reduced[:, : len(kept)] = G.take(kept, axis=1)
-    reduced.flat[len(kept) :: count + 1] = sizes.dot(is_boxed)
-    return reduced
+    scaled = sizes / (sizes.sum(axis=1, keepdims=True) + sys.float_info.min)
+    # Girard (2005) ranks the generators by ‖g‖₁ - ‖g‖∞, and the box takes dim of the new ones.
+    order = np.argsort(scaled.sum(axis=0) - scaled.max(axis=0), kind="stable")
+    boxed, kept = np.split(order, [G.shape[1] - count + len(G)])
+    return np.hstack([G[:, np.sort(kept)], np.diag(sizes[:, boxed].sum(axis=1))])
 
 
 def tightest(G: Array, count: int) -> Array:

@@ -20,7 +20,6 @@ from ..numerics.zeros import given_matrix, given_points
 from . import reduction
 from .convex_set import ConvexSet, PolyhedralSet
 from .forms import Generators
-from .forms.generators import sum_of_generators
 
 
 class Zonotope(PolyhedralSet):
@@ -59,12 +58,6 @@ class Zonotope(PolyhedralSet):
                 "Zonotope(M[:, 0], M[:, 1:]) for M = [c G], or Zonotope(c, []) for a point."
             )
         self._form = Generators(*center_and_generators(center, generators))
-
-    def __add__(self, other: ConvexSet | ArrayLike) -> ConvexSet:
-        """``Z + T`` is the Minkowski sum, and ``Z + v`` a shift. Zonotopes join generators."""
-        if isinstance(other, Zonotope) and other._form.dim == self._form.dim:
-            return Zonotope._of(sum_of_generators(self._form, other._form))
-        return super().__add__(other)
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Zonotope:

@@ -36,7 +36,6 @@ from .projection import Projection
 from .vertices import Points
 
 _FEWER_FACETS = f"{limits.WITHOUT_LISTING}. The reduce_outer(1) of a Zonotope also has few facets"
-_MOST_REFITS = 6
 # Fewer numbers than this are not worth a look at the limit on entries.
 _FEW_ENTRIES = 100_000
 _MOST_NEWTON_STEPS = 60
@@ -134,24 +133,7 @@ class Generators(Form):
         if inside.all():
             return inside, ~inside
         gap = np.einsum("ij,ji->i", offsets, normals) - sizes.sum(axis=1)
-        # A single point that no plane separates is worth a few more fits.
-        if len(points) == 1 and gap[0] <= 0 and self._is_reached(offsets[0], coefficients[0]):
-            return ~inside, inside
         return inside, gap > 2 * self.scale.per_axis() @ np.abs(normals)
-
-    def _is_reached(self, offset: Array, coefficients: Array) -> bool:
-        """Whether the offset is met once coefficients beyond 1 are cut, and the others refitted."""
-        for _ in range(_MOST_REFITS):
-            coefficients = np.minimum(np.maximum(coefficients, -1.0), 1.0)
-            free = self.G * (np.abs(coefficients) < 1)
-            step = solve_definite(free.dot(free.T), offset - self.G.dot(coefficients))
-            if step is None:
-                break
-            coefficients += step.dot(free)
-            if np.abs(coefficients).max() <= 1:
-                miss = np.abs(self.G.dot(coefficients) - offset)
-                return bool((miss <= RELATIVE / 10 * self.radius).all())
-        return False
 
     def _contains(self, points: Array) -> Mask:
         facets = self.facet_estimate()
@@ -299,13 +281,8 @@ def sum_of_generators(first: Generators, second: Generators) -> Generators:
         if first is second:
             return Generators(2 * first.center, 2 * first.G, 2 * first.roundoff)
         limits.require("entries", entries, "Joining the generators", limits.ENCLOSE_OPERANDS)
-    roundoff = ONE_OPERATION * abs(first.center)
-    exact = no_roundoff(first.dim)
-    if first.roundoff is not exact:
-        roundoff += first.roundoff
-    if second.roundoff is not exact:
-        roundoff += second.roundoff
-    G = np.concatenate((first.G, second.G), axis=1)
+    roundoff = first.roundoff + second.roundoff + ONE_OPERATION * np.abs(first.center)
+    G = np.hstack([first.G, second.G])
     return Generators(first.center + second.center, G, roundoff)
 
 
