@@ -52,8 +52,9 @@ from setreach import (
     UnboundedError,
     limits,
 )
-from setreach.numerics import budget, cdd, worker
-from setreach.numerics.limits import DEFAULT_SECONDS
+from setreach.numerics import cdd
+from setreach.runtime import budget, worker
+from setreach.runtime.limits import DEFAULT_SECONDS
 from setreach.sets import form_of
 
 from . import operations

@@ -29,8 +29,8 @@ from .errors import (
     UnboundedError,
 )
 from .matrix_sets import MatPolytope, MatrixSet, MatZonotope
-from .numerics.limits import limits
 from .reachability import SetSequence
+from .runtime.limits import limits
 from .sets import ConstrainedZonotope, ConvexSet, Ellipsoid, Polytope, PolyUnion, Zonotope
 from .systems import (
     ContinuousSystem,

@@ -34,9 +34,10 @@ from numpy.typing import ArrayLike
 from ._value import Value
 from .errors import DataError, DimensionError, InfeasibleError, OutsideDomainError, SolverError
 from .matrix_sets import MatZonotope
-from .numerics.arrays import Array, Indices, as_array, as_count, as_matrix, as_vector
-from .numerics.limits import require
+from .numerics.arguments import as_array, as_count, as_matrix, as_vector
+from .numerics.arrays import Array, Indices
 from .numerics.tolerance import RELATIVE
+from .runtime.limits import require
 from .sets import ConvexSet, Polytope, Zonotope
 from .systems.trajectory import Trajectory, as_trajectories, stack_transitions
 

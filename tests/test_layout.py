@@ -9,7 +9,9 @@ import setreach
 PACKAGE = Path(setreach.__file__).parent
 
 
-LAYERS = ["numerics", "sets", "matrix_sets", "reachability", "systems", "control"]
+# The solvers check the budget, and the limits check their arguments, so these two are one layer.
+BASE = ["numerics", "runtime"]
+LAYERS = [*BASE, "sets", "matrix_sets", "reachability", "systems", "control"]
 
 
 def nodes_of(path, kind):
@@ -17,18 +19,20 @@ def nodes_of(path, kind):
     return [node for node in ast.walk(tree) if isinstance(node, kind)]
 
 
-def test_the_modules_of_numerics_import_each_other_in_no_circle():
+def test_the_modules_of_the_base_import_each_other_in_no_circle():
+    paths = [path for folder in BASE for path in (PACKAGE / folder).glob("*.py")]
     imports = {
         path.stem: {
-            node.module or alias.name
+            part
             for node in nodes_of(path, ast.ImportFrom)
-            for alias in node.names
-            if node.level == 1
+            for part in ((node.module or "").rpartition(".")[2], *(a.name for a in node.names))
+            if node.level and part != path.stem
         }
-        for path in (PACKAGE / "numerics").glob("*.py")
+        for path in paths
     }
     order = list(TopologicalSorter(imports).static_order())  # a circle raises a CycleError
-    assert order.index("tolerance") < order.index("arrays") < order.index("program")
+    ranks = [order.index(name) for name in ("tolerance", "arguments", "budget", "qp", "lp")]
+    assert ranks == sorted(ranks)
 
 
 def test_small_constants_are_in_tolerance_py():
@@ -48,7 +52,7 @@ def test_a_layer_imports_only_the_layers_below_it():
         for path in (PACKAGE / layer).rglob("*.py")
         for node in nodes_of(path, ast.ImportFrom)
         if node.level == len(path.relative_to(PACKAGE).parts)
-        and (node.module or "").partition(".")[0] in LAYERS[level + 1 :]
+        and (node.module or "").partition(".")[0] in LAYERS[max(level + 1, len(BASE)) :]
     ]
     assert not wrong
 

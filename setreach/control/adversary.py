@@ -13,12 +13,12 @@ import numpy as np
 
 from ..errors import SolverError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..numerics import limits
 from ..numerics.arrays import Array, Indices
 from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.parallel import parallel_rows
-from ..numerics.program import Program
+from ..numerics.linalg import parallel_rows
+from ..numerics.lp import Program
 from ..numerics.tolerance import LEAST_ALLOWANCE, RELATIVE, ROUNDOFF
+from ..runtime import limits
 from ..sets import ConvexSet, Zonotope, form_of, set_of
 from ..sets.approximation import polyhedral_cover
 from ..systems import DataDrivenSystem, UncertainSystem, dynamics_of

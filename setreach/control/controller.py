@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import OutsideDomainError
-from ..numerics.arrays import Array, Seed, as_vector
+from ..numerics.arguments import Seed, as_vector
+from ..numerics.arrays import Array
 from ..sets import ConvexSet
 from ..systems import LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .family import Family, SingleSet

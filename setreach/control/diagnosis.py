@@ -18,9 +18,9 @@ import numpy as np
 
 from ..errors import DataError, InfeasibleError, LimitError, SetReachError
 from ..numerics.arrays import Array
-from ..numerics.budget import budget, check_budget
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.feedback import spectral_radius
+from ..runtime.budget import budget, check_budget
 from ..sets import ConvexSet, Polytope
 from ..systems import InputOutputSystem
 from ..systems.input_output import arx_of, relearnt

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.parametric import ParametricQP
-from ..numerics.program import Program
+from ..numerics.lp import Program
+from ..numerics.qp import ParametricQP
 from ..numerics.tolerance import ACCEPTED, MARGIN, NEGLIGIBLE, TIE_BREAK_WEIGHT
 from ..reachability.robust import RobustRows
 from ..sets import ConvexSet, form_of

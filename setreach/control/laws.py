@@ -10,7 +10,7 @@ import numpy as np
 
 from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.program import Program
+from ..numerics.lp import Program
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 from ..reachability.robust import RobustRows
 from .problem import Problem

@@ -17,11 +17,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, InfeasibleError, SolverError
 from ..matrix_sets.forms import MatrixForm
-from ..numerics.arrays import Array, as_array, as_count, as_vector, unit_rows
-from ..numerics.limits import CHEAP
-from ..numerics.parametric import ParametricQP, WarmStart
+from ..numerics.arguments import as_array, as_count, as_vector
+from ..numerics.arrays import Array, unit_rows
+from ..numerics.qp import ParametricQP, WarmStart
 from ..numerics.tolerance import ABSURD, RELATIVE, ROUNDOFF
 from ..reachability.feedback import cost_to_go, lqr_gain
+from ..runtime.limits import CHEAP
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Image, SupportForm, as_zonotope
 from ..systems import InputOutputSystem, Trajectory, UncertainSystem, dynamics_of

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import DataError, InexactError, InfeasibleError
 from ..numerics.arrays import Array, row_norms, unit_rows
-from ..numerics.program import Program
+from ..numerics.lp import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.dynamics import Dynamics
 from ..reachability.feedback import require_stable

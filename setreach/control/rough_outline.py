@@ -8,7 +8,7 @@ import numpy as np
 
 from ..numerics import interior_point
 from ..numerics.arrays import Array, Indices, unit_rows
-from ..numerics.program import Program
+from ..numerics.lp import Program
 from ..numerics.tolerance import DRAWN_CORNER_GAP
 from ..sets import Polytope
 from ..sets.forms import Oracle

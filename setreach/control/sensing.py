@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataError, DimensionError, InfeasibleError
-from ..numerics.arrays import Array, Mask, as_array, as_vector, as_weight
-from ..numerics.linear import block_diagonal
+from ..numerics.arguments import as_array, as_vector, as_weight
+from ..numerics.arrays import Array, Mask
+from ..numerics.linalg import block_diagonal
 from ..reachability.dynamics import checked_set
 from ..sets import ConvexSet, Polytope, form_of
 from ..systems import (

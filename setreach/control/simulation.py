@@ -10,19 +10,10 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DimensionError, OutsideDomainError
-from ..numerics import limits
-from ..numerics.arrays import (
-    Array,
-    Indices,
-    Mask,
-    Seed,
-    as_choice,
-    as_count,
-    as_points,
-    as_rng,
-    as_vector,
-)
-from ..numerics.budget import Progress
+from ..numerics.arguments import Seed, as_choice, as_count, as_points, as_rng, as_vector
+from ..numerics.arrays import Array, Indices, Mask
+from ..runtime import limits
+from ..runtime.budget import Progress
 from ..sets import ConvexSet, form_of
 from ..sets.forms import Form, as_zonotope
 from ..systems import InputOutputSystem, LinearSystem, Trajectory, UncertainSystem, trajectory_of

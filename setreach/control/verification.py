@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array, Seed, as_count, as_rng, as_vector
-from ..numerics.budget import Progress
-from ..numerics.limits import CHEAP, require
+from ..numerics.arguments import Seed, as_count, as_rng, as_vector
+from ..numerics.arrays import Array
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.dynamics import checked_disturbances
+from ..runtime.budget import Progress
+from ..runtime.limits import CHEAP, require
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Halfspaces, Projection
 from ..systems import LinearSystem, UncertainSystem

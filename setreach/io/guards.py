@@ -15,7 +15,7 @@ from typing import IO, Any, BinaryIO, TypeAlias
 from numpy.lib import format as npy
 
 from ..errors import DataError, LimitError, SetReachError
-from ..numerics.limits import limit
+from ..runtime.limits import limit
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

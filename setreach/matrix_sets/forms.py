@@ -10,10 +10,11 @@ from typing import Any, cast
 import numpy as np
 
 from ..errors import DataError, DimensionError, SolverError
-from ..numerics import limits
-from ..numerics.arrays import Array, Indices, Mask, as_array, as_matrix, chunks, row_norms
-from ..numerics.budget import check_budget, checked
+from ..numerics.arguments import as_array, as_matrix
+from ..numerics.arrays import Array, Indices, Mask, chunks, row_norms
 from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
+from ..runtime import limits
+from ..runtime.budget import check_budget, checked
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.approximation import outer_parallelotope
 from ..sets.forms import Generators, Oracle, Points, as_zonotope

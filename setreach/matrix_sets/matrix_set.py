@@ -11,18 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError, UnboundedError
-from ..numerics.arrays import (
-    Array,
-    Seed,
-    as_array,
-    as_count,
-    as_matrix,
-    as_rng,
-    as_vector,
-    read_only,
-)
-from ..numerics.budget import budget
+from ..numerics.arguments import Seed, as_array, as_count, as_matrix, as_rng, as_vector
+from ..numerics.arrays import Array, read_only
 from ..numerics.zeros import taken_literally
+from ..runtime.budget import budget
 from ..sets import ConvexSet, Polytope, Zonotope, set_of
 from ..sets.forms import Oracle, Points
 from ..sets.zonotope import broadcast_bounds

@@ -1,1 +1,1 @@
-"""Tolerances, limits and solvers. No other package imports a solver."""
+"""Arrays, tolerances and solvers. No other package imports a solver."""

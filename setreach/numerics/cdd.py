@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolverError
-from . import worker
+from ..runtime import worker
+from ..runtime.budget import budget, check_budget, checked
+from ..runtime.limits import WITHOUT_LISTING, hull_size
 from .arrays import Array, Indices, Mask, chunks, distinct_rows, unit_rows
-from .budget import budget, check_budget, checked
-from .limits import WITHOUT_LISTING, hull_size
 from .qhull import boundary_simplices
 from .tolerance import RELATIVE
 

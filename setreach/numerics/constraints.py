@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .arrays import Array, Mask
-from .parallel import parallel_rows
+from .linalg import parallel_rows
 from .tolerance import ACCEPTED, RELATIVE
 
 INFINITE = 1e30

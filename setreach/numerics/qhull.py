@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SolverError
-from . import worker
+from ..runtime import worker
+from ..runtime.budget import budget, check_budget, checked
+from ..runtime.limits import VOLUME_OF_BOX, hull_size
 from .arrays import Array, Indices, chunks, distinct_rows, row_keys, row_norms
-from .budget import budget, check_budget, checked
-from .limits import VOLUME_OF_BOX, hull_size
 from .tolerance import JOGGLE, NEGLIGIBLE
 
 if TYPE_CHECKING:

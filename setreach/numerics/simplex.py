@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.budget import check_budget
 from .arrays import Array, Indices, Mask, chunks
-from .budget import check_budget
 from .tolerance import NEGLIGIBLE, RELATIVE, SOLVER
 
 _FAR = 1e7  # the half-width of an artificial box, which gives each LP its first vertex

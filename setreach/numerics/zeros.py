@@ -22,8 +22,8 @@ import numpy as np
 
 from ..errors import DataError
 from .arrays import Array, Mask, distinct_rows, reciprocals
+from .scaling import units_of_rows
 from .tolerance import LARGEST_RESIDUE, ROUNDOFF, SOLVER, UNSIZED
-from .units import units_of_rows
 
 Sizes: TypeAlias = Callable[[], Array]
 """How large a set's coordinates get on each axis; 0 where it has no size."""

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from ..control import Run
-from ..numerics.arrays import as_positive
-from ..numerics.budget import Progress
+from ..numerics.arguments import as_positive
+from ..runtime.budget import Progress
 from . import palette
 from .families import path_of, run_style
 from .geometry import chosen_dims

@@ -19,8 +19,9 @@ from mpl_toolkits.mplot3d.art3d import (  # type: ignore[import-untyped]
 from ..control import ExplicitLaw, Run
 from ..control.explicit import Section, Sectioning
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, Indices, as_count
-from ..numerics.budget import budget
+from ..numerics.arguments import as_count
+from ..numerics.arrays import Array, Indices
+from ..runtime.budget import budget
 from . import palette
 from .axes import axes_for, checked_axes, literal, name_axes, place_legend
 from .families import check_runs, draw_runs, mark_setpoint, run_styles

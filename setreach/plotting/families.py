@@ -31,9 +31,10 @@ from matplotlib.ticker import AutoLocator
 from ..control import Controller, Plan, Run
 from ..control.family import Family
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, Indices, as_array, as_count, as_dims
-from ..numerics.budget import Progress
+from ..numerics.arguments import as_array, as_count, as_dims
+from ..numerics.arrays import Array, Indices
 from ..reachability.sequence import SetSequence, dimension_of
+from ..runtime.budget import Progress
 from ..sets import ConvexSet
 from ..systems import Trajectory
 from . import palette

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..errors import DimensionError
 from ..matrix_sets import MatrixSet
-from ..numerics.arrays import Array, Indices, as_dims, row_norms, unit_rows
+from ..numerics.arguments import as_dims
+from ..numerics.arrays import Array, Indices, row_norms, unit_rows
 from ..numerics.hull import convex_hull
-from ..numerics.limits import CHEAP
 from ..numerics.tolerance import DECISIVE
 from ..reachability import SetSequence
+from ..runtime.limits import CHEAP
 from ..sets import ConvexSet, CurvedSet, Polytope, PolyUnion, form_of, set_of
 from ..sets.ellipsoid_fits import stand_in
 from ..sets.forms import Erosion, Form, Generators, Halfspaces, Overlap, Points, Projection, Sum

@@ -17,9 +17,9 @@ from functools import partial, reduce
 import numpy as np
 
 from ..errors import DataError
-from ..numerics import limits
 from ..numerics.arrays import Array
 from ..numerics.tolerance import DECISIVE, ROUNDOFF
+from ..runtime import limits
 from ..sets.forms import Form, Generators, as_zonotope
 from ..sets.forms.lazy import ready_for_maps
 from ..sets.operations import convex_hull, minkowski_sum

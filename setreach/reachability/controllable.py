@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InexactError, LimitError, UnboundedError
-from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import Progress, budget
-from ..numerics.linear import accurate_inverse
+from ..numerics.linalg import accurate_inverse
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, ROUNDOFF
+from ..runtime import limits
+from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, form_of
 from ..sets.forms import Form, Halfspaces, Points, Projection, as_zonotope
 from ..sets.forms.lazy import ready_for_maps

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..numerics.arrays import Array, as_matrix, as_vector
-from ..numerics.limits import CHEAP
+from ..numerics.arguments import as_matrix, as_vector
+from ..numerics.arrays import Array
 from ..numerics.tolerance import ROUNDOFF, WELL_CONDITIONED, pulled_back_roundoff
 from ..numerics.zeros import sum_without_roundoff
+from ..runtime.limits import CHEAP
 from ..sets import ConvexSet, PolyUnion, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, Halfspaces, as_zonotope
 from ..sets.operations import cartesian_product

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.linear import block_diagonal
-from ..numerics.program import Program
+from ..numerics.linalg import block_diagonal
+from ..numerics.lp import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
 from ..sets import ConstrainedZonotope, ConvexSet, form_of, set_of
 from ..sets.forms import Generators, Projection, as_zonotope

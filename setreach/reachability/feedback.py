@@ -9,9 +9,9 @@ from scipy.linalg import solve_discrete_are
 
 from ..errors import InfeasibleError, LimitError
 from ..numerics.arrays import Array
-from ..numerics.budget import check_budget
-from ..numerics.limits import limit
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
+from ..runtime.budget import check_budget
+from ..runtime.limits import limit
 
 _MOST_DOUBLINGS = 48  # enough for the slowest loop that counts as stable
 

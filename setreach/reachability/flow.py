@@ -14,8 +14,8 @@ import numpy as np
 
 from ..errors import DataError
 from ..numerics.arrays import Array
-from ..numerics.budget import check_budget
 from ..numerics.tolerance import ONE_OPERATION, RELATIVE
+from ..runtime.budget import check_budget
 from .feedback import spectral_radius
 
 ACCURACY = 0.002

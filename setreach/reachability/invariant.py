@@ -10,9 +10,9 @@ import numpy as np
 
 from ..errors import LimitError, SolverError
 from ..numerics.arrays import Array
-from ..numerics.budget import budget, check_budget
-from ..numerics.limits import hull_size, limit, require
 from ..numerics.tolerance import DECISIVE, MARGIN, NEARLY_SETTLED, NEGLIGIBLE, SOLVER
+from ..runtime.budget import budget, check_budget
+from ..runtime.limits import hull_size, limit, require
 from ..sets import form_of
 from ..sets.forms import Form, Generators, Halfspaces, Points
 from ..sets.forms.projection import first_coordinates, is_quick_to_list

@@ -11,8 +11,8 @@ import numpy as np
 from ..errors import InfeasibleError, LimitError
 from ..matrix_sets import MatZonotope
 from ..numerics.arrays import Array
-from ..numerics.limits import CHEAP, limit
 from ..numerics.tolerance import DECISIVE, RELATIVE
+from ..runtime.limits import CHEAP, limit
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, Halfspaces, Points, as_zonotope
 from .dynamics import Dynamics

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import UnboundedError
-from ..numerics import limits
 from ..numerics.arrays import Array, Mask, unit_rows
-from ..numerics.parallel import parallel_rows
-from ..numerics.program import Program
+from ..numerics.linalg import parallel_rows
+from ..numerics.lp import Program
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF, UNSIZED, Scale
 from ..numerics.zeros import without_roundoff
+from ..runtime import limits
 from ..sets.forms import Form, Projection
 from ..sets.operations import has_few_facets
 

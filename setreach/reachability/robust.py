@@ -12,14 +12,14 @@ import numpy as np
 
 from ..errors import LimitError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..numerics import limits
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
-from ..numerics.budget import budget
 from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.program import Program
+from ..numerics.lp import Program
 from ..numerics.simplex import Simplex, Vertices
 from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, ROUNDOFF
 from ..numerics.zeros import moved_offsets, product_without_roundoff
+from ..runtime import limits
+from ..runtime.budget import budget
 from ..sets.forms import Form, Halfspaces, Image, Points, Projection
 from ..sets.forms.projection_methods import trace_outline
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 import numpy as np
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_positive
-from ..numerics.budget import Progress
+from ..numerics.arguments import as_positive
+from ..numerics.arrays import Array
+from ..runtime.budget import Progress
 from ..sets import ConvexSet
 
 if TYPE_CHECKING:

@@ -18,11 +18,11 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import LimitError, SolverError
-from ..numerics import limits
 from ..numerics.arrays import Array, Mask, unit_rows
-from ..numerics.budget import Progress
-from ..numerics.program import Program
+from ..numerics.lp import Program
 from ..numerics.tolerance import ACCEPTED, DECISIVE, DIED_OUT
+from ..runtime import limits
+from ..runtime.budget import Progress
 from .feedback import power_blocks, powers, spectral_radius
 
 Support: TypeAlias = Callable[[Array], Array]

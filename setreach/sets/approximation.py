@@ -9,13 +9,13 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..errors import LimitError
-from ..numerics import limits
 from ..numerics.arrays import Array, Mask, row_norms, unit_rows
-from ..numerics.barrier import largest_scales
 from ..numerics.hull import convex_hull
-from ..numerics.limits import CHEAP
-from ..numerics.program import Program
+from ..numerics.interior_point import largest_scales
+from ..numerics.lp import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE, WELL_CONDITIONED
+from ..runtime import limits
+from ..runtime.limits import CHEAP
 from .forms import Form, Generators, Halfspaces, Points, as_zonotope
 from .forms.frame import Frame
 from .forms.generators import merge_parallel

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics.arrays import Array, as_count, as_matrix, as_vector, read_only, unit_rows
-from ..numerics.budget import timed
-from ..numerics.limits import CHEAP
-from ..numerics.program import Program
+from ..numerics.arguments import as_count, as_matrix, as_vector
+from ..numerics.arrays import Array, read_only, unit_rows
+from ..numerics.lp import Program
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE
+from ..runtime.budget import timed
+from ..runtime.limits import CHEAP
 from .approximation import smallest_zonotope
 from .convex_set import PolyhedralSet
 from .forms import Generators, Projection

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..errors import InexactError
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import checked
-from ..numerics.limits import CHEAP, limit
-from ..numerics.quadrics import farthest_point
+from ..numerics.conic import farthest_point
 from ..numerics.tolerance import DECISIVE, RELATIVE, RESOLVED, SOLVER
 from ..numerics.zeros import rows_without_roundoff
+from ..runtime.budget import checked
+from ..runtime.limits import CHEAP, limit
 from .approximation import sandwich
 from .ellipsoid_fits import inner_ellipsoid, outer_ellipsoid, stand_in
 from .forms import (

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError, InexactError, InfeasibleError, UnboundedError
-from ..numerics.arrays import (
-    Array,
-    Mask,
+from ..numerics.arguments import (
     Seed,
     as_array,
     as_count,
@@ -23,12 +21,11 @@ from ..numerics.arrays import (
     as_positive,
     as_rng,
     as_vector,
-    read_only,
-    reciprocals,
 )
-from ..numerics.budget import timed
-from ..numerics.limits import WITHOUT_LISTING
+from ..numerics.arrays import Array, Mask, read_only, reciprocals
 from ..numerics.zeros import given_directions, given_matrix, given_points
+from ..runtime.budget import timed
+from ..runtime.limits import WITHOUT_LISTING
 from . import approximation, ellipsoid_fits, measure, operations, second_engine
 from .approximation import COARSER, sandwich
 from .containment import is_subset

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_array, as_matrix, as_vector, as_weight, read_only
+from ..numerics.arguments import as_array, as_matrix, as_vector, as_weight
+from ..numerics.arrays import Array, read_only
 from ..numerics.tolerance import ROUNDOFF
 from .convex_set import ConvexSet, CurvedSet
 from .forms import BallImage

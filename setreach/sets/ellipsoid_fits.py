@@ -10,19 +10,17 @@ from functools import reduce
 
 import numpy as np
 
-from ..numerics import limits
 from ..numerics.arrays import Array, chunks, row_norms, unit_rows
-from ..numerics.budget import checked
-from ..numerics.linear import square_factor, svd
-from ..numerics.log_determinant import (
+from ..numerics.conic import (
     Oval,
+    Quadrics,
     inside_hull,
     largest_image,
     largest_inside,
     smallest_around,
 )
-from ..numerics.program import Program
-from ..numerics.quadrics import Quadrics
+from ..numerics.linalg import square_factor, svd
+from ..numerics.lp import Program
 from ..numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -30,6 +28,8 @@ from ..numerics.tolerance import (
     RELATIVE,
     WELL_CONDITIONED,
 )
+from ..runtime import limits
+from ..runtime.budget import checked
 from . import operations
 from .approximation import outer_parallelotope, sandwich
 from .forms import (

@@ -9,15 +9,14 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import LimitError
-from ..numerics import limits
 from ..numerics.arrays import Array, unit_rows
-from ..numerics.budget import checked
-from ..numerics.faces import recursion_size, volume_by_faces
 from ..numerics.hull import boundary_simplices
-from ..numerics.linear import svd
+from ..numerics.linalg import svd
+from ..numerics.scaling import linked_columns
 from ..numerics.tolerance import NEGLIGIBLE, SMALLEST_SQUARABLE
-from ..numerics.units import linked_columns
-from ..numerics.walk import walk
+from ..numerics.volume import recursion_size, volume_by_faces, walk
+from ..runtime import limits
+from ..runtime.budget import checked
 from .forms import Form, Generators, Halfspaces, Points, Projection, as_zonotope
 from .forms.frame import Frame
 from .forms.generators import subsets

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
-from ..numerics.limits import CHEAP
-from ..numerics.linear import accurate_inverse, block_diagonal, echelon_basis
-from ..numerics.program import Program
+from ..numerics.linalg import accurate_inverse, block_diagonal, echelon_basis
+from ..numerics.lp import Program
+from ..numerics.scaling import column_sizes
 from ..numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -26,8 +26,8 @@ from ..numerics.tolerance import (
     Scale,
     pulled_back_roundoff,
 )
-from ..numerics.units import column_sizes
 from ..numerics.zeros import product_without_roundoff, without_roundoff
+from ..runtime.limits import CHEAP
 from .forms import (
     BallDifference,
     BallImage,

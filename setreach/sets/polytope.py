@@ -8,18 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import (
-    Array,
-    as_array,
-    as_count,
-    as_matrix,
-    as_vector,
-    read_only,
-    unit_rows,
-)
-from ..numerics.budget import timed
-from ..numerics.limits import WITHOUT_LISTING
+from ..numerics.arguments import as_array, as_count, as_matrix, as_vector
+from ..numerics.arrays import Array, read_only, unit_rows
 from ..numerics.zeros import given_directions, given_vertices
+from ..runtime.budget import timed
+from ..runtime.limits import WITHOUT_LISTING
 from . import approximation
 from .convex_set import SIMPLER, ConvexSet, PolyhedralSet
 from .forms import Halfspaces, Points

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
-from ..numerics.budget import check_budget
-from ..numerics.limits import CHEAP
-from ..numerics.linear import svd
+from ..numerics.linalg import svd
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, RESOLVED, ROUNDOFF
+from ..runtime.budget import check_budget
+from ..runtime.limits import CHEAP
 from .forms.generators import subsets
 
 

@@ -8,8 +8,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import UnboundedError
-from ..numerics import cdd, limits
-from ..numerics.arrays import Array, as_choice
+from ..numerics import cdd
+from ..numerics.arguments import as_choice
+from ..numerics.arrays import Array
+from ..runtime import limits
 from .forms import Form, Halfspaces, Points
 
 _CHEAPER = f"{limits.WITHOUT_LISTING}. The default engine may also manage with fewer"

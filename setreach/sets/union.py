@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DimensionError, InexactError, InfeasibleError, UnboundedError
-from ..numerics import limits
-from ..numerics.arrays import Array, Seed, as_count, as_points, as_rng, as_vector, read_only
-from ..numerics.budget import check_budget, checked, timed
+from ..numerics.arguments import Seed, as_count, as_points, as_rng, as_vector
+from ..numerics.arrays import Array, read_only
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE
+from ..runtime import limits
+from ..runtime.budget import check_budget, checked, timed
 from . import measure
 from .containment import is_subset
 from .convex_set import ConvexSet, Dims

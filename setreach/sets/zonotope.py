@@ -6,15 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import (
-    Array,
-    as_array,
-    as_choice,
-    as_matrix,
-    as_positive,
-    as_vector,
-    read_only,
-)
+from ..numerics.arguments import as_array, as_choice, as_matrix, as_positive, as_vector
+from ..numerics.arrays import Array, read_only
 from ..numerics.tolerance import RELATIVE
 from ..numerics.zeros import given_matrix, given_points
 from . import reduction

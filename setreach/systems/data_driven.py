@@ -11,10 +11,11 @@ import numpy as np
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_set_of
-from ..numerics.arrays import Array, as_choice
-from ..numerics.budget import budget
+from ..numerics.arguments import as_choice
+from ..numerics.arrays import Array
 from ..numerics.tolerance import DECISIVE
 from ..reachability.dynamics import checked_disturbances, checked_set, zonotope_if_box
+from ..runtime.budget import budget
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.approximation import polyhedral_cover
 from ..sets.forms import as_zonotope

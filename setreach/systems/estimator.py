@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError, InexactError, UnboundedError
-from ..numerics import limits
-from ..numerics.arrays import Array, as_array, as_matrix, as_positive, read_only
-from ..numerics.budget import budget
+from ..numerics.arguments import as_array, as_matrix, as_positive
+from ..numerics.arrays import Array, read_only
 from ..reachability.dynamics import checked_set, set_or_point
 from ..reachability.estimation import Coefficients, by_facets, corrected, predicted
+from ..runtime import limits
+from ..runtime.budget import budget
 from ..sets import ConstrainedZonotope, ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.approximation import polyhedral_cover
 from .data_driven import DataDrivenSystem

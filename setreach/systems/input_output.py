@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatPolytope
-from ..numerics.arrays import Array, Indices, as_count, as_points, as_vector
+from ..numerics.arguments import as_count, as_points, as_vector
+from ..numerics.arrays import Array, Indices
 from ..reachability.dynamics import checked_set, rounded_up
 from ..sets import ConvexSet, Zonotope, form_of
 from ..sets.forms import as_zonotope

@@ -13,9 +13,7 @@ from scipy.linalg import expm
 from .._value import Value
 from ..errors import DataError, DimensionError, UnboundedError
 from ..matrix_sets import MatPolytope
-from ..numerics import limits
-from ..numerics.arrays import (
-    Array,
+from ..numerics.arguments import (
     Seed,
     as_count,
     as_matrix,
@@ -24,11 +22,13 @@ from ..numerics.arrays import (
     as_rng,
     as_vector,
 )
-from ..numerics.budget import Progress, budget
+from ..numerics.arrays import Array
 from ..numerics.tolerance import RELATIVE
 from ..reachability import SetSequence
 from ..reachability.continuous import Images, held_step, tube
 from ..reachability.dynamics import checked_disturbances, skipping_inputs
+from ..runtime import limits
+from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, CurvedSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, as_zonotope
 from .trajectory import Trajectory

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError
-from ..numerics.arrays import Array, as_array, as_count
+from ..numerics.arguments import as_array, as_count
+from ..numerics.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from .._value import Value
 from ..errors import DataError, DimensionError
 from ..matrix_sets import MatrixSet, matrix_form_of
-from ..numerics.arrays import Array, as_count, as_positive, as_vector, as_weight
-from ..numerics.budget import Progress, budget
+from ..numerics.arguments import as_count, as_positive, as_vector, as_weight
+from ..numerics.arrays import Array
 from ..reachability import Dynamics, SetSequence, controllable, invariant
 from ..reachability.dynamics import checked_disturbances, skipping_inputs, zonotope_if_box
 from ..reachability.feedback import lqr_gain, spectral_radius
 from ..reachability.minimal_invariant import minimal_invariant_set
 from ..reachability.steady import steady_input
+from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form
 from .trajectory import checked_names, default_names

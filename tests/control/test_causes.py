@@ -17,7 +17,7 @@ from setreach import (
     TubeMPC,
 )
 from setreach.control import diagnosis
-from setreach.numerics.budget import charge
+from setreach.runtime.budget import charge
 from tests.plants import box
 from tests.rigs import band_share
 

@@ -24,7 +24,7 @@ from setreach import (
     Zonotope,
     limits,
 )
-from setreach.numerics import budget
+from setreach.runtime import budget
 from tests.plants import PLANT, X0, U, W, X, box, chain
 from tests.references import assert_guarantee
 

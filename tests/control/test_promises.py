@@ -22,7 +22,7 @@ from setreach import (
     load,
     save,
 )
-from setreach.numerics import budget
+from setreach.runtime import budget
 from tests.control import monitored
 from tests.control.monitored import passes
 from tests.plants import box, chain, named_plant

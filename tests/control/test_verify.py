@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from setreach import Controller, DataDrivenSystem, LinearSystem, SetTheoreticMPC
-from setreach.numerics.budget import charge, check_budget
+from setreach.runtime.budget import charge, check_budget
 from tests.plants import PLANT, U, W, X, box, chain
 
 DATA = PLANT.collect(X, U, 2, 10, rng=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setreach.numerics.barrier import analytic_center
+from setreach.numerics.interior_point import analytic_center
 
 
 @pytest.mark.parametrize("units", [[1, 1, 1], [1e-9, 1, 1e9]])

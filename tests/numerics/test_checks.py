@@ -11,13 +11,14 @@ import scipy.optimize
 from scipy.spatial import ConvexHull
 
 from setreach import LimitError, Polytope, SolverError, Zonotope
-from setreach.numerics import highs, limits, nonnegative, qhull
-from setreach.numerics.barrier import largest_scales
+from setreach.numerics import lp, nnls, qhull
 from setreach.numerics.constraints import Constraints
 from setreach.numerics.hull import boundary_simplices, convex_hull
-from setreach.numerics.nonnegative import nonnegative_fit
-from setreach.numerics.program import Program
+from setreach.numerics.interior_point import largest_scales
+from setreach.numerics.lp import Program
+from setreach.numerics.nnls import nonnegative_fit
 from setreach.numerics.qp import has_farkas_certificate
+from setreach.runtime import limits
 
 SQUARE = np.vstack([np.eye(2), -np.eye(2)])
 
@@ -72,7 +73,7 @@ def test_membership_of_cones_against_brute_force():
 
 def test_nonnegative_fit_when_both_solvers_lie(monkeypatch):
     monkeypatch.setattr(scipy.optimize, "nnls", NNLS["zeros"])
-    monkeypatch.setattr(nonnegative, "_by_active_set", lambda A, b: np.zeros(2))
+    monkeypatch.setattr(nnls, "_by_active_set", lambda A, b: np.zeros(2))
     with pytest.raises(SolverError, match="least-squares"):
         nonnegative_fit(np.eye(2), np.ones(2))
 
@@ -99,10 +100,10 @@ def claim(status):
 def test_a_false_status_of_highs(value, status, monkeypatch):
     solvers = itertools.chain([claim(status)], itertools.repeat(scipy.optimize.linprog))
     monkeypatch.setattr(scipy.optimize, "linprog", lambda **problem: next(solvers)(**problem))
-    assert highs.maximize(PROGRAMS[value], np.ones(2)).value == pytest.approx(value)
+    assert lp.maximize_by_highs(PROGRAMS[value], np.ones(2)).value == pytest.approx(value)
     monkeypatch.setattr(scipy.optimize, "linprog", claim(status))
     with pytest.raises(SolverError, match="linear program"):
-        highs.maximize(PROGRAMS[value], np.ones(2))
+        lp.maximize_by_highs(PROGRAMS[value], np.ones(2))
 
 
 @pytest.mark.parametrize("factor", [0.5, 1.5, np.nan])
@@ -116,21 +117,21 @@ def test_right_multipliers_do_not_excuse_a_wrong_point(factor, monkeypatch):
 
     monkeypatch.setattr(scipy.optimize, "linprog", moved)
     with pytest.raises(SolverError):
-        highs.maximize(PROGRAMS[2.0], np.ones(2))
+        lp.maximize_by_highs(PROGRAMS[2.0], np.ones(2))
 
 
 def test_a_model_error_is_not_infeasibility():
     lengths = np.array([1e16, 1, 1e-16, 1])
     long_rows = Constraints(SQUARE * lengths[:, None], lengths)
-    value, point, duals = highs.maximize(long_rows, np.ones(2))
+    value, point, duals = lp.maximize_by_highs(long_rows, np.ones(2))
     assert [value, *point, *(duals * lengths)] == pytest.approx([2, 1, 1, 1, 1, 0, 0])
     far_away = Constraints(-np.eye(1), np.array([-1e140]))
-    assert highs.maximize(far_away, -np.ones(1)).value == pytest.approx(-1e140)
+    assert lp.maximize_by_highs(far_away, -np.ones(1)).value == pytest.approx(-1e140)
 
 
 def test_overflow_is_named():
     with pytest.raises(SolverError, match="overflowed"):
-        highs.maximize(Constraints(SQUARE * np.nan, np.ones(4)), np.ones(2))
+        lp.maximize_by_highs(Constraints(SQUARE * np.nan, np.ones(4)), np.ones(2))
 
 
 @pytest.mark.parametrize("lie", [None, "not best", "wrong sign", "slack", "gives up"])

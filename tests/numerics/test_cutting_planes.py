@@ -3,7 +3,7 @@ import pytest
 
 from setreach import SolverError
 from setreach.numerics.cutting_planes import cutting_planes
-from setreach.numerics.program import Program
+from setreach.numerics.lp import Program
 
 SQUARE = np.vstack([np.eye(2), -np.eye(2)]), np.ones(4)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from setreach.numerics import highs, interior_point
-from setreach.numerics.program import Program
+from setreach.numerics import interior_point, lp
+from setreach.numerics.lp import Program
 from setreach.numerics.simplex import Simplex, Vertices
 
 
@@ -56,8 +56,8 @@ def test_a_large_lp_whose_optimum_is_a_wide_face(monkeypatch):
     A[:, :2] *= 1e-3
     A[0] = cost = np.eye(80)[0] + np.eye(80)[1]
     program = Program(A, ones, -2 * ones, np.full(80, -50.0), np.full(80, 50.0))
-    monkeypatch.setattr("setreach.numerics.program._MOST_SMALL_VARIABLES", 50)
-    monkeypatch.delattr(highs, "maximize")
+    monkeypatch.setattr("setreach.numerics.lp._MOST_SMALL_VARIABLES", 50)
+    monkeypatch.delattr(lp, "maximize_by_highs")
     value, point, duals = program.maximize(cost)
     assert value == pytest.approx(1, abs=1e-8) and program.violation(point) == 0
     assert duals == pytest.approx(np.eye(1500)[0], abs=1e-6)

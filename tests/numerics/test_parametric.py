@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from setreach.numerics.parametric import ParametricQP, WarmStart
+from setreach.numerics.qp import ParametricQP, WarmStart
 
 
 def between(lower, upper):

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
 from setreach import SolverError
-from setreach.numerics.barrier import largest_scales
 from setreach.numerics.hull import convex_hull
-from setreach.numerics.program import Program, needed_rows
+from setreach.numerics.interior_point import largest_scales
+from setreach.numerics.lp import Program, needed_rows
 
 
 @pytest.fixture(params=["working", "failing", "lying"])
@@ -42,7 +42,7 @@ def test_optimum_and_duals(first_solver, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_needed_rows_are_the_corners_of_their_own_hull(first_solver, seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr("setreach.numerics.program._MOST_SIFTED_ENTRIES", 0)
+        monkeypatch.setattr("setreach.numerics.lp._MOST_SIFTED_ENTRIES", 0)
     rows = np.random.default_rng(seed).normal(size=(40, 4))
     corners = np.sort(ConvexHull(rows).vertices)
     assert needed_rows(rows, 1e-9).tolist() == corners.tolist()

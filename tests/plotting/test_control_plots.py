@@ -368,6 +368,6 @@ def test_fifty_states_are_drawn_without_exact_lps(monkeypatch):
     plant, X, U, _ = chain(50, transitions=10)
     mpc = SetTheoreticMPC(plant, X, U, 6)
     reach = mpc.sets[4].support(np.eye(50)[0])
-    monkeypatch.setattr("setreach.numerics.highs.maximize", None)
+    monkeypatch.setattr("setreach.numerics.lp.maximize_by_highs", None)
     (patch,) = mpc.plot(indices=[4]).patches
     assert 0.97 * reach <= patch.get_xy()[:, 0].max() <= reach

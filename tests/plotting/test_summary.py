@@ -19,7 +19,7 @@ from setreach import (
     UncertainSystem,
     Zonotope,
 )
-from setreach.numerics.program import Program
+from setreach.numerics.lp import Program
 
 
 class Shown(HTMLParser):

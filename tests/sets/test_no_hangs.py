@@ -23,7 +23,8 @@ from setreach import (
     load,
     save,
 )
-from setreach.numerics import budget, hull
+from setreach.numerics import hull
+from setreach.runtime import budget
 from tests.plants import box
 
 PROBLEMS = json.loads(Path(__file__).with_name("backward_problems.json").read_text())

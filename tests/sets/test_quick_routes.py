@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from scipy.stats import kstest
 
 from setreach import InfeasibleError, Polytope, Zonotope
-from setreach.numerics import faces
+from setreach.numerics import volume
 from setreach.numerics.arrays import sign_patterns
 from setreach.sets import measure
 
@@ -165,7 +165,7 @@ def test_thousands_of_rows_do_not_overflow_the_names_of_faces():
     remote = np.random.default_rng(0).normal(size=(600, 8)) / 100
     polar = np.vstack([remote, A / (b - A.sum(axis=1) / 4)[:, None]])
     corners = Polytope(A, b).vertices() - 1 / 4
-    assert faces.volume_by_faces(polar, corners) == pytest.approx(expected, rel=1e-11)
+    assert volume.volume_by_faces(polar, corners) == pytest.approx(expected, rel=1e-11)
 
 
 @pytest.mark.parametrize("tilt", [1e-5, 1e-7, 1e-9, 1e-12])
@@ -178,7 +178,7 @@ def test_a_missing_vertex_does_not_pass_for_a_smaller_volume():
     A, b, expected = cut_cube(5, Fraction(5, 2))
     polar, corners = A / (b - A.sum(axis=1) / 4)[:, None], Polytope(A, b).vertices() - 1 / 4
     for lost in range(len(corners)):
-        found = faces.volume_by_faces(polar, np.delete(corners, lost, axis=0))
+        found = volume.volume_by_faces(polar, np.delete(corners, lost, axis=0))
         assert found == pytest.approx(expected, rel=1e-11)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import Progress
 from ...numerics.tolerance import BOLDEST_WEIGHT, RELATIVE, STEADY_MARGIN
 from ...reachability.feedback import lqr_gain, spectral_radius
+from ...runtime.budget import Progress
 from ...sets import ConvexSet
 from ...systems.input_output import arx_of
 from ..problem import NOTICEABLE_OFFSET, Problem

@@ -11,8 +11,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array
+from ...runtime import limits
 
 
 def condensed_constraints(

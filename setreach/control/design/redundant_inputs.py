@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...numerics.arrays import Array, unit_rows
-from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.parametric import ParametricQP
+from ...numerics.nnls import nonnegative_fit
+from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF
 from ...sets import Polytope, form_of
 from ..cost import Objective

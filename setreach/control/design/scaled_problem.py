@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.arrays import Array, Mask, unit_rows
-from ...numerics.linear import block_diagonal
+from ...numerics.linalg import block_diagonal
 from ...numerics.tolerance import (
     FEASIBILITY_TOLERANCE,
     MARGIN,

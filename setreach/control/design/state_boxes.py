@@ -18,9 +18,9 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...numerics.tolerance import BOLDEST_WEIGHT, RELATIVE
 from ...reachability.feedback import lqr_gain, time_constant
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, Polytope
 from ...systems import DataDrivenSystem
 from ..problem import NOTICEABLE_OFFSET, Problem

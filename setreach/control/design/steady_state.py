@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.parametric import ParametricQP
+from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE
 from .scaled_problem import ScaledProblem
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError, LimitError
-from ...numerics import limits
 from ...numerics.arrays import Array, unit_rows
-from ...numerics.budget import Progress
 from ...numerics.tolerance import INVARIANCE_MARGIN, LEAST_TERMINAL_SIZE, MARGIN, RELATIVE
 from ...reachability.tube import maximal_invariant_rows, minimal_invariant_support
+from ...runtime import limits
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, form_of
 from ...sets.forms import Halfspaces
 from ..problem import Problem

@@ -15,8 +15,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...reachability.tube import minimal_invariant_support, reachable_support
+from ...runtime.budget import Progress
 from .scaled_problem import ScaledProblem
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...errors import SolverError
 from ...numerics.arrays import Array, Indices, Mask
-from ...numerics.budget import check_budget
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -22,6 +21,7 @@ from ...numerics.tolerance import (
     SECOND_COST_WEIGHT,
     SOLVER,
 )
+from ...runtime.budget import check_budget
 
 TOUCHING = NEGLIGIBLE / 10
 """Rows that come this close, as a share of the numbers involved, may touch."""

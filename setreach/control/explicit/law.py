@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import DataError
-from ...numerics.arrays import Array, as_array, read_only, unit_rows
-from ...numerics.budget import budget, checked
+from ...numerics.arguments import as_array
+from ...numerics.arrays import Array, read_only, unit_rows
 from ...numerics.tolerance import ABSURD, DECISIVE, FEASIBILITY_TOLERANCE, NEGLIGIBLE
+from ...runtime.budget import budget, checked
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Halfspaces
 from ..controller import Controller

@@ -17,13 +17,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ...errors import InfeasibleError, SolverError
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, chunks, row_norms, unit_rows
-from ...numerics.budget import checked
 from ...numerics.constraints import INFINITE
-from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.parametric import ParametricQP
-from ...numerics.program import Program
+from ...numerics.lp import Program
+from ...numerics.nnls import nonnegative_fit
+from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import (
     ACCEPTED,
     DECISIVE,
@@ -34,6 +32,8 @@ from ...numerics.tolerance import (
     SOLVER,
     WELL_CONDITIONED,
 )
+from ...runtime import limits
+from ...runtime.budget import checked
 from ...sets import ConvexSet, Polytope, form_of
 from ..design.redundant_inputs import Allocation
 from ..saved import Saved

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
+from ...runtime.budget import Progress
 from ...sets import ConvexSet
 from ..family import Family
 from ..loop import RunningLaw

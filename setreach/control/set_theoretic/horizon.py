@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...numerics.tolerance import RELATIVE
 from ...reachability.feedback import time_constant
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, form_of
 from ..problem import Problem
 

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, unit_rows
-from ...numerics.budget import Progress, budget
-from ...numerics.program import Program
+from ...numerics.lp import Program
 from ...numerics.tolerance import DECISIVE, FEASIBILITY_TOLERANCE
+from ...runtime import limits
+from ...runtime.budget import Progress, budget
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
 from ..cost import StepCost

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError
-from ...numerics import limits
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE
+from ...runtime import limits
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, Polytope, set_of
 from ..design.gains import WORTH_A_CLOSER_BOUND, default_lqr_gain, even_gains
 from ..design.input_limits import (

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import DataError, InfeasibleError
-from ...numerics.arrays import Array, as_choice, as_count, as_matrix, as_weight, read_only
-from ...numerics.budget import Progress
+from ...numerics.arguments import as_choice, as_count, as_matrix, as_weight
+from ...numerics.arrays import Array, read_only
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, Zonotope
 from ...systems import InputOutputSystem, UncertainSystem
 from ..controller import Controller

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask
-from ...numerics.parallel import parallel_rows
+from ...numerics.linalg import parallel_rows
+from ...runtime import limits
 from ..design.prediction import condensed_constraints, matrix_powers
 
 _ZERO = np.zeros(1)

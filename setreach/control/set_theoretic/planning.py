@@ -15,7 +15,7 @@ import numpy as np
 
 from ...numerics import interior_point, qp
 from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
-from ...numerics.program import Program
+from ...numerics.lp import Program
 from ...numerics.tolerance import (
     COST_GAP,
     DECISIVE,

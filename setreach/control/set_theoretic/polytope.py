@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
-from ...numerics.limits import hull_size, limit, require
 from ...numerics.tolerance import DECISIVE
+from ...runtime.budget import Progress
+from ...runtime.limits import hull_size, limit, require
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.containment import is_subset
 from ...sets.forms import Points

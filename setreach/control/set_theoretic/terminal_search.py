@@ -10,9 +10,9 @@ import numpy as np
 from ...errors import InfeasibleError
 from ...matrix_sets import MatPolytope
 from ...numerics.arrays import Array
-from ...numerics.limits import limit
 from ...reachability.dynamics import Dynamics
 from ...reachability.invariant import controlled_pre, shrink_to_invariant
+from ...runtime.limits import limit
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.forms import Form, Halfspaces, Points
 from ...sets.forms.projection_methods import trace_outline

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, unit_rows
-from ...numerics.budget import Progress
 from ...numerics.cutting_planes import Rows, cutting_planes
-from ...numerics.program import Program
+from ...numerics.lp import Program
 from ...numerics.tolerance import DECISIVE, RELATIVE
+from ...runtime import limits
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, Zonotope, form_of
 from ...sets.approximation import inner_zonotope
 from ...sets.forms import Generators, Halfspaces

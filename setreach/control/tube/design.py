@@ -10,9 +10,9 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...numerics.tolerance import DECISIVE, RELATIVE
 from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
+from ...runtime.budget import Progress
 from ...sets import ConvexSet
 from ..design.gains import Candidate, DesignOptions, choose_gain, default_lqr_gain, fallback_gains
 from ..design.input_limits import Tail, is_on_input_limit, tail_avoiding_input_limits

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import DataError, InfeasibleError, LimitError
-from ...numerics import limits
-from ...numerics.arrays import Array, Mask, as_array, as_count, as_vector, as_weight
-from ...numerics.budget import Progress, budget
+from ...numerics.arguments import as_array, as_count, as_vector, as_weight
+from ...numerics.arrays import Array, Mask
 from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
+from ...runtime import limits
+from ...runtime.budget import Progress, budget
 from ...sets import ConvexSet
 from ...systems import InputOutputSystem, UncertainSystem, dynamics_of
 from ..controller import Controller

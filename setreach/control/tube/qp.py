@@ -19,8 +19,8 @@ import math
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.linear import block_diagonal
-from ...numerics.parametric import ParametricQP, WarmStart
+from ...numerics.linalg import block_diagonal
+from ...numerics.qp import ParametricQP, WarmStart
 from ...numerics.tolerance import ABSURD, LEAST_CURVATURE, ROUNDOFF
 from ..design.input_limits import Tail
 from ..design.prediction import condensed_constraints

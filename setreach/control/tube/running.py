@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...numerics.arrays import Array
-from ...numerics.parametric import WarmStart
+from ...numerics.qp import WarmStart
 from ...numerics.tolerance import ABSURD, LEAST_BELIEVED_OFFSET
 from ...reachability.feedback import spectral_radius
 from ..loop import RunningLaw

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, sign_patterns, unit_rows
-from ...numerics.program import Program
+from ...numerics.lp import Program
 from ...reachability.tube import polyhedron_support
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.forms import Projection

@@ -11,9 +11,9 @@ from ...control import Controller
 from ...control.controller import SAVED_CONTROLLERS
 from ...control.saved import Saved
 from ...matrix_sets import MatrixSet, matrix_form_of, matrix_set_with
-from ...numerics import limits
-from ...numerics.arrays import as_count
+from ...numerics.arguments import as_count
 from ...reachability.sequence import SetSequence, dimension_of, numbered, steps_of
+from ...runtime import limits
 from ...sets import ConvexSet, PolyUnion
 from ...systems import (
     ContinuousSystem,

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InexactError
-from ...numerics.arrays import Array, as_array, as_matrix, as_vector
-from ...numerics.program import Program
+from ...numerics.arguments import as_array, as_matrix, as_vector
+from ...numerics.arrays import Array
+from ...numerics.lp import Program
 from ...sets import (
     ConstrainedZonotope,
     ConvexSet,

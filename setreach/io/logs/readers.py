@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...errors import DataError
-from ...numerics.arrays import Array, as_count
+from ...numerics.arguments import as_count
+from ...numerics.arrays import Array
 from ...systems.trajectory import Trajectory, default_names
 from ..guards import NUMBER_BYTES, FilePath, readable_file, require_size
 from .arrays import read_mat, read_npy, read_npz

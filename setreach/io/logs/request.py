@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ...errors import DataError
-from ...numerics.arrays import Array, as_choice, as_count
+from ...numerics.arguments import as_choice, as_count
+from ...numerics.arrays import Array
 
 Key: TypeAlias = str | int | slice
 Columns: TypeAlias = Key | Iterable[Key]

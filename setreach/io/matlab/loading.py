@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, LimitError
-from ...numerics.budget import budget
+from ...runtime.budget import budget
 from ...systems import ContinuousSystem, LinearSystem, SetEstimator, Trajectory
 from ..guards import FilePath, readable_file, reporting_damage
 from .matfile import Unusable, check_sparse, read_workspace

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics.arrays import Array, as_array
+from ...numerics.arguments import as_array
+from ...numerics.arrays import Array
 from ..guards import NUMBER_BYTES, require_size
 from .matfile import Unusable, check_sparse
 

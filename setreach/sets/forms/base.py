@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
-from ...numerics.limits import CHEAP
 from ...numerics.tolerance import NEGLIGIBLE, NOMINAL_SIZE, RELATIVE, ROUNDOFF, Scale
 from ...numerics.zeros import telling_sizes
+from ...runtime.limits import CHEAP
 from .frame import Frame, spanning_points
 from .nearest import gap_to_set, is_uneven, nearest_by_support
 

@@ -10,11 +10,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...errors import InexactError
-from ...numerics import limits
 from ...numerics.arrays import Array, Mask, chunks, distinct_rows, row_norms, unit_rows
-from ...numerics.budget import checked
-from ...numerics.linear import accurate_inverse, square_factor, svd
-from ...numerics.quadrics import Quadrics, farthest_point, shortened
+from ...numerics.conic import Quadrics, farthest_point, shortened
+from ...numerics.linalg import accurate_inverse, square_factor, svd
 from ...numerics.tolerance import (
     NEGLIGIBLE,
     ONE_OPERATION,
@@ -25,6 +23,8 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
+from ...runtime import limits
+from ...runtime.budget import checked
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces

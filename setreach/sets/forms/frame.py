@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import SolverError
 from ...numerics.arrays import Array, unit_rows
-from ...numerics.linear import echelon_basis, svd
+from ...numerics.linalg import echelon_basis, svd
 from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, Scale
 from ...numerics.zeros import rows_without_roundoff, without_roundoff
 

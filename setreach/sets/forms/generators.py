@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...numerics import limits
 from ...numerics.arrays import (
     Array,
     Indices,
@@ -22,13 +21,13 @@ from ...numerics.arrays import (
     sign_patterns,
     unit_rows,
 )
-from ...numerics.budget import check_budget, checked
-from ...numerics.linear import solve_definite
-from ...numerics.parallel import parallel_rows
-from ...numerics.program import Program
+from ...numerics.linalg import parallel_rows, solve_definite
+from ...numerics.lp import Program
+from ...numerics.scaling import linked_columns
 from ...numerics.tolerance import NEGLIGIBLE, ONE_OPERATION, RELATIVE, mapped_roundoff, no_roundoff
-from ...numerics.units import linked_columns
 from ...numerics.zeros import sum_without_roundoff
+from ...runtime import limits
+from ...runtime.budget import check_budget, checked
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces

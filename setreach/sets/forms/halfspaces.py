@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import SolverError
-from ...numerics import limits
 from ...numerics.arrays import (
     Array,
     Mask,
@@ -19,11 +18,10 @@ from ...numerics.arrays import (
     sign_patterns,
     unit_rows,
 )
-from ...numerics.budget import checked
 from ...numerics.hull import Hull, convex_hull, hull_of_rows
-from ...numerics.linear import accurate_inverse
-from ...numerics.parallel import ParallelRows, parallel_rows
-from ...numerics.program import Program, needed_rows
+from ...numerics.linalg import ParallelRows, accurate_inverse, parallel_rows
+from ...numerics.lp import Program, needed_rows
+from ...numerics.scaling import axis_crossings, column_sizes, linked_columns
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -34,7 +32,6 @@ from ...numerics.tolerance import (
     Scale,
     no_roundoff,
 )
-from ...numerics.units import axis_crossings, column_sizes, linked_columns
 from ...numerics.zeros import (
     given_inequalities,
     moved_offsets,
@@ -42,6 +39,8 @@ from ...numerics.zeros import (
     rows_without_roundoff,
     without_roundoff,
 )
+from ...runtime import limits
+from ...runtime.budget import checked
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .interior import WELL_CENTERED, Interior, described_units, find_interior, has_plain_point

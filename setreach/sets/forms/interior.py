@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, row_norms, unit_rows
-from ...numerics.linear import block_diagonal, echelon_basis, solve_definite, svd
-from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.program import Program
+from ...numerics.linalg import block_diagonal, echelon_basis, solve_definite, svd
+from ...numerics.lp import Program
+from ...numerics.nnls import nonnegative_fit
 from ...numerics.qp import guess_multipliers
+from ...numerics.scaling import linked_columns, units_of_rows
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -25,7 +26,6 @@ from ...numerics.tolerance import (
     Scale,
     roundoff_near,
 )
-from ...numerics.units import linked_columns, units_of_rows
 from ...numerics.zeros import without_roundoff
 from .frame import Frame
 

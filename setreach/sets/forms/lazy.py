@@ -9,10 +9,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import budget, checked
 from ...numerics.tolerance import ONE_OPERATION, no_roundoff
+from ...runtime import limits
+from ...runtime.budget import budget, checked
 from .base import Form, fingerprint_of
 from .generators import Generators, as_zonotope, sum_of_generators
 from .halfspaces import Halfspaces

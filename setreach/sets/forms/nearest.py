@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...numerics.arrays import Array, row_norms
-from ...numerics.budget import check_budget
-from ...numerics.nonnegative import least_distance, long_nonnegative_fit, nonnegative_fit
+from ...numerics.nnls import least_distance, long_nonnegative_fit, nonnegative_fit
 from ...numerics.qp import guess_multipliers
+from ...numerics.scaling import column_sizes
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -23,7 +23,7 @@ from ...numerics.tolerance import (
     WELL_CONDITIONED,
     Scale,
 )
-from ...numerics.units import column_sizes
+from ...runtime.budget import check_budget
 from .frame import Frame
 
 MOST_QP_VARIABLES = 600

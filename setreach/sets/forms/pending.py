@@ -13,11 +13,11 @@ from typing import NoReturn
 import numpy as np
 
 from ...errors import InexactError
-from ...numerics import limits
 from ...numerics.arrays import Array, Mask
-from ...numerics.budget import checked
-from ...numerics.linear import accurate_inverse
+from ...numerics.linalg import accurate_inverse
 from ...numerics.tolerance import no_roundoff
+from ...runtime import limits
+from ...runtime.budget import checked
 from .base import Form
 from .lazy import Image, Sum
 from .support import SupportForm

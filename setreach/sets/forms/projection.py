@@ -10,13 +10,12 @@ from statistics import median_high, median_low
 import numpy as np
 
 from ...errors import SolverError
-from ...numerics import limits
 from ...numerics.arrays import Array, Mask, unit_rows
-from ...numerics.budget import check_budget
 from ...numerics.constraints import INFINITE
 from ...numerics.hull import convex_hull
-from ...numerics.linear import block_diagonal
-from ...numerics.program import Program
+from ...numerics.linalg import block_diagonal
+from ...numerics.lp import Program
+from ...numerics.scaling import column_sizes, linked_columns
 from ...numerics.tolerance import (
     DECISIVE,
     NEGLIGIBLE,
@@ -27,8 +26,9 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import column_sizes, linked_columns
 from ...numerics.zeros import product_without_roundoff, without_roundoff
+from ...runtime import limits
+from ...runtime.budget import check_budget
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_keys, unit_rows
-from ...numerics.budget import checked
 from ...numerics.hull import boundary_simplices, convex_hull, hull_of_rows
-from ...numerics.limits import WITHOUT_LISTING, require
-from ...numerics.program import Program
+from ...numerics.lp import Program
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, SOLVER
+from ...runtime.budget import checked
+from ...runtime.limits import WITHOUT_LISTING, require
 from .base import Form
 from .frame import Frame, spanning_points
 

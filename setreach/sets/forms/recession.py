@@ -8,7 +8,7 @@ import numpy as np
 
 from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
 from ...numerics.hull import convex_hull
-from ...numerics.nonnegative import nonnegative_fit
+from ...numerics.nnls import nonnegative_fit
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...errors import DataError
 from ...numerics.arrays import Array, unit_rows
-from ...numerics.budget import check_budget
 from ...numerics.tolerance import ONE_OPERATION, ROUNDOFF
+from ...runtime.budget import check_budget
 from .base import Form
 from .frame import Frame, spanning_points
 from .lazy import Image

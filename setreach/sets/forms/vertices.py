@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, distinct_rows, row_norms, unit_rows
-from ...numerics.budget import checked
-from ...numerics.hull import Hull, convex_hull
-from ...numerics.nonnegative import nonnegative_fit
-from ...numerics.planar import Ring, ring_around, ring_of_sum
-from ...numerics.program import Program
+from ...numerics.hull import Hull, Ring, convex_hull, ring_around, ring_of_sum
+from ...numerics.lp import Program
+from ...numerics.nnls import nonnegative_fit
+from ...numerics.scaling import column_sizes, linked_columns
 from ...numerics.tolerance import (
     DECISIVE,
     ONE_OPERATION,
@@ -25,8 +23,9 @@ from ...numerics.tolerance import (
     mapped_roundoff,
     no_roundoff,
 )
-from ...numerics.units import column_sizes, linked_columns
 from ...numerics.zeros import product_without_roundoff, sum_without_roundoff, without_roundoff
+from ...runtime import limits
+from ...runtime.budget import checked
 from .base import Form, fingerprint_of
 from .frame import Frame
 from .halfspaces import Halfspaces

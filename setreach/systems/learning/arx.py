@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks
-from ...numerics.budget import Progress, check_budget
 from ...numerics.tolerance import LEAST_PREDICTION_ERROR, NEGLIGIBLE, RELATIVE
+from ...runtime import limits
+from ...runtime.budget import Progress, check_budget
 from ...sets import Zonotope
 from ..trajectory import Trajectory
 

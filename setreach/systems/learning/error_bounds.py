@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import SolverError
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, row_norms, unit_rows
-from ...numerics.barrier import analytic_center
 from ...numerics.cutting_planes import Rows, cutting_planes
-from ...numerics.program import Program
+from ...numerics.interior_point import analytic_center
+from ...numerics.lp import Program
 from ...numerics.tolerance import SOLVER, WELL_CONDITIONED
+from ...runtime import limits
 from ...sets.forms import Halfspaces
 
 _MOST_LISTED_DIMENSIONS = 7

@@ -13,11 +13,11 @@ from scipy.linalg import qr, solve_triangular
 from ...errors import DataError
 from ...matrix_sets import MatPolytope, MatZonotope
 from ...matrix_sets.forms import GeneratorMatrices, MatrixForm, VertexMatrices
-from ...numerics import limits
 from ...numerics.arrays import Array, Indices, Mask, chunks, read_only, sign_patterns
-from ...numerics.budget import Progress, check_budget
 from ...numerics.tolerance import LEAST_ALLOWANCE, RELATIVE, ROUNDOFF, WELL_CONDITIONED
 from ...reachability.dynamics import rounded_up
+from ...runtime import limits
+from ...runtime.budget import Progress, check_budget
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.forms import Form, Generators, Points, as_zonotope
 from ...sets.forms.projection import require_room

@@ -15,9 +15,9 @@ import numpy as np
 
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
-from ...numerics.budget import Progress
 from ...reachability.feedback import lqr_gain
 from ...reachability.tube import minimal_invariant_support
+from ...runtime.budget import Progress
 from .arx import (
     LEAST_STEPS,
     MOST_WINDOWS,

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from ..errors import DataError, LimitError
-from .arrays import as_count, as_positive
+from ..numerics.arguments import as_count, as_positive
 
 DEFAULT_SECONDS = 10
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SolverError
+from ..runtime.budget import check_budget, checked
 from .arrays import Array, Mask, row_norms, unit_rows
-from .budget import check_budget, checked
 from .tolerance import LONG_ZERO, NEGLIGIBLE, RELATIVE, ROUNDOFF
 
 _Numbers: TypeAlias = NDArray[Any]  # floats or decimals

@@ -15,10 +15,11 @@ import numpy as np
 import pytest
 
 from setreach import LimitError, SolverError, limits
-from setreach.numerics import highs, qhull, worker
-from setreach.numerics.budget import budget, seconds_left
+from setreach.numerics import lp, qhull
 from setreach.numerics.constraints import Constraints
 from setreach.numerics.hull import boundary_simplices, convex_hull
+from setreach.runtime import worker
+from setreach.runtime.budget import budget, seconds_left
 
 # Compiled code that, like cddlib, lets no other thread of its process run and heeds no signal.
 ENDLESS = (sum, range(10**15))
@@ -47,14 +48,18 @@ def test_hulls_and_programs_give_the_same_in_the_child(monkeypatch):
     program = Constraints(points, np.ones(40))
 
     def answers():
-        return *convex_hull(points), boundary_simplices(points), *highs.maximize(program, points[0])
+        return (
+            *convex_hull(points),
+            boundary_simplices(points),
+            *lp.maximize_by_highs(program, points[0]),
+        )
 
     jobs, run = [], worker.run
     monkeypatch.setattr(worker, "run", lambda *job: jobs.append(job) or run(*job))
     here = answers()
     assert not jobs
     monkeypatch.setattr(qhull, "_MOST_FACETS_IN_PROCESS", 0)
-    monkeypatch.setattr(highs, "_MOST_SECONDS_IN_PROCESS", 0.0)
+    monkeypatch.setattr(lp, "_MOST_SECONDS_IN_PROCESS", 0.0)
     for first, second in zip(here, answers(), strict=True):
         np.testing.assert_allclose(first, second, atol=1e-12)
     assert len(jobs) == 3

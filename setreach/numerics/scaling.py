@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..runtime.budget import checked
 from .arrays import Array, Indices
-from .budget import checked
 from .tolerance import LARGEST_RESIDUE, RANK_CUTOFF, RELATIVE, SMALLEST_SQUARABLE, UNSIZED
 
 # An entry that is this many times smaller than the rest of its row may be round-off, or a weak

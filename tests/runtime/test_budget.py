@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from setreach import DataError, InfeasibleError, LimitError, limits
-from setreach.numerics import budget as module
-from setreach.numerics.budget import Progress, budget, charge, check_budget, seconds_left, timed
 from setreach.numerics.hull import convex_hull
-from setreach.numerics.nonnegative import nonnegative_fit
-from setreach.numerics.program import Program
+from setreach.numerics.lp import Program
+from setreach.numerics.nnls import nonnegative_fit
+from setreach.runtime import budget as module
+from setreach.runtime.budget import Progress, budget, charge, check_budget, seconds_left, timed
 
 
 @pytest.fixture

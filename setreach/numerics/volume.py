@@ -1,14 +1,4 @@
-"""The volume of {y : polar y <= 1}, of size about 1, by a recursion over its faces.
-
-In a simple polytope, each face is where a set S of the rows holds with equality, and lies in no
-other row. Cut into pyramids from any of its points p, a face of dimension k measures
-
-    m(S) = Σ slack_j(p) m(S and j) / k,
-
-over its own facets, and a vertex measures 1 / |det S|. Then m of no row at all is the volume. This
-is Lasserre's recursion, with each face visited once. No term is negative, and there are far fewer
-than the simplices of a triangulation.
-"""
+"""The volume of {y : polar y <= 1}, of size about 1, and uniform samples of it."""
 
 from __future__ import annotations
 
@@ -16,12 +6,21 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg.blas import sger
 
+from ..runtime.budget import checked
+from ..runtime.limits import VOLUME_OF_BOX, require
 from .arrays import Array, Indices, chunks, row_keys
-from .budget import checked
-from .limits import VOLUME_OF_BOX, require
 from .qhull import boundary_simplices
-from .tolerance import JOGGLE, NOMINAL_SIZE, ONE_OPERATION, RELATIVE
+from .tolerance import CHORD_MARGIN, JOGGLE, NOMINAL_SIZE, ONE_OPERATION, RELATIVE
+
+# With this many walks for each dimension, their spread shows the set's shape. In coordinates that
+# make the spread round, few rounds are enough.
+_WALKS_PER_DIMENSION = 10
+_ROUNDS_WITH_SHAPE = 4
+_ROUNDS_WITHOUT = 10
+# Larger groups of walks outgrow the processor's cache.
+_GROUP = 1_000
 
 
 def recursion_size(vertices: int, count: int, dim: int) -> int:
@@ -36,7 +35,17 @@ def recursion_size(vertices: int, count: int, dim: int) -> int:
 
 
 def volume_by_faces(polar: Array, vertices: Array) -> float | None:
-    """The volume of a bounded set with these vertices; None where round-off leaves it in doubt."""
+    """The volume of a bounded set with these vertices; None where round-off leaves it in doubt.
+
+    In a simple polytope, each face is where a set S of the rows holds with equality, and lies in no
+    other row. Cut into pyramids from any of its points p, a face of dimension k measures
+
+        m(S) = Σ slack_j(p) m(S and j) / k,
+
+    over its own facets, and a vertex measures 1 / |det S|. Then m of no row at all is the volume.
+    This is Lasserre's recursion, with each face visited once. No term is negative, and there are
+    far fewer than the simplices of a triangulation.
+    """
     count, dim = polar.shape
     for bases in _candidate_bases(polar, vertices):
         work = f"The volume of a polytope with {count} rows in {dim} dimensions"
@@ -132,3 +141,57 @@ def _without_each_row(faces: Indices, count: int) -> tuple[Indices, Indices]:
         keys = row_keys(faces.astype(np.min_scalar_type(count))[:, others].reshape(-1, size - 1))
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
     return first, numbers.reshape(faces.shape)
+
+
+def walk(polar: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` nearly uniform points, as rows, of a set that is bounded and roughly round.
+
+    Each point has a walk of its own, and all walks step together. Three moves leave the uniform
+    distribution as it is: along an axis to a random point of the chord, which is hit-and-run; to
+    the mirror image in the chord's middle, which crosses the set sooner than chance does; and to a
+    random distance along the ray from the centre.
+    """
+    groups = max(1, count // max(_GROUP, _WALKS_PER_DIMENSION * polar.shape[1]))
+    sizes = [(count + i) // groups for i in range(groups)]
+    return np.vstack([_walk_together(polar, size, rng) for size in sizes])
+
+
+def _walk_together(polar: Array, count: int, rng: np.random.Generator) -> Array:
+    dim = polar.shape[1]
+    origin = np.zeros(dim)
+    basis = np.eye(dim)
+    shows_shape = count >= _WALKS_PER_DIMENSION * dim
+    points = _along_rays(polar, rng.normal(size=(dim, count)), rng)  # one a column
+    for done in range(_ROUNDS_WITH_SHAPE if shows_shape else _ROUNDS_WITHOUT):
+        if done and shows_shape:
+            mean = points.mean(axis=1)
+            root = np.linalg.cholesky(np.atleast_2d(np.cov(points)))
+            points = np.linalg.inv(root) @ (points - mean[:, None])
+            polar = polar @ root / (1 - polar @ mean)[:, None]
+            origin = origin + basis @ mean
+            basis = basis @ root
+        for mirrors in (True, True, False):
+            points = _along_rays(polar, _along_axes(polar, points, rng, mirrors), rng)
+    return origin + points.T @ basis.T
+
+
+def _along_rays(polar: Array, points: Array, rng: np.random.Generator) -> Array:
+    """The points, each at a new distance from the centre. They end inside, wherever they were."""
+    shares = rng.random(points.shape[1]) ** (1 / len(points))
+    return points * (shares / (polar @ points).max(axis=0))
+
+
+def _along_axes(polar: Array, points: Array, rng: np.random.Generator, mirrors: bool) -> Array:
+    """The points after one step along each axis. Single precision halves the time of that."""
+    slack = np.maximum(1 - polar @ points, CHORD_MARGIN).astype(np.float32)
+    rates = np.empty_like(slack)
+    steps = np.empty(points.shape)
+    for axis, slopes in checked(enumerate(polar.T.astype(np.float32, order="C"))):
+        np.divide(slopes[:, None], slack, out=rates)
+        back = 1 / rates.min(axis=0)
+        ahead = 1 / rates.max(axis=0)
+        step = back + (ahead if mirrors else (ahead - back) * rng.random(len(back), np.float32))
+        step *= 1 - CHORD_MARGIN
+        slack = sger(-1.0, step, slopes, a=slack.T, overwrite_a=True).T  # less slopes step'
+        steps[axis] = step
+    return points + steps

@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from setreach import LimitError, SolverError, limits
-from setreach.numerics import budget as clock
-from setreach.numerics import worker
-from setreach.numerics.budget import budget
+from setreach.runtime import budget as clock
+from setreach.runtime import worker
+from setreach.runtime.budget import budget
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="test_worker.py runs the real ones")
 

@@ -1,0 +1,1 @@
+"""What keeps a call from running without end: limits, the clock, and a process to stop."""
