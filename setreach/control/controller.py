@@ -20,12 +20,11 @@ from ..sets import ConvexSet
 from ..systems import LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .family import Family, SingleSet
 from .filter import FacetFilter, SafetyFilter
-from .input_set import InputSet
 from .loop import Loop, Monitor, Recovery, RunningLaw
 from .saved import Saved
+from .scaling import InputSet, state_sizes
 from .sensing import sensing_of
 from .simulation import Plant, Run, simulate
-from .sizes import state_sizes
 from .verification import VerificationReport, verify
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from ..numerics.tolerance import ACCEPTED, MARGIN, NEGLIGIBLE, TIE_BREAK_WEIGHT
 from ..reachability.robust import RobustRows
 from ..sets import ConvexSet, form_of
 from ..systems import UncertainSystem, dynamics_of
-from .input_set import InputSet
 from .problem import Problem
+from .scaling import InputSet
 
 SafetyFilter = Callable[[Array, Array], Array | None]
 """A map from a state in the domain and a proposal to a safe input, or to None if it finds none."""

@@ -17,9 +17,8 @@ from ..numerics.arguments import as_count, as_positive, as_vector, as_weight
 from ..numerics.arrays import Array
 from ..reachability import Dynamics, SetSequence, controllable, invariant
 from ..reachability.dynamics import checked_disturbances, skipping_inputs, zonotope_if_box
-from ..reachability.feedback import lqr_gain, spectral_radius
-from ..reachability.minimal_invariant import minimal_invariant_set
-from ..reachability.steady import steady_input
+from ..reachability.feedback import lqr_gain, spectral_radius, steady_input
+from ..reachability.invariant import minimal_invariant_set
 from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form

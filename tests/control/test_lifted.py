@@ -13,7 +13,7 @@ from setreach import (
 )
 from setreach.control.design import state_boxes
 from setreach.control.problem import Problem
-from setreach.control.set_theoretic import planning
+from setreach.control.set_theoretic import lifted_step
 from setreach.numerics import qp
 from tests.plants import box, chain
 from tests.references import assert_guarantee, box_corners, box_rows, reach_ratio
@@ -66,7 +66,7 @@ def test_interior_point_method_agrees_with_daqp(design, monkeypatch):
     states = np.vstack([0.98 * edge_states(mpc, j, 3) for j in (2, 9, 16)])
     answers = []
     for most in (0, 10**9):
-        monkeypatch.setattr(planning, "_MOST_COLD_SIZE", most)
+        monkeypatch.setattr(lifted_step, "_MOST_COLD_SIZE", most)
         answers.append([[mpc.index(x), *mpc(x)] for x in states])
     np.testing.assert_allclose(*answers, atol=2e-3)
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 from setreach import LinearSystem, SetTheoreticMPC, Zonotope
-from setreach.control.set_theoretic import planning
-from setreach.control.set_theoretic.plan_rows import PlanRows, Plans, RowBlock
+from setreach.control.set_theoretic import lifted_step
+from setreach.control.set_theoretic.lifted_step import PlanRows, Plans, RowBlock
 from setreach.numerics import qp
 from tests.plants import box, chain, named_plant
 
@@ -131,10 +131,10 @@ def test_a_shifted_plan_that_is_too_long_is_cut_short():
 
 
 def test_the_loop_seldom_searches(monkeypatch):
-    (mpc, s, _), find, searched = designed(16), planning.PlanSearch.find, []
+    (mpc, s, _), find, searched = designed(16), lifted_step.PlanSearch.find, []
     loop, x = mpc.start(), run(mpc, s)[0]
     loop(x[0])
-    monkeypatch.setattr(planning.PlanSearch, "find", lambda p: searched.append(p) or find(p))
+    monkeypatch.setattr(lifted_step.PlanSearch, "find", lambda p: searched.append(p) or find(p))
     for state in x[1:]:
         loop(state)
     assert len(searched) <= 2

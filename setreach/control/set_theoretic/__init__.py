@@ -2,6 +2,8 @@
 
 The controller in mpc.py runs on a family of robust one-step controllable (ROSC) sets. Each of
 polytope.py, zonotope.py and lifted.py builds such a family, and zonotope.py is the paper's own.
+The first two take T^0 from terminal_search.py, and run online in rosc.py and step_qp.py. The lifted
+method has lifted_design.py and lifted_step.py instead.
 """
 
 from .mpc import SetTheoreticMPC

@@ -28,12 +28,18 @@ from ..loop import RunningLaw
 from ..problem import Problem
 from ..rough_outline import drawn_outline
 from ..saved import Saved
-from .family import RoscFamily, RoscOptions
 from .horizon import least_horizon, lifted_horizon, longest_plan
-from .least_squares import LeastSquaresPlans
 from .lifted_design import PlanBounds, terminal_law
-from .plan_rows import PlanRows, Plans, RowBlock
-from .planning import PlanLength, PlanSearch, ShiftedPlan
+from .lifted_step import (
+    LeastSquaresPlans,
+    PlanLength,
+    PlanRows,
+    Plans,
+    PlanSearch,
+    RowBlock,
+    ShiftedPlan,
+)
+from .rosc import RoscFamily, RoscOptions
 from .settling import Settling
 
 if TYPE_CHECKING:

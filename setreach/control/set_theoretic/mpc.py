@@ -23,9 +23,9 @@ from ..diagnosis import explained, warn_if_wide, widest_cause
 from ..loop import RunningLaw
 from ..problem import MOST_POLYTOPE_STATES, Problem, require_facets
 from ..saved import Saved
-from .family import RoscFamily, RoscOptions
 from .lifted import LiftedFamily
 from .polytope import PolytopeFamily
+from .rosc import RoscFamily, RoscOptions
 from .settling import Settling, with_riccati_weight
 from .zonotope import ZonotopeFamily
 

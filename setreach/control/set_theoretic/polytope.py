@@ -21,9 +21,16 @@ from ..design.terminal_set import TIGHT
 from ..problem import Problem
 from ..saved import Saved
 from ..trials import warn
-from .explicit import ExplicitFamily, Target, empty_step, not_invariant, safety_margin, saved_sets
-from .family import RoscOptions
 from .horizon import Growth, has_wider_facet, least_horizon
+from .rosc import (
+    ExplicitFamily,
+    RoscOptions,
+    Target,
+    empty_step,
+    not_invariant,
+    safety_margin,
+    saved_sets,
+)
 from .terminal_search import terminal_set
 
 _SEEDED_SHARE = 0.65  # of a simplified set's vertices, which warm-start the next one

@@ -21,9 +21,9 @@ from ...numerics.arrays import Array
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE
 from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
 from ..cost import Objective
-from ..laws import Law
 from ..problem import Problem
 from ..saved import Saved
+from .step_qp import Law
 
 _SAVED_NAMES = ("calm", "value", "allowed")
 _LEAST_DESCENT = 0.5  # the share of the terminal gain's progress that each step must make

@@ -27,7 +27,7 @@ from ..design.terminal_set import (
 )
 from ..diagnosis import TOO_WIDE
 from ..problem import Problem
-from .family import RoscOptions
+from .rosc import RoscOptions
 
 # Sizes are shares of X. Up to this one, the set of a linear gain is taken without a search.
 _SMALL_ENOUGH = 0.3

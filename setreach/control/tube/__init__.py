@@ -1,6 +1,9 @@
-"""Tube MPC: ordinary LQ MPC under constraints that are tightened by the disturbances."""
+"""Tube MPC: ordinary LQ MPC under constraints that are tightened by the disturbances.
 
-from .mpc import TubeMPC
-from .plan import Plan
+mpc.py checks the arguments, design.py is the offline part, and qp.py is the online QP. sets.py has
+the domain, the band and the safety filter, and running.py what a loop remembers.
+"""
+
+from .mpc import Plan, TubeMPC
 
 __all__ = ["Plan", "TubeMPC"]

@@ -1,4 +1,4 @@
-"""The tube model predictive controller."""
+"""The tube model predictive controller, and the plans that it shows."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._value import Value
 from ...errors import DataError, InfeasibleError, LimitError
 from ...numerics.arguments import as_array, as_count, as_vector, as_weight
 from ...numerics.arrays import Array, Mask
@@ -29,16 +30,18 @@ from ..diagnosis import TOO_WIDE, explained, warn_if_wide, widest_cause
 from ..loop import RunningLaw, fixed_setpoint
 from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
+from ..scaling import state_sizes
 from ..sensing import sensing_of
-from ..sizes import state_sizes
 from ..trials import warn
 from .design import Design, design_tube
-from .plan import Plan
 from .qp import Planner
 from .running import RunningTracker, RunningTube
 from .sets import TubeFamily
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ...sets.convex_set import Dims
     from ..explicit import ExplicitLaw
 
 _NOT_INVARIANT = (
@@ -500,3 +503,72 @@ def _problem(
                 np.where(np.isinf(upper), start + sizes, upper),
             )
     return Problem.of(system, X, U, wanted, Q, R, state_box=box)
+
+
+class Plan(Value):
+    """The best plan from one state, as `TubeMPC.plan` returns it. Time runs along the rows.
+
+    Example:
+        >>> from setreach import LinearSystem, Polytope, TubeMPC
+        >>> plant, X = LinearSystem([[1.0]], [[1.0]]), Polytope.box([-5], [5])
+        >>> plan = TubeMPC(plant, X, 0.2 * X, horizon=3, Q=1, R=1).plan([3.0])
+        >>> plan.u.round(3).ravel(), round(plan.cost, 3)
+        (array([-1.   , -1.   , -0.618]), 16.618)
+    """
+
+    x: Array
+    """The states of the nominal model under the centre of W, one more than the horizon."""
+    u: Array
+    """The inputs. The controller applies the first."""
+    cost: float
+    """The cost under Q, R and P, about the steady state that is held for the set point."""
+    controller: TubeMPC
+    """The controller that made the plan."""
+
+    def __init__(self, controller: TubeMPC, x: Array, u: Array, cost: float) -> None:
+        self._assign(controller=controller, x=x[:, : controller.X.dim], u=u, cost=cost)
+
+    @property
+    def tube(self) -> list[ConvexSet]:
+        """One set for each row of `x`, all inside X.
+
+        Set k holds the true state k steps on, under every model and disturbance, if the inputs are
+        ``u[k] - K (state - x[k])``. The controller plans anew at each step, and so may leave it.
+        With redundant actuators, some input in U has the same effect as each of those.
+        """
+        return list(self._tube)
+
+    @cached_property
+    def _tube(self) -> list[ConvexSet]:
+        spreads = self.controller._family.spreads
+        return [
+            self.controller._sensing.seen(spread) + state
+            for spread, state in zip(spreads, self.x, strict=True)
+        ]
+
+    def plot(self, dims: Dims | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+        """Draw the predicted states inside their tube, and the limits of X that are in view.
+
+        Args:
+            dims: One to three states; by default the first two. One is drawn against the step.
+            ax: The axes to draw on, such as those of ``mpc.plot()``; by default a new figure's.
+            style: The keywords of a matplotlib patch, for the tube.
+
+        Returns:
+            The axes.
+
+        Raises:
+            DimensionError: If `dims` names a state that there is not, or more than three.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[1.0]], [[1.0]]), Polytope.box([-5], [5])
+            >>> TubeMPC(plant, X, 0.2 * X, horizon=3).plan([3.0]).plot().get_xlabel()
+            'step'
+        """
+        from ...plotting.families import plot_plan
+
+        return plot_plan(self, dims, ax, **style)
+
+    def __repr__(self) -> str:
+        return f"Plan(steps={len(self.u)}, cost={self.cost:.6g})"

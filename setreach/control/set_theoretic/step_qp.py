@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from ..numerics.arrays import Array, row_norms, unit_rows
-from ..numerics.cutting_planes import Rows, cutting_planes
-from ..numerics.lp import Program
-from ..numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
-from ..reachability.robust import RobustRows
-from .problem import Problem
+from ...numerics.arrays import Array, row_norms, unit_rows
+from ...numerics.cutting_planes import Rows, cutting_planes
+from ...numerics.lp import Program
+from ...numerics.tolerance import NEGLIGIBLE, RELATIVE, SOLVER
+from ...reachability.robust import RobustRows
+from ..problem import Problem
 
 Law = Callable[[Array], Array | None]
 """A map from the state to the input, or to None if there is no feasible one."""

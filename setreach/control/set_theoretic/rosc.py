@@ -1,11 +1,16 @@
-"""Families whose sets have listed facets: what the polytope and zonotope methods share."""
+"""Families of ROSC sets, and the online part of Algorithm 1 on those with listed facets.
+
+`RoscFamily` is what a method of `SetTheoreticMPC` must provide; a new one goes into `mpc.METHODS`.
+`Target` and `ExplicitFamily` are what the polytope and zonotope methods share.
+"""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +18,87 @@ from ...numerics.arrays import Array
 from ...numerics.tolerance import INVARIANCE_MARGIN, MARGIN, RELATIVE, ROUNDOFF
 from ...reachability.feedback import spectral_radius
 from ...reachability.robust import RobustRows
+from ...runtime.budget import Progress
 from ...sets import ConvexSet, form_of
 from ...sets.forms import Form
 from ..design.gains import default_lqr_gain
-from ..laws import Law, RobustLaw, RowLaw, safest_input
+from ..family import Family
+from ..loop import RunningLaw
 from ..problem import Problem
 from ..saved import Saved
-from .family import RoscFamily
 from .settling import Settling
+from .step_qp import Law, RobustLaw, RowLaw, safest_input
 
+if TYPE_CHECKING:
+    from ..controller import Controller
 _PER_ROW = ("b", "tolerance", "reserve", "aim")
+
+
+class RoscOptions(NamedTuple):
+    """The checked input of Algorithm 1. What is None is for the method to choose."""
+
+    problem: Problem
+    horizon: int | None
+    terminal: ConvexSet | None
+    K: Array | None
+    template: Array | None
+
+    @property
+    def by_lifting(self) -> str:
+        """The advice for a plant that is too large for the other methods."""
+        # That method refuses a terminal set that no linear gain keeps invariant, as most boxes are.
+        return 'use method="lifted"' + ("" if self.terminal is None else " without `terminal`")
+
+
+class RoscFamily(Family):
+    """The ROSC sets T^j and their augmented sets Ξ^j, as in the paper's equation (27).
+
+    Ξ^j holds pairs (x, u) in X × U that lead into T^(j-1) under every model and disturbance, and
+    T^j is its projection on x.
+    """
+
+    takes_template = False
+    cheaper = 'use method="lifted"'
+    """What to advise if a step of the design runs out of time."""
+
+    problem: Problem
+    """The problem that the online step solves."""
+    settling: Settling | None = None
+    """What makes the state converge in the terminal set; None leaves the paper's law as it is."""
+    K: Array | None = None
+    """The gain that the design was given or has chosen."""
+    simplified: tuple[int, ...] = ()
+    """The indices of the sets that were replaced by inner ones with fewer facets."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, options: RoscOptions, progress: Progress) -> RoscFamily:
+        """The offline part of Algorithm 1. It advances `progress` once for each set."""
+
+    @abstractmethod
+    def index(self, x: Array) -> int | None:
+        """Online line 1 of Algorithm 1: the smallest j >= `terminal_index` with x in T^j."""
+
+    def running_law(self, controller: Controller) -> RunningLaw:
+        """What a loop of this family's controller runs; by default `step`, without a memory."""
+        return RunningLaw(controller)
+
+    @abstractmethod
+    def design_settling(self) -> Settling | None:
+        """The `settling` for this family; None if its law needs none, or none would help."""
+
+    @abstractmethod
+    def model_error(self) -> Array:
+        """The model error that the terminal set has to allow for."""
+
+    @abstractmethod
+    def to_saved(self) -> dict[str, Any]:
+        """All that `from_saved` needs beside the problem."""
+
+    @classmethod
+    @abstractmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> RoscFamily:
+        """The same family, without any offline work."""
 
 
 def safety_margin(problem: Problem, terminal: Form) -> Array:
