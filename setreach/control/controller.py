@@ -22,9 +22,9 @@ from .family import Family, SingleSet
 from .filter import FacetFilter, SafetyFilter
 from .loop import Loop, Monitor, Recovery, RunningLaw
 from .saved import Saved
-from .scaling import InputSet, state_sizes
 from .sensing import sensing_of
 from .simulation import Plant, Run, simulate
+from .sizes import InputSet, state_sizes
 from .verification import VerificationReport, verify
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from ..reachability.robust import RobustRows
 from ..sets import ConvexSet, form_of
 from ..systems import UncertainSystem, dynamics_of
 from .problem import Problem
-from .scaling import InputSet
+from .sizes import InputSet
 
 SafetyFilter = Callable[[Array, Array], Array | None]
 """A map from a state in the domain and a proposal to a safe input, or to None if it finds none."""

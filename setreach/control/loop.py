@@ -27,8 +27,8 @@ from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Image, SupportForm, as_zonotope
 from ..systems import InputOutputSystem, Trajectory, UncertainSystem, dynamics_of
 from .design.prediction import condensed_constraints
-from .scaling import InputSet, state_sizes
 from .simulation import Run
+from .sizes import InputSet, state_sizes
 
 if TYPE_CHECKING:
     from .controller import Controller

@@ -25,7 +25,7 @@ from ..systems import (
     UncertainSystem,
 )
 from ..systems.input_output import arx_of
-from .scaling import InputSet
+from .sizes import InputSet
 
 # A stacked past may be anywhere within this multiple of the boxes of X and U. It was inside them
 # when it was the present, so these bounds never bind. They give the designs a bounded set.

@@ -21,8 +21,8 @@ from ...runtime.budget import Progress
 from ...sets import ConvexSet
 from ...systems.input_output import arx_of
 from ..problem import NOTICEABLE_OFFSET, Problem
-from ..scaling import state_sizes
 from ..sensing import OutputSensing
+from ..sizes import state_sizes
 from .scaled_problem import ScaledProblem
 from .steady_state import SteadyStates
 from .tightening import limit_tightening

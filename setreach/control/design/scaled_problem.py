@@ -20,7 +20,7 @@ from ...numerics.tolerance import (
 from ...reachability.dynamics import zonotope_if_box
 from ...sets import ConvexSet, Zonotope, form_of
 from ..problem import Problem
-from ..scaling import half_widths, state_sizes
+from ..sizes import half_widths, state_sizes
 
 
 class ScaledProblem:

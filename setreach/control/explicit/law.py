@@ -23,8 +23,8 @@ from ..controller import Controller
 from ..filter import SafetyFilter
 from ..loop import Monitor, RunningLaw
 from ..saved import Saved
-from ..scaling import GENEROUS
 from ..simulation import Run
+from ..sizes import GENEROUS
 from ..tube.mpc import TubeMPC
 from ..tube.qp import Planner
 from ..tube.running import RunningTube

@@ -37,7 +37,7 @@ from ...runtime.budget import checked
 from ...sets import ConvexSet, Polytope, form_of
 from ..design.redundant_inputs import Allocation
 from ..saved import Saved
-from ..scaling import GENEROUS
+from ..sizes import GENEROUS
 from ..tube.qp import Planner
 from .dual_simplex import BATCH_ENTRIES, TOUCHING, Polyhedra, chebyshev_balls, facet_rows
 

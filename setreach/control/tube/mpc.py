@@ -30,8 +30,8 @@ from ..diagnosis import TOO_WIDE, explained, warn_if_wide, widest_cause
 from ..loop import RunningLaw, fixed_setpoint
 from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
-from ..scaling import state_sizes
 from ..sensing import sensing_of
+from ..sizes import state_sizes
 from ..trials import warn
 from .design import Design, design_tube
 from .qp import Planner

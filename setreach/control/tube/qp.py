@@ -27,7 +27,7 @@ from ..design.prediction import condensed_constraints
 from ..design.redundant_inputs import Allocation
 from ..design.scaled_problem import ScaledProblem
 from ..design.steady_state import SteadyStates
-from ..scaling import InputSet
+from ..sizes import InputSet
 from .design import Design
 
 # Ending at another steady state than the wanted one costs as much as staying there for this many

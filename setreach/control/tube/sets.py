@@ -19,7 +19,7 @@ from ..design.tightening import limit_tightening
 from ..family import Family
 from ..filter import PlanFilter, SafetyFilter
 from ..rough_outline import drawn_outline
-from ..scaling import GENEROUS
+from ..sizes import GENEROUS
 from .qp import Planner
 
 # Up to this many vertices of the disturbance, the filter tries each before it changes an input.
