@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from setreach import Polytope
 from setreach.numerics import hull
 from setreach.numerics.arrays import sign_patterns
-from setreach.sets import form_of
+from setreach.sets import form_of, set_of
 from setreach.sets.forms import projection, projection_methods
 from setreach.sets.forms.projection_methods import trace_outline
 
@@ -35,11 +35,11 @@ def rows_of(kind, dim, seed):
     return A, np.linalg.norm(A, axis=1) * rng.uniform(1, 2, len(A))
 
 
-def assert_is_projection(A, b, kept, seed):
+def assert_is_projection(A, b, kept, seed, project=None):
     rng = np.random.default_rng(seed)
     units, shift = 10 ** rng.uniform(-6, 6, A.shape[1]), 30 * rng.normal(size=A.shape[1])
     given = Polytope(A / units, b + A @ shift)
-    shadow = given[:kept]
+    shadow = project(given) if project else given[:kept]
     units, shift = units[:kept], shift[:kept]
     whole = HalfspaceIntersection(np.column_stack([A, -b]), np.zeros(A.shape[1]))
     hull = ConvexHull(whole.intersections[:, :kept], qhull_options="C-1e-10")
@@ -96,7 +96,13 @@ def test_the_walk_is_right_or_hands_over_near_a_degenerate_polytope(blur):
 
 
 @pytest.mark.parametrize("kind", ["generic", "cut box", "integers"])
-def test_a_solid_goes_onto_the_plane(kind):
+@pytest.mark.parametrize("most", [0, 4000])
+def test_a_solid_goes_onto_the_plane_by_all_pairs_or_by_neighbours(kind, most, monkeypatch):
+    def project(P):
+        return set_of(projection.first_coordinates(form_of(P), 2), Polytope)
+
+    monkeypatch.setattr(projection_methods, "_MOST_PAIRS_IN_PLANE", most)
+    assert_is_projection(*rows_of(kind, 3, 1), 2, 1, project)
     assert_is_projection(*rows_of(kind, 3, 1), 2, 1)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from statistics import median_high, median_low
 
@@ -514,7 +515,17 @@ def is_quick_to_list(form: Form) -> bool:
 
 
 def first_coordinates(form: Form, dim: int) -> Form:
-    """The projection onto the first `dim` axes."""
+    """The projection onto the first `dim` axes, for a caller that goes on to its facets."""
+    # For two states and one input, eliminating at once saves a third of a controller's design.
+    if isinstance(form, Halfspaces) and (form.dim, dim) == (3, 2) and _is_solid(form):
+        assert form.interior is not None
+        inner, polar, _ = form.interior
+        split = _split(inner.origin[:2], inner.basis[:2], inner.roundoff[:2], inner.units[:2])
+        if split is not None:
+            frame, axes = split
+            with suppress(SolverError):
+                found = eliminate(polar @ axes.T, 2, frame.local_roundoff)
+                return _placed(frame, *found, frame.roundoff)
     return form.image(np.eye(dim, form.dim), np.zeros(dim))
 
 
@@ -563,8 +574,11 @@ def _has_few_vertices(form: Projection) -> bool:
     most = traced * (_LISTED_PER_TRACED if form.dim > 2 else _LISTED_PER_TRACED_IN_PLANE)
     if _source_estimate(form) > min(most, limits.limit("vertices")) or form.is_empty:
         return False
-    source = form.source
-    return not source.is_empty and source.is_bounded and source.frame.is_full
+    return _is_solid(form.source)
+
+
+def _is_solid(rows: Halfspaces) -> bool:
+    return not rows.is_empty and rows.is_bounded and rows.frame.is_full
 
 
 def _source_estimate(form: Projection) -> int:

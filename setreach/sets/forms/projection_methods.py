@@ -100,6 +100,11 @@ def _start(form: Form, tilt: Array | None, first: Array | None = None) -> tuple[
 # that is fitted to vertices is not: over many steps, its error grows until it splits in several.
 
 
+# In the plane, trying this many pairs is quicker than asking Qhull which rows are neighbours.
+_MOST_PAIRS_IN_PLANE = 4_000
+_COMPASS = np.array([[math.cos(k * math.pi / 6), math.sin(k * math.pi / 6)] for k in range(12)])
+
+
 def eliminate(polar: Array, dim: int, roundoff: float) -> tuple[Array, Array, Array]:
     """The vertices, and the facets as normals and offsets, of a projection onto the first axes.
 
@@ -121,6 +126,11 @@ def _without_last_axis(polar: Array, roundoff: float) -> tuple[Array, Array]:
     A pair of rows goes by the number upper * len(polar) + lower.
     """
     slopes = np.where(np.abs(polar[:, -1]) > NEGLIGIBLE / 10, polar[:, -1], 0.0)
+    above = np.flatnonzero(slopes > 0)
+    below = np.flatnonzero(slopes < 0)
+    if polar.shape[1] == 3 and len(above) * len(below) <= _MOST_PAIRS_IN_PLANE:
+        pairs = (above[:, None] * len(polar) + below).ravel()
+        return _reduced(_outer_points(_combined_rows(polar, slopes, pairs)), roundoff)
     pairs = _neighbours(polar, slopes)
     allowed = 10 * max(NEGLIGIBLE, roundoff)
     while True:
@@ -137,6 +147,16 @@ def _combined_rows(polar: Array, slopes: Array, pairs: Indices) -> Array:
     upper, lower = (polar.take(rows, axis=0) for rows in np.divmod(pairs, len(polar)))
     share = upper[:, -1:] / (upper[:, -1:] - lower[:, -1:])
     return np.concatenate([polar[slopes == 0], (1 - share) * upper + share * lower])[:, :-1]
+
+
+def _outer_points(points: Array) -> Array:
+    """The points in the plane, less those within the polygon of a few extreme ones."""
+    extreme = list(dict.fromkeys((_COMPASS @ points.T).argmax(axis=1).tolist()))
+    ring = [*extreme, extreme[0]]
+    normals = np.diff(points[ring], axis=0)[:, ::-1] * [1.0, -1.0]
+    heights = normals @ points.T
+    offsets = heights[np.arange(len(extreme)), extreme]
+    return points.compress((heights >= offsets[:, None]).any(axis=0), axis=0)
 
 
 def _reduced(polar: Array, roundoff: float) -> tuple[Array, Array]:
