@@ -110,7 +110,7 @@ def test_a_script_runs_once_may_fork_and_leaves_no_orphan_when_killed(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import os, threading\n"
-        "from setreach.numerics import worker\n"
+        "from setreach.runtime import worker\n"
         "child = worker.run(os.getpid)\n"
         "if not os.fork():\n"
         "    os._exit(len(worker._idle))\n"

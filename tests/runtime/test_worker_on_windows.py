@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="test_worker.py 
 CHILD = """
 import sys; sys.path[:] = sys.argv[1:]
 import faulthandler, importlib, os, signal
-from setreach.numerics import worker
+from setreach.runtime import worker
 
 def in_32_bits_of_milliseconds(seconds, start=faulthandler.dump_traceback_later, **options):
     if 1000 * seconds >= 2**32 - 1:
