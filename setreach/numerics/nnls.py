@@ -46,7 +46,7 @@ def least_distance(A: Array, b: Array, distance: float) -> tuple[Array, Mask]:
     If there is no such y, the one returned breaks a row.
     """
     active = nonnegative_fit(*least_distance_system(A, b / distance))[0] > 0
-    return np.linalg.lstsq(A[active], b[active], rcond=None)[0], active
+    return np.linalg.lstsq(A[active], b[active], rcond=None)[0].astype(float), active
 
 
 def least_distance_system(A: Array, b: Array) -> tuple[Array, Array]:

@@ -272,8 +272,8 @@ class ParametricQP:
 
     These six arrays are attributes. Parallel rows are joined, and an absent end is infinite. With
     z = best p + root y the cost is a multiple of |y|², so the solver only looks for the shortest y.
-    Rows, variables and parameters are of size about 1.
-    It keeps no state, and so may be shared by threads.
+    Rows, variables and parameters are of size about 1. It keeps no state, and so may be shared by
+    threads.
 
     Args:
         hessian: Positive semidefinite. Directions that it does not weigh get a little curvature.
