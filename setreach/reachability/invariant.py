@@ -125,9 +125,8 @@ def _follow_rows(admissible: Halfspaces, pre: Step, steps: int) -> Halfspaces | 
         cuts = excess > NEGLIGIBLE * widths
         if not cuts.any():
             return current.minimal
-        if (
-            has_room and (excess <= NEARLY_SETTLED * widths).all()
-        ):  # it may settle only in the limit
+        # The iteration may settle only in the limit, so it is finished with a margin.
+        if has_room and (excess <= NEARLY_SETTLED * widths).all():
             found = shrink_to_invariant(current.minimal, pre, steps - step)
             # A set that is invariant with nothing to spare does not survive a margin.
             if has_room := found is None or not found.is_empty:

@@ -110,7 +110,8 @@ def maximal_invariant_rows(
         on_step: Is called after each step, with the number of rows so far.
     """
     G, g = steady or (np.zeros((len(h), 0)), np.zeros(len(h)))
-    kept = np.column_stack([0 * H, G, g])[: len(g) if steady else 0]  # each row ends in its bound
+    # Each row is on (e, θ), and ends in its bound. Those on θ alone never change.
+    kept = np.column_stack([0 * H, G, g]) if steady else np.zeros((0, len(A_K) + 1))
     is_free = np.isinf(radius)
     next_check = 1
     for k, power in enumerate(powers(A_K)):

@@ -38,7 +38,8 @@ SIZE_WITHOUT_NOISE = 0.01
 _WIDE_UP_TO = 0.12  # a wide terminal set is cut back to this share of X, where it can be
 _LEAST_ASPECT = 0.05  # an axis that the noise does not reach gets this share of the widest one
 _MOST_SHARE = 0.99  # a gain must leave some of X and U for steering
-_HOPELESS_SHARE = 100
+_HOPELESS_SHARE = 100  # of a constraint, past which the series of a slow gain is given up
+_MOST_ROUNDS = 50  # in which a box and its model error grow
 _SAME_SHARE = 1.001  # as closely as the series of R_∞ is summed
 _MOST_ROWS_WITH_TAIL = 3000
 
@@ -142,10 +143,13 @@ def _box_under(model: ScaledProblem, given: Array | None, widening: float, gain:
     A_K = model.A - model.B @ K
     h_R, G = minimal_invariant_support(model.support, A_K, H, _HOPELESS_SHARE * h)
     error = np.zeros(n) if given is None else given
-    for _ in range(50 if (h > 0).all() and np.isfinite(h_R).all() else 0):
+    unfit = _Box(gain, np.full(n, np.inf), error, np.inf)
+    if (h <= 0).any() or np.isinf(h_R).any():
+        return unfit
+    for _ in range(_MOST_ROUNDS):
         reach = h_R + G @ (error / model.units)
         radius = _box_around(model.problem, np.maximum(reach[:n], reach[n : 2 * n]), widening)
-        is_hopeless = (radius > 10).any()
+        is_hopeless = (radius > 10).any()  # times X
         radius += 2 * G[:n] @ (INVARIANCE_MARGIN * radius)
         needed = model.problem.local_error(gain, radius * model.units) if given is None else given
         if (needed <= error).all():
@@ -154,7 +158,7 @@ def _box_under(model: ScaledProblem, given: Array | None, widening: float, gain:
         if is_hopeless:
             break
         error = 1.02 * np.maximum(needed, error)
-    return _Box(gain, np.full(n, np.inf), error, np.inf)
+    return unfit
 
 
 def _box_around(problem: Problem, smallest: Array, widening: float) -> Array:

@@ -151,7 +151,8 @@ class SetTheoreticMPC(Controller):
             None if template is None else _checked_template(template, n + m),
         )
 
-        # The band is the terminal set, which depends on neither the horizon nor the weights.
+        # `explained` only words a failure or a wide band, by trying the `plain` design. The band is
+        # the terminal set, which depends on neither the horizon nor the weights.
         plain = partial(SetTheoreticMPC, horizon=1, setpoint=setpoint)
         tuning = {"K": K, "terminal": terminal, "template": template}
         tuning["method"] = None if method == "auto" else method
@@ -290,18 +291,21 @@ def _built(
     options: RoscOptions, methods: list[str], progress: bool | None
 ) -> tuple[RoscFamily, str]:
     """The family of the first method that finds one, and that method."""
-    kind = METHODS[methods[0]]
     problem = options.problem
     unit = "step" if options.horizon is None else "set"
-    with (
-        suppress(*([InfeasibleError] if methods[1:] else [])),
-        Progress("Designing", options.horizon, progress, unit=unit, cheaper=kind.cheaper) as bar,
-    ):
-        family = kind.build(options, bar)
-        if problem.Q.any() and not problem.drifts:
-            family.settling = family.design_settling()
-        return family, methods[0]
-    return _built(options, methods[1:], progress)
+    for method in methods:
+        kind = METHODS[method]
+        bar = Progress("Designing", options.horizon, progress, unit=unit, cheaper=kind.cheaper)
+        try:
+            with bar:
+                family = kind.build(options, bar)  # the offline part of Algorithm 1
+                if problem.Q.any() and not problem.drifts:
+                    family.settling = family.design_settling()
+            break
+        except InfeasibleError:
+            if method == methods[-1]:
+                raise
+    return family, method
 
 
 def _methods_to_try(method: str, states: int, has_template: bool, has_horizon: bool) -> list[str]:

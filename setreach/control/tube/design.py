@@ -1,4 +1,7 @@
-"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001). Start at `design_tube`."""
+"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001). Start at `design_tube`.
+
+The labels (T1) to (T7) are those of the manual's page on the method.
+"""
 
 from __future__ import annotations
 
@@ -115,7 +118,7 @@ def _design(
 ) -> tuple[ScaledProblem, Design]:
     N = options.horizon
 
-    # The gain, and the steady state nearest to the set point that leaves room for R_∞.
+    # (T1) to (T4): the gain, and the nearest steady state that leaves room for R_∞.
     chosen = choose_gain(problem, options, progress)
     invariant = True
     if options.terminal is not None:
@@ -130,7 +133,7 @@ def _design(
     basis = chosen.model.equilibria[1] if options.tracking else np.zeros((n + m, 0))
     steady_bounds = model.bounds - chosen.tightening - options.steady_margin
 
-    # The terminal set {H_T s <= h_T} and the terminal weight.
+    # (T5) and (T6): the terminal set {H_T s <= h_T} and the terminal weight.
     if options.terminal is None:
         tail, H_T, h_T = _terminal_set(model, K, basis, steady_bounds, options, progress)
     else:
@@ -138,7 +141,7 @@ def _design(
         H_T, h_T = scaled_rows(model, options.terminal)
     P, is_lqr = _terminal_weight(model, Q, R, K, options.P)
 
-    # Step k must leave room for R_k. The safety filter needs plans of N + 1 steps.
+    # (T7): step k must leave room for R_k. The safety filter needs plans of N + 1 steps.
     stage_bounds, end_bounds = tighten(model, K, H_T[:, :n], h_T, N + 1, progress)
 
     # Margins against the solver's tolerance. A given set may be flat, so its own are in proportion.

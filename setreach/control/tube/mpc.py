@@ -151,9 +151,7 @@ class TubeMPC(Controller):
         n = system.n_states
         m = system.n_inputs
         dynamics = dynamics_of(system)
-        wanted, named = self._stacked(
-            self.setpoint if setpoint is None else setpoint, self.setpoint
-        )
+        wanted, named = self._stacked(setpoint)
         terminal = None if terminal is None else self._sensing.terminal(terminal, U)
         options = DesignOptions(
             as_count(horizon, "horizon", 1),
@@ -187,6 +185,8 @@ class TubeMPC(Controller):
                     "No plan ends in this terminal set under every model and disturbance. Pass a "
                     "larger one, or leave it out to have one found."
                 )
+
+        # The design is done. The rest only warns.
         if not tube.invariant:
             warnings.warn(_NOT_INVARIANT, stacklevel=2)
         if setpoint is not None or not tracking:
@@ -210,6 +210,7 @@ class TubeMPC(Controller):
                     warn_if_wide(limit_set, X, system.state_names, name, self._cause_of_width)
 
     def _may_be_wide(self) -> bool:
+        """A cheap bound, which spares most designs from building their band."""
         widths = self._sets.outer_widths()[: self.X.dim]
         V = self._sensing.V
         noise = 0.0 if V is None else np.ptp(V.bounds(), axis=0)
@@ -227,7 +228,7 @@ class TubeMPC(Controller):
         named: Mask,
         given: Sequence[Any],
     ) -> None:
-        """`given` holds Q, R, P and K in the user's units, or None for those that were chosen."""
+        """Build the QP. `given` holds the user's Q, R, P and K, or None where one was chosen."""
         self._planner = Planner(model, tube, self._inputs)
         self._sets = TubeFamily(self._planner, terminal)
         self._named = named
@@ -381,10 +382,11 @@ class TubeMPC(Controller):
             raise fixed_setpoint()
         return None
 
-    def _stacked(self, setpoint: ArrayLike, default: Array) -> tuple[Array, Mask]:
+    def _stacked(self, setpoint: ArrayLike | None) -> tuple[Array, Mask]:
         """A first guess of the steady state, and the entries of it that the set point names."""
-        wanted, named = _checked_setpoint(setpoint, self._sensing.size)
-        guess = self._sensing.at_rest(np.where(named, wanted, default), self.U)
+        given = self.setpoint if setpoint is None else setpoint
+        wanted, named = _checked_setpoint(given, self._sensing.size)
+        guess = self._sensing.at_rest(np.where(named, wanted, self.setpoint), self.U)
         return guess, self._sensing.padded(named, False)
 
     def to_saved(self) -> dict[str, Any]:

@@ -4,8 +4,9 @@
     subject to  v_k = -K s_k + c_k,    s_(k+1) = A s_k + B v_k,    s_0 = the measured state,
                 (s_k, v_k) in the tightened X × U,    s_N in the tightened terminal set.
 
-The states are eliminated, which leaves the variables z = (c_0, ..., c_(N-1), θ, η), and the
-parameter p = (s_0, the wanted θ). In plain regulation θ and η have no entries.
+These are (T8) to (T10) of the manual's page on the method. The states are eliminated, which leaves
+the variables z = (c_0, ..., c_(N-1), θ, η), and the parameter p = (s_0, the wanted θ). In plain
+regulation θ and η have no entries.
 
 - With tracking, the plan is about the steady pair (s̄, v̄) = basis θ (Limon et al., 2008). Then
   v_k = v̄ - K (s_k - s̄) + c_k, and the distance of θ from the wanted one is penalised.
@@ -76,7 +77,7 @@ class Planner:
         """The scaled gain that the law has where no constraint is active."""
 
     def constraints(self, steps: int) -> tuple[Array, Array]:
-        """Rows on [s_0; z] and their bounds, for plans of the horizon or of one step more."""
+        """(T9): rows on [s_0; z] and their bounds, for plans of the horizon or of one step more."""
         model = self.model
         design = self.design
         n = model.n
@@ -105,7 +106,7 @@ class Planner:
         return np.hstack([self.design.K, np.eye(self.model.m)]) @ self.design.basis
 
     def _cost(self) -> tuple[Array, Array]:
-        """The cost as (z - best p)' hessian (z - best p), up to a term in p alone."""
+        """(T10): the cost as (z - best p)' hessian (z - best p), up to a term in p alone."""
         design = self.design
         n, m = self.model.B.shape
         N = self.horizon
@@ -149,7 +150,7 @@ class Planner:
         *,
         persist: bool = True,
     ) -> Array | None:
-        """The first input of the best plan, or None if there is no plan."""
+        """(T11): the first input of the best plan, or None if there is no plan."""
         p = self.parameter(x, target)
         if p is None or (step := self.qp.step(p, warm, persist=persist)) is None:
             return None
