@@ -42,7 +42,8 @@ def state_sizes(
         reach += np.abs(moved).sum(axis=1)
         moved = A @ moved / growth
     is_bounded = (radius > 0) & (radius < np.inf)
-    bounded = np.where(reach > ROUNDOFF * radius, np.minimum(radius, most * reach), radius)
+    is_moved = reach > ROUNDOFF * np.minimum(radius, reach.max())
+    bounded = np.where(is_moved, np.minimum(radius, most * reach), radius)
     sizes = np.where(is_bounded, bounded, reach)
     # A state that nothing moves and nothing bounds takes its size from those that it moves.
     for _ in range(int((sizes == 0).sum())):

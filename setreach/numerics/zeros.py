@@ -144,6 +144,12 @@ def given_matrix(matrix: Array, sizes: Sizes, *, may_refuse: bool = True) -> Arr
     return _unless_they_show(matrix, np.where(is_faint, 0.0, matrix), sizes(), may_refuse)
 
 
+def doubtful_terms(matrix: Array, sizes: Sizes) -> Array:
+    """For each row, by how much the round-off in the matrix's zeros can move the set's image."""
+    plain = given_matrix(matrix, sizes, may_refuse=False)
+    return np.zeros(len(matrix)) if plain is matrix else np.abs(matrix - plain) @ sizes()
+
+
 def _has_entry_up_to(entries: Array, size: float) -> bool:
     """Whether there is anything to judge. This quick look spares most arrays the rest."""
     is_found = np.count_nonzero(entries > size) < np.count_nonzero(entries)

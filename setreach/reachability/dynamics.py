@@ -207,7 +207,7 @@ class Dynamics:
             is_needed |= more_b < -np.abs(rows.H) @ of_W
             more_A, more_b = more_A[is_needed], more_b[is_needed]
         A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
-        return Halfspaces.given(A, b, base.Ae, base.be, roundoff)
+        return Halfspaces(A, b, base.Ae, base.be, roundoff)
 
     def _roundoff_of(self, base: Halfspaces, rows: RobustRows) -> Array:
         """The round-off of subtracting W, on the axes of `base`. It can leave a flat set.

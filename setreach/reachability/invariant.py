@@ -240,7 +240,7 @@ def shrink_to_invariant(
         if margin:
             return margin * half_widths
         # A margin that nobody asked for must not take away an equilibrium at the origin.
-        return is_finishing * _LIMIT_MARGIN * np.minimum(half_widths, np.abs(b))
+        return is_finishing * np.minimum(_LIMIT_MARGIN * half_widths, np.abs(b))
 
     current, is_finishing = start, False
     for _ in range(steps):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import DataError, DimensionError, InexactError, UnboundedError
 from ..numerics.arguments import as_array, as_matrix, as_positive
 from ..numerics.arrays import Array, read_only
+from ..numerics.zeros import doubtful_terms
 from ..reachability.dynamics import checked_set, set_or_point
 from ..reachability.estimation import Coefficients, by_facets, corrected, predicted
 from ..runtime import limits
@@ -169,7 +170,10 @@ class SetEstimator:
         if np.isnan(values).all():
             return self._estimate
         with budget("This update", _CHEAPER):
-            found = corrected(self._estimate, self._C, self._sensor_errors, values.ravel())
+            errors = self._sensor_errors
+            if (doubt := doubtful_terms(self._C, form_of(self._estimate).sizes)).any():
+                errors = errors.widened(doubt)
+            found = corrected(self._estimate, self._C, errors, values.ravel())
             if found is None:
                 raise self._contradiction(values.ravel())
             return self._keep(found)
@@ -202,11 +206,12 @@ class SetEstimator:
         given = plant.inputs_or_point(u, "u")
         with budget("This prediction", _CHEAPER):
             inputs = _NO_INPUT if given is None else self._coefficients(given, "u")
-            error = np.zeros(plant.n_states)
+            error = doubtful_terms(plant.A, form_of(states).sizes)
+            error += doubtful_terms(plant.B, lambda: inputs.magnitude)
             if not plant.is_known:
                 ends = [states.bounds()] if given is None else [states.bounds(), given.bounds()]
                 lower, upper = np.hstack(ends)
-                error = plant.model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
+                error += plant.model_error((lower + upper) / 2, np.diag(upper - lower) / 2)
             with np.errstate(over="ignore", invalid="ignore"):
                 following = predicted(states, plant.A, plant.B, inputs, self._disturbances, error)
                 if not np.isfinite(form_of(following).scale.radius ** 2).all():

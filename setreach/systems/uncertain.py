@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError
-from ..matrix_sets import MatrixSet, matrix_form_of
+from ..matrix_sets import MatPolytope, MatrixSet, MatZonotope, matrix_form_of
 from ..numerics.arguments import as_count, as_positive, as_vector, as_weight
 from ..numerics.arrays import Array
+from ..numerics.zeros import given_matrix
 from ..reachability import Dynamics, SetSequence, controllable, invariant
 from ..reachability.dynamics import checked_disturbances, skipping_inputs, zonotope_if_box
 from ..reachability.feedback import lqr_gain, spectral_radius, steady_input
@@ -155,8 +156,9 @@ class UncertainSystem(Value):
         base = self._dynamics.state_input_set(X, U)
         if target.is_empty():
             return Polytope.empty(base.dim)
-        rows = self._dynamics.rows_into(*controllable.target_rows(target))
-        return set_of(self._dynamics.restrict(base, rows), Polytope)
+        plant = self._without_roundoff(target, U, X)
+        rows = plant.rows_into(*controllable.target_rows(target))
+        return set_of(plant.restrict(base, rows), Polytope)
 
     def pre(
         self, target: ConvexSet, U: ConvexSet | None = None, X: ConvexSet | None = None
@@ -271,6 +273,7 @@ class UncertainSystem(Value):
         target = plant.checked_states(target, "target")
         U = plant.inputs_if_any(U)
         X = None if X is None else plant.checked_states(X, "X")
+        plant = self._without_roundoff(target, U, X)
         forms = method(plant, target, U, X, as_count(steps, "steps"))
         sets = [target, *(set_of(form, Polytope) for form in forms)]
         return SetSequence(sets, backward=True, state_names=self.state_names)
@@ -496,9 +499,11 @@ class UncertainSystem(Value):
             (array([-2.]), array([2.]))
         """
         gain, X = skipping_inputs(self.n_inputs, K, X)
-        plant = self._dynamics
-        K = plant.checked_gain(gain)
+        X = self._dynamics.checked_states(X, "X")
+        U = None if U is None else self._dynamics.checked_inputs(U)
+        K = given_matrix(self._dynamics.checked_gain(gain), form_of(X).sizes, may_refuse=False)
         margin = _checked_margin(margin)
+        plant = self._without_roundoff(X, U, X)
         constant = np.zeros(self.n_inputs)
         if setpoint is not None:
             constant = self._feedforward(K, setpoint, U)
@@ -507,9 +512,9 @@ class UncertainSystem(Value):
         if spectral_radius(A + B @ K) < 1 < spectral_radius(A - B @ K):
             message = "Only -K stabilises the plant: gains mean u = -K x here, unlike in MPT3."
             warnings.warn(message, stacklevel=2)
-        admissible = form_of(self._dynamics.checked_states(X, "X")).halfspaces
+        admissible = form_of(X).halfspaces
         if U is not None:
-            H, h = form_of(self._dynamics.checked_inputs(U)).halfspaces.inequalities
+            H, h = form_of(U).halfspaces.inequalities
             admissible = admissible.with_rows(-H @ K, h - H @ constant)
         return set_of(invariant.largest_invariant(plant, K, admissible, margin), Polytope)
 
@@ -544,11 +549,43 @@ class UncertainSystem(Value):
         """
         if self._dynamics.inputs_if_any(U) is None:
             return self.maximal_invariant_set(X=X, margin=margin)
-        plant = self._dynamics
-        states = form_of(plant.checked_states(X, "X")).halfspaces
-        inputs = form_of(plant.checked_inputs(U)).halfspaces
+        X = self._dynamics.checked_states(X, "X")
+        U = self._dynamics.checked_inputs(U)
+        plant = self._without_roundoff(X, U, X)
+        states = form_of(X).halfspaces
+        inputs = form_of(U).halfspaces
         margin = _checked_margin(margin)
         return set_of(invariant.largest_control_invariant(plant, states, inputs, margin), Polytope)
+
+    def _without_roundoff(
+        self, target: ConvexSet, U: ConvexSet | None, X: ConvexSet | None
+    ) -> Dynamics:
+        """The plant for a step from X into the target, without the round-off in its zeros.
+
+        Only the sets tell that from a weak coupling, so the model itself stays as it was given.
+        """
+        plant = self._dynamics
+        models = self.models
+        if plant.learnt_as or not isinstance(models, MatZonotope | MatPolytope):
+            return plant
+
+        def sizes() -> Array:
+            after = form_of(target).sizes()
+            before = after if X is None else np.maximum(after, form_of(X).sizes())
+            inputs = np.zeros(self.n_inputs) if U is None else form_of(U).sizes()
+            return np.concatenate([before, inputs, [1.0] * plant.has_offset, after])
+
+        # Each row of x+ = M z is judged as a whole, with the next state as one of its terms.
+        rows = np.hstack([np.abs(models.bounds()).max(axis=0), np.eye(self.n_states)])
+        with budget("Sizing the sets", "use simpler sets"):
+            is_kept = (given_matrix(rows, sizes, may_refuse=False) == rows)[:, : models.shape[1]]
+        if is_kept.all():
+            return plant
+        if isinstance(models, MatZonotope):
+            models = MatZonotope(models.center * is_kept, models.generators * is_kept)
+        else:
+            models = MatPolytope(models.vertices() * is_kept)
+        return Dynamics(models, self.W, plant.has_offset)
 
 
 def name_signals(

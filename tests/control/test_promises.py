@@ -28,6 +28,15 @@ from tests.control.monitored import passes
 from tests.plants import box, chain, named_plant
 
 
+def test_a_stand_in_for_infinity_does_not_blind_the_monitor():
+    plant = LinearSystem([[0.5]], [1], Polytope.box([-0.01], [0.01]))
+    loop = TubeMPC(
+        plant, Polytope.box([-1e20], [1e20]), Polytope.box([-1], [1]), 5, Q=1, R=1
+    ).start()
+    loop(loop([0.0]) + 0.5)
+    assert not loop.guaranteed
+
+
 def test_a_step_beyond_the_models_is_flagged_or_was_allowed_for():
     found = sum(map(monitored.findings, range(6)), Counter())
     assert not monitored.faults(found) and found.keys() >= {*monitored.KINDS, "beyond and flagged"}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from setreach import LinearSystem, Polytope
+from setreach import LinearSystem, MatPolytope, MatZonotope, Polytope, SetEstimator, UncertainSystem
 from tests.reachability.integrators import Case, box_rows, reach_of_plans, run_case
 
 
@@ -44,6 +44,42 @@ def test_sets_that_grow_long_and_thin():
 def test_the_control_invariant_set_keeps_an_equilibrium_on_its_edge():
     plant = LinearSystem([[0, 0.9], [0.5, 0.5]], [1, -1])
     assert [0, 0] in plant.maximal_control_invariant_set(Polytope.box([0, -5], [3, 3]), box(1))
+
+
+def test_a_facet_that_only_tends_to_the_origin_ends_there():
+    plant, U = LinearSystem([[1.05]], [-0.05]), Polytope.box([0], [1])
+    lower, upper = plant.maximal_control_invariant_set(Polytope.box([-1], [2]), U).bounds()
+    assert lower == 0 and upper == pytest.approx([1], abs=1e-6)
+
+
+@pytest.mark.parametrize("zero", [6e-17, -6e-17])
+def test_roundoff_in_the_zeros_of_a_model(zero):
+    half_plane = Polytope.box([-1, 0], [1, 1])
+    plant = LinearSystem([[0.5, 0], [zero, 0]])
+    assert plant.maximal_invariant_set(half_plane) == half_plane
+
+    center, spread = np.array([[-1, 0, 1], [0, zero, -1]]), np.array([[0, 0.05, 0], [0, 0, 0]])
+    target, U = Polytope.box([-2, -2], [2, 0]), Polytope.box([0], [1])
+    for models in (MatZonotope(center, [spread]), MatPolytope([center - spread, center + spread])):
+        # |u - x + d y| <= 2 for all |d| <= 0.05, and x can cancel u.
+        lower, upper = UncertainSystem(models, None).pre(target, U).bounds()
+        assert [lower[1], upper[1]] == pytest.approx([-40, 40])
+
+
+def test_a_weak_coupling_of_a_model_survives_between_axes_that_are_1e12_apart():
+    states = LinearSystem([[1, 1e-16], [0, 0]], [0, 1]).pre(box(1e-6, 1e6), box(1e6))
+    assert [1e-6, 1e6] not in states and [1e-6, -1e6] in states
+
+
+@pytest.mark.parametrize("zero", [6e-17, -6e-17])
+def test_an_estimator_allows_for_roundoff_in_its_matrices(zero):
+    for A, C in ([[1, 0.5], [-0.5, 0]], [[1, zero]]), ([[1, zero], [-0.5, 1]], [[0, 1]]):
+        estimator = SetEstimator(LinearSystem(A, [-1, zero]), C, None, box(0, 2))
+        x = np.array([0, -2.0])
+        for u in (0, 1, 1, 1):
+            assert x in estimator.update(np.round(C) @ x)
+            x = np.round(A, 3) @ x - [u, 0]
+            assert x in estimator.predict([u])
 
 
 @pytest.mark.parametrize("first", range(0, 100, 25))

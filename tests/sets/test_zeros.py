@@ -102,6 +102,18 @@ def test_an_axis_that_may_be_roundoff_or_meant_is_refused(build):
         build()
 
 
+def test_the_image_of_a_very_long_segment_holds_both_readings():
+    image = TURN @ Zonotope.box([0, 0], [1e12, 0])
+    assert [0, 1e12] in image and [1e12 * COS, 1e12] in image and [1e-3, 1e12] not in image
+
+
+def test_a_mode_that_dies_within_a_step_is_no_reason_to_refuse():
+    A = np.array([[np.exp(-35), 0], [0.01, 0.4]])
+    states = Polytope.box([-1e7, -1e7], [1e7, 1e7])
+    following = LinearSystem(A, [0, 1]).post(states, Polytope.box([-1], [1]))
+    assert following.bounds()[1] == pytest.approx(A @ [1e7, 1e7] + [0, 1], rel=1e-12, abs=0)
+
+
 @pytest.mark.parametrize("infinity", [1e9, 1e12, 1e15, 1e20, 1e30])
 def test_remote_bounds_on_some_axes_change_nothing(infinity):
     octahedron = Polytope(list(itertools.product([1, -1], repeat=3)), np.ones(8))
