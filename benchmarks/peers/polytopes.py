@@ -1,7 +1,7 @@
 """Queries on polytopes. Each call starts from plain arrays.
 
-Single small queries have no goal: they take under a millisecond, much of it Python's overhead and
-the checks that flat and degenerate sets need. Drake's intersection only stacks the rows.
+Single small queries have no goal: they take a millisecond or less, much of it Python's overhead
+and the checks that flat and degenerate sets need. Drake's intersection only stacks the rows.
 """
 
 from functools import partial
