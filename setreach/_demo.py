@@ -26,7 +26,7 @@ _STEPS = 20
 _COMPARED_SET = 5
 
 
-class Design(NamedTuple):
+class Contender(NamedTuple):
     """A controller, its run on the true plant, and how the figures show them."""
 
     name: str
@@ -36,7 +36,7 @@ class Design(NamedTuple):
     marker: str
 
 
-def design_controllers() -> list[Design]:
+def design_controllers() -> list[Contender]:
     """From the known model, by the paper's method, and by the defaults; the last two share data."""
     invariant = PLANT.minimal_invariant_set(PLANT.lqr(), alpha=0.6)
     known = SetTheoreticMPC(PLANT, X, U, 5, terminal=invariant)
@@ -48,9 +48,9 @@ def design_controllers() -> list[Design]:
     )
     default = SetTheoreticMPC(DataDrivenSystem(data, W), X, U, 5)
 
-    def tried(name: str, mpc: SetTheoreticMPC, color: str, dashes: str, marker: str) -> Design:
+    def tried(name: str, mpc: SetTheoreticMPC, color: str, dashes: str, marker: str) -> Contender:
         run = mpc.simulate(PLANT, START, _STEPS, rng=0)
-        return Design(name, mpc, run, {"color": color, "linestyle": dashes}, marker)
+        return Contender(name, mpc, run, {"color": color, "linestyle": dashes}, marker)
 
     return [
         tried("known model", known, palette.BLACK, "-", "o"),
@@ -59,11 +59,11 @@ def design_controllers() -> list[Design]:
     ]
 
 
-def comparison(designs: list[Design]) -> str:
+def comparison(designs: list[Contender]) -> str:
     """A table with a column for each design. Shares refer to the first."""
     best = designs[0].mpc.sets[_COMPARED_SET].volume()
 
-    def column(design: Design) -> dict[str, str]:
+    def column(design: Contender) -> dict[str, str]:
         mpc, run = design.mpc, design.run
         area = mpc.sets[_COMPARED_SET].volume()
         return {
@@ -87,7 +87,7 @@ def comparison(designs: list[Design]) -> str:
     )
 
 
-def sets_figure(designs: list[Design]) -> Figure:
+def sets_figure(designs: list[Contender]) -> Figure:
     """The paper's Figure 1, and beside it the same for the defaults."""
     known, *data_driven = designs
     figure = Figure(figsize=(11, 5), layout="constrained")
@@ -109,7 +109,7 @@ def sets_figure(designs: list[Design]) -> Figure:
     return figure
 
 
-def _draw_family(ax: Axes, design: Design) -> None:
+def _draw_family(ax: Axes, design: Contender) -> None:
     mpc, color = design.mpc, design.style["color"]
     label = f"{design.name}: $T^0$ to $T^{{{mpc.horizon}}}$"
     mpc.plot(ax=ax, fill=False, linewidth=0.7, label=label, **design.style)
@@ -117,7 +117,7 @@ def _draw_family(ax: Axes, design: Design) -> None:
     ax.plot(*design.run.x.T, color=color, marker=design.marker, markersize=4, label="its run")
 
 
-def inputs_figure(designs: list[Design]) -> Figure:
+def inputs_figure(designs: list[Contender]) -> Figure:
     """The paper's Figure 2: the set index and the input at each step."""
     figure = Figure(figsize=(7, 5), layout="constrained")
     index, inputs = figure.subplots(2, sharex=True)

@@ -13,7 +13,7 @@ from ..numerics.arrays import Array, row_norms, unit_rows
 from ..numerics.lp import Program
 from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..reachability.dynamics import Dynamics
-from ..reachability.feedback import require_stable
+from ..reachability.feedback import holding_input, require_stable, with_same_effect
 from ..sets import ConvexSet, Polytope, form_of
 from ..sets.forms import Halfspaces
 from ..systems import UncertainSystem, dynamics_of
@@ -326,20 +326,14 @@ def _radius(box: tuple[Array, Array]) -> Array:
 
 def _steady_input(B: Array, drift: Array, x: Array, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift, in units of X and U."""
-    u = _radius(U.bounds())
+    radius = _radius(U.bounds())
     H, h = _facets(U)
-    if not drift.any() and (h > 0).all():
-        return np.zeros(len(u))
-    B = B * u / x[:, None]
-    H = H * u
-    best: Array = np.linalg.lstsq(B, -drift / x, RELATIVE)[0].astype(float)
-    if (H @ best >= h).any():
-        # With more inputs than needed, another input may do the same from inside U.
-        same_effect = Polytope(H, h, B, B @ best)
-        if same_effect.is_empty():
-            return u * Polytope(H, h).nearest(best)
-        best = form_of(same_effect).frame.origin
-    return u * best + 0.0
+    u = holding_input(B, drift, x, radius)
+    if (H @ u < h).all():
+        return u
+    # With more inputs than needed, another input may do the same from inside U.
+    middle = with_same_effect(B, u, U)
+    return radius * Polytope(H * radius, h).nearest(u / radius) if middle is None else middle
 
 
 def _facets(constraint: ConvexSet) -> tuple[Array, Array]:

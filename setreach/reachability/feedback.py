@@ -148,12 +148,11 @@ def steady_input(dynamics: Dynamics, setpoint: Array, U: ConvexSet | None) -> Ar
         sizes = np.abs(dynamics.A) @ np.abs(setpoint) + np.abs(terms).sum(axis=1)
         units = _units_of_states(B, spread if spread.all() else sizes)
         effects, lengths = unit_rows(B.T / units)
-        fit, _, rank, _ = np.linalg.lstsq(effects.T, -drift / units, RELATIVE)
-        u = fit / lengths + 0.0
-        if U is not None and rank < len(u) and u not in U:
-            flat = Halfspaces(B[:0], np.zeros(0), B, B @ u)
-            same_effect = intersection(form_of(U), flat, implicit=False)
-            u = u if same_effect.is_empty else same_effect.frame.origin
+        u = holding_input(B, drift, units, 1 / lengths)
+        is_redundant = np.linalg.matrix_rank(effects, RELATIVE) < len(u)
+        if U is not None and is_redundant and u not in U:
+            middle = with_same_effect(B, u, U)
+            u = u if middle is None else middle
     pair = np.append(setpoint, u)
     explained = spread + dynamics.model_error(pair, 0 * pair[:, None])
     explained += _ROUNDING * (np.abs(terms).sum(axis=1) + np.abs(B) @ np.abs(u))
@@ -165,6 +164,18 @@ def steady_input(dynamics: Dynamics, setpoint: Array, U: ConvexSet | None) -> Ar
             stacklevel=4,
         )
     return u
+
+
+def holding_input(B: Array, drift: Array, state_units: Array, input_units: Array) -> Array:
+    """The least u that brings B u + drift nearest to zero, by least squares in these units."""
+    scaled = B * input_units / state_units[:, None]
+    return input_units * np.linalg.lstsq(scaled, -drift / state_units, RELATIVE)[0] + 0.0
+
+
+def with_same_effect(B: Array, u: Array, U: ConvexSet) -> Array | None:
+    """The middle of the inputs in U that do what u does; None if there is none."""
+    same_effect = intersection(form_of(U), Halfspaces(B[:0], np.zeros(0), B, B @ u), implicit=False)
+    return None if same_effect.is_empty else same_effect.frame.origin + 0.0
 
 
 def _units_of_states(B: Array, sizes: Array) -> Array:
