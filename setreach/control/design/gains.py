@@ -151,21 +151,21 @@ class Candidate(NamedTuple):
 def choose_gain(
     problem: Problem, options: DesignOptions, progress: Progress, *, refine: bool = True
 ) -> Candidate:
-    """The best tuning for all of this X. With `refine`, the model error may be bounded closely."""
+    """(T1) to (T4) in all of X. With `refine`, a tight fit is redone with a closer bound on E."""
     units = state_sizes(problem.system, problem.X, problem.U)
-    model = ScaledProblem(problem, units, problem.quick_model_error)
-    best = _search(model, options, progress)
+    model = ScaledProblem(problem, units, problem.quick_model_error)  # (T1)
+    best = _best_tuning(model, options, progress)
     is_tight = best.offset > 0 or best.tightening.max() > WORTH_A_CLOSER_BOUND
     if refine and model.error.any() and is_tight:
         error = problem.close_model_error
         progress.advance()
         if (error < model.error).any():
-            return _search(ScaledProblem(problem, units, error), options, progress)
+            return _best_tuning(ScaledProblem(problem, units, error), options, progress)
     return best
 
 
-def _search(model: ScaledProblem, options: DesignOptions, progress: Progress) -> Candidate:
-    """The weights and their LQR gain; or the given gain; or another, if LQR's leaves no room."""
+def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progress) -> Candidate:
+    """(T2): the weights and their LQR gain; or the given K; or another if LQR's leaves no room."""
     Q = None if options.Q is None else model.state_weight(options.Q)
     R = None if options.R is None else model.input_weight(options.R)
     K = None if options.K is None else model.gain(options.K)
@@ -189,7 +189,7 @@ def _search(model: ScaledProblem, options: DesignOptions, progress: Progress) ->
     if K is not None:
         return score(own.tuning._replace(K=K))
     if own.offset <= NOTICEABLE_OFFSET:
-        return own
+        return own  # the usual case: LQR's gain leaves room at the set point
     candidates = [own]
     for gain in fallback_gains(model):
         with suppress(LimitError):
@@ -200,7 +200,7 @@ def _search(model: ScaledProblem, options: DesignOptions, progress: Progress) ->
 
 
 def assess(model: ScaledProblem, options: DesignOptions, tuning: Tuning) -> Candidate:
-    """What R_∞ leaves of the constraints under this gain, and the steady state that fits in."""
+    """(T3) and (T4): what R_∞ takes off the constraints, and the steady state that fits in."""
     n = model.n
     band, tightening = limit_tightening(model, tuning.K)
     weighted = options.named & (tuning.Q.diagonal() > 0)

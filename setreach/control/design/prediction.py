@@ -18,7 +18,7 @@ from ...runtime import limits
 def condensed_constraints(
     A_K: Array, B: Array, stage: Array, end: Array, steps: int
 ) -> tuple[Array, Array]:
-    """The rows `stage` on each (s_k, c_k) and `end` on the last s, on s_0 and on all the c_k."""
+    """(T8): the rows `stage` on each (s_k, c_k) and `end` on s_N, as matrices on s_0 and on c."""
     n, m = B.shape
     size = n + steps * m
     entries = max((steps * len(stage) + len(end)) * size, (steps * m) ** 2)

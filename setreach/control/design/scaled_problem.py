@@ -24,14 +24,14 @@ from ..sizes import half_widths, state_sizes
 
 
 class ScaledProblem:
-    """s+ = A s + B v + d, with d in D and the constraints rows (s, v) <= bounds.
+    """(T1): s+ = A s + B v + d, with d in D, under the constraints rows @ [s; v] <= bounds.
 
     Here x = setpoint + units s and u = steady input + radius v, where `radius` holds the
-    half-widths of U. D is W about its centre, plus a box of half-widths `error` for the model
+    half-widths of U. D is W about its centre, plus the box E of half-widths `error` for the model
     error. The first `state_count` rows are those of X, and the others those of U.
 
-    This takes the set point to be an equilibrium. If it is none, either move to one with `about`,
-    or start from `with_drift`.
+    The set point is taken to be an equilibrium. If it is not, move to one with `about`, or start
+    from `with_drift`. Throughout the design, a variable named `model` is one of these problems.
     """
 
     def __init__(self, problem: Problem, units: Array, error: Array) -> None:
@@ -97,7 +97,7 @@ class ScaledProblem:
         return (FEASIBILITY_TOLERANCE, PLAN_MARGIN) if self.is_disturbed else (0.0, 2 * SOLVER)
 
     def closed_rows(self, K: Array) -> Array:
-        """The rows on s under v = -K s."""
+        """The rows of X and U on s alone, in the closed loop v = -K s."""
         return self.rows[:, : self.n] - self.rows[:, self.n :] @ K
 
     def stage_rows(self, K: Array) -> Array:

@@ -47,11 +47,11 @@ _MOST_ROWS_WITH_TAIL = 3000
 def largest_terminal_set(
     model: ScaledProblem, K: Array, basis: Array, steady_bounds: Array, tail: Tail, bar: Progress
 ) -> tuple[Array, Array]:
-    """Rows on (e, θ, η) from which the gain keeps the constraints for ever, and their bounds.
+    """(T5): H_T and h_T of the set from which the gain keeps the constraints for ever.
 
-    In plain regulation e is the state, and θ and η have no entries. With tracking, e is the state's
-    distance from the steady pair `basis` θ, which may be any within `steady_bounds`. A `tail`
-    corrects the gain, from its own state η.
+    In plain regulation the rows act on s, and the `loop` below is A_K. In general they act on
+    (s - s̄, θ, η): with tracking, the steady pair `basis` θ may be any within `steady_bounds`, and a
+    `tail` corrects the gain from its own state η.
     """
     n = model.n
     order = len(tail.loop)
@@ -113,7 +113,7 @@ class _Box(NamedTuple):
 def small_terminal_set(
     problem: Problem, K: Array | None, error: Array | None, widening: float
 ) -> Attempt:
-    """A small invariant set under K, or else under the LQR gain that takes up least of X and U.
+    """(S1): a small invariant set under K, or under the LQR gain that needs least of X and U.
 
     `error` bounds the model error; with None it is bounded over the set itself. `widening` is
     `TIGHT` or `WIDE`.
@@ -135,7 +135,7 @@ def small_terminal_set(
 
 
 def _box_under(model: ScaledProblem, given: Array | None, widening: float, gain: Array) -> _Box:
-    """A larger box has a larger model error, which needs a larger box. Both grow until they fit."""
+    """The box around R_∞. It and the model error within it enlarge each other until both fit."""
     n = model.n
     K = model.gain(gain)
     H = model.closed_rows(K)
@@ -147,7 +147,7 @@ def _box_under(model: ScaledProblem, given: Array | None, widening: float, gain:
     if (h <= 0).any() or np.isinf(h_R).any():
         return unfit
     for _ in range(_MOST_ROUNDS):
-        reach = h_R + G @ (error / model.units)
+        reach = h_R + G @ (error / model.units)  # the support of R_∞ along [I; -I; H], with E
         radius = _box_around(model.problem, np.maximum(reach[:n], reach[n : 2 * n]), widening)
         is_hopeless = (radius > 10).any()  # times X
         radius += 2 * G[:n] @ (INVARIANCE_MARGIN * radius)
@@ -173,7 +173,7 @@ def _box_around(problem: Problem, smallest: Array, widening: float) -> Array:
 
 
 def _invariant_part(problem: Problem, box: _Box) -> Halfspaces | None:
-    """The largest set within the box, X and U that is invariant with a margin."""
+    """(T5) within the box: the largest set in it, X and U that is invariant with a margin."""
     margin = INVARIANCE_MARGIN * box.radius * problem.state_radius
     model = ScaledProblem.with_drift(problem, box.error + margin)
     K = model.gain(box.K)

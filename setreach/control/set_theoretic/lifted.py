@@ -51,8 +51,8 @@ _Item = TypeVar("_Item")
 class LiftedFamily(RoscFamily):
     """The implicit sets, and the online search for the shortest plan.
 
-    Inside, a state is its distance from the set point in units of X, and a correction to the
-    feedback is in units of U.
+    `x` and `u` are in the user's units. `state` is the s of (T8), measured from the set point in
+    units of X, and a correction c to the feedback is in units of U.
     """
 
     cheaper = "pass K, so that only one gain is tried"
@@ -85,7 +85,7 @@ class LiftedFamily(RoscFamily):
         found = terminal_law(options.problem, options.terminal, options.K, horizon or 1)
         problem = found.problem
         terminal = found.terminal
-        if horizon is None:
+        if horizon is None:  # a trial family shows at which length the domain stops growing
             longest = longest_plan(problem.system.n_inputs)
             while longest > 1 and not found.fits(longest):
                 longest //= 2
@@ -94,80 +94,57 @@ class LiftedFamily(RoscFamily):
             horizon = lifted_horizon(problem, has_plan, longest, least, progress)
         return cls(problem, terminal, found.bounds(horizon, progress))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_by_length": {}}  # it is large, and quickly made again
+    def index(self, x: Array) -> int | None:
+        if (state := self._scaled(x)) is None:
+            return None
+        if self._is_terminal(state):
+            return 0
+        found = self._shortest(state)
+        return None if found is None else found.steps
 
-    def _has_plan(self, x: Array, steps: int) -> bool:
-        state = (x - self.problem.setpoint) / self.problem.state_radius
-        return steps >= self._fewest_steps(state) and self._search(state, steps).find()
+    def step(self, x: Array) -> tuple[int, Array] | None:
+        """(S5) and (S6): the index is the length of the shortest plan."""
+        found = self.advance(x)
+        return None if found is None else found[:2]
 
-    @cached_property
-    def _unsteered(self) -> tuple[Array, Array]:
-        """The end rows that inputs hardly move, and the most that each length leaves of them."""
-        plans = self._plans
-        moved = np.cumsum(plans.bound @ np.abs(plans.responses @ plans.end.rows.T), axis=0)
-        is_unsteered = moved[-1] < 1
-        left = self.tightened.end_slack[1:] + moved + DECISIVE
-        return plans.end.rows[is_unsteered], left[:, is_unsteered]
+    def advance(
+        self, x: Array, shifted: ShiftedPlan | None = None, *, roughly: bool = False
+    ) -> tuple[int, Array, PlanSearch | None] | None:
+        """Like `step`, but quicker if the last step's `shifted` plan holds. It also gives the plan.
 
-    def _fewest_steps(self, state: Array) -> int:
-        """No plan is shorter, as modes that no input moves take their own time to die out."""
-        rows, left = self._unsteered
-        if not len(rows):
-            return 1
-        is_possible = (self._plans.powers[1:] @ state @ rows.T <= left).all(axis=1)
-        return int(np.append(is_possible, True).argmax()) + 1
-
-    def model_error(self) -> Array:
-        return self.problem.close_model_error
-
-    def design_settling(self) -> Settling:
-        tightened = self.tightened
-        return Settling.of(self.problem, tightened.K, tightened.end_rows, tightened.end_slack[1])
-
-    @cached_property
-    def _steepest_cost(self) -> StepCost:
-        assert self.settling is not None
-        return self.settling.steepest(self.problem).cost
-
-    def to_saved(self) -> dict[str, Any]:
-        return {"terminal": self.terminal, "tube": self.tightened.to_saved()}
-
-    @classmethod
-    def from_saved(cls, problem: Problem, saved: Saved) -> LiftedFamily:
-        terminal = saved["terminal"].region(len(problem.A))
-        return cls(problem, terminal, PlanBounds.from_saved(problem, saved["tube"]))
-
-    def _length(self, steps: int) -> PlanLength:
-        if steps not in self._by_length:
-            bounds = np.append(self.tightened.stage_slack[:steps], self.tightened.end_slack[steps])
-            self._by_length[steps] = PlanLength(PlanRows(self._plans, steps), bounds)
-        return self._by_length[steps]
-
-    def _search(self, state: Array, steps: int) -> PlanSearch:
-        """The search for a plan of this length, from a state in X."""
-        guess = partial(self._estimates.plan, state, steps)
-        return PlanSearch(self._length(steps), state, self._state_count, guess)
-
-    def _scaled(self, x: Array) -> Array | None:
-        """None for a state so far away that scaling it could overflow."""
-        offset = x - self.problem.setpoint
-        return (
-            None if (np.abs(offset) > self._too_far).any() else offset / self.problem.state_radius
-        )
-
-    def _is_terminal(self, state: Array) -> bool:
-        return _holds(self._plans.end.rows, state)
+        For `roughly`, see `PlanSearch.cheapest`.
+        """
+        if (state := self._scaled(x)) is None:
+            return None
+        problem = self.problem
+        lower, upper = self.problem.input_box
+        u = feedback = problem.steady_input - self.tightened.K.dot(x - problem.setpoint)
+        if not self._is_terminal(state):
+            if (search := self._shortest(state, shifted)) is None:
+                return None
+            cheapest = self._cheapest(problem.cost, x, feedback, search, roughly)
+            assert cheapest is not None
+            return search.steps, np.minimum(np.maximum(cheapest, lower), upper), search
+        # The gain alone keeps the state in the terminal set, so its input serves if no plan does.
+        if self.tightened.nested or problem.objective is not None:
+            search = self._search(state, 1)
+            if (cheapest := self._cheapest(problem.cost, x, feedback, search)) is not None:
+                u = cheapest
+                if self.settling is not None:
+                    steepest = partial(self._steepest, feedback, search)
+                    u = self.settling.descending(problem, x, u, steepest)
+        return 0, np.minimum(np.maximum(u, lower), upper), None
 
     def _shortest(self, state: Array, shifted: ShiftedPlan | None = None) -> PlanSearch | None:
-        """The search of the least length that has a plan, for a state outside the terminal set."""
-        if not _holds(self._state_rows, state):
+        """(S5) outside T^0: the plans of the least length that has any; None if no length has."""
+        if not _meets(self._state_rows, state):
             return None
-        # The index lies in (outside, inside]. Each trial of a length j moves one of the two.
+        # The index is > `outside` and <= `inside`. Each trial of a length j moves one of the two.
         inside = self.horizon + 1
         best = None
         certificate = None
         nested = self.tightened.nested
+        # Only a running loop has a `shifted` plan. Without one, the first j is a guess.
         if shifted is not None and (kept := self._search(state, shifted.steps)).adopt(shifted):
             inside = shifted.steps
             best = kept
@@ -205,57 +182,10 @@ class LiftedFamily(RoscFamily):
             best.certificate_of_shorter = certificate
         return best
 
-    def index(self, x: Array) -> int | None:
-        if (state := self._scaled(x)) is None:
-            return None
-        if self._is_terminal(state):
-            return 0
-        found = self._shortest(state)
-        return None if found is None else found.steps
-
-    def step(self, x: Array) -> tuple[int, Array] | None:
-        """Online lines 1 to 3 of Algorithm 1: the index is the length of the shortest plan."""
-        found = self.advance(x)
-        return None if found is None else found[:2]
-
-    def advance(
-        self, x: Array, shifted: ShiftedPlan | None = None, *, roughly: bool = False
-    ) -> tuple[int, Array, PlanSearch | None] | None:
-        """Like `step`, but quicker if the last step's `shifted` plan holds. It also gives the plan.
-
-        For `roughly`, see `PlanSearch.cheapest`.
-        """
-        if (state := self._scaled(x)) is None:
-            return None
-        problem = self.problem
-        lower, upper = self.problem.input_box
-        u = feedback = problem.steady_input - self.tightened.K.dot(x - problem.setpoint)
-        if not self._is_terminal(state):
-            if (search := self._shortest(state, shifted)) is None:
-                return None
-            cheapest = self._cheapest(problem.cost, x, feedback, search, roughly)
-            assert cheapest is not None
-            return search.steps, np.minimum(np.maximum(cheapest, lower), upper), search
-        # The gain alone keeps the state in the terminal set, so its input serves if no plan does.
-        if self.tightened.nested or problem.objective is not None:
-            search = self._search(state, 1)
-            if (cheapest := self._cheapest(problem.cost, x, feedback, search)) is not None:
-                u = cheapest
-                if self.settling is not None:
-                    steepest = partial(self._steepest, feedback, search)
-                    u = self.settling.descending(problem, x, u, steepest)
-        return 0, np.minimum(np.maximum(u, lower), upper), None
-
-    def _steepest(self, feedback: Array, search: PlanSearch, x: Array) -> Array | None:
-        # Unless the sets are nested, the gain's own input may be safe and yet start no plan.
-        if not self.tightened.nested:
-            return feedback
-        return self._cheapest(self._steepest_cost, x, feedback, search)
-
     def _cheapest(
         self, cost: StepCost, x: Array, feedback: Array, search: PlanSearch, roughly: bool = False
     ) -> Array | None:
-        """The cheapest first input of any plan of this length; None if there is no plan."""
+        """(S6): the cheapest first input, feedback + units c_0, of any plan of this length."""
         units = self.problem.input_radius
 
         def nearest(_: Array, best: Array, S: Array) -> Array | None:
@@ -264,11 +194,82 @@ class LiftedFamily(RoscFamily):
             correction = search.nearest(wanted, shape, FEASIBILITY_TOLERANCE / 2)
             return None if correction is None else feedback + units * correction
 
-        wanted = (cost.F.dot(x) + cost.g - feedback) / units
+        wanted = (cost.F.dot(x) + cost.g - feedback) / units  # the best c_0 without constraints
         correction = search.cheapest(wanted, cost.S / units[:, None], roughly=roughly)
         if correction is None:
             return None
         return cost.settle_cheap_inputs(x, feedback + units * correction, nearest)
+
+    def _plans_of_length(self, steps: int) -> PlanLength:
+        if steps not in self._by_length:
+            bounds = np.append(self.tightened.stage_slack[:steps], self.tightened.end_slack[steps])
+            self._by_length[steps] = PlanLength(PlanRows(self._plans, steps), bounds)
+        return self._by_length[steps]
+
+    def _search(self, state: Array, steps: int) -> PlanSearch:
+        """The search for a plan of this length, from a state in X."""
+        guess = partial(self._estimates.plan, state, steps)
+        return PlanSearch(self._plans_of_length(steps), state, self._state_count, guess)
+
+    def _scaled(self, x: Array) -> Array | None:
+        """None for a state so far away that scaling it could overflow."""
+        offset = x - self.problem.setpoint
+        return (
+            None if (np.abs(offset) > self._too_far).any() else offset / self.problem.state_radius
+        )
+
+    def _is_terminal(self, state: Array) -> bool:
+        return _meets(self._plans.end.rows, state)
+
+    def _has_plan(self, x: Array, steps: int) -> bool:
+        state = (x - self.problem.setpoint) / self.problem.state_radius
+        return steps >= self._fewest_steps(state) and self._search(state, steps).find()
+
+    @cached_property
+    def _unsteered(self) -> tuple[Array, Array]:
+        """The end rows that inputs hardly move, and the most that each length leaves of them."""
+        plans = self._plans
+        moved = np.cumsum(plans.bound @ np.abs(plans.responses @ plans.end.rows.T), axis=0)
+        is_unsteered = moved[-1] < 1
+        left = self.tightened.end_slack[1:] + moved + DECISIVE
+        return plans.end.rows[is_unsteered], left[:, is_unsteered]
+
+    def _fewest_steps(self, state: Array) -> int:
+        """No plan is shorter, as modes that no input moves take their own time to die out."""
+        rows, left = self._unsteered
+        if not len(rows):
+            return 1
+        is_possible = (self._plans.powers[1:] @ state @ rows.T <= left).all(axis=1)
+        return int(np.append(is_possible, True).argmax()) + 1
+
+    def model_error(self) -> Array:
+        return self.problem.close_model_error
+
+    def design_settling(self) -> Settling:
+        tightened = self.tightened
+        return Settling.of(self.problem, tightened.K, tightened.end_rows, tightened.end_slack[1])
+
+    @cached_property
+    def _steepest_cost(self) -> StepCost:
+        assert self.settling is not None
+        return self.settling.steepest(self.problem).cost
+
+    def _steepest(self, feedback: Array, search: PlanSearch, x: Array) -> Array | None:
+        # Unless the sets are nested, the gain's own input may be safe and yet start no plan.
+        if not self.tightened.nested:
+            return feedback
+        return self._cheapest(self._steepest_cost, x, feedback, search)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_by_length": {}}  # it is large, and quickly made again
+
+    def to_saved(self) -> dict[str, Any]:
+        return {"terminal": self.terminal, "tube": self.tightened.to_saved()}
+
+    @classmethod
+    def from_saved(cls, problem: Problem, saved: Saved) -> LiftedFamily:
+        terminal = saved["terminal"].region(len(problem.A))
+        return cls(problem, terminal, PlanBounds.from_saved(problem, saved["tube"]))
 
     def running_law(self, controller: Controller) -> RunningLaw:
         return _RunningLifted(controller, self)
@@ -279,8 +280,8 @@ class LiftedFamily(RoscFamily):
         bounds = self.tightened.end_slack[0]
         ceiling = 2 * np.append(self._farthest, np.tile(self._plans.bound, j))
         if j:
-            plan = self._length(j).rows
-            bounds = self._length(j).bounds
+            plan = self._plans_of_length(j).rows
+            bounds = self._plans_of_length(j).bounds
             work = f"Writing out T^{j}"
             cheaper = "use the controller's index()"
             limits.require("entries", len(bounds) * len(ceiling), work, cheaper)
@@ -330,7 +331,7 @@ class LiftedFamily(RoscFamily):
         return PlanFilter(problem, problem.state_radius, rows, bounds, first_input)
 
 
-def _holds(rows: Array, state: Array) -> bool:
+def _meets(rows: Array, state: Array) -> bool:
     return rows.dot(state).max() <= 1 + FEASIBILITY_TOLERANCE
 
 

@@ -42,15 +42,15 @@ from ..saved import Saved
 
 
 class PlanBounds(NamedTuple):
-    """What the disturbances leave of the constraints along a plan, under the gain K."""
+    """(T7) under the gain K, with each row scaled so that its bound was 1 before tightening."""
 
     K: Array
     end_rows: Array
     """The terminal set, as end_rows (x - setpoint) <= 1."""
     stage_slack: Array
-    """For each step of a plan, the share that is left of each row of X and then of U."""
+    """Row k holds the bounds of X_k and then of U_k."""
     end_slack: Array
-    """For each length of a plan, the share that is left of each row of the terminal set."""
+    """Row j holds the bounds of T^0 ⊖ R_j, in which a plan of j steps ends."""
     nested: bool
     """Whether a state that has a plan is known to have a longer one too."""
 
@@ -90,7 +90,7 @@ class TerminalLaw(NamedTuple):
     """Whether T^0 is invariant under all of that error, and not just under the error within it."""
 
     def bounds(self, horizon: int, progress: Progress) -> PlanBounds:
-        """The tightened constraints for plans of up to `horizon` steps."""
+        """(T7): the tightened constraints for plans of up to `horizon` steps."""
         model = ScaledProblem.with_drift(self.problem, self.error)
         H_T, h_T = scaled_rows(model, self.terminal)
         entries = (horizon + 1) * max(len(model.bounds) + len(h_T), model.A.size)
@@ -124,7 +124,7 @@ def _margin(horizon: int) -> float:
 def terminal_law(
     problem: Problem, terminal: ConvexSet | None, K: Array | None, steps: int
 ) -> TerminalLaw:
-    """The terminal set, found if it is not given, and its gain, for at least so many `steps`."""
+    """(S1): T^0, found if it is not given, and its gain, for plans of at least `steps` steps."""
     problem.require_stabilising(K)
     require_setpoint_inside(problem)
     problem = inside_input_limits(problem)
@@ -136,7 +136,7 @@ def terminal_law(
         is_tight = part is problem and found.share > WORTH_A_CLOSER_BOUND
         return _with_closer_bound(found, K) if is_tight else found
 
-    found = terminal_in_widest_box(problem, K, attempt)
+    found = terminal_in_widest_box(problem, K, attempt)  # usually just attempt(problem, K)
     if found.terminal is None and found.problem is not problem:
         found = _with_closer_bound(found, K)
     found = widest_box_for_plans(problem, found)

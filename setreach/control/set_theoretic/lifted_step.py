@@ -1,12 +1,11 @@
 """The online step of method="lifted": the search for a plan of one length, and for the cheapest.
 
-A plan's variables are the corrections y_i in u_i = steady input - K (x_i - setpoint) + radius y_i,
-where `radius` holds the half-widths of U. Each row is divided by its slack at the set point, and
-states are measured from the set point in units of X. Start at `PlanSearch`.
+A plan's variables are the corrections c_k of (T8), v_k = -K s_k + c_k, in units of X and U. Its
+rows are (T9), each divided by its slack at the set point. Start at `PlanSearch`.
 
-Few of a plan's rows ever bind. So DAQP is given those that are nearest to binding, its answer is
-checked against all, and the rows are chosen anew until it breaks none. With many states DAQP needs
-too many steps unless it starts near the answer, and an interior-point method takes over.
+Few of a plan's rows ever bind. So DAQP, an active-set solver, is given those nearest to binding.
+Its answer is checked against all, and the rows are chosen anew until it breaks none. With many
+states DAQP is slow unless it starts near the answer, and an interior-point method takes over.
 """
 
 from __future__ import annotations
@@ -173,7 +172,7 @@ class PlanSearch:
         """Whether there is a plan."""
         rows = self._rows
         slack = self._slack
-        if slack.min() > 0:
+        if slack.min() > 0:  # the gain alone will do, with c = 0
             return self._keep(np.zeros(rows.size), slack)
         if self._size <= _MOST_COLD_SIZE:
             start = np.zeros(rows.size) if rows.size < _FEW_VARIABLES else self._guess()
@@ -193,7 +192,7 @@ class PlanSearch:
         return self._accept(program.least_violation()[1])
 
     def cheapest(self, wanted: Array, shape: Array, *, roughly: bool) -> Array | None:
-        """The first correction wanted + shape v of a plan with v shortest; None if none exists.
+        """The first correction c_0 = wanted + shape y of a plan, with y shortest; else None.
 
         With `roughly`, a large plan is also drawn to the one that is held, which saves much work.
         """
@@ -381,17 +380,17 @@ class RowBlock:
 
 
 class Plans:
-    """What plans of all lengths share: x+ = A x + B y, and the rows on (x, y) and on the last x."""
+    """What plans of all lengths share: s+ = A_K s + B c, and the rows on (s, c) and on s_N."""
 
     def __init__(
-        self, A: Array, B: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
+        self, A_K: Array, B: Array, stage: RowBlock, end: RowBlock, horizon: int, bound: Array
     ) -> None:
-        """A is the closed loop, in units of X. No feasible correction is larger than `bound`."""
+        """No feasible correction is larger than `bound`."""
         self.stage = stage
         self.end = end
         self.bound = bound
-        self.dynamics = np.hstack([A, B])
-        self.powers = matrix_powers(A, horizon)
+        self.dynamics = np.hstack([A_K, B])
+        self.powers = matrix_powers(A_K, horizon)
         # Block l holds what a correction does to the state l + 1 steps later, as rows.
         self.responses = np.ascontiguousarray((self.powers[:-1] @ B).transpose(0, 2, 1))
 
@@ -401,7 +400,7 @@ class Plans:
 
     @cached_property
     def stacked(self) -> Array:
-        """The rows of a stage and then those of the end, all on (x, y)."""
+        """The rows of a stage and then those of the end, all on (s, c)."""
         return np.vstack([self.stage.rows, np.pad(self.end.rows, ((0, 0), (0, len(self.bound))))])
 
 
@@ -433,10 +432,10 @@ class PlanRows:
         self.per_stage = len(self._stage.rows)
         self.bound = np.tile(plans.bound, steps)
 
-    def _values(self, states: Array, y: Array | None) -> Array:
+    def _values(self, states: Array, c: Array | None) -> Array:
         stages = states[:-1].dot(self._stage.directions[:, : self._n].T)
-        if y is not None:
-            stages += y.reshape(self.steps, self._m).dot(self._stage.directions[:, self._n :].T)
+        if c is not None:
+            stages += c.reshape(self.steps, self._m).dot(self._stage.directions[:, self._n :].T)
         end = self._end.directions.dot(states[-1])
         values: Array = np.concatenate([stages.ravel(), end]).take(self._group)
         values *= self._factors
@@ -447,8 +446,8 @@ class PlanRows:
         powers = self._plans.powers[: self.steps + 1].reshape(-1, self._n)
         return self._values(powers.dot(state).reshape(-1, self._n), None)
 
-    def times(self, y: Array) -> Array:
-        return self._values(np.concatenate([y, _ZERO]).take(self._history).dot(self._responses), y)
+    def times(self, c: Array) -> Array:
+        return self._values(np.concatenate([c, _ZERO]).take(self._history).dot(self._responses), c)
 
     def _merged(self, weights: Array) -> tuple[Array, Array]:
         merged = np.asarray(np.bincount(self._group, weights), dtype=float)

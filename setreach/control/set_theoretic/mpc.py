@@ -141,7 +141,7 @@ class SetTheoreticMPC(Controller):
         R = np.eye(m) if R is None else as_weight(R, "R", m)
         problem = Problem.of(system, self._X, U, self._setpoint, Q, R)
         problem = with_minimum_norm_steady_input(problem)
-        problem = with_riccati_weight(problem) if Q.any() else problem
+        problem = with_riccati_weight(problem) if Q.any() else problem  # the P of (S6)
         methods = _methods_to_try(method, n, template is not None, horizon is not None)
         options = RoscOptions(
             problem,
@@ -151,14 +151,14 @@ class SetTheoreticMPC(Controller):
             None if template is None else _checked_template(template, n + m),
         )
 
-        # `explained` only words a failure or a wide band, by trying the `plain` design. The band is
-        # the terminal set, which depends on neither the horizon nor the weights.
+        # `explained` changes no result. It tries the `plain` design to tell why this one failed or
+        # has a wide terminal set, which depends on neither the horizon nor the weights.
         plain = partial(SetTheoreticMPC, horizon=1, setpoint=setpoint)
         tuning = {"K": K, "terminal": terminal, "template": template}
         tuning["method"] = None if method == "auto" else method
         is_default = terminal is None and K is None
         with explained(self, plain, tuning, is_default=is_default):
-            family, method = _built(options, methods, progress)
+            family, method = _build_family(options, methods, progress)  # (S1) to (S4)
             if terminal is None:
                 problem.warn_of_drift()
             self._adopt(family, method, family.K)
@@ -228,7 +228,7 @@ class SetTheoreticMPC(Controller):
 
     def law(self, x: Array) -> Array | None:
         """The online part of Algorithm 1, for a checked state; None where `index` is None."""
-        found = self._rosc.step(x)
+        found = self._rosc.step(x)  # (S5) and (S6)
         return None if found is None else found[1]
 
     def to_saved(self) -> dict[str, Any]:
@@ -287,7 +287,7 @@ class SetTheoreticMPC(Controller):
         )
 
 
-def _built(
+def _build_family(
     options: RoscOptions, methods: list[str], progress: bool | None
 ) -> tuple[RoscFamily, str]:
     """The family of the first method that finds one, and that method."""

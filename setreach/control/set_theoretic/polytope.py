@@ -54,33 +54,33 @@ class PolytopeFamily(ExplicitFamily):
     def build(cls, options: RoscOptions, progress: Progress) -> PolytopeFamily:
         problem = options.problem
         _require_few_vertices(options)
-        terminal, K, _ = terminal_set(options, TIGHT)  # Algorithm 1, offline line 1
+        terminal, K, _ = terminal_set(options, TIGHT)  # (S1)
         margin = safety_margin(problem, form_of(terminal))
         sets = [terminal]
-        targets = [Target.of(problem, form_of(terminal), margin)]
+        targets = [Target.of(problem, form_of(terminal), margin)]  # (S2)
         simplified: list[int] = []
         terminal_index = None
         has_converged = False
         warm_start = None
         growth = Growth(options.horizon, least_horizon(problem, K), has_wider_facet)
-        for j in count(1):  # offline line 2
+        for j in count(1):
             if not has_converged:
                 previous = form_of(sets[-1]).points
                 nested = terminal_index is not None
-                step = _rosc_set(targets[-1], previous, nested, warm_start)  # (28)
-                holds = step is not None and (nested or is_subset(previous, step.states))
-                if step is None or (j == 1 and not holds):
+                step = _rosc_set(targets[-1], previous, nested, warm_start)  # (S3) and (S4)
+                holds_previous = step is not None and (nested or is_subset(previous, step.states))
+                if step is None or (j == 1 and not holds_previous):
                     # A set may be invariant with nothing to spare, so try it without the margin.
                     bare = Target.of(problem, form_of(sets[-1]), 0 * margin)
-                    second = _rosc_set(bare, previous, nested)
-                    holds = second is not None and is_subset(previous, second.states)
-                    if step is None or holds:
-                        step = second
+                    retried = _rosc_set(bare, previous, nested)
+                    holds_previous = retried is not None and is_subset(previous, retried.states)
+                    if step is None or holds_previous:
+                        step = retried
                         targets[-1] = bare
                 if step is None:
                     raise empty_step(problem, j)
                 states, is_exact, warm_start = step
-                if holds and not nested:
+                if holds_previous and not nested:
                     terminal_index = j - 1  # T^(j-1) lies in T^j, so it holds the state (Remark 6)
                 has_converged = nested and _has_converged(problem, previous, states)
             if has_converged and options.horizon is None and j - 1 > (terminal_index or 0):
@@ -116,7 +116,7 @@ class _Step(NamedTuple):
 def _rosc_set(
     target: Target, previous: Points, nested: bool, first: Array | None = None
 ) -> _Step | None:
-    """T^j = Proj_x(Ξ^j), where Ξ^j leads into the `target` T^(j-1); None if it is empty."""
+    """(S4): T^j = Proj_x(Ξ^j), where Ξ^j leads into the `target` T^(j-1); None if it is empty."""
     pairs = target.pairs
     n = previous.dim
     most = limit("family_facets")
@@ -132,7 +132,12 @@ def _rosc_set(
     vertices, is_exact = trace_outline(projection, most_facets=most, first=first)
     if is_exact:
         return _Step(_hull(vertices), True)
-    # Simplifying must not cut off the previous set, or the family would stop being nested.
+    return _simplified(vertices, target, previous, nested)
+
+
+def _simplified(vertices: Array, target: Target, previous: Points, nested: bool) -> _Step:
+    """An inner polytope on some `vertices` of T^j. It keeps T^(j-1), so that the sets nest."""
+    most = limit("family_facets")
     if not nested:
         steerable = [target.steer(x) is not None for x in previous.V]
         return _Step(_hull(np.vstack([vertices, previous.V[steerable]])), False)
@@ -145,7 +150,7 @@ def _rosc_set(
         f"The family has stopped growing, as a larger polytope would need more than {2 * most} "
         'facets; a longer horizon will not help. Use method="lifted", or raise '
         "setreach.limits(family_facets=...).",
-        stacklevel=5,
+        stacklevel=6,
     )
     return _Step(previous, False)
 

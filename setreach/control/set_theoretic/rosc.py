@@ -51,7 +51,7 @@ class RoscOptions(NamedTuple):
 
 
 class RoscFamily(Family):
-    """The ROSC sets T^j and their augmented sets Ξ^j, as in the paper's equation (27).
+    """The ROSC sets T^j and their augmented sets Ξ^j, as in the paper's equation (28).
 
     Ξ^j holds pairs (x, u) in X × U that lead into T^(j-1) under every model and disturbance, and
     T^j is its projection on x.
@@ -77,7 +77,7 @@ class RoscFamily(Family):
 
     @abstractmethod
     def index(self, x: Array) -> int | None:
-        """Online line 1 of Algorithm 1: the smallest j >= `terminal_index` with x in T^j."""
+        """(S5), online line 1 of Algorithm 1: the least j >= `terminal_index` with x in T^j."""
 
     def running_law(self, controller: Controller) -> RunningLaw:
         """What a loop of this family's controller runs; by default `step`, without a memory."""
@@ -118,7 +118,7 @@ def safety_margin(problem: Problem, terminal: Form) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One set T^j as the rows H x <= b, and the step that leads into it."""
+    """A set T^(j-1) = {x : H x <= b}, and the step from T^j that leads into it."""
 
     problem: Problem
     H: Array
@@ -127,11 +127,11 @@ class Target:
     reserve: Array
     """What the safety margin takes off each row."""
     aim: Array
-    """The offsets that are left for the undisturbed next state, after W and the reserve."""
+    """h̃: what is left of b for the undisturbed next state, after W and the reserve."""
 
     @classmethod
     def of(cls, problem: Problem, form: Form, margin: Array) -> Target:
-        """The set less W and the margin: h̃ of the paper's equation (30)."""
+        """(S2): the set less W and the margin, by the paper's equation (30)."""
         H, b = form.halfspaces.inequalities
         reserve = np.abs(H) @ margin
         aim = b - reserve - form_of(problem.system.W).support(H)
@@ -141,13 +141,13 @@ class Target:
 
     @cached_property
     def rows(self) -> RobustRows:
-        """H (A x + B u) <= h̃ for every model: the middle rows of the paper's equation (29)."""
+        """(S3): H (A x + B u) <= h̃ for every model, the middle rows of the paper's (29)."""
         dynamics = self.problem.dynamics
         return RobustRows(dynamics.models, self.H, self.aim, *dynamics.regressor_map())
 
     @cached_property
     def pairs(self) -> Form:
-        """All pairs in X × U that meet `rows`: the augmented ROSC set of equation (28)."""
+        """(S3): Ξ^j, all pairs in X × U that meet `rows`. It is the paper's equation (28)."""
         return self.problem.dynamics.restrict(self.problem.pairs, self.rows)
 
     @cached_property
@@ -159,7 +159,7 @@ class Target:
         return RobustLaw(self.problem, rows, np.maximum(self.reserve, self.tolerance) / 4)
 
     def steer(self, x: Array) -> Array | None:
-        """The cheapest input that leads here: the paper's equation (26), or (10) for one model.
+        """(S6): the cheapest input that leads here, by the paper's (26), or (10) for one model.
 
         If there is none, the input that misses least will do, as long as it is within tolerance.
         """
@@ -209,10 +209,10 @@ class ExplicitFamily(RoscFamily):
         return None
 
     def step(self, x: Array) -> tuple[int, Array] | None:
-        j = self.index(x)  # Algorithm 1, online line 1
+        j = self.index(x)  # (S5)
         if j is None:
             return None
-        u = self.move(x, j)  # online lines 2 and 3
+        u = self.move(x, j)  # (S6)
         if self.settling is not None and j == self.terminal_index and u is not None:
             return j, self._settled(self.settling, x, u)
         # A state that is in a set only by its tolerance may need the next one.

@@ -1,4 +1,4 @@
-"""The online problem of one step: the cheapest input that meets given rows."""
+"""(S6) for the explicit methods: the cheapest input that meets given rows."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Law = Callable[[Array], Array | None]
 
 
 class RowLaw(ABC):
-    """The cheapest u in U with A (x, u) <= b."""
+    """The cheapest u in U with A [x; u] <= b. Here A is the rows of (S3), not the state matrix."""
 
     @staticmethod
     def of(problem: Problem, A: Array, b: Array) -> RowLaw:

@@ -42,7 +42,7 @@ _MOST_PARTS = 3  # of X, in which the search is repeated
 
 
 def terminal_set(options: RoscOptions, widening: float) -> tuple[ConvexSet, Array | None, Problem]:
-    """Offline line 1 of Algorithm 1: the given T^0 or a small control invariant one.
+    """(S1), offline line 1 of Algorithm 1: the given T^0 or a small control invariant one.
 
     Also returns a gain, and the problem in the part of X by which the set was sized.
     """
@@ -58,6 +58,7 @@ def terminal_set(options: RoscOptions, widening: float) -> tuple[ConvexSet, Arra
 
     # Without a stabilising gain, the input may still hold a marginally stable plant.
     with suppress(InfeasibleError):
+        # Usually this is just attempt(problem, K). The two calls deal with rare cases.
         found = terminal_in_widest_box(inside_input_limits(problem), K, attempt)
         if found.terminal is not None:
             T = found.terminal.rows.minimal

@@ -1,6 +1,6 @@
-"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001). Start at `design_tube`.
+"""The offline part of tube MPC (Chisci, Rossiter and Zappa, 2001). Start at `_design`.
 
-The labels (T1) to (T7) are those of the manual's page on the method.
+The labels (T1) to (T7) are those of docs/method.md.
 """
 
 from __future__ import annotations
@@ -46,13 +46,13 @@ class Design(NamedTuple):
     basis: Array
     """The steady pairs that a plan may end at are basis θ. It has no column without tracking."""
     steady_bounds: Array
-    """The bounds on the rows of X and U that such a pair must meet."""
+    """The bounds of X ⊖ R_∞ and U ⊖ (-K R_∞) in (T4), on the problem's `rows`."""
     stage_bounds: Array
-    """Those bounds for each step of a plan, from 0 to the horizon."""
+    """The bounds of X_k and U_k in (T7), for each k from 0 to N."""
     end_rows: Array
-    """The rows of the terminal set, on the distance from the steady state, on θ and on η."""
+    """H_T, the rows of T in (T5). They act on s - s̄, and on the θ and η of qp.py."""
     end_bounds: Array
-    """Their bounds for the set itself, at the end of a plan, and for a plan one step longer."""
+    """The bounds of T, of T_N, and of T_(N+1) for the safety filter."""
     tail_loop: Array
     tail_gain: Array
     """These two are the `Tail`, whose η has no entry unless the steady input is cramped."""
@@ -101,8 +101,7 @@ class Design(NamedTuple):
 def design_tube(
     problem: Problem, options: DesignOptions, progress: Progress
 ) -> tuple[ScaledProblem, Design]:
-    """The problem about the steady state that is held, and the tube around it."""
-    idle = np.zeros((problem.system.n_inputs, 0))
+    """`_design`, after the rare case of redundant inputs has been taken out of the problem."""
     # Redundant inputs need care, unless the steady input is zero: plans then use the least anyway.
     if options.tracking or problem.steady_input.any() or is_on_input_limit(problem):
         reduced, null_space = split_input_null_space(problem)
@@ -110,12 +109,13 @@ def design_tube(
             return _design(reduced, null_space, options, progress)
         with suppress(InfeasibleError):  # what it neglects of B may take the last of the room
             return _design(reduced, null_space, options, progress)
-    return _design(problem, idle, options, progress)
+    return _design(problem, np.zeros((problem.system.n_inputs, 0)), options, progress)
 
 
 def _design(
     problem: Problem, idle: Array, options: DesignOptions, progress: Progress
 ) -> tuple[ScaledProblem, Design]:
+    """The problem about the steady state that is held, and the tube around it."""
     N = options.horizon
 
     # (T1) to (T4): the gain, and the nearest steady state that leaves room for R_∞.
@@ -123,12 +123,12 @@ def _design(
     invariant = True
     if options.terminal is not None:
         chosen, invariant = _for_given_set(chosen, options.terminal, options, progress)
-    elif not chosen.has_room:
+    elif not chosen.has_room:  # the rare case of a generous X
         chosen = gain_in_widest_box(chosen, options, progress)
     if chosen.steady is None:
         raise _no_room(chosen)
     Q, R, K = chosen.tuning
-    model = chosen.model.about(chosen.steady)
+    model = chosen.model.about(chosen.steady)  # the steady state becomes the origin
     n, m = model.B.shape
     basis = chosen.model.equilibria[1] if options.tracking else np.zeros((n + m, 0))
     steady_bounds = model.bounds - chosen.tightening - options.steady_margin
@@ -144,7 +144,7 @@ def _design(
     # (T7): step k must leave room for R_k. The safety filter needs plans of N + 1 steps.
     stage_bounds, end_bounds = tighten(model, K, H_T[:, :n], h_T, N + 1, progress)
 
-    # Margins against the solver's tolerance. A given set may be flat, so its own are in proportion.
+    # Tiny margins absorb the solver's tolerance. They scale with a given T, which may be flat.
     reserve, per_step = model.margins(options.tracking)
     margins = reserve + per_step * np.arange(N + 2)[:, None]
     stage_bounds[1:] -= margins[1:]
@@ -164,7 +164,7 @@ def _terminal_set(
     options: DesignOptions,
     progress: Progress,
 ) -> tuple[Tail, Array, Array]:
-    """The largest invariant set, with a tail if one is called for and takes few enough rows."""
+    """(T5): the largest invariant set, with a tail if one is called for and needs few rows."""
     tail = tail_avoiding_input_limits(model, K, steady_bounds) if options.K is None else None
     if tail is not None:
         with suppress(LimitError):
@@ -176,7 +176,7 @@ def _terminal_set(
 def _terminal_weight(
     model: ScaledProblem, Q: Array, R: Array, K: Array, given: Array | None
 ) -> tuple[Array, bool]:
-    """P, and whether it and K are LQR's. If there is no LQR gain, it is the cost under K."""
+    """(T6): P, and whether it and K are LQR's. If there is no LQR gain, P is the cost under K."""
     K_lqr = None
     with suppress(InfeasibleError):
         K_lqr = lqr_gain(model.A, model.B, Q, R)

@@ -151,7 +151,7 @@ class TubeMPC(Controller):
         n = system.n_states
         m = system.n_inputs
         dynamics = dynamics_of(system)
-        wanted, named = self._stacked(setpoint)
+        wanted, named = self._steady_state_guess(setpoint)
         terminal = None if terminal is None else self._sensing.terminal(terminal, U)
         options = DesignOptions(
             as_count(horizon, "horizon", 1),
@@ -163,11 +163,11 @@ class TubeMPC(Controller):
             named,
             bool(tracking),
         )
-        _check(options, n, m)
+        _check_options(options, n, m)
         problem = _problem(system, self._X, U, wanted, options)
         problem.require_stabilising(options.K)
 
-        # `explained` only words a failure or a wide band, by trying the `plain` design.
+        # `explained` changes no result. It tries the `plain` design to word errors and warnings.
         plain = partial(TubeMPC, horizon=horizon, setpoint=setpoint, tracking=tracking)
         tuning = {"Q": Q, "R": R, "P": P, "K": K, "terminal": terminal}
         is_default = K is None and P is None and terminal is None
@@ -175,11 +175,11 @@ class TubeMPC(Controller):
             cheaper = "pass Q, R and K, and as X a set with fewer facets"
             with Progress("Designing", None, progress, cheaper=cheaper) as bar:
                 self._assign(setpoint=problem.shown(wanted))
-                model, tube = design_tube(problem, options, bar)
+                model, tube = design_tube(problem, options, bar)  # (T1) to (T7)
                 self._setpoint = np.where(named, wanted, model.problem.setpoint)
                 self._assign(setpoint=problem.shown(self._setpoint))
                 given = options.Q, options.R, options.P, options.K
-                self._adopt(model, tube, terminal, named, given)
+                self._build_qp(model, tube, terminal, named, given)  # (T8) to (T10)
             if terminal is not None and self.domain.is_empty():
                 raise problem.infeasible(
                     "No plan ends in this terminal set under every model and disturbance. Pass a "
@@ -220,7 +220,7 @@ class TubeMPC(Controller):
         model = self._planner.model
         return widest_cause(model.problem, self._sets.K, model.error, axis)
 
-    def _adopt(
+    def _build_qp(
         self,
         model: ScaledProblem,
         tube: Design,
@@ -228,7 +228,7 @@ class TubeMPC(Controller):
         named: Mask,
         given: Sequence[Any],
     ) -> None:
-        """Build the QP. `given` holds the user's Q, R, P and K, or None where one was chosen."""
+        """Set the planner and attributes. `given` is the user's Q, R, P and K; None if left out."""
         self._planner = Planner(model, tube, self._inputs)
         self._sets = TubeFamily(self._planner, terminal)
         self._named = named
@@ -316,7 +316,7 @@ class TubeMPC(Controller):
             array([1.])
         """
         state = self._checked_state(x)
-        u = self._planner.input(state, self._target(setpoint))
+        u = self._planner.input(state, self._target(setpoint))  # (T11)
         if u is None:
             raise self._outside_domain(state)
         return u
@@ -382,7 +382,7 @@ class TubeMPC(Controller):
             raise fixed_setpoint()
         return None
 
-    def _stacked(self, setpoint: ArrayLike | None) -> tuple[Array, Mask]:
+    def _steady_state_guess(self, setpoint: ArrayLike | None) -> tuple[Array, Mask]:
         """A first guess of the steady state, and the entries of it that the set point names."""
         given = self.setpoint if setpoint is None else setpoint
         wanted, named = _checked_setpoint(given, self._sensing.size)
@@ -415,7 +415,7 @@ class TubeMPC(Controller):
         saved["tube"].require(spectral_radius(model.A - model.B @ tube.K) < 1, "a stable loop")
         terminal = None if saved["terminal"].value is None else saved["terminal"].region(n)
         given = problem.Q, problem.R, saved["P"].array(n, n), saved["K"].array(m, n)
-        mpc._adopt(model, tube, terminal, named, given)
+        mpc._build_qp(model, tube, terminal, named, given)
         return mpc
 
     def __repr__(self) -> str:
@@ -463,7 +463,7 @@ def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:
     return wanted / max(1.0, np.abs(wanted).max() / ABSURD), named
 
 
-def _check(options: DesignOptions, states: int, inputs: int) -> None:
+def _check_options(options: DesignOptions, states: int, inputs: int) -> None:
     entries = options.horizon**2 * inputs * (states + inputs)
     limits.require("entries", 2 * entries, "A plan of this length", "use a shorter horizon")
     if options.terminal is not None and options.tracking:
@@ -478,7 +478,7 @@ def _check(options: DesignOptions, states: int, inputs: int) -> None:
 def _problem(
     system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, options: DesignOptions
 ) -> Problem:
-    """The problem about a first guess of the steady state."""
+    """The problem about a first guess of the steady state. Its Q and R are only placeholders."""
     box = None
     Q = np.eye(system.n_states)
     R = np.eye(system.n_inputs)

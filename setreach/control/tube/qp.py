@@ -4,9 +4,9 @@
     subject to  v_k = -K s_k + c_k,    s_(k+1) = A s_k + B v_k,    s_0 = the measured state,
                 (s_k, v_k) in the tightened X × U,    s_N in the tightened terminal set.
 
-These are (T8) to (T10) of the manual's page on the method. The states are eliminated, which leaves
-the variables z = (c_0, ..., c_(N-1), θ, η), and the parameter p = (s_0, the wanted θ). In plain
-regulation θ and η have no entries.
+These are (T8) to (T10) of docs/method.md. The states are eliminated, which leaves the variables
+z = (c_0, ..., c_(N-1), θ, η), and the parameter p = (s_0, the wanted θ). In plain regulation θ and
+η have no entries, so z is the corrections and p is s_0.
 
 - With tracking, the plan is about the steady pair (s̄, v̄) = basis θ (Limon et al., 2008). Then
   v_k = v̄ - K (s_k - s̄) + c_k, and the distance of θ from the wanted one is penalised.
@@ -68,7 +68,7 @@ class Planner:
         on_parameter = np.pad(rows[:, :n], ((0, 0), (0, self.steady_count)))
         self.qp = ParametricQP(hessian, best, rows[:, n:], on_parameter, bounds)
 
-        # The solver gives z = best p + root step, so the input takes two small products.
+        # (T11) as a map from p and the solver's `step`, which stands for z = best p + root step.
         self.first_input = self.first_input_of(self.horizon)
         on_state, on_plan = np.split(self.radius[:, None] * self.first_input, [n], axis=1)
         self._by_parameter = on_plan @ self.qp.best + on_state @ np.eye(n, n + self.steady_count)
@@ -84,17 +84,17 @@ class Planner:
         stage = model.stage_rows(design.K)
         end, end_on_steady, end_on_tail = np.split(design.end_rows, [n, n + self.steady_count], 1)
         on_state, on_corrections = condensed_constraints(self.A_K, model.B, stage, end, steps)
-        # The prediction starts from s_0 - s̄, and each stage adds the steady pair back.
+        # The columns of θ: the prediction starts from s_0 - s̄, and each stage adds (s̄, v̄) back.
         at_rest = np.vstack([np.tile(model.rows @ design.basis, (steps, 1)), end_on_steady])
         on_steady = at_rest - on_state @ design.basis[:n]
-        # What cancels here must leave nothing, or θ would seem to move the first state.
+        # Round-off is set to zero, or the rows on s_0 alone would seem to depend on θ.
         on_steady[np.abs(on_steady) <= n * ROUNDOFF * np.abs(at_rest)] = 0.0
         on_tail = np.vstack([np.zeros((steps * len(stage), self.tail_count)), end_on_tail])
         bounds = np.append(design.stage_bounds[:steps], design.end_bounds[1 + steps - self.horizon])
         return np.hstack([on_state, on_corrections, on_steady, on_tail]), bounds
 
     def first_input_of(self, steps: int) -> Array:
-        """The map from [s_0; z] to v_0, for plans of this length."""
+        """The map from [s_0; z] to v_0 = -K s_0 + c_0, for plans of this length."""
         K = self.design.K
         m = len(K)
         on_tail = np.zeros((m, self.tail_count))
@@ -116,7 +116,7 @@ class Planner:
             best = np.zeros((N * m, n))
         else:
             hessian, best = self._condensed_cost()
-        if self.steady_count:
+        if self.steady_count:  # tracking
             # The cost of the state's own distance from the steady state is left out. Otherwise
             # noise would drag the steady state along, and the law would not be LQR's near it.
             shift = np.hstack([np.eye(N * m), best @ design.basis[:n]])
@@ -130,7 +130,7 @@ class Planner:
         return hessian, best
 
     def _condensed_cost(self) -> tuple[Array, Array]:
-        """The same for the corrections alone, under any K and P."""
+        """The `hessian` and `best` of (T10) in the corrections alone, under any K and P."""
         design = self.design
         n, m = self.model.B.shape
         N = self.horizon
@@ -155,7 +155,7 @@ class Planner:
         if p is None or (step := self.qp.step(p, warm, persist=persist)) is None:
             return None
         u = self._by_parameter.dot(p) + self.steady_input
-        if step is not self.qp.no_step:
+        if step is not self.qp.no_step:  # some constraint is active
             u += self._by_step.dot(step)
         return self.allocated(u)
 
