@@ -9,14 +9,14 @@ import numpy as np
 from ..numerics import interior_point
 from ..numerics.arrays import Array, Indices, unit_rows
 from ..numerics.lp import Program
-from ..numerics.tolerance import DRAWN_CORNER_GAP
+from ..numerics.tolerance import DRAWN_VERTEX_GAP
 from ..sets import Polytope
 from ..sets.forms import Oracle
 from ..sets.forms.projection_methods import trace_outline
 
 # Each vertex is within the first share of X of the true edge. Tracing stops once no facet is more
 # than the second share of the set's half-width short.
-_VERTEX_GAP, _FACET_GAP = DRAWN_CORNER_GAP, 1e-2
+_VERTEX_GAP, _FACET_GAP = DRAWN_VERTEX_GAP, 1e-2
 # Past this `drawing_cost`, exact LPs are too slow for a picture, and it gets fewer facets too.
 _MOST_EXACT_COST, _FEW_FACETS = 3_000_000, 20
 

@@ -129,8 +129,8 @@ STEADY_MARGIN = 1e-4
 LEAST_BELIEVED_OFFSET = 1e-4
 """Share of X that one residual may add to a loop's offset estimate, however small W is."""
 
-DRAWN_CORNER_GAP = 2e-4
-"""Share of X by which a corner in the picture of a large controller may miss the true edge."""
+DRAWN_VERTEX_GAP = 2e-4
+"""Share of X by which a vertex in the picture of a large controller may miss the true edge."""
 
 FOREIGN_VERTEX_ERROR = 1e-4
 """Vertices from MPT3 miss their half-spaces by less than this share, unless MPT3 failed."""

@@ -130,7 +130,8 @@ def given_inequalities(A: Array, b: Array) -> tuple[Array, Array]:
 def given_matrix(matrix: Array, sizes: Sizes, *, may_refuse: bool = True) -> Array:
     """The matrix of a map that is applied to a set of these sizes.
 
-    A caller that allows for what is dropped, however large it is, need not be refused.
+    Without `may_refuse`, a term that is too large to be plainly round-off is judged by its own row
+    alone, and the caller allows for what is dropped.
     """
     entries = np.abs(matrix)
     if not _has_faint_entry(entries) or _only_rescales(matrix):
@@ -141,7 +142,12 @@ def given_matrix(matrix: Array, sizes: Sizes, *, may_refuse: bool = True) -> Arr
     is_faint = entries <= ROUNDOFF * np.maximum(largest, min(entries.max(), 1.0))
     if not matrix[is_faint].any():
         return matrix
-    return _unless_they_show(matrix, np.where(is_faint, 0.0, matrix), sizes(), may_refuse)
+    of_axes = sizes()
+    plain = np.where(is_faint, 0.0, matrix)
+    if not may_refuse:
+        is_large = entries * of_axes >= LARGEST_RESIDUE
+        plain = np.where(is_large, _without_faint_entries(matrix), plain)
+    return _unless_they_show(matrix, plain, of_axes, may_refuse)
 
 
 def doubtful_terms(matrix: Array, sizes: Sizes) -> Array:

@@ -23,7 +23,6 @@ from ..numerics.arguments import (
     as_vector,
 )
 from ..numerics.arrays import Array, Mask, read_only, reciprocals
-from ..numerics.tolerance import LARGEST_RESIDUE
 from ..numerics.zeros import given_directions, given_matrix, given_points
 from ..runtime.budget import timed
 from ..runtime.limits import WITHOUT_LISTING
@@ -508,10 +507,9 @@ class ConvexSet(Value):
         plain = given_matrix(matrix, self._form.sizes, may_refuse=False)
         if plain is matrix:
             return self._like(self._form.image(matrix, zero))
-        # Both readings of the matrix stay within the tolerance, and no large term is dropped.
-        doubt = np.abs(matrix - plain) @ self._form.sizes()
-        plain = np.where(doubt[:, None] < LARGEST_RESIDUE, plain, matrix)
-        form = self._form.image(plain, zero).shifted(zero, doubt)
+        # What is dropped stays within the tolerance.
+        dropped = np.abs(matrix - plain) @ self._form.sizes()
+        form = self._form.image(plain, zero).shifted(zero, dropped)
         return self._like(form)
 
     def __getitem__(self: SetT, dims: Dims) -> SetT:

@@ -571,8 +571,11 @@ class UncertainSystem(Value):
 
         def sizes() -> Array:
             after = form_of(target).sizes()
-            before = after if X is None else np.maximum(after, form_of(X).sizes())
             inputs = np.zeros(self.n_inputs) if U is None else form_of(U).sizes()
+            # A state on which the sets are flat or open is still as large as it can be moved.
+            before = after + np.abs(plant.B) @ inputs + form_of(self.W).sizes()
+            if X is not None:
+                before = np.maximum(before, form_of(X).sizes())
             return np.concatenate([before, inputs, [1.0] * plant.has_offset, after])
 
         # Each row of x+ = M z is judged as a whole, with the next state as one of its terms.

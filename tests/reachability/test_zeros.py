@@ -69,6 +69,11 @@ def test_roundoff_in_the_zeros_of_a_model(zero):
 def test_a_weak_coupling_of_a_model_survives_between_axes_that_are_1e12_apart():
     states = LinearSystem([[1, 1e-16], [0, 0]], [0, 1]).pre(box(1e-6, 1e6), box(1e6))
     assert [1e-6, 1e6] not in states and [1e-6, -1e6] in states
+    # Here no set gives the second state a size, and only W and U show how far it goes.
+    disturbed = LinearSystem([[0.5, 1e-15], [0, 0.5]], None, box(4.995e-7, 1e6))
+    assert disturbed.maximal_invariant_set(X=Polytope([[1, 0], [-1, 0]], [1e-6, 1e-6])).is_empty()
+    states = LinearSystem([[1, 1e-15], [0, 1]], [0, 1]).pre(box(1e-6, 0), box(1e6))
+    assert states.support([1e6, 0]) == pytest.approx(1.001)
 
 
 @pytest.mark.parametrize("zero", [6e-17, -6e-17])

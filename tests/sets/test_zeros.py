@@ -107,6 +107,12 @@ def test_the_image_of_a_very_long_segment_holds_both_readings():
     assert [0, 1e12] in image and [1e12 * COS, 1e12] in image and [1e-3, 1e12] not in image
 
 
+def test_a_row_of_tiny_entries_is_meant_on_a_huge_set():
+    ends = np.array([1e9, 1e9, 1])
+    image = [[1e-15, 1e-15, 0], [0, 0, 1]] @ Polytope.box(-ends, ends)
+    assert image.volume() == pytest.approx(8e-6)
+
+
 def test_a_mode_that_dies_within_a_step_is_no_reason_to_refuse():
     A = np.array([[np.exp(-35), 0], [0.01, 0.4]])
     states = Polytope.box([-1e7, -1e7], [1e7, 1e7])
