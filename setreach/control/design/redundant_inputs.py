@@ -16,8 +16,7 @@ from ...numerics.nnls import nonnegative_fit
 from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, ROUNDOFF
 from ...sets import Polytope, form_of
-from ..cost import Objective
-from ..problem import Problem
+from ..problem import Objective, Problem
 from .input_limits import NEAR_A_BOUND, is_on_input_limit
 
 # Only a singular value of B below this share of the largest may be lost in the model error.

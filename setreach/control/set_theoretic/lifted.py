@@ -21,12 +21,11 @@ from ...runtime import limits
 from ...runtime.budget import Progress, budget
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Projection
-from ..cost import StepCost
 from ..design.scaled_problem import ScaledProblem
+from ..family import drawn_outline
 from ..filter import PlanFilter, SafetyFilter
 from ..loop import RunningLaw
-from ..problem import Problem
-from ..rough_outline import drawn_outline
+from ..problem import Problem, StepCost
 from ..saved import Saved
 from .horizon import least_horizon, lifted_horizon, longest_plan
 from .lifted_design import PlanBounds, terminal_law

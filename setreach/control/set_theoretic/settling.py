@@ -20,8 +20,7 @@ from ...errors import InfeasibleError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE
 from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
-from ..cost import Objective
-from ..problem import Problem
+from ..problem import Objective, Problem
 from ..saved import Saved
 from .step_qp import Law
 

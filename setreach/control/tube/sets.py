@@ -16,9 +16,8 @@ from ...sets.forms import Projection
 from ...systems import LinearSystem
 from ..design.terminal_set import is_invariant, unscaled_set
 from ..design.tightening import limit_tightening
-from ..family import Family
+from ..family import Family, drawn_outline
 from ..filter import PlanFilter, SafetyFilter
-from ..rough_outline import drawn_outline
 from ..sizes import GENEROUS
 from .qp import Planner
 
