@@ -2,6 +2,8 @@
 
 import json
 import os
+import signal
+import threading
 from pathlib import Path
 
 import pytest
@@ -23,3 +25,10 @@ def shared_data():
 def authors(shared_data):
     """The run behind the figures of Attar and Lucia (2023)."""
     return json.loads((shared_data / "authors_run.json").read_text())
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c_interrupts():
+    """A run in the background of a script ignores Ctrl-C, and the tests of it would never end."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
