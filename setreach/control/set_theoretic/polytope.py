@@ -14,7 +14,7 @@ from ...runtime.budget import Progress
 from ...runtime.limits import hull_size, limit, require
 from ...sets import ConvexSet, Polytope, form_of, set_of
 from ...sets.containment import is_subset
-from ...sets.forms import Points
+from ...sets.forms import Form, Points
 from ...sets.forms.projection import first_coordinates, is_quick_to_list
 from ...sets.forms.projection_methods import trace_outline
 from ..design.terminal_set import TIGHT
@@ -71,12 +71,9 @@ class PolytopeFamily(ExplicitFamily):
                 holds_previous = step is not None and (nested or is_subset(previous, step.states))
                 if step is None or (j == 1 and not holds_previous):
                     # A set may be invariant with nothing to spare, so try it without the margin.
-                    bare = Target.of(problem, form_of(sets[-1]), 0 * margin)
-                    retried = _rosc_set(bare, previous, nested)
-                    holds_previous = retried is not None and is_subset(previous, retried.states)
-                    if step is None or holds_previous:
-                        step = retried
-                        targets[-1] = bare
+                    retried = _without_margin(problem, form_of(sets[-1]), nested, step is None)
+                    if retried is not None:
+                        step, targets[-1], holds_previous = retried
                 if step is None:
                     raise empty_step(problem, j)
                 states, is_exact, warm_start = step
@@ -111,6 +108,21 @@ class _Step(NamedTuple):
     is_exact: bool
     warm_start: Array | None = None
     """The directions of the vertices that tracing found first. The next set's begins with them."""
+
+
+def _without_margin(
+    problem: Problem, last: Form, nested: bool, was_empty: bool
+) -> tuple[_Step, Target, bool] | None:
+    """A rare case: the step into all of `last`, its target, and whether the result holds `last`.
+
+    None means that giving up the margin gains nothing.
+    """
+    target = Target.of(problem, last, np.zeros(last.dim))
+    step = _rosc_set(target, last.points, nested)
+    if step is None:
+        return None
+    holds_last = is_subset(last.points, step.states)
+    return (step, target, holds_last) if was_empty or holds_last else None
 
 
 def _rosc_set(
