@@ -15,7 +15,7 @@ from time import process_time
 
 import numpy as np
 
-from setreach import DataDrivenSystem, SetTheoreticMPC
+from setreach import DataDrivenSystem, SetTheoreticMPC, limits
 from setreach.sets import form_of
 from setreach.systems import dynamics_of
 from tests.plants import PLANT, PLANTS, U, X, chain, named_plant
@@ -70,10 +70,11 @@ def large_designs():
         mpc, seconds = designed(plant, data, X, U, 20)
         memory, rng = resident(), np.random.default_rng(0)
         directions = rng.normal(size=(DIRECTIONS, states))
-        ratio = reach_ratio(mpc, plant, 20, directions)
+        with limits(seconds=60):  # each of these supports takes seconds at 100 states
+            ratio = reach_ratio(mpc, plant, 20, directions)
         x = 0.999 * form_of(mpc.sets[20]).maximize(directions[:1])[1][0]
-        limits = box_rows(*X.bounds()), box_rows(*U.bounds())
-        assert_guarantee(mpc, plant, x, rng, *limits, box_corners(plant.W.bounds()[1]))
+        rows = box_rows(*X.bounds()), box_rows(*U.bounds())
+        assert_guarantee(mpc, plant, x, rng, *rows, box_corners(plant.W.bounds()[1]))
 
         dynamics, radius = dynamics_of(mpc.system), np.append(X.bounds()[1], U.bounds()[1])
         bounds = dynamics.model_error(0 * radius, np.diag(radius))
