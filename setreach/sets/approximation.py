@@ -13,7 +13,7 @@ from ..numerics.arrays import Array, Mask, row_norms, unit_rows
 from ..numerics.hull import convex_hull
 from ..numerics.interior_point import largest_scales
 from ..numerics.lp import Program
-from ..numerics.tolerance import DECISIVE, RELATIVE, WELL_CONDITIONED
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE, RELATIVE, WELL_CONDITIONED
 from ..runtime import limits
 from ..runtime.limits import CHEAP
 from .forms import Form, Generators, Halfspaces, Points, as_zonotope
@@ -87,7 +87,7 @@ def outer_parallelotope(form: Form) -> Generators:
     """The smallest of a few parallelotopes around a non-empty, bounded set."""
     frame = form.frame
     if frame.rank == 0 or as_zonotope(form) is not None:
-        return Generators.between(*form.bounds, form.scale.roundoff)
+        return Generators.between(*form.bounds, _roundoff_of_enclosure(form))
     bases = [frame.basis]
     if isinstance(form, Halfspaces) or form.facet_estimate() <= CHEAP:
         rows = form.halfspaces
@@ -171,6 +171,7 @@ def _roundoff_of_enclosure(form: Form) -> Array:
         return form.scale.roundoff
     widths = form.support(across) - across @ form.frame.origin
     share = np.abs(widths / (np.abs(across) @ form.scale.per_axis())).max()
+    share += NEGLIGIBLE / RELATIVE  # the LPs that find the set's level err by that much
     return form.scale.roundoff + share * form.scale.per_axis() * across.any(axis=0)
 
 

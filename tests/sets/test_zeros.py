@@ -60,8 +60,9 @@ def test_chains_of_operations_on_computed_numbers(first):
         run_chain(seed)
 
 
-def test_a_row_that_is_constant_on_a_flat_set_but_for_roundoff():
-    run_chain(15245)
+@pytest.mark.parametrize("seed", [9449, 15245, 16649])
+def test_flat_sets_whose_level_is_computed(seed):
+    run_chain(seed)
 
 
 def test_a_weak_coupling_survives_between_axes_that_are_1e12_apart():

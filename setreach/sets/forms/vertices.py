@@ -52,8 +52,10 @@ class Points(Form):
     ) -> None:
         self.dim, self.V, self._extreme = V.shape[1], V, extreme
         self.roundoff = no_roundoff(self.dim) if roundoff is None else roundoff
-        if self.roundoff is not no_roundoff(self.dim):
-            self.V = without_roundoff(V, self.roundoff, 1.0)
+        if self.roundoff is not no_roundoff(self.dim) and len(V):
+            # A flat axis must stay flat when a user builds another set on these vertices.
+            level = np.where(np.ptp(V, axis=0) <= self.roundoff, V[0], V)
+            self.V = without_roundoff(level, self.roundoff, 1.0)
         self.rays = V[:0]
         if rays is not None and len(rays) and len(V):
             self.rays = unit_rows(rays[rays.any(axis=1)])[0]
