@@ -198,7 +198,7 @@ class Dynamics:
 
     def restrict(self, base: Halfspaces, rows: RobustRows) -> Form:
         """The points of `base` that meet `rows` under every model: the paper's equation (28)."""
-        of_W = form_of(self.W).scale.roundoff
+        of_W = self._roundoff_of_step
         A, b, roundoff = base.A, base.b, base.roundoff + self._roundoff_of(base, rows)
         if not self.is_known:
             return RobustSet(Halfspaces(A, b, base.Ae, base.be, roundoff), rows)
@@ -209,13 +209,19 @@ class Dynamics:
         A, b = np.concatenate([A, more_A]), np.concatenate([b, more_b])
         return Halfspaces(A, b, base.Ae, base.be, roundoff)
 
+    @property
+    def _roundoff_of_step(self) -> Array:
+        """The round-off of subtracting W and the offset from the next state."""
+        return form_of(self.W).scale.roundoff + ROUNDOFF * np.abs(self.offset)
+
     def _roundoff_of(self, base: Halfspaces, rows: RobustRows) -> Array:
-        """The round-off of subtracting W, on the axes of `base`. It can leave a flat set.
+        """That round-off, on the axes of `base`. It can leave a flat set.
 
         An axis that hardly moves the disturbed states would get a huge share, which would then blur
         every other row. So no axis gets much more than the rows that hold it back can resolve.
         """
-        of_W, key = form_of(self.W).scale.roundoff, rows.lift.tobytes()
+        of_W = self._roundoff_of_step
+        key = rows.lift.tobytes()
         last_base, last_key, roundoff, is_held = self._last_roundoff
         if base is not last_base or key != last_key:  # an iteration asks the same many times
             roundoff = pulled_back_roundoff(self.nominal_model @ rows.lift, of_W)

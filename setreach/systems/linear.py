@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, cast
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..numerics.arguments import (
 )
 from ..numerics.arrays import Array
 from ..numerics.tolerance import RELATIVE
+from ..numerics.zeros import taken_literally
 from ..reachability import SetSequence
 from ..reachability.continuous import Images, held_step, tube
 from ..reachability.dynamics import checked_disturbances, skipping_inputs
@@ -259,9 +261,14 @@ class LinearSystem(UncertainSystem):
             >>> plant.post(Polytope.box([1], [2]), Polytope.box([0], [1])).bounds()
             (array([1.9]), array([5.1]))
         """
-        following = self.A @ _by_generators(self._dynamics.states_or_point(S, "S"))
-        if (inputs := self._dynamics.inputs_or_point(U)) is not None:
-            following = following + self.B @ _by_generators(inputs)
+        states = self._dynamics.states_or_point(S, "S")
+        inputs = self._dynamics.inputs_or_point(U)
+        plant = self._without_roundoff(states, inputs, states)
+        # A row of B that is faint beside the others is no round-off if it shows against its state.
+        with taken_literally() if plant is self._dynamics else nullcontext():
+            following = self.A @ _by_generators(states)
+            if inputs is not None:
+                following = following + self.B @ _by_generators(inputs)
         return following + _by_generators(self.W) + self.offset
 
 

@@ -87,6 +87,15 @@ def test_an_estimator_allows_for_roundoff_in_its_matrices(zero):
             assert x in estimator.predict([u])
 
 
+def test_a_flat_invariant_set_away_from_the_origin():
+    run_case(2943)
+
+
+def test_a_weak_input_moves_a_state_in_small_units():
+    following = LinearSystem(np.eye(2), [1e-10, 1e6]).post(box(1e-6, 1e6), box(1))
+    assert following.support([1e6, 0]) == pytest.approx(1 + 1e-4, rel=1e-12)
+
+
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_integrator_chains_and_positive_systems(first):
     for seed in range(first, first + 25):
