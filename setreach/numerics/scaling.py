@@ -23,6 +23,7 @@ _MOST_COLUMNS_BY_SVD = 200
 # through all axes to come in from there.
 _FIRST_BOUND = 1e24
 _PROPAGATIONS_AN_AXIS = 3
+_FEWEST_PROPAGATIONS = 8
 _LARGEST_LOGARITHM = 150.0  # keeps squares of the units within floating point
 
 
@@ -94,7 +95,7 @@ def _propagated_bounds(A: Array, offsets: Array, first: float) -> Array:
     """
     sizes, is_rising = np.abs(A), A > 0
     upper = lower = np.full(A.shape[1], first)
-    for _ in checked(range(_PROPAGATIONS_AN_AXIS * A.shape[1] + _REWEIGHTINGS)):
+    for _ in checked(range(_PROPAGATIONS_AN_AXIS * A.shape[1] + _FEWEST_PROPAGATIONS)):
         relief = sizes * np.where(is_rising, lower, upper)
         # The sum of all terms less the term itself would lose the small ones to round-off.
         room = np.tile(offsets[:, None], A.shape[1])

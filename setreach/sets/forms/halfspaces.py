@@ -73,13 +73,11 @@ class Halfspaces(Form):
         self.be = np.zeros(0) if be is None else be
 
     @classmethod
-    def given(
-        cls, A: Array, b: Array, Ae: Array, be: Array, roundoff: Array | None = None
-    ) -> Halfspaces:
+    def given(cls, A: Array, b: Array, Ae: Array, be: Array) -> Halfspaces:
         """The set of rows that come from outside, without the round-off in their zeros."""
         rows, offsets = given_inequalities(np.vstack([A, Ae, -Ae]), np.concatenate([b, be, -be]))
         equal = slice(len(b), len(b) + len(be))
-        return cls(rows[: len(b)], offsets[: len(b)], rows[equal], offsets[equal], roundoff)
+        return cls(rows[: len(b)], offsets[: len(b)], rows[equal], offsets[equal])
 
     @classmethod
     def empty(cls, dim: int) -> Halfspaces:
