@@ -88,6 +88,8 @@ def _plot(
     # Who passes axes is composing a figure, and may have a legend for all of it in mind.
     is_composed = ax is not None
     legend = style.pop("legend", None)
+    if region.dim == 2 and getattr(ax, "name", None) == "3d":  # at height 0, as in MPT3
+        region = np.eye(3, 2) @ region
     ax = current_axes(region.dim) if ax is None else checked_axes(ax, region.dim)
     if region.dim == 1:
         row = _next_row(ax, region)

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from ..control import Run
 from ..errors import DimensionError
 from ..numerics.arrays import Array, Indices, Mask
-from ..numerics.tolerance import DECISIVE
+from ..numerics.tolerance import DECISIVE, NEGLIGIBLE
 from ..systems import DataDrivenSystem, InputOutputSystem, Trajectory
 from ..systems.input_output import Predictions
 from . import palette
@@ -74,12 +74,13 @@ def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any)
 def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs with their limits, and any index; return the axes."""
     limits = np.array(run.controller.U.bounds())
-    signals = {"states": run.x, "inputs": np.vstack([run.u, limits])}
+    states = _without_roundoff(run)
+    signals = {"states": states, "inputs": np.vstack([run.u, limits])}
     if run.index is not None:
         signals[_INDEX] = run.index[:, None].astype(float)
     axes, panels = signal_panels(ax, signals)
     for panel, columns in panels["states"]:
-        _draw_states(panel, run, columns, style, may_rescale=ax is not None)
+        _draw_states(panel, run, states, columns, style, may_rescale=ax is not None)
     for panel, columns in panels["inputs"]:
         names = [run.controller.system.input_names[i] for i in columns]
         lines = _draw_signals(panel, run.u[:, columns], names, "inputs", style, held=True)
@@ -95,6 +96,14 @@ def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     return axes
 
 
+def _without_roundoff(run: Run) -> Array:
+    """The states, with 0 for each that never rises above round-off, which would fill a panel."""
+    peaks = np.abs(run.x).max(axis=0, where=np.isfinite(run.x), initial=0.0)
+    # A state that is small only beside the others may be in small units, which X then shows.
+    sizes = np.minimum(peaks.max(), np.abs(run.controller.X.bounds()).max(axis=0))
+    return np.where((peaks <= NEGLIGIBLE * sizes) & np.isfinite(run.x), 0.0, run.x)
+
+
 def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
     """A band behind each stretch of steps that were not guaranteed."""
     ends = np.flatnonzero(np.diff(guaranteed, prepend=True, append=True)).reshape(-1, 2)
@@ -108,10 +117,10 @@ def _shade_lapses(panels: Sequence[Axes], guaranteed: Mask) -> None:
 
 
 def _draw_states(
-    ax: Axes, run: Run, columns: Indices, style: dict[str, Any], *, may_rescale: bool
+    ax: Axes, run: Run, states: Array, columns: Indices, style: dict[str, Any], *, may_rescale: bool
 ) -> None:
     """Some of the states, and those of their limits that they come near."""
-    x = run.x[:, columns]
+    x = states[:, columns]
     bounds = np.array(run.controller.X.bounds())[:, columns]
     whole = ~np.isnan(x).any(axis=1)
     system = run.controller.system

@@ -371,3 +371,15 @@ def test_fifty_states_are_drawn_without_exact_lps(monkeypatch):
     monkeypatch.setattr("setreach.numerics.lp.maximize_by_highs", None)
     (patch,) = mpc.plot(indices=[4]).patches
     assert 0.97 * reach <= patch.get_xy()[:, 0].max() <= reach
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-13])
+def test_a_state_that_is_only_round_off_is_a_flat_line_but_a_small_one_is_not(unit):
+    coupling = 0.1 + 0.2 - 0.3 if unit == 1 else 0.1 * unit
+    plant = LinearSystem([[0.9, 0], [coupling, 0.5]], [[1], [0]])
+    mpc = TubeMPC(plant, Polytope.box([-5, -unit], [5, unit]), Polytope.box([-1], [1]), 5)
+    run = mpc.simulate(plant, [3, 0], 10)
+    assert run.x[:, 1].any()
+    figure = run.plot()[0].figure
+    heights = [np.ptp(ax.get_ylim()) for ax in figure.axes]
+    assert min(heights) > 1 if unit == 1 else min(heights) < unit

@@ -223,7 +223,7 @@ def test_bad_requests_name_the_remedy():
     with pytest.raises(DimensionError, match="projection='3d'"):
         CUBE.plot(ax=axes[0])
     with pytest.raises(DimensionError, match="plain axes"):
-        SQUARE.plot(ax=plt.figure().add_subplot(projection="3d"))
+        SQUARE[0].plot(ax=plt.figure().add_subplot(projection="3d"))
     with pytest.raises(TypeError, match="one matplotlib Axes"):
         SQUARE.plot(ax=axes)
     with pytest.raises(DimensionError, match="one to three entries"):
@@ -249,3 +249,14 @@ def test_in_a_sequence_the_smallest_solid_is_in_front_and_a_segment_stays_broad(
     x, y = ax.transData.transform(proj_transform(0, 0, 0, ax.get_proj())[:2]).astype(int)
     assert pixels[y, x] / 255 == pytest.approx([1, 0, 0], abs=0.16)
     assert ax.lines[0].get_linewidth() > 2
+
+
+def test_a_plane_set_lies_at_height_0_on_axes_of_three_dimensions():
+    ax = CUBE.plot()
+    Polytope.from_vertices([[0, 1], [2, 3]]).plot(ax=ax)
+    assert as_set(np.transpose(ax.lines[0].get_data_3d())) == {(0, 1, 0), (2, 3, 0)}
+    (SQUARE + np.array([3, 0])).plot(ax=ax, color="red")
+    ax.set_axis_off()
+    ax.figure.canvas.draw()
+    assert is_painted(ax, proj_transform(4, 1, 0, ax.get_proj())[:2])
+    assert not is_painted(ax, proj_transform(4, 1, 2, ax.get_proj())[:2])
