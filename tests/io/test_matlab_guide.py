@@ -17,6 +17,7 @@ CALLS = re.findall(r"\| `([^`]+)` \|$", TABLES, re.MULTILINE)
 
 box, hull = Polytope.box, Polytope.from_vertices
 S, T = box([0, 0], [4, 2]), box([0, 0], [1, 1])
+UNIT = box([-1, -1], [1, 1])
 A, B_ = np.vstack([np.eye(2), -np.eye(2)]), np.array([4, 2, 0, 0])
 V = np.array([[0, 0], [4, 0], [4, 2], [0, 2]])
 G = np.array([[1, 0, 1], [0, 1, 0]])
@@ -126,8 +127,10 @@ EXPECTED = {
     "UncertainSystem(MatPolytope(models), W)": lambda plant: (
         plant.post(T, T) == box([-0.1, -0.1], [2.1, 2.1])
     ),
-    "sys.lqr()": GAIN * np.eye(2),
+    # With Q = 4 and R = 3, p^2 = 4 p + 12 gives p = 6, and the gain is p / (p + 3).
+    "sys.lqr(Q, R)": 2 / 3 * np.eye(2),
     "sys.reach(S, U, 1)": lambda sets: sets[-1] == box([-1.1, -1.1], [5.1, 3.1]),
+    "sys.post(S, U)": box([-1.1, -1.1], [5.1, 3.1]),
     "sys.pre(S, U)": box([-0.9, -0.9], [4.9, 2.9]),
     "sys.controllable_sets(S, U, 2)": lambda sets: sets[2] == box([-1.8, -1.8], [5.8, 3.8]),
     "sys.inner_controllable_sets(S, U, 2)": lambda sets: sets[2] == box([-1.8, -1.8], [5.8, 3.8]),
@@ -136,17 +139,24 @@ EXPECTED = {
     ),
     "SetEstimator(sys, M, T, S).update(v)": box([2, 0], [2.5, 1]),
     "sys.maximal_control_invariant_set(X, U)": box([-5, -5], [5, 5]),
-    "sys.maximal_invariant_set(sys.lqr(), X, U)": box([-1 / GAIN] * 2, [1 / GAIN] * 2),
+    "sys.maximal_invariant_set(sys.lqr(Q, R), X, U)": box([-1.5, -1.5], [1.5, 1.5]),
     "TubeMPC(sys, X, U, 3, Q=1, R=1)": lambda mpc: np.allclose(mpc.P, np.eye(2) / GAIN),
     "mpc(x)": [-GAIN, -GAIN],
     "mpc.plan(x)": lambda plan: np.isclose(plan.cost, 2 / GAIN) and plan.u.shape == (3, 2),
-    "TubeMPC(sys, X, U, 3, tracking=True)(x, setpoint=c)": lambda u: u[0] > 0 == round(u[1], 9),
+    # Three steps back from p = 0 give p = 4, then 40 / 7, and the gain 40 / 61. The error is 1.
+    "TubeMPC(sys, X, U, 3, Q=Q, R=R, setpoint=c, P=0, terminal=X)(x)": [40 / 61, 0],
     "mpc.simulate(sys, x, 10)": lambda run: np.allclose(np.diff(run.x, axis=0), run.u + run.w),
     "mpc.to_explicit()": lambda law: np.allclose(law.F[0], -GAIN * np.eye(2)),
     # Each input saturates for up to three steps, either way.
     "law.plot()": lambda ax: len(ax.collections[1].get_paths()) == 7 * 7,
     "law.plot_input()": lambda ax: ax.get_zlabel() == "u[0]",
     'law.export_c(folder, "law")': lambda paths: "int law_step(" in paths[0].read_text(),
+    "TubeMPC(sys, X, U, 3, Q=Q, R=R).plan(x).cost": 2 * 6,
+    "mpc.plan(x).u": [[-GAIN * (1 - GAIN) ** k] * 2 for k in range(3)],
+    "ContinuousSystem(F, B).discretize(0.1).pre(S, U)": np.exp(-0.1) * (S + np.expm1(0.1) * UNIT),
+    "MZ @ (MZ @ Z)": lambda image: all(
+        image.contains(V @ (left @ right).T).all() for left in EXTREMES for right in EXTREMES
+    ),
 }
 
 
@@ -157,7 +167,8 @@ def test_every_row_has_an_expected_result():
 @pytest.mark.parametrize("call", CALLS)
 def test_call(names, call):
     Ae = [[0, 1, 0]] if "Constrained" in call else [[0, 1]]
-    result, expected = eval(call, {**names, "Ae": Ae}), EXPECTED[call]
+    weights = {"Q": 4, "R": 3} if "Q" in call else {}
+    result, expected = eval(call, {**names, **weights, "Ae": Ae}), EXPECTED[call]
     if callable(expected):
         assert expected(result)
     elif isinstance(expected, setreach.ConvexSet | setreach.MatrixSet):
@@ -174,6 +185,11 @@ def test_traps():
     assert hull([[0, 0]]) == S - S
     assert box([-1, -1], [4, 2]) == S + (-T)
     assert S & T <= T
+    rest = Zonotope([0, 0], [[2, 0, 1], [0, 2, 1]]) - Zonotope([0, 0], [[1], [-1]])
+    assert isinstance(rest, Polytope)
+    assert rest == hull([[2, 2], [2, 0], [0, -2], [-2, -2], [-2, 0], [0, 2]])
+    with pytest.raises(TypeError, match=r"M @ \(N @ S\)"):
+        MatZonotope(M, GS) @ MatZonotope(M, GS)
 
 
 def test_traps_of_papers(names):

@@ -35,10 +35,10 @@ def load_matlab(path: FilePath, variables: str | Iterable[str] | None = None) ->
     """Load a MATLAB workspace, with its sets and plants as our objects.
 
     Sets of CORA and MPT3 become sets, and so do the structs that `save_matlab` wrote. A discrete
-    ``ss``, ``idss`` or ``LTISystem`` becomes a `LinearSystem`. A continuous one becomes an object
-    with ``A``, ``B``, ``C``, ``D`` and ``dt = 0``, for ``LinearSystem.from_statespace(model,
-    dt=...)``. Cells become lists, in which an empty cell is ``None``. Structs become dicts, text
-    becomes `str`, a 1 x 1 array becomes a number, and other arrays keep MATLAB's shape.
+    ``ss``, ``idss`` or ``LTISystem`` becomes a `LinearSystem`. A continuous one becomes a
+    `ContinuousSystem`, which ``discretize(dt)`` samples. Cells become lists, in which an empty cell
+    is ``None``. Structs become dicts, text becomes `str`, a 1 x 1 array becomes a number, and other
+    arrays keep MATLAB's shape.
 
     Warnings name whatever is not carried over: objects of other classes, which are left out, and
     the delays, outputs, constraints and penalties of a plant.
