@@ -213,6 +213,8 @@ M.plot()
 repr(M), M._repr_html_()
 save(file, M), load(file)
 M + N
+(M & N).bounds()
+M[:, :n].bounds()
 M - 0.1 * (N - AB)
 M <= N, M >= N
 M == N

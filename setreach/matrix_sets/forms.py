@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -12,12 +12,12 @@ import numpy as np
 from ..errors import DataError, DimensionError, SolverError
 from ..numerics.arguments import as_array, as_matrix
 from ..numerics.arrays import Array, Indices, Mask, chunks, row_norms
-from ..numerics.tolerance import DECISIVE, RELATIVE, ROUNDOFF
+from ..numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE, ROUNDOFF
 from ..runtime import limits
 from ..runtime.budget import check_budget, checked
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.approximation import outer_parallelotope
-from ..sets.forms import Generators, Oracle, Points, as_zonotope
+from ..sets.forms import Generators, Halfspaces, Oracle, Points, Projection, as_zonotope
 
 FEW_VERTICES = 256
 """If a zonotope has at most this many vertices, the model error is found exactly at each one."""
@@ -50,9 +50,24 @@ class MatrixForm(ABC):
         return False
 
     @property
+    def is_bounded(self) -> bool:
+        """False for a prior with open sides, which answers queries but is no plant's model set."""
+        return True
+
+    @property
     def is_single(self) -> bool:
         """Whether the description shows that there is only one member."""
         return False
+
+    @cached_property
+    def interval(self) -> tuple[Array, Array] | None:
+        """The bounds on the flattened entries, if the description shows that they are the set."""
+        return None
+
+    @property
+    def by_rows(self) -> Projection | None:
+        """The `entries` with independent rows in variables of their own, if the form knows them."""
+        return None
 
     @property
     @abstractmethod
@@ -147,6 +162,26 @@ class ListedMatrices(MatrixForm):
     def is_empty(self) -> bool:
         return self.entries.is_empty()
 
+    @property
+    def is_bounded(self) -> bool:
+        return self.entries.is_bounded()
+
+    @cached_property
+    def interval(self) -> tuple[Array, Array] | None:
+        form = form_of(self.entries)
+        if isinstance(form, Generators) and (np.count_nonzero(form.G, axis=0) <= 1).all():
+            # The sum of a huge centre and a huge radius may round a small bound inwards.
+            roundoff = form.roundoff + ONE_OPERATION * (np.abs(form.center) + form.radius)
+            radius = form.radius + roundoff * (form.radius > 0)
+            return form.center - radius, form.center + radius
+        if isinstance(form, Halfspaces):
+            A, b = form.inequalities
+            if (np.count_nonzero(A, axis=1) == 1).all():
+                lower = np.where(A < 0, -b[:, None], -np.inf).max(axis=0, initial=-np.inf)
+                upper = np.where(A > 0, b[:, None], np.inf).min(axis=0, initial=np.inf)
+                return lower, upper
+        return None
+
     def describe(self) -> str:
         return form_of(self.entries).describe()
 
@@ -192,9 +227,13 @@ class VertexMatrices(ListedMatrices):
     def center(self) -> Array:
         return self._members.mean(axis=0)
 
+    def _member_estimate(self) -> int:
+        return len(self._members)
+
     def _has_few_products(self, region: ConvexSet) -> bool:
         """Whether the products with the region's vertices are few enough to list."""
-        return len(self._members) * form_of(region).vertex_estimate() <= limits.limit("vertices")
+        count = self._member_estimate() * form_of(region).vertex_estimate()
+        return count <= limits.limit("vertices")
 
     def times(self, region: ConvexSet) -> ConvexSet:
         members = self._members
@@ -377,6 +416,16 @@ class UserMatrices(MatrixForm):
 
     def describe(self) -> str:
         return self.DESCRIPTION
+
+    def block(self, rows: Indices, cols: Indices) -> UserMatrices:
+        """The set of the entries in these rows and columns, which needs only support points too."""
+        left = np.eye(self.shape[0])[rows]
+        right = np.eye(self.shape[1])[:, cols]
+        ask = partial(self._support_points_of_block, left, right)
+        return UserMatrices(self._name, (len(rows), len(cols)), ask, left @ self.center @ right)
+
+    def _support_points_of_block(self, left: Array, right: Array, directions: Array) -> Array:
+        return left @ self._ask(left.T @ directions @ right.T) @ right
 
     def _maximize_scaled(self, directions: Array) -> tuple[Array, Array]:
         """`maximize` for the flattened set, moved to the origin and with each entry of size 1."""

@@ -11,17 +11,20 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError, UnboundedError
-from ..numerics.arguments import Seed, as_array, as_count, as_matrix, as_rng, as_vector
-from ..numerics.arrays import Array, read_only
+from ..numerics.arguments import Seed, as_array, as_count, as_dims, as_matrix, as_rng, as_vector
+from ..numerics.arrays import Array, Indices, read_only
 from ..numerics.zeros import taken_literally
 from ..runtime.budget import budget
-from ..sets import ConvexSet, Polytope, Zonotope, set_of
-from ..sets.forms import Oracle, Points
+from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
+from ..sets.forms import Form, Halfspaces, Oracle, Points, Projection
 from ..sets.zonotope import broadcast_bounds
 from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
+from .implicit import ImplicitMatrices, overlap, within_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..sets.convex_set import Dims
 
 SetT = TypeVar("SetT", bound="MatrixSet")
 
@@ -31,20 +34,20 @@ def _query() -> budget:
 
 
 class MatrixSet(Value):
-    """A bounded convex set of matrices of one `shape`, such as the models [A B] of a plant.
+    """A convex set of matrices of one `shape`, such as the models [A B] of a plant.
 
     It is the base of `MatZonotope` and `MatPolytope`. Every operation is exact, except the product
     with a set.
 
-    A subclass with a `shape` and a method `support_point` is a model set of your own. It must not
-    be empty, and must not change once it has been used. It then works in `UncertainSystem`, in
-    every controller, in `verify` and in plots. It may also define:
+    A subclass with a `shape` and a method `support_point` is a model set of your own. It must be
+    bounded and not empty, and must not change once it has been used. It then works in
+    `UncertainSystem`, in every controller, in `verify` and in plots. It may also define:
 
     - `support_points`, which answers many directions in one call, for speed;
     - ``center``, the member that serves as the nominal model. By default that is a mean of support
       points, which is the centre of a symmetric set;
-    - `flatten`, if the set is a polytope. Sums, products with matrices, comparisons, `vertices` and
-      `save` need it, and raise a `TypeError` without it.
+    - `flatten`, if the set is a polytope. Sums, intersections, products with matrices, comparisons,
+      `vertices` and `save` need it, and raise a `TypeError` without it.
 
     Example:
         >>> import numpy as np
@@ -64,6 +67,7 @@ class MatrixSet(Value):
     __array_ufunc__ = None
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
+    __iter__ = None  # `M[i]` picks a row, so Python must not iterate by it
 
     def __init__(self) -> None:
         if type(self) is MatrixSet:
@@ -237,6 +241,92 @@ class MatrixSet(Value):
         """
         return self._with_entries(self.flatten() / divisor)
 
+    def __and__(self, other: MatrixSet) -> MatrixSet:
+        """The intersection, such as that of learnt models with what was known of them before.
+
+        Args:
+            other: A matrix set of this set's shape. For known signs, bounds and zeros, that is a
+                `MatZonotope.box`, whose bounds may be infinite.
+
+        Returns:
+            The exact set, which may be empty. It is a `MatPolytope` that lists no vertices until
+            they are needed; two interval matrices give another.
+
+        Raises:
+            DimensionError: If the shapes differ.
+            TypeError: If a set is known by its support points alone.
+            LimitError: If a learnt set is too large to write out.
+
+        Example:
+            >>> import numpy as np
+            >>> from setreach import MatPolytope, MatZonotope
+            >>> models = MatPolytope([[[0, -1]], [[2, 1]]])
+            >>> is_positive = MatZonotope.box([[-np.inf, 0]], np.inf)
+            >>> models & is_positive == MatPolytope([[[1, 0]], [[2, 1]]])
+            True
+        """
+        if not isinstance(other, MatrixSet):
+            raise TypeError(
+                f"`&` takes two matrix sets, but got a {type(other).__name__}: for known signs, "
+                "bounds and zeros of the entries, pass MatZonotope.box(lower, upper)."
+            )
+        if other.shape != self.shape:
+            raise DimensionError(
+                f"The matrix sets have shapes {self.shape} and {other.shape}: give them one shape. "
+                "A prior covers all of [A B], and the offset's column if there is one. Where "
+                "nothing is known, give MatZonotope.box the bounds -inf and inf."
+            )
+        with budget("Intersecting these matrix sets", "use an interval matrix as one of them"):
+            one = self._form.interval
+            two = other._form.interval
+            if one and two:
+                return _between(np.maximum(one[0], two[0]), np.minimum(one[1], two[1]), self.shape)
+            if one:
+                entries = within_interval(other._flat_form().projection, other.bounds(), one)
+            elif two:
+                entries = within_interval(self._flat_form().projection, self.bounds(), two)
+            else:
+                entries = overlap(self._flat_form(), other._flat_form())
+            return self._with_entries(set_of(entries, Polytope))
+
+    __rand__ = __and__
+
+    def _flat_form(self) -> Form:
+        return self._form.by_rows or form_of(self.flatten())
+
+    def __getitem__(self, key: Dims | tuple[Dims, Dims]) -> MatrixSet:
+        """``M[rows, columns]`` is the set of the values that this block of entries takes.
+
+        As in MATLAB, two lists pick a block, and a single row or column stays a matrix. For entries
+        that form no block, see `project`.
+
+        Args:
+            key: The rows and the columns, each as a number, a slice, a list or a mask. They count
+                from 0, or backwards from -1. ``M[rows]`` keeps every column.
+
+        Returns:
+            The exact set. It is a `MatZonotope` if this set is one.
+
+        Raises:
+            DimensionError: If a row or a column does not exist, or none is picked.
+
+        Example:
+            >>> from setreach import MatZonotope
+            >>> models = MatZonotope.box([[0, 2, 4]], [[1, 3, 5]])
+            >>> models[:, -1].bounds()
+            (array([[4.]]), array([[5.]]))
+        """
+        rows, cols = _rows_and_columns(key, self._form.shape)
+        if isinstance(self._form, UserMatrices) and type(self).flatten is MatrixSet.flatten:
+            return matrix_set_of(self._form.block(rows, cols), MatrixSet)
+        chosen = np.ravel_multi_index(np.ix_(rows, cols), self.shape).ravel()
+        shape = len(rows), len(cols)
+        with _query():
+            entries = self._form.project(chosen)
+            if entries is None:
+                entries = set_of(self._flat_form().projection, Polytope)[chosen]
+            return matrix_set_with(entries, shape)
+
     def __rmatmul__(self, left: ArrayLike) -> MatrixSet:
         """The products {left M : M in self} with a matrix on the left. They are exact.
 
@@ -293,6 +383,11 @@ class MatrixSet(Value):
                 raise DimensionError(
                     f"The matrices have {cols} columns, but the set has dimension {other.dim}: for "
                     "models [A B], multiply by the Cartesian product X * U."
+                )
+            if not self._form.is_bounded:
+                raise UnboundedError(
+                    "The matrix set is unbounded, so its products have no bounded enclosure. To "
+                    "bound it, write M & MatZonotope.box(lower, upper)."
                 )
             if not other.is_bounded():
                 raise UnboundedError(
@@ -483,7 +578,7 @@ class MatrixSet(Value):
         """Whether the set has no member.
 
         Returns:
-            True if it has none, which can happen only to a Pontryagin difference.
+            True if it has none, as may happen to an intersection or a Pontryagin difference.
 
         Example:
             >>> from setreach import MatZonotope
@@ -588,15 +683,16 @@ class MatZonotope(MatrixSet):
         self._assign(_form=GeneratorMatrices(flat, center.shape), shape=center.shape)
 
     @classmethod
-    def box(cls, lower: ArrayLike, upper: ArrayLike) -> MatZonotope:
+    def box(cls, lower: ArrayLike, upper: ArrayLike) -> Any:
         """The interval matrix lower <= M <= upper, with a generator for each uncertain entry.
 
         Args:
-            lower: The least value of each entry, or one number for all of them.
-            upper: The greatest value of each entry, or one number for all of them.
+            lower: The least value of each entry, or one number for all. It may be ``-inf``.
+            upper: The greatest value of each entry, likewise.
 
         Returns:
-            The matrix zonotope that is exactly this box.
+            The matrix zonotope that is exactly this box. No zonotope has an open side, so an
+            infinite bound gives an unbounded `MatPolytope`, which serves as a prior for ``&``.
 
         Raises:
             DataError: If a lower bound is above its upper bound.
@@ -606,19 +702,24 @@ class MatZonotope(MatrixSet):
             >>> MatZonotope.box([[0.8, 1]], [[0.9, 1]])
             MatZonotope(shape=(1, 2), generators=1)
         """
-        lower, upper = broadcast_bounds(lower, upper, inf=False)
-        lower = as_matrix(lower, "lower")
-        upper = as_matrix(upper, "upper", *lower.shape)
-        if (lower > upper).any():
-            i, j = np.argwhere(lower > upper)[0]
+        lower, upper = broadcast_bounds(lower, upper, inf=True)
+        lower = as_matrix(lower, "lower", inf=True)
+        upper = as_matrix(upper, "upper", *lower.shape, inf=True)
+        if (is_wrong := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            i, j = np.argwhere(is_wrong)[0]
             raise DataError(
                 f"No number lies between lower = {lower[i, j]:g} and upper = {upper[i, j]:g} in "
                 f"entry ({i}, {j}): swap them."
             )
+        if not np.isfinite([lower, upper]).all():
+            return _between(lower.ravel(), upper.ravel(), lower.shape)
         rows, cols = np.nonzero(lower < upper)
         generators = np.zeros((len(rows), *lower.shape))
         generators[np.arange(len(rows)), rows, cols] = (upper - lower)[rows, cols] / 2
-        return cls((lower + upper) / 2, generators)
+        box = cls((lower + upper) / 2, generators)
+        # Beside a huge bound that stands for none, the centre and the radius lose the other one.
+        box._form.interval = lower.flatten(), upper.flatten()
+        return box
 
     def flatten(self) -> Zonotope:
         """The set of the matrices' entries, row after row.
@@ -727,4 +828,25 @@ def matrix_set_with(entries: ConvexSet, shape: tuple[int, int]) -> MatrixSet:
     """The matrices whose entries, row after row, are the points of a set."""
     if isinstance(entries, Zonotope):
         return matrix_set_of(GeneratorMatrices(entries, shape), MatZonotope)
+    form = form_of(entries)
+    if isinstance(form, Projection) and not form.is_empty and form.is_bounded:
+        return matrix_set_of(ImplicitMatrices(entries, shape), MatPolytope)
     return matrix_set_of(VertexMatrices(entries, shape), MatPolytope)
+
+
+def _between(lower: Array, upper: Array, shape: tuple[int, int]) -> MatrixSet:
+    """The matrices whose flattened entries lie between bounds that may be infinite, or cross."""
+    if np.isfinite([lower, upper]).all() and (lower <= upper).all():
+        return cast(MatZonotope, MatZonotope.box(lower.reshape(shape), upper.reshape(shape)))
+    return matrix_set_with(set_of(Halfspaces.between(lower, upper), Polytope), shape)
+
+
+def _rows_and_columns(key: Any, shape: tuple[int, int]) -> tuple[Indices, Indices]:
+    try:
+        rows, cols = key if isinstance(key, tuple) else (key, slice(None))
+        return as_dims(rows, shape[0]), as_dims(cols, shape[1])
+    except ValueError:
+        raise DimensionError(
+            f"{key!r} picks no block of a {shape} matrix: write M[rows, columns], each as a "
+            "number, a slice or a list, counted from 0."
+        ) from None

@@ -69,9 +69,11 @@ def as_vector(value: Any, name: str, size: int | None = None, *, inf: bool = Fal
     return array.ravel()
 
 
-def as_matrix(value: Any, name: str, rows: int | None = None, cols: int | None = None) -> Array:
+def as_matrix(
+    value: Any, name: str, rows: int | None = None, cols: int | None = None, *, inf: bool = False
+) -> Array:
     """A 2-D array. A 1-D one is read as the row or the column that fits."""
-    array = as_array(value, name)
+    array = as_array(value, name, inf=inf)
     given = array.shape
     if array.size == 0 and array.ndim <= 2 and (rows is None) != (cols is None):
         return np.zeros((rows or 0, cols or 0))

@@ -245,7 +245,9 @@ def _matrix_set_card(matrices: MatrixSet) -> str:
     if matrices.is_empty():
         return card(repr(matrices), {"kind": "empty"})
     lower, upper = matrices.bounds()
-    facts: Facts = {"mid-range": (lower + upper) / 2, "half-widths": (upper - lower) / 2}
+    facts: Facts = {"lower": lower, "upper": upper}
+    if matrix_form_of(matrices).is_bounded:
+        facts = {"mid-range": (lower + upper) / 2, "half-widths": (upper - lower) / 2}
     entries = default_entries(matrices)
     names = [f"M[{i}, {j}]" for i, j in entries]
     return card(repr(matrices), facts, _set_picture([matrices.project(entries)], names))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._value import Value
 from ..errors import DataError, DimensionError
-from ..matrix_sets import MatPolytope, MatrixSet, MatZonotope, matrix_form_of
+from ..matrix_sets import MatPolytope, MatrixSet, MatZonotope, matrix_form_of, matrix_set_with
 from ..numerics.arguments import as_count, as_positive, as_vector, as_weight
 from ..numerics.arrays import Array
 from ..numerics.zeros import given_matrix
@@ -47,13 +47,14 @@ class UncertainSystem(Value):
     If the plant has no input, the models are square, and every argument U or K is left out.
 
     Args:
-        models: The set of the matrices [A B], such as a `MatZonotope` or a `MatPolytope`.
+        models: The set of the matrices [A B], such as a `MatZonotope` or a `MatPolytope`. For
+            learnt models and prior knowledge together, pass ``system.models & prior``.
         W: The bounded set of the disturbances w, or None if there are none.
         offset: Whether each model has a constant term as its last column, [A B offset].
 
     Raises:
         DimensionError: If the models have too few columns for A, or W does not match their rows.
-        DataError: If the model set is empty, or W is empty or unbounded.
+        DataError: If the model set or W is empty or unbounded.
 
     Example:
         >>> from setreach import MatPolytope, Polytope, UncertainSystem
@@ -90,7 +91,16 @@ class UncertainSystem(Value):
                 f"A: pass matrices [A B{' offset' * bool(offset)}], with one row for each state."
             )
         if models.is_empty():
-            raise DataError("The model set is empty: pass one that holds the plant.")
+            raise DataError(
+                "The model set is empty: pass one that holds the plant. If it is system.models & "
+                "prior, the data contradict the prior, as no model in it explains them within W. "
+                "Compare the prior with system.models.bounds(), and loosen it or enlarge W."
+            )
+        if not matrix_form_of(models).is_bounded:
+            raise DataError(
+                "The model set is unbounded: give every entry finite bounds, or use it as a prior "
+                "on learnt models, as in system.models & prior."
+            )
         W = checked_disturbances(W, states)
         self._assign(
             models=models,
@@ -587,7 +597,7 @@ class UncertainSystem(Value):
         if isinstance(models, MatZonotope):
             models = MatZonotope(models.center * is_kept, models.generators * is_kept)
         else:
-            models = MatPolytope(models.vertices() * is_kept)
+            models = matrix_set_with(np.diag(is_kept.ravel()) @ models.flatten(), models.shape)
         return Dynamics(models, self.W, plant.has_offset)
 
 

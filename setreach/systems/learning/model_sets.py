@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
-from operator import mul
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -19,8 +18,9 @@ from ...reachability.dynamics import rounded_up
 from ...runtime import limits
 from ...runtime.budget import Progress, check_budget
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
-from ...sets.forms import Form, Generators, Points, as_zonotope
+from ...sets.forms import Form, Generators, Points, Projection, as_zonotope
 from ...sets.forms.projection import require_room
+from ...sets.operations import cartesian_product
 from ..trajectory import Trajectory, stack_transitions
 from .error_bounds import ResidualBlock, norm_bound
 
@@ -173,15 +173,21 @@ class ConsistentMatrices(MatrixForm):
         pairs = zip(self._groups, self._blocks, strict=True)
         return [local[:, group].reshape(len(local), block.size) for group, block in pairs]
 
-    @cached_property
-    def entries(self) -> ConvexSet:
+    def _flattened(self, *, implicit: bool) -> Form:
         rows = sum(len(block.polytope.b) for block in self._blocks)
         require_room(rows, self.size, "Flattening this model set", "use support() or project()")
-        product = reduce(
-            mul, (set_of(block.polytope.projection, Polytope) for block in self._blocks)
-        )
+        parts: list[Form] = [block.polytope.projection for block in self._blocks]
+        product = reduce(partial(cartesian_product, implicit=implicit), parts)
         to_entries = np.kron(self._axes, self._whitening).astype(float)
-        return set_of(form_of(product).image(to_entries, self._center.ravel()), Polytope)
+        return product.image(to_entries, self._center.ravel())
+
+    @cached_property
+    def entries(self) -> ConvexSet:
+        return set_of(self._flattened(implicit=False), Polytope)
+
+    @property
+    def by_rows(self) -> Projection:
+        return self._flattened(implicit=True).projection
 
     def vertices(self) -> Array:
         work, cheaper = "Listing the vertex models", "use support(), bounds() or sample()"
@@ -408,6 +414,10 @@ class FactoredMatrices(GeneratorMatrices):
     @property
     def is_empty(self) -> bool:
         return False
+
+    @property
+    def is_bounded(self) -> bool:
+        return True
 
     @property
     def is_single(self) -> bool:
