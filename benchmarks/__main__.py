@@ -19,6 +19,7 @@ PARTS = (
     "learning",
     "growth",
     "reachability",
+    "outputs",
     "startup",
 )
 # These take so long that they run only when named.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
+from scipy.sparse import csr_array
 
 from .arrays import Array, Indices, row_norms, unit_rows
 from .scaling import column_sizes
@@ -115,3 +116,10 @@ def parallel_rows(rows: Array, angle: float = NEGLIGIBLE / 10) -> ParallelRows:
     signed = signs * lengths
     group = (np.cumsum(is_first) - 1)[leader]
     return ParallelRows(np.flatnonzero(is_first), group, signed / signed[leader])
+
+
+def sparse_if_quicker(matrix: Array) -> Array:
+    """The matrix as a left factor: in SciPy's sparse form, if products with it are then quicker."""
+    # A sparse product takes about as long for one entry as a dense one for 30.
+    is_quicker = 30 * np.count_nonzero(matrix) < matrix.size and len(matrix) >= 100
+    return csr_array(matrix) if is_quicker else matrix

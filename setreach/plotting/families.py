@@ -35,7 +35,7 @@ from ..numerics.arguments import as_array, as_count, as_dims
 from ..numerics.arrays import Array, Indices
 from ..reachability.sequence import SetSequence, dimension_of
 from ..runtime.budget import Progress
-from ..sets import ConvexSet
+from ..sets import ConvexSet, Zonotope
 from ..systems import Trajectory
 from . import palette
 from .axes import (
@@ -307,7 +307,10 @@ def plot_over_time(
     paths = list(_paths(runs, dim))
     drawn = chosen_sets(indices, len(sets), lambda k: query_cost(sets[k]))
     names = [state_names(sets)[i] for i in chosen]
-    lower, upper = SetSequence(projected(sets[k], chosen) for k in drawn).bounds()
+    if all(isinstance(sets[k], Zonotope) for k in drawn):  # projecting would copy their generators
+        lower, upper = np.array(SetSequence(sets[k] for k in drawn).bounds())[:, :, chosen]
+    else:
+        lower, upper = SetSequence(projected(sets[k], chosen) for k in drawn).bounds()
     panels = time_panels(ax, names, unit=_time_axis(sets, drawn, indices))
     style = full_names(style)
     color = style.pop("color", None)

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..numerics.arrays import Array
+from ..numerics.linalg import sparse_if_quicker
 from ..numerics.tolerance import DECISIVE, ONE_OPERATION, RELATIVE, ROUNDOFF
 from ..runtime import limits
 from ..runtime.budget import check_budget
@@ -36,16 +37,19 @@ class Images:
     """A sum of images of bounded sets, as a point in it and matrices that act on the rest.
 
     The matrices stand side by side in `columns`, so that one product moves them all. Generators of
-    zonotopes come first. `radii` bounds the number that each column is multiplied by.
+    zonotopes come first. `radii` bounds the number that each column is multiplied by, and
+    `center_terms` the products that were added up to the point.
     """
 
     def __init__(self, dim: int, terms: Iterable[tuple[Array, Form]]) -> None:
         self.center, self._others = np.zeros(dim), []
+        self.center_terms = np.zeros(dim)
         generators, maps, radii = [np.zeros((dim, 0))], [], []
         for matrix, form in terms:
             zonotope = as_zonotope(form)
             middle = form.frame.origin if zonotope is None else zonotope.center
             self.center = self.center + matrix @ middle
+            self.center_terms = self.center_terms + np.abs(matrix) @ np.abs(middle)
             if zonotope is not None:
                 G = matrix @ zonotope.G
                 generators.append(G[:, G.any(axis=0)])
@@ -59,14 +63,18 @@ class Images:
 
     def others_under(self, columns: Array) -> list[Form]:
         """The terms that are no zonotopes, once their matrices have become these columns."""
+        return [form.image(M, np.zeros(len(M))) for form, M in self.others_with(columns)]
+
+    def others_with(self, columns: Array) -> list[tuple[Form, Array]]:
+        """Each set that is no zonotope, with its part of these columns."""
         ends = self.n_generators + np.cumsum([form.dim for form in self._others], dtype=int)
         return [
-            form.image(columns[:, end - form.dim : end], np.zeros(len(columns)))
+            (form, columns[:, end - form.dim : end])
             for form, end in zip(self._others, ends, strict=True)
         ]
 
 
-class _SharedGenerators(Generators):
+class SharedGenerators(Generators):
     """A zonotope whose first generators are the first `count` blocks of a list that others share.
 
     Each set of a tube has all the generators of the one before. Copies would take memory that grows
@@ -110,11 +118,11 @@ class _Integral:
             longer = flow.piece(
                 last.length + flow.dt, last.start, flow.transition() @ last.end, radii
             )
-            if flow.is_straight(longer, self._level(longer)):
+            if self._is_straight(longer):
                 self._open = longer
                 return
             self._close(last)
-        for piece in flow.pieces(self._node, radii, self._level):
+        for piece in flow.pieces(self._node, radii, self._is_straight):
             if piece.length == flow.dt:
                 self._open = piece
             else:
@@ -123,9 +131,10 @@ class _Integral:
     def _height(self, piece: Piece) -> Array:
         return (np.abs(piece.start) + np.abs(piece.end)) @ self._V.radii / 2
 
-    def _level(self, piece: Piece) -> Array:
-        """The half-widths of the integrand on this piece, plus their mean so far."""
-        return self._height(piece) + self._radius / (self._time + piece.length)
+    def _is_straight(self, piece: Piece) -> bool:
+        """It is judged by the half-widths of the integrand on it, plus their mean so far."""
+        level = self._height(piece) + self._radius / (self._time + piece.length)
+        return self._flow.is_straight(piece, level)
 
     @property
     def radius(self) -> Array:
@@ -143,7 +152,7 @@ class _Integral:
         if others := self._V.others_under(columns):
             self._others = [_total(self._others + others)]
         self._radius = self._radius + piece.length * self._height(piece)
-        self._error = self._error + _error_of_trapezoid(piece)
+        self._error = self._error + error_of_trapezoid(piece)
         self._node, self._weight, self._open = piece.end, piece.length / 2, None
         self._time += piece.length
 
@@ -154,17 +163,17 @@ class _Integral:
         if last is not None:
             half = last.length / 2
             nodes = [(self._weight + half) * last.start[:dim], half * last.end[:dim]]
-            error = error + _error_of_trapezoid(last)
+            error = error + error_of_trapezoid(last)
         generators = [node[:, : self._V.n_generators] for node in nodes]
         G = np.hstack([*generators, G, np.diag(box + error[:dim] + roundoff)])
         require_finite(G)
         own = Generators(center, G[:, G.any(axis=0)], roundoff)
-        zonotope = _SharedGenerators(own, self._blocks, len(self._blocks), self._block_radius)
+        zonotope = SharedGenerators(own, self._blocks, len(self._blocks), self._block_radius)
         others = [form for node in nodes for form in self._V.others_under(node)]
         return _total([*self._others, *others, zonotope])
 
 
-def _error_of_trapezoid(piece: Piece) -> Array:
+def error_of_trapezoid(piece: Piece) -> Array:
     """The bound on the deviation is a parabola, whose mean is two thirds of its peak."""
     return 2 / 3 * piece.length * piece.deviation
 
@@ -173,9 +182,14 @@ def _total(forms: Sequence[Form]) -> Form:
     return reduce(partial(minkowski_sum, implicit=False), forms)
 
 
-def _flow(A: Array, constant: Array, dt: float, time: float) -> Flow:
-    """The flow of the state with further entries that stay constant, and act by these columns."""
-    flow = Flow(np.pad(np.hstack([A, constant]), ((0, constant.shape[1]), (0, 0))), dt)
+def with_constants(A: Array, constant: Array) -> Array:
+    """The A of the state with further entries that stay constant, and act by these columns."""
+    return np.pad(np.hstack([A, constant]), ((0, constant.shape[1]), (0, 0)))
+
+
+def checked_flow(A: Array, dt: float, time: float) -> Flow:
+    """The flow of A, if floating point can follow it for this time."""
+    flow = Flow(A, dt)
     if ROUNDOFF * flow.rate * time > ACCURACY:
         raise DataError(
             f"The time is {flow.rate * time:.1e} times the plant's shortest time constant, so "
@@ -195,7 +209,7 @@ def held_step(A: Array, B: Array, V: Images, dt: float) -> tuple[Array, Array, F
     """The exact A and B of one step under a held input, and an enclosure of the effect of V."""
     dim = len(A)
     with np.errstate(over="ignore", invalid="ignore"):
-        flow = _flow(A, np.column_stack([B, V.center]), dt, dt)
+        flow = checked_flow(with_constants(A, np.column_stack([B, V.center])), dt, dt)
         held = flow.transition()[:dim]
         require_finite(held)
         integral = _Integral(flow, V)
@@ -208,7 +222,7 @@ def held_step(A: Array, B: Array, V: Images, dt: float) -> tuple[Array, Array, F
 def tube(A: Array, X0: Form, V: Images, dt: float, steps: int) -> Iterator[Form]:
     """For k = 0, 1, ..., a set that holds all states from the time k dt to (k + 1) dt."""
     dim, first = len(A), Images(len(A), [(np.eye(len(A)), X0)])
-    flow = _flow(A, V.center[:, None], dt, steps * dt)
+    flow = checked_flow(with_constants(A, V.center[:, None]), dt, steps * dt)
     integral, radii = _Integral(flow, V), np.append(1.0, first.radii)
     # The first column is the path of the centre, and carries the constant 1 that c acts by.
     start = np.vstack([np.column_stack([first.center, first.columns]), np.eye(1, len(radii))])
@@ -221,7 +235,8 @@ def tube(A: Array, X0: Form, V: Images, dt: float, steps: int) -> Iterator[Form]
             magnitude = np.maximum(before, np.abs(flow.transition()) @ before) + integral.radius
             roundoff = _roundoff(flow, step + 1, magnitude[:dim])
             if first.n_generators == len(first.radii):
-                form = integral.plus(*_zonotope_around(pieces, start, end, dt), roundoff)
+                center, G, box = zonotope_around(pieces, start, end, dt)
+                form = integral.plus(center[:dim], G[:dim], box[:dim], roundoff)
             else:
                 hull, box = _hull_around(pieces, start, first)
                 rest = integral.plus(np.zeros(dim), np.zeros((dim, 0)), box, roundoff)
@@ -235,16 +250,16 @@ def _pieces(flow: Flow, start: Array, end: Array, radii: Array, beside: Array) -
     low, high = np.minimum(start[:, 0], end[:, 0]), np.maximum(start[:, 0], end[:, 0])
     width = np.maximum(np.abs(start[:, 1:]) @ radii[1:], np.abs(end[:, 1:]) @ radii[1:])
 
-    def size(piece: Piece) -> Array:
+    def is_straight(piece: Piece) -> bool:
         nonlocal low, high, width
         low, high = np.minimum(low, piece.end[:, 0]), np.maximum(high, piece.end[:, 0])
         width = np.maximum(width, np.abs(piece.end[:, 1:]) @ radii[1:])
-        return (high - low) / 2 + width + beside + DECISIVE * np.abs(high)
+        return flow.is_straight(piece, (high - low) / 2 + width + beside + DECISIVE * np.abs(high))
 
-    return flow.pieces(start, radii, size)
+    return flow.pieces(start, radii, is_straight)
 
 
-def _zonotope_around(
+def zonotope_around(
     pieces: Iterable[Piece], start: Array, end: Array, dt: float
 ) -> tuple[Array, Array, Array]:
     """The centre, the generators and the added box of a zonotope that holds the moving one.
@@ -263,7 +278,7 @@ def _zonotope_around(
     is_sloped = np.abs(slope) + rests[0] <= _WIDEST_CHORD * rests[1]
     middle, rest = np.where(is_sloped, *middles), np.where(is_sloped, *rests)
     G = np.hstack([middle[:, 1:], slope * is_sloped])
-    return middle[:-1, 0], G[:-1], (rest.sum(axis=1) + deviation)[:-1]
+    return middle[:, 0], G, rest.sum(axis=1) + deviation
 
 
 def _hull_around(pieces: Iterable[Piece], start: Array, first: Images) -> tuple[Form, Array]:
@@ -306,6 +321,7 @@ class Flow:
 
     def __init__(self, A: Array, dt: float) -> None:
         self.A, self.dt = A, dt
+        self._A = sparse_if_quicker(A)
         self.rate = spectral_radius(np.abs(A))
         """One over the shortest time constant. It is the norm of A in the best of all units."""
         sizes = np.abs(A) * dt
@@ -334,19 +350,23 @@ class Flow:
         by_product, by_chords, node = np.abs(half) @ first_half, first_half, half
         eighth, peak = self._at(level - 3)
         for _ in range(4):
-            bend = peak @ np.abs(self.A @ (self.A @ node)) * (self.dt * 2.0 ** (level - 3)) ** 2 / 8
+            bend = (
+                peak @ np.abs(self._A @ (self._A @ node)) * (self.dt * 2.0 ** (level - 3)) ** 2 / 8
+            )
             start, node = node, eighth @ node
             by_chords = np.maximum(by_chords, np.maximum(np.abs(start), np.abs(node)) + bend)
         return half @ half, np.maximum(first_half, np.fmin(by_product, by_chords))
 
-    def piece(self, length: float, start: Array, end: Array, radii: Array) -> Piece:
+    def piece(self, length: float, start: Array, end: Array, radii: Array | None) -> Piece:
         """The piece between these ends, for mixes whose weights are at most `radii` in size.
 
         A curve f is within length² / 8 times the largest |f''| of its chord, and f'' = A² f is
-        itself a solution.
+        itself a solution. Without `radii` nothing is mixed, and each curve has its own deviation.
         """
         peak = self._peak(math.ceil(math.log2(length / self.dt)))
-        bend = np.abs(self.A @ (self.A @ start)) @ radii
+        bend = np.abs(self._A @ (self._A @ start))
+        if radii is not None:
+            bend = bend @ radii
         return Piece(length, start, end, length**2 / 8 * peak @ bend)
 
     def is_straight(self, piece: Piece, size: Array) -> bool:
@@ -356,7 +376,9 @@ class Flow:
         is_close = (piece.deviation <= ACCURACY * size) | is_still
         return bool(is_close.all() and np.isfinite(piece.deviation).all())
 
-    def pieces(self, start: Array, radii: Array, size: Callable[[Piece], Array]) -> Iterator[Piece]:
+    def pieces(
+        self, start: Array, radii: Array | None, is_straight: Callable[[Piece], bool]
+    ) -> Iterator[Piece]:
         """Straight pieces that follow the curves for the time dt, found by halving.
 
         They are short only while a fast mode lasts, so a stiff A adds few of them.
@@ -369,7 +391,7 @@ class Flow:
             piece = self.piece(length, start, self.transition(level) @ start, radii)
             require_finite(piece.end)
             is_last = level <= _COARSEST_LAST_LEVEL and self.rate * length <= _SHORTEST
-            if is_last or self.is_straight(piece, size(piece)):
+            if is_last or is_straight(piece):
                 require_finite(piece.deviation)
                 yield piece
                 start = piece.end
@@ -387,12 +409,16 @@ def _series(matrix: Array) -> tuple[Array, Array]:
 
     SciPy's expm is accurate only relative to the largest entry, which depends on the units.
     """
-    factors = np.array([matrix, np.abs(matrix)])
-    terms = np.array([np.eye(len(matrix))] * 2)
-    totals, order = terms.copy(), 0
-    while (terms[1] > ONE_OPERATION / 4 * totals[1]).any():
+    factor = sparse_if_quicker(matrix)
+    term = term_bound = np.eye(len(matrix))
+    total = term.copy()
+    total_bound = term.copy()
+    order = 0
+    while (term_bound > ONE_OPERATION / 4 * total_bound).any():
         check_budget()
         order += 1
-        terms = terms @ factors / order
-        totals += terms
-    return totals[0], totals[1]
+        term = factor / order @ term
+        term_bound = abs(factor) / order @ term_bound
+        total += term
+        total_bound += term_bound
+    return total, total_bound

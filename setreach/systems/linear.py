@@ -10,9 +10,10 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
+from scipy.sparse import issparse
 
 from .._value import Value
-from ..errors import DataError, DimensionError, UnboundedError
+from ..errors import DataError, DimensionError
 from ..matrix_sets import MatPolytope
 from ..numerics.arguments import (
     Seed,
@@ -33,17 +34,19 @@ from ..runtime import limits
 from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, CurvedSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, as_zonotope
+from .forward import PASS_C, driving_terms, output_sets, warn_if_slow
 from .trajectory import Trajectory
 from .uncertain import UncertainSystem, dynamics_of, name_signals
 
 _NEEDS_DT = "The model is continuous: pass the sample time, as in dt=0.1."
+_COPIES_OF_A = 4  # that a plant holds while it is built
 
 
 class LinearSystem(UncertainSystem):
     """The plant x+ = A x + B u + offset + w, whose matrices are known.
 
     Args:
-        A: The square state matrix.
+        A: The square state matrix. It may be a SciPy sparse matrix, of which a dense copy is kept.
         B: The input matrix, with one row for each state; None for a plant without inputs.
         W: The bounded set of the disturbances w; by default there are none.
         offset: The constant term; zero by default.
@@ -77,6 +80,9 @@ class LinearSystem(UncertainSystem):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
+        if issparse(A):
+            entries = _COPIES_OF_A * math.prod(np.shape(A))
+            limits.require("entries", entries, "Keeping A as a dense matrix", "reduce the model")
         A = as_matrix(A, "A")
         if A.shape[0] != A.shape[1] or not A.size:
             raise DimensionError(f"A has shape {A.shape}: pass a square matrix.")
@@ -300,7 +306,7 @@ class ContinuousSystem(Value):
     a controller or an estimator, `discretize` the plant first.
 
     Args:
-        A: The square state matrix.
+        A: The square state matrix. It may be a SciPy sparse matrix, of which a dense copy is kept.
         B: The input matrix, with one row for each state; None for a plant without inputs.
         W: The bounded set of the disturbances w, which are rates; by default there are none.
         offset: The constant term; zero by default.
@@ -388,6 +394,8 @@ class ContinuousSystem(Value):
         U: ConvexSet | ArrayLike | None = None,
         time: float | None = None,
         dt: float | None = None,
+        *,
+        C: ArrayLike | None = None,
     ) -> SetSequence:
         """Sets that hold every state at every time, also between the samples.
 
@@ -400,23 +408,33 @@ class ContinuousSystem(Value):
             U: The bounded set of the inputs, or one constant input. Leave it out if there are none.
             time: How long to follow the plant. It is rounded up to a multiple of `dt`.
             dt: The span of time of each set.
+            C: A matrix with one row for each output y = C x. The sets are then those of the
+                outputs, and none of the states is built, which suits large plants. Their excess is
+                the same, plus about 1e-4 of the terms of an output where these cancel. If X0, U or
+                W is no zonotope, box or point, that holds for the bounds of each output alone.
 
         Returns:
             A list whose entry k holds all states from the time k dt to (k + 1) dt. Each is a
-            `Zonotope` if X0, U and W are zonotopes, boxes or points.
+            `Zonotope` if `C` is given, or if X0, U and W are zonotopes, boxes or points.
 
         Raises:
-            DimensionError: If a set does not have the plant's dimension.
+            DimensionError: If a set or `C` does not have the plant's dimension.
             UnboundedError: If X0 or U is unbounded.
             DataError: If the states overflow, or the time is more than about 5e11 times the
                 plant's shortest time constant.
             LimitError: If there are too many steps, or one spans very many oscillations.
+
+        Warns:
+            UserWarning: If the plant is so large that this will be slow without `C`.
 
         Example:
             >>> from setreach import ContinuousSystem
             >>> spring = ContinuousSystem([[0, 1], [-1, 0]])
             >>> [0, -1] in spring.reach([1, 0], time=2, dt=1)[1]  # passed at the time π / 2
             True
+            >>> speeds = spring.reach([1, 0], time=2, dt=0.01, C=[0, 1])
+            >>> round(float(speeds.bounds()[0].min()), 3)
+            -1.0
         """
         U, time, dt = skipping_inputs(self.n_inputs, U, time, dt)
         first = self._rate.states_or_point(X0, "X0")
@@ -424,20 +442,20 @@ class ContinuousSystem(Value):
         time = as_positive(time, "time")
         dt = as_positive(dt, "dt")
         steps = max(1, math.ceil(min(time / dt * (1 - RELATIVE), limits.COUNTLESS)))
+        if C is not None:
+            return output_sets(self._rate, C, first, inputs, steps, dt)
         # Each set has generators of its own, and as much else as a few hundred numbers take.
         entries = steps * (5 * self.n_states**2 + 300)
-        limits.require("entries", entries, "A tube of this many sets", "use a longer dt")
+        limits.require(
+            "entries", entries, "A tube of this many sets", f"use a longer dt, or {PASS_C}"
+        )
         sets = SetSequence(dt=dt, state_names=self.state_names)
-        given = [first] if inputs is None else [first, inputs]
-        if any(region.is_empty() for region in given):
+        if (V := driving_terms(self._rate, first, inputs)) is None:
             sets.extend([Polytope.empty(self.n_states)] * steps)
             return sets
-        if not all(region.is_bounded() for region in given):
-            raise UnboundedError("X0 and U must be bounded: intersect them with a box.")
-        terms = [(np.eye(self.n_states), form_of(self.W + self.offset))]
-        terms += [] if inputs is None else [(self.B, form_of(inputs))]
+        warn_if_slow(self._rate, steps, is_continuous=True)
         with Progress("Reaching", steps, cheaper=_CHEAPER) as progress:
-            for form in tube(self.A, form_of(first), Images(self.n_states, terms), dt, steps):
+            for form in tube(self.A, form_of(first), V, dt, steps):
                 sets.append(_as_set(form))
                 progress.advance()
         return sets

@@ -23,6 +23,7 @@ from ..reachability.invariant import minimal_invariant_set
 from ..runtime.budget import Progress, budget
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form
+from .forward import output_sets, warn_if_slow
 from .trajectory import checked_names, default_names
 
 if TYPE_CHECKING:
@@ -329,6 +330,8 @@ class UncertainSystem(Value):
         X0: ConvexSet | ArrayLike,
         U: ConvexSet | ArrayLike | None = None,
         steps: int | None = None,
+        *,
+        C: ArrayLike | None = None,
     ) -> SetSequence:
         """Sets that hold all the states that can be reached from X0, one for each step.
 
@@ -336,13 +339,22 @@ class UncertainSystem(Value):
             X0: The set of the first states, or one state.
             U: The set of the inputs, or one constant input.
             steps: The number of steps.
+            C: A matrix with one row for each output y = C x. The sets are then those of the
+                outputs, and none of the states is built. The model must be known.
 
         Returns:
             A list of X0, and then the `post` of each set in turn, so ``steps + 1`` sets in all.
+            With `C`, each is a `Zonotope` with the exact bounds of the outputs. It is their exact
+            set if X0, U and W are zonotopes, boxes or points, and otherwise holds it.
 
         Raises:
-            DimensionError: If a set does not have the plant's dimension.
+            DimensionError: If a set or `C` does not have the plant's dimension.
             LimitError: If one step lists too many vertices, or takes longer than ``seconds``.
+            DataError: With `C`, if the model is uncertain or the outputs overflow.
+            UnboundedError: With `C`, if X0 or U is unbounded.
+
+        Warns:
+            UserWarning: If the model is known, and so large that this will be slow without `C`.
 
         Example:
             >>> from setreach import LinearSystem, Polytope
@@ -350,12 +362,18 @@ class UncertainSystem(Value):
             >>> sets = plant.reach([0], Polytope.box([-1], [1]), steps=2)
             >>> sets[2].bounds()
             (array([-3.3]), array([3.3]))
+            >>> plant.reach([0], Polytope.box([-1], [1]), steps=2, C=[10])[2].bounds()
+            (array([-33.]), array([33.]))
         """
         U, steps = skipping_inputs(self.n_inputs, U, steps)
         first = self._dynamics.states_or_point(X0, "X0")
         U = self._dynamics.inputs_or_point(U)
-        sets = SetSequence([first], state_names=self.state_names)
         count = as_count(steps, "steps")
+        if C is not None:
+            return output_sets(self._dynamics, C, first, U, count)
+        if self._dynamics.is_known:
+            warn_if_slow(self._dynamics, count, is_continuous=False)
+        sets = SetSequence([first], state_names=self.state_names)
         with Progress("Reaching", count, cheaper=_CHEAPER_STEP) as progress:
             for _ in range(count):
                 sets.append(self.post(sets[-1], U))
