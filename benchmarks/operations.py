@@ -247,6 +247,7 @@ system.post(target, U)
 plant.pre(S, U, X)
 plant.post(S, U)
 system.reach(target, U, 100)
+plant.reach(S, U, 100, C=eye[:2])
 system.minimal_invariant_set(K)
 system.maximal_invariant_set(K, X, U)
 system.maximal_control_invariant_set(X, U)
@@ -260,6 +261,7 @@ plant.inner_controllable_sets(S, U, 5)[-1]
 plant.inner_controllable_sets(0.1 * target, U, 5, S)[-1]
 
 flow.reach(S, U, 1, 0.1)[-1]
+flow.reach(S, U, 1, 0.1, C=eye[:2])[-1]
 ContinuousSystem(A - eye, W=S if S.is_bounded() else W).reach(x, 1, 0.1)[-1]
 ContinuousSystem(A - eye, W=S if S.is_bounded() else W).discretize(1).W
 flow.discretize(0.1), flow.from_statespace(StateSpace(A, B, eye, 0 * B))

@@ -53,9 +53,9 @@ def main():
         row(
             name,
             f"{round(case.time / case.dt):,}",
-            f"{peak:.6g}",
-            f"{ours:.6g}",
-            goal(f"{excess:.3%}", 0 <= excess <= 0.02),
+            f"{peak:.7g}",
+            f"{ours:.7g}",
+            goal(f"{excess:.4%}", 0 <= excess <= 0.02),
             goal(f"{case.limit:g}", ours < case.limit),
             duration(seconds),
             duration(plain),

@@ -1,9 +1,9 @@
-"""Factorisations and inverses of dense matrices, and the one test for parallel rows."""
+"""Factorisations, inverses and sparse forms of matrices, and the one test for parallel rows."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack, qr
@@ -119,7 +119,7 @@ def parallel_rows(rows: Array, angle: float = NEGLIGIBLE / 10) -> ParallelRows:
 
 
 def sparse_if_quicker(matrix: Array) -> Array:
-    """The matrix as a left factor: in SciPy's sparse form, if products with it are then quicker."""
+    """The matrix for use in products: in SciPy's sparse form, if they are then quicker."""
     # A sparse product takes about as long for one entry as a dense one for 30.
     is_quicker = 30 * np.count_nonzero(matrix) < matrix.size and len(matrix) >= 100
-    return csr_array(matrix) if is_quicker else matrix
+    return cast(Array, csr_array(matrix)) if is_quicker else matrix

@@ -17,6 +17,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
 from ..errors import DataError
 from ..numerics.arrays import Array
@@ -410,15 +411,16 @@ def _series(matrix: Array) -> tuple[Array, Array]:
     SciPy's expm is accurate only relative to the largest entry, which depends on the units.
     """
     factor = sparse_if_quicker(matrix)
-    term = term_bound = np.eye(len(matrix))
-    total = term.copy()
-    total_bound = term.copy()
+    # Products with a sparse factor come by columns, and sums across two layouts are slow.
+    term = term_bound = np.eye(len(matrix), order="F" if issparse(factor) else "C")
+    total = np.copy(term)
+    total_bound = np.copy(term)
     order = 0
     while (term_bound > ONE_OPERATION / 4 * total_bound).any():
         check_budget()
         order += 1
-        term = factor / order @ term
-        term_bound = abs(factor) / order @ term_bound
+        term = term @ factor / order
+        term_bound = term_bound @ abs(factor) / order
         total += term
         total_bound += term_bound
     return total, total_bound

@@ -131,7 +131,7 @@ def _adjoint(F: Array, C: Array, steps: int, products: float) -> Iterator[_Batch
     under a rotation, so a few random errors, far larger than the true one, are carried along.
     """
     p, n = C.shape
-    F_T = sparse_if_quicker(F.T)
+    F_T = sparse_if_quicker(F.T.copy())  # stored by rows, it multiplies few columns twice as fast
     F_sizes = np.abs(F)
     rng = np.random.default_rng(0)
     L = C[None]
@@ -181,6 +181,7 @@ class _Span:
         self._X0 = X0
         self._V = V
         self._sums = sums
+        # An error in the entries of a row moves its output by these factors.
         self._x_size = np.append(_spread(X0), 1.0)
         self._v_size = np.append(_spread(V), 0.0)
         self._first = self._of_X0(batch.start)
@@ -195,14 +196,16 @@ class _Span:
         self._area = np.tile(sums.radius, len(batch.steps))
         self._time = np.repeat(batch.steps, len(C)) * flow.dt
         self._error = np.zeros(len(batch.start))
-        self._mass = np.zeros(batch.start.T.shape)
+        self._mass = np.zeros(batch.start.T.shape)  # at least the integral of |L|
 
     def _of_X0(self, L: Array) -> Array:
+        """The image of X0 under these rows, measured from the first output of its centre."""
         Z = _image(L[:, :-1], self._X0, 0 * self._X0.center, len(self._C))
         Z[:, 0] += L[:, -1]
         return Z
 
     def _of_V(self, L: Array) -> Array:
+        """The integrand: the image of V less its centre."""
         return _image(L[:, :-1], self._V, 0 * self._V.center, len(self._C))
 
     def _extent(self, Z: Array) -> Array:
@@ -239,7 +242,9 @@ class _Span:
 
     def sets(self, rate_error: Array) -> list[Generators]:
         """One set for each step, where the centre's rate is known to this error."""
-        batch, C, dt = self._batch, self._C, self._flow.dt
+        batch = self._batch
+        C = self._C
+        dt = self._flow.dt
         c, G, box = zonotope_around(self._pieces(), self._first, self._last, dt)
         c = c + np.tile(C @ self._X0.center, len(batch.steps))
         moving = np.column_stack([c, G])
@@ -260,7 +265,7 @@ class _Sums:
         self._blocks: list[Array] = []
         self._entries = 0
         self._steps = 0
-        self._totals = np.zeros((4, p))
+        self._totals = np.zeros((4, p))  # the centre, the half-widths, a box and the round-off
         if p > 1:
             self.require_room(steps * p * (len(X0.radii) + len(V.radii) + p))
 
@@ -283,7 +288,10 @@ class _Sums:
         own_box: Array | float = 0.0,
         added_box: Array | float = 0.0,
     ) -> list[Generators]:
-        """For each step, its own zonotope plus the sum up to and with what it adds."""
+        """For each step, its own zonotope plus the sum up to and with what it adds.
+
+        Either comes with the half-widths of its round-off, and of a box that belongs to it.
+        """
         p = self._p
         count = len(own) // p
         news = np.broadcast_arrays(added[:, 0], _radius(added), added_box, added_roundoff)
