@@ -136,7 +136,7 @@ def _adjoint(F: Array, C: Array, steps: int, products: float) -> Iterator[_Batch
     rng = np.random.default_rng(0)
     L = C[None]
     errors = ROUNDOFF * np.abs(L)
-    trials = np.zeros((1, n, _TRIAL_ERRORS * p))
+    trials = np.zeros((1, n, p * _TRIAL_ERRORS))
     done = 0
     while done < steps:
         # The first batches are short, since their steps need the most pieces.
@@ -145,9 +145,10 @@ def _adjoint(F: Array, C: Array, steps: int, products: float) -> Iterator[_Batch
             L = _run(F_T, L[-1].T, np.zeros((count, n, p))).swapaxes(1, 2)
             start = L[:-1].reshape(-1, n)
             fresh = (ROUNDOFF * products * np.abs(start) @ F_sizes).reshape(count, p, n)
-            drawn = fresh[:, None] * rng.standard_normal((count, _TRIAL_ERRORS, p, n))
+            drawn = rng.uniform(-2, 2, (count, _TRIAL_ERRORS, p, n))
+            drawn *= fresh[:, None]
             trials = _run(F_T, trials[-1], drawn.reshape(count, -1, n).swapaxes(1, 2))
-            carried = np.abs(trials[1:]).swapaxes(1, 2).reshape(drawn.shape).max(axis=1)
+            carried = np.abs(trials[1:].swapaxes(1, 2), order="C").reshape(drawn.shape).max(axis=1)
             k = np.arange(done + 1, done + count + 1)
             errors = np.concatenate([errors[-1:], k[:, None, None] * fresh + carried])
         require_finite(errors)
