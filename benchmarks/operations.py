@@ -233,6 +233,8 @@ system.state(x), system.summary()
 InputOutputSystem(logs)
 rig.summary(), rig.validate(partial), rig.plot(), rig._repr_html_(), save(file, rig), load(file)
 TubeMPC(rig, X[::2], U, 5, tracking=True).start()(x[::2], setpoint=ones[::2])
+TubeMPC(rig, X[::2], U, 5, tracking=True, dU=U).start().load
+TubeMPC(system, X, U, 5, tracking=True, dU=U, dR=1).start().target
 SetTheoreticMPC(rig, X[::2], U, 5).simulate(rig, x[::2], 10, rng=0).plot()
 TubeMPC(rig, X[::2], U, 5).verify(2, rng=0)
 TubeMPC(DataDrivenSystem(logs, W, W), X, U, 5).band

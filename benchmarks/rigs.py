@@ -22,6 +22,7 @@ from tests.rigs import (
     HeaterRig,
     TankRig,
     band_share,
+    column_run,
     follow,
     random_steps,
     record,
@@ -80,6 +81,27 @@ def simulated_rigs():
             row(name, seed, system.every, system.lags, *results, is_inside, duration(seconds))
 
 
+def column():
+    headings = "Seed", "Feed", "Error, of Y", "Under the feed", "Largest move", "In Y", "Guaranteed"
+    table("Wood and Berry's column, with valves of 2% of U a step", *headings)
+    for seed in range(3):
+        unmeasured = np.inf
+        for is_measured in (False, True):
+            loop, errors = column_run(is_measured, move=0.02, seed=seed)
+            run, loaded = loop.run, errors[600:].mean()
+            move = np.abs(np.diff(run.u, axis=0)).max()
+            row(
+                seed,
+                "measured" if is_measured else "not measured",
+                goal(f"{errors.mean():.2%}", errors.mean() < 0.015),
+                goal(f"{loaded:.2%}", loaded <= 0.6 * unmeasured),
+                goal(f"{move:.1%}", move <= 0.02 + 1e-15),
+                goal("all", loop.controller.X.contains(run.x).all()),
+                f"{run.guaranteed.mean():.0%}",
+            )
+            unmeasured = loaded
+
+
 def long_log():
     table("A million samples of two outputs and two inputs", "CPU time", "Peak of the process")
     rng = np.random.default_rng(0)
@@ -94,4 +116,5 @@ if __name__ == "__main__":
     if SHARED.is_dir():
         measured_logs()
     simulated_rigs()
+    column()
     long_log()

@@ -97,6 +97,55 @@ class HeaterRig:
         self.lab.update(self.time)
 
 
+class ColumnRig:
+    """Wood and Berry's (1973) column, a minute a sample. The inputs are reflux, steam and feed."""
+
+    inputs = 3
+    GAINS = np.array([[12.8, -18.9, 3.8], [6.6, -19.4, 4.9]])
+    POLES = np.exp(-1 / np.array([[16.7, 21, 14.9], [10.9, 14.4, 13.2]]))
+    DELAYS = np.array([[1, 3, 8], [7, 3, 3]])
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+        self.x, self.past = np.zeros((2, 3)), np.zeros((9, 3))
+
+    def read(self):
+        return self.x.sum(axis=1) + self.rng.normal(0, 0.01, 2)
+
+    def advance(self, u):
+        self.past = np.vstack([u, self.past[:-1]])
+        self.x += (1 - self.POLES) * (self.GAINS * self.past[self.DELAYS, range(3)] - self.x)
+
+
+def column_run(measures_feed, move=None, seed=0):
+    """Three set points on the column, and then a step in its feed, for 200 samples each.
+
+    `move` is the share of U that a valve goes in a step. Returns the loop, and each sample's error
+    as a share of Y.
+    """
+    feed = 0.5 * measures_feed
+    names = {"state_names": ["top", "bottom"], "input_names": ["reflux", "steam", "feed"]}
+    rig, y = ColumnRig(seed), []
+    u = random_steps(np.random.default_rng(seed), 3000, 3, -1, 1, (5, 60)) * [0.5, 0.5, feed]
+    for each in u:
+        y.append(rig.read())
+        rig.advance(each)
+    names["input_names"] = names["input_names"][: 2 + measures_feed]
+    log = Trajectory(y, u[:, : 2 + measures_feed], **names)
+    system = InputOutputSystem(log, measured=["feed"] * measures_feed)
+    Y, U = Polytope.box([-2, -2], [2, 2]), Polytope.box([-0.5, -0.5], [0.5, 0.5])
+    dU = None if move is None else 2 * move * U
+    loop = TubeMPC(system, Y, U, 20, tracking=True, dU=dU, progress=False).start(previous=[0, 0])
+    rig, errors = ColumnRig(100 + seed), []
+    for k in range(800):
+        wanted, feed = [[1, 0], [1, 1], [0, -0.5], [0, -0.5]][k // 200], 0.34 * (k >= 600)
+        errors.append((rig.x.sum(axis=1) - wanted) / 4)
+        if k % system.every == 0:
+            valves = loop(rig.read(), wanted, measured=[feed] * measures_feed)
+        rig.advance([*valves, feed])
+    return loop, np.abs(errors)
+
+
 def random_steps(rng, samples, inputs, lower, upper, holds):
     """Each input jumps to a random level, and holds it for a random number of samples."""
     count = samples // holds[0] + 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -13,18 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._value import Value
-from ..errors import OutsideDomainError
+from ..errors import DataError, OutsideDomainError
 from ..numerics.arguments import Seed, as_vector
 from ..numerics.arrays import Array
+from ..reachability.dynamics import checked_set
 from ..sets import ConvexSet
 from ..systems import LinearSystem, Trajectory, UncertainSystem, dynamics_of
 from .family import Family, SingleSet
 from .filter import FacetFilter, SafetyFilter
-from .loop import Loop, Monitor, Recovery, RunningLaw
+from .loop import Loop, RunningLaw
+from .monitor import Monitor
+from .recovery import Recovery
 from .saved import Saved
 from .sensing import sensing_of
 from .simulation import Plant, Run, simulate
 from .sizes import InputSet, state_sizes
+from .steering import Steering
 from .verification import VerificationReport, verify
 
 if TYPE_CHECKING:
@@ -34,6 +38,15 @@ if TYPE_CHECKING:
 
 SAVED_CONTROLLERS: dict[str, type[Controller]] = {}
 """The class that `load` makes for each name in a file."""
+
+
+def require_system(system: object) -> None:
+    if not isinstance(system, UncertainSystem):
+        raise TypeError(
+            "system must be a LinearSystem, an UncertainSystem or a DataDrivenSystem; got "
+            f"{type(system).__name__}. For logs, pass DataDrivenSystem(data, W) or "
+            "InputOutputSystem(data)."
+        )
 
 
 class Controller(Value, ABC):
@@ -87,15 +100,24 @@ class Controller(Value, ABC):
         U: ConvexSet,
         setpoint: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(system, UncertainSystem):
-            raise TypeError(
-                "system must be a LinearSystem, an UncertainSystem or a DataDrivenSystem; got "
-                f"{type(system).__name__}. For logs, pass DataDrivenSystem(data, W) or "
-                "InputOutputSystem(data)."
+        require_system(system)
+        if names := getattr(system, "measured", ()):
+            raise DataError(
+                f"The system's input {names[0]} is measured, and only TubeMPC(..., tracking=True) "
+                "takes measured inputs: use that, or learn the system without `measured`."
             )
-        sensing = self._sensing = sensing_of(system)
+        self._constrain(Steering(system), X, U, setpoint)
+
+    def _constrain(
+        self, steering: Steering, X: ConvexSet, U: ConvexSet, setpoint: ArrayLike | None
+    ) -> None:
+        system = steering.system
+        self._steering = steering
+        sensing = self._sensing = sensing_of(system, steering)
         X = sensing.checked(X)
-        U = dynamics_of(system).checked_inputs(U)
+        dynamics_of(system).require_inputs("leave U out")
+        kind = "steered inputs" if len(steering.measured) else "inputs"
+        U = checked_set(U, "U", len(steering.steered), kind)
         setpoint = sensing.default_setpoint(X) if setpoint is None else setpoint
         setpoint = as_vector(setpoint, "setpoint", sensing.size)
         self._assign(system=system, X=X, U=U, setpoint=setpoint)
@@ -189,7 +211,13 @@ class Controller(Value, ABC):
         proposed = as_vector(u, "u", self.system.n_inputs)
         return self._filtered(state, proposed, self(state))
 
-    def start(self, history: int | None = None, *, past: Trajectory | None = None) -> Loop:
+    def start(
+        self,
+        history: int | None = None,
+        *,
+        past: Trajectory | None = None,
+        previous: ArrayLike | None = None,
+    ) -> Loop:
         """A loop to run on a real plant, which checks each step and never stops giving inputs.
 
         Args:
@@ -197,12 +225,16 @@ class Controller(Value, ABC):
             past: For an `InputOutputSystem`, a log at its own sample time whose last input leads to
                 the loop's first sample. Without it, the loop takes the rig to have been at rest,
                 and is not guaranteed until it has gathered a past of its own.
+            previous: The input in use, under which the rig is taken to be at rest. The first move
+                then keeps `dU`, and a tracking loop starts from the load that explains this rest,
+                so that it takes over without a bump. Without it, the first move is free.
 
         Returns:
             A new `Loop`. The controller itself stays as it is, and may start any number of them.
 
         Raises:
-            DataError: If `history` is negative, or `past` is too short.
+            DataError: If `history` is negative, `past` is too short, or no move leads from
+                `previous` into U.
 
         Example:
             >>> from setreach import LinearSystem, Polytope, SetTheoreticMPC
@@ -211,7 +243,7 @@ class Controller(Value, ABC):
             >>> loop([4.0]).round(6), loop.reason
             (array([-1.]), "The state is outside the controller's domain.")
         """
-        return Loop(self, history, past)
+        return Loop(self, history, past, previous)
 
     def simulate(
         self,
@@ -221,6 +253,8 @@ class Controller(Value, ABC):
         *,
         disturbance: str | ArrayLike = "uniform",
         rng: Seed = None,
+        previous: ArrayLike | None = None,
+        measured: ArrayLike | None = None,
     ) -> Run:
         """Run the closed loop.
 
@@ -234,6 +268,10 @@ class Controller(Value, ABC):
                 array with one row a step. Sensor noise in a system's V is drawn likewise, and the
                 run holds the true states.
             rng: A seed or a generator for the disturbances.
+            previous: The input before the first; by default the one that comes closest to holding
+                `x0`. It matters for `dU`, `dR` and a stacked past.
+            measured: The values of the measured inputs: one row a step, or one for all. The plant
+                gets all inputs, in the system's order.
 
         Returns:
             The states, inputs and disturbances of the run.
@@ -248,7 +286,7 @@ class Controller(Value, ABC):
             >>> SetTheoreticMPC(plant, X, 0.2 * X, 3).simulate(plant, [1.0], steps=4).x.shape
             (5, 1)
         """
-        return simulate(self, plant, x0, steps, disturbance, rng)
+        return simulate(self, plant, x0, steps, disturbance, rng, previous, measured)
 
     def verify(
         self,
@@ -341,22 +379,26 @@ class Controller(Value, ABC):
             DataError: If a value is missing or damaged.
         """
         system = saved["system"].instance(UncertainSystem)
-        n, m = system.n_states, system.n_inputs
+        steering = cls._saved_steering(system, saved)
         controller = object.__new__(cls)
         size = sensing_of(system).size
-        setpoint = saved["setpoint"].array(n)
+        setpoint = saved["setpoint"].array(steering.n_states)
         X = saved["X"].region(size)
-        U = saved["U"].region(m)
-        Controller.__init__(controller, system, X, U, setpoint[:size])
+        U = saved["U"].region(len(steering.steered))
+        controller._constrain(steering, X, U, setpoint[:size])
         controller._setpoint = setpoint
         return controller
+
+    @classmethod
+    def _saved_steering(cls, system: UncertainSystem, saved: Saved) -> Steering:
+        return Steering(system)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._sizes})"
 
     @property
     def _sizes(self) -> str:
-        return f"{self._sensing.kind}={self._sensing.size}, inputs={self.system.n_inputs}"
+        return f"{self._sensing.kind}={self._sensing.size}, inputs={self.U.dim}"
 
     def _repr_html_(self) -> str | None:
         from ..plotting.cards import controller_card
@@ -376,6 +418,10 @@ class Controller(Value, ABC):
         """The sets as users see them, which are the ones that `verify` must check."""
         return (self.domain,)
 
+    def _step_under(self, measured: Array) -> Callable[[Array], tuple[int, Array] | None]:
+        """The family's `step`, for these values of the measured inputs."""
+        return self._family.step
+
     def _running_law(self) -> RunningLaw:
         return RunningLaw(self)
 
@@ -384,18 +430,19 @@ class Controller(Value, ABC):
         return InputSet(self.U)
 
     @property
-    def _weights(self) -> tuple[Array, Array] | None:
-        """Q and R of a cost over a horizon, for steering back into the domain."""
+    def _weights(self) -> tuple[Array, Array, Array] | None:
+        """Q, R and dR of a cost over a horizon, for steering back into the domain."""
         return None
 
     @cached_property
     def _monitor(self) -> Monitor:
-        return Monitor(self.system, self._X, self.U, is_boxed=self._family.boxes_model_error)
+        sizes = state_sizes(self._steering.plant, self._X, self.U, 1.0)[: self.system.n_states]
+        return Monitor(self.system, sizes, is_boxed=self._family.boxes_model_error)
 
     @cached_property
     def _recovery(self) -> Recovery:
-        sizes = state_sizes(self.system, self._X, self.U)
-        return Recovery(self.system, self._X, self._inputs, sizes, self._weights)
+        sizes = state_sizes(self._steering.plant, self._X, self.U)
+        return Recovery(self._sensing, self._X, self._inputs, sizes, self._weights)
 
     @cached_property
     def _safety_filter(self) -> SafetyFilter:
@@ -408,22 +455,23 @@ class Controller(Value, ABC):
         u = self._safety_filter(x, self._inputs.within_reach(proposed))
         return own if u is None else self._inputs.saturated(u)
 
-    def _checked_state(self, x: ArrayLike) -> Array:
+    def _checked_state(self, x: ArrayLike, previous: ArrayLike | None = None) -> Array:
         # A plain state skips the general checks, which would take as long as the step itself.
         is_plain = type(x) is np.ndarray and x.dtype == float and x.shape == self._setpoint.shape
-        if is_plain and math.isfinite(sum(x.tolist())):  # type: ignore[union-attr]
+        if is_plain and previous is None and math.isfinite(sum(x.tolist())):  # type: ignore[union-attr]
             return x  # type: ignore[return-value]
-        return self._sensing.checked_state(x)
+        return self._sensing.checked_state(x, previous)
 
     def _outside_domain(self, x: Array) -> OutsideDomainError:
-        x = x[: self._sensing.size]
         sensing = self._sensing
+        past = x[sensing.size :]
+        x = x[: sensing.size]
         if x not in self.X:
             subject = f"The state {x} is" if sensing.kind == "states" else f"The outputs {x} are"
             return OutsideDomainError(
                 f"{subject} outside X, so no input is guaranteed: start in X, or widen X."
             )
-        if sensing.V is not None and x not in self._X:
+        if sensing.V is not None and x not in self.X - (-sensing.V):
             return OutsideDomainError(
                 f"The measured state {x} is so near the edge of X that, with noise in V, the true "
                 "one may be outside: start further inside, or widen X."
@@ -431,6 +479,8 @@ class Controller(Value, ABC):
         subject = f"The state {x} is"
         if sensing.memory:
             subject = f"The outputs {x}, with their past, are"
+        elif len(past):
+            subject = f"The state {x}, after the input {past}, is"
         return OutsideDomainError(
             f"{subject} outside the controller's domain: {self._domain_advice()}"
         )

@@ -27,7 +27,6 @@ from ..systems.input_output import arx_of, relearnt
 from ..systems.learning.arx import box_around
 from ..systems.learning.log_checks import (
     idle_inputs,
-    lags_beyond_search,
     listed,
     outliers,
     short_log,
@@ -119,6 +118,8 @@ def _impulse_response(A: Array, axis: int, steps: int) -> Array:
 WIDE_BAND = 0.35
 """A band that takes up more of X than this gets a warning."""
 
+_WITH_ESTIMATE = 1.5  # a tracking loop's estimate of the load widens a band by about this factor
+
 _BARELY_TESTED = 0.2  # the share of U below which a log says little about the rest
 _CLEARLY_BETTER = 0.75  # a trial's band over that of the design
 _TOWARDS_THE_MIDDLE = (0.25, 0.5, 0.75, 1.0)
@@ -182,7 +183,7 @@ def explained(
     except InfeasibleError as refusal:
         raise InfeasibleError(with_causes(str(refusal), None)) from None
     shares = _band_shares(mpc) if is_default else np.zeros(1)
-    if shares.max() > WIDE_BAND:
+    if shares.max() > _widest(mpc):
         name = system.output_names[shares.argmax()]
         finding = f"The band of {name} takes up {_percent(shares.max())} of X."
         warnings.warn(with_causes(finding, shares), stacklevel=4)
@@ -211,7 +212,7 @@ class _Diagnosis:
             return self._plain_causes()
         names = " and ".join(f"`{name}`" for name in given)
         outcome = self._tried()
-        if outcome.share <= WIDE_BAND:
+        if outcome.share <= _widest(self.mpc):
             return [f"The cause is the given {names}: by default, {outcome}."]
         self.before = outcome
         return [f"Without the given {names}, {outcome}. Of that design:", *self._plain_causes()]
@@ -222,7 +223,7 @@ class _Diagnosis:
         faults = untested + idle_inputs(self.arx)
         short = short_log(self.arx)
         helpful: list[_Remedy] = []
-        for search in (self._free_choice, self._coverage, self._more_room, self._more_lags):
+        for search in (self._faster_moves, self._free_choice, self._coverage, self._more_room):
             found = list(search())
             if cures := [sentence for outcome, sentence in found if self._cures(outcome)]:
                 # The other remedies replace the predictor, by which the faults were judged.
@@ -253,18 +254,14 @@ class _Diagnosis:
     def _relearnt(
         self,
         coverage: float | None = None,
-        lags: int | None = None,
         outputs: list[int] | None = None,
         **changes: Any,
     ) -> _Outcome:
         """The same, for a system that is learnt anew from the logs."""
         outputs = outputs or list(range(self.system.n_outputs))
         try:
-            other = relearnt(self.system, coverage or self.system.coverage, lags, outputs)
+            other = relearnt(self.system, coverage or self.system.coverage, outputs)
         except DataError:
-            return _REFUSED
-        # A design with many lags takes seconds, so it needs a prospect of success.
-        if lags and (arx_of(other).expected_band > WIDE_BAND * _widths(self.mpc.X)).any():
             return _REFUSED
         return self._tried(system=other, **changes)
 
@@ -274,7 +271,12 @@ class _Diagnosis:
     def _cures(self, outcome: _Outcome) -> bool:
         # A design that misses the set point cures no refusal, whose cause may be that set point.
         is_evasion = outcome.misses_setpoint and self.before == _REFUSED
-        return self._helps(outcome) and outcome.share <= WIDE_BAND and not is_evasion
+        return self._helps(outcome) and outcome.share <= _widest(self.mpc) and not is_evasion
+
+    def _faster_moves(self) -> Iterator[_Remedy]:
+        if self.mpc._steering.dU is not None and self._helps(outcome := self._tried(dU=None)):
+            remedy = "Widen it, or take a longer step with InputOutputSystem(data, every=...)."
+            yield outcome, f"dU leaves the gain no room: without it, {outcome}. {remedy}"
 
     def _free_choice(self) -> Iterator[_Remedy]:
         if not self.arx.is_chosen_freely and self._helps(outcome := self._relearnt()):
@@ -295,14 +297,6 @@ class _Diagnosis:
                 if self._cures(outcome):
                     return
 
-    def _more_lags(self) -> Iterator[_Remedy]:
-        lags = lags_beyond_search(self.arx)
-        coverage = self.system.coverage
-        if lags and self._helps(outcome := self._relearnt(lags=lags)):
-            options = f"lags={lags}" + (f", coverage={coverage:g}" if coverage < 1 else "")
-            cause = "The plant needs more lags than the search tries"
-            yield outcome, f"{cause}: with InputOutputSystem(data, {options}), {outcome}."
-
     def _more_room(self) -> Iterator[_Remedy]:
         wider = self._wider_inputs()
         yield from wider
@@ -312,10 +306,11 @@ class _Diagnosis:
 
     def _wider_inputs(self) -> list[_Remedy]:
         """All limits of U moved out, past the logged inputs; or just one, if that does as well."""
-        U, names = self.mpc.U, self.system.input_names
+        U = self.mpc.U
+        names = self.mpc._steering.names
         ends = np.array(U.bounds())
         widths = _widths(U)
-        lowest, highest = self.arx.record.u_bounds
+        lowest, highest = _logged_inputs(self.mpc, self.system)
         lower = _rounded(np.minimum(ends[0] - widths, lowest), widths)
         upper = _rounded(np.maximum(ends[1] + widths, highest), widths)
         if not self._helps(best := self._tried(U=Polytope.box(lower, upper))):
@@ -333,7 +328,9 @@ class _Diagnosis:
 
     def _other_setpoint(self) -> list[_Remedy]:
         """One that is nearer the middle of U or of X."""
-        mpc, system, nominal = self.mpc, self.system, self.system.nominal
+        mpc = self.mpc
+        system = self.system
+        nominal = mpc._steering.plant.nominal
         middles = [mpc._sensing.default_setpoint(mpc.X)]
         if np.isfinite(units := _widths(mpc._X)).all():
             drift = (nominal.B @ np.mean(mpc.U.bounds(), axis=0) + nominal.offset) / units
@@ -369,7 +366,9 @@ class _Diagnosis:
 
     def _weak_inputs(self, j: int) -> list[str]:
         """A sentence if, over any number of steps, U hardly outweighs the errors in output `j`."""
-        system, A, B = self.system, self.system.nominal.A, self.system.nominal.B
+        system = self.system
+        A = system.nominal.A
+        B = system.nominal.B[:, self.mpc._steering.steered]
         A = A / max(1.0, spectral_radius(A))  # an unstable mode is decided by the first steps
         rows = _impulse_response(A, j, _STEPS_COMPARED + 1)
         by_inputs = np.cumsum(np.abs(rows @ B) @ _widths(self.mpc.U) / 2)
@@ -404,18 +403,27 @@ def _unvisited_outputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
 
 
 def _untested_inputs(mpc: Controller, system: InputOutputSystem) -> list[str]:
-    lower, upper = arx_of(system).record.u_bounds
+    lower, upper = _logged_inputs(mpc, system)
     shares = (upper - lower) / _widths(mpc.U)
     return [
         f"The input {name} hardly moves in the log: from {low:.4g} to {high:.4g}, which is "
         f"{100 * share:.2g}% of U, and the box says nothing of the rest. Record it across U."
-        for name, low, high, share in zip(system.input_names, lower, upper, shares, strict=True)
+        for name, low, high, share in zip(mpc._steering.names, lower, upper, shares, strict=True)
         if share < _BARELY_TESTED
     ]
 
 
+def _logged_inputs(mpc: Controller, system: InputOutputSystem) -> Array:
+    """The lowest and the highest value of each steered input."""
+    return np.array(arx_of(system).record.u_bounds)[:, mpc._steering.steered]
+
+
 def _widths(region: ConvexSet) -> Array:
     return np.asarray(np.ptp(region.bounds(), axis=0))
+
+
+def _widest(mpc: Controller) -> float:
+    return WIDE_BAND * (_WITH_ESTIMATE if getattr(mpc, "tracking", False) else 1)
 
 
 def _band_shares(mpc: Controller) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.cutting_planes import Rows, cutting_planes
@@ -74,10 +75,17 @@ class PlanFilter:
         rows: With `bounds`, the constraints on the state followed by the longer plan's variables.
         first: The map from those to the first input, in units of U. It is the identity on the
             first variables of the plan.
+        on_aim: What the further parameters of a tube's plan add to the rows.
     """
 
     def __init__(
-        self, problem: Problem, units: Array, rows: Array, bounds: Array, first: Array
+        self,
+        problem: Problem,
+        units: Array,
+        rows: Array,
+        bounds: Array,
+        first: Array,
+        on_aim: Array | None = None,
     ) -> None:
         self._problem = problem
         self._units = units
@@ -88,17 +96,21 @@ class PlanFilter:
         rows[:, n : n + m] = on_input
         # The state is in the domain, so it meets the rows that involve nothing else.
         needed = np.abs(rows[:, n:]).max(axis=1) > NEGLIGIBLE
+        rows = rows if on_aim is None else np.hstack([on_aim, rows])
+        self._given_count = n if on_aim is None else n + on_aim.shape[1]
         self._rows = rows[needed]
         self._bounds = bounds[needed]
-        given, later = np.split(self._rows, [n + m], axis=1)
+        given, later = np.split(self._rows, [self._given_count + m], axis=1)
         count = later.shape[1]
+        best = np.zeros((count, given.shape[1]))
         self._later_plan = ParametricQP(
-            np.eye(count), np.zeros((count, n + m)), later, given, self._bounds, 2 * ACCEPTED
+            np.eye(count), best, later, given, self._bounds, 2 * ACCEPTED
         )
 
     def _nearest(self, later_weight: float) -> ParametricQP:
         """The plan whose first input is nearest; a small weight on the rest makes it unique."""
-        n, m = self._problem.B.shape
+        n = self._given_count
+        m = self._problem.B.shape[1]
         size = self._rows.shape[1] - n
         weights = np.diag(np.where(np.arange(size) < m, 1.0, later_weight))
         by_parameter = np.hstack([self._rows[:, :n], np.zeros((len(self._rows), m))])
@@ -114,10 +126,11 @@ class PlanFilter:
         """Better conditioned, for when the solver fails on the other."""
         return self._nearest(TIE_BREAK_WEIGHT**0.5)
 
-    def __call__(self, x: Array, proposed: Array) -> Array | None:
+    def __call__(self, x: Array, proposed: Array, aim: ArrayLike = ()) -> Array | None:
         problem = self._problem
         state = (x - problem.setpoint) / self._units
-        pair = np.append(state, (proposed - problem.steady_input) / problem.input_radius)
+        v = (proposed - problem.steady_input) / problem.input_radius
+        pair = np.concatenate([aim, state, v])
         if self._later_plan.step(pair, persist=False) is not None:  # the proposal starts a plan
             return proposed
         plan = self._accurate.solve(pair, persist=False)

@@ -8,27 +8,21 @@ from __future__ import annotations
 
 import math
 from array import array
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DataError, InfeasibleError, SolverError
-from ..matrix_sets.forms import MatrixForm
+from ..errors import DataError, SolverError
 from ..numerics.arguments import as_array, as_count, as_vector
-from ..numerics.arrays import Array, unit_rows
-from ..numerics.qp import ParametricQP, WarmStart
-from ..numerics.tolerance import ABSURD, RELATIVE, ROUNDOFF
-from ..reachability.feedback import cost_to_go, lqr_gain
-from ..runtime.limits import CHEAP
-from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
-from ..sets.forms import Form, Image, SupportForm, as_zonotope
-from ..systems import InputOutputSystem, Trajectory, UncertainSystem, dynamics_of
-from .design.prediction import condensed_constraints
+from ..numerics.arrays import Array, Mask
+from ..numerics.qp import WarmStart
+from ..numerics.tolerance import ABSURD
+from ..systems import Trajectory
 from .simulation import Run
-from .sizes import InputSet, state_sizes
 
 if TYPE_CHECKING:
     from .controller import Controller
@@ -37,22 +31,40 @@ if TYPE_CHECKING:
 _HISTORY_ENTRIES = 4_000_000
 
 
+Check = Callable[[Array], str | None]
+"""Given a load on each signal, why the system does not allow a step; None if it does."""
+
+
 class RunningLaw:
     """What a loop asks of its controller. A controller that remembers something extends it."""
+
+    doubt: str | None = None
+    """Why the law gives no guarantee at present, even for a state that has an input."""
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         held = getattr(controller, "steady_input", None)
         held = controller._recovery.steady_input(controller._setpoint) if held is None else held
         self._steady: tuple[Array, Array] = controller._setpoint, held
+        self.load: Array = np.zeros(controller._sensing.size)
 
     def aim(self, setpoint: Array) -> None:
         """Steer to this set point from now on."""
         if (np.isfinite(setpoint) & (setpoint != self.controller._setpoint)).any():
             raise fixed_setpoint()
 
-    def notice(self, u: Array, residual: Array, is_explained: bool) -> None:
-        """Learn from the input and the residual of the last step."""
+    def rests(self, u: Array, residual: Array, check: Check) -> None:
+        """Learn from a plant that is at rest under u, and so has this residual at each step."""
+
+    def notice(self, u: Array, residual: Array, check: Check) -> str | None:
+        """Learn from the last step, and say why the guarantee does not cover it."""
+        return check(self.load)
+
+    def prepare(self, measured: Array, is_free: bool) -> None:
+        """Get ready for a step under these measured inputs. Its move may be free of dU."""
+
+    def filtered(self, x: Array, proposed: Array, own: Array) -> Array:
+        return self.controller._filtered(x, proposed, own)
 
     def allocated(self, u: Array) -> Array:
         """The input to apply for one that steers back; it has the same effect."""
@@ -84,15 +96,28 @@ def fixed_setpoint() -> DataError:
     )
 
 
+class _Step(NamedTuple):
+    """What the law was given, and the input that followed."""
+
+    x: Array
+    u: Array
+    measured: Array
+    is_evidence: bool
+    """Whether all that is known, so that the next sample tells something of the plant."""
+
+
 class Loop:
     """A running controller, as `Controller.start` returns it. Call it once for each sample.
 
-    It always gives an input in U. It checks every step against W and the models, and says in
-    `guaranteed` whether the controller's proof covers that step. If it does not, the loop goes on:
+    It always gives an input in U and `dU`. It checks every step against W and the models, and
+    says in `guaranteed` whether the controller's proof covers that step. If not, the loop goes on:
 
     - After a step that the system does not allow, it starts afresh from the measured state.
     - Entries of a sample that are NaN or infinite are replaced by their prediction.
     - Outside the domain, or if the solver fails, it steers back by an MPC in which X is soft.
+
+    With ``tracking=True`` it learns a steady `load` that W lacks, and plans for it. A step is then
+    checked against W about that load.
 
     For an `InputOutputSystem` it takes the outputs, once every ``system.every`` samples, and keeps
     their past. A step is not guaranteed while any of that past is a guess, as at the start.
@@ -100,8 +125,8 @@ class Loop:
     With ``method="lifted"`` it starts each step from its last plan. It finds the same index as the
     controller itself, but on a large plant may take another of the inputs that lower that index.
 
-    The guarantee is taken up again at the first step that passes every check. A loop serves one
-    plant, from one thread at a time.
+    The guarantee is taken up again at the first step that passes every check, or once a new load
+    has settled. A loop serves one plant, from one thread at a time.
 
     Example:
         >>> from setreach import LinearSystem, Polytope, TubeMPC
@@ -125,34 +150,85 @@ class Loop:
     """The number of inputs given so far."""
 
     def __init__(
-        self, controller: Controller, history: int | None = None, past: Trajectory | None = None
+        self,
+        controller: Controller,
+        history: int | None = None,
+        past: Trajectory | None = None,
+        previous: ArrayLike | None = None,
     ) -> None:
-        system, self._sensing = controller.system, controller._sensing
-        self.controller, self.steps = controller, 0
-        self.guaranteed, self.reason = False, "No sample has been given yet."
-        self._n_signals, self._n_inputs = self._sensing.size, system.n_inputs
-        entries = _HISTORY_ENTRIES // (self._n_signals + self._n_inputs)
+        self.controller = controller
+        self.steps = 0
+        self.guaranteed = False
+        self.reason = "No sample has been given yet."
+        self._sensing = controller._sensing
+        self._steering = controller._steering
+        self._n_signals = self._sensing.size
+        self._n_inputs = controller.U.dim
+        entries = _HISTORY_ENTRIES // (self._n_signals + controller.system.n_inputs)
         self._history = entries if history is None else as_count(history, "history")
         self._y = array("d")
         self._u = array("d")
+        self._known = array("d")
         self._guaranteed = bytearray()
         # The monitor and the recovery are built now, so that no step has to wait for them.
         self._monitor = controller._monitor
         self._recovery = controller._recovery
         self._warm_start = WarmStart()
         self._law = controller._running_law()
-        self._expected = self._law.steady()[0]
-        # For how many more steps the stacked past holds the assumption that the rig was at rest,
-        # and for how many it holds the prediction of a missing sample.
-        self._assumed_steps, self._predicted_steps = self._sensing.memory, 0
+        nominal = self._steering.plant.nominal
+        self._A = nominal.A
+        self._B = nominal.B
+        self._drift = nominal.offset + self._steering.extended(self._monitor.center)
+
+        self._measured = np.full(len(self._steering.measured), np.nan)
+        self._previous = None if previous is None else self._checked_previous(previous, past)
+        self._has_past = past is not None
+        self._expected = self._law.steady()[0].copy()
+        """The next state by the nominal model, without the load."""
         if past is not None:
-            self._expected = self._expected.copy()
-            self._assumed_steps = 0
             self._expected[self._n_signals :] = self._sensing.state_after(past)[self._n_signals :]
-        self._last: tuple[Array, Array] | None = None
+        # For how many more steps the stacked past holds the assumption that the rig was at rest,
+        # and for how many it holds a guess for a missing value.
+        self._assumed_steps = 0 if self._has_past else self._sensing.memory
+        self._predicted_steps = 0
+        self._last: _Step | None = None
+
+    def _checked_previous(self, previous: ArrayLike, past: Trajectory | None) -> Array:
+        if past is not None:
+            raise DataError("past ends in the input in use, so leave out previous.")
+        u = as_vector(previous, "previous", self._n_inputs).copy()
+        move = self.controller._inputs.saturated(u) - u
+        if not _is_usable(u) or (self._steering.move_gauge @ move > 1).any():
+            raise DataError(
+                f"No move in dU leads from previous={u} into U: bring the input into U first, or "
+                "widen U."
+            )
+        return u
+
+    @property
+    def load(self) -> Array:
+        """The estimate of the steady disturbance that each step adds to the state, or the outputs.
+
+        Only a loop with ``tracking=True`` learns one. It does not include the measured inputs.
+        """
+        return self._law.load.copy()
+
+    @property
+    def target(self) -> Array:
+        """The steady state, or outputs, that the loop is steering to.
+
+        It is the nearest to the set point that can be held under the load.
+        """
+        return self._law.steady()[0][: self._n_signals].copy()
 
     def __call__(
-        self, y: ArrayLike, setpoint: ArrayLike | None = None, proposed: ArrayLike | None = None
+        self,
+        y: ArrayLike,
+        setpoint: ArrayLike | None = None,
+        proposed: ArrayLike | None = None,
+        *,
+        measured: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
     ) -> Array:
         """Take a measurement, and give the input to apply until the next.
 
@@ -163,9 +239,13 @@ class Loop:
             proposed: Another controller's input. The loop then gives the nearest safe one, as
                 `Controller.filter` does. It gives its own if the proposal is not finite, or if the
                 state is not known or is outside the domain.
+            measured: The values of the measured inputs from now on. NaN stands for what is missing,
+                and the last value then takes its place.
+            applied: The input that really acted in the last step, if it was not the loop's own, as
+                in a manual mode. NaN stands for what is not known.
 
         Returns:
-            An input in U.
+            An input in U. It is within `dU` of the last one, unless that was too far outside U.
 
         Raises:
             DimensionError: If an argument has the wrong length.
@@ -176,31 +256,44 @@ class Loop:
             >>> from setreach import LinearSystem, Polytope, TubeMPC
             >>> plant, X = LinearSystem([[0.5]], [[1.0]]), Polytope.box([-5], [5])
             >>> loop, x = TubeMPC(plant, X, 0.4 * X, 5, tracking=True).start(), [0.0]
-            >>> for _ in range(500):
-            ...     x = plant.step(x, loop(x, setpoint=[2.0])) + 0.1  # an offset that W lacks
-            >>> x.round(4)
-            array([2.])
+            >>> for _ in range(50):
+            ...     x = plant.step(x, loop(x, setpoint=[2.0])) + 0.1  # a load that W lacks
+            >>> x.round(4), loop.load.round(4), loop.guaranteed
+            (array([2.]), array([0.1]), True)
         """
         y = _signal(y, "The measurement", self._n_signals)
         proposal = None if proposed is None else _signal(proposed, "proposed", self._n_inputs)
+        applied = None if applied is None else _signal(applied, "applied", self._n_inputs)
+        if measured is not None:
+            self._steering.require_measured(measured)
+            measured = _signal(measured, "measured", len(self._measured))
         if setpoint is not None:
             wanted = _signal(setpoint, "setpoint", self._n_signals)
             self._law.aim(self._sensing.padded(wanted, np.nan))
 
-        x = self._state_from(y)
-        reason = u = None
+        # What happened since the last step?
+        of_applied = None if applied is None else self._follow(applied)
+        known, of_measured = self._measure(measured)
+        is_free = not (self.steps or self._has_past) and self._previous is None
+        if not (self.steps or self._has_past):
+            self._begin_at_rest(y, known)
+        x = np.concatenate([y, self._expected[len(y) :]]) if len(y) < len(self._expected) else y
+        reason = None
         is_known = _is_usable(x)
-        is_assumed = self._assumed_steps > 0
         if not is_known:
             x, reason = self._predicted(x)
-        elif self._last is not None:
-            reason = self._checked_step(*self._last, x - self._expected)
+        elif self._last is not None and self._last.is_evidence:
+            reason = self._law.notice(*self._evidence(self._last, x - self._expected))
+
+        # What to do now?
+        u = None
         try:
+            self._law.prepare(known, is_free)
             u = self._law.input(x)
             if u is None:
                 reason = _joined(reason, self._sensing.outside)
             elif proposal is not None and is_known and _is_usable(proposal):
-                u = self.controller._filtered(x, proposal, u)
+                u = self._law.filtered(x, proposal, u)
         except Exception as error:
             reason = _joined(reason, f"The solver failed with {type(error).__name__}: {error}")
         if u is None:
@@ -208,29 +301,86 @@ class Loop:
             with suppress(Exception):  # allocation needs a solver, and the input works without it
                 u = self._law.allocated(u)
 
-        guessed = self._guessed_past(is_known) if self._sensing.memory else None
-        self.reason = reason or guessed or self.controller._caveat
-        self.guaranteed = self.reason is None
-        self._expected = self._monitor.expected(x, u)
         # A prediction from an assumed past says nothing of the plant.
-        self._last = (x, u) if is_known and not is_assumed else None
-        self._record(y, u)
+        self._last = _Step(x, u, known, is_known and not self._assumed_steps and not of_measured)
+        self._expected = self._following(self._last)
+        guessed = self._guessed_past(is_known) if self._sensing.memory else None
+        reason = reason or of_applied or of_measured or guessed
+        self.reason = reason or self._law.doubt or self.controller._caveat
+        self.guaranteed = self.reason is None
+        self._record(y, u, known)
         return u.copy()
 
-    def _state_from(self, y: Array) -> Array:
-        """The state that the measurement shows, with NaN for what it does not."""
-        if not self._sensing.memory:
-            return y
-        if self._assumed_steps < self._sensing.memory:
-            return np.concatenate([y, self._expected[len(y) :]])
-        known = np.where(np.abs(y) < ABSURD / len(self._expected), y, self._expected[: len(y)])
-        return np.concatenate([y, self._sensing.at_rest(known, self.controller.U)[len(y) :]])
+    def _following(self, step: _Step) -> Array:
+        """The next state, if the model is the nominal one and the disturbance is W's centre."""
+        following: Array = self._A.dot(step.x)
+        following += self._B.dot(step.u)
+        following += self._drift
+        if len(step.measured):
+            following += self._steering.measured_B.dot(step.measured - self._steering.usual)
+        return following
+
+    def _follow(self, applied: Array) -> str | None:
+        """Put the input that acted in the place of the loop's own. A sentence if it has gaps."""
+        is_given = np.abs(applied) < ABSURD / len(applied)
+        if self._last is None:
+            if is_given.all() and not self._has_past:
+                self._previous = applied
+            return None
+        u = np.where(is_given, applied, self._last.u)
+        is_evidence = self._last.is_evidence and bool(is_given.all())
+        self._last = self._last._replace(u=u, is_evidence=is_evidence)
+        self._expected = self._following(self._last)
+        self._u[len(self._u) - len(u) :] = array("d", u[: len(self._u)])
+        if is_given.all():
+            return None
+        self._predicted_steps = max(self._predicted_steps, self._sensing.memory)
+        return f"The applied {_listed(self._steering.names, ~is_given)} has no finite value."
+
+    def _measure(self, measured: Array | None) -> tuple[Array, str | None]:
+        """The values to plan with, and a sentence if the guarantee does not cover them."""
+        steering = self._steering
+        if not len(self._measured):
+            return self._measured, None
+        given = self._measured if measured is None else measured
+        is_given = np.abs(given) < ABSURD / len(given)
+        self._measured = np.where(is_given, given, self._measured)
+        known = np.where(np.isnan(self._measured), steering.usual, self._measured)
+        if is_given.all():
+            return known, steering.uncovered(known)
+        self._predicted_steps = max(self._predicted_steps, self._sensing.memory + 1)
+        names = _listed(steering.measured_names, ~is_given)
+        return known, f"The measured input {names} has no finite value: pass it as measured=."
+
+    def _begin_at_rest(self, y: Array, measured: Array) -> None:
+        """Take the rig to have been at rest at its first sample."""
+        is_given = np.abs(y) < ABSURD / len(self._expected)
+        signals = np.where(is_given, y, self._expected[: len(y)])
+        x = self._sensing.at_rest(signals, self.controller.U, self._previous, measured)
+        self._expected = x
+        if self._previous is not None and is_given.all():
+            rest = _Step(x, self._previous, measured, True)
+            self._law.rests(*self._evidence(rest, x - self._following(rest)))
+
+    def _evidence(self, step: _Step, residual: Array) -> tuple[Array, Array, Check]:
+        """The step's input, the residual of its signals, and the monitor's check of it."""
+        return step.u, residual[: self._n_signals], partial(self._violation, step, residual)
+
+    def _violation(self, step: _Step, residual: Array, load: Array) -> str | None:
+        n = len(self._monitor.center)
+        unexplained = residual[:n] - (load if len(load) == n else np.pad(load, (0, n - len(load))))
+        inputs = self._steering.all_inputs(step.u, step.measured)
+        try:
+            return self._monitor.violation(step.x[:n], inputs, unexplained)
+        except Exception as error:  # the plant needs an input, whatever went wrong
+            return f"The check of the last step failed with {type(error).__name__}: {error}"
 
     def _guessed_past(self, is_known: bool) -> str | None:
         """A sentence if the state of this step holds a guess. It also counts the step."""
-        assumed, predicted = self._assumed_steps, self._predicted_steps
+        assumed = self._assumed_steps
+        predicted = self._predicted_steps
         self._assumed_steps = max(assumed - 1, 0)
-        self._predicted_steps = max(predicted - 1, 0) if is_known else self._sensing.sample_memory
+        self._predicted_steps = max(predicted - 1, 0 if is_known else self._sensing.sample_memory)
         if assumed:
             return (
                 f"The loop is gathering its past, which takes {assumed} more "
@@ -238,44 +388,41 @@ class Loop:
             )
         return "The recent past holds a prediction for a missing sample." if predicted else None
 
-    def _checked_step(self, x: Array, u: Array, residual: Array) -> str | None:
-        """Why the system does not allow the last step; None if it does."""
-        try:
-            reason = self._monitor.violation(x, u, residual)
-        except Exception as error:  # the plant needs an input, whatever went wrong
-            reason = f"The check of the last step failed with {type(error).__name__}: {error}"
-        self._law.notice(u, residual, reason is None)
-        return reason
-
     def _predicted(self, x: Array) -> tuple[Array, str]:
         """The state with its gaps filled, and a sentence that names them."""
         missing = ~(np.abs(x) < ABSURD / len(x))
-        guess = self._expected if _is_usable(self._expected) else self._law.steady()[0]
-        names = ", ".join(np.array(self.controller.system.state_names)[missing])
+        guess = self._expected + self._sensing.padded(self._law.load, 0.0)
+        guess = guess if _is_usable(guess) else self._law.steady()[0]
+        names = _listed(self.controller.system.state_names, missing)
         return np.where(missing, guess, x), f"The sample has no finite value for {names}."
 
-    def _record(self, y: Array, u: Array) -> None:
+    def _record(self, y: Array, u: Array, measured: Array) -> None:
         self.steps += 1
         self._y.frombytes(y.tobytes())
         self._u.frombytes(u.tobytes())
+        self._known.frombytes(measured.tobytes())
         self._guaranteed.append(self.guaranteed)
         # Old steps go in batches, since dropping them moves all the others.
         if (extra := len(self._guaranteed) - self._history) > self._history // 8:
             del self._y[: extra * len(y)], self._u[: extra * len(u)], self._guaranteed[:extra]
+            del self._known[: extra * len(measured)]
 
     @property
     def run(self) -> Run:
         """The run so far, as far back as the history goes.
 
-        `x` holds the samples, with NaN where one was missing, and `u` the input given for each.
+        `x` holds the samples, with NaN where one was missing, and `u` the input that followed each.
         `w` holds the residual of the nominal model from each sample to the next.
         """
-        first = max(0, len(self._guaranteed) - self._history)
-        x = np.array(self._y).reshape(-1, self._n_signals)[first:]
-        u = np.array(self._u).reshape(-1, self._n_inputs)[first:]
+        count = len(self._guaranteed)
+        first = max(0, count - self._history)
+        x = np.array(self._y).reshape(count, self._n_signals)[first:]
+        u = np.array(self._u).reshape(count, self._n_inputs)[first:]
+        measured = np.array(self._known).reshape(count, len(self._measured))[first:]
         x[~(np.abs(x) < ABSURD)] = np.nan
         flags = np.array(self._guaranteed, dtype=bool)[first:]
-        return Run(self.controller, x, u, self._sensing.residuals(x, u), None, flags)
+        w = self._sensing.residuals(x, self._steering.all_inputs(u, measured))
+        return Run(self.controller, x, u, w, None, flags, measured)
 
     def __repr__(self) -> str:
         state = "guaranteed=True" if self.guaranteed else f"reason={self.reason!r}"
@@ -299,260 +446,9 @@ def _is_usable(vector: Array) -> bool:
     return math.hypot(*vector.tolist()) < ABSURD
 
 
+def _listed(names: Sequence[str], chosen: Mask) -> str:
+    return ", ".join(name for name, is_chosen in zip(names, chosen, strict=False) if is_chosen)
+
+
 def _joined(first: str | None, second: str) -> str:
     return second if first is None else f"{first} {second}"
-
-
-# The check of each step
-
-
-class Monitor:
-    """Checks that a measured step is one that the system allows.
-
-    The residual is the next state less what the nominal model and W's centre predict. It must lie
-    in W plus the errors of the models at the state and input of that step. Their error over all of
-    X would be too lenient, since a band allows only for the error near it.
-
-    Args:
-        is_boxed: Whether the design allowed for a box around the model error.
-    """
-
-    def __init__(
-        self, system: UncertainSystem, X: ConvexSet, U: ConvexSet, *, is_boxed: bool
-    ) -> None:
-        self._dynamics = dynamics_of(system)
-        self._names = system.state_names
-        self._has_box = isinstance(system, InputOutputSystem)
-        nominal = system.nominal
-        W = form_of(system.W)
-        n = system.n_states
-        self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
-        self._A = nominal.A
-        self._B = nominal.B
-        self._drift = nominal.offset + self.center
-        self._tolerance = RELATIVE * state_sizes(system, X, U, 1.0) + W.scale.per_axis()
-
-        zonotope = as_zonotope(W)
-        normals = np.vstack([np.eye(n), -np.eye(n)])
-        is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
-        self._has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
-        if self._has_facets and not is_box:
-            normals = np.vstack([normals, W.halfspaces.inequalities[0]])
-        self._normals = normals
-        self._reach = W.support(normals) - normals @ self.center
-        self._limits = self._reach + np.abs(normals) @ self._tolerance
-
-        # If the design boxed the model error and the worst model takes LPs, the box is used here.
-        dynamics = self._dynamics
-        self._is_boxed = is_boxed and not dynamics.model_form.product_bound_is_exact
-        # The rows decide alone if W plus the errors has no other facets. That holds for a box plus
-        # a box, and under a box W the errors of learnt models are a box too.
-        is_plain = is_box and (self._is_boxed or bool(dynamics.learnt_as))
-        self._rows_are_exact = is_plain or (dynamics.is_known and self._has_facets)
-        # The first bound on learnt models can take seconds, which a running loop does not have.
-        self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
-
-    def expected(self, x: Array, u: Array) -> Array:
-        """The next state, if the model is the nominal one and the disturbance is W's centre."""
-        following: Array = self._A.dot(x)
-        following += self._B.dot(u)
-        following += self._drift
-        return following
-
-    def violation(self, x: Array, u: Array, residual: Array) -> str | None:
-        """None if a model and a disturbance explain the step from (x, u); else a sentence."""
-        H, dynamics = self._normals, self._dynamics
-        excess = H.dot(residual) - self._limits
-        # This runs in every step of a loop, where max() would take four times as long.
-        if excess[excess.argmax()] <= 0 and (self._has_facets or self._is_in_W(residual)):
-            return None
-        pair = np.append(x, u)
-        z = self._regressor(pair)
-        roundoff = len(z) * ROUNDOFF * np.abs(dynamics.nominal_model) @ np.abs(z)
-        of_models = np.zeros(len(H))
-        is_past_W = excess > 0
-        if is_past_W.any():
-            of_models[is_past_W] = self._model_reach(pair, H[is_past_W])
-        excess -= of_models + np.abs(H) @ roundoff
-        if excess.max() <= 0:
-            if self._rows_are_exact:
-                return None
-            slack = Zonotope(0 * residual, np.diag(roundoff + self._tolerance))
-            if residual in self._model_errors(pair) + slack + self._centered_W:
-                return None
-        return self._describe(residual, excess, self._reach + of_models)
-
-    def _regressor(self, pair: Array) -> Array:
-        lift, shift = self._dynamics.regressor_map()
-        return lift @ pair + shift
-
-    def _error_bound(self, pair: Array) -> Array:
-        # The thorough bound is at least as tight as that of any design.
-        return self._dynamics.model_error(pair, 0 * pair[:, None], thorough=True)
-
-    def _model_reach(self, pair: Array, H: Array) -> Array:
-        """The support of `_model_errors` along the rows H."""
-        if self._is_boxed:
-            return np.abs(H) @ self._error_bound(pair)
-        return _ModelErrors(self._dynamics.model_form, self._regressor(pair)).support(H)
-
-    def _model_errors(self, pair: Array) -> ConvexSet:
-        """What the models can add to the nominal prediction from this state and input."""
-        dynamics = self._dynamics
-        z = self._regressor(pair)
-        if self._is_boxed:
-            return Zonotope(np.zeros(dynamics.n_states), np.diag(self._error_bound(pair)))
-        if dynamics.model_form.product_bound_is_exact:
-            predictions: ConvexSet = dynamics.models @ Zonotope(z, [])
-            return predictions - dynamics.nominal_model @ z
-        return set_of(_ModelErrors(dynamics.model_form, z), ConvexSet)
-
-    @cached_property
-    def _centered_W(self) -> ConvexSet:
-        return self._dynamics.W - self.center
-
-    def _is_in_W(self, residual: Array) -> bool:
-        return bool(form_of(self._centered_W).contains(residual[None])[0])
-
-    def _describe(self, residual: Array, excess: Array, allowed: Array) -> str:
-        n = len(residual)
-        causes = "W allows" if self._dynamics.is_known else "W and the models allow"
-        causes = "the error box allows" if self._has_box else causes
-        row = int((excess[: 2 * n] / self._tolerance[np.arange(2 * n) % n]).argmax())
-        if excess[row] <= 0:
-            return (
-                f"The last step missed its prediction by {residual}, which is more than {causes}."
-            )
-        return (
-            f"The last step of {self._names[row % n]} missed its prediction by "
-            f"{abs(residual[row % n]):.3g}, where {causes} {max(allowed[row], 0.0):.3g}."
-        )
-
-
-class _ModelErrors(SupportForm):
-    """The points (M - center) z for all models M, which need not be listed."""
-
-    def __init__(self, models: MatrixForm, z: Array) -> None:
-        self._models = models
-        self._z = z
-        self.dim = models.shape[0]
-        self.roundoff = ROUNDOFF * np.abs(models.center) @ np.abs(z)
-
-    def describe(self) -> str:
-        return "errors of a model set"
-
-    def support(self, directions: Array) -> Array:
-        worst = self._models.worst_rows(directions, np.tile(self._z, (len(directions), 1)))
-        return (worst - directions @ self._models.center) @ self._z
-
-    def maximize(self, directions: Array) -> tuple[Array, Array]:
-        worst = self._models.maximize(directions[:, :, None] * self._z)[1]
-        errors = (worst - self._models.center) @ self._z
-        return (directions * errors).sum(axis=1), errors
-
-    def image(self, matrix: Array, shift: Array) -> Form:
-        return Image(self, matrix, shift)
-
-
-# The way back into the domain
-
-
-# The plan looks as far ahead as this many variables reach, within these numbers of steps.
-_VARIABLES, _FEWEST_STEPS, _MOST_STEPS = 120, 5, 40
-# Being outside X by its own size costs this many times as much as any signal of that size.
-_PENALTY = 100.0
-# A state that is more than this many sizes from the steady one is scaled back, for the solver.
-_FARTHEST = 1e3
-_MOST_FACETS = 200
-
-
-class Recovery:
-    """LQ MPC with U hard and X soft, for states outside the domain. It only promises u in U.
-
-    Args:
-        sizes: The size of each state.
-        weights: Q and R in the user's units; by default identities in these sizes.
-    """
-
-    def __init__(
-        self,
-        system: UncertainSystem,
-        X: ConvexSet,
-        inputs: InputSet,
-        sizes: Array,
-        weights: tuple[Array, Array] | None,
-    ) -> None:
-        nominal, t = system.nominal, inputs.sizes
-        n, m = nominal.B.shape
-        self._system, self._inputs, self._sizes = system, inputs, sizes
-        A = nominal.A * sizes / sizes[:, None]
-        B = nominal.B * t / sizes[:, None]
-        choices = [(np.eye(n), np.eye(m))]
-        if weights is not None:
-            choices.append((weights[0] * np.outer(sizes, sizes), weights[1] * np.outer(t, t)))
-        # The last weights that give an LQR gain are used. If none does, the gain is zero.
-        Q, R = choices[0]
-        self._K = np.zeros((m, n))
-        P = np.eye(n)
-        for choice in choices:
-            with suppress(InfeasibleError):
-                self._K = lqr_gain(A, B, *choice)
-                Q, R = choice
-                P = cost_to_go(A, B, self._K, Q, R)
-        largest_weight = max(Q.diagonal().max(), R.diagonal().max())
-
-        if not form_of(X).is_polyhedral or form_of(X).facet_estimate() > _MOST_FACETS:
-            X = Polytope.box(*X.bounds())
-        H, h = form_of(X).halfspaces.inequalities
-        self._state_rows, lengths = unit_rows(H * sizes)
-        self._origin = np.clip(0.0, *X.bounds())
-        steps = int(np.clip(_VARIABLES // m, _FEWEST_STEPS, _MOST_STEPS))
-        weight = (R + B.T @ P @ B) / largest_weight
-        state_bounds = (h - H @ self._origin) / lengths
-        self._qp = self._condensed(A - B @ self._K, B, weight, state_bounds, steps)
-
-    def _condensed(
-        self, A_K: Array, B: Array, weight: Array, state_bounds: Array, steps: int
-    ) -> ParametricQP:
-        """The variables are the corrections to the gain, and how far each state is outside X.
-
-        The parameter is the distance from the steady state, and then that state and its input.
-        """
-        n, m = B.shape
-        Hx = self._state_rows
-        Hu = self._inputs.rows
-        stage = np.vstack([Hx @ np.hstack([A_K, B]), Hu @ np.hstack([-self._K, np.eye(m)])])
-        by_state, by_plan = condensed_constraints(A_K, B, stage, np.zeros((0, n)), steps)
-        steady = np.block([[Hx, np.zeros((len(Hx), m))], [np.zeros((len(Hu), n)), Hu]])
-        is_soft = np.arange(len(stage)) < len(Hx)
-        hessian = _PENALTY * np.eye(steps * (m + 1))
-        hessian[: steps * m, : steps * m] = np.kron(np.eye(steps), weight)
-        return ParametricQP(
-            hessian,
-            np.zeros((len(hessian), 2 * n + m)),
-            np.hstack([by_plan, np.kron(np.eye(steps), -1.0 * is_soft[:, None])]),
-            np.hstack([by_state, np.tile(steady, (steps, 1))]),
-            np.tile(np.append(state_bounds, self._inputs.bounds), steps),
-        )
-
-    def steady_input(self, x: Array) -> Array:
-        """The input that comes closest to holding x."""
-        nominal, inputs = self._system.nominal, self._inputs
-        center = np.mean(self._system.W.bounds(), axis=0)
-        drift = nominal.A @ x + nominal.B @ inputs.center + nominal.offset + center - x
-        B = nominal.B * inputs.sizes / self._sizes[:, None]
-        step = np.linalg.lstsq(B, -drift / self._sizes, RELATIVE)[0]
-        return inputs.saturated(inputs.center + inputs.sizes * step)
-
-    def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
-        inputs = self._inputs
-        distance = (x - steady[0]) / self._sizes
-        distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
-        step = -self._K @ distance
-        x_s = (steady[0] - self._origin) / self._sizes
-        u_s = (steady[1] - inputs.center) / inputs.sizes
-        with suppress(Exception):  # if the solver fails, the saturated gain is left
-            y = self._qp.step(np.concatenate([distance, x_s, u_s]), warm_start, persist=False)
-            if y is not None:
-                step = step + self._qp.root[: len(step)] @ y
-        return inputs.saturated(steady[1] + inputs.sizes * step)

@@ -62,6 +62,8 @@ class Problem:
     """How far the nominal model moves off the set point in one step under the steady input."""
     objective: Objective | None = None
     """The cost of one step, unless that is just Q and R about the set point and steady input."""
+    move_rows: tuple[Array, Array] | None = None
+    """dU as H (u - the last input) <= h, if the moves are limited."""
 
     @classmethod
     def of(
@@ -73,6 +75,7 @@ class Problem:
         Q: Array,
         R: Array,
         state_box: tuple[Array, Array] | None = None,
+        dU: ConvexSet | None = None,
     ) -> Problem:
         """X may be unbounded if a `state_box` stands in for its bounding box."""
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
@@ -90,7 +93,8 @@ class Problem:
         u = _steady_input(nominal.B, drift, _radius(box), U)
         constraints = _facets(X), _facets(U), box, U.bounds()
         steady = center, u, drift + nominal.B @ u
-        return cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
+        problem = cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
+        return problem if dU is None else replace(problem, move_rows=_facets(dU))
 
     def to_saved(self) -> dict[str, Any]:
         """The arrays that a controller's file holds beside the system, X, U and the set point."""
@@ -99,6 +103,8 @@ class Problem:
         arrays = {name: getattr(self, name) for name in names}
         if self.objective is not None:
             arrays["objective"] = self.objective._asdict()
+        if self.move_rows is not None and len(self.move_rows[1]):
+            arrays["move_rows"] = self.move_rows
         return arrays | {"noise_center": self.disturbance_center}
 
     @classmethod
@@ -120,6 +126,11 @@ class Problem:
         if "objective" in saved.instance(dict):
             parts = zip(Objective._fields, ([n, n], [m], [m]), strict=True)
             fields["objective"] = Objective(*(saved["objective"][k].array(*s) for k, s in parts))
+        if "move_rows" in saved.instance(dict):
+            H, h = saved["move_rows"].items(2)
+            fields["move_rows"] = H.array(None, m), h.array(len(H.value))
+            is_sound = (h.value > 0).all() and sensing_of(system).steering.dU is not None
+            saved["move_rows"].require(is_sound, "the rows of dU")
         return cls(system, X, U, disturbance_center=saved["noise_center"].array(n), **fields)
 
     @cached_property
@@ -186,10 +197,15 @@ class Problem:
         error = self.dynamics.model_error((lower + upper) / 2, G, thorough=thorough)
         return error + self.neglected_error
 
-    def local_error(self, K: Array, radius: Array) -> Array:
-        """The model error within this box about the set point, under the feedback."""
+    def local_error(self, K: Array, radius: Array, added: Array | None = None) -> Array:
+        """The model error within this box about the set point, under the feedback.
+
+        `added` holds the generators of what may be added to the feedback.
+        """
         center = np.append(self.setpoint, self.steady_input)
-        return self.dynamics.model_error(center, np.vstack([np.eye(len(radius)), -K]) * radius)
+        G = np.vstack([np.eye(len(radius)), -K]) * radius
+        G = G if added is None else np.hstack([G, np.pad(added, ((len(radius), 0), (0, 0)))])
+        return self.dynamics.model_error(center, G)
 
     @cached_property
     def neglected_B(self) -> Array:
@@ -301,11 +317,13 @@ class Problem:
             ]
         elif self.disturbance_radius.any():
             remedies += ["use a smaller W", "use a longer sample time"]
+        if self.move_rows is not None:
+            remedies.insert(1, "widen dU")
         if not self.dynamics.is_known and not self.dynamics.learnt_as:
             remedies.append("narrow the model set with more data")
         if self.drifts:
             remedies.insert(0, self._better_setpoint())
-        hint = f" {HIDDEN_STATES}" if hints_at_hidden_states(self.system) else ""
+        hint = f" {HIDDEN_STATES}" if hints_at_hidden_states(self.sensing.system) else ""
         return InfeasibleError(f"{cause} What may help: {'; '.join(remedies)}.{hint}")
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
     from ..sets.convex_set import Dims
     from .controller import Controller
+    from .steering import Steering
 
 Plant = LinearSystem | InputOutputSystem | Callable[[Array, Array], ArrayLike]
 
@@ -51,6 +52,8 @@ class Run(Value):
     """The set index of each state; None if the controller has no numbered sets, and of a loop."""
     guaranteed: Mask | None
     """Of a loop, whether each step was guaranteed; else None."""
+    measured: Array
+    """The values of the controller's measured inputs, with a row for each of `u`."""
     controller: Controller
     """The controller that made the run."""
 
@@ -62,7 +65,9 @@ class Run(Value):
         w: Array,
         index: Indices | None,
         guaranteed: Mask | None = None,
+        measured: Array | None = None,
     ) -> None:
+        self._assign(measured=np.zeros((len(u), 0)) if measured is None else measured)
         self._assign(controller=controller, x=x, u=u, w=w, index=index, guaranteed=guaranteed)
 
     @property
@@ -89,7 +94,8 @@ class Run(Value):
         """
         system, sensing = self.controller.system, self.controller._sensing
         names = system.state_names[: sensing.size], system.input_names
-        return trajectory_of(*sensing.as_logged(self.x, self.u), names)
+        inputs = sensing.steering.all_inputs(self.u, self.measured)
+        return trajectory_of(*sensing.as_logged(self.x, inputs), names)
 
     def __repr__(self) -> str:
         if self.guaranteed is not None:
@@ -104,7 +110,8 @@ class Run(Value):
     def plot(self, ax: Sequence[Axes] | None = None, **style: Any) -> Any:
         """Draw the states and the inputs with their limits, and the index if there is one.
 
-        The steps of a loop that were not guaranteed are shaded.
+        Under `dU` the moves are drawn too, and so are any measured inputs. The steps of a loop
+        that were not guaranteed are shaded.
 
         Args:
             ax: One axes for each of these. By default a new figure is made, in which signals of
@@ -162,21 +169,29 @@ def simulate(
     steps: int,
     disturbance: str | ArrayLike,
     rng: Seed,
+    previous: ArrayLike | None,
+    measured: ArrayLike | None,
 ) -> Run:
     """See `Controller.simulate`."""
-    family, sensing = controller._family, controller._sensing
-    n, m = controller.system.n_states, controller.system.n_inputs
+    sensing = controller._sensing
+    steering = controller._steering
+    n = controller.system.n_states
+    m = controller.U.dim
     p = controller.X.dim  # of a stacked past, only these first entries are outputs
     plant = plant.nominal if isinstance(plant, InputOutputSystem) else plant
-    _check_plant(plant, n, m)
+    _check_plant(plant, n, controller.system.n_inputs)
     steps = as_count(steps, "steps")
     limits.require("entries", (steps + 1) * max(n, m), "A run of this length", "take fewer steps")
-    x = np.empty((steps + 1, n))
+    known = _measured_inputs(steering, measured, steps)
+    x = np.empty((steps + 1, sensing.n_states))
     u = np.empty((steps, m))
     index = np.empty(steps + 1, dtype=np.intp)
     first = as_vector(x0, "x0")
-    is_stacked = len(first) == n and p < n
-    x[0] = first if is_stacked else sensing.at_rest(as_vector(first, "x0", p), controller.U)
+    if len(first) == sensing.n_states:
+        x[0] = sensing.checked_state(first, previous)
+    else:
+        last = None if previous is None else as_vector(previous, "previous", m)
+        x[0] = sensing.at_rest(as_vector(first, "x0", p), controller.U, last, known[0])
 
     rng = as_rng(rng)
     nominal = controller.system.nominal
@@ -195,19 +210,41 @@ def simulate(
 
     with Progress("Simulating", steps, cheaper="use a shorter horizon") as progress:
         for k in range(steps + 1):
-            measured = x[k] + v[k]
-            found = family.step(measured)
+            sensed = np.append(x[k, :n] + v[k], x[k, n:])
+            found = controller._step_under(known[k])(sensed)
             if found is None and k:
-                raise _left_domain(controller, k, measured[:p])
+                has_jumped = (known[k] != known[k - 1]).any()
+                raise _left_domain(controller, k, sensed[:p], has_jumped)
             if found is None:
-                raise controller._outside_domain(measured)
+                raise controller._outside_domain(sensed)
             index[k], applied = found
             if k < steps:
                 u[k] = applied
-                x[k + 1] = step(x[k], applied)
+                following = step(x[k, :n], steering.all_inputs(applied, known[k]))
+                x[k + 1] = np.append(following, applied if steering.is_extended else [])
                 x[k + 1, :p] += w[k]
                 progress.advance()
-    return Run(controller, x[:, :p], u, w, index if family.has_index else None)
+    numbered = index if controller._family.has_index else None
+    return Run(controller, x[:, :p], u, w, numbered, None, known[:steps])
+
+
+def _measured_inputs(steering: Steering, measured: ArrayLike | None, steps: int) -> Array:
+    """One row for each step, and the last again for the state at the end."""
+    q = len(steering.measured)
+    if measured is None or not q or np.size(measured) == q:
+        return np.tile(steering.checked_measured(measured), (steps + 1, 1))
+    rows = _one_row_a_step(measured, "measured", steps, q)
+    return np.vstack([rows, rows[-1:] if steps else steering.usual])
+
+
+def _one_row_a_step(rows: ArrayLike, name: str, steps: int, size: int) -> Array:
+    given, single = as_points(rows, name, size)
+    if len(given) < steps and not single:
+        raise DimensionError(
+            f"{name} has {len(given)} rows, but the run has {steps} steps: pass one row a step, or "
+            "one vector for all."
+        )
+    return np.tile(given, (steps, 1)) if single else given[:steps]
 
 
 def _check_plant(plant: object, n: int, m: int) -> None:
@@ -224,9 +261,13 @@ def _check_plant(plant: object, n: int, m: int) -> None:
         )
 
 
-def _left_domain(controller: Controller, step: int, x: Array) -> OutsideDomainError:
+def _left_domain(
+    controller: Controller, step: int, x: Array, has_jumped: bool
+) -> OutsideDomainError:
     # Only a controller that has a guarantee can blame the plant.
     why = controller._caveat or f"That can only happen if {controller._sensing.why_lost}."
+    if has_jumped:
+        why = "No plan answers this jump of the measured inputs: the loop from start() goes on."
     return OutsideDomainError(
         f"The state left the controller's domain at step {step}, at {x}. {why}"
     )
@@ -236,13 +277,7 @@ def _disturbances(
     kind: str | ArrayLike, W: ConvexSet | None, steps: int, n: int, rng: np.random.Generator
 ) -> Array:
     if not isinstance(kind, str):
-        given, single = as_points(kind, "disturbance", n)
-        if len(given) < steps and not single:
-            raise DimensionError(
-                f"disturbance has {len(given)} rows, but the run has {steps} steps: pass one row a "
-                "step, or one vector for all."
-            )
-        return np.tile(given, (steps, 1)) if single else given[:steps]
+        return _one_row_a_step(kind, "disturbance", steps, n)
     as_choice(kind, "disturbance", ("uniform", "vertex", "none"))
     if W is None or kind == "none" or not steps:
         return np.zeros((steps, n))
@@ -261,3 +296,18 @@ def _random_vertices(W: Form, count: int, rng: np.random.Generator) -> Array:
     # Round-off picks the axes of a round set, but this product is the same for any choice of them.
     whitening = axes / lengths[:rank] @ axes.T
     return W.maximize(rng.normal(size=(count, W.dim)) @ whitening / W.units)[1]
+
+
+def input_signals(run: Run) -> dict[str, tuple[Array, Sequence[str], Array]]:
+    """For plots: the values, the names and the limits of each kind of input that a run has."""
+    steering = run.controller._steering
+    signals: dict[str, tuple[Array, Sequence[str], Array]] = {}
+    signals["inputs"] = run.u, steering.names, np.array(run.controller.U.bounds())
+    if steering.dU is not None:
+        moves = np.diff(run.u, axis=0, prepend=np.nan)
+        names = [f"Δ{name}" for name in steering.names]
+        signals["moves"] = moves, names, np.array(steering.dU.bounds())
+    if len(steering.measured):
+        no_limits = np.full((2, len(steering.measured)), np.inf)
+        signals["measured"] = run.measured, steering.measured_names, no_limits
+    return signals

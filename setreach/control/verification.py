@@ -62,7 +62,8 @@ class VerificationReport:
     state_margin: float
     """The least distance of any state that was met from the edge of X."""
     input_margin: float
-    """The least distance of any input that was given from the edge of U."""
+    """The least distance of any input that was given from the edge of U, or of its move from
+    the edge of `dU`."""
     runs: int
     """The number of closed-loop runs."""
 
@@ -134,7 +135,9 @@ def verify(
         W = system.W if plant is None else mpc._sensing.disturbances(plant)
     elif isinstance(W, ConvexSet) and W.dim == mpc.X.dim < system.n_states:
         W = np.eye(system.n_states, W.dim) @ W  # errors of the outputs
-    checks = _Checks(mpc, checked_disturbances(W, system.n_states))
+    W = checked_disturbances(W, system.n_states)
+    steering = mpc._steering
+    checks = _Checks(mpc, np.eye(steering.n_states, W.dim) @ W if steering.is_extended else W)
     first = mpc._family.terminal_index
     count = len(mpc._public_sets)
     runs = max(_LEAST_RUNS, count) if runs is None else as_count(runs, "runs", 1)
@@ -156,7 +159,7 @@ def verify(
 
         @cache
         def model(number: int) -> Array:
-            extreme = adversary.extreme(directions[number])
+            extreme = steering.seen_model(adversary.extreme(directions[number]))
             progress.advance()
             return extreme
 
@@ -240,7 +243,7 @@ class _Checks:
     @cached_property
     def _units(self) -> Array:
         """A size for each state, by which random directions are the same in any units."""
-        nominal = self.mpc.system.nominal
+        nominal = self.mpc._steering.plant.nominal
         units = _widths(self.mpc._X)
         step = _widths(self.W) + np.abs(nominal.B) @ _widths(self.mpc.U)
         for fallback in (step, np.abs(nominal.A) @ step, 1.0):
@@ -249,8 +252,11 @@ class _Checks:
 
     def random_direction(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         """A direction in the space of the models [A B] or [A B offset]."""
-        columns = np.concatenate([self._units, _widths(self.mpc.U), [1.0]])[: shape[1]]
-        return rng.normal(size=shape) * columns / self._units[:, None]
+        steering = self.mpc._steering
+        states = self._units[: shape[0]]
+        inputs = steering.all_inputs(_widths(self.mpc.U), 2 * steering.logged_radius)
+        columns = np.concatenate([states, inputs, [1.0]])[: shape[1]]
+        return rng.normal(size=shape) * columns / states[:, None]
 
     def run_length(self, j: int) -> int:
         if not self.family.has_index:
@@ -262,10 +268,14 @@ class _Checks:
 
     def _constraints(self, x: Any, u: Any, where: str) -> _Finding:
         failures, margins, V = [], [], self.mpc._sensing.V
-        x = np.reshape(x, (-1, self.mpc.system.n_states))[:, : self.mpc.X.dim]
-        for name, region, points in (("X", self.mpc.X, x), ("U", self.mpc.U, u)):
+        steering = self.mpc._steering
+        x = np.reshape(x, (-1, steering.n_states))
+        u = np.reshape(u, (-1, self.mpc.U.dim))
+        limited = [("X", self.mpc.X, x[:, : self.mpc.X.dim]), ("U", self.mpc.U, u)]
+        if steering.dU is not None:
+            limited.append(("dU", steering.dU, u - x[: len(u), steering.last_input]))
+        for name, region, points in limited:
             facets = _Facets(region)
-            points = np.reshape(points, (-1, region.dim))
             slack = facets.b - points @ facets.A.T
             if name == "X" and V is not None:  # the true state is the measured one less v
                 slack -= form_of(V).support(-facets.A)
@@ -273,7 +283,7 @@ class _Checks:
             is_broken = slack < -facets.tolerance - ROUNDOFF * np.abs(points) @ np.abs(facets.A.T)
             if is_broken.any():
                 failures.append(f"{name} is broken by {-slack[is_broken].min():.3g} {where}.")
-        return _Finding(failures, *margins)
+        return _Finding(failures, margins[0], min(margins[1:]))
 
     def step(self, adversary: Adversary, columns: int, j: int, advance: _Advance) -> _Finding:
         """The worst case over T^j. The step is linear, so it is reached at a vertex."""
@@ -326,7 +336,7 @@ class _Checks:
         """One run from a vertex of T^j, under one model and disturbances at the vertices of W."""
         rng = np.random.default_rng(seed)
         units = self._units
-        n, columns = model.shape
+        n = len(model)
         x = self._boundary_state(self._boxed(self.sets[j]), rng.normal(size=n) / units)
         states = [x]
         inputs = []
@@ -339,11 +349,11 @@ class _Checks:
                 failures.append(f"The state is outside the domain at step {step} {where}.")
                 break
             index = found[0]
-            u = as_vector(found[1], "The input", self.mpc.system.n_inputs)
+            u = as_vector(found[1], "The input", self.mpc.U.dim)
             if index > j:
                 failures.append(f"The index is {index}, not at most {j}, at step {step} {where}.")
                 break
-            x = model @ np.concatenate([x, u, np.ones(columns - n - len(u))])
+            x = model @ np.concatenate([x, u, [1.0]])
             # Half the disturbances point away from the set point, and half are random.
             away = (x - self.mpc._setpoint) / units if rng.random() < 0.5 else rng.normal(size=n)
             x = x + form_of(self.W).maximize((away / units)[None])[1][0]

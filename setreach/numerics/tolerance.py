@@ -126,9 +126,6 @@ BOLDEST_WEIGHT = 1e-4
 STEADY_MARGIN = 1e-4
 """Share of X and U by which a tube's steady state stays inside the tightened constraints."""
 
-LEAST_BELIEVED_OFFSET = 1e-4
-"""Share of X that one residual may add to a loop's offset estimate, however small W is."""
-
 DRAWN_VERTEX_GAP = 2e-4
 """Share of X by which a vertex in the picture of a large controller may miss the true edge."""
 

@@ -14,6 +14,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 
 from ..control import Run
+from ..control.simulation import input_signals
 from ..errors import DimensionError
 from ..numerics.arrays import Array, Indices, Mask
 from ..numerics.tolerance import DECISIVE, NEGLIGIBLE
@@ -73,18 +74,20 @@ def plot_trajectory(log: Trajectory, ax: Sequence[Axes] | None, /, **style: Any)
 
 def plot_run(run: Run, ax: Sequence[Axes] | None, /, **style: Any) -> Any:
     """Draw the states and the inputs with their limits, and any index; return the axes."""
-    limits = np.array(run.controller.U.bounds())
+    held = input_signals(run)
     states = _without_roundoff(run)
-    signals = {"states": states, "inputs": np.vstack([run.u, limits])}
+    signals = {"states": states}
+    signals |= {kind: np.vstack([values, limits]) for kind, (values, _, limits) in held.items()}
     if run.index is not None:
         signals[_INDEX] = run.index[:, None].astype(float)
     axes, panels = signal_panels(ax, signals)
     for panel, columns in panels["states"]:
         _draw_states(panel, run, states, columns, style, may_rescale=ax is not None)
-    for panel, columns in panels["inputs"]:
-        names = [run.controller.system.input_names[i] for i in columns]
-        lines = _draw_signals(panel, run.u[:, columns], names, "inputs", style, held=True)
-        _draw_limits(panel, limits[:, columns].T, lines)
+    for kind, (values, every_name, limits) in held.items():
+        for panel, columns in panels[kind]:
+            names = [every_name[i] for i in columns]
+            lines = _draw_signals(panel, values[:, columns], names, kind, style, held=True)
+            _draw_limits(panel, limits[:, columns].T, lines)
     for panel, _ in panels.get(_INDEX, []):
         _draw_signals(panel, signals[_INDEX], [_INDEX], "", style)
         panel.yaxis.set_major_locator(whole_numbers())

@@ -87,6 +87,28 @@ def cost_to_go(A: Array, B: Array, K: Array, Q: Array, R: Array) -> Array:
     return np.asarray((P + P.T) / 2, dtype=float)
 
 
+def lqr_gain_of_pairs(A: Array, B: Array, weight: Array) -> Array:
+    """LQR's gain for a weight on (x, u). The substitution u = u' - M x removes its cross term."""
+    n = len(A)
+    R = weight[n:, n:]
+    if not weight[n:, :n].any():
+        return lqr_gain(A, B, weight[:n, :n], R)
+    M = np.linalg.lstsq(R, weight[n:, :n], None)[0].astype(float)
+    return M + lqr_gain(A - B @ M, B, closed_weight(weight, M), R)
+
+
+def cost_of_pairs(A: Array, B: Array, K: Array, weight: Array) -> Array:
+    """`cost_to_go` for such a weight."""
+    return cost_to_go(A, B, K, closed_weight(weight, K), np.zeros((len(K), len(K))))
+
+
+def closed_weight(weight: Array, K: Array) -> Array:
+    """The weight on x under u = -K x."""
+    pairs = np.vstack([np.eye(K.shape[1]), -K])
+    Q = pairs.T @ weight @ pairs
+    return np.asarray((Q + Q.T) / 2, dtype=float)
+
+
 def steady_state(loop: Array, drive: Array) -> Array:
     """The x with x = loop x + drive, for a stable loop."""
     # Elimination picks its pivots by size, which depends on the units. One step of refinement

@@ -27,7 +27,7 @@ from .learning.arx import (
     share_in_box,
     stacked_model,
 )
-from .trajectory import Trajectory, as_trajectories
+from .trajectory import Signals, Trajectory, as_trajectories, measured_inputs
 from .uncertain import UncertainSystem, name_signals
 
 if TYPE_CHECKING:
@@ -65,12 +65,14 @@ class InputOutputSystem(UncertainSystem):
         data: A `Trajectory`, or several of one rig, whose ``x`` holds the measured outputs.
         lags: The number L of past outputs and inputs. By default it is chosen with `every`.
         every: The number of samples in a control step. By default it is the shortest whose closed
-            loop would have nearly the narrowest band. `summary` shows the choice.
+            loop would do nearly best, by its band and its answer to a load. See `summary`.
         error: The box, as a set or by its half-widths; by default the held-out errors size it.
         coverage: The share of the held-out errors that the box must hold. Below 1 it leaves out
             outliers, and the assumption will then fail about that often.
         delay: The number of further past inputs, for a dead time of that many steps. By default it
             is chosen with `lags`, and 0 if `lags` is given.
+        measured: The names or numbers of the inputs that are measured and not steered, such as a
+            feed. The step is chosen without counting on them, and a `TubeMPC` is told their values.
 
     Raises:
         DataError: If the logs are too short, a signal never moves, inputs move only together, or
@@ -103,6 +105,8 @@ class InputOutputSystem(UncertainSystem):
     """The box that each prediction error is assumed to lie in."""
     coverage: float
     """The box holds at least this share of the held-out errors."""
+    measured: tuple[str, ...]
+    """The names of the inputs that are measured and not steered."""
     n_outputs: int
     """The number of outputs."""
     output_names: tuple[str, ...]
@@ -117,8 +121,11 @@ class InputOutputSystem(UncertainSystem):
         error: ConvexSet | ArrayLike | None = None,
         coverage: float = 1.0,
         delay: int | None = None,
+        measured: Signals | None = None,
     ) -> None:
-        self._adopt(_learn(as_trajectories(data), lags, every, error, coverage, delay))
+        logs = as_trajectories(data)
+        known = measured_inputs(() if measured is None else measured, logs[0].input_names)
+        self._adopt(_learn(logs, lags, every, error, coverage, delay, tuple(known)))
         for caution in log_checks.cautions(self._arx):
             warnings.warn(caution, stacklevel=2)
 
@@ -135,12 +142,14 @@ class InputOutputSystem(UncertainSystem):
         name_signals(self, names, inputs)
         self._assign(data=arx.logs, error=arx.error, coverage=arx.coverage, **structure._asdict())
         self._assign(n_outputs=len(outputs), output_names=outputs)
+        self._assign(measured=tuple(inputs[j] for j in arx.measured))
 
     def __repr__(self) -> str:
         delay = f", delay={self.delay}" if self.delay else ""
+        measured = f", measured={list(self.measured)}" if self.measured else ""
         return (
             f"InputOutputSystem(outputs={self.n_outputs}, inputs={self.n_inputs}, "
-            f"every={self.every}, lags={self.lags}{delay})"
+            f"every={self.every}, lags={self.lags}{delay}{measured})"
         )
 
     def state(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:
@@ -151,7 +160,8 @@ class InputOutputSystem(UncertainSystem):
                 one. A single row stands for a rig that has been at rest there.
             u: The inputs at the last ``lags + delay - 1`` steps or more, oldest first, up to the
                 one that led to the present output. A single row stands for an input that has been
-                held. By default it is the one that comes closest to holding `y`.
+                held. By default it is the one that comes closest to holding `y`. Measured inputs
+                are among them, as in the logs, and by default in the middle of their logged range.
 
         Returns:
             The outputs and then the inputs, each newest first, as `state_names` lists them.
@@ -173,7 +183,11 @@ class InputOutputSystem(UncertainSystem):
         counts = self.lags, self._arx.structure.past_inputs
         if u is None and len(outputs) > 1 and counts[1]:
             raise DimensionError("Past outputs need the inputs that led to them: pass u too.")
-        held = self._arx.steady_input(outputs[-1]) if u is None and len(outputs) else u
+        held = u
+        if u is None and len(outputs):
+            record = self._arx.record
+            given = np.where(record.is_measured, record.u_center, np.nan)
+            held = self._arx.steady_input(outputs[-1], given)
         signals = outputs, as_points([] if held is None else held, "u", self.n_inputs)[0]
         parts = []
         for name, rows, count in zip("yu", signals, counts, strict=True):
@@ -198,7 +212,7 @@ class InputOutputSystem(UncertainSystem):
                     f"the system has {self.n_outputs} and {self.n_inputs}: pass logs of the same "
                     "signals."
                 )
-            record = Record(logs)
+            record = Record(logs, arx.measured)
             starts = record.starts(arx.structure)
             errors = arx.errors(record, starts)
         rows = starts + self.every
@@ -264,7 +278,8 @@ class InputOutputSystem(UncertainSystem):
         Returns:
             A table with the best predictor of each step: its held-out error, and the band that a
             closed loop would have, with the share of the inputs' logged range that it uses. The
-            choice weighs each band against the share that is left for steering.
+            choice adds what a load does before such a loop can answer it, and weighs the sum
+            against the share that is left for steering.
 
         Example:
             >>> import numpy as np
@@ -329,6 +344,7 @@ def _learn(
     error: ConvexSet | ArrayLike | None,
     coverage: float,
     delay: int | None,
+    measured: tuple[int, ...],
 ) -> ArxModel:
     """Check the arguments, choose those that are None, and fit the chosen predictor."""
     every = None if every is None else as_count(every, "every", 1)
@@ -338,7 +354,7 @@ def _learn(
     box = None if error is None else _checked_error(error, logs[0].n_states)
     smallest = Structure(every or 1, lags or 1, delay or 0)
     _require_few_states(smallest, logs[0])
-    record = Record(logs)
+    record = Record(logs, measured)
     if len(record.y) <= LEAST_STEPS:
         raise log_checks.too_few_samples(record, smallest)
     log_checks.require_movement(record, logs[0].state_names, logs[0].input_names)
@@ -349,7 +365,7 @@ def _learn(
     trials = trials or order_selection.search(record, every, lags, delay, coverage, None)
     if not trials:
         raise log_checks.too_few_samples(record, smallest)
-    structure = order_selection.first_good(trials, order_selection.NEARLY_AS_GOOD).structure
+    structure = order_selection.chosen_step(trials).structure
 
     fit = fit_all_samples(record, structure, coverage)
     radius = fit.half_widths(coverage) * record.y_radius
@@ -365,18 +381,16 @@ def _learn(
     table = np.array([[*t.structure, t.effort, *t.error * units, *t.band * units] for t in trials])
     coefficients = in_logged_units(fit.coefficients, record, structure)
     is_free = all(given is None for given in (lags, every, error, delay))
-    arx = ArxModel(logs, structure, coefficients, box, coverage, table, is_free)
+    arx = ArxModel(logs, structure, coefficients, box, coverage, table, measured, is_free)
     arx.record, arx.fit = record, fit
     return arx
 
 
-def relearnt(
-    system: InputOutputSystem, coverage: float, lags: int | None, outputs: list[int]
-) -> InputOutputSystem:
+def relearnt(system: InputOutputSystem, coverage: float, outputs: list[int]) -> InputOutputSystem:
     """A system for some of the outputs of the same logs, without its warnings."""
     names = tuple(system.output_names[i] for i in outputs), system.input_names
     logs = tuple(Trajectory._of(log.x[:, outputs], log.u, names) for log in system.data)
-    return _system_of(_learn(logs, lags, None, None, coverage, None))
+    return _system_of(_learn(logs, None, None, None, coverage, None, system._arx.measured))
 
 
 def choice_table(system: InputOutputSystem) -> list[list[str]]:
@@ -405,6 +419,7 @@ def restored_system(
     error: ConvexSet,
     coverage: float,
     table: Array,
+    measured: Signals,
 ) -> InputOutputSystem:
     """A saved system, without the search. `counts` are its `every`, `lags` and `delay`."""
     logs = as_trajectories(logs)
@@ -418,7 +433,9 @@ def restored_system(
     if predictor.shape != (p, structure.unknowns(p, m)) or table.shape[1:] != (4 + 2 * p,):
         raise DimensionError("the predictor does not fit its lags and signals")
     box = _checked_error(error, p)
-    return _system_of(ArxModel(logs, structure, predictor, box, _checked_coverage(coverage), table))
+    known = tuple(measured_inputs(measured, logs[0].input_names))
+    share = _checked_coverage(coverage)
+    return _system_of(ArxModel(logs, structure, predictor, box, share, table, known))
 
 
 def _checked_coverage(coverage: float) -> float:

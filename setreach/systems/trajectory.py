@@ -309,3 +309,29 @@ def stack_transitions(logs: Sequence[Trajectory]) -> tuple[Array, Array, Array]:
         whole = ~np.isnan(np.hstack([x, u, following])).any(axis=1)
         return x[whole], u[whole], following[whole]
     return x, u, following
+
+
+Signals = str | int | Iterable[str | int]
+"""One or several signals, by name or by number."""
+
+
+def measured_inputs(measured: Signals, names: Sequence[str]) -> list[int]:
+    """The numbers of the inputs that the argument `measured` names, in its order."""
+    is_one = isinstance(measured, str) or not isinstance(measured, Iterable)
+    numbers = []
+    for item in [measured] if is_one else measured:  # type: ignore[union-attr]
+        is_number = isinstance(item, int | np.integer) and not isinstance(item, bool)
+        if is_number and -len(names) <= item < len(names):  # type: ignore[operator]
+            numbers.append(int(item) % len(names))  # type: ignore[arg-type]
+        elif isinstance(item, str) and item in names:
+            numbers.append(names.index(item))
+        else:
+            raise DataError(
+                f"measured holds {item!r}, which is no input: pass names from {list(names)}, or "
+                f"numbers below {len(names)}."
+            )
+    if len(set(numbers)) < len(numbers):
+        raise DataError("measured names an input twice: name each once.")
+    if numbers and len(numbers) == len(names):
+        raise DataError("Every input is measured, so none is left to steer: name fewer.")
+    return numbers

@@ -129,14 +129,12 @@ def test_arguments_that_are_not_the_cause_are_not_blamed():
     check_promise(tube(system, Y, Polytope.box([0], [advised(r"it at (\S+)", message)])), message)
 
 
-def test_the_cap_on_lags_is_named():
+def test_a_long_past_is_taken_where_the_log_supports_it():
     rng = np.random.default_rng(0)
     u, echo = rng.uniform(-1, 1, 1500), np.r_[1, -0.05, np.zeros(17), -0.9]
     log = Trajectory(lfilter([0, 1], echo, u) + rng.uniform(-0.01, 0.01, 1500), u)
-    message = complaint(tube, InputOutputSystem(log), box(3), box(1))
-    assert "more lags than the search tries" in message and "noise" not in message
-    system = InputOutputSystem(log, lags=advised(r"lags=(\d+)", message))
-    check_promise(tube(system, box(3), box(1)), message)
+    system = InputOutputSystem(log)
+    assert system.lags >= 19 and tube(system, box(3), box(1)).band <= box(0.1)
 
 
 def test_the_output_that_blocks_the_design_is_named():

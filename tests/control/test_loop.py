@@ -240,7 +240,7 @@ def test_tracking_removes_a_constant_offset(share):
     loop, x, wanted = mpc.start(), np.array([12.0, 12, 2, 2]), [11, 12, np.nan, np.nan]
     loop(x, setpoint=wanted)  # it is remembered
     x = drive(loop, quiet, x, 1500, push)
-    assert x[:2] == pytest.approx(wanted[:2], abs=1e-4) and loop.guaranteed == (share < 1)
+    assert x[:2] == pytest.approx(wanted[:2], abs=1e-4) and loop.guaranteed
     for _ in range(200):
         x = quiet.step(x, mpc(x, wanted)) + push
     assert np.abs(x[:2] - wanted[:2]).max() > 0.02

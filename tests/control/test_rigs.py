@@ -285,7 +285,10 @@ def test_a_saved_controller_of_format_2_opens():
     saved = load(Path(__file__).parents[1] / "io" / "saved_v2" / "rig.npz")
     mpc, loop = saved["mpc"], saved["mpc"].start()
     assert mpc.system.output_names == ("level",) and mpc.system.validate(mpc.system.data) == 1
-    assert np.allclose([loop(y, setpoint=0.3) for y in saved["y"]], saved["u"])
+    # From its fourth step a loop acts on its estimate of the load, which that release lacked.
+    assert np.allclose([loop(y, setpoint=0.3) for y in saved["y"][:3]], saved["u"][:3])
+    state = mpc.system.state(saved["y"][:3], saved["u"][:2])
+    assert np.allclose(mpc(state, setpoint=0.3), saved["u"][2])
     assert box(0.02) == saved["noisy"].V
 
 

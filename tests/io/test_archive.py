@@ -31,7 +31,7 @@ from setreach import (
 from setreach.control.set_theoretic.mpc import METHODS
 from tests.plants import PLANT, U, W, X, box, chain
 
-SAVED_V1, SAVED_V2 = (Path(__file__).parent / f"saved_v{version}" for version in (1, 2))
+SAVED_V1, SAVED_V2, SAVED_V3 = (Path(__file__).parent / f"saved_v{k}" for k in (1, 2, 3))
 DATA = PLANT.collect(X, U, trajectories=2, steps=10, rng=0)
 MODEL = np.hstack([PLANT.A, PLANT.B])
 HEXAGON = Zonotope([0, 0], [[0.005, 0, 0.002], [0, 0.005, 0.002]])
@@ -154,6 +154,36 @@ def test_version_2_tube_controllers():
     assert fixed([1.5]) == pytest.approx(-0.5 * gain) and fixed([5.0]) == pytest.approx(-1)
     assert tracking([1.5], setpoint=[2]) == pytest.approx(0.5 * gain) and not fixed.tracking
     assert fixed.filter([4.5], [1]) == pytest.approx(0.4) and tracking.verify(2, rng=0).ok
+
+
+def test_a_tracking_controller_of_version_2_gains_the_load(tmp_path):
+    mpc = reloaded(load(SAVED_V2 / "tube.npz")["tracking"], tmp_path)
+    loop, x = mpc.start(), np.zeros(1)
+    for _ in range(60):
+        x = x + loop(x, setpoint=[99]) + 0.5
+        assert x in mpc.X
+    assert loop.guaranteed and loop.load == pytest.approx(0.5) and x == pytest.approx(loop.target)
+
+
+def test_version_3_loops():
+    saved = load(SAVED_V3 / "loops.npz")
+    fed, rig = saved["fed"], saved["rig"]
+    assert fed.measured == rig.measured == rig.system.measured == ("feed",)
+    # 0.9 x + 0.2 feed + 0.1 u = x
+    assert fed([0.5], [0.5], previous=[-1.5], measured=[1]) == pytest.approx(-1.5)
+    assert fed([0.5], [-0.5], previous=[0], measured=[0]) == pytest.approx(-0.5) and fed.dR == 0.01
+    assert rig(saved["past"], [0.3], measured=[0.1]) == pytest.approx(saved["u"])
+    assert rig.dU == box(0.4) and rig.verify(2, rng=0).ok
+    assert saved["weighed"]([1.0], previous=[0.2]) == pytest.approx(saved["weighed u"])
+
+
+def test_moves_and_measured_inputs_give_the_same_bits(tmp_path):
+    for name, mpc in load(SAVED_V3 / "loops.npz").items():
+        if isinstance(mpc, TubeMPC):
+            loops = [each.start(previous=[0.1]) for each in (mpc, reloaded(mpc, tmp_path))]
+            for y in (0.1, 0.3, 0.2, 0.9):
+                first, second = (loop([y], measured=[0.2] * len(mpc.measured)) for loop in loops)
+                assert first == second, name
 
 
 def test_version_1_plain_values():

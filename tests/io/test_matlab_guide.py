@@ -145,6 +145,11 @@ EXPECTED = {
     "mpc.plan(x)": lambda plan: np.isclose(plan.cost, 2 / GAIN) and plan.u.shape == (3, 2),
     # Three steps back from p = 0 give p = 4, then 40 / 7, and the gain 40 / 61. The error is 1.
     "TubeMPC(sys, X, U, 3, Q=Q, R=R, setpoint=c, P=0, terminal=X)(x)": [40 / 61, 0],
+    "TubeMPC(sys, X, U, 9, dU=0.2 * U).dU": box([-0.2, -0.2], [0.2, 0.2]),
+    # Riccati's equation for (x, the last u), by iteration, gives the move -0.4805 x - 0.7691 u.
+    "TubeMPC(sys, X, U, 3, Q=1, R=0, dR=1)(x, previous=d)": lambda u: np.allclose(
+        u, 1 - 0.4805 - 0.7691, atol=1e-4
+    ),
     "mpc.simulate(sys, x, 10)": lambda run: np.allclose(np.diff(run.x, axis=0), run.u + run.w),
     "mpc.to_explicit()": lambda law: np.allclose(law.F[0], -GAIN * np.eye(2)),
     # Each input saturates for up to three steps, either way.

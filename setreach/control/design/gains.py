@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from ...systems.input_output import arx_of
 from ..problem import NOTICEABLE_OFFSET, Problem
 from ..sensing import OutputSensing
 from ..sizes import state_sizes
+from .prediction import matrix_powers
 from .scaled_problem import ScaledProblem
 from .steady_state import SteadyStates
 from .tightening import limit_tightening
@@ -50,6 +52,10 @@ _TIGHTER = 10.0  # a state without a limit is also tried with a size this many t
 # With tracking, a band below this share of the outputs' range matters less than the room that U
 # keeps for set points.
 _NARROW_ENOUGH = 0.05
+_MOVES_OVER_INPUTS = 100.0  # where both are chosen, dR is this many times R
+# A rig's weights on a move, as multiples of the peak cost of its response within so many steps.
+_RIG_WEIGHTS = (0.2, 0.6, 2.0)
+_RESPONSE_STEPS = 20
 
 
 class Tuning(NamedTuple):
@@ -57,12 +63,13 @@ class Tuning(NamedTuple):
 
     Q: Array
     R: Array
+    dR: Array
     K: Array
 
 
-def lqr_gains(A: Array, B: Array, weights: Iterable[tuple[Array, Array]]) -> Iterator[Tuning]:
+def lqr_gains(A: Array, B: Array, weights: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
     """The LQR gain of each (Q, R) that has one; an InfeasibleError if none has."""
-    return scored(weights, lambda pair: Tuning(*pair, lqr_gain(A, B, *pair)), InfeasibleError)
+    return scored(weights, lambda pair: lqr_gain(A, B, *pair), InfeasibleError)
 
 
 def scored(
@@ -92,8 +99,8 @@ def even_gains(problem: Problem) -> Iterator[Array]:
     """LQR gains that weigh all states alike in units of X. They are in the user's units."""
     A, B = problem.scaled_model
     Q = np.diag(problem.sensing.signals).astype(float)
-    for tuning in lqr_gains(A, B, ((Q, r * np.eye(len(B.T))) for r in _INPUT_WEIGHTS)):
-        yield tuning.K * problem.input_radius[:, None] / problem.state_radius
+    for K in lqr_gains(A, B, ((Q, r * np.eye(len(B.T))) for r in _INPUT_WEIGHTS)):
+        yield K * problem.input_radius[:, None] / problem.state_radius
 
 
 def default_lqr_gain(problem: Problem) -> list[Array]:
@@ -112,6 +119,7 @@ class DesignOptions(NamedTuple):
     horizon: int
     Q: Array | None
     R: Array | None
+    dR: Array | None
     P: Array | None
     K: Array | None
     terminal: ConvexSet | None
@@ -168,24 +176,30 @@ def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progres
     """(T2): the weights and their LQR gain; or the given K; or another if LQR's leaves no room."""
     Q = None if options.Q is None else model.state_weight(options.Q)
     R = None if options.R is None else model.input_weight(options.R)
+    dR = None if options.dR is None else model.input_weight(options.dR)
     K = None if options.K is None else model.gain(options.K)
+    weights = partial(_weights, model, options.tracking)
+    is_tracking_rig = _is_tracking_rig(model, options.tracking)
     score = partial(assess, model, options)
 
-    def best_lqr(Q: Array | None, R: Array | None) -> Candidate:
+    def best_lqr(*given: Array | None) -> Candidate:
         found = []
-        for candidate in scored(lqr_gains(model.A, model.B, _weights(model, Q, R)), score):
+        for candidate in scored(_lqr_tunings(model, weights(*given)), score):
             found.append(candidate)
             progress.advance()
             if found[0].offset <= RELATIVE and found[0].score <= _UNNOTICED:
                 break
+            # The narrowest band would take a gain that wears out the actuators.
+            if is_tracking_rig and candidate.has_room and candidate.offset <= RELATIVE:
+                return candidate
         return _best(found)
 
     try:
-        own = best_lqr(Q, R)
+        own = best_lqr(Q, R, dR)
     except (InfeasibleError, LimitError):
         # The weights may be to blame. If the plant is, this raises as well.
-        gain = best_lqr(None, None).tuning.K if K is None else K
-        own = score(Tuning(*next(_weights(model, Q, R)), gain))
+        gain = best_lqr().tuning.K if K is None else K
+        own = score(Tuning(*next(weights(Q, R, dR)), gain))
     if K is not None:
         return score(own.tuning._replace(K=K))
     if own.offset <= NOTICEABLE_OFFSET:
@@ -240,10 +254,50 @@ def _best(candidates: list[Candidate]) -> Candidate:
     return next(candidate for candidate in near if candidate.score <= _NEARLY * score + _UNNOTICED)
 
 
+def _lqr_tunings(
+    model: ScaledProblem, weights: Iterable[tuple[Array, Array, Array]]
+) -> Iterator[Tuning]:
+    return scored(weights, lambda each: Tuning(*each, model.lqr_gain(*each)), InfeasibleError)
+
+
 def _weights(
+    model: ScaledProblem,
+    tracking: bool = False,
+    Q: Array | None = None,
+    R: Array | None = None,
+    dR: Array | None = None,
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The given weights, with those that are missing tried from even to lopsided."""
+    is_tracking_rig = _is_tracking_rig(model, tracking)
+    chooses_dR = R is None and dR is None and (model.move_count > 0 or is_tracking_rig)
+    pairs = _state_and_input_weights(model, Q, R)
+    if is_tracking_rig and R is None:
+        pairs = chain(_rig_weights(model, Q), pairs)
+    for each_Q, each_R in pairs:
+        if chooses_dR:
+            yield each_Q, each_R / _MOVES_OVER_INPUTS, each_R
+        else:
+            yield each_Q, each_R, 0 * each_R if dR is None else dR
+
+
+def _is_tracking_rig(model: ScaledProblem, tracking: bool) -> bool:
+    """Whether a rig is to follow set points, and its moves can be weighed."""
+    sensing = model.problem.sensing
+    has_moves = sensing.steering.last_input is not None
+    return tracking and isinstance(sensing, OutputSensing) and has_moves
+
+
+def _rig_weights(model: ScaledProblem, Q: Array | None) -> Iterator[tuple[Array, Array]]:
+    """A move is weighed by what it does to the outputs, after Shridhar and Cooper (1998)."""
+    Q = np.diag(1.0 * model.problem.sensing.signals) if Q is None else Q
+    responses = np.cumsum(matrix_powers(model.A, _RESPONSE_STEPS) @ model.B, axis=0)
+    effects = (responses * (Q @ responses)).sum(axis=1).max(axis=0)
+    yield from ((Q, weight * np.diag(effects)) for weight in _RIG_WEIGHTS)
+
+
+def _state_and_input_weights(
     model: ScaledProblem, Q: Array | None, R: Array | None
 ) -> Iterator[tuple[Array, Array]]:
-    """The given weights, with those that are missing tried from even to lopsided."""
     if Q is not None and R is not None:
         yield Q, R
         return
@@ -269,6 +323,6 @@ def _weights(
 def fallback_gains(model: ScaledProblem) -> Iterator[Array]:
     """Gains that owe nothing to the user's weights. For a stable plant, zero is one of them."""
     with suppress(InfeasibleError):
-        yield from (each.K for each in lqr_gains(model.A, model.B, _weights(model, None, None)))
+        yield from (each.K for each in _lqr_tunings(model, _weights(model)))
     if spectral_radius(model.A) < 1 - RELATIVE:
         yield np.zeros((model.m, model.n))

@@ -67,8 +67,8 @@ def gains_avoiding_active_input_limits(problem: Problem) -> Iterator[Array]:
         free *= np.abs(free) > RELATIVE
         weights = [(np.eye(len(A)), r * np.eye(len(free.T))) for r in (1.0, 0.01, 100.0)]
         with suppress(InfeasibleError):
-            for tuning in lqr_gains(A, B @ free, weights if free.size else []):
-                yield free @ tuning.K * problem.input_radius[:, None] / problem.state_radius
+            for K in lqr_gains(A, B @ free, weights if free.size else []):
+                yield free @ K * problem.input_radius[:, None] / problem.state_radius
     if counts and spectral_radius(A) < 1 - RELATIVE:
         yield np.zeros(B.T.shape)
 

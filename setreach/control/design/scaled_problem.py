@@ -6,18 +6,21 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
-from ...numerics.arrays import Array, Mask, unit_rows
+from ...numerics.arrays import Array, Mask, row_norms, unit_rows
 from ...numerics.linalg import block_diagonal
 from ...numerics.tolerance import (
     FEASIBILITY_TOLERANCE,
     MARGIN,
     NEGLIGIBLE,
     PLAN_MARGIN,
+    RELATIVE,
     ROUNDOFF,
     SOLVER,
 )
 from ...reachability.dynamics import zonotope_if_box
+from ...reachability.feedback import lqr_gain_of_pairs, steady_state
 from ...sets import ConvexSet, Zonotope, form_of
 from ..problem import Problem
 from ..sizes import half_widths, state_sizes
@@ -28,7 +31,8 @@ class ScaledProblem:
 
     Here x = setpoint + units s and u = steady input + radius v, where `radius` holds the
     half-widths of U. D is W about its centre, plus the box E of half-widths `error` for the model
-    error. The first `state_count` rows are those of X, and the others those of U.
+    error. The first `state_count` rows are those of X. Those of U follow, and then the last
+    `move_count`, which are those of dU.
 
     The set point is taken to be an equilibrium. If it is not, move to one with `about`, or start
     from `with_drift`. Throughout the design, a variable named `model` is one of these problems.
@@ -48,9 +52,37 @@ class ScaledProblem:
         slack = np.append(h_x - H_x @ problem.setpoint, h_u - H_u @ problem.steady_input)
         self.bounds: Array = slack / lengths
         self.state_count = len(h_x)
+        self.move_count = 0
+        if problem.move_rows is not None:
+            self._add_move_rows(*problem.move_rows)
         # Far from the origin, the round-off of a step is a disturbance to reckon with.
         terms = np.abs(problem.A) @ np.abs(problem.setpoint) + np.abs(problem.setpoint)
         self._roundoff = ROUNDOFF / 4 * (terms + np.abs(problem.B) @ np.abs(problem.steady_input))
+
+    def _add_move_rows(self, H: Array, h: Array) -> None:
+        problem = self.problem
+        # A tight limit gets the bound 1, so that margins and shares are those of dU itself.
+        lengths = np.minimum(h, row_norms(H * self.radius))
+        move = problem.steady_input - problem.setpoint[problem.sensing.steering.last_input]
+        self.rows = np.vstack([self.rows, (H * self.radius) @ self.moves / lengths[:, None]])
+        self.bounds = np.append(self.bounds, (h - H @ move) / lengths)
+        self.move_count = len(h)
+
+    @cached_property
+    def moves(self) -> Array:
+        """The map from (s, v) to v less the last input; zero if the state does not hold that."""
+        last = self.problem.sensing.steering.last_input
+        if last is None:
+            return np.zeros((self.m, self.n + self.m))
+        on_state = np.eye(self.n)[last] * self.units / self.radius[:, None]
+        return np.hstack([-on_state, np.eye(self.m)])
+
+    def stage_weight(self, Q: Array, R: Array, dR: Array) -> Array:
+        """The cost of one step, as a matrix on (s, v)."""
+        return block_diagonal([Q, R]) + self.moves.T @ dR @ self.moves
+
+    def lqr_gain(self, Q: Array, R: Array, dR: Array) -> Array:
+        return lqr_gain_of_pairs(self.A, self.B, self.stage_weight(Q, R, dR))
 
     @classmethod
     def with_drift(cls, problem: Problem, error: Array | float = 0.0) -> ScaledProblem:
@@ -143,3 +175,34 @@ class ScaledProblem:
         one = np.linalg.lstsq(at_rest, -drift / lengths, NEGLIGIBLE)[0].astype(float)
         basis = np.linalg.svd(at_rest)[2][self.n :].T
         return one, np.where(np.abs(basis) > NEGLIGIBLE / 100, basis, 0.0)
+
+    # Loads: a steady disturbance of each signal, and then each measured input less its usual value
+
+    @cached_property
+    def _load_effects(self) -> tuple[Array, Array]:
+        sensing = self.problem.sensing
+        effects = np.hstack([np.eye(self.n, sensing.size), sensing.steering.measured_B])
+        columns, lengths = unit_rows(effects.T / self.units)
+        return columns.T, 1 / lengths
+
+    @property
+    def L(self) -> Array:
+        """The load ℓ adds L ℓ to the next state. Each column has length 1."""
+        return self._load_effects[0]
+
+    @property
+    def load_units(self) -> Array:
+        return self._load_effects[1]
+
+    def load_response(self, K: Array) -> Array:
+        """The Z for which a load moves the rest (s, v) of the gain by Z ℓ."""
+        return np.vstack([np.eye(self.n), -K]) @ steady_state(self.A - self.B @ K, self.L)
+
+    def loaded_equilibria(self) -> Array:
+        """An orthonormal basis of the pairs (s, v) that are at rest under some load."""
+        unloaded = null_space(self.L.T, RELATIVE).T
+        if not len(unloaded):
+            return np.eye(self.n + self.m)
+        at_rest = unit_rows(unloaded @ np.hstack([self.A - np.eye(self.n), self.B]))[0]
+        basis = np.linalg.svd(at_rest)[2][len(at_rest) :].T
+        return np.where(np.abs(basis) > NEGLIGIBLE / 100, basis, 0.0)

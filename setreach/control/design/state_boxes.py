@@ -108,14 +108,17 @@ def _reaches(problem: Problem, whole: Array) -> Iterator[tuple[Array, Array]]:
 
 def _logged_radius(problem: Problem) -> Array | None:
     """How far from the set point the logs go; None if the model was not learnt from any."""
-    if not isinstance(problem.system, DataDrivenSystem):
+    system = problem.sensing.system
+    if not isinstance(system, DataDrivenSystem):
         return None
-    logged = np.vstack([log.x for log in problem.system.data]) - problem.setpoint
-    return np.asarray(np.nanmax(np.abs(logged), axis=0))
+    logged = np.vstack([log.x for log in system.data]) - problem.shown(problem.setpoint)
+    return problem.sensing.padded(np.nanmax(np.abs(logged), axis=0), np.inf)
 
 
 def _narrowed(problem: Problem, radius: Array) -> Problem:
     """The problem with X cut down to a box of these half-widths about the set point."""
+    if problem.sensing.steering.is_extended:  # to cut the last input would be to cut U
+        radius = np.where(problem.sensing.signals, radius, np.inf)
     lower = np.maximum(problem.state_box[0], problem.setpoint - radius)
     upper = np.minimum(problem.state_box[1], problem.setpoint + radius)
     if np.array_equal((lower, upper), problem.state_box):

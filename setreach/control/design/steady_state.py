@@ -23,12 +23,22 @@ class SteadyStates:
     Distance is measured by Q, on the states that are `named`. Ties go to the nearest in units of
     X, and then to the pair whose other entries are nearest to those of the problem. On a rig with
     more inputs than outputs they go to the least input instead, so that actuators do not fight.
+
+    With the `response` Z to a load, the parameter is (set point, ℓ̂, ℓ). The pair that is measured
+    against the set point then has Z ℓ̂ added, and the pair that must meet the rows has Z ℓ added.
     """
 
     def __init__(
-        self, model: ScaledProblem, Q: Array, named: Mask, bounds: Array, basis: Array
+        self,
+        model: ScaledProblem,
+        Q: Array,
+        named: Mask,
+        bounds: Array,
+        basis: Array,
+        response: Array | None = None,
     ) -> None:
         origin = model.equilibria[0]
+        Z = basis[:, :0] if response is None else response
         weight = Q * np.outer(named, named)
         weight = weight / (weight.diagonal().max() or 1.0) + DECISIVE * np.diag(named)
         weight /= weight.diagonal().max() or 1.0
@@ -38,7 +48,7 @@ class SteadyStates:
         free = 1.0 * ~named
         preferred = 0 * origin
         sensing = model.problem.sensing
-        if sensing.memory and model.m > sensing.size:
+        if model.n > sensing.size and model.m > sensing.size:
             free *= sensing.signals  # the past only repeats the outputs and the inputs
             preferred[model.n :] = -model.problem.steady_input / model.radius
         ties = np.diag(LEAST_CURVATURE**0.5 * np.append(free, np.ones(model.m)))
@@ -48,22 +58,20 @@ class SteadyStates:
         for _ in range(3):  # this takes out the slight pull of what should only break ties
             best += inverse[:, : model.n] @ (main - main @ basis @ best)
         # The QP finds the step from the θ that would suit the problem's own set point.
-        self._start: Array = best @ (preferred - origin)
-        self._qp = ParametricQP(
+        self.start: Array = best @ (preferred - origin)
+        self.qp = ParametricQP(
             fit.T @ fit,
-            best[:, : model.n] * named,
+            np.hstack([best[:, : model.n] * named, -best @ Z, 0 * best @ Z]),
             model.rows @ basis,
-            np.zeros((len(bounds), model.n)),
-            bounds - model.rows @ (origin + basis @ self._start),
+            np.hstack([np.zeros((len(bounds), model.n + Z.shape[1])), model.rows @ Z]),
+            bounds - model.rows @ (origin + basis @ self.start),
         )
-        self.free_radius = self._qp.free_radius
-        """For a set point that is nearer than this, the `ideal` pair can be held."""
 
-    def nearest(self, setpoint: Array) -> Array | None:
+    def nearest(self, parameter: Array) -> Array | None:
         """θ for a finite set point in the problem's units; None if no pair can be held."""
-        step = self._qp.solve(setpoint)
-        return None if step is None else self._start + step
+        step = self.qp.solve(parameter)
+        return None if step is None else self.start + step
 
-    def ideal(self, setpoint: Array) -> Array:
+    def ideal(self, parameter: Array) -> Array:
         """The same without the constraints."""
-        return self._start + self._qp.best.dot(setpoint)
+        return self.start + self.qp.best.dot(parameter)

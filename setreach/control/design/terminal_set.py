@@ -50,7 +50,7 @@ def largest_terminal_set(
     """(T5): H_T and h_T of the set from which the gain keeps the constraints for ever.
 
     In plain regulation the rows act on s, and the `loop` below is A_K. In general they act on
-    (s - s̄, θ, η): with tracking, the steady pair `basis` θ may be any within `steady_bounds`, and a
+    (s - s̄, φ, η): with tracking, the steady pair `basis` φ may be any within `steady_bounds`, and a
     `tail` corrects the gain from its own state η.
     """
     n = model.n

@@ -20,8 +20,8 @@ from ...runtime.budget import budget, checked
 from ...sets import ConvexSet, Polytope, set_of
 from ...sets.forms import Halfspaces
 from ..controller import Controller
-from ..filter import SafetyFilter
-from ..loop import Monitor, RunningLaw
+from ..loop import RunningLaw
+from ..monitor import Monitor
 from ..saved import Saved
 from ..simulation import Run
 from ..sizes import GENEROUS
@@ -74,6 +74,11 @@ class ExplicitLaw(Controller):
                 "An explicit law takes the state alone, so its set point is fixed. Design the "
                 "controller with setpoint=... in place of tracking=True, once for each set point."
             )
+        if online.dU is not None or online._steering.is_extended:
+            raise DataError(
+                "An explicit law takes the state alone, and dU and dR need the last input too: "
+                "design without them, or use export_c of the TubeMPC itself."
+            )
         with budget(WORK, CHEAPER):
             table = partition(online._planner, online.domain)
             if (allocation := online._planner.allocation) is not None:
@@ -81,7 +86,7 @@ class ExplicitLaw(Controller):
             self._adopt(online, table)
 
     def _adopt(self, online: TubeMPC, table: Table) -> None:
-        super().__init__(online.system, online.X, online.U, online.setpoint)
+        self._constrain(online._steering, online.X, online.U, online.setpoint)
         self._assign(online=online)
         self._table, self._planner = table, online._planner
         self._setpoint, self._caveat = online._setpoint, online._caveat
@@ -278,7 +283,7 @@ class ExplicitLaw(Controller):
         law = object.__new__(cls)
         online = saved["online"].instance(TubeMPC)
         saved["online"].require(not online.tracking, "a controller without tracking")
-        sizes = online.system.n_states, online.system.n_inputs
+        sizes = online._planner.model.B.shape
         law._adopt(online, Table.from_saved(saved["table"], *sizes))
         return law
 
@@ -293,16 +298,15 @@ class ExplicitLaw(Controller):
         return explicit_card(self, self._section, len(table.laws), numbers, self._caveat)
 
     @property
-    def _weights(self) -> tuple[Array, Array]:
+    def _weights(self) -> tuple[Array, Array, Array]:
         return self.online._weights
 
     @cached_property
     def _monitor(self) -> Monitor:
         return self.online._monitor
 
-    @cached_property
-    def _safety_filter(self) -> SafetyFilter:
-        return self.online._safety_filter
+    def _filtered(self, x: Array, proposed: Array, own: Array) -> Array:
+        return self.online._sets.filtered(x, proposed, own, self._planner.default_aim)
 
     def _running_law(self) -> RunningLaw:
         return _RunningTable(self)

@@ -14,10 +14,18 @@ import numpy as np
 from ...errors import InfeasibleError, LimitError
 from ...numerics.arrays import Array
 from ...numerics.tolerance import DECISIVE, RELATIVE
-from ...reachability.feedback import cost_to_go, lqr_gain, spectral_radius
+from ...reachability.feedback import cost_of_pairs, spectral_radius
+from ...reachability.tube import polyhedron_support
 from ...runtime.budget import Progress
 from ...sets import ConvexSet
-from ..design.gains import Candidate, DesignOptions, choose_gain, default_lqr_gain, fallback_gains
+from ..design.gains import (
+    Candidate,
+    DesignOptions,
+    Tuning,
+    choose_gain,
+    default_lqr_gain,
+    fallback_gains,
+)
 from ..design.input_limits import Tail, is_on_input_limit, tail_avoiding_input_limits
 from ..design.redundant_inputs import split_input_null_space
 from ..design.scaled_problem import ScaledProblem
@@ -34,6 +42,7 @@ from ..problem import Problem
 from ..saved import Saved
 
 _MOST_STATES_FOR_PRE = 4
+_SPARE_ROOM = 0.1
 
 
 class Design(NamedTuple):
@@ -41,6 +50,7 @@ class Design(NamedTuple):
 
     Q: Array
     R: Array
+    dR: Array
     P: Array
     K: Array
     basis: Array
@@ -51,6 +61,8 @@ class Design(NamedTuple):
     """The bounds of X_k and U_k in (T7), for each k from 0 to N."""
     end_rows: Array
     """H_T, the rows of T in (T5). They act on s - s̄, and on the θ and η of qp.py."""
+    end_on_load: Array
+    """What the load adds to those rows. It has no column without tracking."""
     end_bounds: Array
     """The bounds of T, of T_N, and of T_(N+1) for the safety filter."""
     tail_loop: Array
@@ -95,7 +107,37 @@ class Design(NamedTuple):
             rows = saved["end_rows"].array(None, rows.shape[1])
             bounds = saved["end_bounds"].array(3, len(rows))
         fields |= {name: saved[name].instance(bool) for name in ("invariant", "is_lqr")}
-        return cls(**fields, basis=basis, end_rows=rows, end_bounds=bounds)
+        fields["dR"] = saved["dR"].array(m, m) if "dR" in saved.instance(dict) else np.zeros((m, m))
+        on_load = np.zeros((len(rows), model.L.shape[1] * tracking))
+        design = cls(**fields, basis=basis, end_rows=rows, end_on_load=on_load, end_bounds=bounds)
+        if "end_on_load" in saved.instance(dict):
+            return design._replace(end_on_load=saved["end_on_load"].array(*on_load.shape))
+        return _migrated(model, design) if tracking else design
+
+
+def _migrated(model: ScaledProblem, design: Design) -> Design:
+    """A tracking design of format version 2, whose terminal set knew of no load.
+
+    Without a load it is the same set, and so the plans are the same.
+    """
+    tail = Tail(design.tail_loop, design.tail_gain)
+    N = len(design.stage_bounds) - 1
+    steady_bounds = _with_spare_room(model, design.basis, design.steady_bounds)
+    with Progress("Migrating a controller", None, cheaper="design it anew") as progress:
+        terminal = _invariant_set(model, design.K, design.basis, steady_bounds, tail, progress)
+        _, end_bounds = _bounds(model, design.K, terminal, N, progress)
+    design = design._replace(steady_bounds=steady_bounds, end_bounds=end_bounds)
+    return design._replace(end_rows=terminal.H, end_on_load=terminal.on_load)
+
+
+class _Terminal(NamedTuple):
+    """The set H (s - s̄, θ, η) + on_load ℓ <= h."""
+
+    H: Array
+    on_load: Array
+    h: Array
+    tail: Tail
+    is_given: bool = False
 
 
 def design_tube(
@@ -127,33 +169,59 @@ def _design(
         chosen = gain_in_widest_box(chosen, options, progress)
     if chosen.steady is None:
         raise _no_room(chosen)
-    Q, R, K = chosen.tuning
+    Q, R, dR, K = chosen.tuning
     model = chosen.model.about(chosen.steady)  # the steady state becomes the origin
     n, m = model.B.shape
     basis = chosen.model.equilibria[1] if options.tracking else np.zeros((n + m, 0))
     steady_bounds = model.bounds - chosen.tightening - options.steady_margin
+    steady_bounds = _with_spare_room(model, basis, steady_bounds)
 
     # (T5) and (T6): the terminal set {H_T s <= h_T} and the terminal weight.
     if options.terminal is None:
-        tail, H_T, h_T = _terminal_set(model, K, basis, steady_bounds, options, progress)
+        terminal = _terminal_set(model, K, basis, steady_bounds, options, progress)
     else:
-        tail = Tail.none(m)
         H_T, h_T = scaled_rows(model, options.terminal)
-    P, is_lqr = _terminal_weight(model, Q, R, K, options.P)
+        terminal = _Terminal(H_T, H_T[:, :0], h_T, Tail.none(m), is_given=True)
+    P, is_lqr = _terminal_weight(model, chosen.tuning, options.P)
 
-    # (T7): step k must leave room for R_k. The safety filter needs plans of N + 1 steps.
-    stage_bounds, end_bounds = tighten(model, K, H_T[:, :n], h_T, N + 1, progress)
+    # (T7): step k must leave room for R_k.
+    stage_bounds, end_bounds = _bounds(model, K, terminal, N, progress)
+
+    stages = basis, steady_bounds, stage_bounds
+    end = terminal.H, terminal.on_load, end_bounds, *terminal.tail
+    # A loaded controller must compute with arrays that are laid out alike, to give the same bits.
+    arrays = map(np.ascontiguousarray, (Q, R, dR, P, K, *stages, *end, idle))
+    return model, Design._make([*arrays, invariant, is_lqr])
+
+
+def _with_spare_room(model: ScaledProblem, basis: Array, steady_bounds: Array) -> Array:
+    """The bounds for steady pairs, of which those on states such as a speed are a little tighter.
+
+    Only a load can make these rest near their limits, where the terminal set needs many rows.
+    """
+    if not basis.size:
+        return steady_bounds
+    rows = model.rows @ basis
+    reach = polyhedron_support(rows, steady_bounds, rows[: model.state_count])
+    is_still = np.flatnonzero(reach < _SPARE_ROOM * steady_bounds[: model.state_count])
+    bounds = steady_bounds.copy()
+    bounds[is_still] *= 1 - _SPARE_ROOM
+    return bounds
+
+
+def _bounds(
+    model: ScaledProblem, K: Array, terminal: _Terminal, N: int, progress: Progress
+) -> tuple[Array, Array]:
+    """(T7): the `stage_bounds` and the `end_bounds`. The safety filter plans N + 1 steps."""
+    h_T = terminal.h
+    stage_bounds, end_bounds = tighten(model, K, terminal.H[:, : model.n], h_T, N + 1, progress)
 
     # Tiny margins absorb the solver's tolerance. They scale with a given T, which may be flat.
-    reserve, per_step = model.margins(options.tracking)
+    reserve, per_step = model.margins(tracking=bool(terminal.on_load.shape[1]))
     margins = reserve + per_step * np.arange(N + 2)[:, None]
     stage_bounds[1:] -= margins[1:]
-    end_bounds -= margins - reserve if options.terminal is None else 2 * margins * h_T.clip(0, 1)
-    end_bounds = np.vstack([h_T, end_bounds[N:]])
-
-    arrays = Q, R, P, K, basis, steady_bounds, stage_bounds[:-1], H_T, end_bounds, *tail, idle
-    # A loaded controller must compute with arrays that are laid out alike, to give the same bits.
-    return model, Design._make([*map(np.ascontiguousarray, arrays), invariant, is_lqr])
+    end_bounds -= 2 * margins * h_T.clip(0, 1) if terminal.is_given else margins - reserve
+    return stage_bounds[:-1], np.vstack([h_T, end_bounds[N:]])
 
 
 def _terminal_set(
@@ -163,24 +231,42 @@ def _terminal_set(
     steady_bounds: Array,
     options: DesignOptions,
     progress: Progress,
-) -> tuple[Tail, Array, Array]:
+) -> _Terminal:
     """(T5): the largest invariant set, with a tail if one is called for and needs few rows."""
     tail = tail_avoiding_input_limits(model, K, steady_bounds) if options.K is None else None
     if tail is not None:
         with suppress(LimitError):
-            return tail, *largest_terminal_set(model, K, basis, steady_bounds, tail, progress)
-    tail = Tail.none(model.m)
-    return tail, *largest_terminal_set(model, K, basis, steady_bounds, tail, progress)
+            return _invariant_set(model, K, basis, steady_bounds, tail, progress)
+    return _invariant_set(model, K, basis, steady_bounds, Tail.none(model.m), progress)
+
+
+def _invariant_set(
+    model: ScaledProblem,
+    K: Array,
+    basis: Array,
+    steady_bounds: Array,
+    tail: Tail,
+    progress: Progress,
+) -> _Terminal:
+    """With tracking it is built about every pair that some load puts at rest, basis θ + Z ℓ."""
+    pairs = model.loaded_equilibria() if basis.size else basis
+    H_T, h_T = largest_terminal_set(model, K, pairs, steady_bounds, tail, progress)
+    on_state, on_pair, on_tail = np.split(H_T, [model.n, model.n + pairs.shape[1]], axis=1)
+    on_pair = on_pair @ pairs.T
+    Z = model.load_response(K) if basis.size else basis
+    return _Terminal(np.hstack([on_state, on_pair @ basis, on_tail]), on_pair @ Z, h_T, tail)
 
 
 def _terminal_weight(
-    model: ScaledProblem, Q: Array, R: Array, K: Array, given: Array | None
+    model: ScaledProblem, tuning: Tuning, given: Array | None
 ) -> tuple[Array, bool]:
     """(T6): P, and whether it and K are LQR's. If there is no LQR gain, P is the cost under K."""
+    Q, R, dR, K = tuning
     K_lqr = None
     with suppress(InfeasibleError):
-        K_lqr = lqr_gain(model.A, model.B, Q, R)
-    riccati = cost_to_go(model.A, model.B, K if K_lqr is None else K_lqr, Q, R)
+        K_lqr = model.lqr_gain(Q, R, dR)
+    weight = model.stage_weight(Q, R, dR)
+    riccati = cost_of_pairs(model.A, model.B, K if K_lqr is None else K_lqr, weight)
     P = riccati if given is None else model.state_weight(given)
     return P, K_lqr is not None and _agree(K, K_lqr) and _agree(P, riccati)
 
@@ -200,7 +286,7 @@ def _no_room(chosen: Candidate) -> InfeasibleError:
         "No steady state leaves room for the tube, as there is too much noise or model error for "
         f"the plant: with a disturbance of up to {noise:.3g}% of X and a model error of up to "
         f"{error:.3g}%, the tube takes up {on_states.max(initial=0.0):.3g}% of X and "
-        f"{on_inputs.max():.3g}% of U."
+        f"{on_inputs.max():.3g}% of U{' or dU' * bool(model.move_count)}."
     )
 
 
@@ -235,7 +321,7 @@ def _for_given_set(
 def _is_control_invariant(model: ScaledProblem, terminal: ConvexSet) -> bool:
     """Whether nothing disturbs the plant, and some input keeps each state in `terminal` and X."""
     problem = model.problem
-    if not model.is_disturbed and model.n <= _MOST_STATES_FOR_PRE:
+    if not model.is_disturbed and not model.move_count and model.n <= _MOST_STATES_FOR_PRE:
         with suppress(LimitError):
             return terminal <= problem.system.pre(terminal, problem.U, problem.X)
     return False

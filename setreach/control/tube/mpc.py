@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._value import Value
-from ...errors import DataError, InfeasibleError, LimitError
-from ...numerics.arguments import as_array, as_count, as_vector, as_weight
+from ...errors import DataError, InfeasibleError, LimitError, OutsideDomainError
+from ...numerics.arguments import as_array, as_count, as_matrix, as_vector, as_weight
 from ...numerics.arrays import Array, Mask
 from ...numerics.tolerance import ABSURD
 from ...reachability.feedback import spectral_radius
@@ -22,7 +22,8 @@ from ...runtime import limits
 from ...runtime.budget import Progress, budget
 from ...sets import ConvexSet
 from ...systems import InputOutputSystem, UncertainSystem, dynamics_of
-from ..controller import Controller
+from ...systems.trajectory import Signals, measured_inputs
+from ..controller import Controller, require_system
 from ..design.gains import DesignOptions
 from ..design.scaled_problem import ScaledProblem
 from ..design.state_boxes import narrowing_in_words
@@ -32,6 +33,7 @@ from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
+from ..steering import Steering
 from ..trials import warn
 from .design import Design, design_tube
 from .qp import Planner
@@ -87,13 +89,20 @@ class TubeMPC(Controller):
         setpoint: The state to steer to; the origin by default. NaN leaves a state free. One that
             cannot be held gives the nearest that can, as Q measures distance.
         tracking: Whether the set point may be changed in each call.
+        dU: The allowed moves u[k] - u[k-1], with zero in the interior. They are as hard as U.
+        dR: The weight on the moves. If R is left out too, it is chosen for limited moves, and for
+            tracking on an `InputOutputSystem`; otherwise it is zero. With `dU` or `dR`, the state
+            of P, K, `terminal` and `domain` ends in the last input, unless a stacked past holds it.
+        measured: The names or numbers of the inputs that are measured and not steered; by default
+            the system's own. U, R, `dU` and all results cover the others. It needs `tracking`.
         progress: Whether to show a progress bar; by default only after a couple of seconds.
 
     Raises:
         InfeasibleError: If no gain stabilises the plant, the tube does not fit into X and U, or a
             fixed set point is outside X.
         DataError: If X or U is flat or unbounded where it must not be, a weight is not positive
-            semidefinite, or `terminal` is given together with `tracking`.
+            semidefinite, or `terminal` is given together with `tracking`. Also if `dU` lacks zero
+            in its interior, or `measured` names no input.
         LimitError: If the horizon is too long, or the closed loop is too slow for its series.
         InexactError: If X, U or `terminal` is curved, as an ellipsoid is.
 
@@ -121,6 +130,12 @@ class TubeMPC(Controller):
     """The weight on the state."""
     R: Array
     """The weight on the input."""
+    dR: Array
+    """The weight on the moves of the input."""
+    dU: ConvexSet | None
+    """The allowed moves, if they are limited."""
+    measured: tuple[str, ...]
+    """The names of the inputs that are measured and not steered."""
     P: Array
     """The weight on the last state of a plan."""
     K: Array
@@ -144,32 +159,37 @@ class TubeMPC(Controller):
         terminal: ConvexSet | None = None,
         setpoint: ArrayLike | None = None,
         tracking: bool = False,
+        dU: ConvexSet | None = None,
+        dR: ArrayLike | None = None,
+        measured: Signals | None = None,
         progress: bool | None = None,
     ) -> None:
-        require_facets(X=X, U=U, terminal=terminal)
-        super().__init__(system, X, U)
-        n = system.n_states
-        m = system.n_inputs
-        dynamics = dynamics_of(system)
+        require_facets(X=X, U=U, terminal=terminal, dU=dU)
+        self._constrain(_steering(system, measured, dU, dR, tracking), X, U, None)
+        plant = self._steering.plant
+        n = plant.n_states
+        m = plant.n_inputs
         wanted, named = self._steady_state_guess(setpoint)
         terminal = None if terminal is None else self._sensing.terminal(terminal, U)
         options = DesignOptions(
             as_count(horizon, "horizon", 1),
             None if Q is None else self._sensing.weight(Q),
             None if R is None else as_weight(R, "R", m),
+            None if dR is None else as_weight(dR, "dR", m),
             None if P is None else self._sensing.terminal_weight(P),
-            None if K is None else dynamics.checked_gain(K),
+            None if K is None else self._checked_gain(K),
             terminal,
             named,
             bool(tracking),
         )
         _check_options(options, n, m)
-        problem = _problem(system, self._X, U, wanted, options)
+        problem = _problem(plant, self._X, U, wanted, options)
         problem.require_stabilising(options.K)
 
         # `explained` changes no result. It tries the `plain` design to word errors and warnings.
         plain = partial(TubeMPC, horizon=horizon, setpoint=setpoint, tracking=tracking)
-        tuning = {"Q": Q, "R": R, "P": P, "K": K, "terminal": terminal}
+        plain = partial(plain, dU=dU, measured=self._steering.measured.tolist())
+        tuning = {"Q": Q, "R": R, "dR": dR, "P": P, "K": K, "terminal": terminal}
         is_default = K is None and P is None and terminal is None
         with explained(self, plain, tuning, is_default=is_default):
             cheaper = "pass Q, R and K, and as X a set with fewer facets"
@@ -178,7 +198,7 @@ class TubeMPC(Controller):
                 model, tube = design_tube(problem, options, bar)  # (T1) to (T7)
                 self._setpoint = np.where(named, wanted, model.problem.setpoint)
                 self._assign(setpoint=problem.shown(self._setpoint))
-                given = options.Q, options.R, options.P, options.K
+                given = options.Q, options.R, options.dR, options.P, options.K
                 self._build_qp(model, tube, terminal, named, given)  # (T8) to (T10)
             if terminal is not None and self.domain.is_empty():
                 raise problem.infeasible(
@@ -206,8 +226,16 @@ class TubeMPC(Controller):
             with budget("Sizing the band", cheaper), suppress(LimitError):
                 if self._may_be_wide():
                     name = "band" if self._sets.converges else "tube"
-                    limit_set = self._sensing.seen(self._sets.limit_set)
+                    limit_set = self._sets.limit_sets[0]
                     warn_if_wide(limit_set, X, system.state_names, name, self._cause_of_width)
+
+    def _checked_gain(self, K: ArrayLike) -> Array:
+        """K on the law's state. One on the system's own state passes over the last input."""
+        steering = self._steering
+        m = len(steering.steered)
+        if steering.is_extended and as_array(K, "K").size == m * self.system.n_states:
+            return steering.extended(as_matrix(K, "K", m, self.system.n_states).T).T
+        return dynamics_of(steering.plant).checked_gain(K)
 
     def _may_be_wide(self) -> bool:
         """A cheap bound, which spares most designs from building their band."""
@@ -218,7 +246,8 @@ class TubeMPC(Controller):
 
     def _cause_of_width(self, axis: int) -> str:
         model = self._planner.model
-        return widest_cause(model.problem, self._sets.K, model.error, axis)
+        cause = widest_cause(model.problem, self._sets.K, model.error, axis)
+        return cause + " A loop's estimate of the load widens it further." * self.tracking
 
     def _build_qp(
         self,
@@ -228,18 +257,22 @@ class TubeMPC(Controller):
         named: Mask,
         given: Sequence[Any],
     ) -> None:
-        """Set the planner and attributes. `given` is the user's Q, R, P and K; None if left out."""
+        """Set the planner and attributes. `given` is the user's Q, R, dR, P and K, or Nones."""
         self._planner = Planner(model, tube, self._inputs)
-        self._sets = TubeFamily(self._planner, terminal)
+        self._sets = TubeFamily(self._planner, terminal, named)
         self._named = named
         self._given_terminal = terminal
         self._caveat = None if tube.invariant else _NOT_INVARIANT
         of_states, of_inputs = (np.outer(sizes, sizes) for sizes in (model.units, model.radius))
-        chosen = tube.Q / of_states, tube.R / of_inputs, tube.P / of_states, self._sets.K
-        Q, R, P, K = (b if a is None else a for a, b in zip(given, chosen, strict=True))
+        weights = tube.Q / of_states, tube.R / of_inputs, tube.dR / of_inputs, tube.P / of_states
+        chosen = *weights, self._sets.K
+        Q, R, dR, P, K = (b if a is None else a for a, b in zip(given, chosen, strict=True))
         self._assign(
             Q=Q[: self.X.dim, : self.X.dim],
             R=R,
+            dR=dR,
+            dU=self._steering.dU,
+            measured=self._steering.measured_names,
             P=P,
             K=K,
             horizon=self._planner.horizon,
@@ -281,33 +314,44 @@ class TubeMPC(Controller):
 
         It is the smallest invariant set of the gain K about `steady_state`, to within 1%. The proof
         needs K and P to be LQR's, and a given terminal set to be invariant under K. Otherwise no
-        set smaller than `domain` is known to hold the state, and that is given. The offset that a
-        tracking loop estimates moves the band along.
+        set smaller than `domain` is known to hold the state, and that is given. With `tracking` it
+        also holds the same set for a loop, whose estimate of the load follows the noise. That part
+        of the proof assumes that no limit binds there.
 
         Raises:
             InfeasibleError: If the terminal set is not invariant, so that nothing is promised.
         """
         if self._caveat is not None:
             raise InfeasibleError(f"There is no band. {self._caveat}")
-        return self._sensing.seen(self._sets.band)
+        return self._sets.band
 
     def law(self, x: Array) -> Array | None:
         """The first input of the best plan from a checked state; None if there is no plan."""
         return self._planner.input(x)
 
-    def __call__(self, x: ArrayLike, setpoint: ArrayLike | None = None) -> Array:
+    def __call__(
+        self,
+        x: ArrayLike,
+        setpoint: ArrayLike | None = None,
+        *,
+        previous: ArrayLike | None = None,
+        measured: ArrayLike | None = None,
+    ) -> Array:
         """The input for the state `x`. The controller remembers nothing between calls.
 
         Args:
             x: The measured state.
             setpoint: With `tracking`, the set point for this call. NaN leaves a state free.
+            previous: The last input, which `dU` and `dR` need unless `x` holds it.
+            measured: The present values of the measured inputs, which are taken to stay.
 
         Returns:
             An input in U.
 
         Raises:
             OutsideDomainError: If the state has no plan.
-            DataError: If the state is not finite, or a set point is given without `tracking`.
+            DataError: If the state is not finite, a set point is given without `tracking`, or
+                `previous` or `measured` is missing.
 
         Example:
             >>> from setreach import LinearSystem, Polytope, TubeMPC
@@ -315,18 +359,63 @@ class TubeMPC(Controller):
             >>> TubeMPC(plant, X, 0.4 * X, 5, tracking=True)([2.0], setpoint=[2.0]).round(6)
             array([1.])
         """
-        state = self._checked_state(x)
-        u = self._planner.input(state, self._target(setpoint))  # (T11)
+        return self._input(self._checked_state(x, previous), self._aim(setpoint, measured))
+
+    def _input(self, state: Array, aim: Array) -> Array:
+        u = self._planner.input(state, aim)  # (T11)
         if u is None:
             raise self._outside_domain(state)
         return u
 
-    def plan(self, x: ArrayLike, setpoint: ArrayLike | None = None) -> Plan:
+    def filter(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        previous: ArrayLike | None = None,
+        measured: ArrayLike | None = None,
+    ) -> Array:
+        """A safety filter, as `Controller.filter` describes it. Its input keeps `dU` too.
+
+        Args:
+            x: The measured state.
+            u: The proposed input, from any other controller. It need not lie in U.
+            previous: The last input, which `dU` and `dR` need unless `x` holds it.
+            measured: The present values of the measured inputs, which are taken to stay.
+
+        Returns:
+            An input in U.
+
+        Raises:
+            OutsideDomainError: If no input is guaranteed from this state.
+            DataError: If the state or the proposal is not finite.
+
+        Example:
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[0.5]], [[1.0]]), Polytope.box([-5], [5])
+            >>> TubeMPC(plant, X, X, 5, dU=X / 10).filter([0.0], [2.0], previous=[0.2]).round(6)
+            array([0.7])
+        """
+        state = self._checked_state(x, previous)
+        aim = self._aim(None, measured)
+        proposed = as_vector(u, "u", self.U.dim)
+        return self._sets.filtered(state, proposed, self._input(state, aim), aim)
+
+    def plan(
+        self,
+        x: ArrayLike,
+        setpoint: ArrayLike | None = None,
+        *,
+        previous: ArrayLike | None = None,
+        measured: ArrayLike | None = None,
+    ) -> Plan:
         """The whole prediction from the state `x`, of which ``mpc(x)`` is the first input.
 
         Args:
             x: The measured state.
             setpoint: With `tracking`, the set point for this call.
+            previous: The last input, which `dU` and `dR` need unless `x` holds it.
+            measured: The present values of the measured inputs, which are taken to stay.
 
         Returns:
             The states, the inputs, the cost and the tube.
@@ -341,8 +430,8 @@ class TubeMPC(Controller):
             >>> TubeMPC(plant, X, U, horizon=4).plan([3.0]).tube[1].bounds()
             (array([1.9]), array([2.1]))
         """
-        state = self._checked_state(x)
-        found = self._planner.plan(state, self._target(setpoint))
+        state = self._checked_state(x, previous)
+        found = self._planner.plan(state, self._aim(setpoint, measured))
         if found is None:
             raise self._outside_domain(state)
         return Plan(self, *found)
@@ -369,18 +458,29 @@ class TubeMPC(Controller):
 
         return ExplicitLaw(self)
 
-    def _target(self, setpoint: ArrayLike | None) -> Array | None:
-        if setpoint is None:
-            return None
-        wanted, named = _checked_setpoint(setpoint, self._sensing.size)
-        wanted = self._sensing.padded(wanted, 0.0)
-        named = self._sensing.padded(named, False)
-        if self.tracking:
-            wish = (wanted - self._planner.center) / self._planner.units
-            return self._planner.target(np.where(named, wish, 0.0), named)
-        if (wanted != self._setpoint)[named].any():
-            raise fixed_setpoint()
-        return None
+    def _aim(self, setpoint: ArrayLike | None, measured: ArrayLike | None) -> Array:
+        """The parameter of the plan beside the state, for a call with these arguments."""
+        planner = self._planner
+        values = self._steering.checked_measured(measured)
+        if setpoint is None and not len(values):
+            return planner.default_aim
+        wanted = self._setpoint
+        named = self._named
+        if setpoint is not None:
+            wanted, named = _checked_setpoint(setpoint, self._sensing.size)
+            wanted = self._sensing.padded(wanted, 0.0)
+            named = self._sensing.padded(named, False)
+        if not self.tracking:
+            if (wanted != self._setpoint)[named].any():
+                raise fixed_setpoint()
+            return planner.default_aim
+        if (reason := self._steering.uncovered(values)) is not None:
+            raise OutsideDomainError(reason)
+        no_load = np.zeros(self._sensing.size)
+        return planner.aim(planner.wish(wanted, named), named, no_load, no_load, values)
+
+    def _step_under(self, measured: Array) -> Callable[[Array], tuple[int, Array] | None]:
+        return partial(self._sets.step, aim=self._aim(None, measured))
 
     def _steady_state_guess(self, setpoint: ArrayLike | None) -> tuple[Array, Mask]:
         """A first guess of the steady state, and the entries of it that the set point names."""
@@ -395,6 +495,10 @@ class TubeMPC(Controller):
         own = {name: getattr(self, name) for name in ("P", "K", "tracking")}
         own |= {"terminal": self._given_terminal, "named": self._named.astype(float)}
         own |= {"units": model.units, "error": model.error, "tube": self._planner.design.to_saved()}
+        if self._steering.last_input is not None:
+            own |= {"dU": self.dU, "dR": self.dR, "holds_input": self._steering.is_extended}
+        if self.measured:
+            own |= {"measured": self._steering.measured.tolist()}
         problem = replace(model.problem, Q=self._weights[0], R=self.R).to_saved()
         return super().to_saved() | own | {"held": problem | {"setpoint": self._planner.center}}
 
@@ -402,7 +506,7 @@ class TubeMPC(Controller):
     def from_saved(cls, saved: Saved) -> TubeMPC:
         """The controller that `to_saved` described, without its offline phase."""
         mpc = cast(TubeMPC, super().from_saved(saved))
-        problem = Problem.from_saved(mpc.system, mpc._X, mpc.U, saved["held"])
+        problem = Problem.from_saved(mpc._steering.plant, mpc._X, mpc.U, saved["held"])
         n, m = problem.B.shape
         named = saved["named"].array(len(problem.A)) != 0
         units = saved["units"].array(n)
@@ -414,9 +518,18 @@ class TubeMPC(Controller):
         tube = Design.from_saved(model, saved["tracking"].instance(bool), saved["tube"])
         saved["tube"].require(spectral_radius(model.A - model.B @ tube.K) < 1, "a stable loop")
         terminal = None if saved["terminal"].value is None else saved["terminal"].region(n)
-        given = problem.Q, problem.R, saved["P"].array(n, n), saved["K"].array(m, n)
+        dR = saved["dR"].array(m, m) if "dR" in saved.instance(dict) else None
+        given = problem.Q, problem.R, dR, saved["P"].array(n, n), saved["K"].array(m, n)
         mpc._build_qp(model, tube, terminal, named, given)
         return mpc
+
+    @classmethod
+    def _saved_steering(cls, system: UncertainSystem, saved: Saved) -> Steering:
+        fields = saved.instance(dict)
+        holds_input = "holds_input" in fields and saved["holds_input"].instance(bool)
+        measured = saved["measured"].instance(list) if "measured" in fields else []
+        tracking = saved["tracking"].instance(bool)
+        return _steering(system, measured, fields.get("dU"), holds_input or None, tracking)
 
     def __repr__(self) -> str:
         return f"TubeMPC({self._sizes}, horizon={self.horizon}{', tracking=True' * self.tracking})"
@@ -425,6 +538,8 @@ class TubeMPC(Controller):
         return {
             "horizon": str(self.horizon),
             "tracking": "any set point, at any step" if self.tracking else "",
+            "measured": ", ".join(self.measured),
+            "moves within": "" if self.dU is None else " to ".join(map(str, self.dU.bounds())),
             "guarantee": "off: the terminal set is not invariant" if self._caveat else "",
         }
 
@@ -433,8 +548,8 @@ class TubeMPC(Controller):
         return self._sets
 
     @property
-    def _weights(self) -> tuple[Array, Array]:
-        return self._sensing.weight(self.Q), self.R
+    def _weights(self) -> tuple[Array, Array, Array]:
+        return self._sensing.weight(self.Q), self.R, self.dR
 
     def _running_law(self) -> RunningLaw:
         return (RunningTracker if self.tracking else RunningTube)(self)
@@ -448,9 +563,28 @@ class TubeMPC(Controller):
             )
         return (
             f"no plan of {self.horizon} steps keeps the constraints and ends in the terminal set. "
-            "A longer horizon or a wider U enlarges the domain, unless no input can keep this "
-            "state in X. The loop from start() gives an input for any state."
+            f"A longer horizon or a wider U{' or dU' * (self.dU is not None)} enlarges the domain, "
+            "unless no input can keep this state in X. The loop from start() gives an input "
+            "for any state."
         )
+
+
+def _steering(
+    system: UncertainSystem,
+    measured: Signals | None,
+    dU: ConvexSet | None,
+    dR: ArrayLike | None,
+    tracking: bool,
+) -> Steering:
+    require_system(system)
+    names = getattr(system, "measured", ()) if measured is None else measured
+    numbers = measured_inputs(names, system.input_names)
+    if len(numbers) and not tracking:
+        raise DataError(
+            "A measured input moves the steady state, so it needs tracking=True: pass that, or "
+            "measured=[] to steer every input."
+        )
+    return Steering(system, numbers, dU, weighs_moves=dR is not None)
 
 
 def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:
@@ -479,6 +613,7 @@ def _problem(
     system: UncertainSystem, X: ConvexSet, U: ConvexSet, wanted: Array, options: DesignOptions
 ) -> Problem:
     """The problem about a first guess of the steady state. Its Q and R are only placeholders."""
+    sensing = sensing_of(system)
     box = None
     Q = np.eye(system.n_states)
     R = np.eye(system.n_inputs)
@@ -487,7 +622,6 @@ def _problem(
         named = options.named
         start = np.clip(wanted, lower, upper)
         if not options.tracking and (start != wanted)[named].any():
-            sensing = sensing_of(system)
             shown = np.where(named, wanted, np.nan)[: sensing.size]
             noise = "" if sensing.V is None else ", once the sensor noise is allowed for"
             raise InfeasibleError(
@@ -504,7 +638,7 @@ def _problem(
                 np.where(np.isinf(lower), start - sizes, lower),
                 np.where(np.isinf(upper), start + sizes, upper),
             )
-    return Problem.of(system, X, U, wanted, Q, R, state_box=box)
+    return Problem.of(system, X, U, wanted, Q, R, box, sensing.steering.dU)
 
 
 class Plan(Value):

@@ -5,17 +5,20 @@
                 (s_k, v_k) in the tightened X × U,    s_N in the tightened terminal set.
 
 These are (T8) to (T10) of docs/method.md. The states are eliminated, which leaves the variables
-z = (c_0, ..., c_(N-1), θ, η), and the parameter p = (s_0, the wanted θ). In plain regulation θ and
-η have no entries, so z is the corrections and p is s_0.
+z = (c_0, ..., c_(N-1), θ, η), and the parameter p = (s_0, aim). In plain regulation θ, η and the
+aim have no entries, so z is the corrections and p is s_0.
 
-- With tracking, the plan is about the steady pair (s̄, v̄) = basis θ (Limon et al., 2008). Then
-  v_k = v̄ - K (s_k - s̄) + c_k, and the distance of θ from the wanted one is penalised.
+- With tracking, the plan is about the steady pair (s̄, v̄) = basis θ + Z ℓ, for the load ℓ (Limon et
+  al., 2008). Then v_k = v̄ - K (s_k - s̄) + c_k, and the distance of θ from the wanted one is
+  penalised. The aim is (the wanted θ, ℓ̂, ℓ): the cost takes the load to be ℓ̂.
+- With dU, the aim ends in a 1 if the first move is free, and else in a 0.
 - η is the first state of a `Tail`, for a steady input near a bound of U.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +26,13 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.linalg import block_diagonal
 from ...numerics.qp import ParametricQP, WarmStart
 from ...numerics.tolerance import ABSURD, LEAST_CURVATURE, ROUNDOFF
+from ...reachability.feedback import time_constant
 from ..design.input_limits import Tail
 from ..design.prediction import condensed_constraints
 from ..design.redundant_inputs import Allocation
 from ..design.scaled_problem import ScaledProblem
 from ..design.steady_state import SteadyStates
+from ..sensing import OutputSensing
 from ..sizes import InputSet
 from .design import Design
 
@@ -36,6 +41,10 @@ from .design import Design
 _HORIZONS_OF_OFFSET = 10
 # A set point this many times further off than X is wide only tells a direction.
 _FARTHEST = 1e6
+_FREE_MOVE = 4.0  # half-widths of U, which no move reaches
+# The weight of each residual in the estimate of the load.
+_SLOWEST_RATE = 0.02
+_FASTEST_RATE = 0.3
 
 
 class Planner:
@@ -46,7 +55,7 @@ class Planner:
     """
 
     def __init__(self, model: ScaledProblem, design: Design, inputs: InputSet) -> None:
-        n, m = model.B.shape
+        n = model.n
         self.model = model
         self.design = design
         self.horizon = len(design.stage_bounds) - 1
@@ -60,21 +69,37 @@ class Planner:
         self.allocation = (
             Allocation(model.problem, design.idle, design.R) if design.idle.size else None
         )
-        self._inputs = inputs
+        self.Z = model.load_response(design.K) if self.steady_count else design.basis
+        """A load ℓ moves each steady pair by Z ℓ."""
+        self.load_count = self.Z.shape[1]
+        self.inputs = inputs
+        self._steering = model.problem.sensing.steering
         self._steady_states: dict[bytes, SteadyStates] = {}
 
         hessian, best = self._cost()
         rows, bounds = self.constraints(self.horizon)
-        on_parameter = np.pad(rows[:, :n], ((0, 0), (0, self.steady_count)))
+        on_parameter = np.hstack([rows[:, :n], self.on_aim(self.horizon, rows[:, :n])])
+        best = np.pad(best, ((0, 0), (0, on_parameter.shape[1] - best.shape[1])))
         self.qp = ParametricQP(hessian, best, rows[:, n:], on_parameter, bounds)
+        self.default_aim = np.zeros(best.shape[1] - n)
+        """The controller's own set point, and no load."""
 
         # (T11) as a map from p and the solver's `step`, which stands for z = best p + root step.
         self.first_input = self.first_input_of(self.horizon)
         on_state, on_plan = np.split(self.radius[:, None] * self.first_input, [n], axis=1)
-        self._by_parameter = on_plan @ self.qp.best + on_state @ np.eye(n, n + self.steady_count)
+        self._by_parameter = on_plan @ self.qp.best + on_state @ np.eye(n, best.shape[1])
         self._by_step = on_plan @ self.qp.root
-        self.local_gain: Array = design.K - self.qp.best[:m, :n]
-        """The scaled gain that the law has where no constraint is active."""
+
+    @property
+    def load_rate(self) -> float:
+        """The weight of each residual in a loop's estimate of the load.
+
+        A rig's step is chosen to suit its loop. Any other may be far shorter, and an estimate that
+        outruns the gain would then excite what the model lacks.
+        """
+        if isinstance(self.model.problem.sensing, OutputSensing):
+            return _FASTEST_RATE
+        return float(np.clip(1 / time_constant(self.A_K), _SLOWEST_RATE, _FASTEST_RATE))
 
     def constraints(self, steps: int) -> tuple[Array, Array]:
         """(T9): rows on [s_0; z] and their bounds, for plans of the horizon or of one step more."""
@@ -84,24 +109,39 @@ class Planner:
         stage = model.stage_rows(design.K)
         end, end_on_steady, end_on_tail = np.split(design.end_rows, [n, n + self.steady_count], 1)
         on_state, on_corrections = condensed_constraints(self.A_K, model.B, stage, end, steps)
-        # The columns of θ: the prediction starts from s_0 - s̄, and each stage adds (s̄, v̄) back.
-        at_rest = np.vstack([np.tile(model.rows @ design.basis, (steps, 1)), end_on_steady])
-        on_steady = at_rest - on_state @ design.basis[:n]
-        # Round-off is set to zero, or the rows on s_0 alone would seem to depend on θ.
-        on_steady[np.abs(on_steady) <= n * ROUNDOFF * np.abs(at_rest)] = 0.0
+        on_steady = self._on_pairs(design.basis, end_on_steady, on_state, steps)
         on_tail = np.vstack([np.zeros((steps * len(stage), self.tail_count)), end_on_tail])
         bounds = np.append(design.stage_bounds[:steps], design.end_bounds[1 + steps - self.horizon])
         return np.hstack([on_state, on_corrections, on_steady, on_tail]), bounds
+
+    def on_aim(self, steps: int, on_state: Array) -> Array:
+        """What the aim adds to those rows, given their columns on s_0."""
+        model = self.model
+        on_load = self._on_pairs(self.Z, self.design.end_on_load, on_state, steps)
+        on_cost = np.zeros((len(on_state), self.steady_count + self.load_count))
+        on_free = np.zeros((len(on_state), min(model.move_count, 1)))
+        first_moves = slice(len(model.rows) - model.move_count, len(model.rows))
+        on_free[first_moves] = -_FREE_MOVE * np.abs(model.rows[first_moves]).sum(1, keepdims=True)
+        return np.hstack([on_cost, on_load, on_free])
+
+    def _on_pairs(self, pairs: Array, on_end: Array, on_state: Array, steps: int) -> Array:
+        """Columns for steady pairs: a prediction starts from s_0 - s̄, and adds them back."""
+        n = self.model.n
+        at_rest = np.vstack([np.tile(self.model.rows @ pairs, (steps, 1)), on_end])
+        columns = at_rest - on_state @ pairs[:n]
+        # Round-off is set to zero, or the rows on s_0 alone would seem to depend on θ.
+        columns[np.abs(columns) <= n * ROUNDOFF * np.abs(at_rest)] = 0.0
+        return columns
 
     def first_input_of(self, steps: int) -> Array:
         """The map from [s_0; z] to v_0 = -K s_0 + c_0, for plans of this length."""
         K = self.design.K
         m = len(K)
         on_tail = np.zeros((m, self.tail_count))
-        return np.hstack([-K, np.eye(m, steps * m), self._feedforward, on_tail])
+        return np.hstack([-K, np.eye(m, steps * m), self.feedforward, on_tail])
 
     @property
-    def _feedforward(self) -> Array:
+    def feedforward(self) -> Array:
         """The map from θ to v̄ + K s̄."""
         return np.hstack([self.design.K, np.eye(self.model.m)]) @ self.design.basis
 
@@ -110,7 +150,7 @@ class Planner:
         design = self.design
         n, m = self.model.B.shape
         N = self.horizon
-        psi = design.R + self.model.B.T @ design.P @ self.model.B
+        psi = design.R + design.dR + self.model.B.T @ design.P @ self.model.B
         if design.is_lqr:  # the cost is then s_0'P s_0 plus the sum of c_k' psi c_k
             hessian = block_diagonal([psi] * N)
             best = np.zeros((N * m, n))
@@ -121,9 +161,10 @@ class Planner:
             # noise would drag the steady state along, and the law would not be LQR's near it.
             shift = np.hstack([np.eye(N * m), best @ design.basis[:n]])
             hessian = shift.T @ hessian @ shift
-            offset = self._feedforward
+            offset = self.feedforward
             hessian[-m:, -m:] += _HORIZONS_OF_OFFSET * N * offset.T @ psi @ offset
-            best = np.block([[best, -best @ design.basis[:n]], [np.zeros((m, n)), np.eye(m)]])
+            on_corrections = best @ np.hstack([np.eye(n), -design.basis[:n], -self.Z[:n]])
+            best = np.vstack([on_corrections, np.eye(m, on_corrections.shape[1], n)])
         if self.tail_count:
             hessian = block_diagonal([hessian, Tail(design.tail_loop, design.tail_gain).cost(psi)])
             best = np.pad(best, ((0, self.tail_count), (0, 0)))
@@ -137,81 +178,131 @@ class Planner:
         pair = np.block([[np.eye(n), np.zeros((n, m))], [-design.K, np.eye(m)]])
         # The map from (s_0, c) to (s_0, v_0, s_1, v_1, ..., s_N).
         signals = np.hstack(condensed_constraints(self.A_K, self.model.B, pair, np.eye(n), N))
-        stages = block_diagonal([design.Q, design.R]) @ signals[:-n].reshape(N, n + m, -1)
+        stages = self._stage_weight @ signals[:-n].reshape(N, n + m, -1)
         cost = signals.T @ np.vstack([*stages, design.P @ signals[-n:]])
         hessian = (cost[n:, n:] + cost[n:, n:].T) / 2
         return hessian, -np.linalg.lstsq(hessian, cost[n:, :n], LEAST_CURVATURE)[0].astype(float)
 
+    @property
+    def _stage_weight(self) -> Array:
+        return self.model.stage_weight(self.design.Q, self.design.R, self.design.dR)
+
     def input(
         self,
         x: Array,
-        target: Array | None = None,
+        aim: Array | None = None,
         warm: WarmStart | None = None,
         *,
         persist: bool = True,
     ) -> Array | None:
         """(T11): the first input of the best plan, or None if there is no plan."""
-        p = self.parameter(x, target)
+        p = self.parameter(x, aim)
         if p is None or (step := self.qp.step(p, warm, persist=persist)) is None:
             return None
         u = self._by_parameter.dot(p) + self.steady_input
         if step is not self.qp.no_step:  # some constraint is active
             u += self._by_step.dot(step)
+            u = self.within_moves(x, u, p)
         return self.allocated(u)
 
-    def parameter(self, x: Array, target: Array | None) -> Array | None:
+    def within_moves(self, x: Array, u: Array, aim: Array) -> Array:
+        """A planned input, which round-off may have put outside dU."""
+        return self._steering.limited(x, u) if self.model.move_count and not aim[-1] else u
+
+    def parameter(self, x: Array, aim: Array | None) -> Array | None:
         """p; None for a state so far off that arithmetic with it could overflow."""
         if math.hypot(*x.tolist()) > ABSURD:
             return None
         s = (x - self.center) / self.units
-        if not self.steady_count:
+        if not len(self.default_aim):
             return s
-        return np.concatenate([s, np.zeros(self.steady_count) if target is None else target])
+        return np.concatenate([s, self.default_aim if aim is None else aim])
 
     def allocated(self, u: Array) -> Array:
         """The input to apply for a planned one, which round-off may have put outside U."""
-        u = self._inputs.saturated(u)
-        return u if self.allocation is None else self._inputs.saturated(self.allocation(u))
+        u = self.inputs.saturated(u)
+        return u if self.allocation is None else self.inputs.saturated(self.allocation(u))
 
-    def plan(self, x: Array, target: Array | None) -> tuple[Array, Array, float] | None:
+    def plan(self, x: Array, aim: Array) -> tuple[Array, Array, float] | None:
         """The states, the inputs and the cost of the best plan, in the user's units."""
-        p = self.parameter(x, target)
+        p = self.parameter(x, aim)
         if p is None or (z := self.qp.solve(p)) is None:
             return None
+        model = self.model
         design = self.design
-        n, m = self.model.B.shape
+        n, m = model.B.shape
         corrections, theta, _ = np.split(z, self.horizon * m + np.array([0, self.steady_count]))
         states = [p[:n]]
-        moves = []
+        inputs = []
         for c in corrections.reshape(self.horizon, m):
-            moves.append(self._feedforward @ theta + c - design.K @ states[-1])
-            states.append(self.model.A @ states[-1] + self.model.B @ moves[-1])
-        u = np.array([self.allocated(self.steady_input + self.radius * move) for move in moves])
-        wanted = design.basis @ p[n:]
+            inputs.append(self.feedforward @ theta + c - design.K @ states[-1])
+            states.append(model.A @ states[-1] + model.B @ inputs[-1] + self.drift(aim))
+        u = np.array([self.allocated(self.steady_input + self.radius * v) for v in inputs])
+        wanted = self._wanted_pair(aim)
         s = np.array(states) - wanted[:n]
-        v = np.array(moves) - wanted[n:]
+        v = np.array(inputs) - wanted[n:]
         if self.allocation is not None:
-            v = (u - self.allocated(self.steady(target)[1])) / self.radius
-        of_stages = np.sum(s[:-1] @ design.Q * s[:-1]) + np.sum(v @ design.R * v)
-        cost = float(of_stages + s[-1] @ design.P @ s[-1])
+            v = (u - self.allocated(self.steady(aim)[1])) / self.radius
+        pairs = np.hstack([s[:-1], v])
+        cost = float(np.sum(pairs @ self._stage_weight * pairs) + s[-1] @ design.P @ s[-1])
         return np.vstack([x, self.center + self.units * np.array(states[1:])]), u, cost
 
-    def target(self, wish: Array, named: Mask) -> Array:
-        """θ of the steady state that can be held and is nearest to the scaled `wish`."""
+    # The aim
+
+    def wish(self, setpoint: Array, named: Mask) -> Array:
+        """A set point in scaled units, with zeros for the states that it leaves free."""
+        wish = np.where(named, (setpoint - self.center) / self.units, 0.0)
+        return wish / max(1.0, math.hypot(*wish.tolist()) / _FARTHEST)
+
+    def aim(
+        self,
+        wish: Array,
+        named: Mask,
+        estimate: Array,
+        center: Array,
+        measured: Array,
+        is_free: bool = False,
+    ) -> Array:
+        """The aim for the steady state that is nearest to `wish`, among those that can be held.
+
+        The `estimate` of the load and its `center` are in the user's units, as `measured` is.
+        """
+        known = measured - self._steering.usual
+        loads = np.concatenate([estimate, known, center, known]) / self._load_units
+        states = self.steady_states(named)
+        theta = states.nearest(np.concatenate([wish, loads]))
+        if theta is None:  # there is no plan either, and this is where to steer back to
+            theta = states.ideal(np.concatenate([np.clip(wish, *self.state_ends), loads]))
+        return np.concatenate([theta, loads, [is_free] if self.model.move_count else ()])
+
+    def steady_states(self, named: Mask) -> SteadyStates:
         key = named.tobytes()
         if (states := self._steady_states.get(key)) is None:
             design = self.design
-            states = SteadyStates(self.model, design.Q, named, design.steady_bounds, design.basis)
+            room = design.steady_bounds, design.basis, self.Z
+            states = SteadyStates(self.model, design.Q, named, *room)
             self._steady_states = {key: states}
-        if (distance := math.hypot(*wish.tolist())) > _FARTHEST:
-            wish = wish * (_FARTHEST / distance)
-        found = None if distance < states.free_radius else states.nearest(wish)
-        # The constraints of the plan keep θ where it can be held, whatever is wanted.
-        return states.ideal(wish) if found is None else found
+        return states
 
-    def steady(self, target: Array | None) -> tuple[Array, Array]:
+    @cached_property
+    def state_ends(self) -> Array:
+        """The box around X, in scaled units."""
+        return (np.array(self.model.problem.X.bounds()) - self.center) / self.units
+
+    @cached_property
+    def _load_units(self) -> Array:
+        return np.tile(self.model.load_units, 2)
+
+    def drift(self, aim: Array) -> Array:
+        """L ℓ: what the load adds to each scaled state of a plan."""
+        load = aim[self.steady_count + self.load_count :][: self.load_count]
+        return self.model.L[:, : self.load_count] @ load
+
+    def _wanted_pair(self, aim: Array) -> Array:
+        theta, estimate = np.split(aim[: self.steady_count + self.load_count], [self.steady_count])
+        return self.design.basis @ theta + self.Z @ estimate
+
+    def steady(self, aim: Array) -> tuple[Array, Array]:
         """The state and the input at rest, in the user's units."""
-        if target is None:
-            return self.center, self.steady_input
-        s, v = np.split(self.design.basis @ target, [self.model.n])
+        s, v = np.split(self._wanted_pair(aim), [self.model.n])
         return self.center + self.units * s, self.steady_input + self.radius * v

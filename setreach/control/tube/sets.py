@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from ...numerics.arrays import Array, Indices, sign_patterns, unit_rows
+from ...numerics.arrays import Array, Indices, Mask, sign_patterns, unit_rows
 from ...numerics.lp import Program
 from ...reachability.tube import polyhedron_support
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
@@ -17,7 +17,7 @@ from ...systems import LinearSystem
 from ..design.terminal_set import is_invariant, unscaled_set
 from ..design.tightening import limit_tightening
 from ..family import Family, drawn_outline
-from ..filter import PlanFilter, SafetyFilter
+from ..filter import PlanFilter
 from ..sizes import GENEROUS
 from .qp import Planner
 
@@ -28,15 +28,16 @@ _MOST_VERTICES = 64
 class TubeFamily(Family):
     """One set, the domain, which the state never leaves."""
 
-    def __init__(self, planner: Planner, terminal: ConvexSet | None) -> None:
+    def __init__(self, planner: Planner, terminal: ConvexSet | None, named: Mask) -> None:
+        self._named = named
         self._planner = planner
         self._given = terminal
         self._model = planner.model
         self._design = planner.design
         self.K: Array = planner.model.user_gain(planner.design.K)
 
-    def step(self, x: Array) -> tuple[int, Array] | None:
-        u = self._planner.input(x)
+    def step(self, x: Array, aim: Array | None = None) -> tuple[int, Array] | None:
+        u = self._planner.input(x, aim)
         return None if u is None else (0, u)
 
     @cached_property
@@ -100,41 +101,74 @@ class TubeFamily(Family):
 
     @cached_property
     def band(self) -> ConvexSet:
-        """Where the gain alone takes the state, if the corrections die out; else the domain."""
-        return self.limit_set if self.converges else self.sets[0]
+        """Where the gain alone takes the signals, if the corrections die out; else the domain."""
+        if not self.converges:
+            return self._model.problem.sensing.seen(self.sets[0])
+        return reduce(ConvexSet.convex_hull, self.limit_sets)
 
     @cached_property
-    def limit_set(self) -> ConvexSet:
-        """The smallest invariant set of the gain, which the tube of a long plan grows into."""
+    def limit_sets(self) -> list[ConvexSet]:
+        """The signals in the smallest invariant set of the gain, which a long tube grows into.
+
+        A tracking loop also acts on its estimate of the load, and the set for that comes second.
+        """
         problem = self._model.problem
+        units = self._model.units
         error = self._model.error
 
-        def smallest(error: Array) -> ConvexSet:
-            plant = LinearSystem(problem.A, problem.B, self._model.disturbances(error))
-            return plant.minimal_invariant_set(self.K)
+        def smallest(error: Array) -> list[ConvexSet]:
+            D = self._model.disturbances(error)
+            sets = [LinearSystem(problem.A, problem.B, D).minimal_invariant_set(self.K)]
+            if self._planner.steady_count and self._model.is_disturbed:
+                loop, inflow = self._loop_with_estimate
+                scaled = LinearSystem(loop, W=(inflow / units) @ D).minimal_invariant_set()
+                sets.append((units[:, None] * np.eye(len(units), len(loop))) @ scaled)
+            return sets
 
         # Once the state is near the band, only the model error there counts.
         for _ in range(2 if error.any() else 0):
-            radius = 1.01 * np.abs(smallest(error).bounds()).max(axis=0)
-            error = np.minimum(error, self._local_error(radius))
-        return smallest(error) + problem.setpoint
+            radius = 1.01 * np.abs([each.bounds() for each in smallest(error)]).max(axis=(0, 1))
+            error = np.minimum(error, self._local_error(radius, error))
+        return [problem.sensing.seen(each + problem.setpoint) for each in smallest(error)]
 
-    def _local_error(self, radius: Array) -> Array:
+    @cached_property
+    def _against_load(self) -> Array:
+        """The map from the estimate of the load to what it adds to the input, in scaled units."""
+        planner = self._planner
+        if not planner.steady_count:
+            return np.zeros((self._model.m, 0))
+        on_loads = planner.steady_states(self._named).qp.best[:, self._model.n :]
+        return planner.feedforward @ on_loads[:, : self._model.problem.sensing.size]
+
+    @property
+    def _loop_with_estimate(self) -> tuple[Array, Array]:
+        """The scaled closed loop of (state, estimate), and how a disturbance enters it."""
+        n = self._model.n
+        p = self._against_load.shape[1]
+        rate = self._planner.load_rate
+        of_state = np.hstack([self._planner.A_K, self._model.B @ self._against_load])
+        loop = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
+        return loop, np.vstack([np.eye(n), rate * np.eye(p, n)])
+
+    def _local_error(self, radius: Array, error: Array) -> Array:
         problem = self._model.problem
         if self._planner.allocation is None:
-            return problem.local_error(self.K, radius)
+            # The estimate is an average of disturbances, and so lies in D.
+            estimate = (problem.disturbance_radius + error) / self._model.units
+            added = self._against_load * estimate[: self._against_load.shape[1]]
+            return problem.local_error(self.K, radius, self._model.radius[:, None] * added)
         # The input that is applied is not the gain's, and may be anywhere in U.
         near = replace(problem, state_box=(problem.setpoint - radius, problem.setpoint + radius))
         return near.quick_model_error
 
     def outer_widths(self) -> Array:
-        """At least the widths of `limit_set`, for far less work."""
+        """At least the widths of the first of `limit_sets`, for far less work."""
         radius, _ = limit_tightening(self._model, self._design.K)
         # That set is itself found to within 1%.
         return 1.02 * 2 * radius * self._model.units
 
     def landmarks(self) -> dict[str, ConvexSet]:
-        band = {"band": self._model.problem.sensing.seen(self.band)} if self.converges else {}
+        band = {"band": self.band} if self.converges else {}
         return {"terminal set": self.terminal} | band
 
     @cached_property
@@ -167,23 +201,27 @@ class TubeFamily(Family):
         )
         return super().outline(j, dims) if rough is None else rough
 
-    def safety_filter(self) -> SafetyFilter:
-        return self._filtered
-
     @cached_property
     def _by_plans(self) -> PlanFilter:
         planner = self._planner
         steps = self._planner.horizon + 1
         rows, bounds = planner.constraints(steps)
-        problem = self._model.problem
+        on_aim = planner.on_aim(steps, rows[:, : self._model.n])
         first = planner.first_input_of(steps)
-        return PlanFilter(problem, planner.units, rows, bounds, first)
+        return PlanFilter(self._model.problem, planner.units, rows, bounds, first, on_aim)
 
-    def _filtered(self, x: Array, wish: Array) -> Array | None:
-        u = self._by_plans(x, wish)
-        return wish if u is wish or self._is_safe(x, wish) else u
+    def filtered(self, x: Array, proposed: Array, own: Array, aim: Array) -> Array:
+        """The safe input nearest to `proposed`; the controller's `own` if the filter finds none."""
+        if np.array_equal(proposed, own):
+            return own
+        planner = self._planner
+        wish = planner.inputs.within_reach(proposed)
+        u = self._by_plans(x, wish, aim)
+        if u is not wish and self._is_safe(x, wish, aim):
+            u = wish
+        return own if u is None else planner.inputs.saturated(planner.within_moves(x, u, aim))
 
-    def _is_safe(self, x: Array, u: Array) -> bool:
+    def _is_safe(self, x: Array, u: Array, aim: Array) -> bool:
         """Whether every next state has a plan of its own, which is less than sharing one."""
         model = self._model
         planner = self._planner
@@ -191,13 +229,14 @@ class TubeFamily(Family):
         v = (u - planner.steady_input) / model.radius
         if (model.rows @ np.append(s, v) > model.bounds)[model.state_count :].any():
             return False
-        nominal = planner.center + model.units * (model.A @ s + model.B @ v)
-        if planner.input(nominal, persist=False) is None:
+        nominal = planner.center + model.units * (model.A @ s + model.B @ v + planner.drift(aim))
+        later = np.append(aim[:-1], 0.0) if model.move_count else aim  # only this move may be free
+        if planner.input(nominal, later, persist=False) is None:
             return False
         # The domain is convex, so the vertices of a polytope around the disturbances decide.
         vertices = self._disturbance_vertices(np.append(x, u))
         return vertices is not None and all(
-            planner.input(nominal + d, persist=False) is not None for d in vertices
+            planner.input(nominal + d, later, persist=False) is not None for d in vertices
         )
 
     def _disturbance_vertices(self, pair: Array) -> Array | None:

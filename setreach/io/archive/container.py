@@ -28,7 +28,7 @@ from ..guards import (
 )
 from .encoding import decode, encode
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "setreach_version"
 # About the memory that Python takes for an item of the tree, and for a set apart from its numbers.
 _ITEM_BYTES = 100

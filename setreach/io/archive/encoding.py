@@ -195,6 +195,7 @@ def _encode_input_output_system(system: InputOutputSystem) -> Node:
         "predictor": arx.coefficients,
         "error": encode_set(system.error),
         "table": arx.table,
+        "measured": list(arx.measured),
         **_encode_logs(system.data),
         **_names(system.data[0]),
     }
@@ -228,7 +229,8 @@ def _decode_input_output_system(node: Node) -> InputOutputSystem:
     logs = [Trajectory(log.x, log.u, **_saved_names(node)) for log in _decode_logs(node)]
     counts = node["every"], node["lags"], node["delay"]
     error = decode_set(node["error"])
-    return restored_system(logs, counts, node["predictor"], error, node["coverage"], node["table"])
+    fit = node["predictor"], error, node["coverage"], node["table"]
+    return restored_system(logs, counts, *fit, node.get("measured", ()))
 
 
 def _encode_controller(controller: Controller) -> Node:

@@ -34,12 +34,14 @@ class ArxModel:
     coverage: float
     table: Array
     """One row [every, lags, delay, effort, errors, bands] for each step that the search tried."""
+    measured: tuple[int, ...] = ()
+    """The numbers of the inputs that are not steered."""
     is_chosen_freely: bool = False
     """Whether it is known that the user fixed none of the step, the lags, the delay and the box."""
 
     @cached_property
     def record(self) -> Record:
-        return Record(self.logs)
+        return Record(self.logs, self.measured)
 
     @cached_property
     def fit(self) -> Fit:
@@ -54,12 +56,6 @@ class ArxModel:
         """The best predictor of the shortest step."""
         return Structure(*map(int, self.table[0, :3]))
 
-    @property
-    def expected_band(self) -> Array:
-        """The widths of the band that the search expected; inf if the gain takes all the input."""
-        row = self.table[self.table[:, 0] == self.structure.every][0]
-        return np.where(row[3] < 1, 2 * row[-self.error.dim :], np.inf)
-
     def errors(self, record: Record, starts: Indices) -> Array:
         """The prediction errors on any record, in the outputs' own units."""
         center, radius = record.scales(self.structure)
@@ -73,17 +69,22 @@ class ArxModel:
             errors[part] = rows[:, size:] * record.y_radius - rows[:, :size] @ scaled.T
         return errors
 
-    def steady_input(self, y: Array) -> Array:
-        """The input under which `y` is nearest to rest, measured in the logged ranges."""
+    def steady_input(self, y: Array, given: Array) -> Array:
+        """The input under which `y` is nearest to rest, measured in the logged ranges.
+
+        Only the entries that are NaN in `given` are chosen.
+        """
         record = self.record
         p, m = record.outputs, record.inputs
         on_outputs, on_inputs = np.split(self.coefficients[:, :-1], [p * self.structure.lags], 1)
         a = on_outputs.reshape(p, -1, p).sum(axis=1)
         b = on_inputs.reshape(p, -1, m).sum(axis=1)
-        drift = a @ y + b @ record.u_center + self.coefficients[:, -1] - y
-        effect = b * record.u_radius / record.y_radius[:, None]
+        is_free = np.isnan(given)
+        start = np.where(is_free, record.u_center, given)
+        drift = a @ y + b @ start + self.coefficients[:, -1] - y
+        effect = b * record.u_radius * is_free / record.y_radius[:, None]
         change = np.linalg.lstsq(effect, -drift / record.y_radius, RELATIVE)[0]
-        return np.asarray(record.u_center + record.u_radius * change, dtype=float)
+        return np.asarray(start + record.u_radius * is_free * change, dtype=float)
 
 
 class Fit(NamedTuple):
@@ -211,6 +212,8 @@ def stacked_model(coefficients: Array, structure: Structure, inputs: int) -> Arr
 STEPS_PER_UNKNOWN, LEAST_STEPS = 3, 20
 """A predictor is tried only if the logs hold this many steps that do not overlap."""
 
+AMPLE_STEPS_PER_UNKNOWN = 10
+
 MOST_WINDOWS = 10_000
 """The search looks at no more of a long log. The chosen predictor is then fitted to all of it."""
 
@@ -248,9 +251,10 @@ class Record:
     All that is learnt is learnt in these coordinates, so neither units nor offsets matter.
     """
 
-    def __init__(self, logs: Sequence[Trajectory]) -> None:
+    def __init__(self, logs: Sequence[Trajectory], measured: Sequence[int] = ()) -> None:
         self.outputs = logs[0].n_states
         self.inputs = logs[0].n_inputs
+        self.is_measured: Mask = np.isin(np.arange(self.inputs), measured)
         self.firsts: Indices = np.cumsum([0, *(len(log.x) + 1 for log in logs)])
         """The row at which each log begins, and then the number of rows."""
         y, u = (np.full((self.firsts[-1], size), np.nan) for size in (self.outputs, self.inputs))
@@ -315,10 +319,16 @@ class Record:
         return self.steps(structure) >= self.needed_steps(structure)
 
     def mean_input(self, starts: Indices, every: int) -> Array:
-        """The input, averaged over the step that begins at each of `starts`."""
+        """The input, averaged over the step that begins at each of `starts`.
+
+        Of a measured input it is the first sample, since a loop sees no other.
+        """
         if every == 1:
             return self.u[starts]
-        return (self._u_sums[starts + every] - self._u_sums[starts]) / every
+        means = (self._u_sums[starts + every] - self._u_sums[starts]) / every
+        if self.is_measured.any():
+            means[:, self.is_measured] = self.u[starts][:, self.is_measured]
+        return means
 
     def windows(self, structure: Structure, starts: Indices) -> Array:
         """One row [stacked state, present input, 1, next outputs] for each of `starts`."""

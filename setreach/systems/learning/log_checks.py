@@ -12,6 +12,7 @@ from ...numerics.arrays import Array
 from ...numerics.tolerance import LEAST_PREDICTION_ERROR, RESOLVED
 from ..trajectory import Trajectory
 from .arx import (
+    AMPLE_STEPS_PER_UNKNOWN,
     MOST_WINDOWS,
     ArxModel,
     Fit,
@@ -22,12 +23,11 @@ from .arx import (
     fit_predictor,
     residual_squares,
 )
-from .order_selection import most_lags
 
 _LOWER_COVERAGES = (0.999, 0.99, 0.98, 0.95)
 _HEAVY_TAIL = 0.75  # the box shrinks to this share of what it would for Gaussian errors
 _OVERFITTED = 1.25  # held-out errors over fitted ones
-_AMPLE_STEPS_PER_UNKNOWN, _AMPLE_STEPS = 10, 200
+_AMPLE_STEPS = 200
 _UNSEEN_EFFECT = 1.02  # the residual sum of squares without an input, over that with it
 _FEW_CHANGES = 3
 # Under feedback, this many past outputs leave at most this share of an input's unexplained part.
@@ -92,7 +92,7 @@ def short_log(arx: ArxModel) -> list[str]:
     steps = record.steps(structure)
     unknowns = structure.unknowns(record.outputs, record.inputs)
     ratio = (fit.half_widths(coverage) / box_around(fit.fitted, coverage)).max()
-    if ratio < _OVERFITTED and steps >= min(_AMPLE_STEPS_PER_UNKNOWN * unknowns, _AMPLE_STEPS):
+    if ratio < _OVERFITTED and steps >= min(AMPLE_STEPS_PER_UNKNOWN * unknowns, _AMPLE_STEPS):
         return []
     overfit = f", and held-out errors are {ratio:.2g} times the fitted ones"
     return [
@@ -178,6 +178,8 @@ def _dependent_inputs(arx: ArxModel) -> list[str]:
     # At the log's own step the input is known before the noise that it could be mistaken for.
     reacting &= structure.every > 1 and count >= record.needed_steps(fine)
     foreseen = unexplained(structure, 0) < RESOLVED * unexplained(structure, structure.states(p, m))
+    reacting &= ~record.is_measured
+    foreseen &= ~record.is_measured
     if not (reacting | foreseen).any():
         return []
     culprits = ", ".join(name for name, bad in zip(names, reacting | foreseen, strict=True) if bad)
@@ -203,9 +205,10 @@ def _repeating_inputs(arx: ArxModel) -> list[str]:
     record, structure = arx.record, arx.structure
     longest = np.diff(record.firsts).argmax()
     inputs = record.u[record.firsts[longest] : record.firsts[longest + 1]][: 2 * MOST_WINDOWS]
-    ample = _AMPLE_STEPS_PER_UNKNOWN * structure.unknowns(record.outputs, record.inputs)
-    for name, signal in zip(arx.logs[0].input_names, inputs.T, strict=True):
-        period = _period(np.nan_to_num(signal))
+    ample = AMPLE_STEPS_PER_UNKNOWN * structure.unknowns(record.outputs, record.inputs)
+    for j in np.flatnonzero(~record.is_measured):
+        name = arx.logs[0].input_names[j]
+        period = _period(np.nan_to_num(inputs[:, j]))
         if period and (structure.delay or period < ample * structure.every):
             doubted = "its dead time may be false, and " if structure.delay else ""
             return [
@@ -237,29 +240,14 @@ def past_explains_residuals(logs: Sequence[Trajectory]) -> bool:
     record = Record(logs)
     for structure in (Structure(1, 4), Structure(1, 2)):
         if record.is_long_enough(structure):
-            return _predicts_better(record, structure, Structure(1, 1), 1.0)
+            return _predicts_better(record, structure, Structure(1, 1))
     return False
 
 
-def lags_beyond_search(arx: ArxModel) -> int | None:
-    """More lags than the search tries, if they predict better at its first or its chosen step."""
-    searched, more = most_lags(arx.record.outputs, arx.record.inputs)
-    for every in sorted({arx.shortest_tried.every, arx.structure.every}):
-        longer = Structure(every, more)
-        shorter = Structure(every, searched)
-        if more > searched and _predicts_better(arx.record, longer, shorter, arx.coverage):
-            return more
-    return None
-
-
-def _predicts_better(
-    record: Record, longer: Structure, shorter: Structure, coverage: float
-) -> bool:
+def _predicts_better(record: Record, longer: Structure, shorter: Structure) -> bool:
     """Whether the longer past clearly lowers the held-out errors of some output."""
-    if not record.is_long_enough(longer):
-        return False
     starts = record.starts(longer, MOST_WINDOWS)
-    fits = (fit_predictor(record, each, starts, coverage) for each in (shorter, longer))
+    fits = (fit_predictor(record, each, starts, 1.0) for each in (shorter, longer))
     before, after = (np.sqrt((fit.held_out**2).mean(axis=0)) for fit in fits)
     gains = (after + LEAST_PREDICTION_ERROR) / (before + LEAST_PREDICTION_ERROR)
     return bool(gains.min() < _EXPLAINED)

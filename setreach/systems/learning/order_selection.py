@@ -3,7 +3,8 @@
 The smallest prediction error is the wrong aim. It belongs to the shortest step, in which the input
 can undo almost none of it, so that the errors of many steps pile up. Nor is the narrowest band the
 whole aim, since the part of the input that undoes the errors is lost to steering. So a band is
-measured against the share of the input that it leaves.
+measured against the share of the input that it leaves. A long step is slow to answer a load, so
+what a load does in the meantime is added to the band.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ...reachability.feedback import lqr_gain
 from ...reachability.tube import minimal_invariant_support
 from ...runtime.budget import Progress
 from .arx import (
+    AMPLE_STEPS_PER_UNKNOWN,
     LEAST_STEPS,
     MOST_WINDOWS,
     Record,
@@ -29,13 +31,17 @@ from .arx import (
     stacked_model,
 )
 
-NEARLY_AS_GOOD = 1.2
-"""A shorter step is preferred while its score is within this factor of the best."""
-
+# A shorter step, or fewer lags, are preferred while the score is within these factors of the best.
+_NEARLY_AS_GOOD = 1.1
 _WORTH_MORE_LAGS = 1.05
 _LAGS = (1, 2, 3, 4, 6, 8, 12)
 _MOST_STATES, _LONGEST_DELAY = 40, 32
-_MOST_STATES_IN_TRIAL = 56  # beyond this, a design takes several seconds
+_SHARP_DROP = 1.2  # of the errors, at the end of a dead time
+# A long past makes a design take seconds, so it has to be far better.
+_WORTH_A_LONG_PAST = 1.5
+_LONG_LAGS, _MOST_STATES_OF_LONG_PAST = (12, 16, 24), 84
+# A load of a tenth of an input's half-range, for the three steps that a loop takes to learn it.
+_LOAD = 0.3
 _LOG_WEIGHTS, _SECTIONS = (-5.0, 3.0), 5  # the range of the input's weight, as powers of ten
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -48,11 +54,18 @@ class Trial(NamedTuple):
     band: Array
     effort: float
     """The largest share of an input's logged range that the feedback takes up."""
+    lag: Array
+    """How far a load moves each output before the loop can answer it."""
 
     @property
     def score(self) -> float:
         """The less, the better; inf if the feedback takes up all of an input."""
         return _score(self.band, self.effort)
+
+    @property
+    def loaded_score(self) -> float:
+        """The same under a load, by which steps are compared."""
+        return _score(self.band + self.lag, self.effort)
 
 
 def _score(band: Array, effort: float) -> float:
@@ -88,12 +101,38 @@ def search(
             errors = [np.exp(np.log(row.error).mean()) for row in table[-2:]]
             if len(errors) == 2 and min(errors) > 1.5 * best:
                 break
+        if lags is None and table:
+            chosen = chosen_step(table)
+            for i, row in enumerate(table):
+                if row is chosen or not i:
+                    table[i] = _with_long_past(record, row, delay or 0, coverage, box)
+                    progress.advance()
     return table
 
 
-def first_good(trials: list[Trial], factor: float) -> Trial:
+def _with_long_past(
+    record: Record, short: Trial, delay: int, coverage: float, box: Array | None
+) -> Trial:
+    """A predictor with many lags, if the log supports it and it is far better."""
+    p, m = record.outputs, record.inputs
+    most = (_MOST_STATES_OF_LONG_PAST - m * (delay - 1)) // (p + m)
+    trials = [short]
+    for lags in sorted({min(count, most) for count in _LONG_LAGS}):
+        structure = Structure(short.structure.every, lags, delay)
+        is_supported = record.steps(structure) >= AMPLE_STEPS_PER_UNKNOWN * structure.unknowns(p, m)
+        if lags > short.structure.lags and is_supported:
+            trials += _tried(record, structure, coverage, box, trials)
+    return first_good(trials, _WORTH_A_LONG_PAST)
+
+
+def chosen_step(table: list[Trial]) -> Trial:
+    """The shortest step that does nearly best under a load."""
+    return first_good(table, _NEARLY_AS_GOOD, [row.loaded_score for row in table])
+
+
+def first_good(trials: list[Trial], factor: float, scores: list[float] | None = None) -> Trial:
     """The first trial within `factor` of the best score; if none has one, of the least effort."""
-    scores = [trial.score for trial in trials]
+    scores = scores or [trial.score for trial in trials]
     costs = scores if min(scores) < np.inf else [trial.effort for trial in trials]
     return next(t for t, cost in zip(trials, costs, strict=True) if cost <= factor * min(costs))
 
@@ -118,13 +157,6 @@ def _structures(record: Record, every: int, lags: int | None, delay: int | None)
     return [structure for structure in structures if structure.states(*sizes) <= most]
 
 
-def most_lags(outputs: int, inputs: int) -> tuple[int, int]:
-    """The most lags that the search tries, and up to twice as many that are still quick."""
-    fitting = [n for n in _LAGS if Structure(1, n).states(outputs, inputs) <= _MOST_STATES]
-    searched = max([2, *fitting])
-    return searched, min(2 * searched, (_MOST_STATES_IN_TRIAL + inputs) // (outputs + inputs))
-
-
 def _dead_time(record: Record, every: int) -> int:
     """The number of further past inputs beyond which a short predictor gains nothing of note."""
     p, m = record.outputs, record.inputs
@@ -142,7 +174,7 @@ def _dead_time(record: Record, every: int) -> int:
         spreads.append(np.log(residual_squares(gram, given, outputs)).mean() / 2)
     # Past inputs also filter noise, and then help a little each. A dead time shows as a sharp drop.
     drops = np.array(spreads[:-2]) - spreads[2:]
-    cliffs = np.flatnonzero(drops > max(np.log(NEARLY_AS_GOOD), drops.max() / 2))
+    cliffs = np.flatnonzero(drops > max(np.log(_SHARP_DROP), drops.max() / 2))
     return int(cliffs[-1]) + 1 if len(cliffs) else 0
 
 
@@ -169,15 +201,24 @@ def _tried(
     # Averaging narrows the range of an input that changes quickly, and only that range was tested.
     ranges = np.ptp(record.mean_input(starts, structure.every), axis=0) / 2
     model = stacked_model(fit.coefficients, structure, record.inputs)
-    return [Trial(structure, error, *closed_loop_band(model, error, ranges))]
+    A = model[:, : len(model)]
+    B = (model[:, len(model) : -1] * ranges)[:, ~record.is_measured]
+    return [Trial(structure, error, *closed_loop_band(A, B, error), _unanswered(A, B, len(error)))]
 
 
-def closed_loop_band(model: Array, error: Array, ranges: Array) -> tuple[Array, float]:
+def _unanswered(A: Array, B: Array, outputs: int) -> Array:
+    """What a load on an input adds to each output, while the loop is still learning it."""
+    steepest = np.zeros(outputs)
+    for _ in range(len(A) // outputs + 1):  # far enough to pass any dead time
+        steepest = np.maximum(steepest, np.abs(B[:outputs]).max(axis=1))
+        B = A @ B
+    return _LOAD * steepest
+
+
+def closed_loop_band(A: Array, B: Array, error: Array) -> tuple[Array, float]:
     """The band and the effort of about the best LQR gain, by a golden-section search."""
-    n = len(model)
+    n = len(A)
     p = len(error)
-    A = model[:, :n]
-    B = model[:, n:-1] * ranges
     Q = np.eye(n, p) @ np.eye(p, n)
 
     def rank(outcome: tuple[Array, float]) -> tuple[float, float]:
