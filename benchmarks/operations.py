@@ -233,8 +233,8 @@ system.state(x), system.summary()
 InputOutputSystem(logs)
 rig.summary(), rig.validate(partial), rig.plot(), rig._repr_html_(), save(file, rig), load(file)
 TubeMPC(rig, X[::2], U, 5, tracking=True).start()(x[::2], setpoint=ones[::2])
-TubeMPC(rig, X[::2], U, 5, tracking=True, dU=U).start().load
-TubeMPC(system, X, U, 5, tracking=True, dU=U, dR=1).start().target
+TubeMPC(rig, X[::2], U, 5, tracking=True, dU=U).start()(x[::2])
+TubeMPC(system, X, U, 5, tracking=True, dU=U, dR=1).start()(x)
 SetTheoreticMPC(rig, X[::2], U, 5).simulate(rig, x[::2], 10, rng=0).plot()
 TubeMPC(rig, X[::2], U, 5).verify(2, rng=0)
 TubeMPC(DataDrivenSystem(logs, W, W), X, U, 5).band
@@ -300,6 +300,7 @@ law.export_c(file.parent, 'law'), save(file, law), load(file)
 law.verify(2, rng=0)
 plan.tube, plan.plot(), plan._repr_html_()
 loop(x), loop(100 * ones), loop(None), loop(x, proposed=9 * np.ones(m)), loop.run, repr(loop)
+loop.load, loop.target
 TubeMPC(plant, X, U, 100)(x)
 TubeMPC(plant, X, U, 5, terminal=S).domain
 TubeMPC(plant, S, U, 5).start()(x) if S.is_full_dim() else None

@@ -224,7 +224,7 @@ def test_a_wide_band_comes_with_its_cause(tracking):
 @pytest.mark.parametrize("options", [{}, {"K": [[0.5]]}, {"P": 7}])
 def test_a_narrow_tube_gets_no_warning_and_its_band_is_not_even_built(options):
     mpc = TubeMPC(LinearSystem([[0.9]], [[1]], box(0.3)), box(5), box(9), 5, **options)
-    assert "limit_sets" not in vars(mpc._family) and (mpc.band is mpc.domain) == bool(options)
+    assert "limit_set" not in vars(mpc._family) and (mpc.band is mpc.domain) == bool(options)
 
 
 def test_a_rig_with_a_wide_band_is_warned_of_once():

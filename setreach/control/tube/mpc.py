@@ -226,7 +226,7 @@ class TubeMPC(Controller):
             with budget("Sizing the band", cheaper), suppress(LimitError):
                 if self._may_be_wide():
                     name = "band" if self._sets.converges else "tube"
-                    limit_set = self._sets.limit_sets[0]
+                    limit_set = self._sets.limit_set
                     warn_if_wide(limit_set, X, system.state_names, name, self._cause_of_width)
 
     def _checked_gain(self, K: ArrayLike) -> Array:

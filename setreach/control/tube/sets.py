@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -104,65 +104,66 @@ class TubeFamily(Family):
         """Where the gain alone takes the signals, if the corrections die out; else the domain."""
         if not self.converges:
             return self._model.problem.sensing.seen(self.sets[0])
-        return reduce(ConvexSet.convex_hull, self.limit_sets)
+        if not (self._planner.steady_count and self._model.is_disturbed):
+            return self.limit_set
+        return self.limit_set.convex_hull(self._limit_set_with_estimate)
 
     @cached_property
-    def limit_sets(self) -> list[ConvexSet]:
-        """The signals in the smallest invariant set of the gain, which a long tube grows into.
-
-        A tracking loop also acts on its estimate of the load, and the set for that comes second.
-        """
+    def limit_set(self) -> ConvexSet:
+        """The signals in the smallest invariant set of the gain, which a long tube grows into."""
         problem = self._model.problem
-        units = self._model.units
-        error = self._model.error
 
-        def smallest(error: Array) -> list[ConvexSet]:
-            D = self._model.disturbances(error)
-            sets = [LinearSystem(problem.A, problem.B, D).minimal_invariant_set(self.K)]
-            if self._planner.steady_count and self._model.is_disturbed:
-                loop, inflow = self._loop_with_estimate
-                scaled = LinearSystem(loop, W=(inflow / units) @ D).minimal_invariant_set()
-                sets.append((units[:, None] * np.eye(len(units), len(loop))) @ scaled)
-            return sets
+        def smallest(D: ConvexSet) -> ConvexSet:
+            return LinearSystem(problem.A, problem.B, D).minimal_invariant_set(self.K)
 
-        # Once the state is near the band, only the model error there counts.
-        for _ in range(2 if error.any() else 0):
-            radius = 1.01 * np.abs([each.bounds() for each in smallest(error)]).max(axis=(0, 1))
-            error = np.minimum(error, self._local_error(radius, error))
-        return [problem.sensing.seen(each + problem.setpoint) for each in smallest(error)]
-
-    @cached_property
-    def _against_load(self) -> Array:
-        """The map from the estimate of the load to what it adds to the input, in scaled units."""
-        planner = self._planner
-        if not planner.steady_count:
-            return np.zeros((self._model.m, 0))
-        on_loads = planner.steady_states(self._named).qp.best[:, self._model.n :]
-        return planner.feedforward @ on_loads[:, : self._model.problem.sensing.size]
+        return self._with_local_error(smallest, np.zeros((self._model.m, 0)))
 
     @property
-    def _loop_with_estimate(self) -> tuple[Array, Array]:
-        """The scaled closed loop of (state, estimate), and how a disturbance enters it."""
-        n = self._model.n
-        p = self._against_load.shape[1]
-        rate = self._planner.load_rate
-        of_state = np.hstack([self._planner.A_K, self._model.B @ self._against_load])
+    def _limit_set_with_estimate(self) -> ConvexSet:
+        """The same for a tracking loop, which also acts on its estimate of the load."""
+        model = self._model
+        planner = self._planner
+        n = model.n
+        p = model.problem.sensing.size
+        rate = planner.load_rate
+        # The estimate moves the wanted θ, which adds to the input. The state is (s, estimate).
+        on_estimate = planner.steady_states(self._named).qp.best[:, n : n + p]
+        against_load = planner.feedforward @ on_estimate
+        of_state = np.hstack([planner.A_K, model.B @ against_load])
         loop = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
-        return loop, np.vstack([np.eye(n), rate * np.eye(p, n)])
+        inflow = np.vstack([np.eye(n), rate * np.eye(p, n)]) / model.units
 
-    def _local_error(self, radius: Array, error: Array) -> Array:
+        def smallest(D: ConvexSet) -> ConvexSet:
+            scaled = LinearSystem(loop, W=inflow @ D).minimal_invariant_set()
+            return (model.units[:, None] * np.eye(n, n + p)) @ scaled
+
+        in_user_units = model.radius[:, None] * against_load / model.units[:p]
+        return self._with_local_error(smallest, in_user_units)
+
+    def _with_local_error(
+        self, smallest: Callable[[ConvexSet], ConvexSet], against_load: Array
+    ) -> ConvexSet:
+        """The signals in `smallest(D)`. Once the state is near it, only the error there counts."""
+        model = self._model
+        problem = model.problem
+        error = model.error
+        for _ in range(2 if error.any() else 0):
+            radius = 1.01 * np.abs(smallest(model.disturbances(error)).bounds()).max(axis=0)
+            # The estimate is an average of disturbances, and so lies in D.
+            estimate = (problem.disturbance_radius + error)[: against_load.shape[1]]
+            error = np.minimum(error, self._local_error(radius, against_load * estimate))
+        return problem.sensing.seen(smallest(model.disturbances(error)) + problem.setpoint)
+
+    def _local_error(self, radius: Array, added: Array) -> Array:
         problem = self._model.problem
         if self._planner.allocation is None:
-            # The estimate is an average of disturbances, and so lies in D.
-            estimate = (problem.disturbance_radius + error) / self._model.units
-            added = self._against_load * estimate[: self._against_load.shape[1]]
-            return problem.local_error(self.K, radius, self._model.radius[:, None] * added)
+            return problem.local_error(self.K, radius, added)
         # The input that is applied is not the gain's, and may be anywhere in U.
         near = replace(problem, state_box=(problem.setpoint - radius, problem.setpoint + radius))
         return near.quick_model_error
 
     def outer_widths(self) -> Array:
-        """At least the widths of the first of `limit_sets`, for far less work."""
+        """At least the widths of `limit_set`, for far less work."""
         radius, _ = limit_tightening(self._model, self._design.K)
         # That set is itself found to within 1%.
         return 1.02 * 2 * radius * self._model.units
