@@ -21,6 +21,7 @@ from ..systems import UncertainSystem, dynamics_of
 from ..systems.data_driven import HIDDEN_STATES, hints_at_hidden_states
 from .saved import Saved
 from .sensing import OutputSensing, Sensing, sensing_of
+from .sizes import input_box
 from .trials import warn
 
 # A state that settles further from its set point than this share of X deserves a warning.
@@ -77,9 +78,9 @@ class Problem:
         state_box: tuple[Array, Array] | None = None,
         dU: ConvexSet | None = None,
     ) -> Problem:
-        """X may be unbounded if a `state_box` stands in for its bounding box."""
+        """X and U may be unbounded if a `state_box` stands in for the bounding box of X."""
         for name, signal, constraint in (("X", "state", X), ("U", "input", U)):
-            is_sized = constraint.is_bounded() or (name == "X" and state_box is not None)
+            is_sized = constraint.is_bounded() or state_box is not None
             if not is_sized or not constraint.is_full_dim():
                 needs = "have an interior" if is_sized else "be bounded and have an interior"
                 raise DataError(
@@ -90,8 +91,9 @@ class Problem:
         center = (lowest + highest) / 2
         drift = nominal.A @ setpoint + nominal.offset + center - setpoint
         box = state_box or X.bounds()
-        u = _steady_input(nominal.B, drift, _radius(box), U)
-        constraints = _facets(X), _facets(U), box, U.bounds()
+        inputs = input_box(system, X, U)
+        u = _steady_input(nominal.B, drift, _radius(box), _radius(inputs), U)
+        constraints = _facets(X), _facets(U), box, inputs
         steady = center, u, drift + nominal.B @ u
         problem = cls(system, X, U, setpoint, Q, R, nominal.A, nominal.B, *constraints, *steady)
         return problem if dU is None else replace(problem, move_rows=_facets(dU))
@@ -118,7 +120,7 @@ class Problem:
         fields: dict[str, Any] = {name: saved[name].array(*shapes[name]) for name in shapes}
         for kind, dim in (("state", n), ("input", m)):
             H, h = saved[f"{kind}_rows"].items(2)
-            count = None if len(H.instance(np.ndarray)) or kind == "input" else 0  # X may be all
+            count = None if len(H.instance(np.ndarray)) else 0  # X and U may be everything
             fields[f"{kind}_rows"] = H.array(count, dim), h.array(len(H.value))
             lower, upper = (end.array(dim) for end in saved[f"{kind}_box"].items(2))
             saved[f"{kind}_box"].require((lower < upper).all(), "a box with an interior")
@@ -342,9 +344,8 @@ def _radius(box: tuple[Array, Array]) -> Array:
     return (box[1] - box[0]) / 2
 
 
-def _steady_input(B: Array, drift: Array, x: Array, U: ConvexSet) -> Array:
+def _steady_input(B: Array, drift: Array, x: Array, radius: Array, U: ConvexSet) -> Array:
     """The input in U that comes closest to cancelling the drift, in units of X and U."""
-    radius = _radius(U.bounds())
     H, h = _facets(U)
     u = holding_input(B, drift, x, radius)
     if (H @ u < h).all():

@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.tolerance import RELATIVE, ROUNDOFF
 from ..reachability.feedback import spectral_radius
-from ..sets import ConvexSet, form_of
+from ..sets import ConvexSet, Polytope, form_of
 from ..systems import UncertainSystem
 
 GENEROUS = 1e3
@@ -29,13 +29,32 @@ def input_sizes(U: ConvexSet) -> Array:
     return np.where((radius > 0) & (radius < np.inf), radius, np.where(ends > 0, ends, 1.0))
 
 
+def input_box(system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> tuple[Array, Array]:
+    """The box around U. An open end is put where the input takes some state across X at once."""
+    lower, upper = U.bounds()
+    if U.is_bounded():
+        return lower, upper
+    A = system.nominal.A
+    effects = [system.nominal.B]
+    for _ in A[1:]:
+        effects.append(A @ effects[-1] / max(1.0, spectral_radius(A)))
+    radius = half_widths(X)[:, None]
+    shares = (np.abs(effects) / np.where(radius > 0, radius, np.inf)).max(axis=(0, 1))
+    sizes = np.divide(1.0, shares, out=input_sizes(U), where=shares > 0)
+    start = np.clip(0.0, lower, upper)
+    lower = np.where(np.isinf(lower), start - sizes, lower)
+    upper = np.where(np.isinf(upper), start + sizes, upper)
+    return lower, upper
+
+
 def state_sizes(
     system: UncertainSystem, X: ConvexSet, U: ConvexSet, most: float = GENEROUS
 ) -> Array:
     """The half-widths of X, up to `most` times what inputs and disturbances move in a few steps."""
     A = system.nominal.A
     radius = half_widths(X)
-    moved = np.hstack([system.nominal.B * input_sizes(U), np.diag(half_widths(system.W))])
+    inputs = input_sizes(U if U.is_bounded() else Polytope.box(*input_box(system, X, U)))
+    moved = np.hstack([system.nominal.B * inputs, np.diag(half_widths(system.W))])
     reach = np.zeros(len(A))
     growth = max(1.0, spectral_radius(A))
     for _ in range(max(_STEPS, 2 * len(A))):

@@ -308,7 +308,7 @@ def test_saved_and_pickled_controllers_give_the_same_bits(options, tmp_path):
         ({"setpoint": [np.nan, np.nan]}, DataError, "every state"),
         ({"terminal": X, "tracking": True}, DataError, "moves with the set point"),
         ({"terminal": Polytope.from_vertices([[0, 0]])}, InfeasibleError, "No plan ends"),
-        ({"U": Polytope([[1]], [1])}, DataError, "U must be bounded"),
+        ({"U": box(0)}, DataError, "U must have an interior"),
         ({"X": box(1, 0)}, DataError, "interior"),
         ({"X": Polytope.empty(2)}, DataError, "interior"),
         ({"X": box(0.01, 0.01)}, InfeasibleError, "too much noise"),

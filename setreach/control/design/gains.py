@@ -52,6 +52,7 @@ _TIGHTER = 10.0  # a state without a limit is also tried with a size this many t
 # With tracking, a band below this share of the outputs' range matters less than the room that U
 # keeps for set points.
 _NARROW_ENOUGH = 0.05
+_DISCOUNT = 0.99  # a step, under which a mode that only lasts does not count
 _MOVES_OVER_INPUTS = 100.0  # where both are chosen, dR is this many times R
 # A rig's weights on a move, as multiples of the peak cost of its response within so many steps.
 _RIG_WEIGHTS = (0.2, 0.6, 2.0)
@@ -153,7 +154,7 @@ class Candidate(NamedTuple):
 
     @property
     def has_room(self) -> bool:
-        return self.steady is not None and self.tightening.max() <= MAX_TIGHTENING
+        return self.steady is not None and self.tightening.max(initial=0.0) <= MAX_TIGHTENING
 
 
 def choose_gain(
@@ -163,7 +164,7 @@ def choose_gain(
     units = state_sizes(problem.system, problem.X, problem.U)
     model = ScaledProblem(problem, units, problem.quick_model_error)  # (T1)
     best = _best_tuning(model, options, progress)
-    is_tight = best.offset > 0 or best.tightening.max() > WORTH_A_CLOSER_BOUND
+    is_tight = best.offset > 0 or best.tightening.max(initial=0.0) > WORTH_A_CLOSER_BOUND
     if refine and model.error.any() and is_tight:
         error = problem.close_model_error
         progress.advance()
@@ -174,9 +175,7 @@ def choose_gain(
 
 def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progress) -> Candidate:
     """(T2): the weights and their LQR gain; or the given K; or another if LQR's leaves no room."""
-    Q = None if options.Q is None else model.state_weight(options.Q)
-    R = None if options.R is None else model.input_weight(options.R)
-    dR = None if options.dR is None else model.input_weight(options.dR)
+    Q, R, dR = _scaled_weights(model, options)
     K = None if options.K is None else model.gain(options.K)
     weights = partial(_weights, model, options.tracking)
     is_tracking_rig = _is_tracking_rig(model, options.tracking)
@@ -213,13 +212,38 @@ def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progres
     return other if own.steady is None or other.offset <= NOTICEABLE_OFFSET else own
 
 
+def without_stabilising(problem: Problem, options: DesignOptions) -> Candidate:
+    """For a given terminal set and weight, under which a plan needs no end to the gain's series.
+
+    The gain only keeps the predictions from growing where it can: it is that of a discounted LQR.
+    """
+    units = state_sizes(problem.system, problem.X, problem.U)
+    model = ScaledProblem(problem, units, problem.quick_model_error)
+    Q, R, dR = next(_weights(model, False, *_scaled_weights(model, options)))
+    even = np.eye(model.n), np.eye(model.m)
+    K = np.zeros((model.m, model.n))
+    with suppress(InfeasibleError):
+        K = lqr_gain(_DISCOUNT * model.A, _DISCOUNT * model.B, *even)
+    return Candidate(model, Tuning(Q, R, dR, K), 0 * model.bounds, None, 0.0, 0.0)
+
+
+def _scaled_weights(
+    model: ScaledProblem, options: DesignOptions
+) -> tuple[Array | None, Array | None, Array | None]:
+    Q = None if options.Q is None else model.state_weight(options.Q)
+    R = None if options.R is None else model.input_weight(options.R)
+    dR = None if options.dR is None else model.input_weight(options.dR)
+    return Q, R, dR
+
+
 def assess(model: ScaledProblem, options: DesignOptions, tuning: Tuning) -> Candidate:
     """(T3) and (T4): what R_∞ takes off the constraints, and the steady state that fits in."""
     n = model.n
     band, tightening = limit_tightening(model, tuning.K)
     weighted = options.named & (tuning.Q.diagonal() > 0)
     watched = weighted if weighted.any() else options.named
-    score = _score(model, band, watched, tightening[model.state_count :].max(), options.tracking)
+    of_U = tightening[model.state_count :].max(initial=0.0)
+    score = _score(model, band, watched, of_U, options.tracking)
 
     origin, basis = model.equilibria
     bounds = model.bounds - tightening - options.steady_margin

@@ -31,7 +31,7 @@ _CRAMPED = 0.3
 
 def is_on_input_limit(problem: Problem) -> bool:
     """Whether the steady input leaves a gain no room on some side."""
-    return bool(_slack(problem).min() < _ON_A_BOUND)
+    return bool(_slack(problem).min(initial=np.inf) < _ON_A_BOUND)
 
 
 def _slack(problem: Problem) -> Array:
@@ -94,7 +94,7 @@ class Tail(NamedTuple):
 
 def tail_avoiding_input_limits(model: ScaledProblem, K: Array, steady_bounds: Array) -> Tail | None:
     """The tail for the gain K; None if the steady input has room, or no gain avoids its bound."""
-    if steady_bounds[model.state_count :].min() >= NEAR_A_BOUND:
+    if steady_bounds[model.state_count :].min(initial=np.inf) >= NEAR_A_BOUND:
         return None
     problem = model.problem
     sizes = model.moving * model.units

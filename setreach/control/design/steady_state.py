@@ -6,13 +6,18 @@ import numpy as np
 
 from ...numerics.arrays import Array, Mask
 from ...numerics.qp import ParametricQP
-from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE
+from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE, RELATIVE
 from .scaled_problem import ScaledProblem
 
 
 def nearest_steady_pair(model: ScaledProblem, Q: Array, named: Mask) -> Array | None:
     """The nearest equilibrium (s, v) in X × U, with no room for a tube; None if there is none."""
     origin, basis = model.equilibria
+    # A state that no input moves may have no rest at all.
+    drift = model.problem.steady_error / model.units
+    miss = np.hstack([model.A - np.eye(model.n), model.B]) @ origin + drift
+    if np.abs(miss).max() > DECISIVE * np.abs(drift).max() + RELATIVE:
+        return None
     theta = SteadyStates(model, Q, named, model.bounds, basis).nearest(np.zeros(model.n))
     return None if theta is None else origin + basis @ theta
 

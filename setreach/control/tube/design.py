@@ -25,6 +25,7 @@ from ..design.gains import (
     choose_gain,
     default_lqr_gain,
     fallback_gains,
+    without_stabilising,
 )
 from ..design.input_limits import Tail, is_on_input_limit, tail_avoiding_input_limits
 from ..design.redundant_inputs import split_input_null_space
@@ -161,7 +162,12 @@ def _design(
     N = options.horizon
 
     # (T1) to (T4): the gain, and the nearest steady state that leaves room for R_∞.
-    chosen = choose_gain(problem, options, progress)
+    try:
+        chosen = choose_gain(problem, options, progress)
+    except InfeasibleError:
+        if options.terminal is None or options.P is None:
+            raise
+        chosen = without_stabilising(problem, options)
     invariant = True
     if options.terminal is not None:
         chosen, invariant = _for_given_set(chosen, options.terminal, options, progress)
@@ -265,6 +271,8 @@ def _terminal_weight(
     K_lqr = None
     with suppress(InfeasibleError):
         K_lqr = model.lqr_gain(Q, R, dR)
+    if given is not None and K_lqr is None:
+        return model.state_weight(given), False
     weight = model.stage_weight(Q, R, dR)
     riccati = cost_of_pairs(model.A, model.B, K if K_lqr is None else K_lqr, weight)
     P = riccati if given is None else model.state_weight(given)
@@ -286,7 +294,7 @@ def _no_room(chosen: Candidate) -> InfeasibleError:
         "No steady state leaves room for the tube, as there is too much noise or model error for "
         f"the plant: with a disturbance of up to {noise:.3g}% of X and a model error of up to "
         f"{error:.3g}%, the tube takes up {on_states.max(initial=0.0):.3g}% of X and "
-        f"{on_inputs.max():.3g}% of U{' or dU' * bool(model.move_count)}."
+        f"{on_inputs.max(initial=0.0):.3g}% of U{' or dU' * bool(model.move_count)}."
     )
 
 

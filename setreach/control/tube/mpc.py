@@ -76,7 +76,7 @@ class TubeMPC(Controller):
             the last, X, Q, the set point, `band` and plans are in outputs, while P, K, `terminal`
             and `domain` are in the stacked past. The default set point is then the middle of X.
         X: The state constraints, with an interior. It may be unbounded if the model is known.
-        U: The input constraints, bounded and with an interior.
+        U: The input constraints, likewise. An `InputOutputSystem` needs them bounded.
         horizon: The number of inputs in a plan.
         Q: The weight on the state: a matrix, its diagonal or a number. It may be semidefinite.
         R: The weight on the input. A weight that is left out is diagonal in units of X or U, and of
@@ -85,7 +85,8 @@ class TubeMPC(Controller):
         K: The tube's gain, for u = -K x about the set point. By default it is LQR's for Q and R,
             or another where that leaves no room within X and U.
         terminal: The set that plans end in; by default the largest invariant one. One that is not
-            invariant, such as X, works with a warning that the guarantee is off.
+            invariant, such as X, works with a warning that the guarantee is off. Given this and
+            P, the plant need not be stabilisable, so a state may hold a reference.
         setpoint: The state to steer to; the origin by default. NaN leaves a state free. One that
             cannot be held gives the nearest that can, as Q measures distance.
         tracking: Whether the set point may be changed in each call.
@@ -221,7 +222,7 @@ class TubeMPC(Controller):
             return
         if is_default and not self._sets.converges:
             warn_if_wide(self.band, X, system.state_names, "band", lambda _: _NOT_LQR)
-        elif tube.invariant:
+        elif tube.invariant and spectral_radius(self._planner.A_K) < 1:
             # A given terminal set needs no end to the gain's series, so that limit is passed over.
             with budget("Sizing the band", cheaper), suppress(LimitError):
                 if self._may_be_wide():
@@ -516,8 +517,9 @@ class TubeMPC(Controller):
         saved["error"].require((error >= 0).all(), "at least 0")
         model = ScaledProblem(problem, units, error)
         tube = Design.from_saved(model, saved["tracking"].instance(bool), saved["tube"])
-        saved["tube"].require(spectral_radius(model.A - model.B @ tube.K) < 1, "a stable loop")
         terminal = None if saved["terminal"].value is None else saved["terminal"].region(n)
+        is_stable = spectral_radius(model.A - model.B @ tube.K) < 1
+        saved["tube"].require(is_stable or terminal is not None, "a stable loop")
         dR = saved["dR"].array(m, m) if "dR" in saved.instance(dict) else None
         given = problem.Q, problem.R, dR, saved["P"].array(n, n), saved["K"].array(m, n)
         mpc._build_qp(model, tube, terminal, named, given)
@@ -627,12 +629,18 @@ def _problem(
             raise InfeasibleError(
                 f"The set point {shown} is outside X{noise}: pass a setpoint inside X."
             )
-        if not X.is_bounded():
-            if not dynamics_of(system).is_known:
+        if not U.is_bounded() and isinstance(sensing.system, InputOutputSystem):
+            raise DataError(
+                "U must be bounded for an InputOutputSystem, whose error box holds only for inputs "
+                "like those in its log: give each input a finite range."
+            )
+        for name, signal, region in (("U", "input", U), ("X", "state", X)):
+            if not region.is_bounded() and not dynamics_of(system).is_known:
                 raise DataError(
-                    "X must be bounded unless the model is known, since the model error grows with "
-                    "the state: give each state a finite range."
+                    f"{name} must be bounded unless the model is known, since the model error "
+                    f"grows with the {signal}: give each {signal} a finite range."
                 )
+        if not (X.is_bounded() and U.is_bounded()):
             sizes = state_sizes(system, X, U)
             box = (
                 np.where(np.isinf(lower), start - sizes, lower),

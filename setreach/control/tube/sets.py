@@ -48,7 +48,8 @@ class TubeFamily(Family):
         rows, bounds = planner.constraints(planner.horizon)
         rows, lengths = unit_rows(rows)
         ceiling = np.full(rows.shape[1], np.inf)
-        if model.farthest.max() <= GENEROUS:  # a box lets more solvers apply
+        # A box lets more solvers apply.
+        if model.farthest.max() <= GENEROUS and model.problem.U.is_bounded():
             of_pair = np.linalg.norm(np.append(model.farthest, np.full(model.m, 2.0)))
             corrections = np.tile(2 + np.abs(self._design.K) @ model.farthest, planner.horizon)
             steady = np.full(planner.steady_count, of_pair)
