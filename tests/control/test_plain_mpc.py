@@ -67,11 +67,8 @@ def test_all_else_works_under_an_unbounded_u(U, options, tmp_path):
     run = mpc.simulate(plant, [-4, -1], 40, disturbance="vertex", rng=0)
     assert X.contains(run.x).all() and len(run.plot()) >= 2 and mpc.plot(run).has_data()
     # The speed may rise to its limit less W, whatever input that takes.
-    assert (
-        "dU" in options
-        or U is AT_LEAST
-        or mpc.filter([0, 0], [1e3]) == pytest.approx(1.98, abs=1e-6)
-    )
+    if U is FREE and "dU" not in options:
+        assert mpc.filter([0, 0], [1e3]) == pytest.approx(1.98, abs=1e-6)
     loop, x = mpc.start(), np.array([-40.0, 9])
     for _ in range(200):
         x = plant.step(x, loop(x))
