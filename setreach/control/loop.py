@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ from ..numerics.arguments import as_array, as_count, as_vector
 from ..numerics.arrays import Array, Mask
 from ..numerics.qp import WarmStart
 from ..numerics.tolerance import ABSURD
-from ..systems import Trajectory
+from ..systems import InputOutputSystem, Trajectory
 from .simulation import Run
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # By default the history holds this many numbers, which is 32 MB.
 _HISTORY_ENTRIES = 4_000_000
+_STEPS_OF_PAST_LOAD = 3
 
 
 Check = Callable[[Array], str | None]
@@ -103,7 +104,7 @@ class _Step(NamedTuple):
     u: Array
     measured: Array
     is_evidence: bool
-    """Whether all that is known, so that the next sample tells something of the plant."""
+    """Whether that state was known, so that the next sample tells something of the plant."""
 
 
 class Loop:
@@ -192,6 +193,15 @@ class Loop:
         self._assumed_steps = 0 if self._has_past else self._sensing.memory
         self._predicted_steps = 0
         self._last: _Step | None = None
+        if past is not None:
+            self._begin_after(past)
+
+    def _begin_after(self, past: Trajectory) -> None:
+        """Take over the load that the last prediction errors of a rig's log show."""
+        system = cast(InputOutputSystem, self.controller.system)
+        if len(errors := system.residuals(past)[-_STEPS_OF_PAST_LOAD * system.every :]):
+            step = _Step(self._expected, self._law.steady()[1], self._steering.usual, True)
+            self._law.rests(*self._evidence(step, self._sensing.padded(errors.mean(axis=0), 0.0)))
 
     def _checked_previous(self, previous: ArrayLike, past: Trajectory | None) -> Array:
         if past is not None:
@@ -242,7 +252,7 @@ class Loop:
             measured: The values of the measured inputs from now on. NaN stands for what is missing,
                 and the last value then takes its place.
             applied: The input that really acted in the last step, if it was not the loop's own, as
-                in a manual mode. NaN stands for what is not known.
+                in a manual mode. NaN stands for what is not known, as does a value far outside U.
 
         Returns:
             An input in U. It is within `dU` of the last one, unless that was too far outside U.
@@ -302,10 +312,10 @@ class Loop:
                 u = self._law.allocated(u)
 
         # A prediction from an assumed past says nothing of the plant.
-        self._last = _Step(x, u, known, is_known and not self._assumed_steps and not of_measured)
+        self._last = _Step(x, u, known, is_known and not self._assumed_steps)
         self._expected = self._following(self._last)
         guessed = self._guessed_past(is_known) if self._sensing.memory else None
-        reason = reason or of_applied or of_measured or guessed
+        reason = of_applied or of_measured or reason or guessed
         self.reason = reason or self._law.doubt or self.controller._caveat
         self.guaranteed = self.reason is None
         self._record(y, u, known)
@@ -322,20 +332,22 @@ class Loop:
 
     def _follow(self, applied: Array) -> str | None:
         """Put the input that acted in the place of the loop's own. A sentence if it has gaps."""
-        is_given = np.abs(applied) < ABSURD / len(applied)
+        # A value further outside U than U is wide comes from a faulty sensor.
+        lower, upper = self.controller._inputs.lower, self.controller._inputs.upper
+        is_given = (2 * lower - upper <= applied) & (applied <= 2 * upper - lower)
+        is_given &= np.abs(applied) < ABSURD / len(applied)
         if self._last is None:
             if is_given.all() and not self._has_past:
                 self._previous = applied
             return None
         u = np.where(is_given, applied, self._last.u)
-        is_evidence = self._last.is_evidence and bool(is_given.all())
-        self._last = self._last._replace(u=u, is_evidence=is_evidence)
+        self._last = self._last._replace(u=u)
         self._expected = self._following(self._last)
         self._u[len(self._u) - len(u) :] = array("d", u[: len(self._u)])
         if is_given.all():
             return None
         self._predicted_steps = max(self._predicted_steps, self._sensing.memory)
-        return f"The applied {_listed(self._steering.names, ~is_given)} has no finite value."
+        return f"The applied {_listed(self._steering.names, ~is_given)} has no usable value."
 
     def _measure(self, measured: Array | None) -> tuple[Array, str | None]:
         """The values to plan with, and a sentence if the guarantee does not cover them."""

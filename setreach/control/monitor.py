@@ -56,6 +56,11 @@ class Monitor:
         # The first bound on learnt models can take seconds, which a running loop does not have.
         self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
 
+    def sides(self, size: int) -> tuple[Array, Array]:
+        """The rows that bound the first entries of a residual, and how far W reaches along each."""
+        is_kept = self._normals[:, :size].any(axis=1)
+        return self._normals[is_kept, :size], self._limits[is_kept]
+
     def violation(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
         H, dynamics = self._normals, self._dynamics

@@ -271,6 +271,8 @@ class OutputSensing(Sensing):
             y = past.x[end - (system.lags - 1) * every : end : every]
             held = past.u[end - span :].reshape(steps, every, system.n_inputs)
             u = np.where(arx_of(system).record.is_measured, held[:, 0], held.mean(axis=1))
+            if self.steering.dU is not None:  # the first move starts from the input in use
+                u[-1, self.steering.steered] = past.u[-1, self.steering.steered]
             u = u[:, self.steering.steered] if self.steering.is_extended else u
             if not np.isnan(y).any() and not np.isnan(u).any():
                 return np.concatenate([np.zeros(self.size), y[::-1].ravel(), u[::-1].ravel()])

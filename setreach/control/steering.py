@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import null_space
 
 from ..errors import DataError
 from ..numerics.arguments import as_vector
@@ -28,6 +29,7 @@ from ..systems import (
 
 # The error of learnt models is bounded for measured inputs in this multiple of their logged range.
 _BEYOND_THE_LOGS = 2.0
+_WELL_INSIDE = 0.8  # of the way from the middle of X or U to its edge
 
 
 class Steering:
@@ -37,6 +39,8 @@ class Steering:
         measured: The numbers of the measured inputs.
         dU: The allowed moves, if they are limited.
         weighs_moves: Whether the cost has a weight on them.
+        usual: The values of the measured inputs that the design is about. By default they are the
+            middle of their logged range, or else zero.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class Steering:
         measured: ArrayLike = (),
         dU: ConvexSet | None = None,
         weighs_moves: bool = False,
+        usual: Array | None = None,
     ) -> None:
         self.system = system
         self.measured: Indices = np.array(measured, dtype=np.intp)
@@ -53,6 +58,8 @@ class Steering:
         self.measured_names = tuple(system.input_names[j] for j in self.measured)
         self.dU = None if dU is None else _checked_moves(dU, len(self.steered))
         self.usual, self.logged_radius = self._logged_range()
+        if usual is not None:
+            self.usual = usual
 
         self.last_input: Indices | None = None
         """The entries of the law's state that hold the last steered input."""
@@ -175,6 +182,33 @@ class Steering:
                 "This controller has no measured inputs: name them in "
                 "TubeMPC(..., tracking=True, measured=[...])."
             )
+
+
+def usual_without_logs(steering: Steering, X: ConvexSet, U: ConvexSet) -> Array:
+    """Zero, if the plant then rests well inside X and U; else what lets it rest nearest the middle.
+
+    Zero means nothing on a scale such as kelvins. The loop works for any value, but the gain and
+    the tube have to be designed about one that leaves them room.
+    """
+    nominal = steering.system.nominal
+    lower, upper = np.hstack([X.bounds(), U.bounds()])
+    is_bounded = np.isfinite(lower) & np.isfinite(upper)
+    if X.is_empty() or U.is_empty() or not is_bounded.any():
+        return steering.usual
+    # The equilibria, in the signals that have limits, after projecting the others out.
+    at_rest = np.hstack([nominal.A - np.eye(X.dim), nominal.B[:, steering.steered]])
+    middle = (lower[is_bounded] + upper[is_bounded]) / 2
+    limited = at_rest[:, is_bounded] * (upper[is_bounded] - middle)
+    drift = at_rest[:, is_bounded] @ middle + nominal.offset
+    limited, lengths = unit_rows(limited)
+    others = at_rest[:, ~is_bounded] / lengths[:, None]
+    kept = null_space(others.T).T if others.size else np.eye(X.dim)
+    effects = np.column_stack([nominal.B[:, steering.measured], drift]) / lengths[:, None]
+    # The nearest rest is this far from the middle, in half-widths: shift @ (measured, 1).
+    shift = -np.linalg.pinv(kept @ limited, RELATIVE) @ kept @ effects
+    if np.abs(shift[:, -1]).max() <= _WELL_INSIDE:
+        return steering.usual
+    return np.linalg.lstsq(shift[:, :-1], -shift[:, -1], RELATIVE)[0].astype(float)
 
 
 def _checked_moves(dU: object, inputs: int) -> ConvexSet:

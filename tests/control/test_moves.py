@@ -16,6 +16,7 @@ from setreach import (
     OutsideDomainError,
     Polytope,
     SetTheoreticMPC,
+    Trajectory,
     TubeMPC,
 )
 from tests.control.lq_reference import least_squares_within
@@ -134,6 +135,9 @@ def test_taking_over_a_rig_gives_no_bump():
     mpc = TubeMPC(system, box(2), U, 10, tracking=True)
     loop = mpc.start(previous=[0.1])  # without a load, 0.5 would take an input of 0.5
     assert [loop([0.5], [0.5])[0] for _ in range(15)] == pytest.approx([0.1] * 15)
+    steady = Trajectory(np.full(9, 0.5), np.full(9, 0.1))
+    assert mpc.start(past=steady)([0.5], [0.5]) == pytest.approx(0.1)
+    assert pytest.approx(mpc.K) == TubeMPC(system, box(2), U, 10, tracking=True, dR=mpc.dR).K
     assert mpc.dR > 0 and not TubeMPC(system, box(2), U, 10, tracking=True, R=1).dR
     # The stacked past holds the last input, unless another is given.
     assert mpc(system.state(0.5, 0.3)) == mpc(system.state([0.5] * 3, [0.3, 0.9]), previous=0.3)
@@ -143,7 +147,7 @@ def test_a_rig_without_a_past_gains_the_last_input():
     log = record(LinearRig(0), 1500)
     mpc = TubeMPC(InputOutputSystem(log, every=6, lags=1), box(2), U, 10, dU=box(0.6))
     assert abs(mpc([0.9], previous=0.9) - 0.9) <= 0.6 + 1e-15
-    assert abs(mpc.start(past=log)([0.0]) - log.u[-6:].mean()) <= 0.6 + 1e-15
+    assert abs(mpc.start(past=log)([0.0]) - log.u[-1]) <= 0.6 + 1e-15
 
 
 @pytest.mark.parametrize("design", [SetTheoreticMPC, TubeMPC])
@@ -166,7 +170,8 @@ def test_leaving_a_manual_mode_keeps_the_moves():
         x = plant.step(x, [0.9]) + 0.1
         assert u == pytest.approx(0.7, abs=0.2 + 1e-15) and abs(u - 0.9) <= 0.2 + 1e-15
     assert loop.load == pytest.approx(0.1) and loop.guaranteed
-    assert loop(x, applied=[7]) == 1  # U comes before dU
+    assert loop(x, applied=[1.5]) == 1  # U comes before dU
+    assert loop(x, applied=[-9999]) == pytest.approx(0.8) and "usable" in loop.reason
 
 
 def test_learnt_models_and_sensor_noise_in_any_units():

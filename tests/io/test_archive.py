@@ -159,7 +159,7 @@ def test_version_2_tube_controllers():
 def test_a_tracking_controller_of_version_2_gains_the_load(tmp_path):
     mpc = reloaded(load(SAVED_V2 / "tube.npz")["tracking"], tmp_path)
     loop, x = mpc.start(), np.zeros(1)
-    for _ in range(60):
+    for _ in range(200):
         x = x + loop(x, setpoint=[99]) + 0.5
         assert x in mpc.X
     assert loop.guaranteed and loop.load == pytest.approx(0.5) and x == pytest.approx(loop.target)

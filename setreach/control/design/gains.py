@@ -26,7 +26,7 @@ from ..sensing import OutputSensing
 from ..sizes import state_sizes
 from .prediction import matrix_powers
 from .scaled_problem import ScaledProblem
-from .steady_state import SteadyStates
+from .steady_state import LoopWithEstimate, SteadyStates
 from .tightening import limit_tightening
 
 _Item = TypeVar("_Item")
@@ -55,8 +55,9 @@ _NARROW_ENOUGH = 0.05
 _DISCOUNT = 0.99  # a step, under which a mode that only lasts does not count
 _MOVES_OVER_INPUTS = 100.0  # where both are chosen, dR is this many times R
 # A rig's weights on a move, as multiples of the peak cost of its response within so many steps.
-_RIG_WEIGHTS = (0.2, 0.6, 2.0)
+_RIG_WEIGHTS = (0.2, 0.6, 2.0, 6.0, 20.0)
 _RESPONSE_STEPS = 20
+_GAIN_MARGIN = 1.7
 
 
 class Tuning(NamedTuple):
@@ -189,7 +190,7 @@ def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progres
             if found[0].offset <= RELATIVE and found[0].score <= _UNNOTICED:
                 break
             # The narrowest band would take a gain that wears out the actuators.
-            if is_tracking_rig and candidate.has_room and candidate.offset <= RELATIVE:
+            if is_tracking_rig and _suits_a_rig(candidate, options):
                 return candidate
         return _best(found)
 
@@ -293,13 +294,13 @@ def _weights(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """The given weights, with those that are missing tried from even to lopsided."""
     is_tracking_rig = _is_tracking_rig(model, tracking)
-    chooses_dR = R is None and dR is None and (model.move_count > 0 or is_tracking_rig)
+    minds_moves = (model.move_count > 0 or is_tracking_rig) and (dR is None or dR.any())
     pairs = _state_and_input_weights(model, Q, R)
     if is_tracking_rig and R is None:
         pairs = chain(_rig_weights(model, Q), pairs)
     for each_Q, each_R in pairs:
-        if chooses_dR:
-            yield each_Q, each_R / _MOVES_OVER_INPUTS, each_R
+        if minds_moves and R is None:
+            yield each_Q, each_R / _MOVES_OVER_INPUTS, each_R if dR is None else dR
         else:
             yield each_Q, each_R, 0 * each_R if dR is None else dR
 
@@ -311,10 +312,22 @@ def _is_tracking_rig(model: ScaledProblem, tracking: bool) -> bool:
     return tracking and isinstance(sensing, OutputSensing) and has_moves
 
 
+def _suits_a_rig(candidate: Candidate, options: DesignOptions) -> bool:
+    """Whether it leaves room, holds the set point, and bears a rig whose gain has grown."""
+    if not candidate.has_room or candidate.offset > RELATIVE:
+        return False
+    model = candidate.model
+    Q, _, _, K = candidate.tuning
+    room = model.bounds, model.equilibria[1], model.load_response(K)
+    loop = LoopWithEstimate(model, K, SteadyStates(model, Q, options.named, *room))
+    return loop.is_stable_on_rig(_GAIN_MARGIN)
+
+
 def _rig_weights(model: ScaledProblem, Q: Array | None) -> Iterator[tuple[Array, Array]]:
     """A move is weighed by what it does to the outputs, after Shridhar and Cooper (1998)."""
     Q = np.diag(1.0 * model.problem.sensing.signals) if Q is None else Q
-    responses = np.cumsum(matrix_powers(model.A, _RESPONSE_STEPS) @ model.B, axis=0)
+    steps = _RESPONSE_STEPS + model.problem.sensing.memory  # which covers any dead time
+    responses = np.cumsum(matrix_powers(model.A, steps) @ model.B, axis=0)
     effects = (responses * (Q @ responses)).sum(axis=1).max(axis=0)
     yield from ((Q, weight * np.diag(effects)) for weight in _RIG_WEIGHTS)
 

@@ -1,4 +1,4 @@
-"""The steady state that is nearest to a set point, among those that can be held."""
+"""The steady state that is nearest to a set point, among those that can be held under a load."""
 
 from __future__ import annotations
 
@@ -7,7 +7,13 @@ import numpy as np
 from ...numerics.arrays import Array, Mask
 from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import DECISIVE, LEAST_CURVATURE, RELATIVE
+from ...reachability.feedback import spectral_radius, time_constant
+from ..sensing import OutputSensing
 from .scaled_problem import ScaledProblem
+
+_SLOWEST_RATE = 0.02
+_FASTEST_RATE = 0.1
+_RATE_ON_A_RIG = 0.3
 
 
 def nearest_steady_pair(model: ScaledProblem, Q: Array, named: Mask) -> Array | None:
@@ -80,3 +86,45 @@ class SteadyStates:
     def ideal(self, parameter: Array) -> Array:
         """The same without the constraints."""
         return self.start + self.qp.best.dot(parameter)
+
+
+class LoopWithEstimate:
+    """The linear closed loop of a tracking controller, on (s, the estimate of the load).
+
+    The estimate moves the wanted steady state, which adds `against_load` times it to the input.
+    """
+
+    def __init__(self, model: ScaledProblem, K: Array, states: SteadyStates) -> None:
+        n, m = model.B.shape
+        p = model.problem.sensing.size
+        rate = load_rate(model, K)
+        feedforward = np.hstack([K, np.eye(m)]) @ model.equilibria[1]
+        self._model = model
+        self.against_load: Array = feedforward @ states.qp.best[:, n : n + p]
+        self._pair = np.vstack([np.eye(n, n + p), np.hstack([-K, self.against_load])])
+        of_state = np.hstack([model.A, model.B]) @ self._pair
+        self.A: Array = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
+        self.inflow: Array = np.vstack([np.eye(n), rate * np.eye(p, n)])
+        """How a disturbance of s enters."""
+
+    def is_stable_on_rig(self, gain: float) -> bool:
+        """Whether it would be, if all inputs moved the outputs this many times as far."""
+        model = self._model
+        sensing = model.problem.sensing
+        p = sensing.size
+        of_inputs = np.hstack([model.A, model.B])[:p]
+        of_inputs[:, : p * (sensing.sample_memory + 1)] = 0.0
+        excess = (gain - 1) * self.inflow[:, :p] @ of_inputs @ self._pair
+        return spectral_radius(self.A + excess) < 1
+
+
+def load_rate(model: ScaledProblem, K: Array) -> float:
+    """The weight of each residual in a loop's estimate of the load.
+
+    A rig's step is chosen to suit its loop, and its model holds the lags that its log shows. On any
+    other plant, an estimate that outruns the gain would excite what the model lacks.
+    """
+    if isinstance(model.problem.sensing, OutputSensing):
+        return _RATE_ON_A_RIG
+    speed = 1 / time_constant(model.A - model.B @ K)
+    return float(np.clip(speed, _SLOWEST_RATE, _FASTEST_RATE))

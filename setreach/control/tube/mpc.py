@@ -33,7 +33,7 @@ from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
 from ..sizes import state_sizes
-from ..steering import Steering
+from ..steering import Steering, usual_without_logs
 from ..trials import warn
 from .design import Design, design_tube
 from .qp import Planner
@@ -167,6 +167,9 @@ class TubeMPC(Controller):
     ) -> None:
         require_facets(X=X, U=U, terminal=terminal, dU=dU)
         self._constrain(_steering(system, measured, dU, dR, tracking), X, U, None)
+        if len(self._steering.measured) and not hasattr(system, "data"):
+            usual = usual_without_logs(self._steering, X, U)
+            self._constrain(_steering(system, measured, dU, dR, tracking, usual), X, U, None)
         plant = self._steering.plant
         n = plant.n_states
         m = plant.n_inputs
@@ -499,7 +502,7 @@ class TubeMPC(Controller):
         if self._steering.last_input is not None:
             own |= {"dU": self.dU, "dR": self.dR, "holds_input": self._steering.is_extended}
         if self.measured:
-            own |= {"measured": self._steering.measured.tolist()}
+            own |= {"measured": self._steering.measured.tolist(), "usual": self._steering.usual}
         problem = replace(model.problem, Q=self._weights[0], R=self.R).to_saved()
         return super().to_saved() | own | {"held": problem | {"setpoint": self._planner.center}}
 
@@ -530,8 +533,9 @@ class TubeMPC(Controller):
         fields = saved.instance(dict)
         holds_input = "holds_input" in fields and saved["holds_input"].instance(bool)
         measured = saved["measured"].instance(list) if "measured" in fields else []
+        usual = saved["usual"].array(len(measured)) if measured else None
         tracking = saved["tracking"].instance(bool)
-        return _steering(system, measured, fields.get("dU"), holds_input or None, tracking)
+        return _steering(system, measured, fields.get("dU"), holds_input or None, tracking, usual)
 
     def __repr__(self) -> str:
         return f"TubeMPC({self._sizes}, horizon={self.horizon}{', tracking=True' * self.tracking})"
@@ -577,6 +581,7 @@ def _steering(
     dU: ConvexSet | None,
     dR: ArrayLike | None,
     tracking: bool,
+    usual: Array | None = None,
 ) -> Steering:
     require_system(system)
     names = getattr(system, "measured", ()) if measured is None else measured
@@ -586,7 +591,7 @@ def _steering(
             "A measured input moves the steady state, so it needs tracking=True: pass that, or "
             "measured=[] to steer every input."
         )
-    return Steering(system, numbers, dU, weighs_moves=dR is not None)
+    return Steering(system, numbers, dU, dR is not None, usual)
 
 
 def _checked_setpoint(setpoint: ArrayLike, states: int) -> tuple[Array, Mask]:

@@ -26,13 +26,11 @@ from ...numerics.arrays import Array, Mask
 from ...numerics.linalg import block_diagonal
 from ...numerics.qp import ParametricQP, WarmStart
 from ...numerics.tolerance import ABSURD, LEAST_CURVATURE, ROUNDOFF
-from ...reachability.feedback import time_constant
 from ..design.input_limits import Tail
 from ..design.prediction import condensed_constraints
 from ..design.redundant_inputs import Allocation
 from ..design.scaled_problem import ScaledProblem
-from ..design.steady_state import SteadyStates
-from ..sensing import OutputSensing
+from ..design.steady_state import SteadyStates, load_rate
 from ..sizes import InputSet
 from .design import Design
 
@@ -42,9 +40,6 @@ _HORIZONS_OF_OFFSET = 10
 # A set point this many times further off than X is wide only tells a direction.
 _FARTHEST = 1e6
 _FREE_MOVE = 4.0  # half-widths of U, which no move reaches
-# The weight of each residual in the estimate of the load.
-_SLOWEST_RATE = 0.02
-_FASTEST_RATE = 0.3
 
 
 class Planner:
@@ -92,14 +87,7 @@ class Planner:
 
     @property
     def load_rate(self) -> float:
-        """The weight of each residual in a loop's estimate of the load.
-
-        A rig's step is chosen to suit its loop. Any other may be far shorter, and an estimate that
-        outruns the gain would then excite what the model lacks.
-        """
-        if isinstance(self.model.problem.sensing, OutputSensing):
-            return _FASTEST_RATE
-        return float(np.clip(1 / time_constant(self.A_K), _SLOWEST_RATE, _FASTEST_RATE))
+        return load_rate(self.model, self.design.K)
 
     def constraints(self, steps: int) -> tuple[Array, Array]:
         """(T9): rows on [s_0; z] and their bounds, for plans of the horizon or of one step more."""

@@ -14,6 +14,7 @@ from ...reachability.tube import polyhedron_support
 from ...sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ...sets.forms import Projection
 from ...systems import LinearSystem
+from ..design.steady_state import LoopWithEstimate
 from ..design.terminal_set import is_invariant, unscaled_set
 from ..design.tightening import limit_tightening
 from ..family import Family, drawn_outline
@@ -123,22 +124,13 @@ class TubeFamily(Family):
     def _limit_set_with_estimate(self) -> ConvexSet:
         """The same for a tracking loop, which also acts on its estimate of the load."""
         model = self._model
-        planner = self._planner
-        n = model.n
-        p = model.problem.sensing.size
-        rate = planner.load_rate
-        # The estimate moves the wanted θ, which adds to the input. The state is (s, estimate).
-        on_estimate = planner.steady_states(self._named).qp.best[:, n : n + p]
-        against_load = planner.feedforward @ on_estimate
-        of_state = np.hstack([planner.A_K, model.B @ against_load])
-        loop = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
-        inflow = np.vstack([np.eye(n), rate * np.eye(p, n)]) / model.units
+        loop = LoopWithEstimate(model, self._design.K, self._planner.steady_states(self._named))
 
         def smallest(D: ConvexSet) -> ConvexSet:
-            scaled = LinearSystem(loop, W=inflow @ D).minimal_invariant_set()
-            return (model.units[:, None] * np.eye(n, n + p)) @ scaled
+            scaled = LinearSystem(loop.A, W=(loop.inflow / model.units) @ D).minimal_invariant_set()
+            return (model.units[:, None] * np.eye(model.n, len(loop.A))) @ scaled
 
-        in_user_units = model.radius[:, None] * against_load / model.units[:p]
+        in_user_units = model.radius[:, None] * loop.against_load / model.problem.shown(model.units)
         return self._with_local_error(smallest, in_user_units)
 
     def _with_local_error(
