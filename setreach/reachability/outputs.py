@@ -129,6 +129,8 @@ def _adjoint(F: Array, C: Array, steps: int, products: float) -> Iterator[_Batch
     Each step adds round-off in proportion to its terms, as for the states. But a mode that C does
     not see can carry that much further than it carries the rows. The worst case would compound even
     under a rotation, so a few random errors, far larger than the true one, are carried along.
+    The round-off in F itself is the same at each step, so k steps add up k times as much. Random
+    errors add up only to √k times as much, so they grow by that factor.
     """
     p, n = C.shape
     F_T = sparse_if_quicker(F.T.copy())  # stored by rows, it multiplies few columns twice as fast
@@ -146,11 +148,11 @@ def _adjoint(F: Array, C: Array, steps: int, products: float) -> Iterator[_Batch
             start = L[:-1].reshape(-1, n)
             fresh = (ROUNDOFF * products * np.abs(start) @ F_sizes).reshape(count, p, n)
             drawn = rng.uniform(-2, 2, (count, _TRIAL_ERRORS, p, n))
-            drawn *= fresh[:, None]
+            k = np.arange(done + 1, done + count + 1)[:, None, None]
+            drawn *= (np.sqrt(k) * fresh)[:, None]
             trials = _run(F_T, trials[-1], drawn.reshape(count, -1, n).swapaxes(1, 2))
             carried = np.abs(trials[1:].swapaxes(1, 2), order="C").reshape(drawn.shape).max(axis=1)
-            k = np.arange(done + 1, done + count + 1)
-            errors = np.concatenate([errors[-1:], k[:, None, None] * fresh + carried])
+            errors = np.concatenate([errors[-1:], k * fresh + carried])
         require_finite(errors)
         parts = (part.reshape(-1, n) for part in (L[1:], errors[:-1], errors[1:]))
         yield _Batch(range(done, done + count), start, *parts)

@@ -39,7 +39,6 @@ from .trajectory import Trajectory
 from .uncertain import UncertainSystem, dynamics_of, name_signals
 
 _NEEDS_DT = "The model is continuous: pass the sample time, as in dt=0.1."
-_COPIES_OF_A = 4  # that a plant holds while it is built
 
 
 class LinearSystem(UncertainSystem):
@@ -81,7 +80,7 @@ class LinearSystem(UncertainSystem):
         input_names: Sequence[str] | None = None,
     ) -> None:
         if issparse(A):
-            entries = _COPIES_OF_A * math.prod(np.shape(A))
+            entries = math.prod(np.shape(A))
             limits.require("entries", entries, "Keeping A as a dense matrix", "reduce the model")
         A = as_matrix(A, "A")
         if A.shape[0] != A.shape[1] or not A.size:

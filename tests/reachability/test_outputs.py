@@ -181,6 +181,16 @@ def test_a_hidden_unstable_mode_in_continuous_time():
     assert (upper >= 2 * np.exp(-sets.times)).all() and upper[10] < 0.75
 
 
+@pytest.mark.parametrize(("growth", "dt"), [(5, 7e-4), (7, 3e-4)])
+def test_round_off_that_repeats_over_many_short_steps(growth, dt):
+    # y decays exactly like e^-t. Every step makes the same error, which starts the hidden mode.
+    plant = ContinuousSystem([[0, 1], [growth, growth - 1]])
+    sets = plant.reach([1, 1], 30 / growth, dt, C=[growth, -1])[::100]
+    lower, upper = (ends.ravel() for ends in sets.bounds())
+    exact = (growth - 1) * np.exp(-sets.times)
+    assert (lower <= exact).all() and (exact <= upper).all()
+
+
 def test_outputs_that_cancel_or_rest_stay_thin():
     A = [[-1e6, 0, 1e6], [0, -1e6, 1e6], [0, 0, -1]]
     sets = ContinuousSystem(A, [0, 0, 1]).reach(
@@ -234,6 +244,11 @@ def test_sparse_matrices_and_saving(tmp_path):
         loaded = load(tmp_path / "sets")
         assert_allclose(loaded.bounds(), sets.bounds(), rtol=1e-14)
         assert (loaded.times == sets.times).all() and loaded.state_names == ("y[0]", "y[1]")
+
+
+def test_a_sparse_matrix_is_taken_if_its_dense_copy_is_within_the_limit():
+    with limits(entries=100**2):
+        assert (np.eye(100) == LinearSystem(sparse.eye(100)).A).all()
 
 
 def test_the_plots_show_the_outputs():
