@@ -121,6 +121,13 @@ def test_a_mode_that_dies_within_a_step_is_no_reason_to_refuse():
     assert following.bounds()[1] == pytest.approx(A @ [1e7, 1e7] + [0, 1], rel=1e-12, abs=0)
 
 
+@pytest.mark.parametrize("infinity", [1e30, 1e40, 1e60])
+def test_a_flat_set_beside_a_remote_row(infinity):
+    rows = [[1, 0], [-1, 0], [0, 1], [0, -1], [0.3, 0.7], [-0.3, -0.7], [1, -2]]
+    segment = Polytope(rows, [1, 1, 1, 1, 0.1, -0.1, infinity])
+    assert np.allclose(sorted(segment.vertices().tolist()), [[-1, 4 / 7], [1, -2 / 7]], 0, 1e-12)
+
+
 @pytest.mark.parametrize("infinity", [1e9, 1e12, 1e15, 1e20, 1e30])
 def test_remote_bounds_on_some_axes_change_nothing(infinity):
     octahedron = Polytope(list(itertools.product([1, -1], repeat=3)), np.ones(8))

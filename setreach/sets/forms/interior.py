@@ -349,7 +349,8 @@ def deepest_point(A: Array, b: Array, roundoff: float) -> tuple[Array, float, Ar
     rows = np.ones((len(A) + 1, A.shape[1] + 1))
     rows[:-1, :-1], rows[-1, :-1] = A, 0.0
     cost = rows[-1]
-    for _ in range(5):
+    # Each round gains six digits. A remote row, as when 1e30 stands for infinity, takes more.
+    for _ in range(5 + int(math.log(max(size, 1.0), 1 / DECISIVE))):
         _, step, duals = Program(rows, np.append(slack / size, 1.0)).maximize(cost)
         point = point + size * step[:-1]
         slack = b - A @ point

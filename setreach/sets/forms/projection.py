@@ -299,7 +299,7 @@ class Projection(Form):
             if not self.is_bounded:
                 return self._trace_unbounded(roundoff)
             return Points(trace_outline(self)[0], roundoff=roundoff).points
-        source = self.source.points
+        source = _vertices_of_variables(self.source)
         image = Points(source.V, source.rays).image(self.matrix, self.center)
         return Points(image.V, image.rays, roundoff).points
 
@@ -403,6 +403,16 @@ class Projection(Form):
         target = (point - self.center) / size
         local = self.feasible.minimize(matrix.T @ matrix, -target @ matrix)
         return super()._guess_nearest(point) if local is None else self.center + self.matrix @ local
+
+
+def _vertices_of_variables(source: Halfspaces) -> Points:
+    assert source.interior is not None
+    frame, polar, _ = source.interior
+    if frame.local_roundoff <= RELATIVE or not source.is_bounded:
+        return source.points
+    # Beside a thin side, the solver's accuracy is coarse. A hull must not merge all facets by that.
+    rounded = Halfspaces(polar, np.ones(len(polar)), roundoff=np.full(frame.rank, 10 * SOLVER))
+    return Points(frame.to_world(rounded.points.V))
 
 
 def _has_point_by_qp(program: Program) -> bool:
