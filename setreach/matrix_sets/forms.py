@@ -41,6 +41,9 @@ class MatrixForm(ABC):
     learnt_by: Any = None
     """The system that learnt this set, if any. Its logs describe the set most briefly."""
 
+    has_learnt_offset = False
+    """Whether the last column is known to be an offset, since it was learnt as one."""
+
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]

@@ -7,16 +7,17 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ..errors import DataError
 from ..numerics.arrays import Array, Indices, read_only
 from ..numerics.lp import Program
 from ..numerics.scaling import linked_columns
-from ..numerics.tolerance import RELATIVE
+from ..numerics.tolerance import DECISIVE, RELATIVE
 from ..runtime import limits
 from ..runtime.budget import checked
 from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Generators, Halfspaces, Points, Projection
 from ..sets.operations import has_few_facets, intersection
-from .forms import GeneratorMatrices, ListedMatrices, VertexMatrices
+from .forms import GeneratorMatrices, ListedMatrices, MatrixForm, VertexMatrices
 
 _MOST_LISTED_DIMENSIONS = 7
 _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant rows too
@@ -24,12 +25,25 @@ _MOST_LISTED_VERTICES = 500_000  # as estimated, which counts redundant rows too
 _MOST_INSPECTED_VARIABLES = 32
 
 
+def require_resolved(bounds: tuple[Array, Array], other: tuple[Array, Array]) -> None:
+    """Refuse a set whose tolerance, which grows with its width, would blur the other's entries."""
+    widths = bounds[1] - bounds[0]
+    width = widths.max(where=np.isfinite(widths), initial=0.0)
+    size = np.abs(other).max()
+    if 0 < size < DECISIVE * width:
+        raise DataError(
+            f"One matrix set is {width:.1e} wide, too wide to be resolved beside the other, whose "
+            f"entries are at most {size:.1e}. Bring its generators or vertices closer to that "
+            "size. Only MatZonotope.box takes huge or infinite bounds."
+        )
+
+
 def overlap(first: Form, second: Form) -> Projection:
     """The intersection of two polyhedra."""
-    # A prior that only ties entries together has huge generators. LPs on those lose the scale of
-    # the other set, while its facets keep it.
+    # A prior may be far wider than learnt models. LPs on its generators or vertices then lose the
+    # scale of the models, while its facets keep it.
     one, two = (
-        form.halfspaces if isinstance(form, Generators) and has_few_facets(form) else form
+        form.halfspaces if isinstance(form, Generators | Points) and has_few_facets(form) else form
         for form in (first, second)
     )
     return intersection(one, two, implicit=True).projection
@@ -149,12 +163,7 @@ class ImplicitMatrices(VertexMatrices):
                 bound += factor.product_bound(signs, Z) @ np.maximum(signs * H[:, rows].T, 0.0)
         return bound
 
-    def worst_rows(self, H: Array, Z: Array) -> Array:
-        worst = np.zeros(Z.shape)
-        for rows, factor in self._factors:
-            if (moving := H[:, rows].any(axis=1)).any():
-                worst[moving] += factor.worst_rows(H[np.ix_(moving, rows)], Z[moving])
-        return worst
+    worst_rows = MatrixForm.worst_rows  # by `maximize`, which lists no vertices of the whole
 
     def deviation(self, Z: Generators) -> Array:
         return self._joined([factor.deviation(Z)[:, None] for _, factor in self._factors])[:, 0]

@@ -19,7 +19,7 @@ from ..sets import ConvexSet, Polytope, Zonotope, form_of, set_of
 from ..sets.forms import Form, Halfspaces, Oracle, Points, Projection
 from ..sets.zonotope import broadcast_bounds
 from .forms import GeneratorMatrices, MatrixForm, UserMatrices, VertexMatrices
-from .implicit import ImplicitMatrices, overlap, within_interval
+from .implicit import ImplicitMatrices, overlap, require_resolved, within_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -254,6 +254,8 @@ class MatrixSet(Value):
 
         Raises:
             DimensionError: If the shapes differ.
+            DataError: If a set that is no interval matrix is a million times as wide as the largest
+                entry of the other.
             TypeError: If a set is known by its support points alone.
             LimitError: If a learnt set is too large to write out.
 
@@ -277,17 +279,26 @@ class MatrixSet(Value):
                 "nothing is known, give MatZonotope.box the bounds -inf and inf."
             )
         with budget("Intersecting these matrix sets", "use an interval matrix as one of them"):
-            one = self._form.interval
-            two = other._form.interval
-            if one and two:
-                return _between(np.maximum(one[0], two[0]), np.minimum(one[1], two[1]), self.shape)
-            if one:
-                entries = within_interval(other._flat_form().projection, other.bounds(), one)
-            elif two:
-                entries = within_interval(self._flat_form().projection, self.bounds(), two)
-            else:
-                entries = overlap(self._flat_form(), other._flat_form())
-            return self._with_entries(set_of(entries, Polytope))
+            both = other._cut_by(self) if self._form.interval else self._cut_by(other)
+        both._form.has_learnt_offset = self._form.has_learnt_offset or other._form.has_learnt_offset
+        return both
+
+    def _cut_by(self, other: MatrixSet) -> MatrixSet:
+        """The intersection. If only one of the sets is an interval matrix, it is `other`."""
+        one = self._form.interval
+        two = other._form.interval
+        if one and two:
+            return _between(np.maximum(one[0], two[0]), np.minimum(one[1], two[1]), self.shape)
+        own = self._flat_form()
+        if two:
+            require_resolved(self.bounds(), two)
+            entries = within_interval(own.projection, self.bounds(), two)
+        else:
+            theirs = other._flat_form()
+            require_resolved(self.bounds(), other.bounds())
+            require_resolved(other.bounds(), self.bounds())
+            entries = overlap(own, theirs)
+        return self._with_entries(set_of(entries, Polytope))
 
     __rand__ = __and__
 

@@ -131,6 +131,7 @@ class DataDrivenSystem(UncertainSystem):
         self._count = len(fit.whitened)
         self._model_form = form
         self._dynamics.learnt_as, form.learnt_by = models, self
+        form.has_learnt_offset = bool(offset)
 
     @property
     def n_transitions(self) -> int:

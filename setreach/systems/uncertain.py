@@ -57,6 +57,9 @@ class UncertainSystem(Value):
         DimensionError: If the models have too few columns for A, or W does not match their rows.
         DataError: If the model set or W is empty or unbounded.
 
+    Warns:
+        UserWarning: If the models were learnt with an offset, and `offset` is False.
+
     Example:
         >>> from setreach import MatPolytope, Polytope, UncertainSystem
         >>> system = UncertainSystem(MatPolytope([[[1, 1]], [[2, 1]]]), Polytope.box([-0.5], [0.5]))
@@ -102,6 +105,12 @@ class UncertainSystem(Value):
                 "The model set is unbounded: give every entry finite bounds, or use it as a prior "
                 "on learnt models, as in system.models & prior."
             )
+        if matrix_form_of(models).has_learnt_offset and not offset:
+            message = (
+                "The last column of these models was learnt as an offset, but now counts as an "
+                "input: pass offset=True."
+            )
+            warnings.warn(message, stacklevel=2)
         W = checked_disturbances(W, states)
         self._assign(
             models=models,

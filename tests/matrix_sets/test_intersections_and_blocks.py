@@ -212,6 +212,57 @@ def test_vertices_and_products_of_an_intersection():
     assert cut.sample(20, rng=0) in triangle and cut <= triangle and not triangle <= cut
 
 
+def test_a_thin_intersection_keeps_its_vertices():
+    rng = np.random.default_rng(3)
+    Z = rng.uniform(-1, 1, (10, 7))
+    logs = [Trajectory([z[:1], [0]], [z[1:]]) for z in Z]
+    limit = np.array([[3e-8, *[INF] * 6]])
+    both = DataDrivenSystem(logs, Zonotope.box([-1], 1)).models & MatZonotope.box(-limit, limit)
+    D = rng.normal(size=(100, 7))
+    bounds = [*zip(-limit[0], limit[0], strict=True), *[(-1, 1)] * 10]
+    expected = largest(D, np.hstack([Z, np.eye(10)]), np.zeros(10), bounds)
+    assert_allclose((both.vertices()[:, 0] @ D.T).max(axis=0), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e-8])
+def test_precise_data_and_a_wide_prior_by_vertices(noise):
+    quiet = Zonotope.box([-noise, -noise], noise)
+    logs = LinearSystem(PLANT.A, PLANT.B, quiet).collect(0.2 * X, 0.5 * U, steps=12, rng=0)
+    tied = np.array([[[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [0, 0, 1]]])
+    both = DataDrivenSystem(logs, quiet).models & MatPolytope(TRUE + 0.3 * np.vstack([tied, -tied]))
+    x, u, following = logs[0].transitions()
+    Z = np.hstack([x, u])
+    Ae = np.hstack([(tied @ Z.T).reshape(2, -1).T, np.eye(24)])
+    be = (following.T - TRUE @ Z.T).ravel() / noise
+    D = np.random.default_rng(0).normal(size=(6, 2, 3))
+    expected = largest(
+        np.tensordot(D, tied.T.swapaxes(0, 1)), Ae, be, [(-99, 99)] * 2 + [(-1, 1)] * 24
+    )
+    assert_allclose((both.support(D) - np.tensordot(D, TRUE)) / noise, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e7, 1e12])
+def test_a_set_too_wide_to_resolve_is_refused(size):
+    # Its tolerance would swallow the short generator, and so lose models.
+    wide = MatZonotope(TRUE, [[[size, 0, 0], [0, size, 0]], [[0.003, 0, 0], [0, 0, 0]]])
+    for other in (DataDrivenSystem(LOGS, W).models, MatZonotope.box(TRUE - 0.01, TRUE + 0.01)):
+        for first, second in ((wide, other), (other, wide)):
+            with pytest.raises(DataError, match="too wide.*MatZonotope.box"):
+                first & second
+
+
+def test_a_learnt_offset_does_not_silently_become_an_input():
+    models = DataDrivenSystem(LOGS, W, offset=True).models
+    prior = MatZonotope.box(np.full((2, 4), -1), INF)
+    for given in (models, models & prior, prior & models & prior):
+        with pytest.warns(UserWarning, match="offset=True"):
+            UncertainSystem(given, W)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert UncertainSystem(models & prior, W, offset=True).n_inputs == 1
+        assert UncertainSystem(models[:, :3], W).n_inputs == 1
+
+
 def test_interval_matrices_keep_their_bounds_exactly():
     both = MatZonotope.box([[0.1, -1e20]], [[1e20, 0.3]]) & MatZonotope.box([[-INF, 0]], [[1, INF]])
     assert isinstance(both, MatZonotope)
