@@ -52,11 +52,7 @@ def random_design(seed):
 
 
 def check(seed):
-    """Assert the guarantee. Returns how many steps under a load it covered, and their largest x.
-
-    Among uncertain models, a load cannot be told from their error to the last digit. There a loop
-    may miss X by less than W is wide, and that step is never called guaranteed.
-    """
+    """Assert the guarantee. Returns how many loaded steps it covered, and their largest x."""
     if (found := random_design(seed)) is None:
         return 0, 0.0
     mpc, models = found
@@ -71,7 +67,6 @@ def check(seed):
         load = signs * (-1) ** stretch * rng.uniform(0.05, 0.1, n) * (stretch in (1, 4, 5))
         measured = rng.uniform(-1, 1, q)
         is_covered = False
-        is_exact = isinstance(mpc.system, LinearSystem) or not load.any()
         for k in range(STRETCH):
             wanted = rng.uniform(-2, 2, n) if k % 12 == 0 else None
             proposed = rng.choice([-3.0, 3.0], m) if stretch == 4 else None
@@ -87,8 +82,7 @@ def check(seed):
             x = models[rng.integers(4)] @ np.concatenate([x, u, measured]) + w + load
             last = u
             if is_covered:
-                slack = SLACK if is_exact else np.ptp(W.bounds(), axis=0).max()
-                assert np.abs(x).max() <= 1 + slack, (seed, stretch, k, np.abs(x).max())
+                assert np.abs(x).max() <= 1 + SLACK, (seed, stretch, k, np.abs(x).max())
                 covered += load.any()
                 nearest = max(nearest, np.abs(x).max() * load.any())
             if np.abs(x).max() > 20:  # the load is more than an unstable plant can bear

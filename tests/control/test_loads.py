@@ -243,7 +243,7 @@ def test_a_rig_with_an_inverse_response_bears_a_larger_gain():
     u = random_steps(rng, 3000, 1, -1, 1, (10, 120))
     system = InputOutputSystem(Trajectory(follow(1, lambda k, _: u[k]), u), every=1)
     loop = tracker(system, box(1.5), box(1)).start()
-    assert np.abs(follow(1.5, lambda _, y: loop([y], [0.6]))[-500:] - 0.6).max() < 0.06
+    assert np.abs(follow(1.4, lambda _, y: loop([y], [0.6]))[-500:] - 0.6).max() < 0.06
 
 
 @pytest.mark.parametrize("kicks", [(5, 6), (5, 8), (5, 300)])

@@ -26,7 +26,7 @@ from ..sensing import OutputSensing
 from ..sizes import state_sizes
 from .prediction import matrix_powers
 from .scaled_problem import ScaledProblem
-from .steady_state import LoopWithEstimate, SteadyStates
+from .steady_state import SteadyStates
 from .tightening import limit_tightening
 
 _Item = TypeVar("_Item")
@@ -55,9 +55,8 @@ _NARROW_ENOUGH = 0.05
 _DISCOUNT = 0.99  # a step, under which a mode that only lasts does not count
 _MOVES_OVER_INPUTS = 100.0  # where both are chosen, dR is this many times R
 # A rig's weights on a move, as multiples of the peak cost of its response within so many steps.
-_RIG_WEIGHTS = (0.2, 0.6, 2.0, 6.0, 20.0)
+_RIG_WEIGHTS = (0.2, 0.6, 2.0)
 _RESPONSE_STEPS = 20
-_GAIN_MARGIN = 1.7
 
 
 class Tuning(NamedTuple):
@@ -190,7 +189,7 @@ def _best_tuning(model: ScaledProblem, options: DesignOptions, progress: Progres
             if found[0].offset <= RELATIVE and found[0].score <= _UNNOTICED:
                 break
             # The narrowest band would take a gain that wears out the actuators.
-            if is_tracking_rig and _suits_a_rig(candidate, options):
+            if is_tracking_rig and candidate.has_room and candidate.offset <= RELATIVE:
                 return candidate
         return _best(found)
 
@@ -310,17 +309,6 @@ def _is_tracking_rig(model: ScaledProblem, tracking: bool) -> bool:
     sensing = model.problem.sensing
     has_moves = sensing.steering.last_input is not None
     return tracking and isinstance(sensing, OutputSensing) and has_moves
-
-
-def _suits_a_rig(candidate: Candidate, options: DesignOptions) -> bool:
-    """Whether it leaves room, holds the set point, and bears a rig whose gain has grown."""
-    if not candidate.has_room or candidate.offset > RELATIVE:
-        return False
-    model = candidate.model
-    Q, _, _, K = candidate.tuning
-    room = model.bounds, model.equilibria[1], model.load_response(K)
-    loop = LoopWithEstimate(model, K, SteadyStates(model, Q, options.named, *room))
-    return loop.is_stable_on_rig(_GAIN_MARGIN)
 
 
 def _rig_weights(model: ScaledProblem, Q: Array | None) -> Iterator[tuple[Array, Array]]:

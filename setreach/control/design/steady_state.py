@@ -13,7 +13,8 @@ from .scaled_problem import ScaledProblem
 
 _SLOWEST_RATE = 0.02
 _FASTEST_RATE = 0.1
-_RATE_ON_A_RIG = 0.3
+_RATES_ON_A_RIG = (0.3, 0.15, 0.07)
+_GAIN_MARGIN = 1.4
 
 
 def nearest_steady_pair(model: ScaledProblem, Q: Array, named: Mask) -> Array | None:
@@ -94,37 +95,37 @@ class LoopWithEstimate:
     The estimate moves the wanted steady state, which adds `against_load` times it to the input.
     """
 
-    def __init__(self, model: ScaledProblem, K: Array, states: SteadyStates) -> None:
+    def __init__(self, model: ScaledProblem, K: Array, basis: Array, states: SteadyStates) -> None:
         n, m = model.B.shape
         p = model.problem.sensing.size
-        rate = load_rate(model, K)
-        feedforward = np.hstack([K, np.eye(m)]) @ model.equilibria[1]
         self._model = model
-        self.against_load: Array = feedforward @ states.qp.best[:, n : n + p]
+        self.against_load: Array = np.hstack([K, np.eye(m)]) @ basis @ states.qp.best[:, n : n + p]
         self._pair = np.vstack([np.eye(n, n + p), np.hstack([-K, self.against_load])])
-        of_state = np.hstack([model.A, model.B]) @ self._pair
-        self.A: Array = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
-        self.inflow: Array = np.vstack([np.eye(n), rate * np.eye(p, n)])
-        """How a disturbance of s enters."""
+        # An estimate that outruns the loop would excite what the model lacks. A rig's model holds
+        # the lags that its log shows, so there it may be quicker, if that leaves a gain margin.
+        if isinstance(model.problem.sensing, OutputSensing):
+            rate = next(filter(self._has_gain_margin, _RATES_ON_A_RIG), _SLOWEST_RATE)
+        else:
+            speed = 1 / time_constant(model.A - model.B @ K)
+            rate = float(np.clip(speed, _SLOWEST_RATE, _FASTEST_RATE))
+        self.rate = rate
+        """The weight of each residual in the estimate."""
+        self.A, self.inflow = self._matrices(rate)
 
-    def is_stable_on_rig(self, gain: float) -> bool:
-        """Whether it would be, if all inputs moved the outputs this many times as far."""
-        model = self._model
-        sensing = model.problem.sensing
+    def _matrices(self, rate: float) -> tuple[Array, Array]:
+        """The loop, and how a disturbance of s enters it."""
+        n = self._model.n
+        p = self.against_load.shape[1]
+        of_state = np.hstack([self._model.A, self._model.B]) @ self._pair
+        loop = np.vstack([of_state, (1 - rate) * np.eye(p, n + p, n)])
+        return loop, np.vstack([np.eye(n), rate * np.eye(p, n)])
+
+    def _has_gain_margin(self, rate: float) -> bool:
+        """Whether the loop stays stable if all inputs, past ones too, move the outputs further."""
+        sensing = self._model.problem.sensing
         p = sensing.size
-        of_inputs = np.hstack([model.A, model.B])[:p]
+        loop, inflow = self._matrices(rate)
+        of_inputs = np.hstack([self._model.A, self._model.B])[:p]
         of_inputs[:, : p * (sensing.sample_memory + 1)] = 0.0
-        excess = (gain - 1) * self.inflow[:, :p] @ of_inputs @ self._pair
-        return spectral_radius(self.A + excess) < 1
-
-
-def load_rate(model: ScaledProblem, K: Array) -> float:
-    """The weight of each residual in a loop's estimate of the load.
-
-    A rig's step is chosen to suit its loop, and its model holds the lags that its log shows. On any
-    other plant, an estimate that outruns the gain would excite what the model lacks.
-    """
-    if isinstance(model.problem.sensing, OutputSensing):
-        return _RATE_ON_A_RIG
-    speed = 1 / time_constant(model.A - model.B @ K)
-    return float(np.clip(speed, _SLOWEST_RATE, _FASTEST_RATE))
+        excess = (_GAIN_MARGIN - 1) * inflow[:, :p] @ of_inputs @ self._pair
+        return spectral_radius(loop + excess) < 1

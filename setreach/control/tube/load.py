@@ -14,9 +14,12 @@ seen on both sides, a part of it cannot be told from the load."""
 QUIET_STEPS = 40
 """A load that had settled is gone once W alone has explained this many steps in a row."""
 
+MOST_MISSES = 16
+"""After this many in a row the load has changed, even if the model error could explain them."""
+
 
 class Load:
-    """It keeps two values.
+    """The belief in a load, which has two values.
 
     The `estimate` is a moving average of the residuals, and serves the cost. The `center` of W
     serves the constraints and the monitor. It stays as long as it explains the residuals, since the
@@ -44,6 +47,7 @@ class Load:
         self._highest: Array | None = None
         """Along each row, the highest residual since the load last changed; None if it has not."""
         self._since_miss = SETTLING_STEPS
+        self._misses = 0
         self._quiet_steps = 0
         self._is_new = False
 
@@ -62,33 +66,40 @@ class Load:
         reason = check(self.center)
         if not self._is_plausible(residual):
             return reason
+        self._misses = 0 if reason is None else self._misses + 1
         # One miss alone is a kick, and counts no more than a disturbance does.
-        is_kick = reason is not None and self._since_miss > 0
-        believed = self._near_center(residual) if is_kick else residual
+        believed = self._near_center(residual) if self._misses == 1 else residual
         self.estimate = self.estimate + self.rate * (believed - self.estimate)
-        if self._highest is None:  # the usual case: there is no load, and no recent miss
-            if reason is not None:
-                self._highest = self.rows @ residual
-                self._since_miss = 0
-            return reason
+        if self._highest is not None:
+            self._highest = np.maximum(self._highest, self.rows @ residual)
+            return self._follow(residual, self._highest - self.reach, check, reason)
+        if reason is not None:  # the first miss of W alone
+            self._highest = self.rows @ residual
+            self._since_miss = 0
+        return reason
 
-        self._highest = np.maximum(self._highest, self.rows @ residual)
+    def _follow(
+        self, residual: Array, least: Array, check: Check, reason: str | None
+    ) -> str | None:
+        """Move the centre if need be. There is a load, or there has been a recent miss.
+
+        The loads ℓ that explain all residuals since it changed are those with rows ℓ >= `least`.
+        """
         is_quiet = check(self._zero) is None
         is_settling = self._since_miss < SETTLING_STEPS
         self._is_new |= is_settling and reason is not None
         if reason is not None or self._is_new:
-            # The middle of the loads that explain all those residuals has the least worst error.
-            least = self._highest - self.reach
-            middle = self.fit @ least
-            is_one_load = (self.rows @ middle >= least).all()
-            if (is_one_load and self._since_miss > 0) or check(middle) is None:
+            middle = self.fit @ least  # which has the least worst error
+            is_one_load = (self.rows @ middle >= least).all() and self._misses < MOST_MISSES
+            if is_one_load or check(middle) is None:
                 self.center = middle
             else:  # the load has changed again, so the evidence starts anew
                 self._highest = self.rows @ residual
                 if is_quiet:
                     self.center = self._zero
+                    self._misses = 0
                     reason = None
-                elif reason is not None and not is_kick:
+                elif self._misses > 1:
                     self.center = self.estimate
         self._since_miss = self._since_miss + 1 if reason is None else 0
         self._quiet_steps = self._quiet_steps + 1 if is_quiet else 0

@@ -30,7 +30,7 @@ from ..design.input_limits import Tail
 from ..design.prediction import condensed_constraints
 from ..design.redundant_inputs import Allocation
 from ..design.scaled_problem import ScaledProblem
-from ..design.steady_state import SteadyStates, load_rate
+from ..design.steady_state import SteadyStates
 from ..sizes import InputSet
 from .design import Design
 
@@ -84,10 +84,6 @@ class Planner:
         on_state, on_plan = np.split(self.radius[:, None] * self.first_input, [n], axis=1)
         self._by_parameter = on_plan @ self.qp.best + on_state @ np.eye(n, best.shape[1])
         self._by_step = on_plan @ self.qp.root
-
-    @property
-    def load_rate(self) -> float:
-        return load_rate(self.model, self.design.K)
 
     def constraints(self, steps: int) -> tuple[Array, Array]:
         """(T9): rows on [s_0; z] and their bounds, for plans of the horizon or of one step more."""

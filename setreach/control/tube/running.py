@@ -60,7 +60,7 @@ class RunningTracker(RunningTube):
         reach = reach + np.abs(rows) @ problem.shown(model.error)
         # No input could hold the state in X against more than this.
         largest = problem.shown(2 * (model.units + np.abs(problem.B) @ model.radius))
-        self._load = Load(self._planner.load_rate, rows, reach, largest)
+        self._load = Load(self._sets.loop_with_estimate.rate, rows, reach, largest)
 
     def aim(self, setpoint: Array) -> None:
         if (given := setpoint.tobytes()) != self._given:

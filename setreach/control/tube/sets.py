@@ -120,11 +120,16 @@ class TubeFamily(Family):
 
         return self._with_local_error(smallest, np.zeros((self._model.m, 0)))
 
+    @cached_property
+    def loop_with_estimate(self) -> LoopWithEstimate:
+        states = self._planner.steady_states(self._named)
+        return LoopWithEstimate(self._model, self._design.K, self._design.basis, states)
+
     @property
     def _limit_set_with_estimate(self) -> ConvexSet:
         """The same for a tracking loop, which also acts on its estimate of the load."""
         model = self._model
-        loop = LoopWithEstimate(model, self._design.K, self._planner.steady_states(self._named))
+        loop = self.loop_with_estimate
 
         def smallest(D: ConvexSet) -> ConvexSet:
             scaled = LinearSystem(loop.A, W=(loop.inflow / model.units) @ D).minimal_invariant_set()
