@@ -379,11 +379,17 @@ class Loop:
         return step.u, residual[: self._n_signals], partial(self._violation, step, residual)
 
     def _violation(self, step: _Step, residual: Array, load: Array) -> str | None:
-        n = len(self._monitor.center)
-        unexplained = residual[:n] - (load if len(load) == n else np.pad(load, (0, n - len(load))))
+        x = step.x
+        if len(x) == len(load):
+            unexplained = residual - load
+        else:  # the monitor knows the system's own state, and the load acts on its signals
+            n = len(self._monitor.center)
+            x = x[:n]
+            unexplained = residual[:n].copy()
+            unexplained[: len(load)] -= load
         inputs = self._steering.all_inputs(step.u, step.measured)
         try:
-            return self._monitor.violation(step.x[:n], inputs, unexplained)
+            return self._monitor.violation(x, inputs, unexplained)
         except Exception as error:  # the plant needs an input, whatever went wrong
             return f"The check of the last step failed with {type(error).__name__}: {error}"
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...numerics.arrays import Array, Mask
@@ -81,6 +83,8 @@ class SteadyStates:
 
     def nearest(self, parameter: Array) -> Array | None:
         """θ for a finite set point in the problem's units; None if no pair can be held."""
+        if math.hypot(*parameter.tolist()) < self.qp.free_radius:  # the quicker test in a loop
+            return self.ideal(parameter)
         step = self.qp.solve(parameter)
         return None if step is None else self.start + step
 

@@ -251,13 +251,16 @@ class Planner:
 
         The `estimate` of the load and its `center` are in the user's units, as `measured` is.
         """
-        known = measured - self._steering.usual
-        loads = np.concatenate([estimate, known, center, known]) / self._load_units
+        known = measured - self._steering.usual if len(measured) else measured
+        asked = np.concatenate([wish, estimate, known, center, known])
+        loads = asked[len(wish) :]
+        loads /= self._load_units
         states = self.steady_states(named)
-        theta = states.nearest(np.concatenate([wish, loads]))
+        theta = states.nearest(asked)
         if theta is None:  # there is no plan either, and this is where to steer back to
             theta = states.ideal(np.concatenate([np.clip(wish, *self.state_ends), loads]))
-        return np.concatenate([theta, loads, [is_free] if self.model.move_count else ()])
+        aim = np.concatenate([theta, loads])
+        return np.append(aim, is_free) if self.model.move_count else aim
 
     def steady_states(self, named: Mask) -> SteadyStates:
         key = named.tobytes()
