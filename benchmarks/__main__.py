@@ -14,6 +14,7 @@ PARTS = (
     "horizon",
     "tube",
     "explicit",
+    "firmware",
     "rigs",
     "chain",
     "learning",

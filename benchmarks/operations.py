@@ -293,6 +293,8 @@ mpc.terminal
 mpc.index(x)
 mpc.K, mpc.law(x), mpc(x), mpc.filter(x, np.ones(m))
 mpc.plan(x)
+mpc.export_c(file.parent, 'loop') if isinstance(mpc, TubeMPC) else None
+mpc.export_c(file.parent, 'loop', 'float') if isinstance(mpc, TubeMPC) else None
 None if getattr(mpc, 'tracking', True) else mpc.to_explicit()
 ExplicitLaw(law.online), law.regions, law.F, law.g, law.domain, law.locate(x), law(x)
 law.plot(), law.plot_input(), repr(law), law._repr_html_()

@@ -47,7 +47,9 @@ def test_installed_package(source, tmp_path):
     work.mkdir()
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     script = example[1] + "import setreach; print(setreach.__file__)"
+    script += "; setreach.TubeMPC(plant, X, U, 3).export_c('.', 'law', 'float')"
     assert str(site) in run([sys.executable, "-c", script], work, PYTHONPATH=str(site))
+    assert "int law_step(" in (work / "law.c").read_text("ascii")
     assert "6.2275" in run([sys.executable, "-m", "setreach"], work, PYTHONPATH=str(site))
     assert len(list(work.glob("*.png"))) == 2
 

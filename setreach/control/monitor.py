@@ -34,17 +34,18 @@ class Monitor:
         W = form_of(system.W)
         n = system.n_states
         self.center: Array = (W.bounds[0] + W.bounds[1]) / 2
-        self._tolerance = RELATIVE * sizes + W.scale.per_axis()
+        self.tolerance = RELATIVE * sizes + W.scale.per_axis()
 
         zonotope = as_zonotope(W)
         normals = np.vstack([np.eye(n), -np.eye(n)])
         is_box = zonotope is not None and (np.count_nonzero(zonotope.G, axis=0) <= 1).all()
-        self._has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
-        if self._has_facets and not is_box:
+        self.is_box = bool(is_box)
+        self.has_facets = bool(is_box or (W.is_polyhedral and W.facet_estimate() <= CHEAP))
+        if self.has_facets and not is_box:
             normals = np.vstack([normals, W.halfspaces.inequalities[0]])
-        self._normals = normals
+        self.normals = normals
         self._reach = W.support(normals) - normals @ self.center
-        self._limits = self._reach + np.abs(normals) @ self._tolerance
+        self._limits = self._reach + np.abs(normals) @ self.tolerance
 
         # If the design boxed the model error and the worst model takes LPs, the box is used here.
         dynamics = self._dynamics
@@ -52,21 +53,21 @@ class Monitor:
         # The rows decide alone if W plus the errors has no other facets. That holds for a box plus
         # a box, and under a box W the errors of learnt models are a box too.
         is_plain = is_box and (self._is_boxed or bool(dynamics.learnt_as))
-        self._rows_are_exact = is_plain or (dynamics.is_known and self._has_facets)
+        self._rows_are_exact = is_plain or (dynamics.is_known and self.has_facets)
         # The first bound on learnt models can take seconds, which a running loop does not have.
         self._model_reach(np.ones(n + system.n_inputs), np.eye(n))
 
     def sides(self, size: int) -> tuple[Array, Array]:
         """The rows that bound the first entries of a residual, and how far W reaches along each."""
-        is_kept = self._normals[:, :size].any(axis=1)
-        return self._normals[is_kept, :size], self._limits[is_kept]
+        is_kept = self.normals[:, :size].any(axis=1)
+        return self.normals[is_kept, :size], self._limits[is_kept]
 
     def violation(self, x: Array, u: Array, residual: Array) -> str | None:
         """None if a model and a disturbance explain the step from (x, u); else a sentence."""
-        H, dynamics = self._normals, self._dynamics
+        H, dynamics = self.normals, self._dynamics
         excess = H.dot(residual) - self._limits
         # This runs in every step of a loop, where max() would take four times as long.
-        if excess[excess.argmax()] <= 0 and (self._has_facets or self._is_in_W(residual)):
+        if excess[excess.argmax()] <= 0 and (self.has_facets or self._is_in_W(residual)):
             return None
         pair = np.append(x, u)
         z = self._regressor(pair)
@@ -79,7 +80,7 @@ class Monitor:
         if excess.max() <= 0:
             if self._rows_are_exact:
                 return None
-            slack = Zonotope(0 * residual, np.diag(roundoff + self._tolerance))
+            slack = Zonotope(0 * residual, np.diag(roundoff + self.tolerance))
             if residual in self._model_errors(pair) + slack + self._centered_W:
                 return None
         return self._describe(residual, excess, self._reach + of_models)
@@ -120,7 +121,7 @@ class Monitor:
         n = len(residual)
         causes = "W allows" if self._dynamics.is_known else "W and the models allow"
         causes = "the error box allows" if self._has_box else causes
-        row = int((excess[: 2 * n] / self._tolerance[np.arange(2 * n) % n]).argmax())
+        row = int((excess[: 2 * n] / self.tolerance[np.arange(2 * n) % n]).argmax())
         if excess[row] <= 0:
             return (
                 f"The last step missed its prediction by {residual}, which is more than {causes}."

@@ -24,7 +24,7 @@ _TIME_CONSTANTS, _FEWEST_STEPS, _MOST_STEPS = 8.0, 40, 10_000
 # Being outside X by its own size costs this many times as much as any signal of that size.
 _PENALTY = 100.0
 # A state that is more than this many sizes from the steady one is scaled back, for the solver.
-_FARTHEST = 1e3
+FARTHEST_STATE = 1e3
 _MOST_FACETS = 200
 _LASTING = 0.95  # a mode whose pole is smaller than this dies out by itself
 
@@ -129,7 +129,7 @@ class Recovery:
     def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
         inputs = self._inputs
         distance = (x - steady[0]) / self.sizes
-        distance /= max(1.0, np.abs(distance).max() / _FARTHEST)
+        distance /= max(1.0, np.abs(distance).max() / FARTHEST_STATE)
         step = -self.K @ distance
         x_s = (steady[0] - self.origin) / self.sizes
         u_s = (steady[1] - inputs.center) / inputs.sizes

@@ -102,12 +102,12 @@ class Sensing:
             return signals
         measured = self.steering.usual if measured is None else measured
         if u is None:
-            u = self._holding_input(signals, measured)
+            u = self.holding_input(signals, measured)
             u = u if U.is_empty() else InputSet(U).saturated(u)
         past = self._past_at_rest(signals, self.steering.all_inputs(u, measured))
         return np.concatenate([signals, past, u if self.steering.is_extended else []])
 
-    def _holding_input(self, signals: Array, measured: Array) -> Array:
+    def holding_input(self, signals: Array, measured: Array) -> Array:
         return self.steering.holding_input(signals, measured)
 
     def _past_at_rest(self, signals: Array, inputs: Array) -> Array:
@@ -243,7 +243,7 @@ class OutputSensing(Sensing):
         middle = (np.where(is_bounded, lower, logged) + np.where(is_bounded, upper, logged)) / 2
         return logged if X.is_empty() else X.nearest(middle)
 
-    def _holding_input(self, signals: Array, measured: Array) -> Array:
+    def holding_input(self, signals: Array, measured: Array) -> Array:
         steering = self.steering
         given = steering.all_inputs(np.full(len(steering.steered), np.nan), measured)
         return arx_of(self.system).steady_input(signals, given)[steering.steered]

@@ -93,6 +93,18 @@ SINGLE_PRECISION = 1e-5
 PLAN_MARGIN = RELATIVE
 """Share of X and U that each step of a tube's plan frees, to absorb the solver's tolerance."""
 
+FLOAT_ROOM = 4e-7
+"""Share of the terms of a row by which a plan that is found in float aims to stay inside it."""
+
+FLOAT_PLAN_MARGIN = 3e-8
+"""Share of those terms that each step of such a plan frees."""
+
+FLOAT_CURVATURE = 1e-6
+"""Share of a cost's largest eigenvalue below which a solver in float cannot weigh a direction."""
+
+NOTICEABLE_ROUNDOFF = 2e-3
+"""Share of the half-widths of X and U that the round-off of an exported loop may take at most."""
+
 ABSURD = 1e100
 """No sensor reads a number this large, and arithmetic with it could overflow."""
 

@@ -121,14 +121,22 @@ def _migrated(model: ScaledProblem, design: Design) -> Design:
 
     Without a load it is the same set, and so the plans are the same.
     """
-    tail = Tail(design.tail_loop, design.tail_gain)
-    N = len(design.stage_bounds) - 1
     steady_bounds = _with_spare_room(model, design.basis, design.steady_bounds)
     with Progress("Migrating a controller", None, cheaper="design it anew") as progress:
-        terminal = _invariant_set(model, design.K, design.basis, steady_bounds, tail, progress)
-        _, end_bounds = _bounds(model, design.K, terminal, N, progress)
-    design = design._replace(steady_bounds=steady_bounds, end_bounds=end_bounds)
-    return design._replace(end_rows=terminal.H, end_on_load=terminal.on_load)
+        migrated = rebuilt(model, design, steady_bounds, progress)
+    return migrated._replace(stage_bounds=design.stage_bounds)
+
+
+def rebuilt(
+    model: ScaledProblem, design: Design, steady_bounds: Array, progress: Progress
+) -> Design:
+    """(T5) and (T7) anew, for the gain and the cost of a design."""
+    tail = Tail(design.tail_loop, design.tail_gain)
+    N = len(design.stage_bounds) - 1
+    terminal = _invariant_set(model, design.K, design.basis, steady_bounds, tail, progress)
+    stage_bounds, end_bounds = _bounds(model, design.K, terminal, N, progress)
+    design = design._replace(steady_bounds=steady_bounds, stage_bounds=stage_bounds)
+    return design._replace(end_rows=terminal.H, end_on_load=terminal.on_load, end_bounds=end_bounds)
 
 
 class _Terminal(NamedTuple):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -461,6 +463,46 @@ class TubeMPC(Controller):
         from ..explicit import ExplicitLaw
 
         return ExplicitLaw(self)
+
+    def export_c(
+        self, folder: str | os.PathLike[str], name: str, precision: str = "double"
+    ) -> tuple[Path, Path]:
+        """Write the loop of `start` as ``name.h`` and ``name.c``, in C99 with no allocation.
+
+        They define the struct ``name_loop``, which holds all memory, ``name_start`` and
+        ``name_step``. A step always writes an input in U, and returns 1 if it is guaranteed. The
+        header lists the signals, and the flash, RAM and work that the loop needs.
+
+        Args:
+            folder: Where to write. It is created if it is missing. Files of these names are
+                replaced, and stay as they were if the export fails.
+            name: A C identifier that is no keyword of C or C++.
+            precision: The type of the signals and the QPs. ``"float"`` halves the memory, and gets
+                slightly tighter constraints, under which the guarantee survives its round-off.
+
+        Returns:
+            The paths of the header and of the source.
+
+        Raises:
+            DataError: If the name or the precision is not allowed. Also for ``"float"`` with an
+                unbounded X or U, or a given `terminal`.
+            InfeasibleError: If the round-off of ``"float"`` would take a noticeable part of X or U.
+            InexactError: If W is curved.
+            LimitError: If the controller is too large.
+            OSError: If the files cannot be written.
+
+        Example:
+            >>> from tempfile import TemporaryDirectory
+            >>> from setreach import LinearSystem, Polytope, TubeMPC
+            >>> plant, X = LinearSystem([[0.5]], [[1.0]]), Polytope.box([-5], [5])
+            >>> mpc = TubeMPC(plant, X, 0.4 * X, 5, tracking=True)
+            >>> with TemporaryDirectory() as folder:
+            ...     [path.name for path in mpc.export_c(folder, "tank", precision="float")]
+            ['tank.h', 'tank.c']
+        """
+        from ..firmware.export import export
+
+        return export(self, Path(folder), name, precision)
 
     def _aim(self, setpoint: ArrayLike | None, measured: ArrayLike | None) -> Array:
         """The parameter of the plan beside the state, for a call with these arguments."""

@@ -38,7 +38,7 @@ from .design import Design
 # horizons. It is the last resort, when no plan reaches the wanted one.
 _HORIZONS_OF_OFFSET = 10
 # A set point this many times further off than X is wide only tells a direction.
-_FARTHEST = 1e6
+FARTHEST_WISH = 1e6
 _FREE_MOVE = 4.0  # half-widths of U, which no move reaches
 
 
@@ -236,7 +236,7 @@ class Planner:
     def wish(self, setpoint: Array, named: Mask) -> Array:
         """A set point in scaled units, with zeros for the states that it leaves free."""
         wish = np.where(named, (setpoint - self.center) / self.units, 0.0)
-        return wish / max(1.0, math.hypot(*wish.tolist()) / _FARTHEST)
+        return wish / max(1.0, math.hypot(*wish.tolist()) / FARTHEST_WISH)
 
     def aim(
         self,
