@@ -1,5 +1,6 @@
 """The exported C, compiled and run."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -9,13 +10,13 @@ import numpy as np
 import pytest
 
 from setreach import DataError, LinearSystem, TubeMPC
+from tests.control.compiled import STRICT, build
 from tests.control.explicit_cases import DESIGNS, DIAMOND, FIVE, ONE, A, B, law_of, states_of
 
 needs_cc = pytest.mark.skipif(
     shutil.which("cc") is None or sys.platform == "win32",
     reason="needs a C compiler named cc, and pipes that pass bytes unchanged",
 )
-STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wshadow", "-Wconversion"]
 UNTOUCHED = 12345.0
 
 # Reads states as raw doubles, and writes the region and the input for each.
@@ -33,12 +34,6 @@ int main(void) {
     return 0;
 }
 """
-
-
-def build(folder, *command):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def run(folder, states, kind=float):
@@ -113,6 +108,29 @@ def test_two_laws_link_into_a_cpp_program(tmp_path):
     build(tmp_path, "cc", "-c", "law.c")
     build(tmp_path, "c++", *STRICT, "main.cpp", "law.o", "-o", "main")
     assert run(tmp_path, [[0.5, 0.1]])[1][0] == pytest.approx(law([0.5, 0.1]))
+
+
+@pytest.mark.skipif(shutil.which("avr-gcc") is None, reason="needs gcc-avr and avr-libc")
+def test_the_manual_links_for_an_arduino_uno_with_its_tables_in_flash(tmp_path, monkeypatch):
+    page = (Path(__file__).resolve().parents[2] / "docs" / "explicit.md").read_text("utf-8")
+    example = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    monkeypatch.chdir(tmp_path)
+    exec(re.sub(r"law\.plot.*", "", example), {})
+    law_of("repeated rows").export_c("firmware", "slanted")
+    folder = tmp_path / "firmware"
+    (folder / "main.c").write_text(
+        '#include "cart.h"\ndouble x[2], u[1];\nint main(void) { return cart_step(x, u); }\n'
+    )
+    compiler = ["avr-gcc", "-mmcu=atmega328p", "-Os", "-std=c99", "-Wall", "-Wextra", "-Werror"]
+    build(folder, *compiler, "main.c", "cart.c", "-o", "main")
+    flash, data, zeroed = map(int, build(folder, "avr-size", "main").split()[6:9])
+    assert flash < 32_000 and data == 0 and zeroed == 12
+    # A table in flash that is read as if it were in RAM gives rubbish, and no compiler warns of it.
+    code = (folder / "slanted.c").read_text().rpartition("};")[2]
+    assert set(re.findall(r"(\w+)\[", code)) - {"slanted_domain", "slanted_rows"} == {
+        *("x", "u", "p", "offset", "slanted_laws", "slanted_input_rows")
+    }
+    build(folder, *compiler, "-c", "slanted.c")
 
 
 @needs_cc
