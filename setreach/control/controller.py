@@ -27,7 +27,7 @@ from .recovery import Recovery
 from .saved import Saved
 from .sensing import sensing_of
 from .simulation import Plant, Run, simulate
-from .sizes import InputSet, state_sizes
+from .sizes import InputSet, closed_input_sizes, state_sizes
 from .steering import Steering
 from .verification import VerificationReport, verify
 
@@ -427,7 +427,7 @@ class Controller(Value, ABC):
 
     @cached_property
     def _inputs(self) -> InputSet:
-        return InputSet(self.U)
+        return InputSet(self.U, closed_input_sizes(self._steering.plant, self._X, self.U))
 
     @property
     def _weights(self) -> tuple[Array, Array, Array] | None:

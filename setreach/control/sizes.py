@@ -14,6 +14,7 @@ GENEROUS = 1e3
 """A range of X this many times wider than the plant can move stands for "no limit"."""
 
 _STEPS = 30
+_DISTURBANCES = 100.0
 
 
 def half_widths(region: ConvexSet) -> Array:
@@ -22,26 +23,50 @@ def half_widths(region: ConvexSet) -> Array:
     return (upper - lower) / 2
 
 
+def _largest_limits(region: ConvexSet) -> Array:
+    """The size of the furthest finite bound along each axis; 0 where there is none."""
+    return np.asarray(np.nan_to_num(np.abs(region.bounds()), posinf=0.0).max(axis=0))
+
+
 def input_sizes(U: ConvexSet) -> Array:
     """The half-widths of U. An input that has none gets the size of its limit, or else 1."""
     radius = half_widths(U)
-    ends = np.nan_to_num(np.abs(U.bounds()), posinf=0.0).max(axis=0)
+    ends = _largest_limits(U)
     return np.where((radius > 0) & (radius < np.inf), radius, np.where(ends > 0, ends, 1.0))
 
 
 def input_box(system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> tuple[Array, Array]:
     """The box around U. An open end is put where the input takes some state across X at once."""
-    lower, upper = U.bounds()
     if U.is_bounded():
-        return lower, upper
+        return U.bounds()
     A = system.nominal.A
     effects = [system.nominal.B]
     for _ in A[1:]:
         effects.append(A @ effects[-1] / max(1.0, spectral_radius(A)))
-    radius = half_widths(X)[:, None]
-    shares = (np.abs(effects) / np.where(radius > 0, radius, np.inf)).max(axis=(0, 1))
+    # A state without a width is sized by its one limit, or else by its disturbance.
+    radius = half_widths(X)
+    for fallback in (_largest_limits(X), _DISTURBANCES * half_widths(system.W)):
+        radius = np.where(np.isinf(radius) & (fallback > 0), fallback, radius)
+    shares = (np.abs(effects) / np.where(radius > 0, radius, np.inf)[:, None]).max(axis=(0, 1))
     sizes = np.divide(1.0, shares, out=input_sizes(U), where=shares > 0)
-    start = np.clip(0.0, lower, upper)
+    return _closed(U, np.zeros(U.dim), sizes)
+
+
+def closed_input_sizes(system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> Array:
+    """The `input_sizes` of that box."""
+    return input_sizes(U if U.is_bounded() else Polytope.box(*input_box(system, X, U)))
+
+
+def state_box(
+    system: UncertainSystem, X: ConvexSet, U: ConvexSet, at: Array
+) -> tuple[Array, Array]:
+    """The box around X. An open end is put one of the `state_sizes` from the state `at`."""
+    return _closed(X, at, state_sizes(system, X, U))
+
+
+def _closed(region: ConvexSet, at: Array, sizes: Array) -> tuple[Array, Array]:
+    lower, upper = region.bounds()
+    start = np.clip(at, lower, upper)
     lower = np.where(np.isinf(lower), start - sizes, lower)
     upper = np.where(np.isinf(upper), start + sizes, upper)
     return lower, upper
@@ -53,7 +78,7 @@ def state_sizes(
     """The half-widths of X, up to `most` times what inputs and disturbances move in a few steps."""
     A = system.nominal.A
     radius = half_widths(X)
-    inputs = input_sizes(U if U.is_bounded() else Polytope.box(*input_box(system, X, U)))
+    inputs = closed_input_sizes(system, X, U)
     moved = np.hstack([system.nominal.B * inputs, np.diag(half_widths(system.W))])
     reach = np.zeros(len(A))
     growth = max(1.0, spectral_radius(A))
@@ -78,11 +103,11 @@ _FARTHEST = 1e3
 class InputSet:
     """U as unit rows on (u - center) / sizes. A curved U is replaced by a polytope inside it."""
 
-    def __init__(self, U: ConvexSet) -> None:
+    def __init__(self, U: ConvexSet, sizes: Array | None = None) -> None:
         form = form_of(U if form_of(U).is_polyhedral else U.inner_polytope())
         H, h = form.halfspaces.inequalities
         self._U = U
-        self.sizes = input_sizes(U)
+        self.sizes = input_sizes(U) if sizes is None else sizes
         self.lower, self.upper = U.bounds()
         self._is_box = bool((np.count_nonzero(H, axis=1) <= 1).all())
         self.center: Array = form.frame.origin

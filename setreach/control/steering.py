@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
 
 from ..errors import DataError
 from ..numerics.arguments import as_vector
@@ -26,6 +25,7 @@ from ..systems import (
     UncertainSystem,
     dynamics_of,
 )
+from .sizes import input_box, state_box
 
 # The error of learnt models is bounded for measured inputs in this multiple of their logged range.
 _BEYOND_THE_LOGS = 2.0
@@ -190,22 +190,17 @@ def usual_without_logs(steering: Steering, X: ConvexSet, U: ConvexSet) -> Array:
     Zero means nothing on a scale such as kelvins. The loop works for any value, but the gain and
     the tube have to be designed about one that leaves them room.
     """
-    nominal = steering.system.nominal
-    lower, upper = np.hstack([X.bounds(), U.bounds()])
-    is_bounded = np.isfinite(lower) & np.isfinite(upper)
-    if X.is_empty() or U.is_empty() or not is_bounded.any():
+    if X.is_empty() or U.is_empty():
         return steering.usual
-    # The equilibria, in the signals that have limits, after projecting the others out.
-    at_rest = np.hstack([nominal.A - np.eye(X.dim), nominal.B[:, steering.steered]])
-    middle = (lower[is_bounded] + upper[is_bounded]) / 2
-    limited = at_rest[:, is_bounded] * (upper[is_bounded] - middle)
-    drift = at_rest[:, is_bounded] @ middle + nominal.offset
-    limited, lengths = unit_rows(limited)
-    others = at_rest[:, ~is_bounded] / lengths[:, None]
-    kept = null_space(others.T).T if others.size else np.eye(X.dim)
-    effects = np.column_stack([nominal.B[:, steering.measured], drift]) / lengths[:, None]
+    plant = steering.plant.nominal
+    lower, upper = np.hstack([state_box(plant, X, U, np.zeros(X.dim)), input_box(plant, X, U)])
+    middle = (lower + upper) / 2
+    at_rest = np.hstack([plant.A - np.eye(X.dim), plant.B])
+    drift = at_rest @ middle + plant.offset
+    scaled, lengths = unit_rows(at_rest * (upper - middle))
+    effects = np.column_stack([steering.measured_B, drift]) / lengths[:, None]
     # The nearest rest is this far from the middle, in half-widths: shift @ (measured, 1).
-    shift = -np.linalg.pinv(kept @ limited, RELATIVE) @ kept @ effects
+    shift = -np.linalg.pinv(scaled, RELATIVE) @ effects
     if np.abs(shift[:, -1]).max() <= _WELL_INSIDE:
         return steering.usual
     return np.linalg.lstsq(shift[:, :-1], -shift[:, -1], RELATIVE)[0].astype(float)

@@ -146,7 +146,10 @@ def _shaded(
     law: ExplicitLaw, section: Section, number: int, shades: Colormap
 ) -> tuple[list[Array], dict[str, Any]]:
     """Polygons over which the input hardly changes, and how to colour them."""
-    lower, upper = (float(ends[number]) for ends in law.U.bounds())
+    # Where U is open, the shades end with the inputs that are drawn.
+    drawn = np.vstack(section.inputs)[:, number]
+    ends = np.array(law.U.bounds())[:, number]
+    lower, upper = np.where(np.isinf(ends), [drawn.min(), drawn.max()], ends).tolist()
     bands = section.bands(number, np.linspace(lower, upper, _BANDS + 1))
     inputs = np.array([(band[:, 2].min() + band[:, 2].max()) / 2 for band in bands])
     # With one shade for each band, the bands match from region to region.

@@ -286,3 +286,14 @@ def test_a_measured_input_whose_zero_means_nothing(tmp_path):
     assert mpc([293], measured=[278]) == pytest.approx(0.75) and mpc.verify(2, rng=0).ok
     tank = LinearSystem([[1]], [[-0.1, 0.1]], box(0.002))
     assert tracker(tank, TANK, TANK, measured=1)([1], [1], measured=[1.7]) == pytest.approx(1.7)
+
+
+@pytest.mark.parametrize("sides", [3, 5, 16])
+def test_the_guarantee_returns_under_the_vertices_of_any_polygon(sides):
+    angles = 2 * np.pi * np.arange(sides) / sides + 0.3
+    vertices = 0.02 * np.column_stack([np.cos(angles), np.sin(angles)])
+    plant = LinearSystem(0.8 * np.eye(2), 0.3 * np.eye(2), Polytope.from_vertices(vertices))
+    loop, x = tracker(plant, box(1, 1), box(3, 3)).start(), np.zeros(2)
+    for w in np.random.default_rng(0).choice(vertices, 300):
+        x = plant.step(x, loop(x, [2, -2])) + w + [0.1, 0.2]
+    assert loop.run.guaranteed[150:].all() and np.abs(loop.run.x[150:]).max() <= 1

@@ -82,6 +82,12 @@ def test_the_domain_under_an_unbounded_u_is_exact():
     assert mpc.to_explicit()([0.5]) == pytest.approx(mpc([0.5]))
 
 
+def test_the_explicit_law_under_an_unbounded_u_is_shaded():
+    law = TubeMPC(LinearSystem(A, B), X, AT_LEAST, 2).to_explicit()
+    norm = law.plot_input().collections[0].norm
+    assert norm.vmin == -0.3 and 1 < norm.vmax < np.inf
+
+
 def test_without_any_limit_it_is_lqr():
     plant = LinearSystem(A, B, box(0.01, 0.01))
     mpc = TubeMPC(plant, FREE * FREE, FREE, 5, Q=1, R=1)
@@ -111,6 +117,36 @@ def test_a_reference_held_as_a_state(pole, W, tmp_path):
         expected = plain_plan(A, B, np.array([[1, -1]]), 0.1, box(5, 5), box(1), x, 5)
         assert mpc(x) == pytest.approx(expected[0], abs=1e-6)
     assert mpc.start()([0, 1]) == pytest.approx(mpc([0, 1]))
+
+
+def test_a_growing_reference_over_a_long_horizon():
+    A, B, Q = np.diag([1.5, 1.02]), np.array([[1.0], [0]]), np.array([[1.0, -1], [-1, 1]])
+    mpc, P = plain(LinearSystem(A, B), box(5, 5), box(1), 50, Q=Q, R=0.1), 0 * Q
+    for _ in range(50):  # no limit binds, so Riccati's recursion gives the input
+        K = B.T @ P @ A / (0.1 + B.T @ P @ B)
+        P = Q + A.T @ P @ (A - B @ K)
+    assert mpc([0.1, 0.2]) == pytest.approx(-K @ [0.1, 0.2], abs=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_unit_of_an_unbounded_input_changes_nothing(unit):
+    def design(unit):
+        return TubeMPC(LinearSystem(A, B * unit, box(0.01, 0.01)), Polytope([[0, 1]], [1]), FREE, 8)
+
+    scaled, mpc = design(unit), design(1)
+    assert unit * scaled([-3, 0.5]) == pytest.approx(mpc([-3, 0.5]))
+    assert unit * scaled.start()([0, 9]) == pytest.approx(mpc.start()([0, 9]))
+
+
+def test_loads_and_measured_inputs_under_open_limits():
+    plant = LinearSystem([[0.9]], [[0.1, 1]], box(0.01))
+    above_zero, below_five = Polytope([[-1]], [0]), Polytope([[1]], [5])
+    loop, x = TubeMPC(plant, above_zero, FREE, 9, tracking=True, measured=1).start(), [300.0]
+    for _ in range(300):
+        x = plant.step(x, [*loop(x, [300], measured=[0]), 0]) - 5
+    assert x == pytest.approx(300) and loop.guaranteed
+    mpc = TubeMPC(plant, Polytope.box([288], [298]), below_five, 9, tracking=True, measured=1)
+    assert mpc([293], [293], measured=[29]) == pytest.approx(3)
 
 
 def test_a_state_that_never_rests_is_refused():

@@ -220,10 +220,14 @@ def without_stabilising(problem: Problem, options: DesignOptions) -> Candidate:
     units = state_sizes(problem.system, problem.X, problem.U)
     model = ScaledProblem(problem, units, problem.quick_model_error)
     Q, R, dR = next(_weights(model, False, *_scaled_weights(model, options)))
-    even = np.eye(model.n), np.eye(model.m)
-    K = np.zeros((model.m, model.n))
-    with suppress(InfeasibleError):
-        K = lqr_gain(_DISCOUNT * model.A, _DISCOUNT * model.B, *even)
+    # The least discount that hides the modes which no input reaches.
+    growths = np.unique(np.abs(np.linalg.eigvals(model.A)).clip(1.0))
+
+    def discounted(growth: float) -> Array:
+        share = _DISCOUNT / growth
+        return lqr_gain(share * model.A, share * model.B, np.eye(model.n), np.eye(model.m))
+
+    K = next(scored(growths, discounted, InfeasibleError))
     return Candidate(model, Tuning(Q, R, dR, K), 0 * model.bounds, None, 0.0, 0.0)
 
 

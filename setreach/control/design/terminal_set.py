@@ -21,6 +21,7 @@ from ...runtime.budget import Progress
 from ...sets import ConvexSet, form_of
 from ...sets.forms import Halfspaces
 from ..problem import Problem
+from ..sizes import GENEROUS
 from .gains import even_gains, scored
 from .input_limits import Tail
 from .scaled_problem import ScaledProblem
@@ -60,7 +61,8 @@ def largest_terminal_set(
     loop = np.block([[A_K, model.B @ tail.gain], [np.zeros((order, n)), tail.loop]])
     H = np.hstack([model.closed_rows(K), model.rows[:, n:] @ tail.gain])
     radius = np.append(model.farthest * (2 if tracking else 1), np.full(order, np.inf))
-    steady = (model.rows @ basis, steady_bounds) if tracking else None
+    G = model.rows @ basis
+    g = steady_bounds
     reserve, per_step = model.margins(tracking)
 
     def h_D(directions: Array) -> Array:
@@ -72,6 +74,14 @@ def largest_terminal_set(
             raise LimitError("The terminal set has too many rows with this tail.")
 
     h = model.bounds - reserve
+    if not model.problem.U.is_bounded():
+        # Limits on one side alone could take endless rows, so each gets a far twin on the other.
+        far = GENEROUS * np.maximum(h, 1.0)
+        H = np.vstack([H, -H])
+        h = np.append(h, far)
+        G = np.vstack([G, 0 * G])
+        g = np.append(g, far / 2)
+    steady = (G, g) if tracking else None
     found = maximal_invariant_rows(h_D, loop, H, h, radius, steady=steady, on_step=on_step)
     if found is None:
         raise model.problem.infeasible("No invariant set was found around the set point.")

@@ -171,14 +171,16 @@ static void learn_from_rest(NAME_load *load, const evidence *seen)
 }
 
 /* Writes the middle of the loads that explain all the remembered residuals, which has the least
- * worst error. It returns whether that is one of them. */
+ * worst error. It returns whether each axis has any such load. The first rows are the axes, and
+ * then the negative axes. */
 static int find_middle(const NAME_load *load, double *middle)
 {
     for (int i = 0; i < OUTPUTS; i++) {
         middle[i] = row_times(&load_fit, i, load->highest) - row_times(&load_fit, i, load_reach);
     }
-    for (int row = 0; row < NAME_SIDES; row++) {
-        if (row_times(&load_rows, row, middle) < load->highest[row] - load_reach[row]) return 0;
+    for (int i = 0; i < OUTPUTS; i++) {
+        const double at_least = load->highest[i] - load_reach[i];
+        if (at_least > load_reach[OUTPUTS + i] - load->highest[OUTPUTS + i]) return 0;
     }
     return 1;
 }

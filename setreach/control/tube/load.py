@@ -90,7 +90,8 @@ class Load:
         self._is_new |= is_settling and reason is not None
         if reason is not None or self._is_new:
             middle = self.fit @ least  # which has the least worst error
-            is_one_load = (self.rows @ middle >= least).all() and self._misses < MOST_MISSES
+            at_least, minus_at_most = least[: 2 * len(middle)].reshape(2, -1)
+            is_one_load = (at_least <= -minus_at_most).all() and self._misses < MOST_MISSES
             if is_one_load or check(middle) is None:
                 self.center = middle
             else:  # the load has changed again, so the evidence starts anew

@@ -34,7 +34,7 @@ from ..loop import RunningLaw, fixed_setpoint
 from ..problem import NOTICEABLE_OFFSET, Problem, require_facets
 from ..saved import Saved
 from ..sensing import sensing_of
-from ..sizes import state_sizes
+from ..sizes import state_box
 from ..steering import Steering, usual_without_logs
 from ..trials import warn
 from .design import Design, design_tube
@@ -170,7 +170,7 @@ class TubeMPC(Controller):
         require_facets(X=X, U=U, terminal=terminal, dU=dU)
         self._constrain(_steering(system, measured, dU, dR, tracking), X, U, None)
         if len(self._steering.measured) and not hasattr(system, "data"):
-            usual = usual_without_logs(self._steering, X, U)
+            usual = usual_without_logs(self._steering, self._X, U)
             self._constrain(_steering(system, measured, dU, dR, tracking, usual), X, U, None)
         plant = self._steering.plant
         n = plant.n_states
@@ -688,11 +688,7 @@ def _problem(
                     f"grows with the {signal}: give each {signal} a finite range."
                 )
         if not (X.is_bounded() and U.is_bounded()):
-            sizes = state_sizes(system, X, U)
-            box = (
-                np.where(np.isinf(lower), start - sizes, lower),
-                np.where(np.isinf(upper), start + sizes, upper),
-            )
+            box = state_box(system, X, U, start)
     return Problem.of(system, X, U, wanted, Q, R, box, sensing.steering.dU)
 
 

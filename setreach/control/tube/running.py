@@ -10,6 +10,7 @@ from ...numerics.arrays import Array
 from ...numerics.qp import WarmStart
 from ...numerics.tolerance import ABSURD
 from ..loop import Check, RunningLaw
+from ..sizes import GENEROUS
 from .load import Load
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class RunningTracker(RunningTube):
         reach = reach + np.abs(rows) @ problem.shown(model.error)
         # No input could hold the state in X against more than this.
         largest = problem.shown(2 * (model.units + np.abs(problem.B) @ model.radius))
+        if not (mpc.X.is_bounded() and mpc.U.is_bounded()):  # those sizes are then stand-ins
+            largest = GENEROUS * largest
         self._load = Load(self._sets.loop_with_estimate.rate, rows, reach, largest)
 
     def aim(self, setpoint: Array) -> None:
