@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from setreach import DataError, LinearSystem, TubeMPC
+from setreach import DataError, LinearSystem, Polytope, TubeMPC
 from tests.control.compiled import STRICT, build
 from tests.control.explicit_cases import DESIGNS, DIAMOND, FIVE, ONE, A, B, law_of, states_of
 
@@ -67,6 +67,15 @@ def test_the_compiled_law_is_the_online_one(name, tmp_path):
     broken = np.vstack([np.where(is_axis, bad, middle) for bad in (np.nan, np.inf, -np.inf, 1e308)])
     regions, inputs = run(tmp_path, broken)
     assert (regions == -1).all() and (inputs == UNTOUCHED).all()
+
+
+@needs_cc
+def test_a_law_under_an_unbounded_u(tmp_path):
+    plant = LinearSystem([[1.2]], [[1.0]])
+    law = TubeMPC(plant, Polytope.box([-4], [4]), Polytope([[1]], [1]), 2).to_explicit()
+    compiled(law, tmp_path)
+    states = np.array([[-2.0], [0.5], [4.0]])
+    assert run(tmp_path, states)[1] == pytest.approx(np.array([law.online(x) for x in states]))
 
 
 @needs_cc

@@ -188,6 +188,9 @@ def _header(law: ExplicitLaw, name: str) -> str:
 def _source(law: ExplicitLaw, name: str) -> str:
     table, planner, inputs = law._table, law._planner, law._inputs
     laws = table.laws.reshape(-1, table.dim + 1)
+    # C has no infinity without <math.h>, so an open end of U is the largest float.
+    largest = float(np.finfo(np.float32).max)
+    lower, upper = np.nan_to_num([inputs.lower, inputs.upper], posinf=largest, neginf=-largest)
     groups: dict[str, dict[str, NDArray[Any]]] = {
         "The tables are in the scaled state p = (x - center) / units.": {
             "center": planner.center,
@@ -203,7 +206,7 @@ def _source(law: ExplicitLaw, name: str) -> str:
             "steady_input": planner.steady_input,
             "input_units": planner.radius,
         },
-        "The limits of each input.": {"lower": inputs.lower, "upper": inputs.upper},
+        "The limits of each input.": {"lower": lower, "upper": upper},
     }
     is_box = (np.count_nonzero(inputs.rows, axis=1) <= 1).all()
     if not is_box:
