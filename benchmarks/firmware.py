@@ -6,8 +6,8 @@ holds nothing else, with the library's routines. Its RAM is the struct and every
 Its steps are timed natively, at -O2, on the samples of two runs on the heater simulator: one with
 set points alone, and one with a set point out of reach, a load, gaps and a kick too. DAQP gets the
 QPs of Python's loop on those samples, each in a workspace that it keeps. Its time is what its own
-clock gives for `solve`, which leaves out working out the bounds. Each step's time is the least of
-some rounds, for both.
+clock gives for `solve`, which leaves out working out the bounds. They take turns, and each step's
+time is its least over the rounds. The goal is for float.
 """
 
 import re
@@ -27,7 +27,7 @@ from tests.rigs import HeaterRig, record
 
 from .measure import duration, goal, row, table, times
 
-ROUNDS = 20
+ROUNDS = 100
 Y, U = Polytope.box([15, 15], [65, 55]), Polytope.box([0, 0], [100, 100])
 SETPOINTS = [[50, 40], [35, 45], [45, 35]]
 PART = 60
@@ -43,7 +43,7 @@ int main(void) {
     struct timespec start, end;
     rig_real u[2];
     if (!fread(samples, sizeof samples, 1, fopen("samples", "rb"))) return 1;
-    for (int round = 0; round < ROUNDS; round++) {
+    for (int round = 0; round < 2; round++) { /* the first warms the caches */
         rig_start(&loop, NULL);
         for (int k = 0; k < STEPS; k++) {
             clock_gettime(CLOCK_MONOTONIC, &start);
@@ -99,13 +99,14 @@ def daqp_seconds(problems):
     return seconds
 
 
-def c_seconds(mpc, folder, precision, samples):
+def c_timer(mpc, folder, precision, samples):
+    """A function that runs the samples through the compiled loop, and gives each step's seconds."""
     mpc.export_c(folder, "rig", precision)
     np.array(samples, dtype=REALS[precision]).tofile(folder / "samples")
     (folder / "main.c").write_text(TIMER)
-    counts = f"-DSTEPS={len(samples)}", f"-DROUNDS={ROUNDS}"
-    build(folder, "cc", "-std=c99", "-O2", *counts, "main.c", "rig.c", "-lm", "-o", "main")
-    return np.array(build(folder, folder / "main").split(), float).reshape(ROUNDS, -1).min(axis=0)
+    steps = f"-DSTEPS={len(samples)}"
+    build(folder, "cc", "-std=c99", "-O2", steps, "main.c", "rig.c", "-lm", "-o", "main")
+    return lambda: np.array(build(folder, folder / "main").split(), float).reshape(2, -1)[1]
 
 
 def speed(mpc, folder):
@@ -113,9 +114,10 @@ def speed(mpc, folder):
     table("Steps of the heaters' exported loop", "Run", "Precision", *headings)
     for run, steps in (("set points", PART * len(SETPOINTS)), ("eventful", None)):
         samples, problems = recorded_run(mpc, steps)
-        peer = np.min([daqp_seconds(problems) for _ in range(ROUNDS)], axis=0)
-        for precision in ("float", "double"):
-            own = c_seconds(mpc, folder, precision, samples)
+        timers = [c_timer(mpc, folder / precision, precision, samples) for precision in REALS]
+        rounds = [[daqp_seconds(problems), *(timer() for timer in timers)] for _ in range(ROUNDS)]
+        peer, *ours = np.min(rounds, axis=0)
+        for precision, own in zip(REALS, ours, strict=True):
             ratio = own.mean() / peer.mean()
             verdict = goal(times(ratio), ratio <= 1.5 or precision == "double")
             means, worst = (map(duration, (f(own), f(peer))) for f in (np.mean, np.max))

@@ -137,6 +137,10 @@ class MatrixForm(ABC):
         The result has one row for each row z of Z, and one column for each row h of H.
         """
 
+    def listed_rows(self) -> list[Array] | None:
+        """The vertices of each row, less the centre; None if they are not at hand."""
+        return None
+
     def worst_rows(self, H: Array, Z: Array) -> Array:
         """h'M for the member M that maximises h'M z, for each pair of rows (h, z)."""
         worst = self.maximize(H[:, :, None] * Z[:, None, :])[1]

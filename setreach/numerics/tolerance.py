@@ -99,9 +99,6 @@ FLOAT_ROOM = 4e-7
 FLOAT_PLAN_MARGIN = 3e-8
 """Share of those terms that each step of such a plan frees."""
 
-FLOAT_CURVATURE = 1e-6
-"""Share of a cost's largest eigenvalue below which a solver in float cannot weigh a direction."""
-
 NOTICEABLE_ROUNDOFF = 2e-3
 """Share of the half-widths of X and U that the round-off of an exported loop may take at most."""
 

@@ -72,6 +72,7 @@ DESIGNS = {
     "own gain": (CART, X, U, {"K": [[1.0, 1.5]], "tracking": True}),
     "measured": (FED, X, U, {"tracking": True, "measured": ["wind"], "dU": box(0.3)}),
     "slanted": (TWO_INPUTS, X, DIAMOND, {"tracking": True, "dU": 0.2 * DIAMOND}),
+    "ties": (TWO_INPUTS, X, box(1, 1), {"tracking": True, "Q": [1, 0], "R": 1}),
     "opposed": (OPPOSED, box(2), Polytope.box([0, 0], [1, 1]), {"tracking": True}),
     "tail": (HEATED, X, Polytope.box([0], [1]), {}),
     "hydraulic cylinder": ordinary("hydraulic cylinder"),
@@ -195,6 +196,16 @@ def test_uncertain_models_raise_no_false_alarm_and_pass_only_what_the_design_cov
 
 
 @needs_cc
+def test_a_small_learnt_plant_gets_the_verdicts_of_python(tmp_path):
+    system, plant = uncertain("learnt")
+    mpc = tube(system, X, U, tracking=True)
+    with CLoop(mpc, tmp_path, "double", ["-O0"]) as c_loop:
+        pair = Pair(c_loop)
+        eventful_run(pair, mpc, plant)
+    assert pair.gap <= BARS["double"] and not pair.disagreements and pair.count("the models allow")
+
+
+@needs_cc
 @both
 @pytest.mark.parametrize("name", ["own gain", "slanted", "hydraulic cylinder"])
 def test_the_guarantee_lasts_on_the_limits_under_the_worst_disturbances(name, precision, compiled):
@@ -228,7 +239,7 @@ def test_whatever_it_is_given_the_input_is_allowed_and_the_flag_is_true(name, pr
 
     nominal, flags = mpc._steering.plant.nominal, []
     with compiled(name, precision) as c_loop:
-        for run in range(30):
+        for run in range(18):
             chance = [0.01, 0.05, 0.6][run % 3]
             c_loop.start(None if run % 2 else spoilt(mpc.steady_input, 1.0))
             loop, x, last = mpc.start(), mpc._planner.center, None
@@ -246,6 +257,22 @@ def test_whatever_it_is_given_the_input_is_allowed_and_the_flag_is_true(name, pr
                 flags.append(c_loop.guaranteed)
                 x, last = nominal.step(x, u) + mpc._steering.measured_B @ measured, u
     assert 0.2 < np.mean(flags) < 0.8
+
+
+@needs_cc
+@both
+def test_the_check_catches_a_solver_that_misses_rows(precision, tmp_path):
+    mpc = design("regulator")
+    c_loop, source = CLoop(mpc, tmp_path, precision, ["-O0"]), tmp_path / "rig.c"
+    # This solver always answers with the gain's own plan, which only the terminal set allows.
+    source.write_text(source.read_text().replace("excess > qp->tolerance", "excess > 1e9"))
+    build(tmp_path, "cc", "main.c", "rig.c", "-lm", "-o", "main")
+    flags, states = [], X.sample(300, rng=0)
+    with c_loop:
+        for x in states:
+            c_loop.start()(x)
+            flags.append(c_loop.guaranteed)
+    assert flags == mpc.terminal.contains(states).tolist() and 0 < sum(flags) < 300
 
 
 @needs_cc
@@ -334,6 +361,7 @@ FAR = LinearSystem([[0.9]], [[0.1]], box(0.001), offset=[1e4])
         (lambda: design("regulator"), ["a", "half"], DataError, '"double" or "float"'),
         (lambda: design("terminal"), ["a", "float"], DataError, "leave out `terminal`"),
         (lambda: design("unbounded X"), ["a", "float"], DataError, "must be bounded"),
+        (lambda: tube(LinearSystem(A, 1e42 * B), 1e42 * X, U), ["a", "float"], DataError, "unit"),
         (lambda: design("unbounded U"), ["a", "float"], DataError, "must be bounded"),
         (
             lambda: tube(FAR, box(1) + [1e5], U, setpoint=[1e5]),

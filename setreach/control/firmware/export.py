@@ -19,7 +19,7 @@ from ...runtime import limits
 from ...runtime.budget import Progress
 from ...systems import InputOutputSystem
 from ..c_text import check_name, comment, listed, write_files
-from .rounding import Rounding, planner_for_float, require_bounded
+from .rounding import Rounding, planner_for_float, require_fit_for_float
 from .source import Source
 from .tables import MOST_FREE_OUTPUTS, Tables
 
@@ -52,7 +52,7 @@ def export(mpc: TubeMPC, folder: Path, name: str, precision: str) -> tuple[Path,
     source = Source(_REALS[precision])
     with Progress("Exporting", None, cheaper=f'{cheaper}, or precision="double"') as progress:
         if precision == "float":
-            require_bounded(planner, mpc._given_terminal is not None)
+            require_fit_for_float(planner, mpc._given_terminal is not None)
         rounding = Rounding.of(planner, source.real)
         if precision == "float":
             planner = planner_for_float(planner, rounding, progress)
@@ -92,7 +92,8 @@ def _signals(mpc: TubeMPC, tables: Tables) -> list[str]:
     lines += listed("measured", mpc.measured)
     period = "The sample period is the step of the model."
     if isinstance(mpc.system, InputOutputSystem):
-        period = f"The sample period is {sensing.every:d} times that of the logs."
+        multiple = f"{sensing.every:d} times " * (sensing.every > 1)
+        period = f"The sample period is {multiple}that of the logs."
     paragraphs = [f"{period} Take one step in each, and hold the input in between."]
     if not mpc.tracking:
         paragraphs.append(
@@ -119,11 +120,11 @@ def _needs(source: Source, tables: Tables, sizes: dict[str, int], name: str) -> 
     variables = sizes["VARIABLES"]
     step = sizes["STATES"] + sizes["INPUTS"] + sizes["MEASURED"] + 1
     reals = sizes["PARAMETERS"] + 2 * sizes["ROWS"] + 2 * variables * (variables + 3)
-    doubles = 2 * sizes["PARAMETERS"] + variables + 3 * step + 3 * sizes["OUTPUTS"]
+    doubles = 2 * sizes["PARAMETERS"] + variables + 3 * step + 4 * sizes["OUTPUTS"]
     doubles += sizes["SIDES"]
     integers = 3 * variables + sizes["MEASURED"] + 24
     loop = np.dtype(source.real).itemsize * reals + 8 * doubles + 4 * integers
-    stack = _FRAME_BYTES + 8 * (4 * step + 8 * sizes["OUTPUTS"] + 4 * sizes["INPUTS"])
+    stack = _FRAME_BYTES + 8 * (4 * step + 10 * sizes["OUTPUTS"] + 4 * sizes["INPUTS"])
     return [
         f"Flash: {source.bytes + _CODE_BYTES} bytes at most, of which {source.bytes} are tables.",
         f"RAM: {loop} bytes at most for a {name}_loop, and {stack} of stack. There is no other.",

@@ -89,34 +89,64 @@ static void allocate(NAME_loop *loop, double *u)
 
 /* What a sample tells of the step before it. */
 typedef struct {
-    double residual[OUTPUTS];    /* the sample less its prediction */
-    double planned[OUTPUTS];     /* the same for the model that plans, which may neglect some B */
-    double model_error[OUTPUTS]; /* how much of it the models may account for */
+    double residual[OUTPUTS]; /* the sample less its prediction */
+    double planned[OUTPUTS];  /* the same for the model that plans, which may neglect some of B */
+    double above[OUTPUTS];    /* how far up and down the models and the rounding may take it */
+    double below[OUTPUTS];
+    double rounding[OUTPUTS]; /* the part of those that this step's own samples account for */
 } evidence;
 
-static void gather(evidence *seen, const double *step, const double *x, const double *expected)
+/* A bound on what the models add to output i after this step, times the sign. Wherever the step
+ * was, it is no more than the design allows for. */
+static double model_error(const double *step, int i, double sign)
 {
-    double distance[STEP];
-    for (int i = 0; i < STEP; i++) distance[i] = fabs(step[i] - usual[i]);
-    multiply(&error_growth, distance, seen->model_error);
-    multiply(&neglected, step, seen->planned);
+    double error = 0;
+    for (long k = error_growth.starts[i]; k < error_growth.starts[i + 1]; k++) {
+        const int j = error_growth.columns[k];
+        error += error_growth.values[k] * fabs(step[j] - usual[j]);
+    }
+    /* If the vertex models are few, they stand in for that bound, and give the exact error. */
+    for (long row = first_vertex[i]; row < first_vertex[i + 1]; row++) {
+        const double of_vertex = sign * row_times(&vertices, (int)row, step);
+        if (of_vertex > error) error = of_vertex;
+    }
+    return clipped(error, 0, largest_error[i]);
+}
+
+/* A bound on what the rounding of the samples to float adds to it. */
+static double rounding_error(const double *step, const double *x, int i)
+{
+    double size = fabs(x[i]);
+    for (long k = model.starts[i]; k < model.starts[i + 1]; k++) {
+        size += fabs(model.values[k] * step[model.columns[k]]);
+    }
+    return EPSILON / 2 * size;
+}
+
+static void gather(evidence *seen, const NAME_loop *loop, const double *x, const double *expected)
+{
+    const double *step = loop->last;
     for (int i = 0; i < OUTPUTS; i++) {
+        /* A load was learnt from rounded samples too, which matters where W is flat. */
+        double rounding = loop->load.has_changed ? loop->load.rounding[i] : 0;
+        seen->rounding[i] = IS_FLOAT ? rounding_error(step, x, i) : 0;
+        rounding = clipped(rounding + seen->rounding[i], 0, largest_rounding[i]);
         seen->residual[i] = x[i] - expected[i];
-        seen->planned[i] += seen->residual[i];
-        /* The design allows for no more than this, wherever the step was. */
-        seen->model_error[i] = clipped(seen->model_error[i], 0, largest_error[i]);
+        seen->planned[i] = seen->residual[i] + row_times(&neglected, i, step);
+        seen->above[i] = rounding + model_error(step, i, 1);
+        seen->below[i] = rounding + model_error(step, i, -1);
     }
 }
 
-/* Whether the residual lies in W about this load, plus the box of the model error. */
+/* Whether the residual lies in W about this load, plus the box of those errors. */
 static int explains(const evidence *seen, const double *load)
 {
     for (int row = 0; row < monitor.rows; row++) {
         double value = 0;
         for (long k = monitor.starts[row]; k < monitor.starts[row + 1]; k++) {
             const int i = monitor.columns[k];
-            value += monitor.values[k] * (seen->residual[i] - load[i]);
-            value -= fabs(monitor.values[k]) * seen->model_error[i];
+            const double excused = monitor.values[k] > 0 ? seen->above[i] : -seen->below[i];
+            value += monitor.values[k] * (seen->residual[i] - load[i] - excused);
         }
         if (!(value <= monitor_limits[row])) return 0;
     }
@@ -148,6 +178,10 @@ static void remember(NAME_load *load, const evidence *seen, int is_first)
     for (int row = 0; row < NAME_SIDES; row++) {
         const double height = row_times(&load_rows, row, seen->planned);
         if (is_first || height > load->highest[row]) load->highest[row] = height;
+    }
+    for (int i = 0; i < OUTPUTS; i++) {
+        const double rounding = seen->rounding[i];
+        if (is_first || rounding > load->rounding[i]) load->rounding[i] = rounding;
     }
     load->has_changed = 1;
 }
@@ -321,7 +355,7 @@ static void begin_at_rest(NAME_loop *loop, const real *y, const double *known)
         evidence seen;
         copy(step, loop->expected, STATES);
         multiply(&model, step, following);
-        gather(&seen, step, step, following);
+        gather(&seen, loop, step, following);
         learn_from_rest(&loop->load, &seen);
     }
 }
@@ -475,7 +509,7 @@ void NAME_start(NAME_loop *loop, const NAME_real *previous)
         else loop->has_previous = 0;
     }
     loop->pattern = loop->has_begun = loop->is_evidence = loop->predicted_steps = 0;
-    loop->was_inside = 1;
+    loop->was_inside = 0;
     loop->assumed_steps = MEMORY;
     loop->of_plan.count = loop->of_recovery.count = 0;
 }
@@ -494,7 +528,7 @@ int NAME_step(NAME_loop *loop, const NAME_real *y, const NAME_real *setpoint,
     is_known = take_sample(loop, y, step);
     if (is_known && loop->is_evidence) {
         evidence seen;
-        gather(&seen, loop->last, step, loop->expected);
+        gather(&seen, loop, step, loop->expected);
         is_explained = notice(&loop->load, &seen);
     }
 

@@ -31,8 +31,8 @@ typedef struct {
     NAME_real Q[NAME_VARIABLES + 1][NAME_VARIABLES];
     NAME_real R[NAME_VARIABLES + 1][NAME_VARIABLES];
     NAME_real multipliers[NAME_VARIABLES];
+    NAME_real along[NAME_VARIABLES]; /* -y in terms of Q */
     NAME_real change[NAME_VARIABLES];
-    NAME_real along[NAME_VARIABLES];
 } NAME_work;
 
 /* What the loop believes of a steady disturbance that W lacks. */
@@ -40,6 +40,7 @@ typedef struct {
     double estimate[NAME_OUTPUTS]; /* serves the cost and missing samples */
     double center[NAME_OUTPUTS];   /* of W; serves the constraints and the monitor */
     double highest[NAME_SIDES];    /* residual along each side of W, since the load changed */
+    double rounding[NAME_OUTPUTS]; /* the most that float has added to those residuals */
     int has_changed;
     int is_new;                          /* whether the centre is too new to be trusted */
     int misses, since_miss, quiet_steps; /* in a row; quiet ones are explained by W alone */

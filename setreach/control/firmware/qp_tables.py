@@ -11,7 +11,6 @@ from ...numerics.arrays import Array, row_norms
 from ...numerics.qp import ParametricQP
 from ...numerics.tolerance import (
     FEASIBILITY_TOLERANCE,
-    FLOAT_CURVATURE,
     NEGLIGIBLE,
     SOLVER,
     UNSIZED,
@@ -126,14 +125,3 @@ def causal_root(qp: ParametricQP) -> Array:
     root = np.empty_like(qp.root)
     root[order] = qr(qp.root[order].T)[1].T
     return root
-
-
-def root_for_float(qp: ParametricQP) -> Array:
-    """The root, with more weight on what only breaks ties, since float could not resolve it.
-
-    The best point without constraints stays as it is.
-    """
-    lengths = row_norms(qp.root.T)
-    longest = lengths.min() / np.sqrt(FLOAT_CURVATURE)
-    is_tie = lengths > longest
-    return qp.root * np.where(is_tie, longest / lengths[is_tie].min(initial=np.inf), 1.0)

@@ -18,7 +18,13 @@ import numpy as np
 
 from ...errors import DataError, InfeasibleError
 from ...numerics.arrays import Array, row_norms
-from ...numerics.tolerance import FLOAT_PLAN_MARGIN, FLOAT_ROOM, NEGLIGIBLE, NOTICEABLE_ROUNDOFF
+from ...numerics.tolerance import (
+    FLOAT_PLAN_MARGIN,
+    FLOAT_ROOM,
+    NEGLIGIBLE,
+    NOTICEABLE_ROUNDOFF,
+    UNSIZED,
+)
 from ...runtime.budget import Progress
 from ..design.prediction import matrix_powers
 from ..design.scaled_problem import ScaledProblem
@@ -29,8 +35,8 @@ from ..tube.qp import Planner
 _USE_DOUBLE = 'export with precision="double"'
 # Beside those of the state, a row sums terms of about this size: the steady pairs and the loads.
 _OTHER_TERMS = 4.0
-# The solver leaves an input this many roundings of its range outside U, at most.
-_SOLVER_ROUNDINGS = 16
+# The solver misses a bound of U by at most this many roundings of its range.
+_SOLVER_ROUNDINGS = 8
 
 
 class Rounding(NamedTuple):
@@ -41,6 +47,8 @@ class Rounding(NamedTuple):
     residual: Array
     """What that, and the rounding of the measured inputs, add to the residual of each state."""
     input: Array
+    off: float
+    """An allocated input that is within this share of U of zero becomes zero."""
     input_gauge: Array
     """U about its middle as H u <= 1, with room for the rounding of an input. A box has no rows."""
     move_gauge: Array
@@ -78,22 +86,28 @@ class Rounding(NamedTuple):
             )
         moves = model.radius if steering.dU is None else np.abs(steering.dU.bounds()).max(axis=0)
         error = drawn + 2 * of_dU * np.minimum(moves, 2 * model.radius)
-        if planner.allocation is not None:
-            error += _SOLVER_ROUNDINGS * max(eps, NEGLIGIBLE) * model.radius
+        off = 0.0 if planner.allocation is None else max(_SOLVER_ROUNDINGS * eps, NEGLIGIBLE)
+        error += off * model.radius
         gauges = gauge / (1 - of_U), steering.move_gauge / (1 - of_dU)
-        return cls(sample, residual, rounding, *gauges, error)
+        return cls(sample, residual, rounding + off * model.radius, off, *gauges, error)
 
 
 def _c_name(real: type[np.floating]) -> str:
     return "float" if real is np.float32 else "double"
 
 
-def require_bounded(planner: Planner, has_given_terminal: bool) -> None:
+def require_fit_for_float(planner: Planner, has_given_terminal: bool) -> None:
     problem = planner.model.problem
     if not (problem.X.is_bounded() and problem.U.is_bounded()):
         raise DataError(
             "The round-off of float grows with the signals, so X and U must be bounded: give each "
             f"state and input a finite range, or {_USE_DOUBLE}."
+        )
+    sizes = np.concatenate([planner.units, planner.radius, planner.model.load_units])
+    if not UNSIZED < sizes.min() <= sizes.max() < 1 / UNSIZED:
+        raise DataError(
+            "Some signal is too large or too small for float: give it in a unit nearer to its "
+            f"size, or {_USE_DOUBLE}."
         )
     if has_given_terminal:
         raise DataError(
@@ -125,7 +139,7 @@ def planner_for_float(planner: Planner, rounding: Rounding, progress: Progress) 
     lost = (growth + (FLOAT_ROOM + N * FLOAT_PLAN_MARGIN) * terms) / lengths
     share = max(lost.max(), (np.abs(design.K) @ (rounding.sample / model.units)).max())
     if share > NOTICEABLE_ROUNDOFF:
-        raise _too_coarse(f"would take {100 * share:.2g}% of X or U")
+        raise _too_coarse(f"would take {min(50 * share, 100):.3g}% of the width of X or U")
 
     model.rows = model.rows / terms[:, None]
     model.bounds = model.bounds / terms

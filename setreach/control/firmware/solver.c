@@ -87,6 +87,25 @@ static inline void add(real *sum, real factor, const real *term, int count)
     for (int i = 0; i < count; i++) sum[i] += factor * term[i];
 }
 
+/* Takes from a vector the mix of the first rows of Q with these weights. */
+static void subtract_mix(real *vector, const NAME_work *w, const real *weights, int rows, int count)
+{
+    int i = 0;
+    /* Eight entries at a time stay in registers while the rows go by. */
+    for (; i + 8 <= count; i += 8) {
+        real low[4] = {0, 0, 0, 0}, high[4] = {0, 0, 0, 0};
+        for (int j = 0; j < rows; j++) {
+            for (int k = 0; k < 4; k++) low[k] += weights[j] * w->Q[j][i + k];
+            for (int k = 0; k < 4; k++) high[k] += weights[j] * w->Q[j][i + 4 + k];
+        }
+        for (int k = 0; k < 4; k++) vector[i + k] -= low[k];
+        for (int k = 0; k < 4; k++) vector[i + 4 + k] -= high[k];
+    }
+    for (; i < count; i++) {
+        for (int j = 0; j < rows; j++) vector[i] -= weights[j] * w->Q[j][i];
+    }
+}
+
 static real root(real square)
 {
     return IS_FLOAT ? (real)sqrtf((float)square) : (real)sqrt((double)square);
@@ -107,6 +126,11 @@ static int length_of(const problem *qp, int row)
     return (int)(qp->starts[row + 1] - qp->starts[row]) - qp->mixes;
 }
 
+static inline real value_of(const problem *qp, const NAME_work *w, int row)
+{
+    return w->shift[row] + dot(normal_of(qp, row), w->y, length_of(qp, row));
+}
+
 /* Makes one side of a row active, by Gram and Schmidt. If its normal lies in the span of the active
  * ones, it returns 0 and leaves the coordinates of that normal in R[set->count]. */
 static int take_in(const problem *qp, NAME_work *w, NAME_active *set, int side)
@@ -120,12 +144,10 @@ static int take_in(const problem *qp, NAME_work *w, NAME_active *set, int side)
     for (int i = 0; i < n; i++) rest[i] = i < length ? scale * normal_of(qp, row)[i] : 0;
     for (int i = 0; i < k; i++) w->R[k][i] = 0;
     /* If much cancels, what is left is not yet orthogonal, and a second pass makes it so. */
-    for (int pass = 0; pass < 2 && (pass == 0 || 4 * size < 1); pass++) {
-        for (int i = 0; i < k; i++) {
-            const real part = dot(w->Q[i], rest, n);
-            add(rest, -part, w->Q[i], n);
-            w->R[k][i] += part;
-        }
+    for (int pass = 0; pass < 2 && (pass == 0 || 2 * size < 1); pass++) {
+        for (int i = 0; i < k; i++) w->change[i] = dot(w->Q[i], rest, pass ? n : length);
+        subtract_mix(rest, w, w->change, k, n);
+        add(w->R[k], 1, w->change, k);
         size = root(dot(rest, rest, n));
     }
     if (k == n || !(size > DEPENDENT)) return 0;
@@ -191,17 +213,27 @@ static real excess_of(const problem *qp, int side, real value, real room)
     return (side > 0 ? value - qp->upper[side - 1] : qp->lower[-side - 1] - value) + room;
 }
 
-/* Finds, in w->along, the shortest step back in Q that puts each active row on its bound. The step
- * is from w->y, or else from 0. */
-static void find_correction(
-    const problem *qp, NAME_work *w, const NAME_active *set, real room, int is_from_y)
+/* Coordinate j in Q of the shortest step back that puts the active rows on their bounds, given the
+ * coordinates before it and by how much row j is beyond its bound. */
+static real step_back(const problem *qp, const NAME_work *w, int j, int side, real excess,
+    const real *coordinates)
 {
+    return (excess * qp->scales[row_of(side)] - dot(w->R[j], coordinates, j)) / w->R[j][j];
+}
+
+/* Makes y the shortest that has the active rows on their bounds, and finds the values of all. */
+static void place(const problem *qp, NAME_work *w, const NAME_active *set, real room)
+{
+    for (int i = 0; i < qp->variables; i++) w->y[i] = 0;
+    subtract_mix(w->y, w, w->along, set->count, qp->variables);
+    /* One more step back takes out most of the round-off. */
     for (int j = 0; j < set->count; j++) {
-        const int row = row_of(set->rows[j]);
-        const real moved = is_from_y ? dot(normal_of(qp, row), w->y, length_of(qp, row)) : 0;
-        const real excess = excess_of(qp, set->rows[j], w->shift[row] + moved, room);
-        w->along[j] = (excess * qp->scales[row] - dot(w->R[j], w->along, j)) / w->R[j][j];
+        const int side = set->rows[j];
+        const real excess = excess_of(qp, side, value_of(qp, w, row_of(side)), room);
+        w->change[j] = step_back(qp, w, j, side, excess, w->change);
     }
+    subtract_mix(w->y, w, w->change, set->count, qp->variables);
+    for (int row = 0; row < qp->rows; row++) w->value[row] = value_of(qp, w, row);
 }
 
 /* The side of an inactive row that y breaks by the longest distance; 0 if there is none. */
@@ -236,6 +268,7 @@ static int iterate(const problem *qp, NAME_work *w, NAME_active *set, real room)
 {
     const int guessed = set->count;
     int newest = 0;
+    int known = 0; /* so many of w->along are up to date */
 
     /* The factors are made anew, so that no round-off builds up over a long run. */
     set->count = 0;
@@ -248,7 +281,11 @@ static int iterate(const problem *qp, NAME_work *w, NAME_active *set, real room)
         int j;
 
         /* Move the multipliers towards those of the active rows as equations. */
-        find_correction(qp, w, set, room, 0);
+        for (; known < set->count; known++) {
+            const int side = set->rows[known];
+            const real excess = excess_of(qp, side, w->shift[row_of(side)], room);
+            w->along[known] = step_back(qp, w, known, side, excess, w->along);
+        }
         as_mix(w, w->along, set->count);
         for (j = 0; j < set->count; j++) w->change[j] = w->multipliers[j] - w->change[j];
         j = lower_multipliers(w, set->count, &share);
@@ -257,19 +294,12 @@ static int iterate(const problem *qp, NAME_work *w, NAME_active *set, real room)
              * to nothing, or y has run away from rows that nearly contradict each other. */
             if (set->rows[j] == newest) return is_nearly_met(qp, w, newest, room);
             let_go(qp, w, set, j);
+            known = j;
             newest = 0;
             continue;
         }
 
-        /* They got there, so this is the shortest y for these rows. A second pass refines it. */
-        for (int i = 0; i < qp->variables; i++) w->y[i] = 0;
-        for (int pass = 0; pass < 2; pass++) {
-            if (pass) find_correction(qp, w, set, room, 1);
-            for (j = 0; j < set->count; j++) add(w->y, -w->along[j], w->Q[j], qp->variables);
-        }
-        for (int row = 0; row < qp->rows; row++) {
-            w->value[row] = w->shift[row] + dot(normal_of(qp, row), w->y, length_of(qp, row));
-        }
+        place(qp, w, set, room);
         if (!(dot(w->y, w->y, qp->variables) < (real)(LARGEST * LARGEST))) break;
         newest = most_broken(qp, w, set, room);
         if (!newest) return 1;
@@ -283,6 +313,7 @@ static int iterate(const problem *qp, NAME_work *w, NAME_active *set, real room)
             if (j < 0) return 0;
             gathered += share;
             let_go(qp, w, set, j);
+            if (j < known) known = j;
         }
         w->multipliers[set->count - 1] = gathered;
     }

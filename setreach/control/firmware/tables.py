@@ -18,7 +18,6 @@ from ...numerics.tolerance import (
     ACCEPTED,
     FEASIBILITY_TOLERANCE,
     FLOAT_ROOM,
-    NEGLIGIBLE,
     ROUNDOFF,
 )
 from ...runtime import limits
@@ -29,7 +28,7 @@ from ..recovery import FARTHEST_STATE
 from ..tube.load import MOST_MISSES, QUIET_STEPS, SETTLING_STEPS, Load
 from ..tube.qp import FARTHEST_WISH, Planner
 from ..tube.running import RunningTracker
-from .qp_tables import Shortest, causal_root, root_for_float
+from .qp_tables import Shortest, causal_root
 from .rounding import Rounding
 from .source import Source
 
@@ -41,6 +40,7 @@ MOST_FREE_OUTPUTS = 4
 
 # In float, a set point that is further off than this many half-widths of X drowns the target.
 _FARTHEST_IN_FLOAT = 1e3
+_MOST_VERTEX_ENTRIES = 3000  # which take 30 KB
 
 
 class Tables:
@@ -66,6 +66,7 @@ class Tables:
 
         self._write_model()
         self._write_inputs()
+        self._write_model_error()
         self._write_monitor()
         self._write_load()
         plan = self._write_plan()
@@ -133,6 +134,34 @@ class Tables:
         )
         source.array("last_input", np.array([0] * len(error) if last is None else last, np.int16))
 
+    @property
+    def _regressor(self) -> Array:
+        """The map from a step to the vector that the system's own models multiply."""
+        steering = self._steering
+        order = np.argsort(np.append(steering.steered, steering.measured))
+        places = np.append(np.arange(steering.system.n_states), steering.n_states + order)
+        step = np.eye(len(self._usual) + 1)
+        lift, shift = dynamics_of(steering.system).regressor_map()
+        return lift @ step[places] + np.outer(shift, step[-1])
+
+    def _write_model_error(self) -> None:
+        dynamics = dynamics_of(self._mpc.system)
+        models = dynamics.model_form
+        regressor = self._regressor
+        growth = np.zeros((self._outputs, regressor.shape[1]))
+        rows = None if dynamics.is_known else models.listed_rows()
+        if rows is None or sum(row.size for row in rows) > _MOST_VERTEX_ENTRIES:
+            rows = [np.zeros((0, len(regressor)))] * self._outputs
+            # The error of a sum of regressors is at most the sum of their errors.
+            parts = [*regressor.T[:-1], regressor @ np.append(self._usual, 1.0)]
+            for j, z in enumerate([] if dynamics.is_known else parts):
+                point = Generators(z, np.zeros((len(z), 0)))
+                growth[:, j] = models.close_deviation(point, thorough=True)
+        source = self._source
+        source.note("The model error: by each row's vertices, or else by the distance from usual.")
+        source.starts("first_vertex", np.array([len(row) for row in rows]))
+        source.matrices(vertices=np.vstack(rows) @ regressor, error_growth=growth)
+
     def _write_monitor(self) -> None:
         system = self._mpc.system
         monitor = self._mpc._monitor
@@ -142,31 +171,20 @@ class Tables:
         count = self._outputs
         largest_error = np.maximum(model.error - model.problem.neglected_error, 0.0)[:n]
 
-        # The places in a step of the system's own state and inputs.
-        order = np.argsort(np.append(self._steering.steered, self._steering.measured))
-        places = np.append(np.arange(n), model.n + order)
-        lift, shift = dynamics.regressor_map()
-        regressor = lift @ self._usual[places] + shift
-
-        sizes = np.abs(regressor) + lift @ np.pad(model.units[:n], (0, system.n_inputs))
-        roundoff = len(regressor) * ROUNDOFF * np.abs(dynamics.nominal_model) @ sizes
+        units = np.pad(model.units, (0, system.n_inputs + 1))
+        sizes = self._regressor @ (np.append(np.abs(self._usual), 1.0) + units)
+        roundoff = len(sizes) * ROUNDOFF * np.abs(dynamics.nominal_model) @ sizes
         tolerance = monitor.tolerance + roundoff
-        if self._is_float:
-            tolerance = np.maximum(tolerance, self._rounding.residual[:n])
-        H = self._monitor_normals(largest_error + tolerance)
+        largest_rounding = self._is_float * self._rounding.residual[:n]
+        H = self._monitor_normals(largest_error + largest_rounding + tolerance)
         H = H[H[:, :count].any(axis=1)]  # the past has no residual
         bounds = form_of(system.W).support(H) - H @ monitor.center + np.abs(H) @ tolerance
 
-        # The error of a sum of regressors is at most the sum of their errors.
-        growth = np.zeros((count, len(self._usual) + 1))
-        if not dynamics.is_known:
-            for place, z in zip([*places, -1], [*lift.T, regressor], strict=True):
-                point = Generators(z, np.zeros((len(z), 0)))
-                growth[:, place] = dynamics.model_form.close_deviation(point, thorough=True)
         source = self._source
-        source.note("The monitor: the rows of W, and the model error by the distance from usual.")
-        source.matrices(monitor=H[:, :count], error_growth=growth)
+        source.note("The monitor: the rows of W, and the most that is excused on top.")
+        source.matrices(monitor=H[:, :count])
         source.vectors(monitor_limits=bounds, largest_error=largest_error[:count])
+        source.vectors(largest_rounding=largest_rounding[:count])
 
     def _monitor_normals(self, radius: Array) -> Array:
         """The normals of W plus a box of about these half-widths. They suit any other box too."""
@@ -221,7 +239,9 @@ class Tables:
         if self._is_float:
             source.define(ROOM=FLOAT_ROOM, LEAST_ROOM=FLOAT_ROOM / 4, ALLOWED=0.0)
         else:
-            source.define(ROOM=0.0, LEAST_ROOM=-ACCEPTED / 2, ALLOWED=ACCEPTED)
+            # A design whose states may be huge frees more at each step, for their round-off.
+            allowed = max(ACCEPTED, planner.model.margins(self._mpc.tracking)[1] / 5)
+            source.define(ROOM=0.0, LEAST_ROOM=-ACCEPTED / 2, ALLOWED=allowed)
         plan.write(source, "plan")
         return plan
 
@@ -254,8 +274,8 @@ class Tables:
         states = self._mpc._planner.steady_states(self._sensing.padded(named, False))
         qp = states.qp
         m, size = qp.best.shape
-        root = root_for_float(qp) if self._is_float else qp.root
-        target = Shortest.of(qp, root, 0 * qp.best, np.eye(m))
+        # Ties weigh 1e10 times less than the rest. Float copes, as this root keeps them apart.
+        target = Shortest.of(qp, qp.root, 0 * qp.best, np.eye(m))
         past = np.arange(self._outputs, self._sensing.n_states)
         target = target.for_parameter(np.delete(np.eye(size, size + 1), past, axis=1))
         target.answer[:, -m - 1] = states.start
@@ -288,9 +308,8 @@ class Tables:
             qp = allocation.qp
             same = np.eye(len(allocation.idle))
             least = Shortest.of(qp, qp.root, same, allocation.idle)
-        off = max(NEGLIGIBLE, 4 * float(np.finfo(source.real).eps))
         source.note("The least input with the same effect, in half-widths of U.")
-        source.define(ALLOCATES=allocation is not None, OFF=off)
+        source.define(ALLOCATES=allocation is not None, OFF=self._rounding.off)
         source.vectors(input_radius=self._planner.radius)
         least.write(source, "allocation")
         return least

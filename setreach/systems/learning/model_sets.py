@@ -253,6 +253,12 @@ class ConsistentMatrices(MatrixForm):
         shape = max(map(len, vertices)), self.shape[1]
         return np.array([np.resize(part, shape) for part in vertices])
 
+    def listed_rows(self) -> list[Array] | None:
+        vertices = self._row_vertices
+        if vertices is None or np.count_nonzero(self._axes) > len(vertices):
+            return None
+        return [np.unique(np.tensordot(axis, vertices, 1), axis=0) for axis in self._axes]
+
     def product_bound(self, H: Array, Z: Array) -> Array:
         bound: Array = Z.dot(H.dot(self._center).T)
         local = H.dot(self._axes)
