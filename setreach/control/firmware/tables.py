@@ -320,8 +320,8 @@ def _load_of(mpc: TubeMPC) -> Load:
     law = mpc._running_law()
     if isinstance(law, RunningTracker):
         return law._load
-    ones = np.ones(mpc.X.dim)
-    return Load(0.0, np.diag(ones), ones, ones)
+    axes = np.eye(mpc.X.dim)
+    return Load(0.0, np.vstack([axes, -axes]), np.ones(2 * len(axes)), np.ones(len(axes)))
 
 
 def _affine_map(function: Callable[[Array], Array], point: Array, sizes: Array) -> Array:
