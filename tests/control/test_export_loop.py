@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import warnings
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
@@ -259,6 +260,37 @@ def test_whatever_it_is_given_the_input_is_allowed_and_the_flag_is_true(name, pr
     assert 0.2 < np.mean(flags) < 0.8
 
 
+def holds_exactly(region, u, last=(0, 0)):
+    move = [Fraction(a) - Fraction(b) for a, b in zip(u, last, strict=True)]
+    values = [sum(Fraction(a) * b for a, b in zip(row, move, strict=True)) for row in region.A]
+    return all(value <= Fraction(bound) for value, bound in zip(values, region.b, strict=True))
+
+
+@needs_cc
+@pytest.mark.parametrize("dU", [None, 1e5 * DIAMOND])
+def test_a_huge_input_stays_in_an_open_slanted_U_and_in_dU(dU, tmp_path):
+    plant = LinearSystem(TWO_INPUTS.A, [[0.2, 0.05, 0.1], [0, 0.3, 0.1]], SLANTED_W)
+    half_plane, rng = Polytope([[0.7, 0.3]], [0.1]), np.random.default_rng(0)
+    mpc = tube(plant, X, half_plane, 2, tracking=True, measured=[2], dU=dU)
+    with CLoop(mpc, tmp_path, "double", ["-O0"]) as c_loop:
+        last = c_loop.start()([0, 0], None, [0])
+        for measured in rng.normal(size=500) * 10 ** rng.uniform(0, 16, 500):
+            u = c_loop([0, 0], None, [measured])
+            assert holds_exactly(half_plane, u) and (dU is None or holds_exactly(dU, u, last))
+            last = u
+
+
+@needs_cc
+def test_a_loop_that_was_never_started_starts_itself(compiled):
+    runs = []
+    for is_started in (True, False):
+        with compiled("rig", "float") as c_loop:
+            if is_started:
+                c_loop.start()
+            runs.append([[*c_loop([0.01, 0]), c_loop.guaranteed] for _ in range(5)])
+    assert runs[0] == runs[1]
+
+
 @needs_cc
 @both
 def test_the_check_catches_a_solver_that_misses_rows(precision, tmp_path):
@@ -330,7 +362,42 @@ def test_two_loops_link_into_a_cpp_program_and_may_write_over_their_sample(tmp_p
         build(tmp_path, "cc", "-ffast-math", "-c", "plan.c")
 
 
-@pytest.mark.skipif(shutil.which("arm-none-eabi-gcc") is None, reason="needs gcc-arm-none-eabi")
+def test_no_name_can_clash_with_the_identifiers_of_the_code(tmp_path):
+    text = "".join(path.read_text() for path in design("slanted").export_c(tmp_path, "rig"))
+    words = set(re.findall(r"\w+", re.sub(r"(?s)/\*.*?\*/", "", text)))
+    public = {word for word in words if word.startswith("rig_")}
+    endings = tuple(word.removeprefix("rig") for word in public)
+    assert "_load" in endings and not [word for word in words - public if word.endswith(endings)]
+
+
+needs_arm_gcc = pytest.mark.skipif(
+    shutil.which("arm-none-eabi-gcc") is None, reason="needs gcc-arm-none-eabi"
+)
+
+
+def flash_within_the_header(folder, name):
+    """Build for a Cortex-M4, check what the header states, and return its bound on the flash."""
+    compiler = ["arm-none-eabi-gcc", "-std=c99", *STRICT, "-Wdouble-promotion", *CORTEX_M4, "-O2"]
+    build(folder, *compiler, "-fstack-usage", "-c", *folder.glob("*.c"))
+    entry = ["-nostartfiles", "--specs=nano.specs", f"-Wl,-e,{name}_step"]
+    build(folder, *compiler, *entry, f"{name}.o", "-lm", "-o", "loop.elf")
+    flash = sum(map(int, build(folder, "arm-none-eabi-size", "loop.elf").split()[6:8]))
+    frames = re.findall(r"\t(\d+)\tstatic", (folder / f"{name}.su").read_text())
+    header = (folder / f"{name}.h").read_text()
+    stated = int(re.search(r"Flash: (\d+)", header)[1])
+    assert flash <= stated
+    assert sum(map(int, frames)) <= int(re.search(r"(\d+) of stack", header)[1])
+    assert build(folder, "arm-none-eabi-size", f"{name}.o").split()[7:9] == ["0", "0"]  # no state
+    return stated
+
+
+@needs_arm_gcc
+def test_the_header_holds_in_double_with_slanted_limits(tmp_path):
+    design("slanted").export_c(tmp_path, "rig")
+    flash_within_the_header(tmp_path, "rig")
+
+
+@needs_arm_gcc
 def test_the_manual_builds_for_a_cortex_m4_within_what_the_header_states(tmp_path, monkeypatch):
     page = (ROOT / "docs" / "firmware.md").read_text("utf-8")
     shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("*.md"))
@@ -338,16 +405,7 @@ def test_the_manual_builds_for_a_cortex_m4_within_what_the_header_states(tmp_pat
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
     folder = tmp_path / "firmware"
     (folder / "main.c").write_text(re.search(r"```c\n(.*?)```", page, re.DOTALL)[1])
-    compiler = ["arm-none-eabi-gcc", "-std=c99", *STRICT, "-Wdouble-promotion", *CORTEX_M4, "-O2"]
-    build(folder, *compiler, "-fstack-usage", "-c", "main.c", "heaters.c")
-    entry = ["-nostartfiles", "--specs=nano.specs", "-Wl,-e,heaters_step"]
-    build(folder, *compiler, *entry, "heaters.o", "-lm", "-o", "loop.elf")
-    flash = int(build(folder, "arm-none-eabi-size", "loop.elf").split()[6])
-    frames = re.findall(r"\t(\d+)\tstatic", (folder / "heaters.su").read_text())
-    header = (folder / "heaters.h").read_text()
-    assert flash <= int(re.search(r"Flash: (\d+)", header)[1]) <= 128 * 1024
-    assert sum(map(int, frames)) <= int(re.search(r"(\d+) of stack", header)[1])
-    assert build(folder, "arm-none-eabi-size", "heaters.o").split()[7:9] == ["0", "0"]  # no state
+    assert flash_within_the_header(folder, "heaters") <= 128 * 1024
 
 
 FAR = LinearSystem([[0.9]], [[0.1]], box(0.001), offset=[1e4])

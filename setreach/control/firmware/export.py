@@ -31,9 +31,9 @@ _REALS: dict[str, type[np.floating]] = {"double": np.float64, "float": np.float3
 _STANDARD_HEADERS = ("float", "math")
 # As text, and in the making, a number of the tables takes as much room as this many in an array.
 _ENTRIES_EACH = 50
-# What gcc makes of the code for a Cortex-M4, with its routines for double, stays below these.
-_CODE_BYTES = 16_000
-_FRAME_BYTES = 1_000
+# The code, with gcc's routines for double, stays below these in the builds that the header names.
+_CODE_BYTES = 19_000
+_FRAME_BYTES = 2_000
 
 
 def export(mpc: TubeMPC, folder: Path, name: str, precision: str) -> tuple[Path, Path]:
@@ -122,12 +122,13 @@ def _needs(source: Source, tables: Tables, sizes: dict[str, int], name: str) -> 
     reals = sizes["PARAMETERS"] + 2 * sizes["ROWS"] + 2 * variables * (variables + 3)
     doubles = 2 * sizes["PARAMETERS"] + variables + 3 * step + 4 * sizes["OUTPUTS"]
     doubles += sizes["SIDES"]
-    integers = 3 * variables + sizes["MEASURED"] + 24
+    integers = 3 * variables + sizes["MEASURED"] + 26
     loop = np.dtype(source.real).itemsize * reals + 8 * doubles + 4 * integers
     stack = _FRAME_BYTES + 8 * (4 * step + 10 * sizes["OUTPUTS"] + 4 * sizes["INPUTS"])
     return [
+        "The sizes are for gcc at -O2 or -Os on a Cortex-M4. Other builds may need more for code.",
         f"Flash: {source.bytes + _CODE_BYTES} bytes at most, of which {source.bytes} are tables.",
-        f"RAM: {loop} bytes at most for a {name}_loop, and {stack} of stack. There is no other.",
+        f"RAM: {loop} bytes at most for a {name}_loop, and {stack} of stack.",
         f"Work: a step takes at most {tables.most_iterations} iterations of the solver, and",
         f"{ceil(tables.most_products / 1e6)} million multiplications. If no limit binds it takes "
         "no iteration.",

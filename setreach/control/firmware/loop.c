@@ -3,6 +3,8 @@
  *
  * Only the QPs are in NAME_real. The little that is left is in double and in the user's units, so
  * the past, the monitor and the load gather no round-off of note.
+ *
+ * No name here may end as one of the header's does, such as in _load, or a user's name could clash.
  */
 #define OUTPUTS NAME_OUTPUTS
 #define INPUTS NAME_INPUTS
@@ -12,6 +14,8 @@
 #define STEP (STATES + INPUTS + MEASURED + 1)
 /* The estimate of the load and the measured inputs; then the centre of W and the same again. */
 #define LOADS (2 * (OUTPUTS + MEASURED))
+/* Marks a loop that has been started. Fresh memory is unlikely to hold it. */
+#define STARTED 0x5E7C4A1DL
 
 static void copy(double *to, const double *from, int count)
 {
@@ -37,38 +41,36 @@ static int is_given(const real *vector, int i, int length)
 
 /* The inputs */
 
-/* The least factor, from 1 up, by which {v : gauge v <= 1} must grow to hold u - from. */
-static double overshoot(const double *gauge, int rows, const double *u, const double *from)
-{
-    double factor = 1;
-    for (int row = 0; row < rows; row++) {
-        double value = 0;
-        for (int i = 0; i < INPUTS; i++) value += gauge[row * INPUTS + i] * (u[i] - from[i]);
-        if (value > factor) factor = value;
-    }
-    return factor;
-}
-
+/* Moves u towards `from` until gauge (u - from) <= 1, whatever the round-off in double. */
 static void draw_back(const double *gauge, int rows, double *u, const double *from)
 {
-    const double factor = overshoot(gauge, rows, u, from);
-    for (int i = 0; i < INPUTS && factor > 1; i++) u[i] = from[i] + (u[i] - from[i]) / factor;
+    double share = 1;
+    for (int row = 0; row < rows; row++) {
+        double value = 0, room = 1;
+        for (int i = 0; i < INPUTS; i++) {
+            const double term = gauge[row * INPUTS + i] * (u[i] - from[i]);
+            value += term + (INPUTS + 8) * DBL_EPSILON * fabs(term);
+            room -= DBL_EPSILON * fabs(gauge[row * INPUTS + i] * from[i]);
+        }
+        if (share * value > room) share = room > 0 ? room / value : 0;
+    }
+    for (int i = 0; i < INPUTS && share < 1; i++) u[i] = from[i] + share * (u[i] - from[i]);
 }
 
 static void saturate(double *u)
 {
     for (int i = 0; i < INPUTS; i++) u[i] = clipped(u[i], input_lower[i], input_upper[i]);
-    draw_back(input_gauge, INPUT_ROWS, u, input_middle);
+    draw_back(input_gauge, INPUT_FACETS, u, input_middle);
 }
 
 /* Brings u into U, and within dU of the last input in x unless the move is free. U comes first. */
 static void limit(const double *x, double *u, int is_free)
 {
     saturate(u);
-    if (MOVE_ROWS && !is_free) {
+    if (MOVE_FACETS && !is_free) {
         double last[INPUTS];
         for (int i = 0; i < INPUTS; i++) last[i] = x[last_input[i]];
-        draw_back(move_gauge, MOVE_ROWS, u, last);
+        draw_back(move_gauge, MOVE_FACETS, u, last);
         saturate(u);
     }
 }
@@ -155,7 +157,7 @@ static int explains(const evidence *seen, const double *load)
 
 /* The load */
 
-static const double no_load[OUTPUTS] = {0};
+static const double zeros[OUTPUTS] = {0};
 
 /* A count stops where more makes no difference, so that it cannot overflow in a long run. */
 static int counted(int count, int most)
@@ -164,10 +166,10 @@ static int counted(int count, int most)
 }
 
 /* A larger residual comes from a faulty sample, and not from a load. */
-static int may_be_load(const evidence *seen)
+static int is_plausible(const evidence *seen)
 {
     for (int i = 0; i < OUTPUTS; i++) {
-        if (!(fabs(seen->planned[i]) <= largest_load[i])) return 0;
+        if (!(fabs(seen->planned[i]) <= largest_residual[i])) return 0;
     }
     return TRACKING;
 }
@@ -194,9 +196,9 @@ static double near_center(const NAME_load *load, int i, double value)
 /* The residual of a plant at rest is its load. */
 static void learn_from_rest(NAME_load *load, const evidence *seen)
 {
-    if (!may_be_load(seen)) return;
+    if (!is_plausible(seen)) return;
     copy(load->estimate, seen->planned, OUTPUTS);
-    if (!explains(seen, no_load)) {
+    if (!explains(seen, zeros)) {
         copy(load->center, seen->planned, OUTPUTS);
         remember(load, seen, 1);
         load->since_miss = 0;
@@ -222,7 +224,7 @@ static int find_middle(const NAME_load *load, double *middle)
 /* Moves the centre if need be, and returns whether the step counts as explained after all. */
 static int follow(NAME_load *load, const evidence *seen, int is_explained)
 {
-    const int is_quiet = explains(seen, no_load);
+    const int is_quiet = explains(seen, zeros);
     const int is_settling = load->since_miss < SETTLING_STEPS;
     int is_zero = 1;
 
@@ -234,7 +236,7 @@ static int follow(NAME_load *load, const evidence *seen, int is_explained)
         } else { /* the load has changed again, so the evidence starts anew */
             remember(load, seen, 1);
             if (is_quiet) {
-                copy(load->center, no_load, OUTPUTS);
+                copy(load->center, zeros, OUTPUTS);
                 load->misses = 0;
                 is_explained = 1;
             } else if (load->misses > 1) {
@@ -246,7 +248,7 @@ static int follow(NAME_load *load, const evidence *seen, int is_explained)
     load->quiet_steps = is_quiet ? load->quiet_steps + 1 : 0;
 
     if (load->quiet_steps >= (is_settling ? SETTLING_STEPS : QUIET_STEPS)) {
-        copy(load->center, no_load, OUTPUTS);
+        copy(load->center, zeros, OUTPUTS);
         load->has_changed = load->quiet_steps = 0;
         load->since_miss = SETTLING_STEPS;
     }
@@ -264,7 +266,7 @@ static int notice(NAME_load *load, const evidence *seen)
 {
     const int is_explained = explains(seen, load->center);
 
-    if (!may_be_load(seen)) return is_explained;
+    if (!is_plausible(seen)) return is_explained;
     load->misses = is_explained ? 0 : counted(load->misses, MOST_MISSES);
     for (int i = 0; i < OUTPUTS; i++) {
         /* One miss alone is a kick, and counts no more than a disturbance does. */
@@ -420,7 +422,7 @@ static int find_plan(NAME_loop *loop, const double *x, const double *aim, int is
 
     for (int i = 0; i < STATES; i++) p[i] = (x[i] - usual[i]) / units[i];
     if (TRACKING) copy(p + STATES, aim, INPUTS + LOADS);
-    if (MOVE_ROWS) p[plan.parameters - 1] = is_free;
+    if (MOVE_FACETS) p[plan.parameters - 1] = is_free;
     is_solved = solve(&plan, &loop->work, &loop->of_plan, (real)ROOM);
     if (!is_solved && loop->was_inside) {
         /* On the very edge of the domain, round-off may have used up some of the room. */
@@ -482,19 +484,19 @@ static int decide(NAME_loop *loop, double *step, int is_free)
 /* Whether the state of this step holds no guess. It also counts the step. */
 static int count_past(NAME_loop *loop, int is_known)
 {
-    const int is_real = !loop->assumed_steps && !loop->predicted_steps;
+    const int has_no_guess = !loop->assumed_steps && !loop->predicted_steps;
     if (loop->assumed_steps) loop->assumed_steps--;
     if (loop->predicted_steps) loop->predicted_steps--;
     if (!is_known && loop->predicted_steps < SAMPLE_MEMORY) loop->predicted_steps = SAMPLE_MEMORY;
-    return is_real;
+    return has_no_guess;
 }
 
 void NAME_start(NAME_loop *loop, const NAME_real *previous)
 {
     NAME_load *load = &loop->load;
 
-    copy(load->estimate, no_load, OUTPUTS);
-    copy(load->center, no_load, OUTPUTS);
+    copy(load->estimate, zeros, OUTPUTS);
+    copy(load->center, zeros, OUTPUTS);
     load->has_changed = load->is_new = load->misses = load->quiet_steps = 0;
     load->since_miss = SETTLING_STEPS;
     copy(loop->target, usual, STATES + INPUTS);
@@ -512,11 +514,14 @@ void NAME_start(NAME_loop *loop, const NAME_real *previous)
     loop->was_inside = 0;
     loop->assumed_steps = MEMORY;
     loop->of_plan.count = loop->of_recovery.count = 0;
+    loop->mark = STARTED;
 }
 
 int NAME_step(NAME_loop *loop, const NAME_real *y, const NAME_real *setpoint,
     const NAME_real *measured, NAME_real *u)
 {
+    if (loop->mark != STARTED) NAME_start(loop, 0);
+
     double step[STEP] = {0};
     const int is_free = !loop->has_begun && !loop->has_previous;
     const int is_followed = take_setpoint(loop, setpoint);

@@ -57,6 +57,7 @@ typedef struct {
     double measured[NAME_MEASURED + 1]; /* the last values that were given */
     int is_measured[NAME_MEASURED + 1]; /* whether one has been */
     int pattern;                        /* which outputs the set point names */
+    long mark;                          /* tells whether the loop has been started */
     int has_begun, has_previous, was_inside;
     int is_evidence;     /* whether the next sample tells something of the plant */
     int assumed_steps;   /* for so long the past holds the assumption that the rig was at rest */
@@ -66,7 +67,8 @@ typedef struct {
 } NAME_loop;
 
 /* Starts a loop, or starts it anew. `previous` is the input in use, under which the rig is taken
- * to be at rest. If it is NULL or not finite, the first move is free. */
+ * to be at rest. If it is NULL or not finite, the first move is free. A step on a loop that was
+ * never started starts it with NULL. */
 void NAME_start(NAME_loop *loop, const NAME_real *previous);
 
 /* Takes a sample y, and writes the input to hold until the next to u. Whatever it is given, u is

@@ -123,7 +123,7 @@ class Tables:
         if not self._is_float:
             error = error + FEASIBILITY_TOLERANCE * self._planner.radius
         source.note("U as a box and a gauge about its middle, and dU as a gauge.")
-        source.define(INPUT_ROWS=len(rounding.input_gauge), MOVE_ROWS=len(rounding.move_gauge))
+        source.define(INPUT_FACETS=len(rounding.input_gauge), MOVE_FACETS=len(rounding.move_gauge))
         source.vectors(
             input_lower=-source.rounded_down(np.minimum(-inputs.lower, ABSURD)),
             input_upper=source.rounded_down(np.minimum(inputs.upper, ABSURD)),
@@ -222,7 +222,7 @@ class Tables:
         source.note("The load. A residual gains what the model that plans has neglected.")
         source.define(LOAD_RATE=load.rate, MOST_MISSES=MOST_MISSES)
         source.define(SETTLING_STEPS=SETTLING_STEPS, QUIET_STEPS=QUIET_STEPS)
-        source.vectors(spread=load.spread, largest_load=load.largest, load_reach=reach)
+        source.vectors(spread=load.spread, largest_residual=load.largest, load_reach=reach)
         source.vectors(load_units=own.model.load_units)
         source.matrices(neglected=neglected, load_rows=load.rows, load_fit=load.fit)
 
