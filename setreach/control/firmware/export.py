@@ -126,7 +126,7 @@ def _needs(source: Source, tables: Tables, sizes: dict[str, int], name: str) -> 
     loop = np.dtype(source.real).itemsize * reals + 8 * doubles + 4 * integers
     stack = _FRAME_BYTES + 8 * (4 * step + 10 * sizes["OUTPUTS"] + 4 * sizes["INPUTS"])
     return [
-        "The sizes are for gcc at -O2 or -Os on a Cortex-M4. Other builds may need more for code.",
+        "The sizes are for gcc at -O2 or -Os on a Cortex-M4. Other builds may need more.",
         f"Flash: {source.bytes + _CODE_BYTES} bytes at most, of which {source.bytes} are tables.",
         f"RAM: {loop} bytes at most for a {name}_loop, and {stack} of stack.",
         f"Work: a step takes at most {tables.most_iterations} iterations of the solver, and",
