@@ -39,15 +39,21 @@ Check = Callable[[Array], str | None]
 class RunningLaw:
     """What a loop asks of its controller. A controller that remembers something extends it."""
 
-    doubt: str | None = None
-    """Why the law gives no guarantee at present, even for a state that has an input."""
-
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         held = getattr(controller, "steady_input", None)
         held = controller._recovery.steady_input(controller._setpoint) if held is None else held
         self._steady: tuple[Array, Array] = controller._setpoint, held
-        self.load: Array = np.zeros(controller._sensing.size)
+        self._no_load = np.zeros(controller._sensing.size)
+
+    @property
+    def load(self) -> Array:
+        return self._no_load
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the law gives no guarantee at present, even for a state that has an input."""
+        return None
 
     def aim(self, setpoint: Array) -> None:
         """Steer to this set point from now on."""

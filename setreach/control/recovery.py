@@ -11,8 +11,13 @@ from ..errors import InfeasibleError
 from ..numerics.arrays import Array, unit_rows
 from ..numerics.linalg import block_diagonal
 from ..numerics.qp import ParametricQP, WarmStart
-from ..numerics.tolerance import RELATIVE
-from ..reachability.feedback import closed_weight, cost_of_pairs, lqr_gain_of_pairs, time_constant
+from ..reachability.feedback import (
+    closed_weight,
+    cost_of_pairs,
+    holding_input,
+    lqr_gain_of_pairs,
+    time_constant,
+)
 from ..sets import ConvexSet, Polytope, form_of
 from .sensing import Sensing
 from .sizes import InputSet
@@ -122,9 +127,9 @@ class Recovery:
         nominal, inputs = self._system.nominal, self._inputs
         center = np.mean(self._system.W.bounds(), axis=0)
         drift = nominal.A @ x + nominal.B @ inputs.center + nominal.offset + center - x
-        B = nominal.B * inputs.sizes / self.sizes[:, None]
-        step = np.linalg.lstsq(B, -drift / self.sizes, RELATIVE)[0]
-        return inputs.saturated(inputs.center + inputs.sizes * step)
+        return inputs.saturated(
+            inputs.center + holding_input(nominal.B, drift, self.sizes, inputs.sizes)
+        )
 
     def __call__(self, x: Array, steady: tuple[Array, Array], warm_start: WarmStart) -> Array:
         inputs = self._inputs

@@ -41,8 +41,9 @@ def input_box(system: UncertainSystem, X: ConvexSet, U: ConvexSet) -> tuple[Arra
         return U.bounds()
     A = system.nominal.A
     effects = [system.nominal.B]
+    growth = max(1.0, spectral_radius(A))
     for _ in A[1:]:
-        effects.append(A @ effects[-1] / max(1.0, spectral_radius(A)))
+        effects.append(A @ effects[-1] / growth)
     # A state without a width is sized by its one limit, or else by its disturbance.
     radius = half_widths(X)
     for fallback in (_largest_limits(X), _DISTURBANCES * half_widths(system.W)):

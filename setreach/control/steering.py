@@ -17,6 +17,7 @@ from ..numerics.arguments import as_vector
 from ..numerics.arrays import Array, Indices, unit_rows
 from ..numerics.tolerance import RELATIVE
 from ..reachability.dynamics import Dynamics, checked_set, zonotope_if_box
+from ..reachability.feedback import holding_input
 from ..sets import ConvexSet, form_of
 from ..systems import (
     DataDrivenSystem,
@@ -75,13 +76,15 @@ class Steering:
         """The middle and the half-width of each measured input in the logs; zero without logs."""
         system = self.system
         q = len(self.measured)
-        if q and isinstance(system, DataDrivenSystem | InputOutputSystem):
+        if not q:
+            return np.zeros(0), np.zeros(0)
+        if isinstance(system, DataDrivenSystem | InputOutputSystem):
             logged = np.vstack([log.u for log in system.data])[:, self.measured]
             lowest = np.nanmin(logged, axis=0)
             highest = np.nanmax(logged, axis=0)
             return (lowest + highest) / 2, (highest - lowest) / 2
         axes = np.eye(system.n_states + system.n_inputs)[:, system.n_states + self.measured]
-        if q and np.any(self._error_from(axes) > self._error_from(0 * axes) * (1 + RELATIVE)):
+        if np.any(self._error_from(axes) > self._error_from(0 * axes) * (1 + RELATIVE)):
             raise DataError(
                 "The models differ in what the measured inputs do, and no log says how large those "
                 "get: make these columns of B the same in all models, and add the rest to W."
@@ -163,8 +166,8 @@ class Steering:
         """The steered input under which the system's state x is nearest to rest."""
         nominal = self.system.nominal
         drift = nominal.A @ x - x + nominal.B[:, self.measured] @ measured + nominal.offset
-        B, lengths = unit_rows(nominal.B[:, self.steered])
-        return np.linalg.lstsq(B, -drift / lengths, RELATIVE)[0].astype(float)
+        B = nominal.B[:, self.steered]
+        return holding_input(B, drift, unit_rows(B)[1], np.ones(len(self.steered)))
 
     def checked_measured(self, measured: ArrayLike | None) -> Array:
         """The values that a call gives for the measured inputs."""

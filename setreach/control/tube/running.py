@@ -65,6 +65,14 @@ class RunningTracker(RunningTube):
             largest = GENEROUS * largest
         self._load = Load(self._sets.loop_with_estimate.rate, rows, reach, largest)
 
+    @property
+    def load(self) -> Array:
+        return self._load.estimate
+
+    @property
+    def doubt(self) -> str | None:
+        return self._load.doubt
+
     def aim(self, setpoint: Array) -> None:
         if (given := setpoint.tobytes()) != self._given:
             named = ~np.isnan(setpoint)
@@ -75,12 +83,9 @@ class RunningTracker(RunningTube):
 
     def rests(self, u: Array, residual: Array, check: Check) -> None:
         self._load.rests(self._as_planned(u, residual), check)
-        self.load = self._load.estimate
 
     def notice(self, u: Array, residual: Array, check: Check) -> str | None:
-        reason = self._load.notice(self._as_planned(u, residual), check)
-        self.load = self._load.estimate
-        return reason
+        return self._load.notice(self._as_planned(u, residual), check)
 
     def _as_planned(self, u: Array, residual: Array) -> Array:
         """The residual of the model that plans, which may neglect a part of B."""
@@ -89,6 +94,5 @@ class RunningTracker(RunningTube):
         return residual + self._planner.model.problem.neglected_B.dot(u - self._middle)
 
     def prepare(self, measured: Array, is_free: bool) -> None:
-        self.doubt = self._load.doubt
         loads = self._load.estimate, self._load.center, measured
         self._aim = self._planner.aim(self._wish, self._named, *loads, is_free)
